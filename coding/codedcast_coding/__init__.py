@@ -1,0 +1,1 @@
+"""Popularity, planning, scheduling and XOR coding, without I/O. Internal: use `codedcast`."""

@@ -1,0 +1,109 @@
+"""Popularity: how often each file is asked for, from a law, a table or an access log."""
+
+import gzip
+import io
+import unicodedata
+import zlib
+from collections.abc import Mapping, Sequence
+from math import isfinite
+from typing import BinaryIO
+from urllib.parse import unquote, urlsplit
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..stripes import Floats
+from .access_log import looks_like_log, read_log
+from .counts import Counts
+from .table import read_table
+from .text import decoded_lines
+
+__all__ = ["Counts", "is_law", "law", "match", "normalise", "read_counts", "zipf"]
+
+
+def normalise(popularity: ArrayLike) -> Floats:
+    weights = np.asarray(popularity, np.float64)
+    if weights.ndim != 1 or not len(weights):
+        raise InputError("there must be at least one file")
+    if not np.isfinite(weights).all() or weights.min() < 0:
+        raise InputError("a popularity cannot be negative or infinite")
+    if not weights.any():
+        raise InputError("all counts are zero, so no file would ever be asked for")
+    scaled: Floats = weights / weights.max()
+    return scaled / scaled.sum()
+
+
+def zipf(files: int, alpha: float) -> Floats:
+    """Probabilities in proportion to n^-alpha, for n from 1 to `files`."""
+    if not (isfinite(alpha) and alpha >= 0):
+        raise InputError(f"Zipf's exponent must be zero or more, not {alpha}")
+    return normalise(np.arange(1, files + 1, dtype=float) ** -alpha)
+
+
+def is_law(name: str) -> bool:
+    return name in ("uniform", "zipf") or name.startswith("zipf:")
+
+
+def law(name: str, files: int) -> Floats:
+    """`uniform` or `zipf:ALPHA`."""
+    try:
+        alpha = 0 if name == "uniform" else float(name.removeprefix("zipf:"))
+    except ValueError:
+        raise InputError(f"{name!r} needs a number for its exponent, as in zipf:0.6") from None
+    return zipf(files, alpha)
+
+
+def read_counts(stream: BinaryIO, encoding: str | None = None) -> Counts:
+    """Read a table or an access log, gzipped or not, from a seekable stream."""
+    try:
+        zipped = stream.read(2) == b"\x1f\x8b"
+        stream.seek(0)
+        source: io.BufferedIOBase | BinaryIO = gzip.GzipFile(fileobj=stream) if zipped else stream
+        head, lines, notes = decoded_lines(source, encoding)
+        counts = read_log(lines) if looks_like_log(head) else read_table(list(lines))
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the gzip data is damaged ({error})") from None
+    normalise(list(counts.counts.values()))
+    counts.notes[:0] = notes
+    return counts
+
+
+def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, list[str]]:
+    """Probabilities for a library's `paths`, and the names that match none of them.
+
+    Unnamed files are the least popular. Together they get about as many requests as the files
+    that were asked for once (the Good-Turing estimate), so a short log does not rule them out.
+    """
+    index = {path: place for place, path in enumerate(paths)}
+    for path, place in list(index.items()):
+        index.setdefault(unicodedata.normalize("NFC", path), place)
+    weights, named = np.zeros(len(paths)), np.zeros(len(paths), bool)
+    unmatched = []
+    for name, count in counts.items():
+        found = next((index[form] for form in _spellings(name) if form in index), None)
+        if found is None:
+            unmatched.append(name)
+        else:
+            weights[found] += count
+            named[found] = True
+    if not named.any():
+        example = f", such as {unmatched[0]!r}," if unmatched else ""
+        raise InputError(f"none of the {len(counts):,} names{example} is a file of the library")
+    if not named.all() and weights.any():
+        least = weights[weights > 0].min()
+        rare = max(least, weights[weights == least].sum())
+        weights = np.maximum(weights, min(least / 2, rare / np.count_nonzero(~named)))
+    return normalise(weights), unmatched
+
+
+def _spellings(name: str) -> list[str]:
+    """The library paths that a name may stand for, the most literal first."""
+    path = name.replace("\\", "/")
+    if path.startswith(("http://", "https://")) and "[" not in path:
+        path = urlsplit(path).path
+    path = path.removeprefix("./").lstrip("/")
+    forms = [path, unquote(path, errors="surrogateescape")]
+    forms += [form.removeprefix("files/") for form in forms]  # The gateway's own URLs.
+    forms += [form + "index.html" for form in forms if not form or form.endswith("/")]
+    return [name, *forms, *(unicodedata.normalize("NFC", form) for form in forms)]

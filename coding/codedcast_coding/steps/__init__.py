@@ -1,0 +1,24 @@
+"""Steps: what one announcement describes and one payload carries.
+
+Every kind of step has the same methods. `encode` makes the payload from the library; `decode`
+gives one client its stripes from the payload and its own cache. A client's `role` is its slot in
+an array step, and its place among the requests in a random step.
+"""
+
+from .array import ArrayStep
+from .plain import Part, PlainStep
+from .random import RandomStep, Request
+
+__all__ = ["ArrayStep", "Part", "PlainStep", "RandomStep", "Request", "Step", "cheapest"]
+
+Step = PlainStep | ArrayStep | RandomStep
+
+
+def cheapest(step: Step) -> Step:
+    """The way to deliver `step`'s stripes with the least payload. Coding must beat plain."""
+    if isinstance(step, PlainStep):
+        return step
+    options: list[Step] = [PlainStep(tuple(Part(stripe) for stripe in step.stripes())), step]
+    if isinstance(step, RandomStep):
+        options.append(RandomStep(step.layout, step.requests, linear=True))
+    return min(options, key=lambda option: option.size())

@@ -1,0 +1,120 @@
+"""Coded delivery under an array.
+
+A slot's lane is its stripes side by side: one matrix with the array's rows. A transmission is
+the XOR of one row from each member's lane, as long as the widest of them, and the payload is the
+transmissions end to end. So a slot reads only the first bytes of each, as many as it is wide.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Array, tables
+from ..shares import Cache, SlotShare
+from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix
+
+_BATCH_BYTES = 1 << 17  # Work in runs that stay in the processor's cache.
+
+
+@dataclass(frozen=True)
+class ArrayStep:
+    array: Array
+    lanes: tuple[tuple[Stripe, ...], ...]
+
+    def __post_init__(self) -> None:
+        if len(self.lanes) != self.array.slots:
+            raise ValueError(f"{self.array} needs a lane for each slot")
+
+    def size(self) -> int:
+        return int(_offsets(self.array, self._widths())[-1])
+
+    def stripes(self, role: int | None = None) -> list[Stripe]:
+        if role is not None:
+            return list(self.lanes[role])
+        return list(dict.fromkeys(stripe for lane in self.lanes for stripe in lane))
+
+    def encode(self, read: Reader) -> Data:
+        array, widths = self.array, self._widths()
+        offsets = _offsets(array, widths)
+        payload = np.zeros(offsets[-1], np.uint8)
+        for slot, lane in enumerate(self.lanes):
+            if not lane:
+                continue
+            matrices = [as_matrix(read(s), array.rows, array.width(s.size)) for s in lane]
+            pieces = matrices[0] if len(lane) == 1 else np.hstack(matrices)
+            rows, transmissions = tables(array).wanted(slot)
+            window = _window(payload, widths[slot])
+            for batch in _batches(len(rows), widths[slot]):
+                starts = offsets.take(transmissions[batch])
+                mixed = window[starts]
+                mixed.view(np.uint8)[:] ^= pieces.take(rows[batch], axis=0).reshape(-1)
+                window[starts] = mixed
+        return payload.data
+
+    def decode(self, payload: Data, role: int, cache: Cache) -> list[Data]:
+        array, widths = self.array, self._widths()
+        width, offsets = widths[role], _offsets(array, widths)
+        known = self._known(role, width, cache)
+        pieces = np.empty((array.rows, width), np.uint8)
+        pieces[tables(array).cached_rows(role)] = known[role]
+
+        rows, transmissions = tables(array).wanted(role)
+        partners = tables(array).partners(role)
+        window = _window(np.frombuffer(payload, np.uint8), width)
+        known_rows, whole_rows = known.reshape(-1, width), pieces.view(window.dtype).reshape(-1)
+        for batch in _batches(len(rows), width):
+            mixed = window[offsets.take(transmissions[batch])]
+            mixed_bytes = mixed.view(np.uint8).reshape(-1, width)
+            for partner in partners:
+                mixed_bytes ^= known_rows.take(partner[batch], axis=0)
+            whole_rows[rows[batch]] = mixed
+        return [
+            as_data(pieces[:, start:end])[: stripe.size]
+            for stripe, start, end in self._columns(role)
+        ]
+
+    def _known(self, role: int, width: int, cache: Cache) -> Bytes:
+        """The cached rows of every lane that `role` meets, cut or padded to its width."""
+        array, share = self.array, SlotShare(self.array, role)
+        known = np.zeros((array.slots, array.cached, width), np.uint8)
+        for slot in range(array.slots):
+            if slot == role or array.meets(role, slot):
+                for stripe, start, end in self._columns(slot):
+                    if start < width:
+                        held = as_matrix(cache(stripe, share), array.cached, end - start)
+                        known[slot, :, start:end] = held[:, : width - start]
+        return known
+
+    def _columns(self, slot: int) -> Iterator[tuple[Stripe, int, int]]:
+        start = 0
+        for stripe in self.lanes[slot]:
+            end = start + self.array.width(stripe.size)
+            yield stripe, start, end
+            start = end
+
+    def _widths(self) -> tuple[int, ...]:
+        rows = self.array.rows
+        return tuple(sum(-(-stripe.size // rows) for stripe in lane) for lane in self.lanes)
+
+
+@lru_cache(maxsize=2)
+def _offsets(array: Array, widths: tuple[int, ...]) -> Ints:
+    """Where each transmission starts in the payload, and then where the last one ends."""
+    lengths = array.lengths(np.array(widths, np.int32))
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def _window(payload: Bytes, width: int) -> NDArray[Any]:
+    """A view whose item i is the `width` bytes from offset i."""
+    return np.ndarray((len(payload) - width + 1,), f"V{width}", payload, strides=(1,))
+
+
+def _batches(rows: int, width: int) -> Iterator[slice]:
+    step = max(1, _BATCH_BYTES // width)
+    return (slice(start, start + step) for start in range(0, rows, step))
