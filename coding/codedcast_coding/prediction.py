@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from .arrays import Array
-from .plan import Allotment, Plan, Scenario, allot, lane_widths
+from .plan import HPF, Allotment, Plan, Scenario, allot, lane_widths
 from .stripes import Floats, Ints
 
 _REQUESTS = 150_000
@@ -36,13 +36,16 @@ def sample_rounds(scenario: Scenario, requests: int) -> Ints:
 def chance_of_request(scenario: Scenario, popularity: Floats, clients: int | Ints) -> Floats:
     """How likely it is that, of this many clients, any asks for a file in one round."""
     draws = clients * scenario.askers / len(scenario.caches) * scenario.batch
-    return 1 - (1 - popularity.clip(0, 1)) ** draws
+    missed: Floats = (1 - popularity.clip(0, 1)) ** draws
+    return 1 - missed
 
 
 def predict(plan: Plan, scenario: Scenario) -> float:
     """The expected payload bytes of one round under an `auto` or `hpf` plan."""
     caches, kinds, counts = np.unique(scenario.caches, return_inverse=True, return_counts=True)
-    ranks = sample_rounds(scenario, _REQUESTS) if plan.layouts else np.zeros((0, len(kinds), 1), int)
+    ranks = (
+        sample_rounds(scenario, _REQUESTS) if plan.layouts else np.zeros((0, len(kinds), 1), int)
+    )
     coded, plain = np.zeros(ranks.shape, bool), np.zeros(ranks.shape, bool)
     uncoded = _UncodedLoad(scenario)
     for kind, cache in enumerate(caches):
@@ -104,6 +107,17 @@ class _UncodedLoad:
             chances = chance_of_request(scenario, scenario.popularity[file : file + 1], lacking)
             total += float(((scenario.sizes[file] - lengths) * np.diff(chances)).sum())
         return total
+
+
+def unicast_hpf_bytes(scenario: Scenario) -> float:
+    """The expected payload of one round when each miss in an HPF cache is sent by itself."""
+    share = scenario.askers / len(scenario.caches)
+    asked = share * (1 - (1 - scenario.popularity.clip(0, 1)) ** scenario.batch)
+    total = 0.0
+    for cache, clients in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
+        missing = scenario.sizes - allot(HPF, scenario.sizes, int(cache)).prefix
+        total += float(clients * (asked * missing).sum())
+    return total
 
 
 def placement_bytes(plan: Plan, scenario: Scenario) -> int:

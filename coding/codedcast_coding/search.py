@@ -117,7 +117,9 @@ class _Scorer:
             reach = max(3, (near - least) * 0.6, (most - least) * 0.01)
             heads = near + np.linspace(-reach, reach, 13)
         tried = np.unique(heads.round().astype(np.int64).clip(least, most))
-        ends = np.searchsorted(shares, shares[tried] + self._cache - self._whole[tried], "right") - 1
+        ends = (
+            np.searchsorted(shares, shares[tried] + self._cache - self._whole[tried], "right") - 1
+        )
         loads = self._coded(array, widths, tried, ends) + self._tail[ends]
         loads[ends <= tried] = np.inf
         n = int(loads.argmin())

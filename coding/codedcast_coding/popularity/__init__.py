@@ -31,7 +31,7 @@ def normalise(popularity: ArrayLike) -> Floats:
     if not weights.any():
         raise InputError("all counts are zero, so no file would ever be asked for")
     scaled: Floats = weights / weights.max()
-    return scaled / scaled.sum()
+    return scaled / float(scaled.sum())
 
 
 def zipf(files: int, alpha: float) -> Floats:

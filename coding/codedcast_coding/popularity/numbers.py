@@ -45,7 +45,9 @@ def read_column(cells: Sequence[tuple[int, str]], what: str, whole: str) -> list
             raise InputError(f"line {line}: the {what} {text!r} is not a number")
         if value < 0:
             raise InputError(f"line {line}: the {what} {text!r} is negative")
-    complete = [[v for v in read if v is not None] for read in readings.values() if None not in read]
+    complete = [
+        [v for v in read if v is not None] for read in readings.values() if None not in read
+    ]
     if not complete:
         first, second = sorted(cells[read.index(None)] for read in readings.values())
         raise InputError(

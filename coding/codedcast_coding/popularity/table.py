@@ -143,7 +143,9 @@ def _columns(header: _Row | None, rows: list[_Row]) -> _Columns:
     if not sample:
         where = rows[0].line if rows else header.line if header else 1
         raise InputError(f"line {where}: no row below the header has a name and a numeric count")
-    width = len(header.cells) if header else Counter(len(r.cells) for r in sample).most_common()[0][0]
+    width = (
+        len(header.cells) if header else Counter(len(r.cells) for r in sample).most_common()[0][0]
+    )
     filled = [n for n in range(width) if any(row.cell(n) for row in sample)]
     numeric = [n for n in filled if 2 * sum(is_number(r.cell(n)) for r in sample) > len(sample)]
     line = header.line if header else sample[0].line
@@ -189,7 +191,9 @@ def _data_rows(
     kept = []
     for row in rows:
         name, count = row.cell(columns.name), row.cell(columns.requests)
-        if (header and row.cells == header.cells) or (row.cells[0][:1] == "#" and not _is_data(row)):
+        if (header and row.cells == header.cells) or (
+            row.cells[0][:1] == "#" and not _is_data(row)
+        ):
             continue
         if row.line > last and len(row.cells) == 1 and (" " in row.cells[0] or not name):
             notes.append(f"skipped the remark on line {row.line}")

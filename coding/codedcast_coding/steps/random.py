@@ -34,11 +34,11 @@ class _Schedule(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The second procedure: `count` symbols that give a run of pieces to all who want them."""
+    """The second procedure: symbols that give a run of pieces to all who want them."""
 
     stripe: Stripe
     pieces: slice
-    count: int
+    symbols: int
     lacking: NDArray[np.bool_] | None  # Set for a sole receiver, who is sent just these pieces.
 
 
@@ -50,7 +50,7 @@ class RandomStep:
 
     def size(self) -> int:
         if self.linear:
-            return sum(run.count for run in self._runs()) * self.layout.width
+            return sum(run.symbols for run in self._runs()) * self.layout.width
         return _schedule(self.layout, self.requests).length * self.layout.width
 
     def stripes(self, role: int | None = None) -> list[Stripe]:
@@ -114,14 +114,14 @@ class RandomStep:
         for run in self._runs():
             pieces = matrix(run.stripe)[run.pieces]
             if run.lacking is None:
-                symbols += erasure.repair_symbols(as_data(pieces), self.layout.width, run.count)
+                symbols += erasure.repair_symbols(as_data(pieces), self.layout.width, run.symbols)
             else:
                 symbols.append(as_data(pieces[run.lacking]))
         return b"".join(symbols)
 
     def _solve(self, stripe: Stripe, pieces: Bytes, held: NDArray[np.bool_], sent: Bytes) -> None:
         for run in self._runs():
-            symbols, sent = sent[: run.count], sent[run.count :]
+            symbols, sent = sent[: run.symbols], sent[run.symbols :]
             if run.stripe != stripe:
                 continue
             if run.lacking is not None:

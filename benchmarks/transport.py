@@ -1,0 +1,149 @@
+"""The transport on test networks: overhead, repair, long delay, finding the rate, slow clients."""
+
+import json
+import signal
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from tests.testbed import MIB
+
+from .common import deployment, metered, run, show
+
+
+def different_files(site, skip=0):
+    return dict(zip(site.names, site.paths[skip:], strict=False))
+
+
+def one_round():
+    """12 different files of 2 MiB, with caches of 51 MiB. The array's own load is 2.25."""
+    with deployment(12) as site:
+        site.fill([2 * MIB] * 100)
+        site.start(12, "51MiB").place("uniform")
+        with metered(site.network.server) as meter:
+            result = site.round(different_files(site))
+        files = {"payload": result.payload_bytes, "sent": meter.sent, "received": meter.received}
+        show("one-round", **{name: size / (2 * MIB) for name, size in files.items()})
+
+
+def loss():
+    """Kernel bytes per payload byte, with independent loss at each of 12 hosts."""
+    with deployment(12) as site:
+        site.fill([8 * MIB] * 40)
+        site.network.server.shape("100mbit")
+        site.start(12, "81MiB").place("uniform")
+        for share, match in [(s, "meta l4proto udp") for s in (0, 0.01, 0.05, 0.3)] + [(0.3, "")]:
+            for host in site.network.clients:
+                host.drop(share, match)
+            with metered(site.network.server) as meter:
+                results = [site.round(different_files(site, skip)) for skip in (0, 12, 24)]
+            show(
+                "loss",
+                loss=share,
+                of="datagrams" if match else "all packets",
+                wire_per_payload=meter.sent / sum(result.payload_bytes for result in results),
+                feedback_per_payload=meter.received / sum(r.payload_bytes for r in results),
+                mbit_per_second=meter.sent * 8e-6 / sum(result.seconds for result in results),
+            )
+
+
+def satellite():
+    """A 20 Mbit/s link with a round trip of 600 ms, and 1% loss of all packets both ways."""
+    for options in (("--rate", "20Mbit"), ()):
+        with deployment(4, delay=0.3) as site:
+            path = site.write("long", 160 * MIB)
+            site.network.server.shape("20mbit", "latency 300ms")
+            for host in site.network.hosts:
+                host.drop(0.01)
+            result = site.start(4, 0, *options).round(dict.fromkeys(site.names, path))
+            busy = 160 * MIB * 8 / result.seconds / 20e6
+            show("satellite", options=options, seconds=result.seconds, payload_share_of_link=busy)
+
+
+def rate_finding():
+    """No --rate, and a bottleneck beyond the server's own host, with deep and shallow queues."""
+    for megabits, queue, share in (
+        (2, "latency 100ms", 0),
+        (50, "latency 100ms", 0),
+        (50, "latency 100ms", 0.05),
+        (50, "latency 100ms", 0.3),
+        (50, "limit 24kb", 0),
+        (300, "latency 30ms", 0),
+    ):
+        with deployment(3) as site:
+            path = site.write("long", megabits * 1_500_000)
+            site.network.bottleneck(f"{megabits}mbit", queue)
+            for host in site.network.clients:
+                host.drop(share, "meta l4proto udp")
+            site.start(3, 0)
+            with metered(site.network.server) as meter:
+                result = site.round(dict.fromkeys(site.names, path))
+            show(
+                "rate-finding",
+                link=f"{megabits} Mbit/s, {queue}",
+                loss=share,
+                payload_share_of_link=12 / result.seconds,
+                wire_per_payload=meter.sent / result.payload_bytes,
+            )
+
+
+def beside_tcp():
+    """A TCP flow (iperf3, cubic) joins a transfer on a 50 Mbit/s link for 15 s."""
+    with deployment(3) as site, ThreadPoolExecutor() as pool:
+        path, network = site.write("long", 150 * MIB), site.network
+        network.bottleneck("50mbit", "latency 100ms")
+        site.start(2, 0)
+        sink = network.clients[2].spawn(["iperf3", "-s", "-1"], stdout=subprocess.DEVNULL)
+        site.processes["iperf3"] = sink
+        transfer = pool.submit(site.round, dict.fromkeys(site.names, path))
+        time.sleep(5)
+        before = site.status().wire_bytes
+        flow = network.server.sh(f"iperf3 -J -C cubic -t 15 -c {network.clients[2].address}")
+        ours = (site.status().wire_bytes - before) * 8e-6 / 15
+        time.sleep(5)
+        recovered = site.status().rate / 1e6
+        transfer.result()
+        del site.processes["iperf3"]
+        tcp = json.loads(flow)["end"]["sum_received"]["bits_per_second"] / 1e6
+        show("beside-tcp", tcp_mbit=tcp, codedcast_mbit=ours, mbit_5_s_after=recovered)
+
+
+def stragglers():
+    """How long the other five take for 64 MiB at 100 Mbit/s, when one client is in trouble."""
+    for trouble in ("none", "frozen", "slow link", "no UDP"):
+        with deployment(6) as site, ThreadPoolExecutor() as pool:
+            path, network = site.write("long", 64 * MIB), site.network
+            network.server.shape("100mbit")
+            *others, victim = site.start(6, 0).names
+            started = time.monotonic()
+            transfer = pool.submit(site.request, dict.fromkeys(site.names, path))
+            time.sleep(1)
+            if trouble == "frozen":
+                site.kill(victim, signal.SIGSTOP)
+            elif trouble == "slow link":
+                network.switch.sh(
+                    "tc qdisc add dev port7 root tbf rate 2mbit burst 16kb latency 50ms"
+                )
+            elif trouble == "no UDP":
+                site.host(victim).drop(1, "meta l4proto udp")
+            while not all((site.output(name) / path).exists() for name in others):
+                assert time.monotonic() < started + 300
+                time.sleep(0.02)
+            seconds = time.monotonic() - started
+            site.kill(victim, signal.SIGCONT)
+            network.switch.sh("tc qdisc del dev port7 root || true")
+            site.check(transfer.result())
+            show("stragglers", trouble=trouble, seconds=seconds)
+
+
+def loopback():
+    """One client, no shaping, a file of 1 GiB: sealed, checked and synced to disk."""
+    with deployment() as site:
+        path = site.write("large", 1 << 30)
+        site.start(1, 0)
+        speeds = [8 * 2**30 / 1e9 / site.round({site.names[0]: path}).seconds for _ in range(3)]
+        show("loopback", gbit_per_second=[round(speed, 2) for speed in speeds])
+
+
+if __name__ == "__main__":
+    run(__doc__, one_round, loss, satellite, rate_finding, beside_tcp, stragglers, loopback)

@@ -1,0 +1,1 @@
+"""The client daemon: cache store, decoding and the HTTP gateway. Internal: use `codedcast`."""

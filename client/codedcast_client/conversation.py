@@ -1,0 +1,220 @@
+"""One connection to the server, from the welcome until it is lost."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from math import inf
+
+import trio
+
+from codedcast_coding.errors import InputError
+from codedcast_coding.stripes import Data
+from codedcast_protocol import messages
+from codedcast_protocol.address import Address
+from codedcast_protocol.admin import Refused
+from codedcast_protocol.codec import ProtocolError
+from codedcast_protocol.connection import Connection, Signal
+from codedcast_protocol.datagram import Seal
+from codedcast_protocol.files import describe
+from codedcast_protocol.interfaces import find_interface
+from codedcast_protocol.limits import HEARTBEAT_SECONDS
+from codedcast_protocol.multicast import GroupReceiver
+from codedcast_protocol.receiver import Receiver
+from codedcast_protocol.tokens import RefusedError
+
+from .parts import Parts
+
+log = logging.getLogger(__name__)
+
+_BUSY_HEARTBEAT_SECONDS = 0.4
+_REJOIN_SECONDS = 8.0  # Of silence. An interface that was made anew has lost our membership.
+_SMALL_BUFFER_BYTES = 1 << 20
+
+
+class Conversation:
+    def __init__(
+        self, parts: Parts, connection: Connection, welcome: messages.Welcome, interface: str
+    ) -> None:
+        self._parts, self._connection = parts, connection
+        self._welcome, self._interface = welcome, interface
+        self._receiver = Receiver(Seal(welcome.run, welcome.key), trio.current_time())
+        self._announced: dict[int, messages.Announce] = {}
+        self._inline: tuple[messages.Announce, bytearray] | None = None
+        self._fetches: dict[int, trio.CancelScope] = {}
+        self._reported_at = -inf
+        self._audits, self._audit_due = 0, Signal()
+        # The server bounds how many payloads can be waiting here.
+        self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
+
+    async def run(self) -> None:
+        parts = self._parts
+        parts.uplink.connect(self._connection)
+        try:
+            async with trio.open_nursery() as nursery:
+                for news in parts.store.take_news(everything=True):
+                    parts.uplink.send(news)
+                buffer, mtu, trouble = await nursery.start(self._listen)
+                catalog = tuple(parts.store.catalog.by_key)
+                parts.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
+                for task in (self._work_forever, self._heartbeat, self._audit_forever):
+                    nursery.start_soon(task)
+                while True:
+                    message = await self._connection.receive(messages.FROM_SERVER)
+                    parts.uplink.heard_at = trio.current_time()
+                    self._handle(message, nursery)
+        finally:
+            parts.uplink.connect(None)
+
+    def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
+        parts = self._parts
+        match message:
+            case messages.Announce(extent) if extent.symbol_size:
+                self._announced[extent.first_block] = message
+                self._receiver.expect(extent)
+                self._collect()
+            case messages.Announce():
+                self._inline = message, bytearray()
+                self._extend_inline(b"")
+            case messages.Payload(data):
+                self._extend_inline(data)
+            case messages.Fetch(number):
+                self._fetches[number] = trio.CancelScope()
+                nursery.start_soon(self._fetch, message)
+            case messages.Abort(numbers):
+                for number in self._fetches.keys() & numbers:
+                    self._fetches[number].cancel()
+            case messages.Found() | messages.Listing():
+                parts.uplink.on_answer(message)
+            case messages.Gone():
+                parts.downloads.on_gone(message)
+            case messages.Tidy():
+                self._queue.send_nowait(partial(parts.worker.tidy, message))
+            case messages.Audit():
+                self._audits += 1
+                self._audit_due.notify()
+            case messages.Reset():
+                self._receiver.reset()
+                self._announced, self._inline = {}, None
+                self._queue.send_nowait(self._start_over)
+            case messages.Ping():
+                self._report()
+            case Refused(reason, kind):
+                raise RefusedError(reason, kind)
+            case _:
+                raise ProtocolError(f"{type(message).__name__} is out of place")
+
+    async def _listen(self, task_status: trio.TaskStatus[tuple[int, int, str | None]]) -> None:
+        group, started = Address(self._welcome.group, self._welcome.port), False
+        while True:
+            try:
+                interface = find_interface(self._interface)
+                socket = GroupReceiver(group, self._welcome.source, interface)
+            except (OSError, InputError) as error:
+                reason = describe(error) if isinstance(error, OSError) else str(error)
+                if not started:
+                    log.warning("%s", trouble := f"cannot listen to {group}: {reason}")
+                    task_status.started((200_000, 1280, trouble))
+                started = True
+                await trio.sleep(_REJOIN_SECONDS)
+                continue
+            try:
+                if not started:
+                    self._hint(socket.granted)
+                    task_status.started((socket.granted * 4 // 5, interface.mtu, None))
+                started = True
+                await self._receive(socket)
+            finally:
+                socket.close()
+
+    async def _receive(self, socket: GroupReceiver) -> None:
+        receiver, counts = self._receiver, self._parts.counts
+        nap = 0.004 if socket.granted >= _SMALL_BUFFER_BYTES else 0.001
+        with trio.move_on_after(_REJOIN_SECONDS) as silence:
+            while True:
+                datagrams = await socket.receive()
+                heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
+                receiver.receive(datagrams, now)
+                counts.datagrams += receiver.heard - heard
+                counts.dropped_datagrams += receiver.dropped - dropped
+                if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
+                    silence.deadline = now + _REJOIN_SECONDS
+                self._collect()
+                if sum(map(len, datagrams)) < socket.granted // 16:
+                    await trio.sleep(nap)  # Waking costs more than reading, so let some gather.
+
+    def _hint(self, granted: int) -> None:
+        if granted < _SMALL_BUFFER_BYTES and not self._parts.counts.buffer_hinted:
+            self._parts.counts.buffer_hinted = True
+            log.warning(
+                "the receive buffer is only %d KiB, which limits speed; to raise it: "
+                "sysctl -w net.core.rmem_max=4194304",
+                granted >> 10,
+            )
+
+    def _collect(self) -> None:
+        while self._receiver.payloads:
+            number, payload = self._receiver.payloads.popleft()
+            self._queue.send_nowait(partial(self._use, self._announced.pop(number), payload))
+        if self._receiver.report_due:
+            self._report()
+
+    def _extend_inline(self, data: bytes) -> None:
+        if self._inline is None:
+            raise ProtocolError("a payload came without its announcement")
+        announce, payload = self._inline
+        payload += data
+        if len(payload) >= announce.extent.size:
+            self._inline = None
+            self._queue.send_nowait(partial(self._use, announce, payload))
+
+    async def _use(self, announce: messages.Announce, payload: Data) -> None:
+        await self._parts.worker.use(announce, payload)
+        self._receiver.finish(announce.extent.first_block)
+        self._report()
+
+    async def _start_over(self) -> None:
+        self._report()
+        self._parts.downloads.ask_again()
+
+    async def _work_forever(self) -> None:
+        while True:
+            await (await self._work.receive())()
+
+    async def _fetch(self, fetch: messages.Fetch) -> None:
+        with self._fetches[fetch.number]:
+            self._parts.uplink.send(await self._parts.output.fetch(fetch))
+        del self._fetches[fetch.number]
+
+    def _report(self) -> None:
+        self._reported_at = trio.current_time()
+        self._parts.uplink.send(self._receiver.report(self._reported_at))
+
+    async def _heartbeat(self) -> None:
+        """Probes prompt most reports. These tell the server when no probe gets through."""
+        while True:
+            await trio.sleep(_BUSY_HEARTBEAT_SECONDS)
+            now, receiver = trio.current_time(), self._receiver
+            worried = receiver.busy or 1.4 < receiver.silence(now) < 6
+            if now - self._reported_at >= (
+                _BUSY_HEARTBEAT_SECONDS if worried else HEARTBEAT_SECONDS
+            ):
+                self._report()
+            self._parts.worker.send_news()
+
+    async def _audit_forever(self) -> None:
+        """When asked to, and when damage turns up: it seldom comes alone."""
+        store = self._parts.store
+        known = store.damaged
+        while True:
+            while not self._audits and store.damaged == known:
+                await self._audit_due.wait(1)
+            asked, self._audits = self._audits, 0
+            audit = store.audit()
+            while await trio.to_thread.run_sync(next, audit, True) is None:
+                pass
+            if store.damaged > known:
+                log.warning("dropped %d damaged or missing shares", store.damaged - known)
+            known = store.damaged
+            self._parts.worker.send_news()
+            for _ in range(asked):
+                self._parts.uplink.send(messages.Audited())

@@ -1,0 +1,124 @@
+"""Starting a client, and keeping it connected until it is cancelled or refused."""
+
+import ipaddress
+import logging
+import random
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_protocol.address import Address
+from codedcast_protocol.admin import Refused
+from codedcast_protocol.codec import ProtocolError
+from codedcast_protocol.connection import Connection, first_error, listen
+from codedcast_protocol.files import describe, printable
+from codedcast_protocol.http import serve_http
+from codedcast_protocol.interfaces import find_interface
+from codedcast_protocol.limits import GREETING_SECONDS, check_name
+from codedcast_protocol.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
+from codedcast_protocol.tokens import RefusedError, pinning_context, read_token
+
+from .conversation import Conversation
+from .gateway import Gateway
+from .parts import Parts
+from .store import Store
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 8.0
+_PASSING = (CodedcastError, OSError, trio.TooSlowError, trio.BrokenResourceError)
+
+
+@dataclass(frozen=True)
+class Settings:
+    name: str
+    cache_size: int
+    store: Path
+    output: Path
+    server: Address
+    token_file: Path
+    interface: str | None  # By default, the one that leads to the server.
+    http: Address | None
+
+
+async def run_client(
+    settings: Settings, *, task_status: trio.TaskStatus[Parts] = trio.TASK_STATUS_IGNORED
+) -> None:
+    check_name(settings.name)
+    read_token(settings.token_file)
+    if settings.interface is not None:
+        find_interface(settings.interface)
+    with ExitStack() as resources:
+        store = resources.enter_context(closing(Store(settings.store, settings.cache_size)))
+        parts = Parts(store, settings.output)
+        listeners = settings.http and await listen(settings.http, "HTTP", resources)
+        log.info("store %s holds %s bytes; output to %s", store.folder, store.used, settings.output)
+        async with trio.open_nursery() as nursery:
+            if settings.http and listeners:
+                port = listeners[0].socket.getsockname()[1]
+                log.info("gateway at http://%s/", Address(settings.http.host, port).reachable())
+                nursery.start_soon(serve_http, listeners, Gateway(parts).handle)
+            task_status.started(parts)
+            await _Caller(settings, parts).stay_connected()
+
+
+class _Caller:
+    def __init__(self, settings: Settings, parts: Parts) -> None:
+        self._settings, self._parts = settings, parts
+        self._ever_welcomed = False
+        self._pause, self._complaint = _FIRST_PAUSE, ""
+
+    async def stay_connected(self) -> None:
+        while True:
+            try:
+                await self._call()
+            except* _PASSING as group:
+                self._complain(first_error(group))
+            await trio.sleep(self._pause * random.uniform(0.5, 1))
+            self._pause = min(self._pause * 1.6, _LONGEST_PAUSE)
+
+    def _complain(self, error: BaseException) -> None:
+        if isinstance(error, RefusedError):
+            # After a rotation, the new token file may still be on its way to this host.
+            rotated = error.kind == "token" and self._ever_welcomed
+            if error.kind != "busy" and not rotated:
+                raise error from None
+        cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+        cause = first_error(cause) if isinstance(cause, ExceptionGroup) else cause
+        reason = describe(cause) if isinstance(cause, OSError) else str(error) or "no answer"
+        if reason != self._complaint:
+            self._complaint = reason
+            log.warning(
+                "no connection to %s: %s; retrying", self._settings.server, printable(reason)
+            )
+
+    async def _call(self) -> None:
+        settings = self._settings
+        token = read_token(settings.token_file)
+        with trio.fail_after(GREETING_SECONDS):
+            stream = await trio.open_tcp_stream(*settings.server.reachable())
+        async with stream, trio.open_nursery() as nursery:
+            secure = trio.SSLStream(stream, pinning_context(), https_compatible=True)
+            connection = Connection(secure)
+            with trio.fail_after(2 * GREETING_SECONDS):
+                await secure.do_handshake()
+                connection.send(token.greeting("client", secure.getpeercert(True)))
+                join = Join(settings.name, self._parts.store.identity, settings.cache_size)
+                connection.send(FROM_CLIENT.frame(join))
+                nursery.start_soon(connection.write_forever)
+                welcome = await connection.receive(FROM_SERVER)
+            if isinstance(welcome, Refused):
+                raise RefusedError(f"refused by the server: {welcome.reason}", welcome.kind)
+            if not isinstance(welcome, Welcome):
+                raise ProtocolError("the server did not begin with a welcome")
+            log.info("connected to %s as %s", settings.server, settings.name)
+            self._ever_welcomed, self._pause, self._complaint = True, _FIRST_PAUSE, ""
+            own = stream.socket.getsockname()[0]
+            # On the server's own host, listen where it sends.
+            nearest = welcome.source if ipaddress.ip_address(own).is_loopback else own
+            await Conversation(
+                self._parts, connection, welcome, settings.interface or nearest
+            ).run()

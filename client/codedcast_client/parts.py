@@ -1,0 +1,28 @@
+"""The parts of a client that outlive its connections."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .downloads import Downloads
+from .output import Output
+from .store import Store
+from .uplink import Uplink
+from .worker import Worker
+
+
+@dataclass
+class Counts:
+    datagrams: int = 0
+    dropped_datagrams: int = 0
+    served_bytes: int = 0
+    buffer_hinted: bool = False
+
+
+class Parts:
+    def __init__(self, store: Store, output: Path) -> None:
+        self.store = store
+        self.uplink = Uplink()
+        self.downloads = Downloads(self.uplink.send)
+        self.output = Output(output, store, self.downloads)
+        self.worker = Worker(store, self.downloads, self.uplink)
+        self.counts = Counts()

@@ -1,0 +1,247 @@
+"""The cache store: shares of stripes on disk, within a size limit.
+
+Each share has a checksum that is verified on every read. So writes need no syncing: what a crash
+or a bad disk has damaged is found, dropped, and sent again. Large shares are files whose names
+say what they hold; small ones are rows of a database. The methods block, and are thread-safe.
+"""
+
+import logging
+import os
+import secrets
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.shares import MissingPiecesError, Share, covers
+from codedcast_coding.stripes import DIGEST_BYTES, Data, Stripe
+from codedcast_protocol.bookkeeping import SMALL_SHARE_BYTES
+from codedcast_protocol.codec import Codec, ProtocolError
+from codedcast_protocol.database import Database
+from codedcast_protocol.files import lock_folder, open_regular, read_record, write_record
+from codedcast_protocol.messages import Holdings
+
+from .catalog import CATALOG_SCHEMA, Catalog
+
+log = logging.getLogger(__name__)
+
+STORE_FORMAT = 1
+_SHARE: Codec[Share] = Codec(Share)
+_SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
+    digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
+);"""
+_NEWS_DIGESTS = 50_000
+
+
+class _Held(NamedTuple):
+    share: Share
+    size: int
+    checksum: bytes
+
+
+class Store:
+    def __init__(self, folder: Path, capacity: int) -> None:
+        self.folder, self.capacity = folder, capacity
+        self._pieces = folder / "pieces"
+        self._index: dict[bytes, _Held] = {}
+        self._changed: set[bytes] = set()
+        self._lock = threading.RLock()
+        self.used = self.damaged = 0
+        self._folder_lock = lock_folder(folder, "store")
+        try:
+            self.identity = self._load_identity()
+            self._small = Database(folder / "small.sqlite", _SCHEMA + CATALOG_SCHEMA)
+            self.catalog = Catalog(self._small)
+            self._load()
+        except BaseException:
+            os.close(self._folder_lock)
+            raise
+
+    def close(self) -> None:
+        self._small.close()
+        os.close(self._folder_lock)
+
+    def share_of(self, digest: bytes) -> Share | None:
+        held = self._index.get(digest)
+        return held and held.share
+
+    def read(self, stripe: Stripe, share: Share) -> Data:
+        """A share of a stripe, cut from a larger one if need be."""
+        held = self._index.get(stripe.digest)
+        if held is not None and covers(held.share, share):
+            data = self._verified(stripe.digest, held)
+            if data is not None and len(data) == held.share.size(stripe.size):
+                return data if held.share == share else share.cut(stripe, data)
+        raise MissingPiecesError(f"the cache lacks {share} of a stripe")
+
+    def put(self, shares: Iterable[tuple[Stripe, Share, Data]]) -> None:
+        """Store shares in place of any others of their stripes. Raises OSError if it cannot."""
+        batch = {stripe.digest: (share, data) for stripe, share, data in shares}
+        self.drop(batch)
+        if self.used + sum(len(data) for _, data in batch.values()) > self.capacity:
+            raise OSError("the cache is at its --cache-size")
+        rows, small = [], {}
+        for digest, (share, data) in batch.items():
+            held = _Held(share, len(data), _checksum(digest, share, data))
+            if len(data) < SMALL_SHARE_BYTES:
+                rows.append((digest, _SHARE.dumps(share), held.checksum, bytes(data)))
+                small[digest] = held
+            else:
+                self._write_file(self._path(digest, held), data)
+                self._add({digest: held})
+        self._small.write("INSERT OR REPLACE INTO shares VALUES (?, ?, ?, ?)", rows)
+        self._add(small)
+
+    def drop(self, digests: Iterable[bytes], *, news: bool = True) -> None:
+        """With `news`, the next `take_news` lists them, even those that were not held."""
+        with self._lock:
+            small = []
+            for digest in digests:
+                if news:
+                    self._changed.add(digest)
+                if (held := self._index.pop(digest, None)) is not None:
+                    self.used -= held.size
+                    if held.size < SMALL_SHARE_BYTES:
+                        small.append((digest,))
+                    else:
+                        _remove(self._path(digest, held))
+            try:
+                self._small.write("DELETE FROM shares WHERE digest = ?", small)
+            except OSError as error:
+                log.warning("cannot remove cached data: %s", error)
+
+    def audit(self) -> Iterator[None]:
+        """Check everything, a little for each iteration, and restore the store's own records."""
+        budget = 0
+        for digest, held in self._index.copy().items():
+            self._verified(digest, held)
+            if (budget := budget + held.size + 20_000) > 8 << 20:
+                budget = 0
+                yield
+        try:
+            self.catalog.restore()
+            self._save_identity(self.identity)
+        except OSError as error:
+            log.warning("cannot write to the store: %s", error)
+
+    def take_news(self, *, everything: bool = False) -> list[Holdings]:
+        """What was stored and lost since the last call, as messages for the server."""
+        with self._lock:
+            digests = list(self._index if everything else self._changed)
+            self._changed = set()
+        messages = []
+        for start in range(0, len(digests) or 1, _NEWS_DIGESTS):
+            by_share: dict[Share | None, list[bytes]] = defaultdict(list)
+            for digest in digests[start : start + _NEWS_DIGESTS]:
+                by_share[self.share_of(digest)].append(digest)
+            stored = tuple((share, tuple(group)) for share, group in by_share.items() if share)
+            messages.append(Holdings(stored, tuple(by_share[None]), self.used))
+        return messages
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._changed)
+
+    def _verified(self, digest: bytes, held: _Held) -> bytes | None:
+        try:
+            if held.size < SMALL_SHARE_BYTES:
+                rows = self._small.read("SELECT data FROM shares WHERE digest = ?", digest)
+                data = rows[0][0] if rows else None
+            else:
+                with open_regular(self._path(digest, held)) as stream:
+                    data = stream.read(held.size + 1)
+        except OSError:
+            data = None
+        if isinstance(data, bytes) and _checksum(digest, held.share, data) == held.checksum:
+            return data
+        with self._lock:
+            if self._index.get(digest) is held:  # Otherwise it was replaced while we read.
+                self.damaged += 1
+                self.drop([digest])
+        return None
+
+    def _add(self, entries: dict[bytes, _Held]) -> None:
+        with self._lock:
+            self._index.update(entries)
+            self._changed.update(entries)
+            self.used += sum(held.size for held in entries.values())
+
+    def _path(self, digest: bytes, held: _Held) -> str:
+        return (
+            f"{self._pieces}/{digest.hex()}.{_SHARE.dumps(held.share).hex()}.{held.checksum.hex()}"
+        )
+
+    def _write_file(self, path: str, data: Data) -> None:
+        self._pieces.mkdir(parents=True, exist_ok=True)
+        incoming = self._pieces / "incoming"
+        try:
+            _remove(incoming)
+            with incoming.open("xb") as stream:
+                stream.write(data)
+            incoming.replace(path)
+        except OSError:
+            _remove(incoming)
+            raise
+
+    def _load(self) -> None:
+        self._pieces.mkdir(exist_ok=True)
+        shares: dict[bytes, Share] = {}  # A few objects serve all entries.
+
+        def admit(digest: bytes, share: bytes, checksum: bytes, size: int, *, small: bool) -> bool:
+            try:
+                parsed = shares.get(share) or shares.setdefault(share, _SHARE.loads(share))
+                sound = type(digest) is type(checksum) is bytes and len(digest) == DIGEST_BYTES
+                fits = small == (size < SMALL_SHARE_BYTES) and self.used + size <= self.capacity
+            except (ProtocolError, TypeError):
+                return False
+            if not (sound and fits and _SHARE.dumps(parsed) == share) or digest in self._index:
+                return False
+            self._add({digest: _Held(parsed, size, checksum)})
+            return True
+
+        for item in list(os.scandir(self._pieces)):
+            try:
+                digest, share, checksum = map(bytes.fromhex, item.name.split("."))
+                kept = admit(digest, share, checksum, item.stat().st_size, small=False)
+            except (ValueError, OSError):
+                kept = False
+            if not kept:
+                _remove(item.path)
+        rows = self._small.read("SELECT rowid, digest, share, checksum, length(data) FROM shares")
+        rejected = [row[:1] for row in rows if not admit(*row[1:], small=True)]
+        self._small.write("DELETE FROM shares WHERE rowid = ?", rejected)
+
+    def _load_identity(self) -> bytes:
+        path = self.folder / "store.json"
+        record = read_record(path, STORE_FORMAT)
+        if record is None:
+            if self._pieces.is_dir() and any(len(p.name) < 96 for p in self._pieces.glob("*.*")):
+                raise CodedcastError(f"{self.folder} holds other files; give --store a new folder")
+            return self._save_identity(secrets.token_bytes(32))
+        try:
+            return bytes.fromhex(record["identity"])
+        except (KeyError, TypeError, ValueError):
+            raise CodedcastError(f"{path} is damaged; restore it, or move it away") from None
+
+    def _save_identity(self, identity: bytes) -> bytes:
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_record(self.folder / "store.json", STORE_FORMAT, {"identity": identity.hex()})
+        return identity
+
+
+def _checksum(digest: bytes, share: Share, data: Data) -> bytes:
+    """It covers the name too, so that sound data under a damaged name is caught."""
+    return blake3(digest + _SHARE.dumps(share)).update(data).digest(16)
+
+
+def _remove(path: str | Path) -> None:
+    try:
+        os.unlink(path)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        log.warning("cannot remove %s: %s", path, error.strerror)

@@ -1,0 +1,99 @@
+"""Using the payloads that arrive, one at a time and in a thread: decode them, or store them."""
+
+import logging
+from collections.abc import Callable
+
+import trio
+
+from codedcast_coding.shares import WHOLE, MissingPiecesError, Share, covers
+from codedcast_coding.steps import PlainStep, Step
+from codedcast_coding.stripes import Data, Stripe, checksum
+from codedcast_protocol.files import describe
+from codedcast_protocol.messages import Announce, Fill, Tidy, Trouble
+
+from .downloads import Downloads
+from .store import Store
+from .uplink import Uplink
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
+        self._store, self._downloads, self._uplink = store, downloads, uplink
+
+    async def use(self, announce: Announce, payload: Data) -> None:
+        step = announce.step
+        if isinstance(step, Fill):
+            await self._write(lambda: self._fill(step, payload))
+            return
+        stripes = step.stripes(announce.role)
+        if not any(map(self._downloads.wants, stripes)):
+            return
+        decoded = await trio.to_thread.run_sync(self._decode, step, announce.role, payload)
+        self.send_news()  # First, so that the server stops coding with what was damaged.
+        self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
+        for stripe, data in decoded.items():
+            await self._downloads.deliver(stripe, data)
+
+    async def tidy(self, tidy: Tidy) -> None:
+        await self._write(lambda: self._tidy(tidy))
+
+    def send_news(self, *, always: bool = False) -> None:
+        if self._uplink.online and (always or self._store.has_news):
+            for news in self._store.take_news():
+                self._uplink.send(news)
+
+    async def _write(self, work: Callable[[], None]) -> None:
+        try:
+            await trio.to_thread.run_sync(work)
+        except OSError as error:
+            reason = f"cannot write to the store {self._store.folder}: {describe(error)}"
+            log.error("%s", reason)
+            self._uplink.send(Trouble(reason))
+        self.send_news(always=True)
+
+    def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:
+        """Only stripes that match their digests leave this method."""
+        try:
+            if not isinstance(step, PlainStep) and step.size() != len(payload):
+                raise MissingPiecesError("the payload has the wrong size")
+            decoded = step.decode(payload, role, self._store.read)
+        except MissingPiecesError as error:
+            log.info("cannot decode a step (%s); asking for its stripes plain", error)
+            return {}
+        pairs = zip(step.stripes(role), decoded, strict=True)
+        good = {stripe: data for stripe, data in pairs if stripe.matches(data)}
+        if len(good) < len(set(step.stripes(role))):
+            log.warning("a decoded stripe does not match its digest; asking for it plain")
+        return good
+
+    def _fill(self, fill: Fill, payload: Data) -> None:
+        rest = memoryview(payload)
+        shares: list[tuple[Stripe, Share, Data]] = []
+        for parcel in fill.parcels:
+            stripe, size = parcel.stripe, parcel.sent.size(parcel.stripe.size)
+            data, rest = rest[:size], rest[size:]
+            sound = (
+                stripe.matches(data) if parcel.sent == WHOLE else checksum(data) == parcel.checksum
+            )
+            if sound and covers(parcel.sent, parcel.keep):
+                kept = data if parcel.sent == parcel.keep else parcel.keep.cut(stripe, data)
+                shares.append((stripe, parcel.keep, kept))
+        # Whatever is not stored after this counts as lost, and is sent again.
+        self._store.drop(parcel.stripe.digest for parcel in fill.parcels)
+        self._store.put(shares)
+
+    def _tidy(self, tidy: Tidy) -> None:
+        self._store.drop(tidy.drop, news=False)
+        failure = None
+        for stripe, share in tidy.trim:
+            try:
+                self._store.put([(stripe, share, self._store.read(stripe, share))])
+            except MissingPiecesError:
+                self._store.drop([stripe.digest])
+            except OSError as error:
+                failure = error
+        self._store.catalog.update(tidy.forget, tidy.learn)
+        if failure:
+            raise failure

@@ -1,0 +1,83 @@
+from dataclasses import asdict
+from math import isfinite
+from typing import TYPE_CHECKING, Annotated
+
+from codedcast_coding.errors import CodedcastError, InputError
+
+from .options import Active, Batch, Encoding, Json, Scheme, Server, TokenFile, Wait, option
+
+if TYPE_CHECKING:
+    from codedcast_protocol.admin import PlaceResult
+
+
+def place(
+    scheme: Scheme = "auto",
+    popularity: Annotated[
+        str, option("uniform, zipf:ALPHA, learned, a table or an access log.", "P")
+    ] = "uniform",
+    active: Active = 1.0,
+    batch: Batch = 1,
+    dry_run: Annotated[bool, option("Only show the plan.", None, "--dry-run")] = False,
+    min_gain: Annotated[
+        float | None,
+        option(
+            "Keep the plan in force unless this share of the load is saved. "
+            "Default: 0.05 for learned, else 0.",
+            "SHARE",
+            min=0,
+            max=0.99,
+        ),
+    ] = None,
+    encoding: Encoding = None,
+    wait: Wait = 30,
+    server: Server = None,
+    token_file: TokenFile = None,
+    json: Json = False,
+) -> None:
+    """Plan and fill the caches. Returns when they are full."""
+    from codedcast_coding.popularity import is_law
+    from codedcast_protocol.admin import MIN_GAIN, Place, PlaceResult
+
+    from ..display import note, print_json, progress_bar
+    from ..inputs import load_counts, report_unmatched
+    from ..remote import Remote
+
+    if not isfinite(active + wait + (min_gain or 0)):
+        raise InputError("--active, --wait and --min-gain take ordinary numbers")
+    counts = None
+    if not (popularity == "learned" or is_law(popularity)):
+        counts = tuple(load_counts(popularity, encoding).counts.items())
+    if min_gain is None:
+        min_gain = MIN_GAIN if popularity == "learned" else 0
+    command = Place(scheme, popularity, counts, active, batch, dry_run, min_gain, wait)
+    with progress_bar() as report:
+        result = Remote(server, token_file).call(command, PlaceResult, report)
+    report_unmatched(result.unmatched, result.unmatched_names)
+    if result.offline:
+        note(f"Offline, and filled when they return: {', '.join(result.offline)}")
+    if json:
+        print_json(asdict(result))
+    else:
+        _print(result, dry_run=dry_run)
+    if result.errors:
+        raise CodedcastError("; ".join(result.errors))
+
+
+def _print(result: "PlaceResult", *, dry_run: bool) -> None:
+    from codedcast_protocol.units import format_size
+
+    from ..display import show
+
+    if result.kept:
+        show("The plan in force stays, since a new one would gain little.")
+    ideal = "" if result.scheme in ("auto", "hpf") else " if files were infinite"
+    show(
+        f"Plan: {result.scheme}. {result.plan}",
+        f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "
+        f"HPF: {result.predicted_hpf_rate:.2f}.",
+    )
+    if dry_run:
+        cost = format_size(result.predicted_placement_bytes)
+        show(f"Nothing was changed. Filling empty caches would send about {cost}.")
+    else:
+        show(f"Placement sent {format_size(result.wire_bytes)} in {result.seconds:.1f} s.")

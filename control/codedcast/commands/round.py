@@ -1,0 +1,70 @@
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from codedcast_coding.errors import CodedcastError, InputError
+
+from .options import Json, Server, TokenFile, Wait, option
+
+if TYPE_CHECKING:
+    from codedcast_protocol.admin import RoundResult
+
+
+def round(
+    requests: Annotated[
+        list[str] | None, typer.Argument(help="Who asks for what.", metavar="CLIENT=PATH...")
+    ] = None,
+    random: Annotated[
+        bool, option("Each client asks for one file, by the plan's popularity.", None, "--random")
+    ] = False,
+    seed: Annotated[int | None, option("For --random.", "N", min=0, max=2**61)] = None,
+    wait: Wait = 30,
+    server: Server = None,
+    token_file: TokenFile = None,
+    json: Json = False,
+) -> None:
+    """Deliver files to clients, and compare the bytes with HPF's."""
+    from codedcast_protocol.admin import Round, RoundResult
+
+    from ..display import print_json, progress_bar
+    from ..remote import Remote
+
+    if random == bool(requests):
+        raise InputError("give either CLIENT=PATH requests or --random")
+    command = Round(tuple(map(_parse, requests or ())), seed, wait)
+    with progress_bar() as report:
+        result = Remote(server, token_file).call(command, RoundResult, report)
+    if json:
+        print_json(asdict(result))
+    elif result.delivered:
+        _print(result)
+    if failures := [f"{r.client}={r.path}: {r.error}" for r in result.requests if r.error]:
+        more = f"; and {len(failures) - 20:,} more" if len(failures) > 20 else ""
+        raise CodedcastError("; ".join(failures[:20]) + more)
+
+
+def _parse(request: str) -> tuple[str, str]:
+    from codedcast_protocol.files import check_path
+
+    client, _, path = request.partition("=")
+    if not (client and path):
+        raise InputError(f"a request is CLIENT=PATH, not {request!r}")
+    return client, check_path(path.removeprefix("./"))
+
+
+def _print(result: "RoundResult") -> None:
+    from codedcast_protocol.units import format_size
+
+    from ..display import saving, show, table
+
+    rows = [
+        (r.client, r.path, format_size(r.size), r.error or "delivered") for r in result.requests
+    ]
+    show(
+        table(("client", "file", "size", "result"), rows, (2,)),
+        "",
+        f"{result.delivered} delivered and {result.failed} failed in {result.seconds:.2f} s, "
+        f"with {format_size(result.wire_bytes)} on the wire.",
+        saving(result.payload_bytes, result.hpf_bytes),
+    )

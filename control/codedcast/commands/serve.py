@@ -1,0 +1,83 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
+
+from .options import Verbose, option
+
+
+def serve(
+    library: Annotated[Path, typer.Argument(help="The folder to serve.", metavar="LIBRARY")],
+    state: Annotated[Path | None, option("Where tokens, index and plan are kept.", "DIR")] = None,
+    listen: Annotated[
+        str | None,
+        option(f"Default: port {DEFAULT_PORT}, on loopback only without --interface.", "HOST:PORT"),
+    ] = None,
+    group: Annotated[str, option("The multicast group.", "ADDR:PORT")] = DEFAULT_GROUP,
+    interface: Annotated[
+        str | None, option("Where to multicast. Default: loopback.", "NAME_OR_ADDR")
+    ] = None,
+    ttl: Annotated[
+        int | None, option("Default: 1 with --interface, else 0.", "HOPS", min=0, max=255)
+    ] = None,
+    rate: Annotated[
+        str | None, option("A cap on wire bytes, like 200Mbit. Default: found from feedback.", "R")
+    ] = None,
+    mtu: Annotated[
+        int | None, option("For a path narrower than the hosts' interfaces.", "BYTES", min=576)
+    ] = None,
+    window: Annotated[
+        float, option("How long a request waits for others to code with.", "SECONDS", min=0, max=20)
+    ] = 0.3,
+    replace_at: Annotated[
+        str | None, option("Place by learned popularity daily, at this local time.", "HH:MM")
+    ] = None,
+    half_life: Annotated[str, option("After this, a request counts half.", "TIME")] = "7d",
+    metrics: Annotated[str | None, option("Serve /metrics and /healthz.", "HOST:PORT")] = None,
+    verbose: Verbose = False,
+) -> None:
+    """Serve a folder of files."""
+    import trio
+
+    from codedcast_protocol.address import Address, parse_address
+    from codedcast_protocol.admin import Progress
+    from codedcast_protocol.interfaces import find_interface
+    from codedcast_protocol.multicast import group_version
+    from codedcast_protocol.units import parse_rate, parse_seconds, parse_time_of_day
+    from codedcast_server.core import Settings
+    from codedcast_server.server import run_server
+
+    from ..display import progress_bar
+    from ..folders import server_state
+    from ..service import run_daemon
+
+    device = find_interface("127.0.0.1" if interface is None else interface)
+    everywhere = Address("127.0.0.1" if device.loopback else "", DEFAULT_PORT)
+    settings = Settings(
+        library=library,
+        state=state or server_state(),
+        listen=everywhere if listen is None else parse_address(listen, DEFAULT_PORT),
+        group=parse_address(group, parse_address(DEFAULT_GROUP).port),
+        interface=device,
+        ttl=int(not device.loopback) if ttl is None else ttl,
+        rate=None if rate is None else parse_rate(rate),
+        mtu=mtu,
+        window=window,
+        half_life=parse_seconds(half_life),
+        replace_at=None if replace_at is None else parse_time_of_day(replace_at),
+        metrics=None if metrics is None else parse_address(metrics),
+    )
+    group_version(settings.group)
+
+    async def main() -> None:
+        async with trio.open_nursery() as nursery:
+            with progress_bar() as report:
+                await nursery.start(
+                    run_server,
+                    settings,
+                    lambda done, total: report(Progress("hashing", done, total)),
+                )
+
+    run_daemon(main, verbose=verbose)

@@ -1,0 +1,80 @@
+import time
+from typing import Annotated
+
+from codedcast_coding.errors import CodedcastError
+
+from . import options
+from .options import option
+
+
+def simulate(
+    popularity: options.Popularity,
+    clients: options.Clients = None,
+    files: options.Files = None,
+    library: options.Library = None,
+    cache_files: options.CacheFiles = None,
+    cache_size: options.CacheSizes = None,
+    file_size: options.FileSize = None,
+    size_sigma: options.SizeSigma = 0,
+    active: options.Active = 1.0,
+    batch: options.Batch = 1,
+    factor: options.Factor = 2,
+    encoding: options.Encoding = None,
+    scheme: options.Scheme = "auto",
+    rounds: Annotated[int, option("How many random rounds.", "R", min=1)] = 10,
+    seed: Annotated[int, option("For the requests and the files' content.", "N", min=0)] = 0,
+    json: options.Json = False,
+) -> None:
+    """Measure a scheme on real bytes, without sockets."""
+    import numpy as np
+
+    from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
+    from codedcast_coding.simulator import Simulation, random_requests
+    from codedcast_protocol.admin import Progress
+
+    from ..display import print_json, progress_bar, show
+    from ..inputs import Setting
+
+    sizes = cache_files, cache_size, file_size, size_sigma
+    scenario = Setting(
+        popularity, clients, files, library, *sizes, active, batch, encoding
+    ).scenario()
+    plan, predicted = make_plan(scheme, scenario, factor=factor)
+    simulation, random = Simulation(plan, scenario, seed), np.random.default_rng(seed)
+    results, started = [], time.monotonic()
+    with progress_bar() as report:
+        for done in range(rounds):
+            report(Progress("simulating", done, rounds))
+            results.append(simulation.run(random_requests(scenario, random)))
+    loads = np.array([result.payload_bytes for result in results]) / scenario.file_bytes
+    hpf = float(np.mean([result.hpf_bytes for result in results])) / scenario.file_bytes
+    spread = float(loads.std(ddof=1)) if rounds > 1 else 0.0
+    verified, failed = sum(r.verified for r in results), sum(r.failed for r in results)
+    if json:
+        print_json(
+            {
+                "scheme": scheme,
+                "rate": float(loads.mean()),
+                "deviation": spread,
+                "standard_error": spread / rounds**0.5,
+                "rates": loads.tolist(),
+                "predicted_rate": predicted,
+                "hpf_rate": hpf,
+                "file_bytes": scenario.file_bytes,
+                "verified": verified,
+                "failed": failed,
+                "seconds": time.monotonic() - started,
+            }
+        )
+    else:
+        ideal = ", for infinite files" * (scheme in PAPER_SCHEMES)
+        show(
+            f"{scheme}: {explain(plan, scenario)}",
+            f"Measured load: {loads.mean():.2f} files a round over {rounds:,} rounds "
+            f"(standard deviation {spread:.2f}, from {loads.min():.2f} to {loads.max():.2f}).",
+            f"Predicted load: {predicted:.2f}{ideal}.",
+            f"HPF on the same requests: {hpf:.2f}.",
+            f"{verified:,} requests verified, {failed:,} failed.",
+        )
+    if failed:
+        raise CodedcastError(f"{failed:,} requests were not decoded to their source")

@@ -1,0 +1,29 @@
+"""Default folders, and how a command finds its server and token."""
+
+from pathlib import Path
+
+from codedcast_protocol.address import Address, parse_address
+from codedcast_protocol.limits import DEFAULT_PORT
+
+
+def server_state() -> Path:
+    from platformdirs import user_state_path
+
+    return user_state_path("codedcast") / "server"
+
+
+def client_folder(name: str) -> Path:
+    from platformdirs import user_data_path
+
+    return user_data_path("codedcast") / "clients" / name
+
+
+def find_server(server: str | None, token_file: Path | None, role: str) -> tuple[Address, Path]:
+    """A server leaves its address beside its tokens, so on its own host the token is enough."""
+    token_file = token_file or server_state() / f"{role}.token"
+    if server is None:
+        try:
+            server = token_file.with_name("address").read_text().strip()
+        except (OSError, ValueError):
+            server = "127.0.0.1"
+    return parse_address(server, DEFAULT_PORT), token_file

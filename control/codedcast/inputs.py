@@ -1,0 +1,142 @@
+"""From the options of `plan` and `simulate`, and users' popularity files, to a scenario."""
+
+import io
+import re
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+
+import numpy as np
+
+from codedcast_coding import popularity
+from codedcast_coding.errors import InputError
+from codedcast_coding.plan import MAX_CLIENTS, Scenario
+from codedcast_coding.stripes import Floats, Ints
+from codedcast_protocol.files import describe
+from codedcast_protocol.limits import MAX_FILES
+from codedcast_protocol.units import parse_size
+from codedcast_server.folder import Folder
+
+from .display import note
+
+DEFAULT_FILE_BYTES = 8 << 20
+
+
+def load_counts(name: str, encoding: str | None) -> popularity.Counts:
+    try:
+        with open(name, "rb") as stream:
+            source = stream if stream.seekable() else io.BytesIO(stream.read())
+            counts = popularity.read_counts(source, encoding)
+    except OSError as error:
+        raise InputError(
+            f"cannot read the popularity file {name}: {describe(error)}; "
+            "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
+        ) from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    for remark in counts.notes:
+        note(f"{name}: {remark}")
+    return counts
+
+
+def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
+    if count:
+        more = f" and {count - 5:,} more" if count > 5 else ""
+        note(f"{count:,} names match no library file: {', '.join(names[:5])}{more}")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The options that `plan` and `simulate` share."""
+
+    popularity: str
+    clients: int | None
+    files: int | None
+    library: Path | None
+    cache_files: float | None
+    cache_size: str | None
+    file_size: str | None
+    size_sigma: float
+    active: float
+    batch: int
+    encoding: str | None
+
+    def scenario(self) -> Scenario:
+        if self.files is not None and not 1 <= self.files <= MAX_FILES:
+            raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {self.files}")
+        if self.popularity == "learned":
+            raise InputError("only a server learns popularity; try: place --popularity learned")
+        weights, sizes = self._library() if self.library else self._model()
+        order = np.argsort(-weights, kind="stable")[: self.files]
+        chances, sizes = popularity.normalise(weights[order]), sizes[order]
+        if not (chances * sizes).any():
+            raise InputError("every file that is asked for is empty")
+        return Scenario(chances, sizes, self._caches(sizes), self.active, self.batch)
+
+    def _library(self) -> tuple[Floats, Ints]:
+        assert self.library is not None
+        if self.files or self.file_size or self.size_sigma:
+            raise InputError(
+                "--library gives the files: drop --files, --file-size and --size-sigma"
+            )
+        found = sorted(Folder(self.library).walk())
+        if not found:
+            raise InputError(f"the library {self.library} has no files")
+        sizes = np.array([stamp[0] for _, stamp in found], np.int64)
+        if popularity.is_law(self.popularity):
+            return popularity.law(self.popularity, len(found)), sizes
+        counts = load_counts(self.popularity, self.encoding).counts
+        weights, unmatched = popularity.match(counts, [path for path, _ in found])
+        report_unmatched(len(unmatched), unmatched)
+        return weights, sizes
+
+    def _model(self) -> tuple[Floats, Ints]:
+        if popularity.is_law(self.popularity):
+            if self.files is None:
+                raise InputError(f"--popularity {self.popularity} needs --files or --library")
+            return popularity.law(self.popularity, self.files), self._sizes(self.files)
+        table = load_counts(self.popularity, self.encoding)
+        names = list(table.counts)
+        unnamed = max((self.files or 0) - len(names), 0)
+        weights, _ = popularity.match(table.counts, names + [f"\0{n}" for n in range(unnamed)])
+        if not table.sizes or self.file_size:
+            return weights, self._sizes(len(weights))
+        typical = int(np.median(list(table.sizes.values())))
+        if unknown := len(weights) - len(table.sizes):
+            note(f"{unknown:,} files have no size; taking the median, {typical:,} bytes")
+        sizes = [table.sizes.get(name, typical) for name in names] + [typical] * unnamed
+        return weights, np.array(sizes, np.int64)
+
+    def _sizes(self, files: int) -> Ints:
+        size = DEFAULT_FILE_BYTES if self.file_size is None else parse_size(self.file_size)
+        if not 0 < size * files < 1 << 60:
+            raise InputError("--file-size must be at least one byte, and the library under 1 EiB")
+        if not 0 <= self.size_sigma <= 3:
+            raise InputError(f"--size-sigma must be from 0 to 3, not {self.size_sigma}")
+        spread: Floats = np.random.default_rng(0).lognormal(0, self.size_sigma, files)
+        return np.maximum(size * spread / float(spread.mean()), 1).round().astype(np.int64)
+
+    def _caches(self, sizes: Ints) -> Ints:
+        if self.clients is not None and not 1 <= self.clients <= MAX_CLIENTS:
+            raise InputError(f"--clients must be from 1 to {MAX_CLIENTS:,}, not {self.clients}")
+        if self.cache_files is not None and self.cache_size is None:
+            if not (isfinite(self.cache_files) and self.cache_files >= 0):
+                raise InputError(f"--cache-files must be zero or more, not {self.cache_files:g}")
+            caches = [int(min(self.cache_files * int(sizes.sum()) / len(sizes), 1 << 61))]
+        elif self.cache_size is not None and self.cache_files is None:
+            caches = [size for item in self.cache_size.split(",") for size in _repeated(item)]
+        else:
+            raise InputError("give the cache either as --cache-files or as --cache-size")
+        if len(caches) == 1:
+            if self.clients is None:
+                raise InputError("give the number of --clients")
+            return np.full(self.clients, caches[0], np.int64)
+        if self.clients not in (None, len(caches)):
+            raise InputError(f"--cache-size lists {len(caches)} caches for {self.clients} clients")
+        return np.array(caches, np.int64)
+
+
+def _repeated(item: str) -> list[int]:
+    """`2GiB`, or `10x2GiB` for ten of them."""
+    found = re.fullmatch(r"\s*([1-9][0-9]{0,4})x(.+)", item)
+    return [parse_size(found[2])] * int(found[1]) if found else [parse_size(item)]

@@ -1,0 +1,41 @@
+"""Running a daemon: logging, limits, and a clean stop on SIGINT or SIGTERM."""
+
+import logging
+import resource
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_protocol.connection import first_error
+
+log = logging.getLogger(__name__)
+
+
+def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
+    logging.basicConfig(
+        level=logging.DEBUG if verbose else logging.INFO,
+        format="%(asctime)s %(levelname)-7s %(message)s",
+        datefmt="%Y-%m-%d %H:%M:%S",
+    )
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    # The socket loop lets go of the interpreter at every call, and must get it back quickly.
+    sys.setswitchinterval(0.001)
+    try:
+        trio.run(_until_signalled, main)
+    except BaseExceptionGroup as group:
+        error = first_error(group)
+        if isinstance(error, CodedcastError | OSError):
+            raise error from None
+        raise
+
+
+async def _until_signalled(main: Callable[[], Awaitable[None]]) -> None:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(main)
+            log.info("stopping on %s", signal.Signals(await anext(signals)).name)
+            nursery.cancel_scope.cancel()

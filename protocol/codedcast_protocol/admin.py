@@ -1,0 +1,152 @@
+"""The greeting, and the messages of control commands. Light, so that commands start quickly."""
+
+from dataclasses import dataclass
+
+from .codec import Codec
+
+MIN_GAIN = 0.05  # What a plan from learned popularity must save to replace the one in force.
+
+
+@dataclass(frozen=True)
+class Hello:
+    """The first frame of every connection. `role` is what the caller means to act as."""
+
+    version: int
+    role: str
+    secret: bytes
+
+
+@dataclass(frozen=True)
+class Refused:
+    """The last frame of a connection that the server ends."""
+
+    reason: str
+    kind: str = "failed"  # Or "input" (wrong use), "token", or "busy" (try again later).
+
+
+@dataclass(frozen=True)
+class GetStatus:
+    pass
+
+
+@dataclass(frozen=True)
+class Place:
+    scheme: str = "auto"
+    popularity: str = "uniform"  # A law, `learned`, or the name of the table in `counts`.
+    counts: tuple[tuple[str, float], ...] | None = None
+    active: float = 1.0
+    batch: int = 1
+    dry_run: bool = False
+    min_gain: float = 0.0
+    wait: float = 30.0
+
+
+@dataclass(frozen=True)
+class Round:
+    requests: tuple[tuple[str, str], ...] = ()  # Client and path; none for a random round.
+    seed: int | None = None
+    wait: float = 30.0
+
+
+@dataclass(frozen=True)
+class Remove:
+    name: str
+
+
+@dataclass(frozen=True)
+class Rotate:
+    role: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Sent while a command runs, so that silence always means trouble."""
+
+    task: str
+    done: int = 0
+    total: int = 0
+
+
+@dataclass(frozen=True)
+class ClientStatus:
+    name: str
+    state: str  # offline, joining, placing or ready.
+    slot: int | None
+    cache_size: int
+    transport: str = ""  # multicast or unicast, once it is known.
+    note: str = ""
+    cached_bytes: int = 0
+    planned_bytes: int = 0
+    loss: float = 0.0
+    dropped_datagrams: int = 0
+
+
+@dataclass(frozen=True)
+class Status:
+    """The server now. Byte counts run from its start."""
+
+    library: str
+    files: int
+    library_bytes: int
+    scheme: str | None
+    plan: str
+    clients: tuple[ClientStatus, ...]
+    rate: float  # Bits a second.
+    payload_bytes: int
+    wire_bytes: int
+    hpf_bytes: int
+    placement_wire_bytes: int
+    refused_connections: int
+
+    @property
+    def saved_bytes(self) -> int:
+        return self.hpf_bytes - self.payload_bytes
+
+
+@dataclass(frozen=True)
+class PlaceResult:
+    scheme: str
+    plan: str
+    kept: bool  # The plan in force stayed, because a new one would gain too little.
+    predicted_rate: float
+    predicted_hpf_rate: float
+    predicted_placement_bytes: int
+    unmatched: int
+    unmatched_names: tuple[str, ...]  # The first few.
+    payload_bytes: int = 0
+    wire_bytes: int = 0
+    seconds: float = 0.0
+    offline: tuple[str, ...] = ()  # These are filled when they return.
+    errors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Delivery:
+    client: str
+    path: str
+    size: int
+    error: str | None
+
+
+@dataclass(frozen=True)
+class RoundResult:
+    delivered: int
+    failed: int
+    payload_bytes: int
+    wire_bytes: int
+    hpf_bytes: int
+    seconds: float
+    requests: tuple[Delivery, ...]
+
+
+@dataclass(frozen=True)
+class Done:
+    message: str
+
+
+Command = GetStatus | Place | Round | Remove | Rotate
+Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused
+
+HELLO: Codec[Hello] = Codec(Hello)
+COMMAND: Codec[Command] = Codec(Command)
+REPLY: Codec[Reply] = Codec(Reply)

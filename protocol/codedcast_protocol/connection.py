@@ -1,0 +1,130 @@
+"""Frames over a TLS stream, for trio."""
+
+import socket
+from collections import deque
+from contextlib import ExitStack, suppress
+from typing import TypeVar
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+
+from .address import Address
+from .codec import Codec, FrameReader
+from .files import describe
+from .limits import MAX_FRAME_BYTES, SILENCE_SECONDS
+
+T = TypeVar("T")
+
+_MAX_UNSENT_BYTES = 2 * MAX_FRAME_BYTES
+_SLICE_BYTES = 1 << 16
+# Feedback is a thin stream, which TCP by default is slow to recover. Kernels that lack an option
+# refuse it: TCP_THIN_LINEAR_TIMEOUTS, and from Linux 6.15 TCP_RTO_MAX_MS and TCP_RTO_MIN_US.
+_TCP_OPTIONS = (
+    (16, 1),
+    (44, 3000),
+    (45, 40_000),
+    (socket.TCP_USER_TIMEOUT, 1000 * SILENCE_SECONDS),
+)
+
+
+class ConnectionLostError(CodedcastError):
+    """The peer is gone, or no longer reads."""
+
+
+class Connection:
+    """`send` never waits, so that a frozen peer cannot hold up whoever writes to it."""
+
+    def __init__(self, stream: trio.SSLStream[trio.SocketStream]) -> None:
+        self.stream = stream
+        for option, value in _TCP_OPTIONS:
+            with suppress(OSError):
+                stream.transport_stream.setsockopt(socket.IPPROTO_TCP, option, int(value))
+        self._frames = FrameReader()
+        self._outbox: deque[bytes] = deque()
+        self._unsent = 0
+        self._changed = Signal()
+
+    async def receive(self, codec: Codec[T], limit: int = MAX_FRAME_BYTES) -> T:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        while (body := self._frames.next(limit)) is None:
+            try:
+                data = await self.stream.receive_some(_SLICE_BYTES)
+            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+                raise ConnectionLostError(_cause(error)) from None
+            if not data:
+                raise ConnectionLostError("the connection was closed")
+            self._frames.feed(data)
+        return codec.loads(body)
+
+    def send(self, frame: bytes) -> None:
+        self._unsent += len(frame)
+        if self._unsent <= _MAX_UNSENT_BYTES:
+            self._outbox.append(frame)
+        self._changed.notify()
+
+    async def write_forever(self) -> None:
+        while True:
+            while not self._outbox:
+                await self._changed.wait()
+            data = memoryview(b"".join(self._outbox))
+            self._outbox.clear()
+            for start in range(0, len(data), _SLICE_BYTES):
+                if self._unsent > _MAX_UNSENT_BYTES:
+                    raise ConnectionLostError("the peer does not read what it is sent")
+                try:
+                    await self.stream.send_all(data[start : start + _SLICE_BYTES])
+                except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
+                    raise ConnectionLostError(_cause(error)) from None
+            self._unsent -= len(data)
+            self._changed.notify()
+
+    async def flush(self) -> None:
+        while self._unsent:
+            await self._changed.wait()
+
+    async def linger(self) -> None:
+        """Let the peer read our last frame: closing on unread data would reset the connection."""
+        with trio.move_on_after(2), suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+            await self.flush()
+            while await self.stream.transport_stream.receive_some():
+                pass
+
+
+class Signal:
+    """Wakes all who wait. They then look for themselves at what has changed."""
+
+    def __init__(self) -> None:
+        self._lot = trio.lowlevel.ParkingLot()
+
+    def notify(self) -> None:
+        self._lot.unpark_all()
+
+    async def wait(self, seconds: float | None = None) -> None:
+        if seconds is None:
+            await self._lot.park()
+        else:
+            with trio.move_on_after(max(seconds, 0)):
+                await self._lot.park()
+
+
+async def listen(address: Address, what: str, resources: ExitStack) -> list[trio.SocketListener]:
+    try:
+        listeners = await trio.open_tcp_listeners(address.port, host=address.host or None)
+    except OSError as error:
+        raise CodedcastError(f"cannot listen for {what} on {address}: {describe(error)}") from None
+    for listener in listeners:
+        resources.callback(listener.socket.close)
+    return listeners
+
+
+def first_error(group: BaseExceptionGroup[BaseException]) -> BaseException:
+    error = group.exceptions[0]
+    return first_error(error) if isinstance(error, BaseExceptionGroup) else error
+
+
+def _cause(error: Exception) -> str:
+    cause = error.__cause__
+    while cause is not None and not isinstance(cause, OSError):
+        cause = cause.__cause__
+    return describe(cause) if cause else "the connection broke"

@@ -1,0 +1,73 @@
+"""SQLite for data that can be rebuilt, so a damaged file is replaced and not an error."""
+
+import logging
+import sqlite3
+import threading
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class Database:
+    """Safe to share between threads. Other failures than damage are raised as OSError."""
+
+    def __init__(self, path: Path, schema: str) -> None:
+        self._path, self._schema = path, schema
+        self._lock = threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+
+    def read(self, query: str, *values: Any) -> list[Any]:
+        return self._run(query, [values], many=False)
+
+    def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
+        if batch := list(rows):
+            self._run(statement, batch, many=True)
+
+    def close(self) -> None:
+        with self._lock:
+            self._disconnect()
+
+    def _run(self, sql: str, rows: list[Sequence[Any]], *, many: bool) -> list[Any]:
+        with self._lock:
+            for last in (False, True):
+                try:
+                    with self._connect() as connection:
+                        if many:
+                            return connection.executemany(sql, rows).fetchall()
+                        return connection.execute(sql, rows[0]).fetchall()
+                except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
+                    self._disconnect()
+                    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+                    if last or not (code in _DAMAGE or self._bad_header(code)):
+                        raise OSError(f"{self._path.name}: {error}") from None
+                    log.warning("%s is damaged (%s); starting it afresh", self._path, error)
+                    for suffix in ("", "-journal"):
+                        self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
+        raise AssertionError("unreachable")
+
+    def _bad_header(self, code: int) -> bool:
+        """SQLite takes a damaged version byte for a file that it may only read."""
+        return code == sqlite3.SQLITE_READONLY and self._path.read_bytes()[18:19] > b"\2"
+
+    def _connect(self) -> sqlite3.Connection:
+        if not self._path.exists():
+            self._disconnect()
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if self._connection is None:
+            self._connection = sqlite3.connect(self._path, check_same_thread=False)
+            # Small pages and vacuuming keep the file close to the size of its content. Without
+            # syncing, a power cut can damage it, which costs only a rebuild.
+            self._connection.executescript(
+                "PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
+                + self._schema
+            )
+        return self._connection
+
+    def _disconnect(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None

@@ -1,0 +1,68 @@
+"""Sealed datagrams: a 16-byte header, then one symbol under AES-256-GCM.
+
+The header is two big-endian words: run (16 bits) and sequence number (48), then block (48) and
+symbol (16). Its first 12 bytes are the nonce, which the sequence number never lets repeat.
+"""
+
+import struct
+from collections.abc import Iterable, Sequence
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from codedcast_coding.erasure import SYMBOL_ALIGNMENT
+from codedcast_coding.stripes import Data
+
+from .blocks import MAX_SYMBOL_BYTES
+
+_HEADER = struct.Struct("!QQ")
+_SEQUENCE_MASK = (1 << 48) - 1
+SEAL_BYTES = _HEADER.size + 16
+ETHERNET_BYTES = 14
+PROBE_BLOCK = 0  # Its datagrams are empty. They ask receivers to report.
+PROBE_BUSY, PROBE_ALL = 0, 1
+MIN_MTU = 576
+
+Opened = tuple[int, int, int, bytes]  # Sequence number, block, symbol number, symbol.
+
+
+def header_bytes(ip_version: int) -> int:
+    """What IP, UDP and the seal add to a symbol."""
+    return (20 if ip_version == 4 else 40) + 8 + SEAL_BYTES
+
+
+def symbol_size(mtu: int, ip_version: int) -> int:
+    room = min(max(mtu, MIN_MTU) - header_bytes(ip_version), MAX_SYMBOL_BYTES)
+    return room - room % SYMBOL_ALIGNMENT
+
+
+class Seal:
+    """The key of one server run."""
+
+    def __init__(self, run: int, key: bytes) -> None:
+        self.run, self.key = run, key
+        self._cipher = AESGCM(key)
+
+    def close(self, sequence: int, block: int, number: int, symbols: Sequence[Data]) -> list[bytes]:
+        """Datagrams for consecutive symbols of a block, with consecutive sequence numbers."""
+        front, back = self.run << 48 | sequence, block << 16 | number
+        encrypt, pack = self._cipher.encrypt, _HEADER.pack
+        return [
+            (header := pack(front + n, back + n)) + encrypt(header[:12], symbol, header)
+            for n, symbol in enumerate(symbols)
+        ]
+
+    def open(self, datagrams: Iterable[bytes]) -> list[Opened]:
+        """The genuine datagrams, opened. Short, foreign and forged ones are left out."""
+        decrypt, unpack, run = self._cipher.decrypt, _HEADER.unpack, self.run
+        opened = []
+        for datagram in datagrams:
+            header = datagram[:16]
+            try:
+                front, back = unpack(header)
+                if front >> 48 == run:
+                    symbol = decrypt(header[:12], datagram[16:], header)
+                    opened.append((front & _SEQUENCE_MASK, back >> 16, back & 0xFFFF, symbol))
+            except (struct.error, InvalidTag):
+                continue
+        return opened

@@ -1,0 +1,91 @@
+"""Files and folders as both daemons need them: safe paths, atomic writes, locks, versions."""
+
+import fcntl
+import json
+import os
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from codedcast_coding.errors import CodedcastError, InputError
+
+from .limits import MAX_PATH_BYTES
+
+
+def check_path(path: str) -> str:
+    """A library path is relative, and cannot lead out of the folder that it is joined to."""
+    if "\0" in path or not {"", ".", ".."}.isdisjoint(path.split("/")):
+        raise InputError(f"{path[:200]!r} is not a path inside the library")
+    if len(os.fsencode(path)) > MAX_PATH_BYTES:
+        raise InputError(f"a path is longer than the limit of {MAX_PATH_BYTES} bytes")
+    return path
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with control characters and stray bytes spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def describe(error: OSError) -> str:
+    return error.strerror or str(error) or type(error).__name__
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """After a crash the file is the old one or the new one. Only its owner can read it."""
+    temporary = path.with_name(path.name + ".new")
+    try:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
+        with open(os.open(temporary, flags, 0o600), "wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def lock_folder(folder: Path, what: str) -> int:
+    """Make `folder` and hold it until the descriptor is closed or the process ends."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise CodedcastError(f"cannot use {folder} as the {what}: {describe(error)}") from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise CodedcastError(f"the {what} {folder} is in use by another daemon") from None
+    return descriptor
+
+
+def read_record(path: Path, version: int) -> dict[str, Any] | None:
+    """A JSON file that carries a format version, or None if there is none yet."""
+    try:
+        record = json.loads(path.read_bytes())
+        found = record["format"]
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise CodedcastError(f"cannot read {path}: {describe(error)}") from None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise CodedcastError(f"{path} is damaged; restore it, or move it away") from None
+    if found != version:
+        raise CodedcastError(
+            f"{path} has format {found!r}, and this release reads format {version}; "
+            "upgrade codedcast"
+        )
+    return dict(record)
+
+
+def write_record(path: Path, version: int, fields: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps({"format": version, **fields}, indent=1).encode() + b"\n")
+
+
+def open_regular(path: str | Path) -> BinaryIO:
+    """Open for reading without following a last link, or hanging on a pipe."""
+    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb")

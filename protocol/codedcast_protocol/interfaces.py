@@ -1,0 +1,44 @@
+"""Network interfaces, by name or by address."""
+
+import ipaddress
+import socket
+from dataclasses import dataclass
+
+import psutil
+
+from codedcast_coding.errors import InputError
+
+
+@dataclass(frozen=True)
+class Interface:
+    name: str
+    index: int
+    mtu: int
+    addresses: tuple[str, ...]
+
+    @property
+    def loopback(self) -> bool:
+        return any(ipaddress.ip_address(address).is_loopback for address in self.addresses)
+
+    def address(self, ip_version: int) -> str | None:
+        """Its address of this family: a routable one if it has any."""
+        found = [a for a in map(ipaddress.ip_address, self.addresses) if a.version == ip_version]
+        return str(min(found, key=lambda address: address.is_link_local)) if found else None
+
+
+def find_interface(name_or_address: str) -> Interface:
+    wanted = name_or_address.removeprefix("::ffff:").partition("%")[0]
+    addresses = {
+        name: [e.address.partition("%")[0] for e in entries if e.family != psutil.AF_LINK]
+        for name, entries in psutil.net_if_addrs().items()
+    }
+    stats = psutil.net_if_stats()
+    for name, own in addresses.items():
+        device = name.partition(":")[0]  # An alias such as eth0:1 is not a device of its own.
+        if (wanted == name or wanted in own) and device in stats:
+            own.sort(key=lambda address: address != wanted)
+            return Interface(device, socket.if_nametoindex(device), stats[device].mtu, tuple(own))
+    known = ", ".join(
+        f"{name} ({' '.join(own) or 'no address'})" for name, own in addresses.items()
+    )
+    raise InputError(f"no interface {name_or_address!r}; this host has {known}")

@@ -1,0 +1,38 @@
+"""Limits and defaults that both ends know. docs/security.md lists them for operators."""
+
+from codedcast_coding.errors import InputError
+
+PROTOCOL_VERSION = 1
+DEFAULT_PORT = 7460
+DEFAULT_GROUP = "239.255.74.60:7461"
+
+MAX_FRAME_BYTES = 64 << 20
+MAX_CLIENT_FRAME_BYTES = 16 << 20
+MAX_GREETING_BYTES = 1024
+GREETING_SECONDS = 20.0
+MAX_STRANGERS = 256  # Connections that have not shown a token yet.
+MAX_CONNECTIONS = 2048
+MAX_CLIENTS = 1000
+MAX_FILES = 1_000_000
+MAX_FILE_BYTES = 256 << 30
+MAX_QUEUED_STRIPES = 1 << 19  # For each client.
+MAX_HELD_STRIPES = 1 << 23  # For each client.
+MAX_LOOKUPS = 1024  # Unanswered, for each client.
+MAX_ROUND_REQUESTS = 100_000
+MAX_PATH_BYTES = 4096
+MAX_NAME_LENGTH = 64
+MAX_HTTP_CONNECTIONS = 256
+
+HEARTBEAT_SECONDS = 4.0
+SILENCE_SECONDS = 40.0  # A control connection that is silent this long is closed.
+
+
+def check_name(name: str) -> str:
+    """A client's name appears in `CLIENT=PATH`, in logs and in the default store's path."""
+    plain = name.isprintable() and name == name.strip() and not set(name) & set("=/")
+    if not (plain and name.strip(".") and len(name) <= MAX_NAME_LENGTH):
+        raise InputError(
+            f"{name[:80]!r} cannot name a client: use 1 to {MAX_NAME_LENGTH} printable "
+            "characters, without '=' or '/'"
+        )
+    return name

@@ -1,0 +1,273 @@
+"""Messages between the server and a client daemon. docs/protocol.md gives their order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from codedcast_coding.shares import Share
+from codedcast_coding.steps import ArrayStep, PlainStep, RandomStep
+from codedcast_coding.stripes import (
+    CHUNK_BYTES,
+    DIGEST_BYTES,
+    MAX_STRIPE_BYTES,
+    Stripe,
+    checksum,
+    stripe_sizes,
+)
+
+from .admin import Refused
+from .blocks import Extent
+from .codec import Codec
+from .files import check_path
+from .receiver import Report
+
+Digests = tuple[bytes, ...]
+
+
+def check_stripe_bytes(stripe_bytes: int) -> None:
+    if stripe_bytes % CHUNK_BYTES or not 0 < stripe_bytes <= MAX_STRIPE_BYTES:
+        raise ValueError("stripes are 1 to 8 whole MiB")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """One version of one file, as the digests of its stripes."""
+
+    path: str
+    size: int
+    modified: int  # Seconds since 1970.
+    version: bytes  # A hash of the content.
+    stripe_bytes: int
+    digests: bytes
+
+    def __post_init__(self) -> None:
+        check_path(self.path)
+        check_stripe_bytes(self.stripe_bytes)
+        if len(self.digests) != -(-self.size // self.stripe_bytes) * DIGEST_BYTES:
+            raise ValueError("a manifest has one digest for each stripe")
+
+    @cached_property
+    def stripes(self) -> list[Stripe]:
+        return [
+            Stripe(self.digests[n * DIGEST_BYTES : (n + 1) * DIGEST_BYTES], size)
+            for n, size in enumerate(stripe_sizes(self.size, self.stripe_bytes))
+        ]
+
+    @property
+    def key(self) -> bytes:
+        """A short name by which two ends can tell that they have the same manifest."""
+        return checksum(MANIFEST.dumps(self))[:12]
+
+
+@dataclass(frozen=True)
+class Join:
+    name: str
+    identity: bytes  # The store's secret, which binds the name to it.
+    cache_size: int
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """Shares that the client has stored, and stripes of which it no longer has any."""
+
+    stored: tuple[tuple[Share, Digests], ...] = ()
+    lost: Digests = ()
+    used: int = 0  # Bytes in the cache now.
+
+
+@dataclass(frozen=True)
+class Ready:
+    """The client has listed its holdings and listens to the group, unless `trouble` says why."""
+
+    buffer: int
+    mtu: int
+    catalog: Digests
+    trouble: str | None = None
+
+
+@dataclass(frozen=True)
+class Lookup:
+    number: int
+    path: str
+    counted: bool  # Whether this is a request for the file, for learned popularity.
+    known: bytes = b""  # The key of a manifest that the client has already.
+
+
+@dataclass(frozen=True)
+class Browse:
+    number: int
+    prefix: str
+    after: str
+
+
+@dataclass(frozen=True)
+class Want:
+    path: str
+    version: bytes
+    stripe_bytes: int
+    indices: tuple[int, ...]
+    fetch: int = 0  # The Fetch that this serves, if any.
+    first: bool = False  # A new request, which waits for the window.
+    plain: bool = False  # Decoding failed, so do not rely on the cache.
+
+    def __post_init__(self) -> None:
+        check_stripe_bytes(self.stripe_bytes)
+
+
+@dataclass(frozen=True)
+class Unwant:
+    digests: Digests
+
+
+@dataclass(frozen=True)
+class Fetched:
+    number: int
+    error: str | None = None
+    changed: bool = False
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """The store cannot be written."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Audited:
+    """Answers Audit."""
+
+
+@dataclass(frozen=True)
+class Welcome:
+    run: int
+    key: bytes
+    group: str
+    port: int
+    source: str
+
+    def __post_init__(self) -> None:
+        if not (len(self.key) == 32 and self.run < 1 << 16 and self.port < 1 << 16):
+            raise ValueError("a welcome has a 32-byte key, and a 16-bit run and port")
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Placement data: the share `sent` of a stripe, of which this client keeps `keep`."""
+
+    stripe: Stripe
+    sent: Share
+    keep: Share
+    checksum: bytes  # Of the bytes sent; empty when they are the whole stripe.
+
+
+@dataclass(frozen=True)
+class Fill:
+    parcels: tuple[Parcel, ...]
+
+
+@dataclass(frozen=True)
+class Announce:
+    """A step. Its payload follows by multicast, or with no symbol size, in Payload frames."""
+
+    extent: Extent
+    step: PlainStep | ArrayStep | RandomStep | Fill
+    role: int = 0
+
+    def __post_init__(self) -> None:
+        step = self.step
+        if isinstance(step, ArrayStep) and not any(step.lanes[self.role : self.role + 1]):
+            raise ValueError("the role has no lane in the step")
+        if isinstance(step, RandomStep) and self.role >= len(step.requests):
+            raise ValueError("the role has no request in the step")
+
+
+@dataclass(frozen=True)
+class Payload:
+    data: bytes
+
+
+@dataclass(frozen=True)
+class Tidy:
+    """Bring the store in line with the plan, as far as that takes no new data."""
+
+    drop: Digests = ()
+    trim: tuple[tuple[Stripe, Share], ...] = ()
+    forget: Digests = ()  # Catalog keys.
+    learn: tuple[Manifest, ...] = ()
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Check all cached data, and report what is lost."""
+
+
+@dataclass(frozen=True)
+class Fetch:
+    number: int
+    manifest: Manifest
+
+
+@dataclass(frozen=True)
+class Abort:
+    """The round behind these fetches is over."""
+
+    numbers: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Found:
+    number: int
+    manifest: Manifest | None = None  # None if the known one is current, or on an error.
+    error: str | None = None
+    busy: bool = False  # The error says nothing about the file.
+
+
+@dataclass(frozen=True)
+class Listing:
+    number: int
+    files: tuple[tuple[str, int], ...]
+    more: bool
+
+
+@dataclass(frozen=True)
+class Gone:
+    """This version of a file can no longer be delivered."""
+
+    path: str
+    version: bytes
+    reason: str
+    changed: bool = True
+
+
+@dataclass(frozen=True)
+class Reset:
+    """The server has forgotten the client's wants and open steps: ask again."""
+
+
+@dataclass(frozen=True)
+class Ping:
+    """Answer with a Report."""
+
+
+FromClient = (
+    Join | Holdings | Ready | Report | Lookup | Browse | Want | Unwant | Fetched | Trouble | Audited
+)
+FromServer = (
+    Welcome
+    | Refused
+    | Announce
+    | Payload
+    | Tidy
+    | Audit
+    | Fetch
+    | Abort
+    | Found
+    | Listing
+    | Gone
+    | Reset
+    | Ping
+)
+
+MANIFEST: Codec[Manifest] = Codec(Manifest)
+FROM_CLIENT: Codec[FromClient] = Codec(FromClient)
+FROM_SERVER: Codec[FromServer] = Codec(FromServer)

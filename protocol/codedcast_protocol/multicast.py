@@ -1,0 +1,178 @@
+"""UDP multicast sockets for Linux, with batched sends and receives."""
+
+import errno
+import ipaddress
+import logging
+import socket
+import struct
+import sys
+
+import trio
+
+from codedcast_coding.errors import CodedcastError, InputError
+
+from .address import Address
+from .files import describe
+from .interfaces import Interface
+
+log = logging.getLogger(__name__)
+
+# From Linux's headers; Python 3.11 defines none of them.
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL = 10, 2, 49
+_IPV6_DONTFRAG = 62
+_MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 42, 46
+
+RECEIVE_BUFFER_BYTES = 4 << 20
+_READ_BYTES = 1 << 16  # No datagram is larger, nor is a coalesced batch of them.
+_DRAIN_BYTES = 1 << 20
+_NO_OFFLOAD = {errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT}
+
+
+def group_version(group: Address) -> int:
+    """4 or 6."""
+    try:
+        address = ipaddress.ip_address(group.host)
+    except ValueError:
+        address = None
+    if address is None or not address.is_multicast or not group.port:
+        raise InputError(f"{group} is not a multicast group and port, like 239.255.74.60:7461")
+    return address.version
+
+
+def _socket(ip_version: int) -> socket.socket:
+    sock = socket.socket(socket.AF_INET if ip_version == 4 else socket.AF_INET6, socket.SOCK_DGRAM)
+    sock.setblocking(False)
+    return sock
+
+
+class GroupSender:
+    def __init__(self, group: Address, interface: Interface, ttl: int) -> None:
+        version = group_version(group)
+        source = interface.address(version)
+        if source is None:
+            raise InputError(
+                f"{interface.name} has no IPv{version} address to send to {group} from"
+            )
+        self.source, self._segmenting = source, True
+        self.error: str | None = None  # Why the last send failed, if it did.
+        self._socket = sock = _socket(version)
+        try:
+            if version == 4:
+                self._target: tuple[object, ...] = group
+                choice = struct.pack("4s4si", b"", socket.inet_aton(source), interface.index)
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, choice)
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+                sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
+                sock.bind((source, 0))
+            else:
+                self._target = (*group, 0, interface.index)
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.index)
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+                sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_DONTFRAG, 1)
+                sock.bind((source, 0, 0, interface.index))
+        except OSError as error:
+            sock.close()
+            raise CodedcastError(f"cannot send from {interface.name}: {describe(error)}") from None
+
+    async def send(self, datagrams: list[bytes]) -> None:
+        """A failure, such as a link that is down, is loss like any other: repair makes it good."""
+        try:
+            await self._send_batch(datagrams)
+        except OSError as error:
+            if self.error != describe(error):
+                log.warning("cannot send multicast: %s", describe(error))
+            self.error = describe(error)
+        else:
+            self.error = None
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _send_batch(self, datagrams: list[bytes]) -> None:
+        refusal = None
+        if self._segmenting and len(datagrams) > 1:
+            option = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", len(datagrams[0])))
+            try:
+                return await self._send(datagrams, [option])
+            except OSError as error:
+                if error.errno not in _NO_OFFLOAD:
+                    raise
+                refusal = describe(error)
+        for datagram in datagrams:
+            await self._send([datagram], [])
+        if refusal:  # They went one by one, so it is the batching that fails.
+            log.info("segmentation offload fails (%s); sending datagrams one by one", refusal)
+            self._segmenting = False
+        return None
+
+    async def _send(self, parts: list[bytes], options: list[tuple[int, int, bytes]]) -> None:
+        while True:
+            try:
+                self._socket.sendmsg(parts, options, 0, self._target)
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(self._socket)
+            else:
+                return
+
+
+class GroupReceiver:
+    def __init__(self, group: Address, source: str, interface: Interface) -> None:
+        version = group_version(group)
+        self._socket = sock = _socket(version)
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+            try:
+                sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+            except OSError:
+                log.debug("this kernel cannot coalesce datagrams")
+            # Bound to the group's own address, it hears no other group on the same port.
+            if version == 4:
+                sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+            sock.bind(group if version == 4 else (*group, 0, interface.index))
+            request = struct.pack("I0P", interface.index) + _sockaddr(group.host)
+            level = socket.IPPROTO_IP if version == 4 else socket.IPPROTO_IPV6
+            if _source_specific(group.host):
+                sock.setsockopt(level, _MCAST_JOIN_SOURCE_GROUP, request + _sockaddr(source))
+            else:
+                sock.setsockopt(level, _MCAST_JOIN_GROUP, request)
+        except OSError:
+            sock.close()
+            raise
+        # Linux reports twice what it granted, since it charges about that much for a datagram.
+        self.granted = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
+
+    async def receive(self) -> list[bytes]:
+        """The datagrams that are waiting: at least one."""
+        datagrams: list[bytes] = []
+        read, room = self._socket.recvmsg, _DRAIN_BYTES
+        await trio.lowlevel.wait_readable(self._socket)
+        try:
+            while room > 0:
+                data, options, _, _ = read(_READ_BYTES, 24)
+                room -= len(data) + 200
+                if options:
+                    size = int.from_bytes(options[0][2], sys.byteorder)
+                    datagrams += [data[n : n + size] for n in range(0, len(data), size)]
+                else:
+                    datagrams.append(data)
+        except BlockingIOError:
+            pass
+        return datagrams
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _source_specific(group: str) -> bool:
+    """232.0.0.0/8 and ff3x::/32, as RFC 4607 sets them aside."""
+    raw = ipaddress.ip_address(group).packed
+    return raw[0] == 232 if len(raw) == 4 else raw[1] >> 4 == 3 and raw[2:4] == b"\0\0"
+
+
+def _sockaddr(host: str) -> bytes:
+    raw = ipaddress.ip_address(host).packed
+    if len(raw) == 4:
+        return struct.pack("HH4s", socket.AF_INET, 0, raw).ljust(128, b"\0")
+    return struct.pack("HHI16s", socket.AF_INET6, 0, 0, raw).ljust(128, b"\0")

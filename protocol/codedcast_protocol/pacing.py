@@ -1,0 +1,139 @@
+"""Pacing, and finding the link's rate from feedback. Rates here are wire bytes a second.
+
+The rate finder steers by queueing delay, so it keeps the link's queue short and gives way to
+TCP, which fills it. Loss alone could be congestion or a noisy link, so it is tested: slow down by
+the share that was lost, and if the loss stays, it is noise and is ignored from then on. All
+clients share the one slow link, so the median client speaks for it, and no single bad one can.
+"""
+
+from statistics import median_high, median_low
+from typing import NamedTuple
+
+START_RATE = 2e6
+_MIN_RATE = 8e3
+_MAX_RATE = 2.5e9
+_CATCH_UP_SECONDS = 0.03  # A sender that wakes late may make up for this much.
+_OWN_QUEUE_BYTES = 16_000  # What we may keep in a queue that others have filled.
+
+
+class Pacer:
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+        self._free_at = 0.0
+
+    def reserve(self, size: int, now: float) -> float:
+        """Book `size` bytes, and return the time from which they may be sent."""
+        start = max(self._free_at, now - _CATCH_UP_SECONDS)
+        self._free_at = start + size / self.rate
+        return max(start, now)
+
+    def resume(self, now: float) -> None:
+        """Idle time earns no credit, which would come out as a burst."""
+        self._free_at = max(self._free_at, now)
+
+
+class Sample(NamedTuple):
+    """What one report says about the last datagram that its client heard."""
+
+    sequence: int
+    heard: int
+    sent_at: float
+    sent_bytes: int
+    round_trip: float
+    base_round_trip: float
+
+
+class _Vote(NamedTuple):
+    loss: float
+    queue: float
+    sent_rate: float
+    arrival_rate: float
+    datagrams: int
+    base_round_trip: float
+
+
+class RateFinder:
+    def __init__(self, pacer: Pacer) -> None:
+        self._pacer = pacer
+        self.starting = True  # Doubling, until the link first pushes back.
+        self._growth = 0.02
+        self._noise = 0.0  # Loss that slowing down does not cure.
+        self._trial: tuple[float, float] | None = None  # The rate and loss before a slow-down.
+        self._since, self._changed_at = 0, 0.0
+        self._samples: dict[str, list[Sample]] = {}
+        self._votes: dict[str, _Vote] = {}
+
+    def observe(self, name: str, sample: Sample, voters: int, sequence: int, now: float) -> bool:
+        """Take in a report. True if it ended an epoch, so that a new rate holds from here."""
+        if sample.sequence <= self._since:
+            return False
+        samples = self._samples.setdefault(name, [])
+        samples.append(sample)
+        del samples[1:-64]
+        if (vote := self._vote(samples)) is not None:
+            self._votes[name] = vote
+        if 2 * len(self._votes) < voters or not self._votes:
+            return False
+        columns = zip(*self._votes.values(), strict=True)
+        picks = (median_low, median_low, median_high, median_high, median_low, median_low)
+        verdict = _Vote(*(pick(column) for pick, column in zip(picks, columns, strict=True)))
+        rate = self._next_rate(verdict, min(now - self._changed_at, 2.0))
+        self._pacer.rate = min(max(rate, _MIN_RATE), _MAX_RATE)
+        self.restart(sequence, now)
+        return True
+
+    def restart(self, sequence: int, now: float) -> None:
+        self._since, self._changed_at = sequence, now
+        self._samples.clear()
+        self._votes.clear()
+
+    def _vote(self, samples: list[Sample]) -> _Vote | None:
+        first, last = samples[0], samples[-1]
+        datagrams, seconds = last.sequence - first.sequence, last.sent_at - first.sent_at
+        size = last.sent_bytes - first.sent_bytes
+        if self.starting:
+            enough = size >= 45_000 and seconds >= 0.004
+        else:
+            enough = (size >= 150_000 and seconds >= 0.05) or (datagrams >= 8 and seconds >= 0.5)
+        if not enough:
+            return None
+        loss = min(max(1 - (last.heard - first.heard) / datagrams, 0), 1)
+        # A busy receiver delays some reports; a queue delays them all.
+        queue = min(s.round_trip for s in samples[len(samples) // 3 :]) - last.base_round_trip
+        spread = max(seconds + last.round_trip - first.round_trip, seconds / 2)
+        arrival = size * (1 - loss) / spread
+        return _Vote(loss, queue, size / seconds, arrival, datagrams, last.base_round_trip)
+
+    def _next_rate(self, vote: _Vote, epoch: float) -> float:
+        rate, trial = self._pacer.rate, self._trial
+        self._trial = None
+        target = 0.015 + 0.06 * vote.base_round_trip
+        saturated = vote.sent_rate > 0.6 * rate
+        if vote.queue > target:
+            self.starting, self._growth = False, 0.02
+            fair = _OWN_QUEUE_BYTES / vote.queue
+            if rate < fair:
+                return min(fair, rate * 1.1)
+            carried = min(rate, vote.arrival_rate / (1 - self._noise)) if saturated else rate
+            drain = max(0.75, 1 - (vote.queue - target / 2) / max(2 * epoch, 0.25))
+            return max(max(carried, rate / 4) * drain, fair)
+
+        expected = max(self._noise, 0.01)
+        margin = 0.02 + 3 * (expected * (1 - expected) / vote.datagrams) ** 0.5
+        if trial is not None:
+            earlier_rate, earlier_loss = trial
+            if vote.loss - self._noise > (earlier_loss - self._noise) / 2:
+                self._noise = min((vote.loss + earlier_loss) / 2, vote.loss, 0.6)
+                return earlier_rate if vote.loss < 0.6 else rate / 2
+            self.starting, self._growth = False, 0.02
+        if vote.loss > self._noise + margin:
+            self._trial = rate, vote.loss
+            return rate * max(0.1, 0.9 * (1 - vote.loss) / (1 - self._noise))
+        self._noise *= 0.995  # So that a wrong verdict of noise is tested again.
+
+        if not saturated:
+            return rate
+        if self.starting:
+            return rate * 2
+        self._growth = min(self._growth * 1.4, 0.5)
+        return rate * (1 + self._growth * (1 - max(vote.queue, 0) / target))

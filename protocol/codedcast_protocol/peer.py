@@ -1,0 +1,51 @@
+"""What the sender knows about one receiver."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+_BASE_SECONDS = 150.0  # The least round trip is relearned this often, since routes change.
+_LOSS_DATAGRAMS = 400  # The loss estimate looks back about this far.
+
+
+@dataclass(eq=False)
+class Peer:
+    name: str
+    buffer: int  # Bytes that its socket can hold.
+    sequence: int = 0  # The highest that it has heard.
+    heard: int = 0
+    acknowledged: int = 0  # Wire bytes sent up to there.
+    round_trip: float = 0.0
+    steps: set[int] = field(default_factory=set)
+    asked_at: float = inf  # When the first probe that it has not answered went out.
+    deaf_since: float = inf
+    blame: float = 0.0  # Seconds, lately, for which it alone has held up the others.
+    verdict: str | None = None  # Why it must leave the multicast, if it must.
+    _lost: float = 0.0
+    _counted: float = 0.0
+    _least: tuple[float, float] = (inf, inf)
+    _least_since: float = 0.0
+
+    @property
+    def base_round_trip(self) -> float:
+        return min(self._least) if self.round_trip else 0.0
+
+    @property
+    def loss(self) -> float:
+        return min(max(self._lost / max(self._counted, 100), 0.0), 1.0)
+
+    def time(self, round_trip: float, now: float) -> None:
+        self.round_trip += (round_trip - self.round_trip) * (0.2 if self.round_trip else 1)
+        if now - self._least_since > _BASE_SECONDS:
+            self._least, self._least_since = (self._least[1], inf), now
+        self._least = (self._least[0], min(self._least[1], round_trip))
+
+    def count(self, sequence: int, heard: int) -> None:
+        if self.sequence:
+            sent = sequence - self.sequence
+            lost = sent - (heard - self.heard)
+            # One outage, however long, is one bad sample and not a verdict on the client.
+            weight = min(sent, _LOSS_DATAGRAMS / 2)
+            keep = 1 - weight / _LOSS_DATAGRAMS / 2
+            self._lost = self._lost * keep + weight * max(lost / sent, -1)
+            self._counted = self._counted * keep + weight
+        self.sequence, self.heard = sequence, heard

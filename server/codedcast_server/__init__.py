@@ -1,0 +1,1 @@
+"""The server: library, registry, placement and delivery. Internal: use `codedcast`."""

@@ -1,0 +1,149 @@
+"""Serving a client daemon over its control connection."""
+
+import logging
+import time
+from bisect import bisect_left, bisect_right
+
+import trio
+
+from codedcast_protocol import messages
+from codedcast_protocol.codec import ProtocolError
+from codedcast_protocol.connection import Connection, ConnectionLostError
+from codedcast_protocol.limits import (
+    GREETING_SECONDS,
+    MAX_CLIENT_FRAME_BYTES,
+    MAX_GREETING_BYTES,
+    MAX_LOOKUPS,
+    SILENCE_SECONDS,
+)
+from codedcast_protocol.messages import FROM_CLIENT
+from codedcast_protocol.receiver import Report
+from codedcast_protocol.tokens import RefusedError
+
+from .core import Core
+from .library import Entry
+from .session import Session
+
+log = logging.getLogger(__name__)
+
+_LISTING_FILES = 1000
+
+
+async def serve_client(core: Core, connection: Connection, *, local: bool) -> None:
+    with trio.fail_after(GREETING_SECONDS):
+        join = await connection.receive(FROM_CLIENT, MAX_GREETING_BYTES)
+    if not isinstance(join, messages.Join):
+        raise ProtocolError("a client must join first")
+    core.registry.verify(join)
+    await _make_way(core, join.name)
+    client = core.registry.enrol(join, core.placement.plan)
+    session = core.sessions[join.name] = Session(client, connection, local, trio.current_time())
+    log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
+    try:
+        session.send(core.link.welcome())
+        with session.scope:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(core.pump, session)
+                await _Handler(core, session, nursery).run()
+    finally:
+        core.link.detach(session)
+        del core.sessions[join.name]
+        log.info("%s left", join.name)
+    if session.farewell:
+        raise RefusedError(session.farewell.reason, session.farewell.kind)
+
+
+async def _make_way(core: Core, name: str) -> None:
+    """The same store is connected already. That is a dead connection, unless it answers."""
+    while (old := core.sessions.get(name)) is not None:
+        old.send(messages.Ping())
+        asked_at = trio.current_time()
+        while core.sessions.get(name) is old:
+            # A frame that was on its way before a crash proves nothing; ask twice.
+            if old.heard_at > asked_at + 1:
+                raise RefusedError(f"a client called {name!r} is connected already")
+            if trio.current_time() > asked_at + 4:
+                old.end()
+            elif trio.current_time() > asked_at + 1:
+                old.send(messages.Ping())
+            await trio.sleep(0.1)
+
+
+class _Handler:
+    def __init__(self, core: Core, session: Session, nursery: trio.Nursery) -> None:
+        self._core, self._session, self._nursery = core, session, nursery
+        self._lookups = 0
+        self._hashing = trio.CapacityLimiter(2)
+
+    async def run(self) -> None:
+        session = self._session
+        with trio.CancelScope() as silence:
+            while True:
+                silence.deadline = session.heard_at + SILENCE_SECONDS
+                message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
+                session.heard_at = trio.current_time()
+                self._handle(message)
+        raise ConnectionLostError(f"silent for {SILENCE_SECONDS:g} s")
+
+    def _handle(self, message: messages.FromClient) -> None:
+        core, session = self._core, self._session
+        match message:
+            case Report():
+                core.link.on_report(session, message)
+            case messages.Holdings():
+                core.placement.on_holdings(session, message)
+            case messages.Want():
+                core.delivery.on_want(session, message)
+            case messages.Unwant():
+                core.delivery.on_unwant(session, message)
+            case messages.Fetched():
+                core.rounds.on_fetched(session, message)
+            case messages.Lookup():
+                self._look_up(message)
+            case messages.Browse():
+                self._browse(message)
+            case messages.Trouble():
+                core.placement.on_trouble(session, message)
+            case messages.Audited():
+                session.audits = max(session.audits - 1, 0)
+            case messages.Ready() if session.peer is None:
+                session.catalog = set(message.catalog)
+                core.link.attach(session, message)
+            case _:
+                raise ProtocolError(f"{type(message).__name__} is out of place")
+
+    def _look_up(self, lookup: messages.Lookup) -> None:
+        if entry := self._core.library.current(lookup.path):
+            self._answer(lookup, entry)
+        elif self._lookups >= MAX_LOOKUPS:
+            reason = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
+            self._session.send(messages.Found(lookup.number, error=reason, busy=True))
+        else:
+            self._lookups += 1
+            self._session.send(messages.Ping())  # Hashing takes time; show that we are alive.
+            self._nursery.start_soon(self._hash_and_answer, lookup)
+
+    async def _hash_and_answer(self, lookup: messages.Lookup) -> None:
+        refresh = self._core.library.refresh
+        entry = await trio.to_thread.run_sync(
+            refresh, lookup.path, abandon_on_cancel=True, limiter=self._hashing
+        )
+        self._lookups -= 1
+        self._answer(lookup, entry)
+
+    def _answer(self, lookup: messages.Lookup, entry: Entry | None) -> None:
+        if entry is None:
+            self._session.send(messages.Found(lookup.number, error="no such file in the library"))
+            return
+        if lookup.counted:
+            self._core.demand.record(entry.path, time.time())
+        manifest = self._core.placement.manifest(entry)
+        known = manifest.key == lookup.known
+        self._session.send(messages.Found(lookup.number, None if known else manifest))
+
+    def _browse(self, browse: messages.Browse) -> None:
+        paths, entries = self._core.library.paths, self._core.library.entries
+        start = max(bisect_left(paths, browse.prefix), bisect_right(paths, browse.after))
+        page = [p for p in paths[start : start + _LISTING_FILES + 1] if p.startswith(browse.prefix)]
+        files = tuple((p, entry.size) for p in page[:_LISTING_FILES] if (entry := entries.get(p)))
+        self._session.send(messages.Listing(browse.number, files, len(page) > _LISTING_FILES))

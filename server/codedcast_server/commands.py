@@ -1,0 +1,68 @@
+"""Serving a control command over its connection."""
+
+import logging
+
+import trio
+
+from codedcast_protocol import admin
+from codedcast_protocol.codec import ProtocolError
+from codedcast_protocol.connection import Connection
+from codedcast_protocol.limits import SILENCE_SECONDS
+
+from .core import Core
+from .planning import Reporter
+from .status import status
+
+log = logging.getLogger(__name__)
+
+
+async def serve_command(core: Core, connection: Connection) -> None:
+    """One command, its progress, and its result. If the caller leaves, the command ends."""
+    with trio.fail_after(10 * SILENCE_SECONDS):
+        command = await connection.receive(admin.COMMAND)
+    progress = admin.Progress("working")
+
+    def report(latest: admin.Progress) -> None:
+        nonlocal progress
+        progress = latest
+
+    async def keep_informed() -> None:
+        while True:
+            await trio.sleep(0.25)
+            connection.send(admin.REPLY.frame(progress))
+
+    async def notice_leaving() -> None:
+        await connection.receive(admin.COMMAND, 0)
+        raise ProtocolError("a connection carries one command")
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(keep_informed)
+        nursery.start_soon(notice_leaving)
+        result = await _run(core, command, report)
+        nursery.cancel_scope.cancel()
+    connection.send(admin.REPLY.frame(result))
+
+
+async def _run(core: Core, command: admin.Command, report: Reporter) -> admin.Reply:
+    match command:
+        case admin.GetStatus():
+            return status(core)
+        case admin.Place():
+            return await core.planner.place(command, report)
+        case admin.Round():
+            return await core.rounds.run(command, report)
+        case admin.Remove(name):
+            core.registry.remove(name)
+            if session := core.sessions.get(name):
+                session.end(admin.Refused("this client was removed from the server"))
+            log.info("%s was removed", name)
+            return admin.Done(f"Removed {name}. Its name and its slot are free.")
+        case admin.Rotate(role):
+            core.credentials.rotate(role)
+            # Whoever had the old token may be connected as a client, and knows the datagram key.
+            core.link.change_key()
+            for session in core.sessions.values():
+                session.end(admin.Refused(f"the {role} token was rotated", "busy"))
+            log.info("the %s token was rotated", role)
+            path = core.credentials.path(role)
+            return admin.Done(f"The new token is {path} on the server. The old one is void.")

@@ -1,0 +1,74 @@
+"""The parts of a server, wired together, and the pump that feeds the link."""
+
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from datetime import time
+from pathlib import Path
+
+from codedcast_protocol.address import Address
+from codedcast_protocol.interfaces import Interface
+
+from .credentials import Credentials
+from .delivery import Delivery
+from .demand import Demand
+from .library import Library
+from .link import Link
+from .placement import Placement
+from .planning import Planner
+from .registry import Registry
+from .rounds import Rounds
+from .session import UNICAST, Session
+
+
+@dataclass(frozen=True)
+class Settings:
+    library: Path
+    state: Path
+    listen: Address
+    group: Address
+    interface: Interface
+    ttl: int
+    rate: float | None  # Wire bytes a second.
+    mtu: int | None
+    window: float
+    half_life: float
+    replace_at: time | None
+    metrics: Address | None
+
+
+class Core:
+    def __init__(self, settings: Settings, resources: ExitStack) -> None:
+        self.settings, state = settings, settings.state
+        self.sessions: dict[str, Session] = {}
+        self.refused_connections = 0
+        self.registry = Registry(state)  # First, since it checks the folder's format version.
+        self.library = resources.enter_context(closing(Library(settings.library, state)))
+        self.credentials = Credentials(state)
+        self.demand = resources.enter_context(closing(Demand(state, settings.half_life)))
+        wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
+        self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
+        self.placement = Placement(state, self.library, self.link, self.sessions)
+        self.delivery = Delivery(
+            self.library, self.link, self.placement, self.sessions, settings.window
+        )
+        shared = self.library, self.registry, self.demand, self.placement
+        self.planner = Planner(state, *shared, self.sessions)
+        self.rounds = Rounds(*shared, self.delivery, self.sessions)
+
+    async def pump(self, session: Session | None = None) -> None:
+        """Make steps for the group, or for one unicast client, as the link has room for them."""
+        link, delivery = self.link, self.delivery
+        while True:
+            if session is not None and session.transport != UNICAST:
+                await session.switched.wait()
+                continue
+            shipment = None
+            if link.has_room(session, urgent=True):
+                shipment = await delivery.next_shipment(session)
+            gives_way = session is not None and delivery.pending(None)
+            if shipment is None and not gives_way and link.has_room(session, urgent=False):
+                shipment = await self.placement.next_shipment(session)
+            if shipment is None:
+                await link.changed.wait(delivery.pause())
+            else:
+                await link.ship(shipment, session)

@@ -1,0 +1,86 @@
+"""Finding the files of a library folder, without ever leaving it."""
+
+import logging
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from codedcast_coding.errors import InputError
+from codedcast_protocol.files import check_path, describe, printable
+from codedcast_protocol.limits import MAX_FILE_BYTES
+
+log = logging.getLogger(__name__)
+
+Stamp = tuple[int, int, int]  # Size, and the times of the last write and the last change.
+
+
+def check_folder(folder: Path) -> Path:
+    if not folder.is_dir():
+        problem = "is not a folder" if folder.exists() else "does not exist"
+        raise InputError(f"the library {folder} {problem}")
+    if not os.access(folder, os.R_OK | os.X_OK):
+        raise InputError(f"the library {folder} cannot be read")
+    return folder.resolve()
+
+
+class Folder:
+    """The regular files under a root. Links count only if they lead to a file inside it."""
+
+    def __init__(self, root: Path, private: Path | None = None) -> None:
+        self.root = check_folder(root)
+        self._inside = os.path.join(self.root, "")
+        self._private = os.path.join(private.resolve(), "") if private else "\0"
+        self._skipped: set[str] = set()
+        if self._inside.startswith(self._private):
+            raise InputError("the library cannot be in the state folder, which holds the tokens")
+
+    def locate(self, path: str) -> str:
+        real = os.path.realpath(self._inside + path)
+        linked_folder = os.path.realpath(folder := os.path.dirname(self._inside + path)) != folder
+        if linked_folder or not real.startswith(self._inside) or real.startswith(self._private):
+            raise FileNotFoundError("it is a link that leads out of the library")
+        return real
+
+    def stamp(self, path: str) -> Stamp | None:
+        try:
+            return stamp_of(os.stat(self.locate(check_path(path))))
+        except (OSError, InputError):
+            return None
+
+    def walk(self) -> Iterator[tuple[str, Stamp]]:
+        folders = [""]
+        while folders:
+            folder = folders.pop()
+            if self._inside + folder == self._private:
+                continue
+            try:
+                with os.scandir(self._inside + folder) as items:
+                    for item in items:
+                        if item.is_dir(follow_symlinks=False):
+                            folders.append(f"{folder}{item.name}/")
+                        elif found := self._stamp_item(folder + item.name, item):
+                            yield folder + item.name, found
+            except OSError as error:
+                self.skip(folder or ".", describe(error))
+
+    def skip(self, path: str, reason: str) -> None:
+        if path not in self._skipped and len(self._skipped) < 1000:
+            self._skipped.add(path)
+            log.warning("skipping %s: %s", printable(path), reason)
+
+    def _stamp_item(self, path: str, item: os.DirEntry[str]) -> Stamp | None:
+        try:
+            found = stamp_of(os.stat(self.locate(path)) if item.is_symlink() else item.stat())
+        except OSError as error:
+            self.skip(path, describe(error))
+            return None
+        if found is None:
+            self.skip(path, f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB")
+        return found
+
+
+def stamp_of(status: os.stat_result) -> Stamp | None:
+    if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_FILE_BYTES:
+        return None
+    return status.st_size, min(status.st_mtime_ns, 1 << 62), status.st_ctime_ns

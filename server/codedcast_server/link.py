@@ -1,0 +1,226 @@
+"""The shared link: it carries steps by multicast, or by unicast to clients that need that."""
+
+import logging
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import trio
+
+from codedcast_coding.steps import Step
+from codedcast_coding.stripes import Data
+from codedcast_protocol import datagram
+from codedcast_protocol.address import Address
+from codedcast_protocol.blocks import Extent
+from codedcast_protocol.connection import Signal
+from codedcast_protocol.interfaces import Interface
+from codedcast_protocol.messages import Announce, Fill, Payload, Ready, Reset, Welcome
+from codedcast_protocol.multicast import GroupSender, group_version
+from codedcast_protocol.outgoing import Tally
+from codedcast_protocol.receiver import Report
+from codedcast_protocol.sender import DEAF, SLOW, STALLED, Sender
+
+from .session import MULTICAST, UNICAST, Session
+
+log = logging.getLogger(__name__)
+
+_UNICAST_FRAME_BYTES = 32 << 10
+_UNICAST_WINDOW_BYTES = 12 << 20
+_TCP_OVERHEAD = 1.05
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A step that is ready to go, with what each of its receivers is told."""
+
+    payload: Data
+    announcements: Mapping[Session, tuple[Step | Fill, int]]
+    urgent: bool
+    tallies: list[Tally]
+
+
+class Link:
+    def __init__(
+        self,
+        group: Address,
+        interface: Interface,
+        ttl: int,
+        rate: float | None,
+        mtu: int | None,
+        sessions: Mapping[str, Session],
+    ) -> None:
+        self._group, self._interface, self._sessions = group, interface, sessions
+        self._ip_version, self._capped = group_version(group), rate is not None
+        self._mtu = min(mtu or interface.mtu, interface.mtu)
+        self._socket = GroupSender(group, interface, ttl)
+        overhead = datagram.header_bytes(self._ip_version) + datagram.ETHERNET_BYTES
+        self.sender = Sender(_new_seal(), rate, overhead)
+        self.on_reset: list[Callable[[Session], None]] = []
+        self.changed = Signal()  # There may be room, or work, for another step.
+        self._wake = Signal()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def welcome(self) -> Welcome:
+        return Welcome(
+            self.sender.seal.run, self.sender.seal.key, *self._group, self._socket.source
+        )
+
+    def change_key(self) -> None:
+        self.sender.seal = _new_seal()
+
+    def attach(self, session: Session, ready: Ready) -> None:
+        session.peer = self.sender.add_peer(session.name, max(ready.buffer, 32_000))
+        session.mtu, session.socket_trouble = ready.mtu, ready.trouble
+        if ready.trouble or (self._interface.loopback and not session.local):
+            self._switch(session, UNICAST, DEAF)
+        self._wake.notify()
+
+    def detach(self, session: Session) -> None:
+        self._forget(session)
+        if session.peer and self.sender.peers.get(session.name) is session.peer:
+            del self.sender.peers[session.name]
+
+    def on_report(self, session: Session, report: Report) -> None:
+        if (peer := session.peer) is None:
+            return
+        now, before = trio.current_time(), peer.sequence
+        self.sender.on_report(peer, report, now)
+        session.stalled, session.dropped_datagrams = False, report.dropped
+        for number in report.done:
+            session.unicast_steps.pop(number, None)
+        hears = peer.sequence > before and report.age < 1.5
+        catching_up = session.reason == SLOW and (session.unicast_steps or not session.full)
+        if hears and session.transport != MULTICAST and now >= session.retry_at and not catching_up:
+            self._switch(session, MULTICAST)
+        self._wake.notify()
+        self.changed.notify()
+
+    def quiet(self) -> set[str]:
+        return {peer.name for peer in self.sender.quiet(trio.current_time())}
+
+    def has_room(self, session: Session | None, *, urgent: bool) -> bool:
+        """Whether to make another step: for the group, or for one unicast client."""
+        if session is None:
+            return self.sender.wants_more(trio.current_time(), urgent=urgent)
+        return sum(session.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
+
+    async def ship(self, shipment: Shipment, session: Session | None) -> None:
+        if not shipment.announcements:
+            return
+        for tally in shipment.tallies:
+            tally.payload += len(shipment.payload)
+        if session is not None:
+            await self._unicast(shipment, session)
+            return
+        audience = list(shipment.announcements)
+        mtu = min(self._mtu, *(each.mtu for each in audience))
+        extent = self.sender.submit(
+            shipment.payload,
+            [each.peer for each in audience if each.peer],
+            datagram.symbol_size(mtu, self._ip_version),
+            trio.current_time(),
+            urgent=shipment.urgent,
+            tallies=shipment.tallies,
+        )
+        for each, (step, role) in shipment.announcements.items():
+            self._charge(each.send(Announce(extent, step, role)), shipment)
+        self._wake.notify()
+
+    def explain(self, session: Session) -> str:
+        """Why a client is served by unicast, as far as the server can tell."""
+        if session.transport != UNICAST:
+            return "not answering" if session.stalled or session.name in self.quiet() else ""
+        if session.reason == SLOW:
+            return "much slower than the others, so it catches up by itself"
+        if session.socket_trouble:
+            return session.socket_trouble
+        if self._interface.loopback and not session.local:
+            return "hears no multicast: the server keeps it on loopback; give serve --interface"
+        if self._socket.error:
+            return f"hears no multicast: the server cannot send it ({self._socket.error})"
+        return (
+            f"hears no multicast on {self._group}: UDP is probably blocked by a firewall or by "
+            "IGMP snooping; otherwise check --interface, --ttl and --mtu"
+        )
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._supervise)
+            while True:
+                burst = self.sender.poll(trio.current_time())
+                if burst is None:
+                    await self._wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
+                    continue
+                await trio.sleep_until(burst.at)
+                await self._socket.send(burst.datagrams)
+                if self.has_room(None, urgent=True):
+                    self.changed.notify()
+
+    async def _supervise(self) -> None:
+        while True:
+            await trio.sleep(0.1)
+            for peer, verdict in self.sender.verdicts(trio.current_time()):
+                session = self._sessions[peer.name]
+                if session.transport == UNICAST:
+                    peer.verdict = None
+                elif verdict == STALLED:
+                    log.warning("%s does not answer; it will catch up later", session.name)
+                    self._reset(session)
+                    session.stalled = True
+                else:
+                    self._switch(session, UNICAST, verdict)
+            if any(s.peer and not s.transport for s in self._sessions.values()):
+                self.sender.call_all()
+                self._wake.notify()
+
+    def _switch(self, session: Session, transport: str, reason: str = "") -> None:
+        now, first = trio.current_time(), not session.transport
+        if session.peer and session.peer.steps:
+            # It failed with data on the way, so wait longer each time before trying again.
+            session.strikes = 1 + session.strikes * (now < session.retry_at + 600)
+            session.retry_at = now + min(2**session.strikes, 300)
+        session.transport, session.reason = transport, reason
+        session.switched.notify()
+        if transport == UNICAST:
+            log.warning("%s is served by unicast: %s", session.name, self.explain(session))
+        elif not first:
+            log.info("%s is back on multicast", session.name)
+        self._reset(session)
+
+    def _reset(self, session: Session) -> None:
+        self._forget(session)
+        session.send(Reset())
+
+    def _forget(self, session: Session) -> None:
+        if session.peer:
+            self.sender.drop(session.peer)
+        session.epoch += 1
+        session.unicast_steps.clear()
+        for forget in self.on_reset:
+            forget(session)
+        self.changed.notify()
+
+    async def _unicast(self, shipment: Shipment, session: Session) -> None:
+        payload, epoch = memoryview(shipment.payload), session.epoch
+        extent = Extent(self.sender.reserve_step(), len(payload), 0)
+        session.unicast_steps[extent.first_block] = len(payload)
+        self._charge(session.send(Announce(extent, *shipment.announcements[session])), shipment)
+        for start in range(0, len(payload), _UNICAST_FRAME_BYTES):
+            part = Payload(bytes(payload[start : start + _UNICAST_FRAME_BYTES]))
+            await trio.sleep_until(self._charge(session.send(part), shipment))
+            await session.connection.flush()
+            if session.epoch != epoch:
+                return
+
+    def _charge(self, size: int, shipment: Shipment) -> float:
+        """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""
+        for tally in shipment.tallies:
+            tally.wire += size
+        now = trio.current_time()
+        return self.sender.pacer.reserve(int(size * _TCP_OVERHEAD), now) if self._capped else now
+
+
+def _new_seal() -> datagram.Seal:
+    return datagram.Seal(secrets.randbits(16), secrets.token_bytes(32))

@@ -1,0 +1,164 @@
+"""The `place` command: choose a plan for the library and the clients, and see it through."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import trio
+
+from codedcast_coding import popularity
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.plan import HPF, Plan, Scenario
+from codedcast_coding.prediction import placement_bytes, predict
+from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
+from codedcast_coding.stripes import Floats
+from codedcast_protocol.admin import Place, PlaceResult, Progress
+from codedcast_protocol.messages import Audit
+
+from .blueprint import Blueprint, SavedPlan
+from .demand import Demand
+from .library import Library
+from .placement import Placement
+from .registry import Registry
+from .session import Session
+
+log = logging.getLogger(__name__)
+
+Reporter = Callable[[Progress], None]
+
+
+@dataclass(frozen=True)
+class _Decision:
+    saved: SavedPlan
+    result: PlaceResult  # With the predictions, but nothing measured yet.
+
+
+class Planner:
+    def __init__(
+        self,
+        state: Path,
+        library: Library,
+        registry: Registry,
+        demand: Demand,
+        placement: Placement,
+        sessions: Mapping[str, Session],
+    ) -> None:
+        self._state, self._library, self._registry = state, library, registry
+        self._demand, self._placement, self._sessions = demand, placement, sessions
+        self._deciding = trio.Lock()
+
+    async def place(self, request: Place, report: Reporter) -> PlaceResult:
+        started, total = trio.current_time(), self._placement.total
+        before = replace(total)
+        async with self._deciding:
+            report(Progress("planning"))
+            decision = await trio.to_thread.run_sync(self._decide, request, abandon_on_cancel=True)
+            if request.dry_run:
+                return replace(decision.result, seconds=trio.current_time() - started)
+            blueprint = await self._placement.draw_up(decision.saved)
+            await trio.to_thread.run_sync(decision.saved.save, self._state)
+            self._adopt(blueprint)
+        offline = sorted(self._registry.clients.keys() - self._sessions.keys())
+        errors = await self._wait_until_full(set(self._sessions), request.wait, report)
+        return replace(
+            decision.result,
+            payload_bytes=total.payload - before.payload,
+            wire_bytes=total.wire - before.wire,
+            seconds=trio.current_time() - started,
+            offline=tuple(offline),
+            errors=tuple(errors),
+        )
+
+    def _adopt(self, blueprint: Blueprint) -> None:
+        self._registry.reseat(blueprint.plan, self._placement.plan)
+        self._placement.adopt(blueprint)
+        log.info("placing %s: %s", blueprint.plan.scheme, blueprint.saved.description)
+        for session in self._sessions.values():
+            session.store_trouble, session.store_retry_at = None, 0
+            session.audits += 1
+            session.send(Audit())
+
+    async def _wait_until_full(self, names: set[str], wait: float, report: Reporter) -> list[str]:
+        errors: dict[str, str] = {}
+        seen = dict.fromkeys(names, trio.current_time())
+        while True:
+            now, unfinished = trio.current_time(), False
+            for name in (names & self._registry.clients.keys()) - errors.keys():
+                if (session := self._sessions.get(name)) is not None:
+                    seen[name] = now
+                    if session.store_trouble:
+                        errors[name] = session.store_trouble
+                    else:
+                        unfinished |= not session.full or session.audits > 0
+                elif now - seen[name] > wait:
+                    errors[name] = "it left during placement, and is filled when it returns"
+                else:
+                    unfinished = True
+            if not unfinished:
+                return [f"{name}: {error}" for name, error in sorted(errors.items())]
+            sessions = self._sessions.values()
+            done = sum(min(s.cached_bytes, s.planned_bytes) for s in sessions)
+            report(Progress("filling caches", done, sum(s.planned_bytes for s in sessions)))
+            await trio.sleep(0.05)
+
+    def _decide(self, request: Place) -> _Decision:
+        self._library.scan()
+        entries, clients = dict(self._library.entries), dict(self._registry.clients)
+        if not entries:
+            raise CodedcastError("the library has no files")
+        if not clients:
+            raise CodedcastError("no client has joined yet, so there is nothing to plan for")
+        paths = sorted(entries)
+        chances, unmatched = self._popularity(request, paths)
+        by_path = dict(zip(paths, chances.tolist(), strict=True))
+        caches = np.array([clients[name].cache_size for name in sorted(clients)], np.int64)
+
+        def scenario_for(order: list[str]) -> Scenario:
+            weights = np.array([by_path.get(path, 0.0) for path in order])
+            sizes = np.array([entries[p].size if p in entries else 0 for p in order], np.int64)
+            return Scenario(weights, sizes, caches, request.active, request.batch)
+
+        current = self._placement.blueprint.saved if self._placement.blueprint else None
+        order = [paths[n] for n in np.argsort(-chances, kind="stable")]
+        scenario = scenario_for(order)
+        plan, rate = make_plan(request.scheme, scenario, current=self._placement.plan)
+        hpf_rate, kept = predict(HPF, scenario) / scenario.file_bytes, False
+        if current and request.min_gain > 0 and _comparable(current.plan, plan):
+            old_order = [*current.paths, *sorted(entries.keys() - set(current.paths))]
+            old = scenario_for(old_order)
+            old_rate = predict(current.plan, old) / old.file_bytes
+            if rate >= old_rate * (1 - request.min_gain) and old_rate <= hpf_rate / (
+                1 - request.min_gain
+            ):
+                plan, rate, order, scenario, kept = current.plan, old_rate, old_order, old, True
+
+        text = explain(plan, scenario)
+        weights = tuple(scenario.popularity.tolist())
+        result = PlaceResult(
+            scheme=plan.scheme,
+            plan=text,
+            kept=kept,
+            predicted_rate=rate,
+            predicted_hpf_rate=hpf_rate,
+            predicted_placement_bytes=placement_bytes(plan, scenario),
+            unmatched=len(unmatched),
+            unmatched_names=tuple(unmatched[:20]),
+        )
+        saved = SavedPlan(plan, text, tuple(order), weights, request.active, request.batch)
+        return _Decision(saved, result)
+
+    def _popularity(self, request: Place, paths: list[str]) -> tuple[Floats, list[str]]:
+        if request.counts is not None:
+            return popularity.match(dict(request.counts), paths)
+        if request.popularity != "learned":
+            return popularity.law(request.popularity, len(paths)), []
+        counts = {p: n for p, n in self._demand.counts().items() if p in self._library.entries}
+        if not counts:
+            raise CodedcastError("no requests have been counted yet, so no popularity is learned")
+        return popularity.match(counts, paths)
+
+
+def _comparable(current: Plan, new: Plan) -> bool:
+    return current.scheme == new.scheme and new.scheme not in PAPER_SCHEMES

@@ -1,0 +1,186 @@
+"""The `round` command: have clients fetch files together, and account for the bytes."""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+import trio
+
+from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_protocol import admin
+from codedcast_protocol.connection import Signal
+from codedcast_protocol.limits import MAX_ROUND_REQUESTS
+from codedcast_protocol.messages import Abort, Fetch, Fetched
+from codedcast_protocol.outgoing import Tally
+
+from .delivery import Delivery
+from .demand import Demand
+from .library import Entry, Library
+from .placement import Placement
+from .planning import Reporter
+from .registry import Registry
+from .session import Session
+
+_OPEN_FETCHES = 64  # For each client; each is an open file there.
+_TRIES = 5  # For a file that changes while it is being sent.
+
+
+@dataclass(eq=False)
+class _Request:
+    client: str
+    path: str
+    entry: Entry | None = None
+    error: str | None = None
+    tries: int = 0
+
+
+@dataclass(eq=False)
+class _Errand:
+    """One client's part of a round."""
+
+    seen_at: float
+    queued: deque[_Request] = field(default_factory=deque)
+    open: dict[int, _Request] = field(default_factory=dict)
+    session: Session | None = None
+
+
+class Rounds:
+    def __init__(
+        self,
+        library: Library,
+        registry: Registry,
+        demand: Demand,
+        placement: Placement,
+        delivery: Delivery,
+        sessions: Mapping[str, Session],
+    ) -> None:
+        self._library, self._registry, self._demand = library, registry, demand
+        self._placement, self._delivery, self._sessions = placement, delivery, sessions
+        self._numbers = count(1)
+        self._errands: dict[int, _Errand] = {}  # By the number of an open fetch.
+        self._changed = Signal()
+
+    async def run(self, command: admin.Round, report: Reporter) -> admin.RoundResult:
+        if len(command.requests) > MAX_ROUND_REQUESTS:
+            raise InputError(f"a round is limited to {MAX_ROUND_REQUESTS:,} requests")
+        started, tally = trio.current_time(), Tally()
+        pairs = command.requests or self._random(command.seed)
+        requests = {pair: _Request(*pair) for pair in pairs}
+        await self._resolve(list(requests.values()))
+        errands: dict[str, _Errand] = defaultdict(lambda: _Errand(started))
+        for request in requests.values():
+            if request.error is None:
+                errands[request.client].queued.append(request)
+                self._demand.record(request.path, time.time())
+        try:
+            while left := sum(len(e.queued) + len(e.open) for e in errands.values()):
+                report(admin.Progress("delivering", len(requests) - left, len(requests)))
+                await self._resolve([r for e in errands.values() for r in e.queued if not r.entry])
+                for name, errand in errands.items():
+                    self._advance(name, errand, tally, command.wait)
+                if any(errand.queued or errand.open for errand in errands.values()):
+                    await self._changed.wait(0.1)
+        finally:
+            for errand in errands.values():
+                if errand.session and errand.open:
+                    errand.session.send(Abort(tuple(errand.open)))
+                self._recall(errand)
+        return self._result([requests[pair] for pair in pairs], tally, started)
+
+    def on_fetched(self, session: Session, fetched: Fetched) -> None:
+        errand = self._errands.get(fetched.number)
+        if errand is None or errand.session is not session:
+            return
+        request = self._close(errand, fetched.number)
+        request.tries += 1
+        if fetched.changed and request.tries < _TRIES:
+            request.entry = None
+            errand.queued.append(request)
+        else:
+            request.error = fetched.error
+        self._changed.notify()
+
+    def _random(self, seed: int | None) -> tuple[tuple[str, str], ...]:
+        """One file for each connected client, by the plan's popularity or else uniformly."""
+        if not self._sessions:
+            raise CodedcastError("no client is connected")
+        paths, weights = self._library.paths, None
+        if blueprint := self._placement.blueprint:
+            known = zip(blueprint.saved.paths, blueprint.saved.popularity, strict=True)
+            if present := {p: w for p, w in known if w > 0 and p in self._library.entries}:
+                paths, weights = list(present), np.array(list(present.values()))
+                weights /= weights.sum()
+        if not paths:
+            raise CodedcastError("the library has no files")
+        picks = np.random.default_rng(seed).choice(len(paths), len(self._sessions), p=weights)
+        return tuple(
+            (name, paths[n]) for name, n in zip(sorted(self._sessions), picks, strict=True)
+        )
+
+    async def _resolve(self, requests: list[_Request]) -> None:
+        if not requests:
+            return
+        entries = await trio.to_thread.run_sync(
+            lambda: {path: self._library.refresh(path) for path in {r.path for r in requests}},
+            abandon_on_cancel=True,
+        )
+        for request in requests:
+            request.entry = entries[request.path]
+            if request.client not in self._registry.clients:
+                request.error = "no such client has joined"
+            elif request.entry is None:
+                request.error = "no such file in the library"
+
+    def _advance(self, name: str, errand: _Errand, tally: Tally, wait: float) -> None:
+        session, now = self._sessions.get(name), trio.current_time()
+        if session is not errand.session:
+            self._recall(errand)
+            errand.session = session
+        if session is None:
+            if now - errand.seen_at > wait or name not in self._registry.clients:
+                while errand.queued:
+                    errand.queued.pop().error = f"the client did not connect within {wait:g} s"
+            return
+        errand.seen_at = now
+        while session.transport and errand.queued and len(errand.open) < _OPEN_FETCHES:
+            request = errand.queued[0]
+            if request.error is None:
+                if request.entry is None:
+                    return
+                number = next(self._numbers)
+                errand.open[number], self._errands[number] = request, errand
+                self._delivery.expect(number, tally, session)
+                session.send(Fetch(number, self._placement.manifest(request.entry)))
+            errand.queued.popleft()
+
+    def _recall(self, errand: _Errand) -> None:
+        errand.queued.extendleft([self._close(errand, number) for number in list(errand.open)])
+
+    def _close(self, errand: _Errand, number: int) -> _Request:
+        del self._errands[number]
+        self._delivery.finish(number)
+        return errand.open.pop(number)
+
+    def _result(self, requests: list[_Request], tally: Tally, started: float) -> admin.RoundResult:
+        hpf: dict[str, int] = {}
+        for request in requests:
+            client = self._registry.clients.get(request.client)
+            if client and request.entry and request.error is None:
+                held = self._placement.hpf_prefix(request.path, client.cache_size)
+                hpf[request.path] = max(hpf.get(request.path, 0), request.entry.size - held)
+        failed = sum(request.error is not None for request in requests)
+        return admin.RoundResult(
+            delivered=len(requests) - failed,
+            failed=failed,
+            payload_bytes=tally.payload,
+            wire_bytes=tally.wire,
+            hpf_bytes=sum(hpf.values()),
+            seconds=trio.current_time() - started,
+            requests=tuple(
+                admin.Delivery(r.client, r.path, r.entry.size if r.entry else 0, r.error)
+                for r in requests
+            ),
+        )

@@ -1,0 +1,198 @@
+"""A server and client daemons as real processes, on loopback or on a `Network`."""
+
+import filecmp
+import http.client
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+
+from codedcast.remote import Remote, UnreachableError
+from codedcast_protocol import admin
+
+MIB = 1 << 20
+
+
+def eventually(condition, seconds=60):
+    """Wait for a true value. The limit only turns a hang into a failure."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return value
+
+
+class Deployment:
+    def __init__(self, folder, network=None):
+        self.folder, self.network = Path(folder), network
+        self.library, self.state = self.folder / "library", self.folder / "state"
+        self.library.mkdir(parents=True, exist_ok=True)
+        self.processes, self._commands = {}, {}
+        self.group = f"239.255.{random.SystemRandom().randrange(256)}.{os.getpid() % 250 + 1}:7461"
+        self.names = []
+        self._random = np.random.default_rng(0)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for process in self.processes.values():
+            process.kill()
+        for process in self.processes.values():
+            process.wait()
+
+    def write(self, path, size):
+        target = self.library / path
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("wb") as stream:
+            for start in range(0, size, 16 * MIB):
+                stream.write(self._random.bytes(min(16 * MIB, size - start)))
+        return path
+
+    def fill(self, sizes):
+        """Files whose sorted order is the order of `sizes`, and so their rank under Zipf."""
+        self.paths = [self.write(f"f{number:04}", int(size)) for number, size in enumerate(sizes)]
+        return self.paths
+
+    def host(self, name):
+        if self.network is None:
+            return None
+        return self.network.server if name == "server" else self.network.clients[int(name[1:])]
+
+    def on(self, name):
+        return self.host(name).entered() if self.network else nullcontext()
+
+    @property
+    def address(self):
+        if self.network:
+            return f"{self.network.server.address}:7460"
+        return (self.state / "address").read_text().strip()
+
+    def serve(self, *options, patch=""):
+        """`patch` is Python that runs in the daemon first, to stand in for another kernel."""
+        where = ("--interface", "eth0") if self.network else ("--listen", "127.0.0.1:0")
+        if not self.network and (self.state / "address").exists():
+            where = ("--listen", self.address)
+        arguments = "serve", self.library, "--state", self.state, "--group", self.group
+        self._commands["server"] = (patch, *arguments, *where, *options)
+        self.restart("server")
+
+    def add_client(self, cache_size, *options, patch=""):
+        name = f"c{len(self.names):03}"
+        self.names.append(name)
+        arguments = "client", "--name", name, "--cache-size", cache_size, "--server", self.address
+        folders = "--store", self.store(name), "--output", self.output(name)
+        token = "--token-file", self.state / "client.token"
+        self._commands[name] = (patch, *arguments, *folders, *token, *options)
+        self.restart(name)
+        return name
+
+    def start(self, clients, cache_size, *server_options, gateways=False):
+        self.serve(*server_options)
+        for _ in range(clients):
+            self.add_client(cache_size, *(("--http", "127.0.0.1:0") if gateways else ()))
+        self.wait_ready()
+        return self
+
+    def restart(self, name):
+        patch, *arguments = self._commands[name]
+        code = f"{patch}\nfrom codedcast.cli import main\nmain()"
+        if name == "server" and "server" in self.processes and not self.network:
+            arguments += ["--listen", self.address]
+        with self.on(name), (self.folder / f"{name}.log").open("ab") as log:
+            self.processes[name] = subprocess.Popen(
+                [sys.executable, "-c", code, *map(str, arguments)], stdout=log, stderr=log
+            )
+        if name == "server":
+            eventually(self._answers, 900)
+
+    def kill(self, name, number=signal.SIGKILL):
+        self.processes[name].send_signal(number)
+        return None if number in (signal.SIGSTOP, signal.SIGCONT) else self.processes[name].wait(30)
+
+    def _answers(self):
+        assert self.processes["server"].poll() is None, self.log("server")
+        try:
+            return self.status()
+        except UnreachableError:
+            return None
+
+    def wait_ready(self, names=None, seconds=120):
+        def ready():
+            states = {client.name: client.state for client in self.status().clients}
+            return all(states.get(name) == "ready" for name in names or self.names)
+
+        eventually(ready, seconds)
+
+    def call(self, command, kind):
+        with self.on("server"):
+            return Remote(None, self.state / "admin.token").call(command, kind)
+
+    def status(self):
+        return self.call(admin.GetStatus(), admin.Status)
+
+    def client(self, name):
+        return next(client for client in self.status().clients if client.name == name)
+
+    def place(self, popularity="zipf:0.6", scheme="auto", **more):
+        result = self.call(admin.Place(scheme, popularity, **more), admin.PlaceResult)
+        assert not result.errors, result.errors
+        return result
+
+    def request(self, requests=(), **more):
+        pairs = requests.items() if isinstance(requests, dict) else requests
+        return self.call(admin.Round(tuple(pairs), **more), admin.RoundResult)
+
+    def round(self, requests=(), **more):
+        """A round that must deliver every file exactly. The copies are then deleted."""
+        return self.check(self.request(requests, **more))
+
+    def check(self, result):
+        assert not result.failed, [request for request in result.requests if request.error]
+        for client, path in {(request.client, request.path) for request in result.requests}:
+            assert self.identical(client, path), (client, path)
+            (self.output(client) / path).unlink()
+        return result
+
+    def identical(self, name, path):
+        filecmp.clear_cache()
+        return filecmp.cmp(self.output(name) / path, self.library / path, shallow=False)
+
+    def cli(self, *arguments, token="admin"):
+        environment = {**os.environ, "CODEDCAST_TOKEN_FILE": str(self.state / f"{token}.token")}
+        command = [sys.executable, "-m", "codedcast", *map(str, arguments)]
+        with self.on("server"):
+            return subprocess.run(
+                command, capture_output=True, text=True, env=environment, timeout=120
+            )
+
+    def gateway(self, name):
+        return eventually(lambda: re.findall(r"gateway at http://([\d.:]+)/", self.log(name)))[-1]
+
+    def get(self, name, path, headers=None, method="GET"):
+        """The response to a request for a library path, or for a URL path that starts with /."""
+        target = path if path[0] == "/" else "/files/" + quote(path, errors="surrogateescape")
+        connection = http.client.HTTPConnection(self.gateway(name), timeout=120)
+        with self.on(name):
+            connection.request(method, target, headers={"Connection": "close", **(headers or {})})
+        return connection.getresponse()
+
+    def store(self, name):
+        return self.folder / name / "store"
+
+    def output(self, name):
+        return self.folder / name / "output"
+
+    def log(self, name):
+        return (self.folder / f"{name}.log").read_text(errors="replace")
+
+    def tracebacks(self):
+        return [self.log(name) for name in self.processes if "Traceback" in self.log(name)]
