@@ -18,7 +18,7 @@ from codedcast_protocol.datagram import Seal
 from codedcast_protocol.files import describe
 from codedcast_protocol.interfaces import find_interface
 from codedcast_protocol.limits import HEARTBEAT_SECONDS
-from codedcast_protocol.multicast import GroupReceiver
+from codedcast_protocol.multicast import RECEIVE_BUFFER_BYTES, GroupReceiver
 from codedcast_protocol.receiver import Receiver
 from codedcast_protocol.tokens import RefusedError
 
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _BUSY_HEARTBEAT_SECONDS = 0.4
 _REJOIN_SECONDS = 8.0  # Of silence. An interface that was made anew has lost our membership.
 _SMALL_BUFFER_BYTES = 1 << 20
+_NAP_SECONDS = 0.02
 
 
 class Conversation:
@@ -128,19 +129,24 @@ class Conversation:
 
     async def _receive(self, socket: GroupReceiver) -> None:
         receiver, counts = self._receiver, self._parts.counts
-        nap = 0.004 if socket.granted >= _SMALL_BUFFER_BYTES else 0.001
+        longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
+        flowing_since = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
-                datagrams = await socket.receive()
+                datagrams, age = await socket.receive()
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
-                receiver.receive(datagrams, now)
+                if receiver.silence(now) > 0.2 or not receiver.busy:
+                    flowing_since = now
+                receiver.receive(datagrams, now - age)
                 counts.datagrams += receiver.heard - heard
                 counts.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
                     silence.deadline = now + _REJOIN_SECONDS
                 self._collect()
-                if sum(map(len, datagrams)) < socket.granted // 16:
-                    await trio.sleep(nap)  # Waking costs more than reading, so let some gather.
+                # Waking costs more than reading, so let datagrams gather; but a transfer's
+                # first moments decide its latency, and the rate found for it.
+                if sum(map(len, datagrams)) < socket.granted // 8:
+                    await trio.sleep(min(0.002 + (now - flowing_since) / 12, longest_nap))
 
     def _hint(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._parts.counts.buffer_hinted:
@@ -170,7 +176,7 @@ class Conversation:
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
         await self._parts.worker.use(announce, payload)
         self._receiver.finish(announce.extent.first_block)
-        self._report()
+        self._collect()
 
     async def _start_over(self) -> None:
         self._report()

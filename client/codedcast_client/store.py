@@ -1,6 +1,6 @@
 """The cache store: shares of stripes on disk, within a size limit.
 
-Each share has a checksum that is verified on every read. So writes need no syncing: what a crash
+Each share has a checksum that is verified when it is read. So writes need no syncing: what a crash
 or a bad disk has damaged is found, dropped, and sent again. Large shares are files whose names
 say what they hold; small ones are rows of a database. The methods block, and are thread-safe.
 """
@@ -11,6 +11,7 @@ import secrets
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ _SHARE: Codec[Share] = Codec(Share)
 _SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
     digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
 );"""
+_encoded = lru_cache(maxsize=256)(_SHARE.dumps)
 _NEWS_DIGESTS = 50_000
 
 
@@ -69,11 +71,14 @@ class Store:
         held = self._index.get(digest)
         return held and held.share
 
-    def read(self, stripe: Stripe, share: Share) -> Data:
-        """A share of a stripe, cut from a larger one if need be."""
+    def read(self, stripe: Stripe, share: Share, *, verify: bool = True) -> Data:
+        """A share of a stripe, cut from a larger one if need be.
+
+        A caller that checks its own result may skip the checksum until that result is wrong.
+        """
         held = self._index.get(stripe.digest)
         if held is not None and covers(held.share, share):
-            data = self._verified(stripe.digest, held)
+            data = self._load_share(stripe.digest, held, verify=verify)
             if data is not None and len(data) == held.share.size(stripe.size):
                 return data if held.share == share else share.cut(stripe, data)
         raise MissingPiecesError(f"the cache lacks {share} of a stripe")
@@ -88,7 +93,7 @@ class Store:
         for digest, (share, data) in batch.items():
             held = _Held(share, len(data), _checksum(digest, share, data))
             if len(data) < SMALL_SHARE_BYTES:
-                rows.append((digest, _SHARE.dumps(share), held.checksum, bytes(data)))
+                rows.append((digest, _encoded(share), held.checksum, bytes(data)))
                 small[digest] = held
             else:
                 self._write_file(self._path(digest, held), data)
@@ -118,7 +123,7 @@ class Store:
         """Check everything, a little for each iteration, and restore the store's own records."""
         budget = 0
         for digest, held in self._index.copy().items():
-            self._verified(digest, held)
+            self._load_share(digest, held, verify=True)
             if (budget := budget + held.size + 20_000) > 8 << 20:
                 budget = 0
                 yield
@@ -146,17 +151,18 @@ class Store:
     def has_news(self) -> bool:
         return bool(self._changed)
 
-    def _verified(self, digest: bytes, held: _Held) -> bytes | None:
+    def _load_share(self, digest: bytes, held: _Held, *, verify: bool) -> bytes | None:
         try:
             if held.size < SMALL_SHARE_BYTES:
                 rows = self._small.read("SELECT data FROM shares WHERE digest = ?", digest)
                 data = rows[0][0] if rows else None
             else:
                 with open_regular(self._path(digest, held)) as stream:
-                    data = stream.read(held.size + 1)
+                    data = os.read(stream.fileno(), held.size + 1)
         except OSError:
             data = None
-        if isinstance(data, bytes) and _checksum(digest, held.share, data) == held.checksum:
+        whole = isinstance(data, bytes) and len(data) == held.size
+        if whole and (not verify or _checksum(digest, held.share, data) == held.checksum):
             return data
         with self._lock:
             if self._index.get(digest) is held:  # Otherwise it was replaced while we read.
@@ -171,9 +177,7 @@ class Store:
             self.used += sum(held.size for held in entries.values())
 
     def _path(self, digest: bytes, held: _Held) -> str:
-        return (
-            f"{self._pieces}/{digest.hex()}.{_SHARE.dumps(held.share).hex()}.{held.checksum.hex()}"
-        )
+        return f"{self._pieces}/{digest.hex()}.{_encoded(held.share).hex()}.{held.checksum.hex()}"
 
     def _write_file(self, path: str, data: Data) -> None:
         self._pieces.mkdir(parents=True, exist_ok=True)
@@ -198,7 +202,7 @@ class Store:
                 fits = small == (size < SMALL_SHARE_BYTES) and self.used + size <= self.capacity
             except (ProtocolError, TypeError):
                 return False
-            if not (sound and fits and _SHARE.dumps(parsed) == share) or digest in self._index:
+            if not (sound and fits and _encoded(parsed) == share) or digest in self._index:
                 return False
             self._add({digest: _Held(parsed, size, checksum)})
             return True
@@ -235,7 +239,7 @@ class Store:
 
 def _checksum(digest: bytes, share: Share, data: Data) -> bytes:
     """It covers the name too, so that sound data under a damaged name is caught."""
-    return blake3(digest + _SHARE.dumps(share)).update(data).digest(16)
+    return blake3(digest + _encoded(share)).update(data).digest(16)
 
 
 def _remove(path: str | Path) -> None:

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 
 import trio
 
 from codedcast_coding.shares import WHOLE, MissingPiecesError, Share, covers
-from codedcast_coding.steps import PlainStep, Step
+from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_protocol.files import describe
 from codedcast_protocol.messages import Announce, Fill, Tidy, Trouble
@@ -55,17 +56,21 @@ class Worker:
 
     def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:
         """Only stripes that match their digests leave this method."""
-        try:
-            if not isinstance(step, PlainStep) and step.size() != len(payload):
-                raise MissingPiecesError("the payload has the wrong size")
-            decoded = step.decode(payload, role, self._store.read)
-        except MissingPiecesError as error:
-            log.info("cannot decode a step (%s); asking for its stripes plain", error)
-            return {}
-        pairs = zip(step.stripes(role), decoded, strict=True)
-        good = {stripe: data for stripe, data in pairs if stripe.matches(data)}
-        if len(good) < len(set(step.stripes(role))):
-            log.warning("a decoded stripe does not match its digest; asking for it plain")
+        good: dict[Stripe, Data] = {}
+        if step.size() != len(payload):
+            return good
+        # The second try differs only in checking the cache, which finds and drops a bad share.
+        for verify in (False, True):
+            try:
+                decoded = step.decode(payload, role, partial(self._store.read, verify=verify))
+            except MissingPiecesError as error:
+                log.info("cannot decode a step (%s); asking for its stripes plain", error)
+                return good
+            pairs = zip(step.stripes(role), decoded, strict=True)
+            good = {stripe: data for stripe, data in pairs if stripe.matches(data)}
+            if good.keys() >= set(step.stripes(role)):
+                return good
+        log.warning("a decoded stripe does not match its digest; asking for it plain")
         return good
 
     def _fill(self, fill: Fill, payload: Data) -> None:

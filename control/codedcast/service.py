@@ -1,5 +1,7 @@
 """Running a daemon: logging, limits, and a clean stop on SIGINT or SIGTERM."""
 
+import ctypes
+import gc
 import logging
 import resource
 import signal
@@ -13,6 +15,8 @@ from codedcast_protocol.connection import first_error
 
 log = logging.getLogger(__name__)
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
 
 def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
     logging.basicConfig(
@@ -22,8 +26,7 @@ def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
     )
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    # The socket loop lets go of the interpreter at every call, and must get it back quickly.
-    sys.setswitchinterval(0.001)
+    _tune_process()
     try:
         trio.run(_until_signalled, main)
     except BaseExceptionGroup as group:
@@ -31,6 +34,19 @@ def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
         if isinstance(error, CodedcastError | OSError):
             raise error from None
         raise
+
+
+def _tune_process() -> None:
+    # The socket loop lets go of the interpreter at every call, and must get it back quickly.
+    sys.setswitchinterval(0.001)
+    gc.freeze()
+    gc.set_threshold(10_000)
+    # Every step allocates a few buffers of megabytes. By default glibc would hand each back to
+    # the kernel and fault it in again, which costs more than the decoding itself.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+        mallopt(_M_ARENA_MAX, 1)
 
 
 async def _until_signalled(main: Callable[[], Awaitable[None]]) -> None:

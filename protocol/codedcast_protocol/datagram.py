@@ -5,8 +5,12 @@ symbol (16). Its first 12 bytes are the nonce, which the sequence number never l
 """
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -23,7 +27,14 @@ PROBE_BLOCK = 0  # Its datagrams are empty. They ask receivers to report.
 PROBE_BUSY, PROBE_ALL = 0, 1
 MIN_MTU = 576
 
-Opened = tuple[int, int, int, bytes]  # Sequence number, block, symbol number, symbol.
+
+class Run(NamedTuple):
+    """Datagrams of one block whose sequence and symbol numbers count up from these."""
+
+    sequence: int
+    block: int
+    number: int
+    symbols: list[bytes]
 
 
 def header_bytes(ip_version: int) -> int:
@@ -52,17 +63,25 @@ class Seal:
             for n, symbol in enumerate(symbols)
         ]
 
-    def open(self, datagrams: Iterable[bytes]) -> list[Opened]:
+    def open(self, datagrams: Sequence[bytes]) -> list[Run]:
         """The genuine datagrams, opened. Short, foreign and forged ones are left out."""
-        decrypt, unpack, run = self._cipher.decrypt, _HEADER.unpack, self.run
-        opened = []
-        for datagram in datagrams:
-            header = datagram[:16]
-            try:
-                front, back = unpack(header)
-                if front >> 48 == run:
-                    symbol = decrypt(header[:12], datagram[16:], header)
-                    opened.append((front & _SEQUENCE_MASK, back >> 16, back & 0xFFFF, symbol))
-            except (struct.error, InvalidTag):
-                continue
-        return opened
+        decrypt, prefix = self._cipher.decrypt, self.run.to_bytes(2, "big")
+        try:  # This runs for every datagram, so the usual case checks nothing by itself.
+            symbols = [decrypt(d[:12], d[16:], d[:16]) for d in datagrams]
+        except (InvalidTag, ValueError):
+            ours = (d for d in datagrams if len(d) >= SEAL_BYTES and d.startswith(prefix))
+            datagrams, symbols = [], []
+            for datagram in ours:
+                with suppress(InvalidTag):
+                    symbols.append(decrypt(datagram[:12], datagram[16:], datagram[:16]))
+                    datagrams.append(datagram)
+        if not symbols:
+            return []
+        words = np.frombuffer(b"".join([d[:16] for d in datagrams]), ">u8").astype(np.uint64)
+        steps = words[2:] - words[:-2] != 1
+        starts = [0, *((steps[::2] | steps[1::2]).nonzero()[0] + 1).tolist(), len(symbols)]
+        runs = []
+        for start, end in pairwise(starts):
+            front, back = _HEADER.unpack_from(datagrams[start])
+            runs.append(Run(front & _SEQUENCE_MASK, back >> 16, back & 0xFFFF, symbols[start:end]))
+        return runs

@@ -88,4 +88,4 @@ def write_record(path: Path, version: int, fields: dict[str, Any]) -> None:
 
 def open_regular(path: str | Path) -> BinaryIO:
     """Open for reading without following a last link, or hanging on a pipe."""
-    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb")
+    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", buffering=0)

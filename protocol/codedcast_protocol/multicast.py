@@ -1,11 +1,12 @@
 """UDP multicast sockets for Linux, with batched sends and receives."""
 
 import errno
+import fcntl
 import ipaddress
 import logging
 import socket
 import struct
-import sys
+import time
 
 import trio
 
@@ -14,6 +15,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from .address import Address
 from .files import describe
 from .interfaces import Interface
+from .recvmmsg import BatchReader
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +23,11 @@ log = logging.getLogger(__name__)
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL = 10, 2, 49
 _IPV6_DONTFRAG = 62
+_SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 42, 46
 
 RECEIVE_BUFFER_BYTES = 4 << 20
-_READ_BYTES = 1 << 16  # No datagram is larger, nor is a coalesced batch of them.
-_DRAIN_BYTES = 1 << 20
+_DRAIN_DATAGRAMS = 512
 _NO_OFFLOAD = {errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT}
 
 
@@ -142,24 +144,21 @@ class GroupReceiver:
             raise
         # Linux reports twice what it granted, since it charges about that much for a datagram.
         self.granted = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
+        self._reader = BatchReader(sock)
 
-    async def receive(self) -> list[bytes]:
-        """The datagrams that are waiting: at least one."""
-        datagrams: list[bytes] = []
-        read, room = self._socket.recvmsg, _DRAIN_BYTES
+    async def receive(self) -> tuple[list[bytes], float]:
+        """The datagrams that are waiting, and how many seconds ago the last of them arrived."""
         await trio.lowlevel.wait_readable(self._socket)
+        datagrams, more = self._reader.read()
+        while more and len(datagrams) < _DRAIN_DATAGRAMS:
+            batch, more = self._reader.read()
+            datagrams += batch
+        # The kernel's timestamp keeps the time that we were busy from looking like a queue.
         try:
-            while room > 0:
-                data, options, _, _ = read(_READ_BYTES, 24)
-                room -= len(data) + 200
-                if options:
-                    size = int.from_bytes(options[0][2], sys.byteorder)
-                    datagrams += [data[n : n + size] for n in range(0, len(data), size)]
-                else:
-                    datagrams.append(data)
-        except BlockingIOError:
-            pass
-        return datagrams
+            seconds, microseconds = _TIME.unpack(fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(16)))
+        except (OSError, struct.error):
+            return datagrams, 0.0
+        return datagrams, min(max(time.time() - seconds - microseconds / 1e6, 0.0), 1.0)
 
     def close(self) -> None:
         self._socket.close()

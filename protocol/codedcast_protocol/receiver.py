@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 from codedcast_coding import erasure
 
 from .blocks import Extent
-from .datagram import PROBE_ALL, PROBE_BLOCK, SEAL_BYTES, Opened, Seal
+from .datagram import PROBE_ALL, PROBE_BLOCK, Run, Seal
 
 _EARLY_BYTES = 16 << 20
 _SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
@@ -29,7 +30,7 @@ class Report:
 class _Step:
     number: int
     pending: int = 0
-    blocks: dict[int, bytes] = field(default_factory=dict)
+    blocks: dict[int, list[bytes]] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -40,12 +41,12 @@ class _Block:
     needed: int
     symbols: dict[int, bytes] = field(default_factory=dict)
 
-    def assemble(self) -> bytes | None:
+    def assemble(self) -> list[bytes] | None:
+        """The block's bytes, in parts."""
         if max(self.symbols) < self.needed:  # Nothing was lost, so RaptorQ is not needed.
-            ordered = [self.symbols[number] for number in range(self.needed)]
-            return b"".join(ordered).ljust(self.size, b"\0")[: self.size]
+            return list(map(self.symbols.__getitem__, range(self.needed)))
         data = erasure.recover(self.symbols.items(), self.needed, self.symbol_size)
-        return data and data[: self.size]
+        return None if data is None else [data[: self.size]]
 
 
 class Receiver:
@@ -53,7 +54,7 @@ class Receiver:
         self._seal = seal
         self._blocks: dict[int, _Block] = {}
         self._busy: set[int] = set()  # Steps that are announced and not done.
-        self._early: deque[Opened] = deque()  # These may have overtaken their announcement.
+        self._early: deque[Run] = deque()  # These may have overtaken their announcement.
         self._early_bytes = 0
         self._announced = self._last_block = 0
         self._sequence, self._heard_at = 0, now
@@ -83,27 +84,31 @@ class Receiver:
             step.pending += 1
         if not step.pending:
             self.payloads.append((step.number, b""))
-        early, self._early, self._early_bytes = self._early, deque(), 0
-        self._store(early)
+        early, self._early = (
+            self._early,
+            deque(r for r in self._early if r.block > self._last_block),
+        )
+        self._early_bytes = sum(map(_weight, self._early))
+        for run in early:
+            if run.block in self._blocks:
+                self._store(run)
 
     def receive(self, datagrams: Sequence[bytes], now: float) -> None:
-        opened = self._seal.open(datagrams)
-        self.dropped += len(datagrams) - len(opened)
-        if not opened:
-            return
-        before = self._sequence
-        replayed = self._store(opened, before)
-        self.dropped += replayed
-        self.heard += len(opened) - replayed
-        if (highest := max(opened)[0]) > before:
-            self.report_due |= not before or self.silence(now) > _SILENCE_SECONDS
+        """`now` is when the last of them arrived."""
+        runs = self._seal.open(datagrams)
+        heard = sum(map(self._store, runs))
+        self.heard += heard
+        self.dropped += len(datagrams) - heard
+        highest = max((run.sequence + len(run.symbols) - 1 for run in runs), default=0)
+        if highest > self._sequence:
+            self.report_due |= not self._sequence or self.silence(now) > _SILENCE_SECONDS
             self._sequence, self._heard_at = highest, now
 
     def finish(self, step: int) -> None:
         """A step's payload has been used, so the server may send more."""
         self._busy.discard(step)
         self._done.append(step)
-        self.report_due = True
+        self.report_due |= not self.busy  # Otherwise a probe will soon ask.
 
     def reset(self) -> None:
         self._blocks.clear()
@@ -121,38 +126,40 @@ class Receiver:
         counts = self.heard, self.dropped, self._announced
         return Report(self._sequence, self.silence(now), *counts, lacking, complete, done)
 
-    def _store(self, opened: Sequence[Opened], seen: int = 0) -> int:
-        """File each symbol, and count those that are old and of no use."""
-        replayed, blocks = 0, self._blocks
-        for entry in opened:
-            sequence, number, index, symbol = entry
-            if block := blocks.get(number):
-                symbols = block.symbols
-                if index in symbols or len(symbol) > block.symbol_size:
-                    replayed += 1
-                    continue
-                symbols[index] = symbol
-                if len(symbols) >= block.needed:
-                    self._assemble(number, block)
-            elif sequence <= seen:
-                replayed += 1
-            elif number == PROBE_BLOCK:
-                self.report_due |= index == PROBE_ALL or self.busy
-            elif number > self._last_block:
-                self._early.append(entry)
-                self._early_bytes += len(symbol) + 8 * SEAL_BYTES
-                while self._early_bytes > _EARLY_BYTES:
-                    self._early_bytes -= len(self._early.popleft()[3]) + 8 * SEAL_BYTES
-        return replayed
+    def _store(self, run: Run) -> int:
+        """File a run's symbols, and count those that are neither replays nor duplicates."""
+        block = self._blocks.get(run.block)
+        if block and max(map(len, run.symbols)) <= block.symbol_size:
+            before = len(block.symbols)
+            block.symbols.update(enumerate(run.symbols, run.number))
+            fresh = len(block.symbols) - before
+            if fresh and len(block.symbols) >= block.needed:
+                self._assemble(run.block, block)
+            return fresh
+        if run.sequence <= self._sequence:
+            return 0
+        if run.block == PROBE_BLOCK:
+            self.report_due |= run.number + len(run.symbols) > PROBE_ALL or self.busy
+        elif run.block > self._last_block:
+            self._early.append(run)
+            self._early_bytes += _weight(run)
+            while self._early_bytes > _EARLY_BYTES:
+                self._early_bytes -= _weight(self._early.popleft())
+        return len(run.symbols)
 
     def _assemble(self, number: int, block: _Block) -> None:
-        data = block.assemble()
-        if data is None:
+        parts = block.assemble()
+        if parts is None:
             return
         del self._blocks[number]
         self._complete.append(number)
         step = block.step
-        step.blocks[number] = data
+        step.blocks[number] = parts
         step.pending -= 1
         if not step.pending:
-            self.payloads.append((step.number, b"".join(d for _, d in sorted(step.blocks.items()))))
+            ordered = chain.from_iterable(parts for _, parts in sorted(step.blocks.items()))
+            self.payloads.append((step.number, b"".join(ordered)))
+
+
+def _weight(run: Run) -> int:
+    return sum(map(len, run.symbols)) + 200 * len(run.symbols)

@@ -194,7 +194,7 @@ class Sender:
         return None
 
     def _probe_due(self, step: Outgoing, now: float) -> bool:
-        spacing = min(peer.buffer for peer in step.pending) / 4
+        spacing = min(peer.buffer for peer in step.pending) / 3
         if self._finder and self._finder.starting:
             spacing = min(spacing, max(24_000, self.pacer.rate * 0.003))
         elif self._finder:

@@ -1,0 +1,79 @@
+"""Read many datagrams in one system call. Python's socket module lacks recvmmsg(2)."""
+
+import ctypes
+import mmap
+import os
+import socket
+from ctypes import c_int, c_size_t, c_uint, c_void_p
+
+import numpy as np
+
+_MESSAGES = 128
+_BUFFER_BYTES = (1 << 16) + 4096 + 64  # Room for the largest coalesced batch, off cache lines.
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.recvmmsg.argtypes = [c_int, c_void_p, c_uint, c_int, c_void_p]
+
+
+def _struct(*fields: tuple[str, object]) -> np.dtype[np.void]:
+    return np.dtype(list(fields), align=True)  # type: ignore[arg-type,no-any-return]
+
+
+_IOVEC = _struct(("base", np.uintp), ("length", c_size_t))
+# The only control message that is turned on is UDP_GRO's: the size of the coalesced datagrams.
+_CONTROL = _struct(("length", c_size_t), ("level", c_int), ("type", c_int), ("segment", c_int))
+_MSGHDR = _struct(
+    ("name", np.uintp),
+    ("name_length", c_uint),
+    ("vectors", np.uintp),
+    ("vector_count", c_size_t),
+    ("control", np.uintp),
+    ("control_length", c_size_t),
+    ("flags", c_int),
+)
+_MMSGHDR = _struct(("header", _MSGHDR), ("length", c_uint))
+
+
+class BatchReader:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._memory = mmap.mmap(-1, _MESSAGES * _BUFFER_BYTES)
+        self._starts = range(0, len(self._memory), _BUFFER_BYTES)
+        self._vectors = np.zeros(_MESSAGES, _IOVEC)
+        self._controls = np.zeros(_MESSAGES, _CONTROL)
+        messages, places = np.zeros(_MESSAGES, _MMSGHDR), np.arange(_MESSAGES)
+        base = np.frombuffer(self._memory, np.uint8).ctypes.data
+        self._vectors["base"], self._vectors["length"] = (
+            base + np.array(self._starts),
+            _BUFFER_BYTES,
+        )
+        headers = messages["header"]
+        headers["vectors"] = self._vectors.ctypes.data + places * _IOVEC.itemsize
+        headers["vector_count"] = 1
+        headers["control"] = self._controls.ctypes.data + places * _CONTROL.itemsize
+        self._address = messages.ctypes.data
+        self._lengths, self._control_lengths = messages["length"], headers["control_length"]
+        self._segments = self._controls["segment"]
+
+    def read(self) -> tuple[list[bytes], bool]:
+        """The waiting datagrams, with coalesced ones taken apart, and whether more may wait."""
+        self._control_lengths[:] = _CONTROL.itemsize
+        self._segments[:] = 0
+        count = _libc.recvmmsg(self._socket.fileno(), self._address, _MESSAGES, 0, None)
+        if count < 0:
+            error = OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+            if isinstance(error, BlockingIOError | InterruptedError):
+                return [], False
+            raise error
+        memory, lengths = self._memory, self._lengths[:count].tolist()
+        segments = self._segments[:count].tolist()
+        if not any(segments):
+            spans = zip(self._starts, lengths, strict=False)
+            return [memory[start : start + length] for start, length in spans], count == _MESSAGES
+        datagrams = []
+        for start, length, segment in zip(self._starts, lengths, segments, strict=False):
+            end = start + length
+            last = end - 1 - (length - 1) % segment if segment else start
+            datagrams += [memory[n : n + segment] for n in range(start, last, segment or 1)]
+            datagrams.append(memory[last:end])
+        return datagrams, False
