@@ -121,6 +121,7 @@ class Store:
 
     def audit(self) -> Iterator[None]:
         """Check everything, a little for each iteration, and restore the store's own records."""
+        self._small.close()  # So that pages come from the disk again, not from memory.
         budget = 0
         for digest, held in self._index.copy().items():
             self._load_share(digest, held, verify=True)
@@ -161,8 +162,11 @@ class Store:
                     data = os.read(stream.fileno(), held.size + 1)
         except OSError:
             data = None
-        whole = isinstance(data, bytes) and len(data) == held.size
-        if whole and (not verify or _checksum(digest, held.share, data) == held.checksum):
+        if (
+            isinstance(data, bytes)
+            and len(data) == held.size
+            and (not verify or _checksum(digest, held.share, data) == held.checksum)
+        ):
             return data
         with self._lock:
             if self._index.get(digest) is held:  # Otherwise it was replaced while we read.

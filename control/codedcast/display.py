@@ -1,7 +1,6 @@
 """Printing: JSON, tables, notes and progress. Results go to stdout, and the rest to stderr."""
 
 import json
-import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -27,7 +26,7 @@ def note(text: str) -> None:
 def show(*parts: "RenderableType") -> None:
     from rich.console import Console
 
-    width = None if sys.stdout.isatty() else shutil.get_terminal_size((160, 0)).columns
+    width = None if sys.stdout.isatty() else 100_000  # Pipes and logs get whole lines.
     console = Console(markup=False, highlight=False, emoji=False, width=width)
     for part in parts:
         console.print(part)

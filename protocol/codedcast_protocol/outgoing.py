@@ -20,7 +20,8 @@ class Tally:
 class Block:
     def __init__(self, number: int, data: memoryview, symbol_size: int, pending: set[Peer]) -> None:
         self.number, self.symbol_size = number, symbol_size
-        self.pending = pending
+        self.pending, self.audience = pending, len(pending)
+        self.taken_at = 0.0
         self.source = -(-len(data) // symbol_size)
         self.sent = 0
         self.owed = self.source  # Symbols to send before hearing more from the receivers.

@@ -46,8 +46,9 @@ class Sample(NamedTuple):
 class _Vote(NamedTuple):
     loss: float
     queue: float
+    rise: float  # Of the round trip, during the epoch.
     sent_rate: float
-    arrival_rate: float
+    passed_rate: float  # The same bytes, over the time that they took to arrive.
     datagrams: int
     base_round_trip: float
 
@@ -56,7 +57,8 @@ class RateFinder:
     def __init__(self, pacer: Pacer) -> None:
         self._pacer = pacer
         self.starting = True  # Doubling, until the link first pushes back.
-        self._growth = 0.02
+        self._growth = 0.01
+        self._limit = 0.0  # What the link carried when it last pushed back.
         self._noise = 0.0  # Loss that slowing down does not cure.
         self._trial: tuple[float, float] | None = None  # The rate and loss before a slow-down.
         self._since, self._changed_at = 0, 0.0
@@ -75,7 +77,7 @@ class RateFinder:
         if 2 * len(self._votes) < voters or not self._votes:
             return False
         columns = zip(*self._votes.values(), strict=True)
-        picks = (median_low, median_low, median_high, median_high, median_low, median_low)
+        picks = [median_high if name.endswith("rate") else median_low for name in _Vote._fields]
         verdict = _Vote(*(pick(column) for pick, column in zip(picks, columns, strict=True)))
         rate = self._next_rate(verdict, min(now - self._changed_at, 2.0))
         self._pacer.rate = min(max(rate, _MIN_RATE), _MAX_RATE)
@@ -99,41 +101,49 @@ class RateFinder:
             return None
         loss = min(max(1 - (last.heard - first.heard) / datagrams, 0), 1)
         # A busy receiver delays some reports; a queue delays them all.
-        queue = min(s.round_trip for s in samples[len(samples) // 3 :]) - last.base_round_trip
-        spread = max(seconds + last.round_trip - first.round_trip, seconds / 2)
-        arrival = size * (1 - loss) / spread
-        return _Vote(loss, queue, size / seconds, arrival, datagrams, last.base_round_trip)
+        queue = min(s.round_trip for s in samples[len(samples) // 2 :]) - last.base_round_trip
+        rise = max(last.round_trip - first.round_trip, -seconds / 2)
+        speeds = size / seconds, size / (seconds + rise)
+        return _Vote(loss, queue, rise, *speeds, datagrams, last.base_round_trip)
 
     def _next_rate(self, vote: _Vote, epoch: float) -> float:
         rate, trial = self._pacer.rate, self._trial
         self._trial = None
         target = 0.015 + 0.06 * vote.base_round_trip
-        saturated = vote.sent_rate > 0.6 * rate
-        if vote.queue > target:
-            self.starting, self._growth = False, 0.02
-            fair = _OWN_QUEUE_BYTES / vote.queue
-            if rate < fair:
-                return min(fair, rate * 1.1)
-            carried = min(rate, vote.arrival_rate / (1 - self._noise)) if saturated else rate
-            drain = max(0.75, 1 - (vote.queue - target / 2) / max(2 * epoch, 0.25))
-            return max(max(carried, rate / 4) * drain, fair)
-
         expected = max(self._noise, 0.01)
         margin = 0.02 + 3 * (expected * (1 - expected) / vote.datagrams) ** 0.5
+        lossy = vote.loss > self._noise + margin
+        survived = (1 - vote.loss) / (1 - self._noise) if lossy else 1
+        busy = vote.sent_rate > 0.6 * rate  # Otherwise the sender had too little to send.
+
+        filling = vote.rise > 0.004 and vote.passed_rate < 0.85 * vote.sent_rate
+        if vote.queue > target or (filling and vote.queue > 0.004):
+            # Behind a queue, datagrams arrive at exactly the rate that the link has for us.
+            carried = max(vote.passed_rate * survived, rate / 10) if busy else rate
+            self._push_back(carried)
+            fair = min(_OWN_QUEUE_BYTES / vote.queue, rate * 1.1, carried * 1.1)
+            drain = 1 - (vote.queue - target / 2) / max(2 * epoch, 0.25)
+            return max(carried * min(max(drain, 0.75), 1), fair if vote.rise < target else 0)
+
         if trial is not None:
             earlier_rate, earlier_loss = trial
             if vote.loss - self._noise > (earlier_loss - self._noise) / 2:
                 self._noise = min((vote.loss + earlier_loss) / 2, vote.loss, 0.6)
                 return earlier_rate if vote.loss < 0.6 else rate / 2
-            self.starting, self._growth = False, 0.02
-        if vote.loss > self._noise + margin:
+            self._push_back(rate / 0.9)
+        if lossy:
             self._trial = rate, vote.loss
-            return rate * max(0.1, 0.9 * (1 - vote.loss) / (1 - self._noise))
+            return rate * max(0.1, 0.9 * survived)
         self._noise *= 0.995  # So that a wrong verdict of noise is tested again.
 
-        if not saturated:
+        if not busy:
             return rate
         if self.starting:
             return rate * 2
-        self._growth = min(self._growth * 1.4, 0.5)
-        return rate * (1 + self._growth * (1 - max(vote.queue, 0) / target))
+        # Go gently near the last known limit, and ever faster once that is clearly gone.
+        self._growth = min(self._growth * (2 if rate > 1.15 * self._limit else 1.3), 0.6)
+        grown = rate * (1 + self._growth * (1 - max(vote.queue, 0) / target))
+        return max(grown, 0.97 * self._limit)
+
+    def _push_back(self, limit: float) -> None:
+        self.starting, self._growth, self._limit = False, 0.01, limit

@@ -26,6 +26,11 @@ class Peer:
     _least_since: float = 0.0
 
     @property
+    def limit(self) -> int:
+        """How many wire bytes, counted from the start, can reach it without an overflow."""
+        return self.acknowledged + self.buffer
+
+    @property
     def base_round_trip(self) -> float:
         return min(self._least) if self.round_trip else 0.0
 

@@ -16,7 +16,7 @@ _libc.recvmmsg.argtypes = [c_int, c_void_p, c_uint, c_int, c_void_p]
 
 
 def _struct(*fields: tuple[str, object]) -> np.dtype[np.void]:
-    return np.dtype(list(fields), align=True)  # type: ignore[arg-type,no-any-return]
+    return np.dtype(list(fields), align=True)
 
 
 _IOVEC = _struct(("base", np.uintp), ("length", c_size_t))

@@ -29,6 +29,7 @@ MAX_BURST_BYTES, MAX_BURST_DATAGRAMS = 65_000, 64  # What one segmented send may
 _RETAINED_BYTES = 40 << 20
 _RETAINED_STEPS = 256
 _BEACON_SECONDS = 1.0
+_LOCAL_SECONDS = 0.004  # A shorter round trip is mostly scheduling, and holds no data.
 _LOG_LENGTH = 20_000
 
 
@@ -57,6 +58,7 @@ class Sender:
         self._probed_at, self._probed_bytes, self._idle_probes = -inf, 0, 0
         self._probe_wanted = self._calling = False
         self._idle, self._checked_at = True, 0.0
+        self._longest_path = 0.0
 
     def add_peer(self, name: str, buffer: int) -> Peer:
         peer = self.peers[name] = Peer(name, buffer)
@@ -131,12 +133,13 @@ class Sender:
                 if block.number in complete:
                     block.pending.discard(peer)
                 elif peer in block.pending and block.sent >= block.source and not peer.verdict:
-                    self._owe(block, peer, min(lacking.get(block.number, inf), block.source))
+                    self._owe(block, peer, min(lacking.get(block.number, inf), block.source), now)
 
     def poll(self, now: float) -> Burst | None:
         """What to send next, or None until `wake_at` or the next report."""
         quiet = self.quiet(now)
-        blocked = {p for p in self.peers.values() if p.steps and self._room(p) <= 0} - quiet
+        arrived = self._arrived(now)
+        blocked = {p for p in self.peers.values() if p.steps and p.limit <= arrived} - quiet
         found = self._sendable(quiet, blocked)
         self._blame(found is None, quiet, blocked, now)
         if found is None:
@@ -148,11 +151,12 @@ class Sender:
         if self._probe_due(found[0], now):
             return self._probe(now)
         step, block = found
-        room = min(self._room(peer) for peer in step.pending - quiet)
+        room = min(peer.limit for peer in step.pending - quiet) - arrived
         size = min(self.pacer.rate * 0.004, room, MAX_BURST_BYTES)
         most = min(max(1, int(size // (block.symbol_size + self._overhead))), MAX_BURST_DATAGRAMS)
         number = block.sent
         symbols = block.take(most, self._sequence + 1)
+        block.taken_at = now
         self._probe_wanted |= not block.owed
         return self._burst(block.number, number, symbols, step.tallies, now)
 
@@ -182,9 +186,13 @@ class Sender:
             len(self.steps) > 1 and size > _RETAINED_BYTES
         )
 
-    def _room(self, peer: Peer) -> float:
-        window = peer.buffer + 2.5 * self.pacer.rate * peer.base_round_trip
-        return window - (self._total_bytes - peer.acknowledged)
+    def _arrived(self, now: float) -> int:
+        """Wire bytes sent so long ago that they are in buffers by now, and not on the way."""
+        then = now - 2.5 * self._longest_path
+        place = bisect_left(self._log, then, key=lambda sent: sent.at)
+        if self._longest_path < _LOCAL_SECONDS or place == len(self._log):
+            return self._total_bytes
+        return self._log[place - 1].total_bytes if place else 0
 
     def _sendable(self, quiet: set[Peer], blocked: set[Peer]) -> tuple[Outgoing, Block] | None:
         for step in sorted(self.steps.values(), key=lambda step: not step.urgent):
@@ -231,7 +239,10 @@ class Sender:
         sent = self._log[bisect_left(self._log, (report.sequence,))]
         peer.acknowledged = max(peer.acknowledged, sent.total_bytes)
         round_trip = max(now - sent.at - max(report.age, 0), 1e-5)
+        base = peer.base_round_trip
         peer.time(round_trip, now)
+        if peer.base_round_trip != base:
+            self._longest_path = max(each.base_round_trip for each in self.peers.values())
         if self._finder and peer.steps:
             counts = report.sequence, report.heard
             sample = Sample(*counts, sent.at, sent.total_bytes, round_trip, peer.base_round_trip)
@@ -240,13 +251,16 @@ class Sender:
                 self._probed_at = min(self._probed_at, now - 0.04)
                 self._probe_wanted = True
 
-    def _owe(self, block: Block, peer: Peer, lacking: float) -> None:
+    def _owe(self, block: Block, peer: Peer, lacking: float, now: float) -> None:
         short = lacking - block.in_flight(peer.sequence)
         if short <= 0:
             return
         if block.sent > (2 if lacking == block.source else 8) * block.source + 100:
             peer.verdict = DEAF  # It hears probes, but next to none of the full-sized datagrams.
             return
+        few = 2 * len(block.pending) <= block.audience
+        if few and short > block.source / 2 and not self._idle and now < block.taken_at + 1.5:
+            return  # This may be a slow receiver, about to be dropped; let the others go first.
         loss = min(peer.loss, 0.5)
         # With nothing else to send, spare symbols are cheaper than another round trip.
         spare = 2 * (short * loss) ** 0.5 + 1 if self._idle and loss > 0.002 else 0

@@ -5,6 +5,7 @@ import http.client
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -48,6 +49,14 @@ class Deployment:
             process.kill()
         for process in self.processes.values():
             process.wait()
+
+    def clear(self):
+        """End every daemon and delete what it stored, keeping the library."""
+        self.__exit__()
+        assert not self.tracebacks()
+        for folder in (self.state, *(self.folder / name for name in self.names)):
+            shutil.rmtree(folder)
+        self.processes, self.names = {}, []
 
     def write(self, path, size):
         target = self.library / path
@@ -125,7 +134,7 @@ class Deployment:
         except UnreachableError:
             return None
 
-    def wait_ready(self, names=None, seconds=120):
+    def wait_ready(self, names=None, seconds=300):
         def ready():
             states = {client.name: client.state for client in self.status().clients}
             return all(states.get(name) == "ready" for name in names or self.names)

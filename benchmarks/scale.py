@@ -1,0 +1,110 @@
+"""Limits of one host: a fast link, many clients, large files, many files, and start-up."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from statistics import mean, median
+
+from tests.testbed import MIB
+
+from .common import deployment, peak_megabytes, run, show
+
+
+def fast_link():
+    """Case 1's set-up at 200 Mbit/s: a round's time over the time that its wire bytes need."""
+    with deployment(12) as site:
+        server = site.network.server
+        site.fill([8 * MIB] * 100)
+        server.sh("ip link set eth0 gso_max_segs 64")
+        site.start(12, "200MiB").place()
+        site.kill("server", signal.SIGTERM)
+        site.serve("--rate", "200Mbit")
+        site.wait_ready()
+        for segments in (64, 1):
+            server.sh(f"ip link set eth0 gso_max_segs {segments}; sync")
+            server.shape("200mbit")
+            results = [site.round(seed=seed) for seed in range(20)]
+            needed = sum(result.wire_bytes for result in results) * 8 / 200e6
+            ratio = sum(result.seconds for result in results) / needed
+            show("fast-link", offload=segments > 1, time_over_wire_time=ratio)
+        show("memory", file_mib=8, **peaks(site))
+
+
+def peaks(site):
+    clients = [peak_megabytes(site.processes[name]) for name in site.names]
+    return {"server_mb": peak_megabytes(site.processes["server"]), "client_mb": max(clients)}
+
+
+def memory():
+    """Peak resident memory through placement and rounds, with 12 clients and a quarter cached."""
+    for mebibytes in (8, 80):
+        with deployment() as site:
+            site.fill([mebibytes * MIB] * 16)
+            site.start(12, 4 * mebibytes * MIB + 50_000).place("uniform")
+            for skip in range(3):
+                site.round(dict(zip(site.names, site.paths[skip:], strict=False)))
+            show("memory", files=16, file_mib=mebibytes, **peaks(site))
+
+
+def hundred_clients():
+    """100 daemons on loopback, 200 files of 1 MiB, Zipf 0.6, a tenth cached."""
+    with deployment() as site:
+        site.fill([MIB] * 200)
+        placed = site.start(100, "20MiB").place()
+        results = [site.round(seed=seed) for seed in range(10)]
+        setting = (
+            "--popularity zipf:0.6 --files 200 --clients 100 --cache-files 20 --file-size 1MiB"
+        )
+        simulated = json.loads(site.cli("simulate", *setting.split(), "--json").stdout)
+        show(
+            "hundred-clients",
+            plan=placed.plan,
+            placement_seconds=placed.seconds,
+            load=mean(result.payload_bytes for result in results) / MIB,
+            simulated_load=simulated["rate"],
+            round_seconds=mean(result.seconds for result in results),
+        )
+
+
+def timed(call):
+    started = time.monotonic()
+    call()
+    return time.monotonic() - started
+
+
+def many_files():
+    """100,000 files of 1 to 20 kB and 12 clients."""
+    with deployment() as site:
+        for number in range(100_000):
+            site.write(f"{number // 1000}/{number}", 1000 + number * 7919 % 19_000)
+        first = timed(site.serve)
+        site.kill("server", signal.SIGTERM)
+        again = timed(lambda: site.restart("server"))
+        for _ in range(12):
+            site.add_client("250MB")
+        site.wait_ready()
+        show(
+            "many-files",
+            first_start_seconds=first,
+            restart_seconds=again,
+            restart_hashed_nothing=", 0 of them hashed" in site.log("server"),
+            plan_seconds=site.place(dry_run=True).seconds,
+            server_mb=peaks(site)["server_mb"],
+        )
+
+
+def start_up():
+    """The median of 15 runs, from starting the interpreter to its exit."""
+    with deployment() as site:
+        site.write("file", 1)
+        site.start(2, 0)
+        for arguments in (["--help"], ["status", "--token-file", site.state / "admin.token"]):
+            command = [sys.executable, "-m", "codedcast", *arguments]
+            times = [timed(lambda c=command: subprocess.check_output(c)) for _ in range(15)]
+            show("start-up", command=arguments[0], seconds=median(times))
+
+
+if __name__ == "__main__":
+    run(__doc__, fast_link, memory, hundred_clients, many_files, start_up)

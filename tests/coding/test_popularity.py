@@ -1,0 +1,126 @@
+import csv
+import gzip
+import io
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from codedcast import InputError
+from codedcast_coding.popularity import match, read_counts
+
+COUNTS = {"café.mp4": 1234, "b c.mp4": 56, "d/e.mp4": 7}
+PLAIN = "name,count\ncafé.mp4,1234\nb c.mp4,56\nd/e.mp4,7\n"
+
+
+def read(text, encoding="utf-8"):
+    return read_counts(io.BytesIO(text if isinstance(text, bytes) else text.encode(encoding)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        PLAIN.partition("\n")[2],
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", " , "),
+        PLAIN.replace("\n", ",,\n\n,,\n"),
+        "sep=;\n" + PLAIN.replace(",", ";"),
+        "Top files, March\n\n" + PLAIN + "Total,1297\n",
+        "# exported\n" + PLAIN + "\nMade by the stats page\n",
+        PLAIN.replace("1234", '"1,234"'),
+        PLAIN.replace("1234", "1\u202f234"),
+        PLAIN.replace("1234", "1.234E+03"),
+        PLAIN.replace(",", ";").replace("1234", "1.234"),
+        PLAIN.replace("1234", "1000") + "name,count\ncafé.mp4,234\n",
+        "Rank;Hits;File Name\n1;1'234;café.mp4\n2;56;b c.mp4\n3;7;d/e.mp4\n",
+        "1234,café.mp4\n56,b c.mp4\n7,d/e.mp4\n",
+        "Titel,Abrufe\ncafé.mp4,1234\nb c.mp4,56\nd/e.mp4,7",
+        *(PLAIN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        gzip.compress(PLAIN.encode(), mtime=0),
+    ],
+)
+def test_tables_as_people_save_them(text):
+    assert read(text).counts == COUNTS
+
+
+def test_sizes_and_their_units():
+    assert read("size,name,count\n5,a,1\n2 KiB,b,2\n,c,3\n").sizes == {"a": 5, "b": 2048}
+    assert read("name;count;Size (MB)\na;1;1,5\n").sizes == {"a": 1_500_000}
+    assert read("a,1,5\nb,2,6\n").sizes == {"a": 5, "b": 6}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,count\na,1.234\nb,5\n", "line 2.*thousands mark or a decimal"),
+        ("name;count\na;1,5\nb;2.5\n", "line 3.*another decimal mark"),
+        ("name,count\na,1,234\nb,5\n", "line 2: 3 cells"),
+        ("name,count\na,3\nb,many\n", "line 3.*'many' is not a number"),
+        ("a.mp4,many\nb.mp4,3\n", "line 1.*'many' is not a number"),
+        ("name,count\na,3\nb,-1\n", "line 3.*negative"),
+        ("name,count\na,\nb,2\n", "line 2: the count is missing"),
+        ("name,march,april\na,1,2\n", "line 1: columns 2 and 3 could each be the count"),
+        ('name,count\nz,1\n"a,1\nb,2\nc,3\n', "line 3: a quote"),
+        ("name,count\na,0\nb,0\n", "all counts are zero"),
+        ("name,count\n", "no row"),
+        ("", "no row"),
+        (b"PK\x03\x04rest", "spreadsheet"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "gzip data is damaged"),
+    ],
+)
+def test_doubtful_tables_are_refused_with_the_line(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@given(
+    st.dictionaries(
+        st.from_regex(r'[a-zé][a-z ,;"|.]{0,8}\.bin', fullmatch=True),
+        st.integers(1, 10**9),
+        min_size=1,
+    ),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["{}", "{:,}"]),
+)
+def test_what_a_spreadsheet_writes_is_read_back(counts, separator, encoding, form):
+    text = io.StringIO()
+    rows = [("name", "count"), *((name, form.format(count)) for name, count in counts.items())]
+    csv.writer(text, delimiter=separator).writerows(rows)
+    assert read(text.getvalue(), encoding).counts == counts
+
+
+@given(st.binary() | st.text('ab1.,;"\t\n -%').map(str.encode))
+def test_any_input_gives_counts_or_a_message(data):
+    with suppress(InputError):
+        assert max(read(data).counts.values()) > 0
+
+
+LOG = b"""\
+h - - [01/Aug/2025:00:00:01 -0400] "GET /caf%C3%A9.mp4 HTTP/1.0" 200 1839
+h - bo [01/Aug/2025:00:00:02 -0400] "GET /caf\\xC3\\xA9.mp4?t=3 HTTP/1.1" 304 0 "-" "A \\"b\\""
+h - - [01/Aug/2025:00:00:03 -0400] "GET /gone HTTP/1.1" 404 12
+h - - [01/Aug/2025:00:00:04 -0400] "POST /form HTTP/1.1" 200 12
+h - - [01/Aug/2025:00:00:0\xff
+h - - [01/Aug/2025:00:00:06 -0400] "GET http://a.example/files/b%20c" 200 -
+"""
+
+
+@pytest.mark.parametrize("data", [LOG, gzip.compress(LOG, mtime=0)])
+def test_access_logs(data):
+    log = read(data)
+    assert (log.counts, log.sizes) == ({"/café.mp4": 2, "/files/b c": 1}, {"/café.mp4": 1839})
+    assert "skipped 1 broken lines, the first at line 5" in log.notes
+
+
+def test_names_are_matched_to_the_library():
+    counts = {"/files/b%20c": 10, "cafe\u0301": 30, "d\\e": 20, "/docs/": 8, "absent": 99}
+    chances, unmatched = match(counts, ["b c", "café", "d/e", "docs/index.html", "unnamed"])
+    assert unmatched == ["absent"]
+    assert chances / chances[0] * 10 == pytest.approx([10, 30, 20, 8, 4])
+    with pytest.raises(InputError, match="none of the 1 names"):
+        match({"absent": 1}, ["a"])

@@ -1,0 +1,50 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import hypothesis
+import pytest
+
+from .testbed import Deployment, Network, namespaces_work
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def private_home(tmp_path, monkeypatch):
+    """No test may find, or leave, anything in the user's own folders."""
+    for name in ("XDG_STATE_HOME", "XDG_DATA_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "home" / name))
+    for name in ("CODEDCAST_SERVER", "CODEDCAST_TOKEN_FILE", "CODEDCAST_GATEWAY"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def site(tmp_path):
+    """A deployment on loopback. No daemon in it may log a traceback."""
+    with Deployment(tmp_path / "site") as deployment:
+        yield deployment
+    assert not deployment.tracebacks()
+
+
+@pytest.fixture
+def root():
+    if not namespaces_work():
+        give_up = pytest.fail if os.environ.get("CODEDCAST_REQUIRE_ROOT") else pytest.skip
+        give_up("needs root, iproute2 and nftables, to make network namespaces and mounts")
+
+
+@pytest.fixture
+def wired(root, tmp_path):
+    """A deployment on a server host and three client hosts."""
+    with Network(3) as network, Deployment(tmp_path / "site", network) as deployment:
+        yield deployment
+    assert not deployment.tracebacks()
+
+
+@pytest.fixture
+def background():
+    """Starts a call in a thread, and returns its future."""
+    pool = ThreadPoolExecutor()
+    yield pool.submit
+    pool.shutdown(wait=False)

@@ -1,0 +1,167 @@
+"""What the fuzzer and the mutation tests feed bytes to.
+
+Each target returns whether its input was accepted, and raises if a parser crashes or lets a wrong
+byte through.
+"""
+
+import os
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from codedcast_client.store import Store
+from codedcast_coding.arrays import Grid, Subset
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.shares import (
+    WHOLE,
+    MissingPiecesError,
+    Prefix,
+    RandomShare,
+    Scatter,
+    SlotShare,
+)
+from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
+from codedcast_coding.stripes import Stripe, stripe_digest
+from codedcast_protocol import admin
+from codedcast_protocol import messages as m
+from codedcast_protocol.blocks import Extent
+from codedcast_protocol.codec import FrameReader, ProtocolError
+from codedcast_protocol.datagram import Seal
+from codedcast_protocol.receiver import Receiver, Report
+
+CONTENT = {Stripe(stripe_digest(d), len(d)): d for d in (b"small" * 40, b"tiny", b"large" * 27_000)}
+STRIPE = next(iter(CONTENT))
+MANIFEST = m.Manifest("a/\udcff b", STRIPE.size, 5, b"v", 1 << 20, STRIPE.digest)
+SHARES = (WHOLE, Prefix(9), SlotShare(Grid(3, 2), 4), RandomShare(Scatter(0, 99, 8), 1))
+EXTENT = Extent(1, 200, 1440)
+FROM_SERVER = (
+    m.Welcome(1, bytes(32), "239.1.1.1", 7461, "127.0.0.1"),
+    m.Announce(EXTENT, PlainStep((Part(STRIPE, 3),))),
+    m.Announce(EXTENT, ArrayStep(Subset(3, 1), ((), (STRIPE,), ())), 1),
+    m.Announce(EXTENT, RandomStep(Scatter(0, 99, 8), (Request(1, STRIPE),))),
+    m.Announce(EXTENT, m.Fill(tuple(m.Parcel(STRIPE, WHOLE, share, b"") for share in SHARES))),
+    m.Tidy((b"d",), ((STRIPE, SHARES[2]),), (b"k",), (MANIFEST,)),
+    m.Fetch(1, MANIFEST),
+    m.Found(2, None, "no"),
+    m.Listing(1, (("a", 2),), True),
+    admin.Refused("no", "busy"),
+)
+FROM_CLIENT = (
+    m.Join("a", b"secret", 5),
+    m.Holdings(tuple((share, (STRIPE.digest,)) for share in SHARES), (b"lost",), 7),
+    m.Want("a", b"v", 1 << 20, (0, 1), first=True),
+    Report(5, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),
+)
+SAMPLES = [
+    *((m.FROM_SERVER, message) for message in FROM_SERVER),
+    *((m.FROM_CLIENT, message) for message in FROM_CLIENT),
+    (admin.HELLO, admin.Hello(1, "admin", b"secret")),
+    (admin.COMMAND, admin.Place(counts=(("a", 1.5),))),
+    (admin.COMMAND, admin.Round((("a", "b"),), 3)),
+    (admin.REPLY, admin.RoundResult(1, 0, 2, 3, 4, 0.5, (admin.Delivery("a", "b", 1, None),))),
+]
+
+
+def frames(data):
+    reader, accepted = FrameReader(), False
+    reader.feed(data)
+    try:
+        bodies = list(iter(reader.next, None))
+    except ProtocolError:
+        bodies = []
+    for body in bodies or [data[4:]]:
+        for codec in (m.FROM_SERVER, m.FROM_CLIENT, admin.HELLO, admin.COMMAND, admin.REPLY):
+            try:
+                message = codec.loads(body)
+            except ProtocolError:
+                continue
+            assert codec.dumps(codec.loads(codec.dumps(message))) == codec.dumps(message)
+            accepted = True
+    return accepted
+
+
+def datagrams(data):
+    """The bytes as they are, and then as orders to a forger who has the key, as clients do."""
+    seal = Seal(7, bytes(32))
+    receiver = Receiver(seal, 0)
+    receiver.expect(Extent(1, 700, 256))
+    receiver.receive([data, data[:40], data[40:]], 0)
+    assert receiver.heard == 0
+    for start in range(0, min(len(data), 400) - 4, 5):
+        sequence, block, high, low, length = data[start : start + 5]
+        number = low % 8 if high < 200 else min(high << 8 | low, 0xFFFF)
+        receiver.receive(seal.close(sequence, block % 4, number, [bytes([low]) * (length * 2)]), 0)
+        if start == 100:
+            receiver.expect(Extent(2, 300, 256))
+    m.FROM_CLIENT.loads(m.FROM_CLIENT.dumps(receiver.report(0)))
+    return bool(receiver.payloads)
+
+
+@cache
+def _sound_store():
+    with TemporaryDirectory() as folder:
+        store = Store(Path(folder), 1 << 20)
+        store.put((stripe, WHOLE, data) for stripe, data in CONTENT.items())
+        store.catalog.update([], [MANIFEST])
+        store.close()
+        files = sorted(path for path in Path(folder).rglob("*") if path.is_file())
+        return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def store(data):
+    """The first byte picks what the rest replaces: a file of a sound store, or a file's name."""
+    files = dict(_sound_store())
+    piece, *records = files
+    choice = data[0] % 4 if data else 0
+    if choice < 2:
+        files[records[choice]] = data[1:]
+    elif choice == 2:
+        files[piece] = data[1:] + files[piece][len(data) - 1 :]
+    else:
+        name = os.fsdecode(data[1:200].replace(b"/", b"").replace(b"\0", b""))
+        files["pieces/" + (name if name.strip(".") else "x")] = files.pop(piece)
+    with TemporaryDirectory() as folder:
+        Path(folder, "pieces").mkdir()
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        try:
+            opened = Store(Path(folder), 1 << 20)
+        except CodedcastError:
+            assert choice == 1, "only a damaged store.json may keep a store from opening"
+            return False
+        try:
+            return _exercise(opened)
+        finally:
+            opened.close()
+
+
+def _exercise(opened):
+    intact = True
+    assert all(manifest == MANIFEST for manifest in opened.catalog.by_path.values())
+    for stripe, content in CONTENT.items():
+        try:
+            assert opened.read(stripe, WHOLE) == content
+        except MissingPiecesError:
+            intact = False
+    list(opened.audit())
+    m.FROM_CLIENT.dumps(opened.take_news(everything=True)[0])
+    opened.put([(STRIPE, WHOLE, CONTENT[STRIPE])])
+    return intact
+
+
+def _store_seeds():
+    (piece, _), (_, database), (_, record) = _sound_store().items()
+    return [b"\0" + database, b"\1" + record, b"\2large", b"\3" + piece[7:].encode()]
+
+
+TARGETS = {
+    "frames": (frames, lambda: [codec.frame(message) for codec, message in SAMPLES]),
+    "datagrams": (
+        datagrams,
+        lambda: [
+            bytes(b for n in order for b in (n + 1, 1, 0, n, 128))
+            for order in ((0, 1, 2), (0, 2, 4, 5))
+        ],
+    ),
+    "store": (store, _store_seeds),
+}
