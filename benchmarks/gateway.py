@@ -46,7 +46,7 @@ def twelve_curls():
 
 
 def first_byte():
-    """Until the first byte of the body of an uncached file, on a fresh server with a 0.3 s window."""
+    """Until an uncached file's first body byte, on a fresh server with a 0.3 s window."""
     with deployment(2) as site:
         site.fill([8 * MIB] * 5)
         site.start(2, 0, gateways=True)

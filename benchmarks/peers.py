@@ -10,6 +10,7 @@ import os
 import subprocess
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from tests.testbed import eventually
 
@@ -44,6 +45,7 @@ class Peer:
                 j.poll() is not None for j in self._jobs
             ):
                 break
+            self.revive(misses)
             time.sleep(0.01)
         seconds = time.monotonic() - started
         self._end(self._jobs, patience=1)
@@ -53,6 +55,9 @@ class Peer:
             failed += not (copy.exists() and filecmp.cmp(copy, self.library / name, shallow=False))
             copy.unlink(missing_ok=True)
         return seconds, failed
+
+    def revive(self, misses):
+        """Restart what has hung, for a tool that can."""
 
     def arrived(self, name, client):
         copy = self.inbox(client) / name
@@ -126,7 +131,26 @@ class Uftp(Peer):
 
 
 class Udpcast(Peer):
+    """It can hang when a packet is lost, so a transfer that stands still is started again."""
+
+    def __enter__(self):
+        self._transfers = {}
+        return self
+
+    def revive(self, misses):
+        for name, clients in misses.items():
+            transfer = self._transfers[name]
+            waiting = [client for client in clients if not self.arrived(name, client)]
+            copies = [self.inbox(client) / name for client in waiting]
+            sizes = [copy.stat().st_size if copy.exists() else 0 for copy in copies]
+            if sizes != transfer.sizes:
+                transfer.sizes, transfer.moved_at = sizes, time.monotonic()
+            elif waiting and time.monotonic() > transfer.moved_at + (4 if any(sizes) else 1.5):
+                self._end(transfer.processes)
+                self.send(transfer.number, name, waiting, transfer.share)
+
     def send(self, number, name, clients, share):
+        first = len(self._jobs)
         common = [
             "--nokbd",
             "--interface",
@@ -143,6 +167,9 @@ class Udpcast(Peer):
         for client in clients:
             command = ["udp-receiver", *common, "--nosync", "--file", self.inbox(client) / name]
             self._jobs.append(self.network.clients[client].spawn(command, **QUIET))
+        self._transfers[name] = SimpleNamespace(
+            number=number, share=share, processes=self._jobs[first:], sizes=None, moved_at=None
+        )
 
 
 PEERS = {"nginx": Nginx, "uftp": Uftp, "udpcast": Udpcast}

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from codedcast_client.store import Store
 from codedcast_coding.arrays import Grid, Subset
 from codedcast_coding.errors import CodedcastError
@@ -92,7 +94,7 @@ def datagrams(data):
         number = low % 8 if high < 200 else min(high << 8 | low, 0xFFFF)
         receiver.receive(seal.close(sequence, block % 4, number, [bytes([low]) * (length * 2)]), 0)
         if start == 100:
-            receiver.expect(Extent(2, 300, 256))
+            receiver.expect(Extent(2, 900, 256), (np.array([300]), 100))
     m.FROM_CLIENT.loads(m.FROM_CLIENT.dumps(receiver.report(0)))
     return bool(receiver.payloads)
 

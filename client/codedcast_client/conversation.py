@@ -8,6 +8,7 @@ from math import inf
 import trio
 
 from codedcast_coding.errors import InputError
+from codedcast_coding.steps import ArrayStep
 from codedcast_coding.stripes import Data
 from codedcast_protocol import messages
 from codedcast_protocol.address import Address
@@ -69,9 +70,11 @@ class Conversation:
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         parts = self._parts
         match message:
-            case messages.Announce(extent) if extent.symbol_size:
+            case messages.Announce(extent, step, role) if extent.symbol_size:
                 self._announced[extent.first_block] = message
-                self._receiver.expect(extent)
+                self._receiver.expect(
+                    extent, step.spans(role) if isinstance(step, ArrayStep) else None
+                )
                 self._collect()
             case messages.Announce():
                 self._inline = message, bytearray()
@@ -130,7 +133,7 @@ class Conversation:
     async def _receive(self, socket: GroupReceiver) -> None:
         receiver, counts = self._receiver, self._parts.counts
         longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
-        flowing_since = 0.0
+        flowing_since = drained_at = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
                 datagrams, age = await socket.receive()
@@ -145,8 +148,11 @@ class Conversation:
                 self._collect()
                 # Waking costs more than reading, so let datagrams gather; but a transfer's
                 # first moments decide its latency, and the rate found for it.
-                if sum(map(len, datagrams)) < socket.granted // 8:
-                    await trio.sleep(min(0.002 + (now - flowing_since) / 12, longest_nap))
+                filled = (sum(map(len, datagrams)) + 1) / socket.granted
+                nap = min(0.002 + (now - flowing_since) / 12, (now - drained_at) / filled / 6)
+                drained_at = now
+                if filled < 1 / 5:
+                    await trio.sleep(min(nap, longest_nap))
 
     def _hint(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._parts.counts.buffer_hinted:

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from codedcast_coding.erasure import SYMBOL_ALIGNMENT
+from codedcast_coding.stripes import Ints
 
 MAX_SYMBOL_BYTES = 8000
 MAX_PAYLOAD_BYTES = 16 << 30
@@ -33,3 +36,11 @@ class Extent:
         stride = -(-symbols // count) * self.symbol_size
         for n, start in enumerate(range(0, self.size, stride)):
             yield self.first_block + n, slice(start, min(start + stride, self.size))
+
+    def symbols_in(self, starts: Ints, length: int) -> list[bool]:
+        """For each source symbol, whether it overlaps any of these runs of the payload."""
+        symbols = -(-self.size // self.symbol_size)
+        begun = np.bincount(starts // self.symbol_size, minlength=symbols)
+        ended = np.bincount((starts + length - 1) // self.symbol_size + 1, minlength=symbols)
+        overlaps: list[bool] = (np.cumsum(begun[:symbols] - ended[:symbols]) > 0).tolist()
+        return overlaps

@@ -5,8 +5,7 @@ symbol (16). Its first 12 bytes are the nonce, which the sequence number never l
 """
 
 import struct
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from .blocks import MAX_SYMBOL_BYTES
 _HEADER = struct.Struct("!QQ")
 _SEQUENCE_MASK = (1 << 48) - 1
 SEAL_BYTES = _HEADER.size + 16
+KEY_BYTES = 32
 ETHERNET_BYTES = 14
 PROBE_BLOCK = 0  # Its datagrams are empty. They ask receivers to report.
 PROBE_BUSY, PROBE_ALL = 0, 1
@@ -29,12 +29,12 @@ MIN_MTU = 576
 
 
 class Run(NamedTuple):
-    """Datagrams of one block whose sequence and symbol numbers count up from these."""
+    """Sealed datagrams of one block whose sequence and symbol numbers count up from these."""
 
     sequence: int
     block: int
     number: int
-    symbols: list[bytes]
+    datagrams: list[bytes]
 
 
 def header_bytes(ip_version: int) -> int:
@@ -52,7 +52,7 @@ class Seal:
 
     def __init__(self, run: int, key: bytes) -> None:
         self.run, self.key = run, key
-        self._cipher = AESGCM(key)
+        self._cipher, self._prefix = AESGCM(key), run.to_bytes(2, "big")
 
     def close(self, sequence: int, block: int, number: int, symbols: Sequence[Data]) -> list[bytes]:
         """Datagrams for consecutive symbols of a block, with consecutive sequence numbers."""
@@ -63,25 +63,26 @@ class Seal:
             for n, symbol in enumerate(symbols)
         ]
 
-    def open(self, datagrams: Sequence[bytes]) -> list[Run]:
-        """The genuine datagrams, opened. Short, foreign and forged ones are left out."""
-        decrypt, prefix = self._cipher.decrypt, self.run.to_bytes(2, "big")
-        try:  # This runs for every datagram, so the usual case checks nothing by itself.
-            symbols = [decrypt(d[:12], d[16:], d[:16]) for d in datagrams]
-        except (InvalidTag, ValueError):
-            ours = (d for d in datagrams if len(d) >= SEAL_BYTES and d.startswith(prefix))
-            datagrams, symbols = [], []
-            for datagram in ours:
-                with suppress(InvalidTag):
-                    symbols.append(decrypt(datagram[:12], datagram[16:], datagram[:16]))
-                    datagrams.append(datagram)
-        if not symbols:
+    def runs(self, datagrams: Sequence[bytes]) -> list[Run]:
+        """The datagrams that claim to be of this run, still sealed, sorted by their headers."""
+        ours = [d for d in datagrams if len(d) >= SEAL_BYTES and d[:2] == self._prefix]
+        if not ours:
             return []
-        words = np.frombuffer(b"".join([d[:16] for d in datagrams]), ">u8").astype(np.uint64)
+        words = np.frombuffer(b"".join([d[:16] for d in ours]), ">u8").astype(np.uint64)
         steps = words[2:] - words[:-2] != 1
-        starts = [0, *((steps[::2] | steps[1::2]).nonzero()[0] + 1).tolist(), len(symbols)]
+        starts = [0, *((steps[::2] | steps[1::2]).nonzero()[0] + 1).tolist(), len(ours)]
         runs = []
         for start, end in pairwise(starts):
-            front, back = _HEADER.unpack_from(datagrams[start])
-            runs.append(Run(front & _SEQUENCE_MASK, back >> 16, back & 0xFFFF, symbols[start:end]))
+            front, back = _HEADER.unpack_from(ours[start])
+            runs.append(Run(front & _SEQUENCE_MASK, back >> 16, back & 0xFFFF, ours[start:end]))
         return runs
+
+    def open(self, numbered: Iterable[tuple[int, bytes]]) -> dict[int, bytes]:
+        """The symbols of those datagrams that are genuine, each under its given number."""
+        decrypt, symbols = self._cipher.decrypt, {}
+        for number, datagram in numbered:
+            try:
+                symbols[number] = decrypt(datagram[:12], datagram[16:], datagram[:16])
+            except InvalidTag:
+                continue
+        return symbols

@@ -17,6 +17,7 @@ from codedcast_coding.stripes import (
 from .admin import Refused
 from .blocks import Extent
 from .codec import Codec
+from .datagram import KEY_BYTES
 from .files import check_path
 from .receiver import Report
 
@@ -146,7 +147,7 @@ class Welcome:
     source: str
 
     def __post_init__(self) -> None:
-        if not (len(self.key) == 32 and self.run < 1 << 16 and self.port < 1 << 16):
+        if not (len(self.key) == KEY_BYTES and self.run < 1 << 16 and self.port < 1 << 16):
             raise ValueError("a welcome has a 32-byte key, and a 16-bit run and port")
 
 

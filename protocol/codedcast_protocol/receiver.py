@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
-from codedcast_coding import erasure
+from codedcast_coding.stripes import Ints
 
 from .blocks import Extent
 from .datagram import PROBE_ALL, PROBE_BLOCK, Run, Seal
+from .incoming import Incoming
 
 _EARLY_BYTES = 16 << 20
 _SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
@@ -33,26 +34,10 @@ class _Step:
     blocks: dict[int, list[bytes]] = field(default_factory=dict)
 
 
-@dataclass(slots=True)
-class _Block:
-    step: _Step
-    size: int
-    symbol_size: int
-    needed: int
-    symbols: dict[int, bytes] = field(default_factory=dict)
-
-    def assemble(self) -> list[bytes] | None:
-        """The block's bytes, in parts."""
-        if max(self.symbols) < self.needed:  # Nothing was lost, so RaptorQ is not needed.
-            return list(map(self.symbols.__getitem__, range(self.needed)))
-        data = erasure.recover(self.symbols.items(), self.needed, self.symbol_size)
-        return None if data is None else [data[: self.size]]
-
-
 class Receiver:
     def __init__(self, seal: Seal, now: float) -> None:
         self._seal = seal
-        self._blocks: dict[int, _Block] = {}
+        self._blocks: dict[int, tuple[_Step, Incoming]] = {}
         self._busy: set[int] = set()  # Steps that are announced and not done.
         self._early: deque[Run] = deque()  # These may have overtaken their announcement.
         self._early_bytes = 0
@@ -71,15 +56,15 @@ class Receiver:
     def silence(self, now: float) -> float:
         return now - self._heard_at
 
-    def expect(self, extent: Extent) -> None:
-        """A step is announced."""
+    def expect(self, extent: Extent, spans: tuple[Ints, int] | None = None) -> None:
+        """A step is announced. `spans` are the only runs of it that will be read, if not all."""
         step = _Step(extent.first_block)
         self._busy.add(step.number)
         self._announced = step.number
+        wanted, size = None if spans is None else extent.symbols_in(*spans), extent.symbol_size
         for number, span in extent.blocks():
-            size = span.stop - span.start
-            needed = -(-size // extent.symbol_size)
-            self._blocks[number] = _Block(step, size, extent.symbol_size, needed)
+            own = wanted and wanted[span.start // size : -(-span.stop // size)]
+            self._blocks[number] = step, Incoming(self._seal, span.stop - span.start, size, own)
             self._last_block = number
             step.pending += 1
         if not step.pending:
@@ -95,14 +80,16 @@ class Receiver:
 
     def receive(self, datagrams: Sequence[bytes], now: float) -> None:
         """`now` is when the last of them arrived."""
-        runs = self._seal.open(datagrams)
+        runs = self._seal.runs(datagrams)
         heard = sum(map(self._store, runs))
         self.heard += heard
         self.dropped += len(datagrams) - heard
-        highest = max((run.sequence + len(run.symbols) - 1 for run in runs), default=0)
-        if highest > self._sequence:
-            self.report_due |= not self._sequence or self.silence(now) > _SILENCE_SECONDS
-            self._sequence, self._heard_at = highest, now
+        # The highest sequence number decides what counts as lost, so it must be genuine.
+        ends = [(run.sequence + len(run.datagrams) - 1, run.datagrams[-1]) for run in runs]
+        for sequence, datagram in sorted(ends, reverse=True):
+            if sequence > self._sequence and self._seal.open([(0, datagram)]):
+                self.report_due |= not self._sequence or self.silence(now) > _SILENCE_SECONDS
+                self._sequence, self._heard_at = sequence, now
 
     def finish(self, step: int) -> None:
         """A step's payload has been used, so the server may send more."""
@@ -116,44 +103,34 @@ class Receiver:
         self.payloads.clear()
 
     def report(self, now: float) -> Report:
-        lacking = tuple(
-            (number, max(1, block.needed - len(block.symbols)))
-            for number, block in self._blocks.items()
-            if block.symbols
-        )
+        lacking = tuple((n, block.lacking) for n, (_, block) in self._blocks.items() if block.held)
         complete, done = tuple(self._complete), tuple(self._done)
         self._complete, self._done, self.report_due = [], [], False
         counts = self.heard, self.dropped, self._announced
         return Report(self._sequence, self.silence(now), *counts, lacking, complete, done)
 
     def _store(self, run: Run) -> int:
-        """File a run's symbols, and count those that are neither replays nor duplicates."""
-        block = self._blocks.get(run.block)
-        if block and max(map(len, run.symbols)) <= block.symbol_size:
-            before = len(block.symbols)
-            block.symbols.update(enumerate(run.symbols, run.number))
-            fresh = len(block.symbols) - before
-            if fresh and len(block.symbols) >= block.needed:
-                self._assemble(run.block, block)
+        """File a run's datagrams, and count those that are new and not found to be forged."""
+        if run.block in self._blocks:
+            step, block = self._blocks[run.block]
+            fresh = block.add(run)
+            if fresh and (parts := block.assemble()) is not None:
+                self._complete_block(step, run.block, parts)
             return fresh
-        if run.sequence <= self._sequence:
+        if run.sequence <= self._sequence or not self._seal.open([(0, run.datagrams[0])]):
             return 0
         if run.block == PROBE_BLOCK:
-            self.report_due |= run.number + len(run.symbols) > PROBE_ALL or self.busy
+            self.report_due |= run.number + len(run.datagrams) > PROBE_ALL or self.busy
         elif run.block > self._last_block:
             self._early.append(run)
             self._early_bytes += _weight(run)
             while self._early_bytes > _EARLY_BYTES:
                 self._early_bytes -= _weight(self._early.popleft())
-        return len(run.symbols)
+        return len(run.datagrams)
 
-    def _assemble(self, number: int, block: _Block) -> None:
-        parts = block.assemble()
-        if parts is None:
-            return
+    def _complete_block(self, step: _Step, number: int, parts: list[bytes]) -> None:
         del self._blocks[number]
         self._complete.append(number)
-        step = block.step
         step.blocks[number] = parts
         step.pending -= 1
         if not step.pending:
@@ -162,4 +139,4 @@ class Receiver:
 
 
 def _weight(run: Run) -> int:
-    return sum(map(len, run.symbols)) + 200 * len(run.symbols)
+    return sum(map(len, run.datagrams)) + 200 * len(run.datagrams)

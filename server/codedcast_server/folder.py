@@ -36,8 +36,9 @@ class Folder:
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
     def locate(self, path: str) -> str:
-        real = os.path.realpath(self._inside + path)
-        linked_folder = os.path.realpath(folder := os.path.dirname(self._inside + path)) != folder
+        real = os.path.realpath(given := self._inside + path)
+        folder = os.path.dirname(given)
+        linked_folder = real != given and os.path.realpath(folder) != folder
         if linked_folder or not real.startswith(self._inside) or real.startswith(self._private):
             raise FileNotFoundError("it is a link that leads out of the library")
         return real

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _UNICAST_FRAME_BYTES = 32 << 10
 _UNICAST_WINDOW_BYTES = 12 << 20
+_SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
 _TCP_OVERHEAD = 1.05
 
 
@@ -87,7 +88,8 @@ class Link:
             return
         now, before = trio.current_time(), peer.sequence
         self.sender.on_report(peer, report, now)
-        session.stalled, session.dropped_datagrams = False, report.dropped
+        was_stalled, session.stalled = session.stalled, False
+        session.dropped_datagrams = report.dropped
         for number in report.done:
             session.unicast_steps.pop(number, None)
         hears = peer.sequence > before and report.age < 1.5
@@ -95,7 +97,8 @@ class Link:
         if hears and session.transport != MULTICAST and now >= session.retry_at and not catching_up:
             self._switch(session, MULTICAST)
         self._wake.notify()
-        self.changed.notify()
+        if report.done or was_stalled:
+            self.changed.notify()
 
     def quiet(self) -> set[str]:
         return {peer.name for peer in self.sender.quiet(trio.current_time())}
@@ -148,15 +151,19 @@ class Link:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._supervise)
+            rested_at = 0.0
             while True:
                 burst = self.sender.poll(trio.current_time())
                 if burst is None:
                     await self._wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
                     continue
-                await trio.sleep_until(burst.at)
+                now = trio.current_time()
+                if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
+                    await trio.sleep_until(burst.at)
+                    rested_at = trio.current_time()
+                    if self.has_room(None, urgent=True):
+                        self.changed.notify()
                 await self._socket.send(burst.datagrams)
-                if self.has_room(None, urgent=True):
-                    self.changed.notify()
 
     async def _supervise(self) -> None:
         while True:
@@ -223,4 +230,4 @@ class Link:
 
 
 def _new_seal() -> datagram.Seal:
-    return datagram.Seal(secrets.randbits(16), secrets.token_bytes(32))
+    return datagram.Seal(secrets.randbits(16), secrets.token_bytes(datagram.KEY_BYTES))

@@ -4,11 +4,13 @@ import random
 from contextlib import suppress
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast import InputError
+from codedcast_coding.erasure import repair_symbols
 from codedcast_protocol import admin, messages
 from codedcast_protocol.address import parse_address
 from codedcast_protocol.blocks import Extent
@@ -94,6 +96,20 @@ def test_short_forged_foreign_and_replayed_datagrams_are_dropped_and_counted():
     receiver.receive(good, 0)
     assert list(receiver.payloads) == [(1, payload)]
     assert (receiver.heard, receiver.dropped) == (2, len(bad) + 3)
+
+
+@pytest.mark.parametrize("lose", [False, True])
+def test_a_forgery_among_the_unread_symbols_does_no_harm(lose):
+    payload = random.Random(0).randbytes(2048)
+    symbols = [payload[n : n + 512] for n in range(0, 2048, 512)]
+    good = SEAL.close(1, 1, 0, symbols + repair_symbols(payload, 512, 4))
+    forged = SEAL.close(1000, 1, 3, [b""])[0][:16] + bytes(528)
+    receiver = Receiver(SEAL, 0)
+    receiver.expect(Extent(1, 2048, 512), (np.array([500]), 100))
+    receiver.receive([forged, *good[lose:3]], 0)
+    receiver.receive(good[4:], 0)
+    assert receiver.payloads[0][1][500:600] == payload[500:600]
+    assert receiver.report(0).sequence == 8
 
 
 def test_datagrams_wait_for_their_announcement_in_bounded_memory():

@@ -18,6 +18,7 @@ from ..shares import Cache, SlotShare
 from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix
 
 _BATCH_BYTES = 1 << 17  # Work in runs that stay in the processor's cache.
+_LONG_RUN_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,14 @@ class ArrayStep:
         if role is not None:
             return list(self.lanes[role])
         return list(dict.fromkeys(stripe for lane in self.lanes for stripe in lane))
+
+    def spans(self, role: int) -> tuple[Ints, int] | None:
+        """The starts and length of the payload's runs that `role` reads, if those are long."""
+        widths = self._widths()
+        if widths[role] < _LONG_RUN_BYTES:
+            return None
+        transmissions = tables(self.array).wanted(role).transmissions
+        return _offsets(self.array, widths).take(transmissions), widths[role]
 
     def encode(self, read: Reader) -> Data:
         array, widths = self.array, self._widths()
@@ -101,7 +110,7 @@ class ArrayStep:
         return tuple(sum(-(-stripe.size // rows) for stripe in lane) for lane in self.lanes)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _offsets(array: Array, widths: tuple[int, ...]) -> Ints:
     """Where each transmission starts in the payload, and then where the last one ends."""
     lengths = array.lengths(np.array(widths, np.int32))
