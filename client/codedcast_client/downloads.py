@@ -103,8 +103,10 @@ class Downloads:
         for download in self._open:
             if (download.manifest.path, download.manifest.version) == (gone.path, gone.version):
                 download.fail((FileChangedError if gone.changed else CodedcastError)(gone.reason))
-        if gone.changed:
-            self.ask_again()  # Another file's equal stripes may have been queued as this one's.
+        for digest in gone.dropped:
+            for download, index in self._waiting.get(digest, ()):
+                if download.error is None:
+                    self._want(download, [index])
 
     def _want(
         self,

@@ -46,7 +46,7 @@ class Output:
         except FileChangedError as error:
             return Fetched(fetch.number, str(error), changed=True)
         except (OSError, CodedcastError) as error:
-            self.discard(path)
+            self._discard(path)
             reason = str(error)
             if isinstance(error, OSError):
                 reason = f"cannot write to {self._folder}: {describe(error)}"
@@ -54,7 +54,7 @@ class Output:
             return Fetched(fetch.number, reason)
         return Fetched(fetch.number)
 
-    def discard(self, path: str) -> None:
+    def _discard(self, path: str) -> None:
         with suppress(OSError):
             self._partial_path(path).unlink()
 
@@ -85,7 +85,9 @@ class Output:
         return True
 
     def _partial_path(self, path: str) -> Path:
-        return self._folder / _PARTIAL.format(checksum(os.fsencode(path))[:12].hex())
+        # The store's identity keeps apart clients that share one output folder.
+        name = checksum(self._store.identity + os.fsencode(path))[:12].hex()
+        return self._folder / _PARTIAL.format(name)
 
 
 class _Partial:

@@ -5,6 +5,7 @@ or a bad disk has damaged is found, dropped, and sent again. Large shares are fi
 say what they hold; small ones are rows of a database. The methods block, and are thread-safe.
 """
 
+import errno
 import logging
 import os
 import secrets
@@ -36,6 +37,7 @@ _SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
     digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
 );"""
 _encoded = lru_cache(maxsize=256)(_SHARE.dumps)
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about the data.
 _NEWS_DIGESTS = 50_000
 
 
@@ -160,7 +162,9 @@ class Store:
             else:
                 with open_regular(self._path(digest, held)) as stream:
                     data = os.read(stream.fileno(), held.size + 1)
-        except OSError:
+        except OSError as error:
+            if error.errno in _SHORTAGES:
+                return None
             data = None
         if (
             isinstance(data, bytes)

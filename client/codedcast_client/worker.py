@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 class Worker:
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
+        self._writing = False
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
@@ -41,17 +42,21 @@ class Worker:
         await self._write(lambda: self._tidy(tidy))
 
     def send_news(self, *, always: bool = False) -> None:
-        if self._uplink.online and (always or self._store.has_news):
+        # In the middle of a write, the shares that it replaces would be reported as lost.
+        if self._uplink.online and not self._writing and (always or self._store.has_news):
             for news in self._store.take_news():
                 self._uplink.send(news)
 
     async def _write(self, work: Callable[[], None]) -> None:
+        self._writing = True
         try:
             await trio.to_thread.run_sync(work)
         except OSError as error:
             reason = f"cannot write to the store {self._store.folder}: {describe(error)}"
             log.error("%s", reason)
             self._uplink.send(Trouble(reason))
+        finally:
+            self._writing = False
         self.send_news(always=True)
 
     def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:

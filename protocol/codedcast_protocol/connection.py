@@ -45,11 +45,16 @@ class Connection:
         self._unsent = 0
         self._changed = Signal()
 
-    async def receive(self, codec: Codec[T], limit: int = MAX_FRAME_BYTES) -> T:
+    async def receive(
+        self, codec: Codec[T], limit: int = MAX_FRAME_BYTES, patience: float = SILENCE_SECONDS
+    ) -> T:
         await trio.lowlevel.checkpoint_if_cancelled()
         while (body := self._frames.next(limit)) is None:
             try:
-                data = await self.stream.receive_some(_SLICE_BYTES)
+                with trio.fail_after(patience):
+                    data = await self.stream.receive_some(_SLICE_BYTES)
+            except trio.TooSlowError:
+                raise ConnectionLostError(f"silent for {patience:g} s") from None
             except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
                 raise ConnectionLostError(_cause(error)) from None
             if not data:

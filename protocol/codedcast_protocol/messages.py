@@ -238,6 +238,7 @@ class Gone:
     version: bytes
     reason: str
     changed: bool = True
+    dropped: Digests = ()  # Stripes that were queued as this file's. Another may have them too.
 
 
 @dataclass(frozen=True)

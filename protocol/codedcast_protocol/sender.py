@@ -26,6 +26,7 @@ from .receiver import Report
 STALLED, DEAF, SLOW = "stalled", "deaf", "slow"
 
 MAX_BURST_BYTES, MAX_BURST_DATAGRAMS = 65_000, 64  # What one segmented send may hold.
+BURST_SECONDS = 0.004
 _RETAINED_BYTES = 40 << 20
 _RETAINED_STEPS = 256
 _BEACON_SECONDS = 1.0
@@ -152,7 +153,7 @@ class Sender:
             return self._probe(now)
         step, block = found
         room = min(peer.limit for peer in step.pending - quiet) - arrived
-        size = min(self.pacer.rate * 0.004, room, MAX_BURST_BYTES)
+        size = min(self.pacer.rate * BURST_SECONDS, room, MAX_BURST_BYTES)
         most = min(max(1, int(size // (block.symbol_size + self._overhead))), MAX_BURST_DATAGRAMS)
         number = block.sent
         symbols = block.take(most, self._sequence + 1)

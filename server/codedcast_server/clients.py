@@ -8,7 +8,7 @@ import trio
 
 from codedcast_protocol import messages
 from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Connection, ConnectionLostError
+from codedcast_protocol.connection import Connection
 from codedcast_protocol.limits import (
     GREETING_SECONDS,
     MAX_CLIENT_FRAME_BYTES,
@@ -77,13 +77,16 @@ class _Handler:
 
     async def run(self) -> None:
         session = self._session
-        with trio.CancelScope() as silence:
-            while True:
-                silence.deadline = session.heard_at + SILENCE_SECONDS
-                message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
-                session.heard_at = trio.current_time()
-                self._handle(message)
-        raise ConnectionLostError(f"silent for {SILENCE_SECONDS:g} s")
+        self._nursery.start_soon(self._show_life)
+        while True:
+            message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
+            session.heard_at = trio.current_time()
+            self._handle(message)
+
+    async def _show_life(self) -> None:
+        while True:
+            await trio.sleep(SILENCE_SECONDS / 3)
+            self._session.send(messages.Ping())
 
     def _handle(self, message: messages.FromClient) -> None:
         core, session = self._core, self._session

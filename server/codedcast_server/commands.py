@@ -1,13 +1,13 @@
 """Serving a control command over its connection."""
 
 import logging
+from math import inf
 
 import trio
 
 from codedcast_protocol import admin
 from codedcast_protocol.codec import ProtocolError
 from codedcast_protocol.connection import Connection
-from codedcast_protocol.limits import SILENCE_SECONDS
 
 from .core import Core
 from .planning import Reporter
@@ -18,8 +18,7 @@ log = logging.getLogger(__name__)
 
 async def serve_command(core: Core, connection: Connection) -> None:
     """One command, its progress, and its result. If the caller leaves, the command ends."""
-    with trio.fail_after(10 * SILENCE_SECONDS):
-        command = await connection.receive(admin.COMMAND)
+    command = await connection.receive(admin.COMMAND)
     progress = admin.Progress("working")
 
     def report(latest: admin.Progress) -> None:
@@ -32,7 +31,7 @@ async def serve_command(core: Core, connection: Connection) -> None:
             connection.send(admin.REPLY.frame(progress))
 
     async def notice_leaving() -> None:
-        await connection.receive(admin.COMMAND, 0)
+        await connection.receive(admin.COMMAND, 0, inf)
         raise ProtocolError("a connection carries one command")
 
     async with trio.open_nursery() as nursery:

@@ -3,7 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import trio
@@ -165,16 +165,14 @@ class Delivery:
         """Tell those who wanted the changed file, and queue the step's other wants again."""
         entry = error.entry
         self._placement.suspect(entry)
-        told = set()
+        dropped: dict[Session, list[bytes]] = {}
         for want in (want for want in dispatch.wants if want.note.live):
             if want.note.source.entry is entry:
-                told.add(want.note.session)
+                dropped.setdefault(want.note.session, []).append(want.stripe.digest)
             else:
-                lineup.scheduler.add(
-                    Want(want.client, want.stripe, want.flow, want.note, want.plain)
-                )
-        for session in told:
-            session.send(messages.Gone(entry.path, entry.version, _CHANGED))
+                lineup.scheduler.add(replace(want))
+        for session, digests in dropped.items():
+            session.send(messages.Gone(entry.path, entry.version, _CHANGED, True, tuple(digests)))
 
     def _gather(self, session: Session, want: messages.Want) -> None:
         """On an idle link, hold a want until those who may join it have, or the window ends."""

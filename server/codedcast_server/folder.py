@@ -13,6 +13,7 @@ from codedcast_protocol.limits import MAX_FILE_BYTES
 log = logging.getLogger(__name__)
 
 Stamp = tuple[int, int, int]  # Size, and the times of the last write and the last change.
+_LASTING = (FileNotFoundError, NotADirectoryError, PermissionError)
 
 
 def check_folder(folder: Path) -> Path:
@@ -49,7 +50,16 @@ class Folder:
         except (OSError, InputError):
             return None
 
-    def walk(self) -> Iterator[tuple[str, Stamp]]:
+    def present(self) -> bool:
+        """False if the root is gone or bare, as the mount point of a missing disk is."""
+        try:
+            with os.scandir(self.root) as items:
+                return any(os.path.join(item.path, "") != self._private for item in items)
+        except OSError:
+            return False
+
+    def walk(self, unreadable: list[str] | None = None) -> Iterator[tuple[str, Stamp]]:
+        """Folders that exist but cannot be listed just now are added to `unreadable`."""
         folders = [""]
         while folders:
             folder = folders.pop()
@@ -64,6 +74,8 @@ class Folder:
                             yield folder + item.name, found
             except OSError as error:
                 self.skip(folder or ".", describe(error))
+                if unreadable is not None and not isinstance(error, _LASTING):
+                    unreadable.append(folder)
 
     def skip(self, path: str, reason: str) -> None:
         if path not in self._skipped and len(self._skipped) < 1000:

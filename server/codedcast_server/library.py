@@ -106,16 +106,17 @@ class Library:
         """Bring the index up to date, hashing only files whose size or times have changed."""
         with self._scanning:
             known = dict(self.entries)
-            changed, count = [], 0
-            for count, (path, stamp) in enumerate(self.folder.walk(), 1):
+            if known and not self.folder.present():
+                # Forgetting the files would empty every cache.
+                self.folder.skip(".", "the library is empty or unmounted; its index is kept")
+                return
+            changed, unreadable = [], list[str]()
+            for count, (path, stamp) in enumerate(self.folder.walk(unreadable), 1):
                 if count > MAX_FILES:
                     raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
                 if (entry := known.pop(path, None)) is None or entry.stamp != stamp:
                     changed.append((path, stamp[0]))
-            if not count and known and self.generation:
-                log.warning("the library is empty; keeping its index, as it may be unmounted")
-                return
-            self._commit(dict.fromkeys(known))
+            self._commit({path: None for path in known if not path.startswith(tuple(unreadable))})
             start, total = self.hashed_bytes, sum(size for _, size in changed)
             for first in range(0, len(changed), 200):
                 batch: dict[str, Entry | None] = {}
@@ -126,7 +127,6 @@ class Library:
                         )
                 finally:
                     self._commit(batch)
-            self.generation += not self.generation
 
     def current(self, path: str) -> Entry | None:
         """The entry, if the file is there and has not changed. This only looks at its times."""
@@ -136,9 +136,9 @@ class Library:
     def refresh(self, path: str, *, distrust: Entry | None = None) -> Entry | None:
         """The file as it is now, hashed again if need be. None if there is no such file."""
         entry = self.current(path)
-        if entry is None or entry is distrust:
+        if entry is None or entry == distrust:
             entry = self._hash(path) if self.folder.stamp(path) else None
-            if entry or (path in self.entries and self.folder.root.is_dir()):
+            if entry or (path in self.entries and self.folder.present()):
                 self._commit({path: entry})
         return entry
 

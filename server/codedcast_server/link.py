@@ -7,18 +7,20 @@ from dataclasses import dataclass
 
 import trio
 
+from codedcast_coding.errors import CodedcastError
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data
 from codedcast_protocol import datagram
 from codedcast_protocol.address import Address
+from codedcast_protocol.admin import Refused
 from codedcast_protocol.blocks import Extent
 from codedcast_protocol.connection import Signal
-from codedcast_protocol.interfaces import Interface
+from codedcast_protocol.interfaces import Interface, find_interface
 from codedcast_protocol.messages import Announce, Fill, Payload, Ready, Reset, Welcome
 from codedcast_protocol.multicast import GroupSender, group_version
 from codedcast_protocol.outgoing import Tally
 from codedcast_protocol.receiver import Report
-from codedcast_protocol.sender import DEAF, SLOW, STALLED, Sender
+from codedcast_protocol.sender import BURST_SECONDS, DEAF, SLOW, STALLED, Sender
 
 from .session import MULTICAST, UNICAST, Session
 
@@ -53,7 +55,7 @@ class Link:
         self._group, self._interface, self._sessions = group, interface, sessions
         self._ip_version, self._capped = group_version(group), rate is not None
         self._mtu = min(mtu or interface.mtu, interface.mtu)
-        self._socket = GroupSender(group, interface, ttl)
+        self._socket, self._ttl, self._opened_at = GroupSender(group, interface, ttl), ttl, 0.0
         overhead = datagram.header_bytes(self._ip_version) + datagram.ETHERNET_BYTES
         self.sender = Sender(_new_seal(), rate, overhead)
         self.on_reset: list[Callable[[Session], None]] = []
@@ -164,6 +166,21 @@ class Link:
                     if self.has_room(None, urgent=True):
                         self.changed.notify()
                 await self._socket.send(burst.datagrams)
+                if self._socket.error and now > self._opened_at + 2:
+                    self._reopen(now)
+
+    def _reopen(self, now: float) -> None:
+        """A modem's interface comes back as a new one, perhaps with a new address."""
+        self._opened_at, old = now, self._socket
+        try:
+            self._socket = GroupSender(self._group, find_interface(self._interface.name), self._ttl)
+        except (CodedcastError, OSError):
+            return
+        self._socket.error = old.error
+        old.close()
+        if self._socket.source != old.source:
+            for session in self._sessions.values():
+                session.end(Refused("the server has a new address", "busy"))
 
     async def _supervise(self) -> None:
         while True:
@@ -214,8 +231,11 @@ class Link:
         extent = Extent(self.sender.reserve_step(), len(payload), 0)
         session.unicast_steps[extent.first_block] = len(payload)
         self._charge(session.send(Announce(extent, *shipment.announcements[session])), shipment)
-        for start in range(0, len(payload), _UNICAST_FRAME_BYTES):
-            part = Payload(bytes(payload[start : start + _UNICAST_FRAME_BYTES]))
+        size = _UNICAST_FRAME_BYTES
+        if self._capped:  # It takes turns with the group's bursts, so a turn must be as long.
+            size = min(size, max(int(self.sender.pacer.rate * BURST_SECONDS), 1400))
+        for start in range(0, len(payload), size):
+            part = Payload(bytes(payload[start : start + size]))
             await trio.sleep_until(self._charge(session.send(part), shipment))
             await session.connection.flush()
             if session.epoch != epoch:

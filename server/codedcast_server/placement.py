@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -27,6 +28,7 @@ _STEP_BYTES = 2 * CHUNK_BYTES
 _STEP_STRIPES = 256
 _TIDY_ITEMS = 2000
 _STORE_RETRY_SECONDS = 60.0
+_READ_RETRY_SECONDS = 5.0
 
 
 class Placement:
@@ -39,6 +41,7 @@ class Placement:
         self.total = Tally()
         self.changed = Signal()
         self._suspects: set[Entry] = set()
+        self._obstacle, self._blocked_until = "", 0.0
         link.on_reset.append(self._forget)
 
     @property
@@ -57,7 +60,7 @@ class Placement:
         return await trio.to_thread.run_sync(Blueprint, saved, self._library)
 
     def adopt(self, blueprint: Blueprint) -> None:
-        self.blueprint = blueprint
+        self.blueprint, self._blocked_until = blueprint, 0.0
         for session in self._sessions.values():
             session.stale = True
         self.changed.notify()
@@ -79,6 +82,8 @@ class Placement:
         if len(session.holdings) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
         session.cached_bytes = news.used
+        if session.full:
+            session.store_trouble = None
         self.changed.notify()
 
     def on_trouble(self, session: Session, trouble: Trouble) -> None:
@@ -92,12 +97,7 @@ class Placement:
         while True:
             await self.changed.wait(0.5)
             while self._suspects:
-                entry = next(iter(self._suspects))
-                await trio.to_thread.run_sync(
-                    lambda e=entry: self._library.refresh(e.path, distrust=e),  # type: ignore[misc]
-                    abandon_on_cancel=True,
-                )
-                self._suspects.discard(entry)
+                await self._examine(next(iter(self._suspects)))
             blueprint = self.blueprint
             if blueprint and blueprint.generation != self._library.generation:
                 fresh = await self.draw_up(blueprint.saved)
@@ -108,11 +108,28 @@ class Placement:
                 self.changed.notify()
                 self._link.changed.notify()
 
+    async def _examine(self, entry: Entry) -> None:
+        refresh = partial(self._library.refresh, entry.path, distrust=entry)
+        await trio.to_thread.run_sync(refresh, abandon_on_cancel=True)
+        self._suspects.discard(entry)
+        if self._library.entries.get(entry.path) == entry:  # So trying again now would spin.
+            self._obstacle = f"{entry.path} cannot be read; is the library mounted?"
+            self._blocked_until = trio.current_time() + _READ_RETRY_SECONDS
+
+    @property
+    def obstacle(self) -> str | None:
+        return self._obstacle if trio.current_time() < self._blocked_until else None
+
     async def next_shipment(self, session: Session | None) -> Shipment | None:
         """For the group, or for one unicast client. None if nothing is ready."""
         receivers = self._receivers(session)
         # Waiting until all have been reviewed lets one transmission serve them all.
-        if self._suspects or not receivers or any(each.stale for each in receivers):
+        if (
+            self._suspects
+            or self.obstacle
+            or not receivers
+            or any(each.stale for each in receivers)
+        ):
             return None
         batch = _next_batch(receivers)
         if not batch:

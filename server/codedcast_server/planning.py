@@ -96,6 +96,8 @@ class Planner:
                     errors[name] = "it left during placement, and is filled when it returns"
                 else:
                     unfinished = True
+            if unfinished and self._placement.obstacle:
+                return [self._placement.obstacle]
             if not unfinished:
                 return [f"{name}: {error}" for name, error in sorted(errors.items())]
             sessions = self._sessions.values()
@@ -106,7 +108,7 @@ class Planner:
     def _decide(self, request: Place) -> _Decision:
         self._library.scan()
         entries, clients = dict(self._library.entries), dict(self._registry.clients)
-        if not entries:
+        if not (entries and self._library.folder.present()):
             raise CodedcastError("the library has no files")
         if not clients:
             raise CodedcastError("no client has joined yet, so there is nothing to plan for")

@@ -67,10 +67,10 @@ def monitor(core: Core) -> Handler:
             await exchange.reply_metrics(registry)
         elif exchange.path != "/healthz":
             await exchange.reply(404, "try /metrics or /healthz\n")
-        elif core.library.folder.root.is_dir():
+        elif core.library.folder.present():
             await exchange.reply(200, "ok\n")
         else:
-            await exchange.reply(503, "the library folder is gone\n")
+            await exchange.reply(503, "the library is empty or unmounted\n")
 
     return handle
 

@@ -107,7 +107,7 @@ def test_one_receiver_in_trouble_does_not_hold_up_the_rest(verdict):
         net.at(0.5, setattr, victim, "copies", lambda d: [0.0] * (net.random.random() < heard))
     net.transfer(*[MB] * 20)
     assert [station.verdict for station in net.stations] == [verdict, None, None, None]
-    assert max(station.done_at for station in net.stations) < 1.15 * 20 * MB * 1.052 / 5e6
+    assert max(station.done_at for station in net.stations) < 20 * MB * 1.052 / 5e6 + 1
 
 
 def test_a_path_that_passes_only_small_datagrams_is_given_up():

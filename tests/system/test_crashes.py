@@ -166,3 +166,29 @@ def test_a_file_is_rewritten_during_a_round(site, background):
             stream.seek(offset)
             stream.write(b"new edition")
     site.check(fetching.result())
+
+
+def test_an_unmounted_library_costs_no_cache(site):
+    paths = site.fill([200_000] * 2)
+    site.start(1, 400_000).place()
+    site.kill("server")
+    away = site.library.rename(site.folder / "away")
+    site.library.mkdir()
+    site.restart("server")
+    site.wait_ready()
+    assert "no files" in site.cli("place").stderr
+    assert site.request({"c000": paths[0]}).failed
+    away.replace(site.library)
+    assert site.round({"c000": paths[0]}).payload_bytes == 0
+
+
+def test_a_slow_disk_is_filled_once(site):
+    site.fill([200_000] * 3)
+    site.serve()
+    slow = (
+        "import time; from codedcast_client.store import Store; write = Store._write_file\n"
+        "Store._write_file = lambda *arguments: (time.sleep(0.4), write(*arguments))"
+    )
+    site.add_client(600_000, patch=slow)
+    site.wait_ready()
+    assert site.place().payload_bytes == 600_000

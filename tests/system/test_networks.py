@@ -108,3 +108,17 @@ def test_two_deployments_share_a_group(site, tmp_path, background):
         rounds = [background(each.round, {"c000": "file"}) for each in (site, other)]
         assert all(each.result().payload_bytes == 8 * MIB for each in rounds)
         assert site.client("c000").dropped_datagrams > 100
+
+
+def test_multicast_returns_when_interfaces_are_made_anew(wired):
+    wired.start(1, 0)
+    for name in ("server", "c000"):
+        wired.host(name).sh("ip link delete eth0")
+        wired.network.plug(wired.host(name))
+    eventually(
+        lambda: (
+            "back on multicast" in wired.log("server") or wired.log("server").count("joined") > 1
+        )
+    )
+    wired.round({"c000": wired.write("file", MIB)})
+    eventually(lambda: transports(wired) == ["multicast"])

@@ -100,6 +100,11 @@ class Network:
         number = len(self.hosts) + 1
         host = Host(f"10.77.0.{number}", f"fd77::{number:x}")
         self.hosts.append(host)
+        self.plug(host, mtu)
+        return host
+
+    def plug(self, host, mtu=1500):
+        number = self.hosts.index(host) + 1
         self.switch.sh(
             f"ip link add port{number} mtu {mtu} type veth peer eth0 mtu {mtu} netns {host.path}\n"
             f"ip link set port{number} master br0 up"
@@ -110,7 +115,6 @@ class Network:
             f"ip address add {host.address6}/64 dev eth0 nodad\n"
             "ip route add 224.0.0.0/4 dev eth0"
         )
-        return host
 
     def bottleneck(self, rate, queue):
         """A slow hop after the server's own host, so that its sockets feel no back-pressure."""
