@@ -1,18 +1,16 @@
 """Printing: JSON, tables, notes and progress. Results go to stdout, and the rest to stderr."""
 
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from codedcast_protocol.admin import Progress
 from codedcast_protocol.files import printable
 from codedcast_protocol.units import format_size
-
-if TYPE_CHECKING:
-    from rich.console import RenderableType
-    from rich.table import Table
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -23,26 +21,27 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def show(*parts: "RenderableType") -> None:
-    from rich.console import Console
+def show(*lines: str) -> None:
+    """Prose is wrapped for a terminal; pipes and logs get whole lines."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
+    for line in map(printable, lines):
+        print(textwrap.fill(line, width) if len(line) > width > 0 else line)
+    sys.stdout.flush()
 
-    width = None if sys.stdout.isatty() else 100_000  # Pipes and logs get whole lines.
-    console = Console(markup=False, highlight=False, emoji=False, width=width)
-    for part in parts:
-        console.print(part)
 
-
-def table(titles: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int]) -> "Table":
-    """`numbers` lists the columns that align right. Cells are text, never markup."""
-    from rich.table import Table
-    from rich.text import Text
-
-    result = Table(box=None, pad_edge=False, header_style="bold")
-    for place, title in enumerate(titles):
-        result.add_column(title, justify="right" if place in numbers else "left", overflow="fold")
-    for row in rows:
-        result.add_row(*(Text(printable(cell)) for cell in row))
-    return result
+def table(
+    titles: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int]
+) -> list[str]:
+    """`numbers` lists the columns that align right. Not by rich, which would slow `status`."""
+    cells = [[printable(cell) for cell in row] for row in (titles, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    aligns = [str.rjust if place in numbers else str.ljust for place in range(len(titles))]
+    return [
+        "  ".join(
+            align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
 
 
 def saving(payload: int, hpf: int) -> str:

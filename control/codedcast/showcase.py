@@ -21,9 +21,9 @@ from codedcast_server.folder import Folder
 
 from .display import note
 from .remote import Remote, UnreachableError
+from .sample import generate_library
 
 POPULARITY = "zipf:0.6"
-_FILES, _FILE_BYTES = 100, 1 << 20
 _PR_SET_PDEATHSIG = 1
 
 Reporter = Callable[[admin.Progress], None]
@@ -143,13 +143,6 @@ def showcase(library: Path | None, clients: int, report: Reporter) -> Iterator[S
         cleanup.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)
         network.start(clients, cache_size)
         yield network
-
-
-def generate_library(folder: Path) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    for number in range(1, _FILES + 1):
-        (folder / f"file-{number:03}.bin").write_bytes(random.Random(number).randbytes(_FILE_BYTES))
-    return folder
 
 
 def _die_with_parent() -> None:

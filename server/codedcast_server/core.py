@@ -34,6 +34,7 @@ class Settings:
     half_life: float
     replace_at: time | None
     metrics: Address | None
+    client_token_copy: Path | None
 
 
 class Core:
@@ -43,7 +44,7 @@ class Core:
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
         self.library = resources.enter_context(closing(Library(settings.library, state)))
-        self.credentials = Credentials(state)
+        self.credentials = Credentials(state, settings.client_token_copy)
         self.demand = resources.enter_context(closing(Demand(state, settings.half_life)))
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire, self.sessions)))

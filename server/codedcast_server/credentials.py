@@ -19,8 +19,8 @@ from codedcast_protocol.tokens import ROLES, RefusedError, Token, read_token
 
 
 class Credentials:
-    def __init__(self, state: Path) -> None:
-        self._state = state
+    def __init__(self, state: Path, client_copy: Path | None) -> None:
+        self._state, self._client_copy = state, client_copy
         path = state / "server.pem"
         if not path.exists():
             write_atomically(path, _self_signed())
@@ -44,6 +44,7 @@ class Credentials:
                 self._tokens[role] = token
             else:
                 self.rotate(role)
+        self._publish()
 
     def path(self, role: str) -> Path:
         return self._state / f"{role}.token"
@@ -54,6 +55,11 @@ class Credentials:
         token = Token(role, self._fingerprint, secrets.token_bytes(32))
         write_atomically(self.path(role), token.dumps())
         self._tokens[role] = token
+        self._publish()
+
+    def _publish(self) -> None:
+        if self._client_copy and "client" in self._tokens:
+            write_atomically(self._client_copy, self._tokens["client"].dumps())
 
     def check(self, hello: Hello) -> None:
         """An admin token serves for both roles, and a client token only for a client."""

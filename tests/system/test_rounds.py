@@ -5,8 +5,6 @@ import signal
 import stat
 from datetime import datetime, timedelta
 
-import pytest
-
 from codedcast_coding.schemes import SCHEMES
 
 from ..testbed import MIB, eventually
@@ -177,7 +175,9 @@ def test_delivery_is_right_and_comes_first_while_placement_runs(site, background
     assert 29 * MIB < placing.result().payload_bytes <= 30 * MIB
 
 
-@pytest.mark.parametrize("role", ["client", "admin"])
-def test_tokens_are_private(site, role):
-    site.serve()
-    assert stat.S_IMODE((site.state / f"{role}.token").stat().st_mode) == 0o600
+def test_tokens_are_private_and_the_clients_can_be_kept_apart(site, tmp_path):
+    site.serve("--copy-client-token", tmp_path / "copy")
+    site.cli("rotate", "client")
+    assert (tmp_path / "copy").read_text() == (site.state / "client.token").read_text()
+    for path in (site.state / "client.token", site.state / "admin.token", tmp_path / "copy"):
+        assert stat.S_IMODE(path.stat().st_mode) == 0o600

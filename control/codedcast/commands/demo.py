@@ -47,7 +47,8 @@ def demo(
         for n, r in enumerate(results, 1)
     ]
     show(
-        table(("round", "payload", "on the wire", "HPF payload", "seconds"), rows, range(5)),
-        f"\nAll {total['delivered']} files are identical to their sources.",
+        *table(("round", "payload", "on the wire", "HPF payload", "seconds"), rows, range(5)),
+        "",
+        f"All {total['delivered']} files are identical to their sources.",
         saving(total["payload_bytes"], total["hpf_bytes"]),
     )

@@ -73,10 +73,12 @@ def plan(
     rows.append(("lower bound *", f"{bound:.2g}", "", "Theorem 2: no scheme can do better"))
     show(
         f"Predicted loads for {len(scenario.sizes):,} files and {len(scenario.caches):,} clients, "
-        f"in files a round. The mean request is {format_size(scenario.file_bytes)}.\n",
-        table(("scheme", "load", "gain", ""), rows, (1, 2)),
+        f"in files a round. The mean request is {format_size(scenario.file_bytes)}.",
+        "",
+        *table(("scheme", "load", "gain", ""), rows, (1, 2)),
         "* Assumes infinite files of one size. At real sizes these schemes send more, often far "
-        "more: measure them with `codedcast simulate`.\n",
+        "more: measure them with `codedcast simulate`.",
+        "",
         f"Groups within a factor of {factor:g}: {', '.join(map(str, groups))} files.",
         f"auto: {text}",
         f"Placement sends about {format_size(result.placement_bytes)} once "

@@ -62,7 +62,7 @@ def _print(result: "RoundResult") -> None:
         (r.client, r.path, format_size(r.size), r.error or "delivered") for r in result.requests
     ]
     show(
-        table(("client", "file", "size", "result"), rows, (2,)),
+        *table(("client", "file", "size", "result"), rows, (2,)),
         "",
         f"{result.delivered} delivered and {result.failed} failed in {result.seconds:.2f} s, "
         f"with {format_size(result.wire_bytes)} on the wire.",

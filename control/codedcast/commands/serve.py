@@ -36,6 +36,9 @@ def serve(
     ] = None,
     half_life: Annotated[str, option("After this, a request counts half.", "TIME")] = "7d",
     metrics: Annotated[str | None, option("Serve /metrics and /healthz.", "HOST:PORT")] = None,
+    copy_client_token: Annotated[
+        Path | None, option("Keep a copy of client.token here, away from the admin's.", "FILE")
+    ] = None,
     verbose: Verbose = False,
 ) -> None:
     """Serve a folder of files."""
@@ -68,6 +71,7 @@ def serve(
         half_life=parse_seconds(half_life),
         replace_at=None if replace_at is None else parse_time_of_day(replace_at),
         metrics=None if metrics is None else parse_address(metrics),
+        client_token_copy=copy_client_token,
     )
     group_version(settings.group)
 

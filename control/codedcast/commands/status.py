@@ -8,8 +8,6 @@ from codedcast_coding.errors import CodedcastError
 from .options import Json, Server, TokenFile, option
 
 if TYPE_CHECKING:
-    from rich.console import RenderableType
-
     from codedcast_protocol.admin import Status
 
     from ..remote import Remote
@@ -68,6 +66,7 @@ def _watch(remote: "Remote", first: "Status", *, json: bool) -> None:
     from rich.text import Text
 
     from codedcast_protocol.admin import GetStatus, Status
+    from codedcast_protocol.files import printable
 
     from ..display import note
     from ..remote import UnreachableError
@@ -77,7 +76,7 @@ def _watch(remote: "Remote", first: "Status", *, json: bool) -> None:
     with suppress(KeyboardInterrupt), live if redraw else nullcontext():
         while True:
             if redraw:
-                live.update(_render(now), refresh=True)
+                live.update(Text("\n".join(map(printable, _render(now)))), refresh=True)
             else:
                 _print(now, json=json)
             while True:
@@ -95,14 +94,10 @@ def _print(now: "Status", *, json: bool) -> None:
     if json:
         print_json({**asdict(now), "saved_bytes": now.saved_bytes})
     else:
-        show(_render(now))
+        show(*_render(now))
 
 
-def _render(now: "Status") -> "RenderableType":
-    from rich.console import Group
-    from rich.text import Text
-
-    from codedcast_protocol.files import printable
+def _render(now: "Status") -> list[str]:
     from codedcast_protocol.units import format_size
 
     from ..display import saving, table
@@ -136,5 +131,5 @@ def _render(now: "Status") -> "RenderableType":
         f"{format_size(now.placement_wire_bytes)} for placement. "
         f"Rate: {now.rate / 1e6:,.1f} Mbit/s.",
     ]
-    clients = table(titles, rows, (3, 4, 5, 6)) if rows else Text("No client has joined yet.")
-    return Group(*(Text(printable(t)) for t in head), clients, *(Text(printable(t)) for t in foot))
+    clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
+    return [*head, *clients, *foot]
