@@ -2,6 +2,7 @@
 
 import argparse
 import signal
+import sys
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from statistics import mean
@@ -77,6 +78,9 @@ class Comparison:
             return result.seconds, 0
 
         self._measure(scheme, one_round, plan=placed.plan, placement_mb=placed.wire_bytes / 1e6)
+        for line in site.log("server").splitlines():
+            if "WARNING" in line:
+                print(line, file=sys.stderr)
         site.clear()
 
     def peer(self, tool):

@@ -52,7 +52,7 @@ FROM_CLIENT = (
     m.Join("a", b"secret", 5),
     m.Holdings(tuple((share, (STRIPE.digest,)) for share in SHARES), (b"lost",), 7),
     m.Want("a", b"v", 1 << 20, (0, 1), first=True),
-    Report(5, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),
+    Report(5, 9.0, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),
 )
 SAMPLES = [
     *((m.FROM_SERVER, message) for message in FROM_SERVER),

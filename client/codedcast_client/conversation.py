@@ -136,11 +136,11 @@ class Conversation:
         flowing_since = drained_at = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
-                datagrams, age = await socket.receive()
+                datagrams, arrived_at = await socket.receive()
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
                 if receiver.silence(now) > 0.2 or not receiver.busy:
                     flowing_since = now
-                receiver.receive(datagrams, now - age)
+                receiver.receive(datagrams, arrived_at)
                 counts.datagrams += receiver.heard - heard
                 counts.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:

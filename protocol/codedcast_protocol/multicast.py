@@ -147,7 +147,7 @@ class GroupReceiver:
         self._reader = BatchReader(sock)
 
     async def receive(self) -> tuple[list[bytes], float]:
-        """The datagrams that are waiting, and how many seconds ago the last of them arrived."""
+        """The datagrams that are waiting, and when, by trio's clock, the last of them arrived."""
         await trio.lowlevel.wait_readable(self._socket)
         datagrams, more = self._reader.read()
         while more and len(datagrams) < _DRAIN_DATAGRAMS:
@@ -157,8 +157,9 @@ class GroupReceiver:
         try:
             seconds, microseconds = _TIME.unpack(fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(16)))
         except (OSError, struct.error):
-            return datagrams, 0.0
-        return datagrams, min(max(time.time() - seconds - microseconds / 1e6, 0.0), 1.0)
+            return datagrams, trio.current_time()
+        age = time.time() - seconds - microseconds / 1e6
+        return datagrams, trio.current_time() - min(max(age, 0.0), 1.0)
 
     def close(self) -> None:
         self._socket.close()

@@ -39,14 +39,14 @@ class Sample(NamedTuple):
     heard: int
     sent_at: float
     sent_bytes: int
-    round_trip: float
+    queue: float
     base_round_trip: float
 
 
 class _Vote(NamedTuple):
     loss: float
     queue: float
-    rise: float  # Of the round trip, during the epoch.
+    rise: float  # Of the queue, during the epoch.
     sent_rate: float
     passed_rate: float  # The same bytes, over the time that they took to arrive.
     datagrams: int
@@ -100,9 +100,9 @@ class RateFinder:
         if not enough:
             return None
         loss = min(max(1 - (last.heard - first.heard) / datagrams, 0), 1)
-        # A busy receiver delays some reports; a queue delays them all.
-        queue = min(s.round_trip for s in samples[len(samples) // 2 :]) - last.base_round_trip
-        rise = max(last.round_trip - first.round_trip, -seconds / 2)
+        # Jitter delays some datagrams; a queue delays them all.
+        queue = min(sample.queue for sample in samples[len(samples) // 2 :])
+        rise = max(last.queue - first.queue, -seconds / 2)
         speeds = size / seconds, size / (seconds + rise)
         return _Vote(loss, queue, rise, *speeds, datagrams, last.base_round_trip)
 

@@ -3,8 +3,26 @@
 from dataclasses import dataclass, field
 from math import inf
 
-_BASE_SECONDS = 150.0  # The least round trip is relearned this often, since routes change.
+_BASE_SECONDS = 150.0  # The least delay is relearned this often, since routes change.
 _LOSS_DATAGRAMS = 400  # The loss estimate looks back about this far.
+
+
+class _Floor:
+    """The least value of the last few minutes."""
+
+    def __init__(self) -> None:
+        self._earlier = self._latest = inf
+        self._since = -inf
+
+    @property
+    def value(self) -> float:
+        return min(self._earlier, self._latest)
+
+    def excess(self, sample: float, now: float) -> float:
+        if now - self._since > _BASE_SECONDS:
+            self._earlier, self._latest, self._since = self._latest, inf, now
+        self._latest = min(self._latest, sample)
+        return sample - self.value
 
 
 @dataclass(eq=False)
@@ -22,8 +40,8 @@ class Peer:
     verdict: str | None = None  # Why it must leave the multicast, if it must.
     _lost: float = 0.0
     _counted: float = 0.0
-    _least: tuple[float, float] = (inf, inf)
-    _least_since: float = 0.0
+    _round_trips: _Floor = field(default_factory=_Floor)
+    _one_ways: _Floor = field(default_factory=_Floor)
 
     @property
     def limit(self) -> int:
@@ -32,17 +50,20 @@ class Peer:
 
     @property
     def base_round_trip(self) -> float:
-        return min(self._least) if self.round_trip else 0.0
+        return self._round_trips.value if self.round_trip else 0.0
 
     @property
     def loss(self) -> float:
         return min(max(self._lost / max(self._counted, 100), 0.0), 1.0)
 
-    def time(self, round_trip: float, now: float) -> None:
+    def time(self, round_trip: float, one_way: float, now: float) -> float:
+        """Take in a datagram's delays, and return how long it spent in queues.
+
+        The round trip also grows when a host is busy, and the one-way delay when clocks drift
+        apart. A queue on the link shows in both.
+        """
         self.round_trip += (round_trip - self.round_trip) * (0.2 if self.round_trip else 1)
-        if now - self._least_since > _BASE_SECONDS:
-            self._least, self._least_since = (self._least[1], inf), now
-        self._least = (self._least[0], min(self._least[1], round_trip))
+        return min(self._round_trips.excess(round_trip, now), self._one_ways.excess(one_way, now))
 
     def count(self, sequence: int, heard: int) -> None:
         if self.sequence:

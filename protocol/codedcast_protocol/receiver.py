@@ -18,6 +18,7 @@ _SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
 @dataclass(frozen=True)
 class Report:
     sequence: int  # The highest heard.
+    heard_at: float  # When it arrived, by any steady clock.
     age: float  # Seconds since then.
     heard: int  # Datagrams so far.
     dropped: int  # Short, foreign, forged and replayed ones.
@@ -107,7 +108,9 @@ class Receiver:
         complete, done = tuple(self._complete), tuple(self._done)
         self._complete, self._done, self.report_due = [], [], False
         counts = self.heard, self.dropped, self._announced
-        return Report(self._sequence, self.silence(now), *counts, lacking, complete, done)
+        return Report(
+            self._sequence, self._heard_at, self.silence(now), *counts, lacking, complete, done
+        )
 
     def _store(self, run: Run) -> int:
         """File a run's datagrams, and count those that are new and not found to be forged."""

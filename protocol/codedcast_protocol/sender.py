@@ -161,6 +161,10 @@ class Sender:
         self._probe_wanted |= not block.owed
         return self._burst(block.number, number, symbols, step.tallies, now)
 
+    def on_send(self, now: float) -> None:
+        """The last burst leaves now. A busy host's lateness must not pass for a queue."""
+        self._log[-1] = _Sent(self._sequence, now, self._total_bytes)
+
     def wake_at(self) -> float:
         """When a probe is due if nothing else is sent. It is what uncovers a lost tail."""
         if not self.peers:
@@ -241,12 +245,12 @@ class Sender:
         peer.acknowledged = max(peer.acknowledged, sent.total_bytes)
         round_trip = max(now - sent.at - max(report.age, 0), 1e-5)
         base = peer.base_round_trip
-        peer.time(round_trip, now)
+        queue = peer.time(round_trip, report.heard_at - sent.at, now)
         if peer.base_round_trip != base:
             self._longest_path = max(each.base_round_trip for each in self.peers.values())
         if self._finder and peer.steps:
             counts = report.sequence, report.heard
-            sample = Sample(*counts, sent.at, sent.total_bytes, round_trip, peer.base_round_trip)
+            sample = Sample(*counts, sent.at, sent.total_bytes, queue, peer.base_round_trip)
             voters = sum(bool(p.steps) for p in self.peers.values()) - len(self.quiet(now))
             if self._finder.observe(peer.name, sample, voters, self._sequence, now):
                 self._probed_at = min(self._probed_at, now - 0.04)

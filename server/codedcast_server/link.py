@@ -165,6 +165,7 @@ class Link:
                     rested_at = trio.current_time()
                     if self.has_room(None, urgent=True):
                         self.changed.notify()
+                self.sender.on_send(trio.current_time())
                 await self._socket.send(burst.datagrams)
                 if self._socket.error and now > self._opened_at + 2:
                     self._reopen(now)
