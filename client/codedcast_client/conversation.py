@@ -151,7 +151,7 @@ class Conversation:
                 filled = (sum(map(len, datagrams)) + 1) / socket.granted
                 nap = min(0.002 + (now - flowing_since) / 12, (now - drained_at) / filled / 6)
                 drained_at = now
-                if filled < 1 / 5:
+                if filled < 1 / 7:
                     await trio.sleep(min(nap, longest_nap))
 
     def _hint(self, granted: int) -> None:

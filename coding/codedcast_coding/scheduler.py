@@ -111,12 +111,15 @@ class Scheduler(Generic[Note]):
             if want := self._wants.get(digest, {}).get(client):
                 self._remove(want)
 
-    def cycle(self, paused: Collection[str] = ()) -> list[Dispatch[Note]]:
-        """The next steps. Paused clients ride along in others' steps but start none."""
+    def cycle(self, paused: Collection[str] = (), plain_bytes: int = 0) -> list[Dispatch[Note]]:
+        """The next steps. Paused clients ride along in others' steps but start none.
+
+        Each client is sent 1 MiB uncoded, or `plain_bytes` if that is more.
+        """
         plain: list[Want[Note]] = []
         for queue in self._busy_queues(None, paused):
             if queue.heads() and queue.heads()[0].client not in paused:
-                for want in queue.take(CHUNK_BYTES, int):
+                for want in queue.take(max(plain_bytes, CHUNK_BYTES), int):
                     plain += self._claim(want.stripe)
         coded: list[Dispatch[Note]] = []
         for layout in [layout for layout in self._queues if layout is not None]:

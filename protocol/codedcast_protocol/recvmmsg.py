@@ -53,13 +53,13 @@ class BatchReader:
         headers["control"] = self._controls.ctypes.data + places * _CONTROL.itemsize
         self._address = messages.ctypes.data
         self._lengths, self._control_lengths = messages["length"], headers["control_length"]
-        self._segments = self._controls["segment"]
+        self._segments, self._most = self._controls["segment"], _MESSAGES
 
     def read(self) -> tuple[list[bytes], bool]:
         """The waiting datagrams, with coalesced ones taken apart, and whether more may wait."""
         self._control_lengths[:] = _CONTROL.itemsize
         self._segments[:] = 0
-        count = _libc.recvmmsg(self._socket.fileno(), self._address, _MESSAGES, 0, None)
+        count = _libc.recvmmsg(self._socket.fileno(), self._address, self._most, 0, None)
         if count < 0:
             error = OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
             if isinstance(error, BlockingIOError | InterruptedError):
@@ -67,9 +67,11 @@ class BatchReader:
             raise error
         memory, lengths = self._memory, self._lengths[:count].tolist()
         segments = self._segments[:count].tolist()
+        # Handling a megabyte at a time lets reports go out while the rest is still arriving.
+        more, self._most = count == self._most, _MESSAGES if max(lengths) < 10_000 else 12
         if not any(segments):
             spans = zip(self._starts, lengths, strict=False)
-            return [memory[start : start + length] for start, length in spans], count == _MESSAGES
+            return [memory[start : start + length] for start, length in spans], more
         datagrams = []
         for start, length, segment in zip(self._starts, lengths, segments, strict=False):
             end = start + length

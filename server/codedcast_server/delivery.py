@@ -129,7 +129,9 @@ class Delivery:
         lineup = self._lineups.get(session)
         while lineup:
             if not lineup.dispatches and (session or self._gathered()):
-                lineup.dispatches.extend(lineup.scheduler.cycle(self._link.quiet()))
+                # On a fast link, longer steps spread the fixed cost of each.
+                plain_bytes = min(int(self._link.sender.pacer.rate * 0.03), 4 << 20)
+                lineup.dispatches.extend(lineup.scheduler.cycle(self._link.quiet(), plain_bytes))
             if not lineup.dispatches:
                 break
             dispatch = lineup.dispatches.popleft()
