@@ -111,12 +111,16 @@ def _sound_store():
 
 
 def store(data):
-    """The first byte picks what the rest replaces: a file of a sound store, or a file's name."""
+    """The first byte picks what the rest damages: the database, the record, a share, or its name."""
     files = dict(_sound_store())
     piece, *records = files
     choice = data[0] % 4 if data else 0
-    if choice < 2:
-        files[records[choice]] = data[1:]
+    if choice == 0:
+        database = files[records[0]] = bytearray(files[records[0]])
+        for high, low, byte in zip(data[1::3], data[2::3], data[3::3], strict=False):
+            database[(high << 8 | low) % len(database)] = byte
+    elif choice == 1:
+        files[records[1]] = data[1:]
     elif choice == 2:
         files[piece] = data[1:] + files[piece][len(data) - 1 :]
     else:
@@ -152,8 +156,8 @@ def _exercise(opened):
 
 
 def _store_seeds():
-    (piece, _), (_, database), (_, record) = _sound_store().items()
-    return [b"\0" + database, b"\1" + record, b"\2large", b"\3" + piece[7:].encode()]
+    (piece, _), _, (_, record) = _sound_store().items()
+    return [b"\0\0\x70x\3\xf0y\7\xf0z", b"\1" + record, b"\2large", b"\3" + piece[7:].encode()]
 
 
 TARGETS = {

@@ -54,6 +54,9 @@ def _options(
 
 
 def main() -> None:
+    if sys.getfilesystemencoding() != "utf-8":
+        # Hosts must agree on what a file is called, whatever their locales.
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     # No linear algebra is done here, and a pool of threads in every daemon only costs memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -26,7 +26,7 @@ def draw(path: Path, scenario: Scenario, factor: float, report: Callable[[Progre
         from matplotlib.figure import Figure
     except ImportError:
         raise CodedcastError("--plot needs matplotlib: pip install matplotlib") from None
-    figure = Figure(figsize=(12, 4.8), layout="constrained")
+    figure = Figure(figsize=(13, 4.8), layout="constrained")
     kinds = figure.canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in kinds or not path.parent.is_dir():
         raise InputError(f"cannot plot to {path}: name a .png, .svg or .pdf in an existing folder")
@@ -64,4 +64,6 @@ def _loads(
     axes.axvline(min(chosen, files), color="0.6", linewidth=0.8, zorder=0)
     axes.set(xlabel="cache size, in files", ylabel="predicted load, in files per round")
     axes.set(xlim=(0, top), ylim=(0, None), title=f"Load for {len(scenario.caches)} clients")
-    axes.legend(title="dashed: infinite files", fontsize="small", title_fontsize="small")
+    axes.legend(
+        title="dashed: infinite files", fontsize="small", title_fontsize="small", loc=(1.02, 0)
+    )

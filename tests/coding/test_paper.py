@@ -1,7 +1,9 @@
 """The paper's worked values, through the public API and on real bytes."""
 
+import doctest
 from itertools import product
 from math import comb
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -178,3 +180,9 @@ def test_every_scheme_delivers_at_the_edges(scheme, files, clients, memory):
 def test_impossible_parameters(call):
     with pytest.raises(codedcast.InputError):
         call()
+
+
+def test_the_example_in_the_manual():
+    page = Path(__file__).parents[2] / "docs" / "api.md"
+    assert tuple(doctest.testfile(str(page), module_relative=False)) == (0, 5)
+    assert all(name in page.read_text() and getattr(codedcast, name) for name in codedcast.__all__)

@@ -28,6 +28,8 @@ def read(text, encoding="utf-8"):
         PLAIN.replace(",", "\t"),
         PLAIN.replace(",", " , "),
         PLAIN.replace("\n", ",,\n\n,,\n"),
+        f"```csv\n{PLAIN}```\n",
+        PLAIN.replace("count\n", "count\n,(a month)\n"),
         "sep=;\n" + PLAIN.replace(",", ";"),
         "Top files, March\n\n" + PLAIN + "Total,1297\n",
         "# exported\n" + PLAIN + "\nMade by the stats page\n",

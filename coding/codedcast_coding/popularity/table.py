@@ -195,7 +195,9 @@ def _data_rows(
             row.cells[0][:1] == "#" and not _is_data(row)
         ):
             continue
-        if row.line > last and len(row.cells) == 1 and (" " in row.cells[0] or not name):
+        lone = len(row.cells) == 1 and (not name or " " in name or not re.search(r"\w", name))
+        units = header and row is rows[0] and not name and not _is_data(row)
+        if units or (row.line > last and lone):
             notes.append(f"skipped the remark on line {row.line}")
         elif len(row.cells) > width and (header or any(map(is_number, row.cells[width:]))):
             raise InputError(

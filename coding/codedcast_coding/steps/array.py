@@ -8,6 +8,7 @@ transmissions end to end. So a slot reads only the first bytes of each, as many 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ class ArrayStep:
             raise ValueError(f"{self.array} needs a lane for each slot")
 
     def size(self) -> int:
-        return int(_offsets(self.array, self._widths())[-1])
+        offsets, unit = _offsets(self.array, self._widths())
+        return int(offsets[-1]) * unit
 
     def stripes(self, role: int | None = None) -> list[Stripe]:
         if role is not None:
@@ -44,19 +46,20 @@ class ArrayStep:
         if widths[role] < _LONG_RUN_BYTES:
             return None
         transmissions = tables(self.array).wanted(role).transmissions
-        return _offsets(self.array, widths).take(transmissions), widths[role]
+        offsets, unit = _offsets(self.array, widths)
+        return offsets.take(transmissions) * unit, widths[role]
 
     def encode(self, read: Reader) -> Data:
         array, widths = self.array, self._widths()
-        offsets = _offsets(array, widths)
-        payload = np.zeros(offsets[-1], np.uint8)
+        offsets, unit = _offsets(array, widths)
+        payload = np.zeros(offsets[-1] * unit, np.uint8)
         for slot, lane in enumerate(self.lanes):
             if not lane:
                 continue
             matrices = [as_matrix(read(s), array.rows, array.width(s.size)) for s in lane]
             pieces = matrices[0] if len(lane) == 1 else np.hstack(matrices)
             rows, transmissions = tables(array).wanted(slot)
-            window = _window(payload, widths[slot])
+            window = _window(payload, widths[slot], unit)
             for batch in _batches(len(rows), widths[slot]):
                 starts = offsets.take(transmissions[batch])
                 mixed = window[starts]
@@ -66,14 +69,14 @@ class ArrayStep:
 
     def decode(self, payload: Data, role: int, cache: Cache) -> list[Data]:
         array, widths = self.array, self._widths()
-        width, offsets = widths[role], _offsets(array, widths)
+        width, (offsets, unit) = widths[role], _offsets(array, widths)
         known = self._known(role, width, cache)
         pieces = np.empty((array.rows, width), np.uint8)
         pieces[tables(array).cached_rows(role)] = known[role]
 
         rows, transmissions = tables(array).wanted(role)
         partners = tables(array).partners(role)
-        window = _window(np.frombuffer(payload, np.uint8), width)
+        window = _window(np.frombuffer(payload, np.uint8), width, unit)
         known_rows, whole_rows = known.reshape(-1, width), pieces.view(window.dtype).reshape(-1)
         for batch in _batches(len(rows), width):
             mixed = window[offsets.take(transmissions[batch])]
@@ -111,17 +114,21 @@ class ArrayStep:
 
 
 @lru_cache(maxsize=3)
-def _offsets(array: Array, widths: tuple[int, ...]) -> Ints:
-    """Where each transmission starts in the payload, and then where the last one ends."""
-    lengths = array.lengths(np.array(widths, np.int32))
+def _offsets(array: Array, widths: tuple[int, ...]) -> tuple[Ints, int]:
+    """Where each transmission starts, and then where the last ends; and the unit of those.
+
+    The unit is as large as can be, since numpy copies aligned items several times faster.
+    """
+    unit = gcd(*widths) or 1
+    lengths = array.lengths(np.array(widths, np.int32) // unit)
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
-    return offsets
+    return offsets, unit
 
 
-def _window(payload: Bytes, width: int) -> NDArray[Any]:
-    """A view whose item i is the `width` bytes from offset i."""
-    return np.ndarray((len(payload) - width + 1,), f"V{width}", payload, strides=(1,))
+def _window(payload: Bytes, width: int, unit: int) -> NDArray[Any]:
+    """A view whose item i is the `width` bytes from offset i * `unit`."""
+    return np.ndarray(((len(payload) - width) // unit + 1,), f"V{width}", payload, strides=(unit,))
 
 
 def _batches(rows: int, width: int) -> Iterator[slice]:
