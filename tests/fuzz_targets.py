@@ -111,7 +111,7 @@ def _sound_store():
 
 
 def store(data):
-    """The first byte picks what the rest damages: the database, the record, a share, or its name."""
+    """The first byte picks what the rest damages: database, record, share, or its name."""
     files = dict(_sound_store())
     piece, *records = files
     choice = data[0] % 4 if data else 0

@@ -103,7 +103,7 @@ def test_any_input_gives_counts_or_a_message(data):
 
 
 LOG = b"""\
-h - - [01/Aug/2025:00:00:01 -0400] "GET /caf%C3%A9.mp4 HTTP/1.0" 200 1839
+h - - [01/Aug/2025:00:00:01 -0400] "GET /caf%C3%A9.mp4 HTTP/V1.0" 200 1839
 h - bo [01/Aug/2025:00:00:02 -0400] "GET /caf\\xC3\\xA9.mp4?t=3 HTTP/1.1" 304 0 "-" "A \\"b\\""
 h - - [01/Aug/2025:00:00:03 -0400] "GET /gone HTTP/1.1" 404 12
 h - - [01/Aug/2025:00:00:04 -0400] "POST /form HTTP/1.1" 200 12

@@ -8,7 +8,7 @@ from ..errors import InputError
 from .counts import Counts
 
 _ENTRY = re.compile(
-    r'\[[^\[\]]{6,40}\]\s+"(?P<method>[A-Z]{3,10}) +(?P<target>\S.*?)(?: +HTTP/[\d.]+)? *"'
+    r'\[[^\[\]]{6,40}\]\s+"(?P<method>[A-Z]{3,10}) +(?P<target>\S.*?)(?: +HTTP/[\w.]+)? *"'
     r"\s+(?P<status>\d{3})\s+(?P<size>\d{1,18}|-)(?!\S)"
 )
 _ORIGIN = re.compile(r"https?://[^/]*")
