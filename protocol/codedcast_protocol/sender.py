@@ -179,9 +179,12 @@ class Sender:
 
     def verdicts(self, now: float) -> list[tuple[Peer, str]]:
         """The receivers that must be dropped now, each with the reason."""
-        for peer in self.quiet(now):
+        quiet = self.quiet(now)
+        # When most are quiet it is the link or the host that has paused, and haste gains nothing.
+        crowding = 2 * len(quiet) <= len(self.peers) and self._full()
+        for peer in quiet:
             silent = now - peer.asked_at - 4 * peer.round_trip
-            if silent > 10 or (silent > 1 and self._full() and min(self.steps) in peer.steps):
+            if silent > 10 or (silent > 1 and crowding and min(self.steps) in peer.steps):
                 peer.verdict = STALLED
         return [(peer, peer.verdict) for peer in self.peers.values() if peer.verdict]
 
