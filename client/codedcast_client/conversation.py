@@ -131,7 +131,7 @@ class Conversation:
                 socket.close()
 
     async def _receive(self, socket: GroupReceiver) -> None:
-        receiver, counts = self._receiver, self._parts.counts
+        receiver, counters = self._receiver, self._parts.counters
         longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
         flowing_since = drained_at = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
@@ -141,8 +141,8 @@ class Conversation:
                 if receiver.silence(now) > 0.2 or not receiver.busy:
                     flowing_since = now
                 receiver.receive(datagrams, arrived_at)
-                counts.datagrams += receiver.heard - heard
-                counts.dropped_datagrams += receiver.dropped - dropped
+                counters.datagrams += receiver.heard - heard
+                counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
                     silence.deadline = now + _REJOIN_SECONDS
                 self._collect()
@@ -155,8 +155,8 @@ class Conversation:
                     await trio.sleep(min(nap, longest_nap))
 
     def _hint(self, granted: int) -> None:
-        if granted < _SMALL_BUFFER_BYTES and not self._parts.counts.buffer_hinted:
-            self._parts.counts.buffer_hinted = True
+        if granted < _SMALL_BUFFER_BYTES and not self._parts.counters.buffer_hinted:
+            self._parts.counters.buffer_hinted = True
             log.warning(
                 "the receive buffer is only %d KiB, which limits speed; to raise it: "
                 "sysctl -w net.core.rmem_max=4194304",

@@ -11,7 +11,7 @@ from .worker import Worker
 
 
 @dataclass
-class Counts:
+class Counters:
     datagrams: int = 0
     dropped_datagrams: int = 0
     served_bytes: int = 0
@@ -25,4 +25,4 @@ class Parts:
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)
-        self.counts = Counts()
+        self.counters = Counters()

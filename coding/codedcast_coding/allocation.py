@@ -23,18 +23,27 @@ def allocate(curves: Sequence[Curve], capacities: Sequence[int], total: float) -
     if total >= sum(capacities):
         return np.array(capacities, float)
     cells = _GRID if len(curves) <= 50 else _GRID // 4
-    best = floor = np.zeros(len(curves))
+    best, floor = _whole_groups(curves, capacities, total), np.zeros(len(curves))
     for _ in range(1 + _REFINEMENTS):
         cell = (total - floor.sum()) / cells
         grids = [start + cell * np.arange(cells + 1) for start in floor]
         picks = _cheapest_split([curve(grid) for curve, grid in zip(curves, grids, strict=True)])
         found = np.minimum(floor + cell * np.array(picks), capacities)
-        best = min(best, found, key=lambda shares: _cost(curves, shares))
+        best = min(best, found, key=lambda shares: total_load(curves, shares))
         floor = np.maximum(best - _MARGIN * cell, 0)
     return best
 
 
-def _cost(curves: Sequence[Curve], shares: Floats) -> float:
+def _whole_groups(curves: Sequence[Curve], capacities: Sequence[int], total: float) -> Floats:
+    """Fill groups in order of saving per file. With very many groups, this beats any grid."""
+    room = np.array(capacities, float)
+    order = np.argsort(-np.array([curve(np.zeros(1))[0] for curve in curves]) / room.clip(1))
+    shares = np.zeros(len(room))
+    shares[order] = np.clip(total - (room[order].cumsum() - room[order]), 0, room[order])
+    return shares
+
+
+def total_load(curves: Sequence[Curve], shares: Floats) -> float:
     return sum(float(curve(shares[n : n + 1])[0]) for n, curve in enumerate(curves))
 
 

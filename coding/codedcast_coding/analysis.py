@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .allocation import allocate
+from .allocation import allocate, total_load
 from .errors import InputError
 from .popularity import normalise
 from .stripes import Floats
@@ -107,8 +107,7 @@ def grouped_rate(
         shares = allocate(curves, [len(group) for group in partition], cache_files)
     else:
         raise InputError(f"memory is 'optimal', 'equal' or a list, not {memory!r}")
-    rate = sum(float(curve(shares[n : n + 1])[0]) for n, curve in enumerate(curves))
-    return GroupedRate(rate, partition, tuple(shares.tolist()))
+    return GroupedRate(total_load(curves, shares), partition, tuple(shares.tolist()))
 
 
 def lower_bound(popularity: ArrayLike, cache_files: float, clients: int) -> float:

@@ -20,7 +20,7 @@ from .shares import (
 )
 from .stripes import CHUNK_BYTES, Floats, Ints
 
-MAX_CLIENTS = 100_000
+MAX_PLANNED_CLIENTS = 100_000
 MAX_BATCH = 1000
 
 
@@ -35,8 +35,8 @@ class Scenario:
     batch: int = 1
 
     def __post_init__(self) -> None:
-        if not 1 <= len(self.caches) <= MAX_CLIENTS:
-            raise InputError(f"there must be from 1 to {MAX_CLIENTS:,} clients")
+        if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
+            raise InputError(f"there must be from 1 to {MAX_PLANNED_CLIENTS:,} clients")
         if self.caches.min() < 0 or self.sizes.min() < 0:
             raise InputError("a cache or a file cannot have a negative size")
         if not 0 < self.active <= 1:

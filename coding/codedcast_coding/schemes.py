@@ -1,6 +1,7 @@
 """The schemes by name: each makes a plan, and predicts its load."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def make_plan(
         raise InputError(f"no scheme {scheme!r}; the schemes are {', '.join(SCHEMES)}")
     if scheme in _PAPER:
         solution = _PAPER[scheme](*paper_setting(scenario), factor)
-        return _paper_plan(scheme, scenario, solution), solution.rate
+        return _paper_plan(scheme, scenario, solution), solution.rate + outside_load(scenario)
     plan = HPF if scheme == "hpf" else auto_plan(scenario, current)
     return plan, predict(plan, scenario) / scenario.file_bytes
 
@@ -46,7 +47,16 @@ def make_plan(
 def paper_setting(scenario: Scenario) -> tuple[Floats, float, int]:
     """A scenario as the paper sees it: popularity, M and K, with all files of the mean size."""
     cache_files = _common_cache(scenario) / (float(scenario.sizes.mean()) or 1)
-    return scenario.popularity, cache_files, scenario.askers * scenario.batch
+    members = replace(scenario, caches=scenario.caches[scenario.caches >= _common_cache(scenario)])
+    return scenario.popularity, cache_files, members.askers * scenario.batch
+
+
+def outside_load(scenario: Scenario) -> float:
+    """The load of the clients that stay outside the paper's schemes."""
+    outside = scenario.caches[scenario.caches < _common_cache(scenario)]
+    if not len(outside):
+        return 0.0
+    return predict(HPF, replace(scenario, caches=outside)) / scenario.file_bytes
 
 
 def _common_cache(scenario: Scenario) -> int:

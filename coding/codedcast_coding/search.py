@@ -35,13 +35,14 @@ class _Candidate(NamedTuple):
 def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
     """The best plan found. It is never predicted to be worse than HPF."""
     loyal = current.layouts if current else []
-    best, least = Plan("auto"), predict(HPF, scenario) * _WORTHWHILE
+    hpf = predict(HPF, scenario)
+    best, least = Plan("auto"), hpf * _WORTHWHILE
     for cache in _member_caches(scenario.caches) if least else []:
         for candidate in _finalists(scenario, cache, [a for a in loyal if isinstance(a, Array)]):
             head = Zone(candidate.head, WHOLE)
             plan = Plan("auto", (head, Zone(candidate.end - head.files, candidate.array)), cache)
             load = predict(plan, scenario)
-            load *= _LOYALTY if candidate.array in loyal and load < least / _LOYALTY else 1
+            load *= _LOYALTY if candidate.array in loyal and load < hpf else 1
             # Of arrays that do about as well, take the one with the fewest pieces.
             load *= 1 + 2e-4 * np.log2(candidate.array.rows)
             if load < least:

@@ -4,11 +4,11 @@ import json
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from codedcast_protocol.admin import Progress
+from codedcast_protocol.admin import Progress, Reporter
 from codedcast_protocol.files import printable
 from codedcast_protocol.units import format_size
 
@@ -56,7 +56,7 @@ def saving(payload: int, hpf: int) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[Progress], None]]:
+def progress_bar() -> Iterator[Reporter]:
     """A bar that appears with the first progress, on a terminal only."""
     if not sys.stderr.isatty():
         yield lambda progress: None

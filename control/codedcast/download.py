@@ -3,7 +3,6 @@
 import http.client
 import os
 import sys
-from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO
@@ -11,7 +10,7 @@ from urllib.parse import quote
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_protocol.address import Address
-from codedcast_protocol.admin import Progress
+from codedcast_protocol.admin import Progress, Reporter
 from codedcast_protocol.files import describe
 
 _PATIENCE_SECONDS = 900.0  # The link may be slow and busy.
@@ -31,9 +30,7 @@ def choose_target(path: str, output: Path | None) -> Path | None:
     return target
 
 
-def download(
-    gateway: Address, path: str, target: Path | None, report: Callable[[Progress], None]
-) -> int:
+def download(gateway: Address, path: str, target: Path | None, report: Reporter) -> int:
     if target is None:
         return _copy(gateway, path, sys.stdout.buffer, report)
     if target.exists() and not target.is_file():  # Such as /dev/null, which must stay what it is.
@@ -49,7 +46,7 @@ def download(
     return size
 
 
-def _copy(gateway: Address, path: str, stream: BinaryIO, report: Callable[[Progress], None]) -> int:
+def _copy(gateway: Address, path: str, stream: BinaryIO, report: Reporter) -> int:
     with closing(http.client.HTTPConnection(*gateway.reachable(), _PATIENCE_SECONDS)) as connection:
         try:
             connection.request("GET", "/files/" + quote(path, errors="surrogateescape"))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from codedcast_coding import analysis
 from codedcast_coding.plan import HPF, Plan, Scenario
 from codedcast_coding.prediction import placement_bytes, predict, unicast_hpf_bytes
-from codedcast_coding.schemes import make_plan, paper_setting
+from codedcast_coding.schemes import make_plan, outside_load, paper_setting
 
 # In the order shown. Those marked True assume infinite files of one size.
 RATES = {
@@ -42,7 +42,8 @@ def forecast(scenario: Scenario, factor: float) -> Forecast:
     rates = {
         "hpf-unicast": unicast_hpf_bytes(scenario) / scenario.file_bytes,
         "hpf": predict(HPF, scenario) / scenario.file_bytes,
-        "grouped-jensen": analysis.grouped_rate(*setting, groups=groups, jensen=True).rate,
+        "grouped-jensen": analysis.grouped_rate(*setting, groups=groups, jensen=True).rate
+        + outside_load(scenario),
     }
     plan, rates["auto"] = make_plan("auto", scenario)
     rates = {n: rates[n] if n in rates else make_plan(n, scenario, factor=factor)[1] for n in RATES}

@@ -10,7 +10,7 @@ import numpy as np
 
 from codedcast_coding import popularity
 from codedcast_coding.errors import InputError
-from codedcast_coding.plan import MAX_CLIENTS, Scenario
+from codedcast_coding.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.stripes import Floats, Ints
 from codedcast_protocol.files import describe
 from codedcast_protocol.limits import MAX_FILES
@@ -99,7 +99,7 @@ class Setting:
         names = list(table.counts)
         unnamed = max((self.files or 0) - len(names), 0)
         weights, _ = popularity.match(table.counts, names + [f"\0{n}" for n in range(unnamed)])
-        if not table.sizes or self.file_size:
+        if not table.sizes or self.file_size or self.size_sigma:
             return weights, self._sizes(len(weights))
         typical = int(np.median(list(table.sizes.values())))
         if unknown := len(weights) - len(table.sizes):
@@ -117,8 +117,10 @@ class Setting:
         return np.maximum(size * spread / float(spread.mean()), 1).round().astype(np.int64)
 
     def _caches(self, sizes: Ints) -> Ints:
-        if self.clients is not None and not 1 <= self.clients <= MAX_CLIENTS:
-            raise InputError(f"--clients must be from 1 to {MAX_CLIENTS:,}, not {self.clients}")
+        if self.clients is not None and not 1 <= self.clients <= MAX_PLANNED_CLIENTS:
+            raise InputError(
+                f"--clients must be from 1 to {MAX_PLANNED_CLIENTS:,}, not {self.clients}"
+            )
         if self.cache_files is not None and self.cache_size is None:
             if not (isfinite(self.cache_files) and self.cache_files >= 0):
                 raise InputError(f"--cache-files must be zero or more, not {self.cache_files:g}")

@@ -1,6 +1,5 @@
 """The paper's two figures for any scenario: popularity with its groups, and load by cache size."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ from codedcast_coding.analysis import popularity_groups
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.plan import Scenario
 from codedcast_coding.schemes import paper_setting
-from codedcast_protocol.admin import Progress
+from codedcast_protocol.admin import Progress, Reporter
 
 from .forecast import RATES, forecast
 
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 _POINTS = 12
 
 
-def draw(path: Path, scenario: Scenario, factor: float, report: Callable[[Progress], None]) -> None:
+def draw(path: Path, scenario: Scenario, factor: float, report: Reporter) -> None:
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -47,9 +46,7 @@ def _popularity(axes: "Axes", scenario: Scenario, factor: float) -> None:
     axes.set_title(f"Popularity, in {len(groups)} groups within a factor of {factor:g}")
 
 
-def _loads(
-    axes: "Axes", scenario: Scenario, factor: float, report: Callable[[Progress], None]
-) -> None:
+def _loads(axes: "Axes", scenario: Scenario, factor: float, report: Reporter) -> None:
     files, chosen = len(scenario.sizes), paper_setting(scenario)[1]
     top = min(files, 3 * chosen) or files
     memories = np.unique([*(top * np.linspace(0, 1, _POINTS) ** 1.7), min(chosen, files)])

@@ -2,7 +2,6 @@
 
 import socket
 import ssl
-from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,7 +29,7 @@ class Remote:
         self,
         command: admin.Command,
         kind: type[Result],
-        on_progress: Callable[[admin.Progress], None] = lambda progress: None,
+        on_progress: admin.Reporter = lambda progress: None,
     ) -> Result:
         address, token_file = find_server(self._server, self._token_file, "admin")
         if not token_file.exists():

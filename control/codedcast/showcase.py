@@ -26,11 +26,9 @@ from .sample import generate_library
 POPULARITY = "zipf:0.6"
 _PR_SET_PDEATHSIG = 1
 
-Reporter = Callable[[admin.Progress], None]
-
 
 class Showcase:
-    def __init__(self, folder: Path, library: Path, report: Reporter) -> None:
+    def __init__(self, folder: Path, library: Path, report: admin.Reporter) -> None:
         self._folder, self._library, self._report = folder, library, report
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._remote = Remote(None, folder / "state" / "admin.token")
@@ -109,7 +107,7 @@ class Showcase:
 
 
 @contextmanager
-def showcase(library: Path | None, clients: int, report: Reporter) -> Iterator[Showcase]:
+def showcase(library: Path | None, clients: int, report: admin.Reporter) -> Iterator[Showcase]:
     """A running network, with caches that hold a quarter of the library. It leaves nothing."""
     with ExitStack() as cleanup:
         for number in (signal.SIGTERM, signal.SIGHUP):

@@ -1,5 +1,6 @@
 """The greeting, and the messages of control commands. Light, so that commands start quickly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .codec import Codec
@@ -65,6 +66,9 @@ class Progress:
     task: str
     done: int = 0
     total: int = 0
+
+
+Reporter = Callable[[Progress], None]
 
 
 @dataclass(frozen=True)

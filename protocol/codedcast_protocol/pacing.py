@@ -74,7 +74,7 @@ class RateFinder:
         del samples[1:-64]
         if (vote := self._vote(samples)) is not None:
             self._votes[name] = vote
-        if 2 * len(self._votes) < voters or not self._votes:
+        if 2 * len(self._votes) <= max(voters, 1):
             return False
         columns = zip(*self._votes.values(), strict=True)
         picks = [median_high if name.endswith("rate") else median_low for name in _Vote._fields]

@@ -12,6 +12,7 @@ from .datagram import PROBE_ALL, PROBE_BLOCK, Run, Seal
 from .incoming import Incoming
 
 _EARLY_BYTES = 16 << 20
+_REORDERING = 4096
 _SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
 
 
@@ -35,6 +36,23 @@ class _Step:
     blocks: dict[int, list[bytes]] = field(default_factory=dict)
 
 
+class _Recent:
+    """Which recent sequence numbers were seen, to tell a late datagram from a repeated one."""
+
+    def __init__(self) -> None:
+        self._oldest = self._bits = 0
+
+    def add(self, run: Run) -> int:
+        """How many of the run are new. Those older than the window are not."""
+        if (excess := run.sequence + len(run.datagrams) - self._oldest - _REORDERING) > 0:
+            self._oldest, self._bits = self._oldest + excess, self._bits >> excess
+        if run.sequence < self._oldest:
+            return 0
+        new = ((1 << len(run.datagrams)) - 1 << run.sequence - self._oldest) & ~self._bits
+        self._bits |= new
+        return new.bit_count()
+
+
 class Receiver:
     def __init__(self, seal: Seal, now: float) -> None:
         self._seal = seal
@@ -42,6 +60,7 @@ class Receiver:
         self._busy: set[int] = set()  # Steps that are announced and not done.
         self._early: deque[Run] = deque()  # These may have overtaken their announcement.
         self._early_bytes = 0
+        self._others = _Recent()
         self._announced = self._last_block = 0
         self._sequence, self._heard_at = 0, now
         self._complete: list[int] = []
@@ -120,7 +139,10 @@ class Receiver:
             if fresh and (parts := block.assemble()) is not None:
                 self._complete_block(step, run.block, parts)
             return fresh
-        if run.sequence <= self._sequence or not self._seal.open([(0, run.datagrams[0])]):
+        late = run.sequence <= self._sequence and PROBE_BLOCK < run.block <= self._last_block
+        if late or not self._seal.open([(0, run.datagrams[0])]):
+            return 0
+        if not (fresh := self._others.add(run)):
             return 0
         if run.block == PROBE_BLOCK:
             self.report_due |= run.number + len(run.datagrams) > PROBE_ALL or self.busy
@@ -129,7 +151,7 @@ class Receiver:
             self._early_bytes += _weight(run)
             while self._early_bytes > _EARLY_BYTES:
                 self._early_bytes -= _weight(self._early.popleft())
-        return len(run.datagrams)
+        return fresh
 
     def _complete_block(self, step: _Step, number: int, parts: list[bytes]) -> None:
         del self._blocks[number]

@@ -5,14 +5,10 @@ from datetime import time
 from fractions import Fraction
 
 from codedcast_coding.errors import InputError
+from codedcast_coding.sizes import SIZE_UNITS
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})\s*([a-zA-Z/]*)\s*")
-_PREFIXES = {"": 1} | {
-    letter + binary: (1024 if binary else 1000) ** power
-    for power, letter in enumerate("kmgt", 1)
-    for binary in ("", "i")
-}
-_SIZES = {prefix + unit: n for prefix, n in _PREFIXES.items() for unit in ("", "b")}
+_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _RATES = {p + unit: n for p, n in _PREFIXES.items() for unit in ("bit", "bit/s", "bps", "")}
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -25,7 +21,9 @@ def _parse(text: str, units: dict[str, int], example: str) -> Fraction:
 
 
 def parse_size(text: str) -> int:
-    size = int(_parse(text, _SIZES, "a size of zero or more, like 1048576, 500MB or 2GiB"))
+    size = int(
+        _parse(text, {"": 1, **SIZE_UNITS}, "a size of zero or more, like 1048576, 500MB or 2GiB")
+    )
     if size >= 1 << 52:
         raise InputError(f"the size {text} is impossibly large")
     return size

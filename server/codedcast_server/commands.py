@@ -10,7 +10,6 @@ from codedcast_protocol.codec import ProtocolError
 from codedcast_protocol.connection import Connection
 
 from .core import Core
-from .planning import Reporter
 from .status import status
 
 log = logging.getLogger(__name__)
@@ -42,7 +41,7 @@ async def serve_command(core: Core, connection: Connection) -> None:
     connection.send(admin.REPLY.frame(result))
 
 
-async def _run(core: Core, command: admin.Command, report: Reporter) -> admin.Reply:
+async def _run(core: Core, command: admin.Command, report: admin.Reporter) -> admin.Reply:
     match command:
         case admin.GetStatus():
             return status(core)

@@ -39,7 +39,7 @@ class Settings:
 
 class Core:
     def __init__(self, settings: Settings, resources: ExitStack) -> None:
-        self.settings, state = settings, settings.state
+        state = settings.state
         self.sessions: dict[str, Session] = {}
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.

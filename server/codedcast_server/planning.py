@@ -1,7 +1,7 @@
 """The `place` command: choose a plan for the library and the clients, and see it through."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from codedcast_coding.plan import HPF, Plan, Scenario
 from codedcast_coding.prediction import placement_bytes, predict
 from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
 from codedcast_coding.stripes import Floats
-from codedcast_protocol.admin import Place, PlaceResult, Progress
+from codedcast_protocol.admin import Place, PlaceResult, Progress, Reporter
 from codedcast_protocol.messages import Audit
 
 from .blueprint import Blueprint, SavedPlan
@@ -25,8 +25,6 @@ from .registry import Registry
 from .session import Session
 
 log = logging.getLogger(__name__)
-
-Reporter = Callable[[Progress], None]
 
 
 @dataclass(frozen=True)
@@ -131,9 +129,7 @@ class Planner:
             old_order = [*current.paths, *sorted(entries.keys() - set(current.paths))]
             old = scenario_for(old_order)
             old_rate = predict(current.plan, old) / old.file_bytes
-            if rate >= old_rate * (1 - request.min_gain) and old_rate <= hpf_rate / (
-                1 - request.min_gain
-            ):
+            if rate >= old_rate * (1 - request.min_gain):
                 plan, rate, order, scenario, kept = current.plan, old_rate, old_order, old, True
 
         text = explain(plan, scenario)

@@ -20,7 +20,6 @@ from .delivery import Delivery
 from .demand import Demand
 from .library import Entry, Library
 from .placement import Placement
-from .planning import Reporter
 from .registry import Registry
 from .session import Session
 
@@ -63,7 +62,7 @@ class Rounds:
         self._errands: dict[int, _Errand] = {}  # By the number of an open fetch.
         self._changed = Signal()
 
-    async def run(self, command: admin.Round, report: Reporter) -> admin.RoundResult:
+    async def run(self, command: admin.Round, report: admin.Reporter) -> admin.RoundResult:
         if len(command.requests) > MAX_ROUND_REQUESTS:
             raise InputError(f"a round is limited to {MAX_ROUND_REQUESTS:,} requests")
         started, tally = trio.current_time(), Tally()

@@ -130,6 +130,12 @@ def test_the_optimiser_is_no_worse_than_brute_force(weights, memory, clients):
     assert found.rate <= brute + 1e-6
 
 
+def test_the_optimiser_with_a_group_for_each_file():
+    chances, singles = codedcast.zipf(400, 0.6), [[n] for n in range(400)]
+    found = codedcast.grouped_rate(chances, 200, 20, groups=singles)
+    assert found.rate == pytest.approx(codedcast.hpf_rate(chances, 200, 20))
+
+
 def test_the_bounds_are_in_order():
     setting = codedcast.zipf(200, 0.8), 30, 25
     best = codedcast.grouped_rate(*setting).rate

@@ -30,6 +30,12 @@ def read(text, encoding="utf-8"):
         PLAIN.replace("\n", ",,\n\n,,\n"),
         f"```csv\n{PLAIN}```\n",
         PLAIN.replace("count\n", "count\n,(a month)\n"),
+        "# exported,2024\n" + PLAIN.partition("\n")[2],
+        "Top files,by downloads\n" + PLAIN + ",1297\n",
+        PLAIN.replace("d/e", "Subtotal,1290\nd/e") + "Subtotal,7\nTotal (3 files),1297\n",
+        "File ID,Document,File type,Error count,Total requests\n"
+        "5,café.mp4,a,1,1234\n9,b c.mp4,b,0,56\n2,d/e.mp4,c,4,7\n",
+        "   1234 café.mp4\n     56 b c.mp4\n      7 d/e.mp4\n",
         "sep=;\n" + PLAIN.replace(",", ";"),
         "Top files, March\n\n" + PLAIN + "Total,1297\n",
         "# exported\n" + PLAIN + "\nMade by the stats page\n",
@@ -52,6 +58,8 @@ def test_tables_as_people_save_them(text):
 def test_sizes_and_their_units():
     assert read("size,name,count\n5,a,1\n2 KiB,b,2\n,c,3\n").sizes == {"a": 5, "b": 2048}
     assert read("name;count;Size (MB)\na;1;1,5\n").sizes == {"a": 1_500_000}
+    assert read("name,count,Size (MBytes)\na,1,2\nb,1,3 kbytes\n").sizes == {"a": 2e6, "b": 3000}
+    assert read("url,hits,bytes sent\na,1,2\n").sizes == {}
     assert read("a,1,5\nb,2,6\n").sizes == {"a": 5, "b": 6}
 
 
@@ -68,6 +76,10 @@ def test_sizes_and_their_units():
         ("name,march,april\na,1,2\n", "line 1: columns 2 and 3 could each be the count"),
         ('name,count\nz,1\n"a,1\nb,2\nc,3\n', "line 3: a quote"),
         ("name,count\na,0\nb,0\n", "all counts are zero"),
+        ("name,popularity rank\na,1\nb,2\n", "line 1: no column can be the count"),
+        ("1,a\n2,b\n3,c\n", "line 1: no column can be the count"),
+        ("a,1,234\nb,12,000\n", "line 1: the last number could be"),
+        ("name,count\na,3\n,9\n", "line 3: the name is missing"),
         ("name,count\n", "no row"),
         ("", "no row"),
         (b"PK\x03\x04rest", "spreadsheet"),

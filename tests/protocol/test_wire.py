@@ -112,6 +112,14 @@ def test_a_forgery_among_the_unread_symbols_does_no_harm(lose):
     assert receiver.report(0).sequence == 8
 
 
+def test_reordered_datagrams_wait_for_their_announcement_too():
+    receiver, datagrams = Receiver(SEAL, 0), SEAL.close(1, 1, 0, [bytes(512)] * 10)
+    receiver.receive(datagrams[5:], 0)
+    receiver.receive(datagrams[:5] * 2, 0)
+    receiver.expect(Extent(1, 5120, 512))
+    assert (len(receiver.payloads), receiver.heard, receiver.dropped) == (1, 10, 5)
+
+
 def test_datagrams_wait_for_their_announcement_in_bounded_memory():
     receiver = Receiver(SEAL, 0)
     for block in range(1, 101):

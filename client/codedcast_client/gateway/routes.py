@@ -123,7 +123,7 @@ class Gateway:
             if not exchange.started:
                 await exchange.start(status, headers)
             await exchange.write(data)
-            self._parts.counts.served_bytes += len(data)
+            self._parts.counters.served_bytes += len(data)
 
         for heading, span in parts if exchange.method == "GET" else ():
             if heading:
@@ -169,14 +169,14 @@ class _Metrics(Collector):
         self._parts = parts
 
     def collect(self) -> list[Metric]:
-        store, counts = self._parts.store, self._parts.counts
+        store, counters = self._parts.store, self._parts.counters
         gauge, counter = GaugeMetricFamily, CounterMetricFamily
         return [
             gauge("codedcast_connected", "Connected to the server", self._parts.uplink.online),
             gauge("codedcast_cache_bytes", "Bytes in the cache", store.used),
             gauge("codedcast_cache_size_bytes", "The cache's limit", store.capacity),
             counter("codedcast_damaged_shares", "Cached shares found damaged", store.damaged),
-            counter("codedcast_datagrams", "Genuine datagrams received", counts.datagrams),
-            counter("codedcast_dropped_datagrams", "Other datagrams", counts.dropped_datagrams),
-            counter("codedcast_served_bytes", "Bytes sent by the gateway", counts.served_bytes),
+            counter("codedcast_datagrams", "Genuine datagrams received", counters.datagrams),
+            counter("codedcast_dropped_datagrams", "Other datagrams", counters.dropped_datagrams),
+            counter("codedcast_served_bytes", "Bytes sent by the gateway", counters.served_bytes),
         ]

@@ -7,14 +7,13 @@ import zlib
 from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import BinaryIO
-from urllib.parse import unquote, urlsplit
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..stripes import Floats
-from .access_log import looks_like_log, read_log
+from .access_log import looks_like_log, read_log, url_path
 from .counts import Counts
 from .table import read_table
 from .text import decoded_lines
@@ -100,10 +99,7 @@ def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, li
 def _spellings(name: str) -> list[str]:
     """The library paths that a name may stand for, the most literal first."""
     path = name.replace("\\", "/")
-    if path.startswith(("http://", "https://")) and "[" not in path:
-        path = urlsplit(path).path
-    path = path.removeprefix("./").lstrip("/")
-    forms = [path, unquote(path, errors="surrogateescape")]
+    forms = [form.removeprefix("./").lstrip("/") for form in (path, url_path(path))]
     forms += [form.removeprefix("files/") for form in forms]  # The gateway's own URLs.
     forms += [form + "index.html" for form in forms if not form or form.endswith("/")]
     return [name, *forms, *(unicodedata.normalize("NFC", form) for form in forms)]

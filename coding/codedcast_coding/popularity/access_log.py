@@ -11,9 +11,14 @@ _ENTRY = re.compile(
     r'\[[^\[\]]{6,40}\]\s+"(?P<method>[A-Z]{3,10}) +(?P<target>\S.*?)(?: +HTTP/[\w.]+)? *"'
     r"\s+(?P<status>\d{3})\s+(?P<size>\d{1,18}|-)(?!\S)"
 )
-_ORIGIN = re.compile(r"https?://[^/]*")
+_ORIGIN = re.compile(r"^https?://[^/]*")
 _ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
 _MAX_LINE = 20_000
+
+
+def url_path(url: str) -> str:
+    path = re.split("[?#]", _ORIGIN.sub("", url))[0] or "/"
+    return unquote(path, errors="surrogateescape")
 
 
 def looks_like_log(lines: list[str]) -> bool:
@@ -32,8 +37,7 @@ def read_log(lines: Iterable[str]) -> Counts:
         elif entry["method"] != "GET" or entry["status"] not in ("200", "206", "304"):
             ignored += 1
         else:
-            target = re.split("[?#]", _ORIGIN.sub("", entry["target"], count=1))[0] or "/"
-            name = unquote(_ESCAPE.sub(r"%\1", target), errors="surrogateescape")
+            name = url_path(_ESCAPE.sub(r"%\1", entry["target"]))
             sent = entry["status"] != "304" and entry["size"] not in ("-", "0")
             counts.add(name, 1, int(entry["size"]) if sent else None)
     if not counts.counts:

@@ -36,9 +36,9 @@ def decoded_lines(
         errors = "replace" if codecs.lookup(encoding).name[:5] in ("utf-1", "utf-3") else None
         errors = errors or "surrogateescape"
         text = io.TextIOWrapper(stream, encoding, errors)  # type: ignore[type-var]
-    except LookupError:
+        first = head.decode(encoding, "replace").splitlines()[:200]
+    except (LookupError, ValueError):
         raise InputError(f"there is no text encoding called {encoding!r}") from None
-    first = head.decode(encoding, "replace").splitlines()[:200]
     return first, _lines(text), notes
 
 

@@ -1,8 +1,10 @@
+from math import isnan
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
 
 from .options import Verbose, option
@@ -56,6 +58,8 @@ def serve(
     from ..folders import server_state
     from ..service import run_daemon
 
+    if isnan(window):
+        raise InputError("--window takes a number of seconds")
     device = find_interface("127.0.0.1" if interface is None else interface)
     everywhere = Address("127.0.0.1" if device.loopback else "", DEFAULT_PORT)
     settings = Settings(
