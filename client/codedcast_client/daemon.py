@@ -48,6 +48,9 @@ async def run_client(
     settings: Settings, *, task_status: trio.TaskStatus[Parts] = trio.TASK_STATUS_IGNORED
 ) -> None:
     check_name(settings.name)
+    with trio.move_on_after(3):  # A server that was started just now is about to write it.
+        while not settings.token_file.exists():
+            await trio.sleep(0.1)
     read_token(settings.token_file)
     if settings.interface is not None:
         find_interface(settings.interface)

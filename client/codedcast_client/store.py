@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from codedcast_coding.errors import CodedcastError
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.shares import MissingPiecesError, Share, covers
 from codedcast_coding.stripes import DIGEST_BYTES, Data, Stripe
 from codedcast_protocol.bookkeeping import SMALL_SHARE_BYTES
@@ -61,6 +61,7 @@ class Store:
             self._small = Database(folder / "small.sqlite", _SCHEMA + CATALOG_SCHEMA)
             self.catalog = Catalog(self._small)
             self._load()
+            self._shrink()
         except BaseException:
             os.close(self._folder_lock)
             raise
@@ -207,7 +208,7 @@ class Store:
             try:
                 parsed = shares.get(share) or shares.setdefault(share, _SHARE.loads(share))
                 sound = type(digest) is type(checksum) is bytes and len(digest) == DIGEST_BYTES
-                fits = small == (size < SMALL_SHARE_BYTES) and self.used + size <= self.capacity
+                fits = small == (size < SMALL_SHARE_BYTES)
             except (ProtocolError, TypeError):
                 return False
             if not (sound and fits and _encoded(parsed) == share) or digest in self._index:
@@ -226,6 +227,22 @@ class Store:
         rows = self._small.read("SELECT rowid, digest, share, checksum, length(data) FROM shares")
         rejected = [row[:1] for row in rows if not admit(*row[1:], small=True)]
         self._small.write("DELETE FROM shares WHERE rowid = ?", rejected)
+
+    def _shrink(self) -> None:
+        if 0 < self.capacity < min(4096, self.used / 100):
+            raise InputError(
+                f"--cache-size is {self.capacity} bytes, which would empty the store; "
+                "give a unit, as in 12GB, or 0 to empty it"
+            )
+        excess, dropped = self.used - self.capacity, []
+        for digest, held in self._index.items():
+            if excess <= 0:
+                break
+            excess -= held.size
+            dropped.append(digest)
+        if dropped:
+            log.warning("the cache is now smaller; dropping %d bytes", self.used - self.capacity)
+            self.drop(dropped)
 
     def _load_identity(self) -> bytes:
         path = self.folder / "store.json"

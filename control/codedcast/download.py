@@ -16,15 +16,16 @@ from codedcast_protocol.files import describe
 _PATIENCE_SECONDS = 900.0  # The link may be slow and busy.
 
 
-def choose_target(path: str, output: Path | None) -> Path | None:
+def choose_target(path: str, given: str | None) -> Path | None:
     """None stands for standard output. Only a file that was named is ever overwritten."""
-    if output == Path("-"):
+    if given == "-":
         return None
-    if output is not None and not output.is_dir():
-        if not output.parent.is_dir():
-            raise InputError(f"there is no folder {output.parent}")
+    output = Path(given or ".")
+    if not output.is_dir():
+        if not Path(folder := os.path.dirname(given or "")).is_dir():
+            raise InputError(f"there is no folder {folder}")
         return output
-    target = (output or Path()) / path.rpartition("/")[2]
+    target = output / path.rpartition("/")[2]
     if target.exists():
         raise CodedcastError(f"{target} exists; name it with --output to overwrite it")
     return target

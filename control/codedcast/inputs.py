@@ -42,7 +42,7 @@ def load_counts(name: str, encoding: str | None) -> popularity.Counts:
 def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
     if count:
         more = f" and {count - 5:,} more" if count > 5 else ""
-        note(f"{count:,} names match no library file: {', '.join(names[:5])}{more}")
+        note(f"Names that match no library file ({count:,}): {', '.join(names[:5])}{more}")
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ class Status:
     hpf_bytes: int
     placement_wire_bytes: int
     refused_connections: int
+    warning: str = ""
 
     @property
     def saved_bytes(self) -> int:

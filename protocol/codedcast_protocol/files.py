@@ -14,7 +14,7 @@ from .limits import MAX_PATH_BYTES
 def check_path(path: str) -> str:
     """A library path is relative, and cannot lead out of the folder that it is joined to."""
     if "\0" in path or not {"", ".", ".."}.isdisjoint(path.split("/")):
-        raise InputError(f"{path[:200]!r} is not a path inside the library")
+        raise InputError(f"{path[:200]!r} is not a path inside the library, like films/a.mp4")
     if len(os.fsencode(path)) > MAX_PATH_BYTES:
         raise InputError(f"a path is longer than the limit of {MAX_PATH_BYTES} bytes")
     return path

@@ -51,6 +51,9 @@ def load_plan(state: Path) -> SavedPlan | None:
         return None
 
 
+ORPHANED = "Most of the plan's files are gone from the library; caches stay until the next `place`."
+
+
 class Wish(NamedTuple):
     """A share that a client should hold."""
 
@@ -73,6 +76,8 @@ class Blueprint:
         paths = [*saved.paths, *sorted(entries.keys() - set(saved.paths))]
         self.entries = [entries.get(path) for path in paths]
         self.sizes = np.array([entry.size if entry else 0 for entry in self.entries], np.int64)
+        # This is more likely a wrong folder than a wish to empty every cache.
+        self.orphaned = 2 * sum(path in entries for path in saved.paths) < len(saved.paths)
         self._ranks = {path: rank for rank, path in enumerate(paths)}
         self._starts = self.sizes.cumsum() - self.sizes
         self._sources = cache(lambda entry: entry.sources(self.stripe_bytes(entry.path)))

@@ -79,7 +79,7 @@ class Door:
             # A flood of strangers must not flood the log.
             if stranger not in self._strangers or trio.current_time() > self._quiet_until:
                 self._quiet_until = trio.current_time() + 1
-                log.warning("refused %s: %s", host, printable(refusal.reason))
+                log.warning("a request from %s failed: %s", host, printable(refusal.reason))
 
     async def _serve(self, connection: Connection, hello: Hello, *, local: bool) -> None:
         self._admitted += 1

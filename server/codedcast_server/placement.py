@@ -17,7 +17,7 @@ from codedcast_protocol.limits import MAX_HELD_STRIPES
 from codedcast_protocol.messages import Fill, Holdings, Manifest, Parcel, Tidy, Trouble
 from codedcast_protocol.outgoing import Tally
 
-from .blueprint import Blueprint, SavedPlan, Wishes, load_plan
+from .blueprint import ORPHANED, Blueprint, SavedPlan, Wishes, load_plan
 from .library import ChangedError, Entry, Library, Source
 from .link import Link, Shipment
 from .session import MULTICAST, Session
@@ -60,6 +60,8 @@ class Placement:
         return await trio.to_thread.run_sync(Blueprint, saved, self._library)
 
     def adopt(self, blueprint: Blueprint) -> None:
+        if blueprint.orphaned:
+            log.warning(ORPHANED)
         self.blueprint, self._blocked_until = blueprint, 0.0
         for session in self._sessions.values():
             session.stale = True
@@ -176,8 +178,8 @@ class Placement:
 
     async def _review(self, session: Session) -> None:
         blueprint, client = self.blueprint, session.client
-        if blueprint is None:
-            session.stale = False
+        if blueprint is None or blueprint.orphaned:
+            session.stale, session.missing = False, {}
             return
         wishes = await trio.to_thread.run_sync(blueprint.wishes, client.cache_size, client.number)
         if blueprint is self.blueprint:

@@ -120,7 +120,8 @@ class Planner:
             sizes = np.array([entries[p].size if p in entries else 0 for p in order], np.int64)
             return Scenario(weights, sizes, caches, request.active, request.batch)
 
-        current = self._placement.blueprint.saved if self._placement.blueprint else None
+        blueprint = self._placement.blueprint
+        current = blueprint.saved if blueprint and not blueprint.orphaned else None
         order = [paths[n] for n in np.argsort(-chances, kind="stable")]
         scenario = scenario_for(order)
         plan, rate = make_plan(request.scheme, scenario, current=self._placement.plan)

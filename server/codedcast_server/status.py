@@ -10,6 +10,7 @@ from codedcast_coding.shares import Scatter
 from codedcast_protocol.admin import ClientStatus, Status
 from codedcast_protocol.http import Exchange, Handler
 
+from .blueprint import ORPHANED
 from .core import Core
 from .registry import Enrolment
 from .session import MULTICAST
@@ -17,7 +18,11 @@ from .session import MULTICAST
 
 def status(core: Core) -> Status:
     blueprint, delivery = core.placement.blueprint, core.delivery
+    warning = ORPHANED if blueprint and blueprint.orphaned else ""
+    if not core.library.folder.present():
+        warning = "The library is empty or unmounted."
     return Status(
+        warning=warning,
         library=str(core.library.folder.root),
         files=len(core.library.paths),
         library_bytes=core.library.total_bytes,

@@ -8,6 +8,7 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_protocol.admin import MIN_GAIN, Place
 
+from .blueprint import ORPHANED
 from .core import Core
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,9 @@ async def replace_daily(core: Core, daily: time) -> None:
             await trio.sleep(min(left, 60))
         request = Place(popularity="learned", min_gain=MIN_GAIN)
         if blueprint := core.placement.blueprint:
+            if blueprint.orphaned:
+                log.warning("daily placement skipped: %s", ORPHANED)
+                continue
             scheme, saved = blueprint.plan.scheme, blueprint.saved
             request = Place(scheme, "learned", None, saved.active, saved.batch, min_gain=MIN_GAIN)
         try:

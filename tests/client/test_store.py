@@ -38,6 +38,8 @@ def test_it_keeps_to_its_size_even_when_that_shrinks(tmp_path):
         store.put([whole(200_000) for _ in range(3)])
         with pytest.raises(OSError, match="cache-size"):
             store.put([whole(200_000)])
+    with pytest.raises(CodedcastError, match="give a unit"):
+        Store(tmp_path, 12)
     with closing(Store(tmp_path, 250_000)) as store:
         assert store.used == 200_000
     assert len(list((tmp_path / "pieces").iterdir())) == 1

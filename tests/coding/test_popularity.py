@@ -36,6 +36,7 @@ def read(text, encoding="utf-8"):
         "File ID,Document,File type,Error count,Total requests\n"
         "5,café.mp4,a,1,1234\n9,b c.mp4,b,0,56\n2,d/e.mp4,c,4,7\n",
         "   1234 café.mp4\n     56 b c.mp4\n      7 d/e.mp4\n",
+        "|name|count|\n|:---|---|\n|café.mp4|1234|\n|b c.mp4|56|\n|d/e.mp4|7|\n",
         "sep=;\n" + PLAIN.replace(",", ";"),
         "Top files, March\n\n" + PLAIN + "Total,1297\n",
         "# exported\n" + PLAIN + "\nMade by the stats page\n",
@@ -136,5 +137,6 @@ def test_names_are_matched_to_the_library():
     chances, unmatched = match(counts, ["b c", "café", "d/e", "docs/index.html", "unnamed"])
     assert unmatched == ["absent"]
     assert chances / chances[0] * 10 == pytest.approx([10, 30, 20, 8, 4])
+    assert match({"/media/d/e": 3, "/media/f": 1}, ["d/e", "f"])[0] == pytest.approx([0.75, 0.25])
     with pytest.raises(InputError, match="none of the 1 names"):
         match({"absent": 1}, ["a"])

@@ -40,7 +40,7 @@ def test_plan_for_a_folder_reports_unmatched_names(tmp_path):
     (tmp_path / "t.csv").write_text("name,count\nb,5\nzebra,9\n")
     done = run("plan --popularity t.csv --library lib --cache-size 2x1000,0 --json", tmp_path)
     assert json.loads(done.stdout)["clients"] == 3
-    assert "match no library file: zebra" in done.stderr
+    assert "match no library file (1): zebra" in done.stderr
 
 
 def test_simulate_measures_and_verifies():

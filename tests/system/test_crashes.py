@@ -168,7 +168,7 @@ def test_a_file_is_rewritten_during_a_round(site, background):
     site.check(fetching.result())
 
 
-def test_an_unmounted_library_costs_no_cache(site):
+def test_an_unmounted_library_or_a_wrong_one_costs_no_cache(site):
     paths = site.fill([200_000] * 2)
     site.start(1, 400_000).place()
     site.kill("server")
@@ -178,6 +178,13 @@ def test_an_unmounted_library_costs_no_cache(site):
     site.wait_ready()
     assert "no files" in site.cli("place").stderr
     assert site.request({"c000": paths[0]}).failed
+    site.write("stray", 5)
+    site.round({"c000": "stray"})
+    site.kill("server")
+    site.restart("server")
+    site.wait_ready()
+    assert "gone from the library" in site.cli("status").stdout
+    (site.library / "stray").unlink()
     away.replace(site.library)
     assert site.round({"c000": paths[0]}).payload_bytes == 0
 

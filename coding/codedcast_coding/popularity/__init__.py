@@ -5,6 +5,7 @@ import io
 import unicodedata
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from math import isfinite
 from typing import BinaryIO
 
@@ -68,7 +69,9 @@ def read_counts(stream: BinaryIO, encoding: str | None = None) -> Counts:
     return counts
 
 
-def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, list[str]]:
+def match(
+    counts: Mapping[str, float], paths: Sequence[str], depth: int = 0
+) -> tuple[Floats, list[str]]:
     """Probabilities for a library's `paths`, and the names that match none of them.
 
     Unnamed files are the least popular. Together they get about as many requests as the files
@@ -87,8 +90,15 @@ def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, li
             weights[found] += count
             named[found] = True
     if not named.any():
-        example = f", such as {unmatched[0]!r}," if unmatched else ""
-        raise InputError(f"none of the {len(counts):,} names{example} is a file of the library")
+        below: dict[str, float] = {}  # A web server often has the library under a prefix.
+        for name, count in counts.items():
+            if rest := name.lstrip("/").partition("/")[2]:
+                below[rest] = below.get(rest, 0) + count
+        if below and depth < 4:
+            with suppress(InputError):
+                return match(below, paths, depth + 1)
+        examples = f", such as {unmatched[0]!r}, is a library file, such as {paths[0]!r}"
+        raise InputError(f"none of the {len(counts):,} names{examples if unmatched else ' match'}")
     if not named.all() and weights.any():
         least = weights[weights > 0].min()
         rare = max(least, weights[weights == least].sum())

@@ -84,7 +84,7 @@ def _rows(lines: list[str], separator: str, *, strict: bool = True) -> list[Row]
                 cells.pop()
             if strict and reader.line_num == len(lines) > line and raw[-1].count("\n") > 1:
                 raise InputError(f"line {line}: a quote is opened and never closed")
-            if cells and not re.match(r"#\s", cells[0]):
+            if cells and not re.match(r"#\s|[-:= ]*[-=]{3}[-:= ]*$", " ".join(cells)):
                 rows.append(Row(line, cells))
             line = reader.line_num + 1
     except csv.Error as error:

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,7 +11,7 @@ def get(
         str, option("A client's --http address.", "HOST:PORT", envvar="CODEDCAST_GATEWAY")
     ] = "127.0.0.1:8080",
     output: Annotated[
-        Path | None,
+        str | None,
         option("A file, a folder, or - for stdout. Default: here.", "FILE", "--output", "-o"),
     ] = None,
     json: Json = False,

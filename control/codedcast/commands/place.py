@@ -51,7 +51,11 @@ def place(
         min_gain = MIN_GAIN if popularity == "learned" else 0
     command = Place(scheme, popularity, counts, active, batch, dry_run, min_gain, wait)
     with progress_bar() as report:
-        result = Remote(server, token_file).call(command, PlaceResult, report)
+        try:
+            result = Remote(server, token_file).call(command, PlaceResult, report)
+        except KeyboardInterrupt:
+            note("Placement that has begun goes on in the server; `codedcast status` shows it.")
+            raise
     report_unmatched(result.unmatched, result.unmatched_names)
     if result.offline:
         note(f"Offline, and filled when they return: {', '.join(result.offline)}")

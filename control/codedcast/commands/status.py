@@ -108,11 +108,12 @@ def _render(now: "Status") -> list[str]:
             client.state,
             client.transport or "-",
             "-" if client.slot is None else str(client.slot),
-            f"{format_size(client.cached_bytes)} of {format_size(client.cache_size)}",
+            f"{format_size(client.cached_bytes) if client.transport else '?'} of "
+            f"{format_size(client.cache_size)}",
             f"{min(client.cached_bytes / client.planned_bytes, 1):.0%}"
             if client.planned_bytes
             else "-",
-            f"{client.loss:.1%}",
+            f"{client.loss:.1%}" if client.transport else "-",
         )
         for client in now.clients
     ]
@@ -120,6 +121,7 @@ def _render(now: "Status") -> list[str]:
     head = [
         f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}",
         f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
+        *([f"Warning: {now.warning}"] if now.warning else []),
         "",
     ]
     foot = [
