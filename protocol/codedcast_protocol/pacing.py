@@ -59,6 +59,7 @@ class RateFinder:
         self.starting = True  # Doubling, until the link first pushes back.
         self._growth = 0.01
         self._limit = 0.0  # What the link carried when it last pushed back.
+        self._squeezed_from = 0.0  # The limit when the present queue appeared.
         self._noise = 0.0  # Loss that slowing down does not cure.
         self._trial: tuple[float, float] | None = None  # The rate and loss before a slow-down.
         self._since, self._changed_at = 0, 0.0
@@ -121,10 +122,14 @@ class RateFinder:
             # Behind a queue, datagrams arrive at exactly the rate that the link has for us.
             carried = max(vote.passed_rate * survived, rate / 10) if busy else rate
             self._push_back(carried)
+            self._squeezed_from = self._squeezed_from or carried
             fair = min(_OWN_QUEUE_BYTES / vote.queue, rate * 1.1, carried * 1.1)
             drain = 1 - (vote.queue - target / 2) / max(2 * epoch, 0.25)
             return max(carried * min(max(drain, 0.75), 1), fair if vote.rise < target else 0)
 
+        # A queue that had us back off this far was another flow's, and that flow has ended.
+        self.starting |= self._limit < self._squeezed_from / 2
+        self._squeezed_from = 0.0
         if trial is not None:
             earlier_rate, earlier_loss = trial
             if vote.loss - self._noise > (earlier_loss - self._noise) / 2:

@@ -92,7 +92,7 @@ def test_it_yields_to_a_flow_that_fills_the_queue_and_then_recovers():
     net.transfer(*[MB] * 5)
     assert net.sender.pacer.rate < 0.15 * net.link
     net.standing_queue = 0
-    net.transfer(*[MB] * 15)
+    net.transfer(*[MB] * 6)
     assert net.sender.pacer.rate > 0.7 * net.link
 
 
