@@ -49,9 +49,17 @@ def _tune_process() -> None:
         mallopt(_M_ARENA_MAX, 1)
 
 
+async def _return_memory() -> None:
+    """Without this, free gaps in the heap would stay ours, and its size would creep up."""
+    while trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        await trio.sleep(20)
+        trim(0)
+
+
 async def _until_signalled(main: Callable[[], Awaitable[None]]) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(main)
+            nursery.start_soon(_return_memory)
             log.info("stopping on %s", signal.Signals(await anext(signals)).name)
             nursery.cancel_scope.cancel()
