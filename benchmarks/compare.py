@@ -124,7 +124,8 @@ class Comparison:
             self._conditions(self.case.megabits, loss)
             with metered(self.network.server) as meter:
                 seconds, failed = zip(*map(one_round, self.rounds), strict=True)
-            self.results[loss][tool] = meter.sent / len(seconds), mean(seconds)
+            if not any(failed):
+                self.results[loss][tool] = meter.sent / len(seconds), mean(seconds)
             sent, returned = (n / len(seconds) / 1e6 for n in (meter.sent, meter.received))
             figures = {
                 "mb": sent,

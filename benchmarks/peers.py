@@ -101,14 +101,16 @@ class Nginx(Peer):
 
 
 class Uftp(Peer):
-    def __enter__(self):
+    def round(self, misses):
+        # After a few dozen sessions at once its daemons stop answering, so each round has new ones.
+        self._end(self._daemons)
         for client, host in enumerate(self.network.clients):
             command = ["uftpd", "-d", "-t", "-I", "eth0", "-B", 4 << 20, "-x", 0]
             own = ["-U", f"0x{client + 1:08x}", "-D", self.inbox(client)]
             self._daemons.append(host.spawn(command + own, **QUIET))
         for host in self.network.clients:
             eventually(lambda host=host: ":1044 " in host.sh("ss -lun"))
-        return self
+        return super().round(misses)
 
     def send(self, number, name, clients, share):
         # No encryption, full-sized packets, and timers cut down for a short round trip.
