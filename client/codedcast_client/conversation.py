@@ -133,7 +133,7 @@ class Conversation:
     async def _receive(self, socket: GroupReceiver) -> None:
         receiver, counters = self._receiver, self._parts.counters
         longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
-        flowing_since = drained_at = 0.0
+        flowing_since = drained_at = lateness = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
                 datagrams, arrived_at = await socket.receive()
@@ -152,7 +152,10 @@ class Conversation:
                 nap = min(0.002 + (now - flowing_since) / 12, (now - drained_at) / filled / 6)
                 drained_at = now
                 if filled < 1 / 7:
-                    await trio.sleep(min(nap, longest_nap))
+                    # A host that wakes us late is overloaded, and is helped by fewer wake-ups.
+                    wake_at = trio.current_time() + min(nap, longest_nap + min(3 * lateness, 0.2))
+                    await trio.sleep_until(wake_at)
+                    lateness += (trio.current_time() - wake_at - lateness) / 4
 
     def _hint(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._parts.counters.buffer_hinted:

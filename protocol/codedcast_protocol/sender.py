@@ -174,8 +174,8 @@ class Sender:
         if not self.steps:
             return self._probed_at + _BEACON_SECONDS
         if self._probed_bytes < self._total_bytes:
-            return self._probed_at + 0.002
-        return self._probed_at + min(0.02 * 1.5**self._idle_probes, 0.25)
+            return self._probed_at + self._pause(0.002)
+        return self._probed_at + self._pause(min(0.02 * 1.5**self._idle_probes, 0.25))
 
     def verdicts(self, now: float) -> list[tuple[Peer, str]]:
         """The receivers that must be dropped now, each with the reason."""
@@ -215,8 +215,12 @@ class Sender:
             spacing = min(spacing, max(24_000, self.pacer.rate * 0.003))
         elif self._finder:
             spacing = min(spacing, max(24_000 * max(len(step.pending), 2), self.pacer.rate * 0.015))
-        pause = 0.04 if self._probe_wanted else 0.25
+        pause = self._pause(0.04 if self._probe_wanted else 0.25)
         return self._total_bytes - self._probed_bytes >= spacing or now - self._probed_at >= pause
+
+    def _pause(self, seconds: float) -> float:
+        """Each probe brings a report from every receiver, so a crowd is asked less often."""
+        return min(seconds * max(len(self.peers) / 12, 1) ** 1.5, 0.6)
 
     def _probe(self, now: float) -> Burst:
         kind, self._calling = PROBE_ALL if self._calling else PROBE_BUSY, False
