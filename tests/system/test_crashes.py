@@ -14,7 +14,7 @@ def delivered(site):
 
 def test_a_client_killed_in_placement_fetches_only_the_rest(site, background):
     site.fill([MIB] * 24)
-    site.start(1, "24MiB", "--rate", "60Mbit")
+    site.start(1, "24MiB", "--rate", "40Mbit")
     placing = background(site.place)
     eventually(lambda: site.client("c000").cached_bytes >= 14 * MIB)
     site.kill("c000")
@@ -25,7 +25,7 @@ def test_a_client_killed_in_placement_fetches_only_the_rest(site, background):
 
 def test_a_client_killed_in_a_round_fetches_only_the_rest(site, background):
     path = site.write("long", 24 * MIB)
-    site.start(1, 0, "--rate", "60Mbit")
+    site.start(1, 0, "--rate", "40Mbit")
     fetching = background(site.round, {"c000": path})
     eventually(lambda: any(p.stat().st_size > 14 * MIB for p in site.output("c000").iterdir()))
     site.kill("c000")
@@ -158,7 +158,7 @@ def test_files_are_added_removed_and_rewritten_after_placement(site):
 
 def test_a_file_is_rewritten_during_a_round(site, background):
     path = site.write("long", 16 * MIB)
-    site.start(2, 0, "--rate", "60Mbit")
+    site.start(2, 0, "--rate", "40Mbit")
     fetching = background(site.request, dict.fromkeys(site.names, path))
     eventually(lambda: delivered(site) > 3 * MIB)
     with (site.library / path).open("r+b") as stream:

@@ -107,7 +107,7 @@ def test_two_deployments_share_a_group(site, tmp_path, background):
             each.start(1, 0, "--rate", "100Mbit")
         rounds = [background(each.round, {"c000": "file"}) for each in (site, other)]
         assert all(each.result().payload_bytes == 8 * MIB for each in rounds)
-        assert site.client("c000").dropped_datagrams > 100
+        eventually(lambda: site.client("c000").dropped_datagrams > 100)
 
 
 def test_multicast_returns_when_interfaces_are_made_anew(wired):

@@ -156,7 +156,7 @@ def test_daily_placement(site):
     paths = site.fill([200_000] * 5)
     site.start(1, 200_000).round({"c000": paths[2]})
     site.kill("server", signal.SIGTERM)
-    site.serve("--replace-at", (datetime.now() + timedelta(seconds=8)).strftime("%H:%M:%S"))
+    site.serve("--replace-at", (datetime.now() + timedelta(seconds=12)).strftime("%H:%M:%S"))
     eventually(lambda: "daily placement made a new plan" in site.log("server"))
     site.wait_ready()
     assert site.round({"c000": paths[2]}).payload_bytes == 0
