@@ -196,10 +196,10 @@ class Sender:
 
     def _arrived(self, now: float) -> int:
         """Wire bytes sent so long ago that they are in buffers by now, and not on the way."""
+        if self._longest_path < _LOCAL_SECONDS:
+            return self._total_bytes
         then = now - 2.5 * self._longest_path
         place = bisect_left(self._log, then, key=lambda sent: sent.at)
-        if self._longest_path < _LOCAL_SECONDS or place == len(self._log):
-            return self._total_bytes
         return self._log[place - 1].total_bytes if place else 0
 
     def _sendable(self, quiet: set[Peer], blocked: set[Peer]) -> tuple[Outgoing, Block] | None:

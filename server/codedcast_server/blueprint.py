@@ -1,6 +1,7 @@
 """The plan in force, applied to the library as it is now."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -29,6 +30,10 @@ class SavedPlan:
     popularity: tuple[float, ...]
     active: float
     batch: int
+
+    def order(self, library: Iterable[str]) -> list[str]:
+        """The plan's files, and then those that it does not know, as the least popular."""
+        return [*self.paths, *sorted(set(library) - set(self.paths))]
 
     def save(self, state: Path) -> None:
         body = _SAVED_PLAN.dumps(self)
@@ -73,7 +78,7 @@ class Blueprint:
         self.saved, self.plan = saved, saved.plan
         self.generation = library.generation
         entries = dict(library.entries)
-        paths = [*saved.paths, *sorted(entries.keys() - set(saved.paths))]
+        paths = saved.order(entries)
         self.entries = [entries.get(path) for path in paths]
         self.sizes = np.array([entry.size if entry else 0 for entry in self.entries], np.int64)
         # This is more likely a wrong folder than a wish to empty every cache.

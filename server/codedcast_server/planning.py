@@ -127,7 +127,7 @@ class Planner:
         plan, rate = make_plan(request.scheme, scenario, current=self._placement.plan)
         hpf_rate, kept = predict(HPF, scenario) / scenario.file_bytes, False
         if current and request.min_gain > 0 and _comparable(current.plan, plan):
-            old_order = [*current.paths, *sorted(entries.keys() - set(current.paths))]
+            old_order = current.order(entries)
             old = scenario_for(old_order)
             old_rate = predict(current.plan, old) / old.file_bytes
             if rate >= old_rate * (1 - request.min_gain):
