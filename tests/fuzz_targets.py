@@ -24,12 +24,12 @@ from codedcast_coding.shares import (
 )
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
 from codedcast_coding.stripes import Stripe, stripe_digest
-from codedcast_protocol import admin
 from codedcast_protocol import messages as m
-from codedcast_protocol.blocks import Extent
-from codedcast_protocol.codec import FrameReader, ProtocolError
-from codedcast_protocol.datagram import Seal
-from codedcast_protocol.receiver import Receiver, Report
+from codedcast_protocol.control import admin
+from codedcast_protocol.control.codec import FrameReader, ProtocolError
+from codedcast_protocol.repair.blocks import Extent
+from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.receiver import Receiver, Report
 
 CONTENT = {Stripe(stripe_digest(d), len(d)): d for d in (b"small" * 40, b"tiny", b"large" * 27_000)}
 STRIPE = next(iter(CONTENT))

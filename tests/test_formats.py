@@ -9,8 +9,8 @@ from codedcast_coding.arrays import Grid, Subset
 from codedcast_coding.plan import Plan, Zone
 from codedcast_coding.shares import WHOLE, RandomShare, Scatter, SlotShare
 from codedcast_coding.stripes import Stripe, checksum, stripe_digest
-from codedcast_protocol.messages import Manifest
-from codedcast_server.blueprint import SavedPlan, load_plan
+from codedcast_protocol.control.messages import Manifest
+from codedcast_server.placement.targets import SavedPlan, load_plan
 from codedcast_server.registry import Registry
 
 DATA = bytes(range(251)) * 600

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterable
 
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.database import Database
-from codedcast_protocol.messages import MANIFEST, Manifest
+from codedcast_host.database import Database
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.messages import MANIFEST, Manifest
 
 CATALOG_SCHEMA = "CREATE TABLE IF NOT EXISTS manifests (key BLOB PRIMARY KEY, manifest BLOB);"
 

@@ -10,20 +10,21 @@ import trio
 from codedcast_coding.errors import InputError
 from codedcast_coding.steps import ArrayStep
 from codedcast_coding.stripes import Data
-from codedcast_protocol import messages
-from codedcast_protocol.address import Address
-from codedcast_protocol.admin import Refused
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Connection, Signal
-from codedcast_protocol.datagram import Seal
-from codedcast_protocol.files import describe
-from codedcast_protocol.interfaces import find_interface
+from codedcast_host.tasks import Signal
+from codedcast_host.text import describe
+from codedcast_protocol.control import messages
+from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import HEARTBEAT_SECONDS
-from codedcast_protocol.multicast import RECEIVE_BUFFER_BYTES, GroupReceiver
-from codedcast_protocol.receiver import Receiver
-from codedcast_protocol.tokens import RefusedError
+from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.receiver import Receiver
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.connection import Connection
+from codedcast_protocol.sockets.interfaces import find_interface
+from codedcast_protocol.sockets.multicast import RECEIVE_BUFFER_BYTES, GroupReceiver
+from codedcast_protocol.sockets.tokens import RefusedError
 
-from .parts import Parts
+from .components import Components
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +36,9 @@ _NAP_SECONDS = 0.02
 
 class Conversation:
     def __init__(
-        self, parts: Parts, connection: Connection, welcome: messages.Welcome, interface: str
+        self, client: Components, connection: Connection, welcome: messages.Welcome, interface: str
     ) -> None:
-        self._parts, self._connection = parts, connection
+        self._client, self._connection = client, connection
         self._welcome, self._interface = welcome, interface
         self._receiver = Receiver(Seal(welcome.run, welcome.key), trio.current_time())
         self._announced: dict[int, messages.Announce] = {}
@@ -49,26 +50,26 @@ class Conversation:
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
 
     async def run(self) -> None:
-        parts = self._parts
-        parts.uplink.connect(self._connection)
+        client = self._client
+        client.uplink.connect(self._connection)
         try:
             async with trio.open_nursery() as nursery:
-                for news in parts.store.take_news(everything=True):
-                    parts.uplink.send(news)
+                for news in client.store.take_news(everything=True):
+                    client.uplink.send(news)
                 buffer, mtu, trouble = await nursery.start(self._listen)
-                catalog = tuple(parts.store.catalog.by_key)
-                parts.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
+                catalog = tuple(client.store.catalog.by_key)
+                client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 for task in (self._work_forever, self._heartbeat, self._audit_forever):
                     nursery.start_soon(task)
                 while True:
                     message = await self._connection.receive(messages.FROM_SERVER)
-                    parts.uplink.heard_at = trio.current_time()
+                    client.uplink.heard_at = trio.current_time()
                     self._handle(message, nursery)
         finally:
-            parts.uplink.connect(None)
+            client.uplink.connect(None)
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
-        parts = self._parts
+        client = self._client
         match message:
             case messages.Announce(extent, step, role) if extent.symbol_size:
                 self._announced[extent.first_block] = message
@@ -88,11 +89,11 @@ class Conversation:
                 for number in self._fetches.keys() & numbers:
                     self._fetches[number].cancel()
             case messages.Found() | messages.Listing():
-                parts.uplink.on_answer(message)
+                client.uplink.on_answer(message)
             case messages.Gone():
-                parts.downloads.on_gone(message)
+                client.downloads.on_gone(message)
             case messages.Tidy():
-                self._queue.send_nowait(partial(parts.worker.tidy, message))
+                self._queue.send_nowait(partial(client.worker.tidy, message))
             case messages.Audit():
                 self._audits += 1
                 self._audit_due.notify()
@@ -131,7 +132,7 @@ class Conversation:
                 socket.close()
 
     async def _receive(self, socket: GroupReceiver) -> None:
-        receiver, counters = self._receiver, self._parts.counters
+        receiver, counters = self._receiver, self._client.counters
         longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
         flowing_since = drained_at = lateness = 0.0
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
@@ -158,8 +159,8 @@ class Conversation:
                     lateness += (trio.current_time() - wake_at - lateness) / 4
 
     def _hint(self, granted: int) -> None:
-        if granted < _SMALL_BUFFER_BYTES and not self._parts.counters.buffer_hinted:
-            self._parts.counters.buffer_hinted = True
+        if granted < _SMALL_BUFFER_BYTES and not self._client.counters.buffer_hinted:
+            self._client.counters.buffer_hinted = True
             log.warning(
                 "the receive buffer is only %d KiB, which limits speed; to raise it: "
                 "sysctl -w net.core.rmem_max=4194304",
@@ -183,13 +184,13 @@ class Conversation:
             self._queue.send_nowait(partial(self._use, announce, payload))
 
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
-        await self._parts.worker.use(announce, payload)
+        await self._client.worker.use(announce, payload)
         self._receiver.finish(announce.extent.first_block)
         self._collect()
 
     async def _start_over(self) -> None:
         self._report()
-        self._parts.downloads.ask_again()
+        self._client.downloads.ask_again()
 
     async def _work_forever(self) -> None:
         while True:
@@ -197,12 +198,12 @@ class Conversation:
 
     async def _fetch(self, fetch: messages.Fetch) -> None:
         with self._fetches[fetch.number]:
-            self._parts.uplink.send(await self._parts.output.fetch(fetch))
+            self._client.uplink.send(await self._client.output.fetch(fetch))
         del self._fetches[fetch.number]
 
     def _report(self) -> None:
         self._reported_at = trio.current_time()
-        self._parts.uplink.send(self._receiver.report(self._reported_at))
+        self._client.uplink.send(self._receiver.report(self._reported_at))
 
     async def _heartbeat(self) -> None:
         """Probes prompt most reports. These tell the server when no probe gets through."""
@@ -214,11 +215,11 @@ class Conversation:
                 _BUSY_HEARTBEAT_SECONDS if worried else HEARTBEAT_SECONDS
             ):
                 self._report()
-            self._parts.worker.send_news()
+            self._client.worker.send_news()
 
     async def _audit_forever(self) -> None:
         """When asked to, and when damage turns up: it seldom comes alone."""
-        store = self._parts.store
+        store = self._client.store
         known = store.damaged
         while True:
             while not self._audits and store.damaged == known:
@@ -230,6 +231,6 @@ class Conversation:
             if store.damaged > known:
                 log.warning("dropped %d damaged or missing shares", store.damaged - known)
             known = store.damaged
-            self._parts.worker.send_news()
+            self._client.worker.send_news()
             for _ in range(asked):
-                self._parts.uplink.send(messages.Audited())
+                self._client.uplink.send(messages.Audited())

@@ -10,20 +10,21 @@ from pathlib import Path
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol.address import Address
-from codedcast_protocol.admin import Refused
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Connection, first_error, listen
-from codedcast_protocol.files import describe, printable
-from codedcast_protocol.http import serve_http
-from codedcast_protocol.interfaces import find_interface
+from codedcast_host.http import serve_http
+from codedcast_host.tasks import first_error
+from codedcast_host.text import describe, printable
+from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
 from codedcast_protocol.limits import GREETING_SECONDS, check_name
-from codedcast_protocol.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
-from codedcast_protocol.tokens import RefusedError, pinning_context, read_token
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.connection import Connection, listen
+from codedcast_protocol.sockets.interfaces import find_interface
+from codedcast_protocol.sockets.tokens import RefusedError, pinning_context, read_token
 
+from .components import Components
 from .conversation import Conversation
 from .gateway import Gateway
-from .parts import Parts
 from .store import Store
 
 log = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ class Settings:
 
 
 async def run_client(
-    settings: Settings, *, task_status: trio.TaskStatus[Parts] = trio.TASK_STATUS_IGNORED
+    settings: Settings, *, task_status: trio.TaskStatus[Components] = trio.TASK_STATUS_IGNORED
 ) -> None:
     check_name(settings.name)
     with trio.move_on_after(3):  # A server that was started just now is about to write it.
@@ -56,21 +57,21 @@ async def run_client(
         find_interface(settings.interface)
     with ExitStack() as resources:
         store = resources.enter_context(closing(Store(settings.store, settings.cache_size)))
-        parts = Parts(store, settings.output)
+        client = Components(store, settings.output)
         listeners = settings.http and await listen(settings.http, "HTTP", resources)
         log.info("store %s holds %s bytes; output to %s", store.folder, store.used, settings.output)
         async with trio.open_nursery() as nursery:
             if settings.http and listeners:
                 port = listeners[0].socket.getsockname()[1]
                 log.info("gateway at http://%s/", Address(settings.http.host, port).reachable())
-                nursery.start_soon(serve_http, listeners, Gateway(parts).handle)
-            task_status.started(parts)
-            await _Caller(settings, parts).stay_connected()
+                nursery.start_soon(serve_http, listeners, Gateway(client).handle)
+            task_status.started(client)
+            await _Caller(settings, client).stay_connected()
 
 
 class _Caller:
-    def __init__(self, settings: Settings, parts: Parts) -> None:
-        self._settings, self._parts = settings, parts
+    def __init__(self, settings: Settings, client: Components) -> None:
+        self._settings, self._client = settings, client
         self._ever_welcomed = False
         self._pause, self._complaint = _FIRST_PAUSE, ""
 
@@ -109,7 +110,7 @@ class _Caller:
             with trio.fail_after(2 * GREETING_SECONDS):
                 await secure.do_handshake()
                 connection.send(token.greeting("client", secure.getpeercert(True)))
-                join = Join(settings.name, self._parts.store.identity, settings.cache_size)
+                join = Join(settings.name, self._client.store.identity, settings.cache_size)
                 connection.send(FROM_CLIENT.frame(join))
                 nursery.start_soon(connection.write_forever)
                 welcome = await connection.receive(FROM_SERVER)
@@ -123,5 +124,5 @@ class _Caller:
             # On the server's own host, listen where it sends.
             nearest = welcome.source if ipaddress.ip_address(own).is_loopback else own
             await Conversation(
-                self._parts, connection, welcome, settings.interface or nearest
+                self._client, connection, welcome, settings.interface or nearest
             ).run()

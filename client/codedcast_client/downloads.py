@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import Data, Stripe
-from codedcast_protocol.connection import Signal
-from codedcast_protocol.messages import FromClient, Gone, Manifest, Unwant, Want
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Unwant, Want
 
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6

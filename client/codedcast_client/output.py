@@ -13,8 +13,8 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.shares import WHOLE, MissingPiecesError
 from codedcast_coding.stripes import Data, checksum
-from codedcast_protocol.files import describe, printable
-from codedcast_protocol.messages import Fetch, Fetched, Manifest
+from codedcast_host.text import describe, printable
+from codedcast_protocol.control.messages import Fetch, Fetched, Manifest
 
 from .downloads import Downloads, FileChangedError
 from .store import Store

@@ -21,11 +21,11 @@ from blake3 import blake3
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.shares import MissingPiecesError, Share, covers
 from codedcast_coding.stripes import DIGEST_BYTES, Data, Stripe
-from codedcast_protocol.bookkeeping import SMALL_SHARE_BYTES
-from codedcast_protocol.codec import Codec, ProtocolError
-from codedcast_protocol.database import Database
-from codedcast_protocol.files import lock_folder, open_regular, read_record, write_record
-from codedcast_protocol.messages import Holdings
+from codedcast_host.database import Database
+from codedcast_host.files import lock_folder, open_regular, read_record, write_record
+from codedcast_protocol.control.bookkeeping import SMALL_SHARE_BYTES
+from codedcast_protocol.control.codec import Codec, ProtocolError
+from codedcast_protocol.control.messages import Holdings
 
 from .catalog import CATALOG_SCHEMA, Catalog
 

@@ -5,8 +5,16 @@ from itertools import count
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol.connection import Connection, Signal
-from codedcast_protocol.messages import FROM_CLIENT, Browse, Found, FromClient, Listing, Lookup
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.messages import (
+    FROM_CLIENT,
+    Browse,
+    Found,
+    FromClient,
+    Listing,
+    Lookup,
+)
+from codedcast_protocol.sockets.connection import Connection
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 

@@ -9,8 +9,8 @@ import trio
 from codedcast_coding.shares import WHOLE, MissingPiecesError, Share, covers
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
-from codedcast_protocol.files import describe
-from codedcast_protocol.messages import Announce, Fill, Tidy, Trouble
+from codedcast_host.text import describe
+from codedcast_protocol.control.messages import Announce, Fill, Tidy, Trouble
 
 from .downloads import Downloads
 from .store import Store

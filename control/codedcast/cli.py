@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol.files import describe, printable
+from codedcast_host.text import describe, printable
 
 from .commands import client, demo, get, members, place, plan, round, serve, simulate, status
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from codedcast_protocol.admin import Progress, Reporter
-from codedcast_protocol.files import printable
-from codedcast_protocol.units import format_size
+from codedcast_host.text import printable
+from codedcast_host.units import format_size
+from codedcast_protocol.control.admin import Progress, Reporter
 
 
 def print_json(fields: dict[str, Any]) -> None:

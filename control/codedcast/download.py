@@ -9,9 +9,9 @@ from typing import BinaryIO
 from urllib.parse import quote
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_protocol.address import Address
-from codedcast_protocol.admin import Progress, Reporter
-from codedcast_protocol.files import describe
+from codedcast_host.text import describe
+from codedcast_protocol.control.admin import Progress, Reporter
+from codedcast_protocol.sockets.address import Address
 
 _PATIENCE_SECONDS = 900.0  # The link may be slow and busy.
 

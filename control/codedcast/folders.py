@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from codedcast_protocol.address import Address, parse_address
 from codedcast_protocol.limits import DEFAULT_PORT
+from codedcast_protocol.sockets.address import Address, parse_address
 
 
 def server_state() -> Path:

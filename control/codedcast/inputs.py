@@ -12,10 +12,10 @@ from codedcast_coding import popularity
 from codedcast_coding.errors import InputError
 from codedcast_coding.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.stripes import Floats, Ints
-from codedcast_protocol.files import describe
+from codedcast_host.text import describe
+from codedcast_host.units import parse_size
 from codedcast_protocol.limits import MAX_FILES
-from codedcast_protocol.units import parse_size
-from codedcast_server.folder import Folder
+from codedcast_server.library.folder import Folder
 
 from .display import note
 

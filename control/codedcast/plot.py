@@ -10,7 +10,7 @@ from codedcast_coding.analysis import popularity_groups
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.plan import Scenario
 from codedcast_coding.schemes import paper_setting
-from codedcast_protocol.admin import Progress, Reporter
+from codedcast_protocol.control.admin import Progress, Reporter
 
 from .forecast import RATES, forecast
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol import admin
-from codedcast_protocol.codec import FrameReader, ProtocolError
-from codedcast_protocol.files import describe
+from codedcast_host.text import describe
+from codedcast_protocol.control import admin
+from codedcast_protocol.control.codec import FrameReader, ProtocolError
 from codedcast_protocol.limits import GREETING_SECONDS, SILENCE_SECONDS
-from codedcast_protocol.tokens import RefusedError, pinning_context, read_token
+from codedcast_protocol.sockets.tokens import RefusedError, pinning_context, read_token
 
 from .folders import find_server
 

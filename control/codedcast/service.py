@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol.connection import first_error
+from codedcast_host.tasks import first_error
 
 log = logging.getLogger(__name__)
 

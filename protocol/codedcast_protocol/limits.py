@@ -1,5 +1,7 @@
 """Limits and defaults that both ends know. docs/security.md lists them for operators."""
 
+import os
+
 from codedcast_coding.errors import InputError
 
 PROTOCOL_VERSION = 1
@@ -21,7 +23,6 @@ MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096
 MAX_NAME_LENGTH = 64
-MAX_HTTP_CONNECTIONS = 256
 
 HEARTBEAT_SECONDS = 4.0
 SILENCE_SECONDS = 40.0  # A control connection that is silent this long is closed.
@@ -36,3 +37,12 @@ def check_name(name: str) -> str:
             "characters, without '=' or '/'"
         )
     return name
+
+
+def check_path(path: str) -> str:
+    """A library path is relative, and cannot lead out of the folder that it is joined to."""
+    if "\0" in path or not {"", ".", ".."}.isdisjoint(path.split("/")):
+        raise InputError(f"{path[:200]!r} is not a path inside the library, like films/a.mp4")
+    if len(os.fsencode(path)) > MAX_PATH_BYTES:
+        raise InputError(f"a path is longer than the limit of {MAX_PATH_BYTES} bytes")
+    return path

@@ -12,10 +12,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_protocol.admin import Hello
-from codedcast_protocol.files import write_atomically
+from codedcast_host.files import write_atomically
+from codedcast_protocol.control.admin import Hello
 from codedcast_protocol.limits import PROTOCOL_VERSION
-from codedcast_protocol.tokens import ROLES, RefusedError, Token, read_token
+from codedcast_protocol.sockets.tokens import ROLES, RefusedError, Token, read_token
 
 
 class Credentials:

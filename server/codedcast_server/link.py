@@ -10,19 +10,20 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data
-from codedcast_protocol import datagram
-from codedcast_protocol.address import Address
-from codedcast_protocol.admin import Refused
-from codedcast_protocol.blocks import Extent
-from codedcast_protocol.connection import Signal
-from codedcast_protocol.interfaces import Interface, find_interface
-from codedcast_protocol.messages import Announce, Fill, Payload, Ready, Reset, Welcome
-from codedcast_protocol.multicast import GroupSender, group_version
-from codedcast_protocol.outgoing import Tally
-from codedcast_protocol.receiver import Report
-from codedcast_protocol.sender import BURST_SECONDS, DEAF, SLOW, STALLED, Sender
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.messages import Announce, Fill, Payload, Ready, Reset, Welcome
+from codedcast_protocol.repair import datagram
+from codedcast_protocol.repair.blocks import Extent
+from codedcast_protocol.repair.outgoing import Tally
+from codedcast_protocol.repair.receiver import Report
+from codedcast_protocol.repair.sender import BURST_SECONDS, DEAF, SLOW, STALLED, Sender
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.interfaces import Interface, find_interface
+from codedcast_protocol.sockets.multicast import GroupSender, group_version
 
-from .session import MULTICAST, UNICAST, Session
+from .route import MULTICAST, UNICAST
+from .session import Session
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ class Link:
         overhead = datagram.header_bytes(self._ip_version) + datagram.ETHERNET_BYTES
         self.sender = Sender(_new_seal(), rate, overhead)
         self.on_reset: list[Callable[[Session], None]] = []
+        self.is_filled: Callable[[Session], bool] = lambda session: True
         self.changed = Signal()  # There may be room, or work, for another step.
         self._wake = Signal()
 
@@ -74,29 +76,36 @@ class Link:
         self.sender.seal = _new_seal()
 
     def attach(self, session: Session, ready: Ready) -> None:
-        session.peer = self.sender.add_peer(session.name, max(ready.buffer, 32_000))
-        session.mtu, session.socket_trouble = ready.mtu, ready.trouble
+        session.route.peer = self.sender.add_peer(session.name, max(ready.buffer, 32_000))
+        session.route.mtu, session.route.socket_trouble = ready.mtu, ready.trouble
         if ready.trouble or (self._interface.loopback and not session.local):
             self._switch(session, UNICAST, DEAF)
         self._wake.notify()
 
     def detach(self, session: Session) -> None:
         self._forget(session)
-        if session.peer and self.sender.peers.get(session.name) is session.peer:
+        if session.route.peer and self.sender.peers.get(session.name) is session.route.peer:
             del self.sender.peers[session.name]
 
     def on_report(self, session: Session, report: Report) -> None:
-        if (peer := session.peer) is None:
+        if (peer := session.route.peer) is None:
             return
         now, before = trio.current_time(), peer.sequence
         self.sender.on_report(peer, report, now)
-        was_stalled, session.stalled = session.stalled, False
-        session.dropped_datagrams = report.dropped
+        was_stalled, session.route.stalled = session.route.stalled, False
+        session.route.dropped_datagrams = report.dropped
         for number in report.done:
-            session.unicast_steps.pop(number, None)
+            session.route.unicast_steps.pop(number, None)
         hears = peer.sequence > before and report.age < 1.5
-        catching_up = session.reason == SLOW and (session.unicast_steps or not session.full)
-        if hears and session.transport != MULTICAST and now >= session.retry_at and not catching_up:
+        catching_up = session.route.reason == SLOW and (
+            session.route.unicast_steps or not self.is_filled(session)
+        )
+        if (
+            hears
+            and session.route.transport != MULTICAST
+            and now >= session.route.retry_at
+            and not catching_up
+        ):
             self._switch(session, MULTICAST)
         self._wake.notify()
         if report.done or was_stalled:
@@ -109,7 +118,7 @@ class Link:
         """Whether to make another step: for the group, or for one unicast client."""
         if session is None:
             return self.sender.wants_more(trio.current_time(), urgent=urgent)
-        return sum(session.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
+        return sum(session.route.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
 
     async def ship(self, shipment: Shipment, session: Session | None) -> None:
         if not shipment.announcements:
@@ -120,10 +129,10 @@ class Link:
             await self._unicast(shipment, session)
             return
         audience = list(shipment.announcements)
-        mtu = min(self._mtu, *(each.mtu for each in audience))
+        mtu = min(self._mtu, *(each.route.mtu for each in audience))
         extent = self.sender.submit(
             shipment.payload,
-            [each.peer for each in audience if each.peer],
+            [each.route.peer for each in audience if each.route.peer],
             datagram.symbol_size(mtu, self._ip_version),
             trio.current_time(),
             urgent=shipment.urgent,
@@ -135,12 +144,12 @@ class Link:
 
     def explain(self, session: Session) -> str:
         """Why a client is served by unicast, as far as the server can tell."""
-        if session.transport != UNICAST:
-            return "not answering" if session.stalled or session.name in self.quiet() else ""
-        if session.reason == SLOW:
+        if session.route.transport != UNICAST:
+            return "not answering" if session.route.stalled or session.name in self.quiet() else ""
+        if session.route.reason == SLOW:
             return "much slower than the others, so it catches up by itself"
-        if session.socket_trouble:
-            return session.socket_trouble
+        if session.route.socket_trouble:
+            return session.route.socket_trouble
         if self._interface.loopback and not session.local:
             return "hears no multicast: the server keeps it on loopback; give serve --interface"
         if self._socket.error:
@@ -188,26 +197,26 @@ class Link:
             await trio.sleep(0.1)
             for peer, verdict in self.sender.verdicts(trio.current_time()):
                 session = self._sessions[peer.name]
-                if session.transport == UNICAST:
+                if session.route.transport == UNICAST:
                     peer.verdict = None
                 elif verdict == STALLED:
                     log.warning("%s does not answer; it will catch up later", session.name)
                     self._reset(session)
-                    session.stalled = True
+                    session.route.stalled = True
                 else:
                     self._switch(session, UNICAST, verdict)
-            if any(s.peer and not s.transport for s in self._sessions.values()):
+            if any(s.route.peer and not s.route.transport for s in self._sessions.values()):
                 self.sender.call_all()
                 self._wake.notify()
 
     def _switch(self, session: Session, transport: str, reason: str = "") -> None:
-        now, first = trio.current_time(), not session.transport
-        if session.peer and session.peer.steps:
+        now, first = trio.current_time(), not session.route.transport
+        if session.route.peer and session.route.peer.steps:
             # It failed with data on the way, so wait longer each time before trying again.
-            session.strikes = 1 + session.strikes * (now < session.retry_at + 600)
-            session.retry_at = now + min(2**session.strikes, 300)
-        session.transport, session.reason = transport, reason
-        session.switched.notify()
+            session.route.strikes = 1 + session.route.strikes * (now < session.route.retry_at + 600)
+            session.route.retry_at = now + min(2**session.route.strikes, 300)
+        session.route.transport, session.route.reason = transport, reason
+        session.route.switched.notify()
         if transport == UNICAST:
             log.warning("%s is served by unicast: %s", session.name, self.explain(session))
         elif not first:
@@ -219,18 +228,18 @@ class Link:
         session.send(Reset())
 
     def _forget(self, session: Session) -> None:
-        if session.peer:
-            self.sender.drop(session.peer)
-        session.epoch += 1
-        session.unicast_steps.clear()
+        if session.route.peer:
+            self.sender.drop(session.route.peer)
+        session.route.epoch += 1
+        session.route.unicast_steps.clear()
         for forget in self.on_reset:
             forget(session)
         self.changed.notify()
 
     async def _unicast(self, shipment: Shipment, session: Session) -> None:
-        payload, epoch = memoryview(shipment.payload), session.epoch
+        payload, epoch = memoryview(shipment.payload), session.route.epoch
         extent = Extent(self.sender.reserve_step(), len(payload), 0)
-        session.unicast_steps[extent.first_block] = len(payload)
+        session.route.unicast_steps[extent.first_block] = len(payload)
         self._charge(session.send(Announce(extent, *shipment.announcements[session])), shipment)
         size = _UNICAST_FRAME_BYTES
         if self._capped:  # It takes turns with the group's bursts, so a turn must be as long.
@@ -239,7 +248,7 @@ class Link:
             part = Payload(bytes(payload[start : start + size]))
             await trio.sleep_until(self._charge(session.send(part), shipment))
             await session.connection.flush()
-            if session.epoch != epoch:
+            if session.route.epoch != epoch:
                 return
 
     def _charge(self, size: int, shipment: Shipment) -> float:

@@ -9,10 +9,10 @@ from pathlib import Path
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.plan import Plan
 from codedcast_coding.shares import Scatter
-from codedcast_protocol.files import read_record, write_record
+from codedcast_host.files import read_record, write_record
+from codedcast_protocol.control.messages import Join
 from codedcast_protocol.limits import MAX_CLIENTS, check_name
-from codedcast_protocol.messages import Join
-from codedcast_protocol.tokens import RefusedError
+from codedcast_protocol.sockets.tokens import RefusedError
 
 STATE_FORMAT = 1  # Of the whole state folder.
 

@@ -6,17 +6,17 @@ from contextlib import ExitStack
 
 import trio
 
-from codedcast_protocol.address import Address
-from codedcast_protocol.connection import listen
-from codedcast_protocol.files import lock_folder, write_atomically
-from codedcast_protocol.http import serve_http
+from codedcast_host.files import lock_folder, write_atomically
+from codedcast_host.http import serve_http
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.connection import listen
 
-from .core import Core, Settings
-from .door import Door
-from .folder import Folder
-from .library import Progress
+from .components import Components, Settings
+from .connections.admission import Admission
+from .library.folder import Folder
+from .library.index import Progress
 from .status import monitor
-from .upkeep import replace_daily, watch_library
+from .timers import replace_daily, watch_library
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ async def run_server(
     settings: Settings,
     progress: Progress = lambda done, total: None,
     *,
-    task_status: trio.TaskStatus[Core] = trio.TASK_STATUS_IGNORED,
+    task_status: trio.TaskStatus[Components] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     Folder(settings.library, settings.state)  # Refuse a bad library before making any state.
     with ExitStack() as resources:
@@ -35,24 +35,24 @@ async def run_server(
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
         address = Address(settings.listen.host, listeners[0].socket.getsockname()[1])
         write_atomically(settings.state / "address", f"{address.reachable()}\n".encode())
-        core = Core(settings, resources)
-        await trio.to_thread.run_sync(core.library.scan, progress, abandon_on_cancel=True)
+        server = Components(settings, resources)
+        await trio.to_thread.run_sync(server.library.scan, progress, abandon_on_cancel=True)
         async with trio.open_nursery() as nursery:
-            for task in (core.link.run, core.placement.run, core.pump):
+            for task in (server.link.run, server.placement.run, server.pump):
                 nursery.start_soon(task)
-            nursery.start_soon(watch_library, core)
+            nursery.start_soon(watch_library, server)
             if settings.replace_at is not None:
-                nursery.start_soon(replace_daily, core, settings.replace_at)
+                nursery.start_soon(replace_daily, server, settings.replace_at)
             if monitors:
-                nursery.start_soon(serve_http, monitors, monitor(core))
-            nursery.start_soon(trio.serve_listeners, Door(core).handle, listeners)
-            task_status.started(core)
+                nursery.start_soon(serve_http, monitors, monitor(server))
+            nursery.start_soon(trio.serve_listeners, Admission(server).handle, listeners)
+            task_status.started(server)
             log.info(
                 "serving %s files (%s bytes, %s of them hashed now) on %s; multicast to %s on %s",
-                *(f"{n:,}" for n in (len(core.library.paths), core.library.total_bytes)),
-                f"{core.library.hashed_bytes:,}",
+                *(f"{n:,}" for n in (len(server.library.paths), server.library.total_bytes)),
+                f"{server.library.hashed_bytes:,}",
                 address,
                 settings.group,
                 settings.interface.name,
             )
-            log.info("clients need a copy of %s", core.credentials.path("client"))
+            log.info("clients need a copy of %s", server.credentials.path("client"))

@@ -7,72 +7,75 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from codedcast_coding.shares import Scatter
-from codedcast_protocol.admin import ClientStatus, Status
-from codedcast_protocol.http import Exchange, Handler
+from codedcast_host.http import Exchange, Handler
+from codedcast_protocol.control.admin import ClientStatus, Status
 
-from .blueprint import ORPHANED
-from .core import Core
+from .components import Components
+from .placement.targets import ORPHANED
 from .registry import Enrolment
-from .session import MULTICAST
+from .route import MULTICAST
 
 
-def status(core: Core) -> Status:
-    blueprint, delivery = core.placement.blueprint, core.delivery
-    warning = ORPHANED if blueprint and blueprint.orphaned else ""
-    if not core.library.folder.present():
+def status(server: Components) -> Status:
+    targets, delivery = server.placement.targets, server.delivery
+    warning = ORPHANED if targets and targets.orphaned else ""
+    if not server.library.folder.present():
         warning = "The library is empty or unmounted."
     return Status(
         warning=warning,
-        library=str(core.library.folder.root),
-        files=len(core.library.paths),
-        library_bytes=core.library.total_bytes,
-        scheme=blueprint.plan.scheme if blueprint else None,
-        plan=blueprint.saved.description if blueprint else "Nothing is placed yet.",
-        clients=tuple(_client(core, client) for _, client in sorted(core.registry.clients.items())),
-        rate=core.link.sender.pacer.rate * 8,
+        library=str(server.library.folder.root),
+        files=len(server.library.paths),
+        library_bytes=server.library.total_bytes,
+        scheme=targets.plan.scheme if targets else None,
+        plan=targets.saved.description if targets else "Nothing is placed yet.",
+        clients=tuple(
+            _client(server, client) for _, client in sorted(server.registry.clients.items())
+        ),
+        rate=server.link.sender.pacer.rate * 8,
         payload_bytes=delivery.total.payload,
         wire_bytes=delivery.total.wire,
         hpf_bytes=delivery.hpf_bytes,
-        placement_wire_bytes=core.placement.total.wire,
-        refused_connections=core.refused_connections,
+        placement_wire_bytes=server.placement.total.wire,
+        refused_connections=server.refused_connections,
     )
 
 
-def _client(core: Core, client: Enrolment) -> ClientStatus:
-    blueprint, slot = core.placement.blueprint, None
-    for layout in blueprint.plan.layouts if blueprint else ():
+def _client(server: Components, client: Enrolment) -> ClientStatus:
+    targets, slot = server.placement.targets, None
+    for layout in targets.plan.layouts if targets else ():
         if client.number is not None and not isinstance(layout, Scatter):
             slot = client.number % layout.slots
-    session = core.sessions.get(client.name)
+    session = server.sessions.get(client.name)
     if session is None:
         return ClientStatus(client.name, "offline", slot, client.cache_size)
-    state = "ready" if session.full or not blueprint else "placing"
-    notes = (core.link.explain(session), session.store_trouble)
+    cache = server.placement.caches[session]
+    state = "ready" if cache.full or not targets else "placing"
+    notes = (server.link.explain(session), cache.store_trouble)
     return ClientStatus(
         name=client.name,
-        state=state if session.transport else "joining",
+        state=state if session.route.transport else "joining",
         slot=slot,
         cache_size=client.cache_size,
-        transport=session.transport,
+        transport=session.route.transport,
         note="; ".join(filter(None, notes)),
-        cached_bytes=session.cached_bytes,
-        planned_bytes=session.planned_bytes,
-        loss=session.peer.loss if session.peer else 0.0,
-        dropped_datagrams=session.dropped_datagrams,
+        cached_bytes=cache.cached_bytes,
+        planned_bytes=cache.planned_bytes,
+        loss=session.route.peer.loss if session.route.peer else 0.0,
+        dropped_datagrams=session.route.dropped_datagrams,
     )
 
 
-def monitor(core: Core) -> Handler:
+def monitor(server: Components) -> Handler:
     """Answers /metrics and /healthz."""
     registry = CollectorRegistry()
-    registry.register(_Metrics(core))
+    registry.register(_Metrics(server))
 
     async def handle(exchange: Exchange) -> None:
         if exchange.path == "/metrics":
             await exchange.reply_metrics(registry)
         elif exchange.path != "/healthz":
             await exchange.reply(404, "try /metrics or /healthz\n")
-        elif core.library.folder.present():
+        elif server.library.folder.present():
             await exchange.reply(200, "ok\n")
         else:
             await exchange.reply(503, "the library is empty or unmounted\n")
@@ -81,11 +84,11 @@ def monitor(core: Core) -> Handler:
 
 
 class _Metrics(Collector):
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    def __init__(self, server: Components) -> None:
+        self._server = server
 
     def collect(self) -> Iterator[Metric]:
-        now = status(self._core)
+        now = status(self._server)
         for name, text, count in (
             ("delivery_payload_bytes", "Payload sent for requests", now.payload_bytes),
             ("delivery_wire_bytes", "The same with headers and repair", now.wire_bytes),

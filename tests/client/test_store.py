@@ -10,7 +10,7 @@ from codedcast_client.store import Store
 from codedcast_coding.arrays import Subset
 from codedcast_coding.shares import WHOLE, MissingPiecesError, SlotShare
 from codedcast_coding.stripes import Stripe, stripe_digest
-from codedcast_protocol import bookkeeping
+from codedcast_protocol.control import bookkeeping
 
 
 def whole(size):

@@ -4,10 +4,10 @@ import heapq
 import random
 from itertools import count
 
-from codedcast_protocol.datagram import Seal
-from codedcast_protocol.outgoing import Tally
-from codedcast_protocol.receiver import Receiver
-from codedcast_protocol.sender import Sender
+from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.outgoing import Tally
+from codedcast_protocol.repair.receiver import Receiver
+from codedcast_protocol.repair.sender import Sender
 
 SYMBOL, OVERHEAD = 1440, 74
 HEADERS = 42

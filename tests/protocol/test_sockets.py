@@ -7,9 +7,9 @@ import socket
 import pytest
 import trio
 
-from codedcast_protocol.address import Address
-from codedcast_protocol.interfaces import find_interface
-from codedcast_protocol.multicast import GroupReceiver, GroupSender
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.interfaces import find_interface
+from codedcast_protocol.sockets.multicast import GroupReceiver, GroupSender
 
 
 @pytest.fixture

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 
 from codedcast import InputError
 from codedcast_coding.erasure import repair_symbols
-from codedcast_protocol import admin, messages
-from codedcast_protocol.address import parse_address
-from codedcast_protocol.blocks import Extent
-from codedcast_protocol.codec import FrameReader, ProtocolError
-from codedcast_protocol.datagram import Seal
-from codedcast_protocol.files import check_path
-from codedcast_protocol.receiver import Receiver
-from codedcast_protocol.units import parse_rate, parse_size
+from codedcast_host.units import parse_rate, parse_size
+from codedcast_protocol.control import admin, messages
+from codedcast_protocol.control.codec import FrameReader, ProtocolError
+from codedcast_protocol.limits import check_path
+from codedcast_protocol.repair.blocks import Extent
+from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.receiver import Receiver
+from codedcast_protocol.sockets.address import parse_address
 
 from ..fuzz_targets import SAMPLES, TARGETS
 

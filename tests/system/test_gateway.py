@@ -13,7 +13,7 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from codedcast_protocol.address import parse_address
+from codedcast_protocol.sockets.address import parse_address
 
 from ..testbed import MIB, eventually
 

@@ -81,7 +81,7 @@ def test_a_stock_receive_buffer_brings_no_storm_of_repairs(wired):
     path = wired.write("long", 24 * MIB)
     wired.serve("--rate", "10Gbit")
     # The kernel's cap is one setting for all namespaces, so the client asks for that much instead.
-    stock = "import codedcast_protocol.multicast as m; m.RECEIVE_BUFFER_BYTES = 212_992"
+    stock = "import codedcast_protocol.sockets.multicast as m; m.RECEIVE_BUFFER_BYTES = 212_992"
     name = wired.add_client(0, patch=stock)
     wired.wait_ready()
     assert wired.round({name: path}).wire_bytes < 1.1 * 24 * MIB

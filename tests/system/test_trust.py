@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import pytest
 
-from codedcast_protocol import admin
-from codedcast_protocol.address import parse_address
+from codedcast_protocol.control import admin
 from codedcast_protocol.limits import MAX_STRANGERS
-from codedcast_protocol.tokens import pinning_context, read_token
+from codedcast_protocol.sockets.address import parse_address
+from codedcast_protocol.sockets.tokens import pinning_context, read_token
 
 from ..testbed import MIB, eventually
 

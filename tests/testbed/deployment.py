@@ -17,7 +17,7 @@ from urllib.parse import quote
 import numpy as np
 
 from codedcast.remote import Remote, UnreachableError
-from codedcast_protocol import admin
+from codedcast_protocol.control import admin
 
 MIB = 1 << 20
 

@@ -3,9 +3,9 @@
 from html import escape
 from urllib.parse import quote
 
-from codedcast_protocol.files import printable
-from codedcast_protocol.messages import Listing
-from codedcast_protocol.units import format_size
+from codedcast_host.text import printable
+from codedcast_host.units import format_size
+from codedcast_protocol.control.messages import Listing
 
 _STYLE = (
     "body{font:16px system-ui,sans-serif;max-width:50em;margin:2em auto;padding:0 1em}"

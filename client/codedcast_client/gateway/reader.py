@@ -8,10 +8,10 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.shares import WHOLE, MissingPiecesError
 from codedcast_coding.stripes import Data, Stripe
-from codedcast_protocol.messages import Browse, Found, Listing, Lookup, Manifest
+from codedcast_protocol.control.messages import Browse, Found, Listing, Lookup, Manifest
 
+from ..components import Components
 from ..downloads import Download
-from ..parts import Parts
 from ..uplink import OfflineError
 
 _AHEAD_BYTES = 8 << 20  # For each reader: what a stalled one can still cost the link.
@@ -27,14 +27,14 @@ class NotFoundError(CodedcastError):
 
 
 class Reader:
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, client: Components) -> None:
+        self._client = client
         self._recent: OrderedDict[str, Manifest] = OrderedDict()
         self._readers = 0
 
     async def find(self, path: str, *, counted: bool) -> Manifest:
         """The file's current manifest; without the server, that of a wholly cached copy."""
-        uplink, cached = self._parts.uplink, self._cached(path)
+        uplink, cached = self._client.uplink, self._cached(path)
         known = self._recent.get(path) or cached
         lookup = Lookup(next(uplink.numbers), path, counted, known.key if known else b"")
         try:
@@ -54,7 +54,7 @@ class Reader:
         return manifest
 
     async def browse(self, prefix: str, after: str) -> Listing | None:
-        uplink = self._parts.uplink
+        uplink = self._client.uplink
         try:
             answer = await uplink.ask(
                 Browse(next(uplink.numbers), prefix, after), self._patience(has_fallback=True)
@@ -65,7 +65,7 @@ class Reader:
         return answer
 
     def browse_cache(self, prefix: str, after: str) -> Listing:
-        paths = self._parts.store.catalog.by_path.copy()
+        paths = self._client.store.catalog.by_path.copy()
         found = sorted(p for p in paths if p.startswith(prefix) and p > after and self._cached(p))
         return Listing(0, tuple((p, paths[p].size) for p in found[:1000]), len(found) > 1000)
 
@@ -75,7 +75,7 @@ class Reader:
         """Pass on these bytes of the file, stripe by stripe, asking only a little ahead."""
         if not span:
             return
-        stride, downloads = manifest.stripe_bytes, self._parts.downloads
+        stride, downloads = manifest.stripe_bytes, self._client.downloads
         indices = range(span.start // stride, -(-span.stop // stride))
         arrived: dict[int, Data] = {}
 
@@ -100,13 +100,13 @@ class Reader:
             self._readers -= 1
 
     async def _stripe(self, download: Download, index: int, arrived: dict[int, Data]) -> Data:
-        store, uplink = self._parts.store, self._parts.uplink
+        store, uplink = self._client.store, self._client.uplink
         if index not in arrived and index not in download.pending:
             try:
                 stripe = download.manifest.stripes[index]
                 return await trio.to_thread.run_sync(store.read, stripe, WHOLE)
             except MissingPiecesError:
-                self._parts.downloads.ask(download, [index])
+                self._client.downloads.ask(download, [index])
         while index not in arrived:
             if not uplink.online and trio.current_time() > uplink.offline_since + _OUTAGE_SECONDS:
                 raise OfflineError
@@ -114,7 +114,7 @@ class Reader:
         return arrived.pop(index)
 
     def _patience(self, *, has_fallback: bool) -> float:
-        uplink = self._parts.uplink
+        uplink = self._client.uplink
         if has_fallback:
             return _CACHED_PATIENCE if uplink.online else 0
         # The server may only be restarting; once it has been away for a while, say so at once.
@@ -125,8 +125,8 @@ class Reader:
         )
 
     def _has(self, stripe: Stripe) -> bool:
-        return self._parts.store.share_of(stripe.digest) == WHOLE
+        return self._client.store.share_of(stripe.digest) == WHOLE
 
     def _cached(self, path: str) -> Manifest | None:
-        manifest = self._parts.store.catalog.by_path.get(path)
+        manifest = self._client.store.catalog.by_path.get(path)
         return manifest if manifest and all(map(self._has, manifest.stripes)) else None

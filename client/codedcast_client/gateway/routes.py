@@ -12,12 +12,13 @@ from prometheus_client.registry import Collector
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import Data
-from codedcast_protocol.files import check_path, printable
-from codedcast_protocol.http import Exchange
-from codedcast_protocol.messages import Manifest
+from codedcast_host.http import Exchange
+from codedcast_host.text import printable
+from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.limits import check_path
 
+from ..components import Components
 from ..downloads import FileChangedError
-from ..parts import Parts
 from . import conditions, index
 from .reader import NotFoundError, Reader
 
@@ -46,10 +47,10 @@ _TYPES = {
 
 
 class Gateway:
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._reader = parts, Reader(parts)
+    def __init__(self, client: Components) -> None:
+        self._client, self._reader = client, Reader(client)
         self._metrics = CollectorRegistry()
-        self._metrics.register(_Metrics(parts))
+        self._metrics.register(_Metrics(client))
 
     async def handle(self, exchange: Exchange) -> None:
         path = exchange.path.removeprefix("/files/")
@@ -57,7 +58,7 @@ class Gateway:
             if exchange.path == "/metrics":
                 await exchange.reply_metrics(self._metrics)
             elif exchange.path == "/healthz":
-                online = self._parts.uplink.online
+                online = self._client.uplink.online
                 await exchange.reply(*((200, "ok\n") if online else (503, "no server\n")))
             elif exchange.path in ("/", "/files", "/files/"):
                 await self._index(exchange, "")
@@ -123,7 +124,7 @@ class Gateway:
             if not exchange.started:
                 await exchange.start(status, headers)
             await exchange.write(data)
-            self._parts.counters.served_bytes += len(data)
+            self._client.counters.served_bytes += len(data)
 
         for heading, span in parts if exchange.method == "GET" else ():
             if heading:
@@ -165,14 +166,14 @@ def _content_type(path: str) -> str:
 
 
 class _Metrics(Collector):
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, client: Components) -> None:
+        self._client = client
 
     def collect(self) -> list[Metric]:
-        store, counters = self._parts.store, self._parts.counters
+        store, counters = self._client.store, self._client.counters
         gauge, counter = GaugeMetricFamily, CounterMetricFamily
         return [
-            gauge("codedcast_connected", "Connected to the server", self._parts.uplink.online),
+            gauge("codedcast_connected", "Connected to the server", self._client.uplink.online),
             gauge("codedcast_cache_bytes", "Bytes in the cache", store.used),
             gauge("codedcast_cache_size_bytes", "The cache's limit", store.capacity),
             counter("codedcast_damaged_shares", "Cached shares found damaged", store.damaged),

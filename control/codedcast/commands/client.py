@@ -19,8 +19,8 @@ def client(
 ) -> None:
     """Run a client daemon: keep a cache, and decode."""
     from codedcast_client.daemon import Settings, run_client
-    from codedcast_protocol.address import parse_address
-    from codedcast_protocol.units import parse_size
+    from codedcast_host.units import parse_size
+    from codedcast_protocol.sockets.address import parse_address
 
     from ..folders import client_folder, find_server
     from ..service import run_daemon

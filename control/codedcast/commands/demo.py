@@ -20,14 +20,14 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run a server and clients on this host, and show the saving."""
-    from codedcast_protocol.admin import Progress
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
+    from codedcast_protocol.control.admin import Progress
 
     from ..display import note, print_json, progress_bar, saving, show, table
-    from ..showcase import showcase
+    from ..local_network import local_network
 
     results = []
-    with progress_bar() as report, showcase(library, clients, report) as network:
+    with progress_bar() as report, local_network(library, clients, report) as network:
         placed = network.place()
         note(placed.plan)
         note(f"Placement sent {format_size(placed.wire_bytes)} in {placed.seconds:.1f} s.")

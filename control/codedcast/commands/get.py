@@ -17,9 +17,9 @@ def get(
     json: Json = False,
 ) -> None:
     """Fetch one file through a client's gateway."""
-    from codedcast_protocol.address import parse_address
-    from codedcast_protocol.files import check_path
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
+    from codedcast_protocol.limits import check_path
+    from codedcast_protocol.sockets.address import parse_address
 
     from ..display import note, print_json, progress_bar
     from ..download import choose_target, download

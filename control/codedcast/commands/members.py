@@ -5,7 +5,7 @@ import typer
 from .options import Json, Server, TokenFile
 
 if TYPE_CHECKING:
-    from codedcast_protocol.admin import Command
+    from codedcast_protocol.control.admin import Command
 
 
 def remove(
@@ -15,7 +15,7 @@ def remove(
     json: Json = False,
 ) -> None:
     """Forget a client that is gone for good, and free its slot."""
-    from codedcast_protocol.admin import Remove
+    from codedcast_protocol.control.admin import Remove
 
     _run(Remove(name), server, token_file, json=json)
 
@@ -27,13 +27,13 @@ def rotate(
     json: Json = False,
 ) -> None:
     """Replace a token. The old one stops working at once."""
-    from codedcast_protocol.admin import Rotate
+    from codedcast_protocol.control.admin import Rotate
 
     _run(Rotate(role), server, token_file, json=json)
 
 
 def _run(command: "Command", server: Server, token_file: TokenFile, *, json: bool) -> None:
-    from codedcast_protocol.admin import Done
+    from codedcast_protocol.control.admin import Done
 
     from ..display import print_json, show
     from ..remote import Remote

@@ -7,7 +7,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from .options import Active, Batch, Encoding, Json, Scheme, Server, TokenFile, Wait, option
 
 if TYPE_CHECKING:
-    from codedcast_protocol.admin import PlaceResult
+    from codedcast_protocol.control.admin import PlaceResult
 
 
 def place(
@@ -36,7 +36,7 @@ def place(
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
     from codedcast_coding.popularity import is_law
-    from codedcast_protocol.admin import MIN_GAIN, Place, PlaceResult
+    from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
 
     from ..display import note, print_json, progress_bar
     from ..inputs import load_counts, report_unmatched
@@ -68,7 +68,7 @@ def place(
 
 
 def _print(result: "PlaceResult", *, dry_run: bool) -> None:
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
 
     from ..display import show
 

@@ -24,7 +24,7 @@ def plan(
     """Predict each scheme's load. It needs no server."""
     from codedcast_coding import analysis
     from codedcast_coding.schemes import explain, paper_setting
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
 
     from ..display import print_json, progress_bar, show, table
     from ..forecast import RATES, forecast

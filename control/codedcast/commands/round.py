@@ -8,7 +8,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from .options import Json, Server, TokenFile, Wait, option
 
 if TYPE_CHECKING:
-    from codedcast_protocol.admin import RoundResult
+    from codedcast_protocol.control.admin import RoundResult
 
 
 def round(
@@ -25,7 +25,7 @@ def round(
     json: Json = False,
 ) -> None:
     """Deliver files to clients, and compare the bytes with HPF's."""
-    from codedcast_protocol.admin import Round, RoundResult
+    from codedcast_protocol.control.admin import Round, RoundResult
 
     from ..display import print_json, progress_bar
     from ..remote import Remote
@@ -45,7 +45,7 @@ def round(
 
 
 def _parse(request: str) -> tuple[str, str]:
-    from codedcast_protocol.files import check_path
+    from codedcast_protocol.limits import check_path
 
     client, _, path = request.partition("=")
     if not (client and path):
@@ -54,7 +54,7 @@ def _parse(request: str) -> tuple[str, str]:
 
 
 def _print(result: "RoundResult") -> None:
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
 
     from ..display import saving, show, table
 

@@ -46,12 +46,12 @@ def serve(
     """Serve a folder of files."""
     import trio
 
-    from codedcast_protocol.address import Address, parse_address
-    from codedcast_protocol.admin import Progress
-    from codedcast_protocol.interfaces import find_interface
-    from codedcast_protocol.multicast import group_version
-    from codedcast_protocol.units import parse_rate, parse_seconds, parse_time_of_day
-    from codedcast_server.core import Settings
+    from codedcast_host.units import parse_rate, parse_seconds, parse_time_of_day
+    from codedcast_protocol.control.admin import Progress
+    from codedcast_protocol.sockets.address import Address, parse_address
+    from codedcast_protocol.sockets.interfaces import find_interface
+    from codedcast_protocol.sockets.multicast import group_version
+    from codedcast_server.components import Settings
     from codedcast_server.server import run_server
 
     from ..display import progress_bar

@@ -30,7 +30,7 @@ def simulate(
 
     from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
     from codedcast_coding.simulator import Simulation, random_requests
-    from codedcast_protocol.admin import Progress
+    from codedcast_protocol.control.admin import Progress
 
     from ..display import print_json, progress_bar, show
     from ..inputs import Setting

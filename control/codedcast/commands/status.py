@@ -8,7 +8,7 @@ from codedcast_coding.errors import CodedcastError
 from .options import Json, Server, TokenFile, option
 
 if TYPE_CHECKING:
-    from codedcast_protocol.admin import Status
+    from codedcast_protocol.control.admin import Status
 
     from ..remote import Remote
 
@@ -24,7 +24,7 @@ def status(
     json: Json = False,
 ) -> None:
     """Show the library, the plan, the clients and the savings."""
-    from codedcast_protocol.admin import GetStatus, Status
+    from codedcast_protocol.control.admin import GetStatus, Status
 
     from ..remote import Remote
 
@@ -40,7 +40,7 @@ def status(
 
 
 def _wait(remote: "Remote", clients: int, timeout: float) -> "Status":
-    from codedcast_protocol.admin import GetStatus, Status
+    from codedcast_protocol.control.admin import GetStatus, Status
 
     from ..remote import UnreachableError
 
@@ -65,8 +65,8 @@ def _watch(remote: "Remote", first: "Status", *, json: bool) -> None:
     from rich.live import Live
     from rich.text import Text
 
-    from codedcast_protocol.admin import GetStatus, Status
-    from codedcast_protocol.files import printable
+    from codedcast_host.text import printable
+    from codedcast_protocol.control.admin import GetStatus, Status
 
     from ..display import note
     from ..remote import UnreachableError
@@ -98,7 +98,7 @@ def _print(now: "Status", *, json: bool) -> None:
 
 
 def _render(now: "Status") -> list[str]:
-    from codedcast_protocol.units import format_size
+    from codedcast_host.units import format_size
 
     from ..display import saving, table
 

@@ -10,18 +10,18 @@ import numpy as np
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_protocol import admin
-from codedcast_protocol.connection import Signal
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control import admin
+from codedcast_protocol.control.messages import Abort, Fetch, Fetched
 from codedcast_protocol.limits import MAX_ROUND_REQUESTS
-from codedcast_protocol.messages import Abort, Fetch, Fetched
-from codedcast_protocol.outgoing import Tally
+from codedcast_protocol.repair.outgoing import Tally
 
-from .delivery import Delivery
-from .demand import Demand
-from .library import Entry, Library
-from .placement import Placement
-from .registry import Registry
-from .session import Session
+from ..library.index import Entry, Library
+from ..placement.demand import Demand
+from ..placement.filling import Placement
+from ..registry import Registry
+from ..session import Session
+from .steps import Delivery
 
 _OPEN_FETCHES = 64  # For each client; each is an open file there.
 _TRIES = 5  # For a file that changes while it is being sent.
@@ -107,8 +107,8 @@ class Rounds:
         if not self._sessions:
             raise CodedcastError("no client is connected")
         paths, weights = self._library.paths, None
-        if blueprint := self._placement.blueprint:
-            known = zip(blueprint.saved.paths, blueprint.saved.popularity, strict=True)
+        if targets := self._placement.targets:
+            known = zip(targets.saved.paths, targets.saved.popularity, strict=True)
             if present := {p: w for p, w in known if w > 0 and p in self._library.entries}:
                 paths, weights = list(present), np.array(list(present.values()))
                 weights /= weights.sum()
@@ -144,7 +144,7 @@ class Rounds:
                     errand.queued.pop().error = f"the client did not connect within {wait:g} s"
             return
         errand.seen_at = now
-        while session.transport and errand.queued and len(errand.open) < _OPEN_FETCHES:
+        while session.route.transport and errand.queued and len(errand.open) < _OPEN_FETCHES:
             request = errand.queued[0]
             if request.error is None:
                 if request.entry is None:

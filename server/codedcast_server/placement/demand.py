@@ -4,8 +4,8 @@ import logging
 import os
 from pathlib import Path
 
-from codedcast_protocol.database import Database
-from codedcast_protocol.files import describe
+from codedcast_host.database import Database
+from codedcast_host.text import describe
 
 log = logging.getLogger(__name__)
 

@@ -14,12 +14,12 @@ from codedcast_coding.stripes import (
     stripe_sizes,
 )
 
+from ..limits import check_path
+from ..repair.blocks import Extent
+from ..repair.datagram import KEY_BYTES
+from ..repair.receiver import Report
 from .admin import Refused
-from .blocks import Extent
 from .codec import Codec
-from .datagram import KEY_BYTES
-from .files import check_path
-from .receiver import Report
 
 Digests = tuple[bytes, ...]
 

@@ -18,10 +18,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from codedcast_coding.stripes import Data
 
-from .limits import MAX_HTTP_CONNECTIONS
-
 log = logging.getLogger(__name__)
 
+MAX_HTTP_CONNECTIONS = 256
 _REQUEST_SECONDS = 30.0
 _STALL_SECONDS = 600.0
 _SLICE_BYTES = 1 << 18

@@ -6,9 +6,9 @@ from bisect import bisect_left, bisect_right
 
 import trio
 
-from codedcast_protocol import messages
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Connection
+from codedcast_protocol.control import messages
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.messages import FROM_CLIENT
 from codedcast_protocol.limits import (
     GREETING_SECONDS,
     MAX_CLIENT_FRAME_BYTES,
@@ -16,49 +16,51 @@ from codedcast_protocol.limits import (
     MAX_LOOKUPS,
     SILENCE_SECONDS,
 )
-from codedcast_protocol.messages import FROM_CLIENT
-from codedcast_protocol.receiver import Report
-from codedcast_protocol.tokens import RefusedError
+from codedcast_protocol.repair.receiver import Report
+from codedcast_protocol.sockets.connection import Connection
+from codedcast_protocol.sockets.tokens import RefusedError
 
-from .core import Core
-from .library import Entry
-from .session import Session
+from ..components import Components
+from ..library.index import Entry
+from ..session import Session
 
 log = logging.getLogger(__name__)
 
 _LISTING_FILES = 1000
 
 
-async def serve_client(core: Core, connection: Connection, *, local: bool) -> None:
+async def serve_client(server: Components, connection: Connection, *, local: bool) -> None:
     with trio.fail_after(GREETING_SECONDS):
         join = await connection.receive(FROM_CLIENT, MAX_GREETING_BYTES)
     if not isinstance(join, messages.Join):
         raise ProtocolError("a client must join first")
-    core.registry.verify(join)
-    await _make_way(core, join.name)
-    client = core.registry.enrol(join, core.placement.plan)
-    session = core.sessions[join.name] = Session(client, connection, local, trio.current_time())
+    server.registry.verify(join)
+    await _make_way(server, join.name)
+    client = server.registry.enrol(join, server.placement.plan)
+    session = server.sessions[join.name] = Session(client, connection, local, trio.current_time())
+    server.placement.attach(session)
     log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
     try:
-        session.send(core.link.welcome())
+        session.send(server.link.welcome())
         with session.scope:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(core.pump, session)
-                await _Handler(core, session, nursery).run()
+                nursery.start_soon(server.pump, session)
+                await _Handler(server, session, nursery).run()
     finally:
-        core.link.detach(session)
-        del core.sessions[join.name]
+        server.link.detach(session)
+        server.placement.detach(session)
+        del server.sessions[join.name]
         log.info("%s left", join.name)
     if session.farewell:
         raise RefusedError(session.farewell.reason, session.farewell.kind)
 
 
-async def _make_way(core: Core, name: str) -> None:
+async def _make_way(server: Components, name: str) -> None:
     """The same store is connected already. That is a dead connection, unless it answers."""
-    while (old := core.sessions.get(name)) is not None:
+    while (old := server.sessions.get(name)) is not None:
         old.send(messages.Ping())
         asked_at = trio.current_time()
-        while core.sessions.get(name) is old:
+        while server.sessions.get(name) is old:
             # A frame that was on its way before a crash proves nothing; ask twice.
             if old.heard_at > asked_at + 1:
                 raise RefusedError(f"a client called {name!r} is connected already")
@@ -70,8 +72,8 @@ async def _make_way(core: Core, name: str) -> None:
 
 
 class _Handler:
-    def __init__(self, core: Core, session: Session, nursery: trio.Nursery) -> None:
-        self._core, self._session, self._nursery = core, session, nursery
+    def __init__(self, server: Components, session: Session, nursery: trio.Nursery) -> None:
+        self._server, self._session, self._nursery = server, session, nursery
         self._lookups = 0
         self._hashing = trio.CapacityLimiter(2)
 
@@ -89,34 +91,34 @@ class _Handler:
             self._session.send(messages.Ping())
 
     def _handle(self, message: messages.FromClient) -> None:
-        core, session = self._core, self._session
+        server, session = self._server, self._session
         match message:
             case Report():
-                core.link.on_report(session, message)
+                server.link.on_report(session, message)
             case messages.Holdings():
-                core.placement.on_holdings(session, message)
+                server.placement.on_holdings(session, message)
             case messages.Want():
-                core.delivery.on_want(session, message)
+                server.delivery.on_want(session, message)
             case messages.Unwant():
-                core.delivery.on_unwant(session, message)
+                server.delivery.on_unwant(session, message)
             case messages.Fetched():
-                core.rounds.on_fetched(session, message)
+                server.rounds.on_fetched(session, message)
             case messages.Lookup():
                 self._look_up(message)
             case messages.Browse():
                 self._browse(message)
             case messages.Trouble():
-                core.placement.on_trouble(session, message)
+                server.placement.on_trouble(session, message)
             case messages.Audited():
-                session.audits = max(session.audits - 1, 0)
-            case messages.Ready() if session.peer is None:
-                session.catalog = set(message.catalog)
-                core.link.attach(session, message)
+                server.placement.on_audited(session)
+            case messages.Ready() if session.route.peer is None:
+                server.placement.on_ready(session, message)
+                server.link.attach(session, message)
             case _:
                 raise ProtocolError(f"{type(message).__name__} is out of place")
 
     def _look_up(self, lookup: messages.Lookup) -> None:
-        if entry := self._core.library.current(lookup.path):
+        if entry := self._server.library.current(lookup.path):
             self._answer(lookup, entry)
         elif self._lookups >= MAX_LOOKUPS:
             reason = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
@@ -127,7 +129,7 @@ class _Handler:
             self._nursery.start_soon(self._hash_and_answer, lookup)
 
     async def _hash_and_answer(self, lookup: messages.Lookup) -> None:
-        refresh = self._core.library.refresh
+        refresh = self._server.library.refresh
         entry = await trio.to_thread.run_sync(
             refresh, lookup.path, abandon_on_cancel=True, limiter=self._hashing
         )
@@ -139,13 +141,13 @@ class _Handler:
             self._session.send(messages.Found(lookup.number, error="no such file in the library"))
             return
         if lookup.counted:
-            self._core.demand.record(entry.path, time.time())
-        manifest = self._core.placement.manifest(entry)
+            self._server.demand.record(entry.path, time.time())
+        manifest = self._server.placement.manifest(entry)
         known = manifest.key == lookup.known
         self._session.send(messages.Found(lookup.number, None if known else manifest))
 
     def _browse(self, browse: messages.Browse) -> None:
-        paths, entries = self._core.library.paths, self._core.library.entries
+        paths, entries = self._server.library.paths, self._server.library.entries
         start = max(bisect_left(paths, browse.prefix), bisect_right(paths, browse.after))
         page = [p for p in paths[start : start + _LISTING_FILES + 1] if p.startswith(browse.prefix)]
         files = tuple((p, entry.size) for p in page[:_LISTING_FILES] if (entry := entries.get(p)))

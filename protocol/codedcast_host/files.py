@@ -1,4 +1,4 @@
-"""Files and folders as both daemons need them: safe paths, atomic writes, locks, versions."""
+"""Files and folders as both daemons need them: atomic writes, locks, versions."""
 
 import fcntl
 import json
@@ -6,27 +6,9 @@ import os
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.errors import CodedcastError
 
-from .limits import MAX_PATH_BYTES
-
-
-def check_path(path: str) -> str:
-    """A library path is relative, and cannot lead out of the folder that it is joined to."""
-    if "\0" in path or not {"", ".", ".."}.isdisjoint(path.split("/")):
-        raise InputError(f"{path[:200]!r} is not a path inside the library, like films/a.mp4")
-    if len(os.fsencode(path)) > MAX_PATH_BYTES:
-        raise InputError(f"a path is longer than the limit of {MAX_PATH_BYTES} bytes")
-    return path
-
-
-def printable(text: str) -> str:
-    """`text` on one line, with control characters and stray bytes spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def describe(error: OSError) -> str:
-    return error.strerror or str(error) or type(error).__name__
+from .text import describe
 
 
 def write_atomically(path: Path, data: bytes) -> None:

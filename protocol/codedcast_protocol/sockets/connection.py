@@ -8,11 +8,12 @@ from typing import TypeVar
 import trio
 
 from codedcast_coding.errors import CodedcastError
+from codedcast_host.tasks import Signal
+from codedcast_host.text import describe
 
+from ..control.codec import Codec, FrameReader
+from ..limits import MAX_FRAME_BYTES, SILENCE_SECONDS
 from .address import Address
-from .codec import Codec, FrameReader
-from .files import describe
-from .limits import MAX_FRAME_BYTES, SILENCE_SECONDS
 
 T = TypeVar("T")
 
@@ -96,23 +97,6 @@ class Connection:
                 pass
 
 
-class Signal:
-    """Wakes all who wait. They then look for themselves at what has changed."""
-
-    def __init__(self) -> None:
-        self._lot = trio.lowlevel.ParkingLot()
-
-    def notify(self) -> None:
-        self._lot.unpark_all()
-
-    async def wait(self, seconds: float | None = None) -> None:
-        if seconds is None:
-            await self._lot.park()
-        else:
-            with trio.move_on_after(max(seconds, 0)):
-                await self._lot.park()
-
-
 async def listen(address: Address, what: str, resources: ExitStack) -> list[trio.SocketListener]:
     try:
         listeners = await trio.open_tcp_listeners(address.port, host=address.host or None)
@@ -121,11 +105,6 @@ async def listen(address: Address, what: str, resources: ExitStack) -> list[trio
     for listener in listeners:
         resources.callback(listener.socket.close)
     return listeners
-
-
-def first_error(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    error = group.exceptions[0]
-    return first_error(error) if isinstance(error, BaseExceptionGroup) else error
 
 
 def _cause(error: Exception) -> str:

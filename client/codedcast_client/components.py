@@ -18,7 +18,7 @@ class Counters:
     buffer_hinted: bool = False
 
 
-class Parts:
+class Components:
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
         self.uplink = Uplink()

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_host.text import describe
 
-from .admin import HELLO, Hello
-from .files import describe
-from .limits import PROTOCOL_VERSION
+from ..control.admin import HELLO, Hello
+from ..limits import PROTOCOL_VERSION
 
 ROLES = ("client", "admin")
 _FORM = re.compile(r"codedcast1:(client|admin):([0-9a-f]{64}):([0-9a-f]{64})")

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from codedcast_coding.errors import InputError
-from codedcast_protocol.files import check_path, describe, printable
-from codedcast_protocol.limits import MAX_FILE_BYTES
+from codedcast_host.text import describe, printable
+from codedcast_protocol.limits import MAX_FILE_BYTES, check_path
 
 log = logging.getLogger(__name__)
 

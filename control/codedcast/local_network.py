@@ -15,9 +15,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_protocol import admin
-from codedcast_protocol.units import format_size
-from codedcast_server.folder import Folder
+from codedcast_host.units import format_size
+from codedcast_protocol.control import admin
+from codedcast_server.library.folder import Folder
 
 from .display import note
 from .remote import Remote, UnreachableError
@@ -27,7 +27,7 @@ POPULARITY = "zipf:0.6"
 _PR_SET_PDEATHSIG = 1
 
 
-class Showcase:
+class LocalNetwork:
     def __init__(self, folder: Path, library: Path, report: admin.Reporter) -> None:
         self._folder, self._library, self._report = folder, library, report
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -107,7 +107,9 @@ class Showcase:
 
 
 @contextmanager
-def showcase(library: Path | None, clients: int, report: admin.Reporter) -> Iterator[Showcase]:
+def local_network(
+    library: Path | None, clients: int, report: admin.Reporter
+) -> Iterator[LocalNetwork]:
     """A running network, with caches that hold a quarter of the library. It leaves nothing."""
     with ExitStack() as cleanup:
         for number in (signal.SIGTERM, signal.SIGHUP):
@@ -135,7 +137,7 @@ def showcase(library: Path | None, clients: int, report: admin.Reporter) -> Iter
             f"Starting a server with {len(sizes):,} files ({format_size(sum(sizes))}) and "
             f"{clients} clients with caches of {format_size(cache_size)}."
         )
-        network = Showcase(folder, library.resolve(), report)
+        network = LocalNetwork(folder, library.resolve(), report)
         cleanup.callback(network.stop)
         # A second Ctrl-C must not cut the cleaning short.
         cleanup.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)

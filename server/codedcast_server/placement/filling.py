@@ -11,16 +11,27 @@ import trio
 from codedcast_coding.plan import Plan
 from codedcast_coding.shares import WHOLE, Share, covers
 from codedcast_coding.stripes import CHUNK_BYTES, checksum
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Signal
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.messages import (
+    Audit,
+    Fill,
+    Holdings,
+    Manifest,
+    Parcel,
+    Ready,
+    Tidy,
+    Trouble,
+)
 from codedcast_protocol.limits import MAX_HELD_STRIPES
-from codedcast_protocol.messages import Fill, Holdings, Manifest, Parcel, Tidy, Trouble
-from codedcast_protocol.outgoing import Tally
+from codedcast_protocol.repair.outgoing import Tally
 
-from .blueprint import ORPHANED, Blueprint, SavedPlan, Wishes, load_plan
-from .library import ChangedError, Entry, Library, Source
-from .link import Link, Shipment
-from .session import MULTICAST, Session
+from ..library.index import ChangedError, Entry, Library, Source
+from ..link import Link, Shipment
+from ..route import MULTICAST
+from ..session import Session
+from .cache import Cache
+from .targets import ORPHANED, SavedPlan, Targets, Wishes, load_plan
 
 log = logging.getLogger(__name__)
 
@@ -37,34 +48,36 @@ class Placement:
     ) -> None:
         self._library, self._link, self._sessions = library, link, sessions
         saved = load_plan(state)
-        self.blueprint = Blueprint(saved, library) if saved else None
+        self.targets = Targets(saved, library) if saved else None
+        self.caches: dict[Session, Cache] = {}
         self.total = Tally()
         self.changed = Signal()
         self._suspects: set[Entry] = set()
         self._obstacle, self._blocked_until = "", 0.0
         link.on_reset.append(self._forget)
+        link.is_filled = lambda session: self.caches[session].full
 
     @property
     def plan(self) -> Plan | None:
-        return self.blueprint.plan if self.blueprint else None
+        return self.targets.plan if self.targets else None
 
     def manifest(self, entry: Entry) -> Manifest:
-        blueprint = self.blueprint
-        return entry.manifest(blueprint.stripe_bytes(entry.path) if blueprint else CHUNK_BYTES)
+        targets = self.targets
+        return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)
 
     def hpf_prefix(self, path: str, cache_size: int) -> int:
         """Before any placement, HPF's caches are empty too."""
-        return self.blueprint.hpf_prefix(path, cache_size) if self.blueprint else 0
+        return self.targets.hpf_prefix(path, cache_size) if self.targets else 0
 
-    async def draw_up(self, saved: SavedPlan) -> Blueprint:
-        return await trio.to_thread.run_sync(Blueprint, saved, self._library)
+    async def draw_up(self, saved: SavedPlan) -> Targets:
+        return await trio.to_thread.run_sync(Targets, saved, self._library)
 
-    def adopt(self, blueprint: Blueprint) -> None:
-        if blueprint.orphaned:
+    def adopt(self, targets: Targets) -> None:
+        if targets.orphaned:
             log.warning(ORPHANED)
-        self.blueprint, self._blocked_until = blueprint, 0.0
+        self.targets, self._blocked_until = targets, 0.0
         for session in self._sessions.values():
-            session.stale = True
+            self.caches[session].stale = True
         self.changed.notify()
 
     def suspect(self, entry: Entry) -> None:
@@ -72,27 +85,49 @@ class Placement:
         self._suspects.add(entry)
         self.changed.notify()
 
+    def attach(self, session: Session) -> None:
+        self.caches[session] = Cache()
+
+    def detach(self, session: Session) -> None:
+        del self.caches[session]
+
+    def audit(self) -> None:
+        """Have every connected client check its cache."""
+        for session, cache in self.caches.items():
+            cache.store_trouble, cache.store_retry_at = None, 0
+            cache.audits += 1
+            session.send(Audit())
+
+    def on_audited(self, session: Session) -> None:
+        cache = self.caches[session]
+        cache.audits = max(cache.audits - 1, 0)
+
+    def on_ready(self, session: Session, ready: Ready) -> None:
+        self.caches[session].catalog = set(ready.catalog)
+
     def on_holdings(self, session: Session, news: Holdings) -> None:
+        cache = self.caches[session]
         for digest in news.lost:
-            session.holdings.pop(digest, None)
-            session.filling.discard(digest)
-            session.stale = True
+            cache.holdings.pop(digest, None)
+            cache.filling.discard(digest)
+            cache.stale = True
         for share, digests in news.stored:
-            session.holdings.update(dict.fromkeys(digests, share))
-            session.stale |= not session.filling.issuperset(digests)
-            session.filling.difference_update(digests)
-        if len(session.holdings) > MAX_HELD_STRIPES:
+            cache.holdings.update(dict.fromkeys(digests, share))
+            cache.stale |= not cache.filling.issuperset(digests)
+            cache.filling.difference_update(digests)
+        if len(cache.holdings) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
-        session.cached_bytes = news.used
-        if session.full:
-            session.store_trouble = None
+        cache.cached_bytes = news.used
+        if cache.full:
+            cache.store_trouble = None
         self.changed.notify()
 
     def on_trouble(self, session: Session, trouble: Trouble) -> None:
-        if session.store_trouble is None:
+        cache = self.caches[session]
+        if cache.store_trouble is None:
             log.warning("%s cannot store its placement: %s", session.name, trouble.reason)
-        session.store_trouble = trouble.reason
-        session.store_retry_at = trio.current_time() + _STORE_RETRY_SECONDS
+        cache.store_trouble = trouble.reason
+        cache.store_retry_at = trio.current_time() + _STORE_RETRY_SECONDS
         self.changed.notify()
 
     async def run(self) -> None:
@@ -100,10 +135,10 @@ class Placement:
             await self.changed.wait(0.5)
             while self._suspects:
                 await self._examine(next(iter(self._suspects)))
-            blueprint = self.blueprint
-            if blueprint and blueprint.generation != self._library.generation:
-                fresh = await self.draw_up(blueprint.saved)
-                if self.blueprint is blueprint:
+            targets = self.targets
+            if targets and targets.generation != self._library.generation:
+                fresh = await self.draw_up(targets.saved)
+                if self.targets is targets:
                     self.adopt(fresh)
             while session := next(filter(self._can_review, self._sessions.values()), None):
                 await self._review(session)
@@ -130,28 +165,32 @@ class Placement:
             self._suspects
             or self.obstacle
             or not receivers
-            or any(each.stale for each in receivers)
+            or any(self.caches[each].stale for each in receivers)
         ):
             return None
-        batch = _next_batch(receivers)
+        batch = _next_batch({each: self.caches[each] for each in receivers})
         if not batch:
             return None
         keeps: dict[Session, list[Share]] = {}
         for source, _, audience in batch:
             for each in audience:
-                keeps.setdefault(each, []).append(each.missing.pop(source.stripe.digest).share)
-                each.filling.add(source.stripe.digest)
-        epochs = {each: each.epoch for each in keeps}
+                keeps.setdefault(each, []).append(
+                    self.caches[each].missing.pop(source.stripe.digest).share
+                )
+                self.caches[each].filling.add(source.stripe.digest)
+        epochs = {each: each.route.epoch for each in keeps}
         try:
             payload, checksums = await trio.to_thread.run_sync(self._pack, batch)
         except ChangedError as error:
             self.suspect(error.entry)
-            for each in keeps:
-                each.filling.difference_update(source.stripe.digest for source, _, _ in batch)
-                each.stale = True
+            for each in keeps.keys() & self.caches.keys():
+                self.caches[each].filling.difference_update(
+                    source.stripe.digest for source, _, _ in batch
+                )
+                self.caches[each].stale = True
             return None
         told = {}
-        for each in (each for each in keeps if each.epoch == epochs[each]):
+        for each in (each for each in keeps if each.route.epoch == epochs[each]):
             rows = zip(batch, keeps[each], checksums, strict=True)
             parcels = (Parcel(item[0].stripe, item[1], keep, check) for item, keep, check in rows)
             told[each] = (Fill(tuple(parcels)), 0)
@@ -165,48 +204,58 @@ class Placement:
         ]
 
     def _receivers(self, session: Session | None) -> list[Session]:
-        group = (each for each in self._sessions.values() if each.transport == MULTICAST)
+        group = (each for each in self._sessions.values() if each.route.transport == MULTICAST)
         now, quiet = trio.current_time(), self._link.quiet()
         # A client that has gone quiet stays in step with the rest, until the link drops it.
-        able = [s for s in ([session] if session else group) if not s.stalled]
-        able = [s for s in able if now >= s.store_retry_at and not (s.stale and s.name in quiet)]
-        return able if any(s.missing and s.name not in quiet for s in able) else []
+        able = [s for s in ([session] if session else group) if not s.route.stalled]
+        able = [
+            s
+            for s in able
+            if now >= self.caches[s].store_retry_at
+            and not (self.caches[s].stale and s.name in quiet)
+        ]
+        return able if any(self.caches[s].missing and s.name not in quiet for s in able) else []
 
     def _can_review(self, session: Session) -> bool:
         # Data on its way may belong to an older plan, so it must land first.
-        return session.stale and bool(session.transport) and not session.filling
+        return (
+            self.caches[session].stale
+            and bool(session.route.transport)
+            and not self.caches[session].filling
+        )
 
     async def _review(self, session: Session) -> None:
-        blueprint, client = self.blueprint, session.client
-        if blueprint is None or blueprint.orphaned:
-            session.stale, session.missing = False, {}
+        targets, client = self.targets, session.client
+        if targets is None or targets.orphaned:
+            self.caches[session].stale, self.caches[session].missing = False, {}
             return
-        wishes = await trio.to_thread.run_sync(blueprint.wishes, client.cache_size, client.number)
-        if blueprint is self.blueprint:
-            session.stale = False
-            _tidy(session, wishes)
+        wishes = await trio.to_thread.run_sync(targets.wishes, client.cache_size, client.number)
+        if targets is self.targets and session in self.caches:
+            self.caches[session].stale = False
+            _tidy(session, self.caches[session], wishes)
 
     def _forget(self, session: Session) -> None:
-        session.stale |= bool(session.filling)
-        session.filling.clear()
+        cache = self.caches[session]
+        cache.stale |= bool(cache.filling)
+        cache.filling.clear()
         self.changed.notify()
 
 
 _Batch = list[tuple[Source, Share, list[Session]]]  # What is sent of each stripe, and to whom.
 
 
-def _next_batch(receivers: list[Session]) -> _Batch:
+def _next_batch(receivers: Mapping[Session, Cache]) -> _Batch:
     """The next stripes that the neediest client lacks, as far as they have one audience."""
-    leader = max(receivers, key=lambda each: len(each.missing))
+    leader = max(receivers, key=lambda each: len(receivers[each].missing))
     batch: _Batch = []
     size = 0
-    for digest, (source, share) in islice(leader.missing.items(), _STEP_STRIPES):
-        lacking = [each for each in receivers if digest in each.missing]
-        shares = {each.missing[digest].share for each in lacking}
+    for digest, (source, share) in islice(receivers[leader].missing.items(), _STEP_STRIPES):
+        lacking = [each for each in receivers if digest in receivers[each].missing]
+        shares = {receivers[each].missing[digest].share for each in lacking}
         if sum(each.size(source.stripe.size) for each in shares) >= source.stripe.size:
             share = WHOLE
         else:
-            lacking = [each for each in lacking if each.missing[digest].share == share]
+            lacking = [each for each in lacking if receivers[each].missing[digest].share == share]
         if batch and lacking != batch[0][2]:
             continue
         batch.append((source, share, lacking))
@@ -216,27 +265,27 @@ def _next_batch(receivers: list[Session]) -> _Batch:
     return batch
 
 
-def _tidy(session: Session, wishes: Wishes) -> None:
+def _tidy(session: Session, cache: Cache, wishes: Wishes) -> None:
     """Work out what a client lacks, and tell it what to drop or cut down."""
     drop, trim = [], []
-    for digest, held in session.holdings.items():
+    for digest, held in cache.holdings.items():
         wish = wishes.shares.get(digest)
         if wish is None or not covers(held, wish.share):
             drop.append(digest)
         elif held != wish.share:
             trim.append((wish.source.stripe, wish.share))
     for digest in drop:
-        del session.holdings[digest]
-    session.holdings.update((stripe.digest, share) for stripe, share in trim)
-    session.filling.update(stripe.digest for stripe, _ in trim)
-    session.missing = {d: wish for d, wish in wishes.shares.items() if d not in session.holdings}
-    session.planned_bytes = sum(w.share.size(w.source.stripe.size) for w in wishes.shares.values())
-    if not session.missing:
-        session.store_trouble = None
+        del cache.holdings[digest]
+    cache.holdings.update((stripe.digest, share) for stripe, share in trim)
+    cache.filling.update(stripe.digest for stripe, _ in trim)
+    cache.missing = {d: wish for d, wish in wishes.shares.items() if d not in cache.holdings}
+    cache.planned_bytes = sum(w.share.size(w.source.stripe.size) for w in wishes.shares.values())
+    if not cache.missing:
+        cache.store_trouble = None
 
-    forget = list(session.catalog - wishes.catalog.keys())
-    learn = [manifest for key, manifest in wishes.catalog.items() if key not in session.catalog]
-    session.catalog = set(wishes.catalog)
+    forget = list(cache.catalog - wishes.catalog.keys())
+    learn = [manifest for key, manifest in wishes.catalog.items() if key not in cache.catalog]
+    cache.catalog = set(wishes.catalog)
     for start in range(0, max(len(drop), len(trim), len(forget)), _TIDY_ITEMS):
         part = slice(start, start + _TIDY_ITEMS)
         session.send(Tidy(tuple(drop[part]), tuple(trim[part]), tuple(forget[part])))

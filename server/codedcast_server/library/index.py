@@ -12,10 +12,11 @@ from pathlib import Path
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Stripe, checksum, combine
-from codedcast_protocol.database import Database
-from codedcast_protocol.files import describe, open_regular
+from codedcast_host.database import Database
+from codedcast_host.files import open_regular
+from codedcast_host.text import describe
+from codedcast_protocol.control.messages import Manifest
 from codedcast_protocol.limits import MAX_FILES
-from codedcast_protocol.messages import Manifest
 
 from .folder import Folder, Stamp, stamp_of
 

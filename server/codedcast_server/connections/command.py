@@ -5,17 +5,17 @@ from math import inf
 
 import trio
 
-from codedcast_protocol import admin
-from codedcast_protocol.codec import ProtocolError
-from codedcast_protocol.connection import Connection
+from codedcast_protocol.control import admin
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.sockets.connection import Connection
 
-from .core import Core
-from .status import status
+from ..components import Components
+from ..status import status
 
 log = logging.getLogger(__name__)
 
 
-async def serve_command(core: Core, connection: Connection) -> None:
+async def serve_command(server: Components, connection: Connection) -> None:
     """One command, its progress, and its result. If the caller leaves, the command ends."""
     command = await connection.receive(admin.COMMAND)
     progress = admin.Progress("working")
@@ -36,31 +36,31 @@ async def serve_command(core: Core, connection: Connection) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(keep_informed)
         nursery.start_soon(notice_leaving)
-        result = await _run(core, command, report)
+        result = await _run(server, command, report)
         nursery.cancel_scope.cancel()
     connection.send(admin.REPLY.frame(result))
 
 
-async def _run(core: Core, command: admin.Command, report: admin.Reporter) -> admin.Reply:
+async def _run(server: Components, command: admin.Command, report: admin.Reporter) -> admin.Reply:
     match command:
         case admin.GetStatus():
-            return status(core)
+            return status(server)
         case admin.Place():
-            return await core.planner.place(command, report)
+            return await server.planner.place(command, report)
         case admin.Round():
-            return await core.rounds.run(command, report)
+            return await server.rounds.run(command, report)
         case admin.Remove(name):
-            core.registry.remove(name)
-            if session := core.sessions.get(name):
+            server.registry.remove(name)
+            if session := server.sessions.get(name):
                 session.end(admin.Refused("this client was removed from the server"))
             log.info("%s was removed", name)
             return admin.Done(f"Removed {name}. Its name and its slot are free.")
         case admin.Rotate(role):
-            core.credentials.rotate(role)
+            server.credentials.rotate(role)
             # Whoever had the old token may be connected as a client, and knows the datagram key.
-            core.link.change_key()
-            for session in core.sessions.values():
+            server.link.change_key()
+            for session in server.sessions.values():
                 session.end(admin.Refused(f"the {role} token was rotated", "busy"))
             log.info("the %s token was rotated", role)
-            path = core.credentials.path(role)
+            path = server.credentials.path(role)
             return admin.Done(f"The new token is {path} on the server. The old one is void.")

@@ -11,9 +11,9 @@ import time
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_host.text import describe
 
 from .address import Address
-from .files import describe
 from .interfaces import Interface
 from .recvmmsg import BatchReader
 

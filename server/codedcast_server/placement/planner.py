@@ -14,15 +14,14 @@ from codedcast_coding.plan import HPF, Plan, Scenario
 from codedcast_coding.prediction import placement_bytes, predict
 from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
 from codedcast_coding.stripes import Floats
-from codedcast_protocol.admin import Place, PlaceResult, Progress, Reporter
-from codedcast_protocol.messages import Audit
+from codedcast_protocol.control.admin import Place, PlaceResult, Progress, Reporter
 
-from .blueprint import Blueprint, SavedPlan
+from ..library.index import Library
+from ..registry import Registry
+from ..session import Session
 from .demand import Demand
-from .library import Library
-from .placement import Placement
-from .registry import Registry
-from .session import Session
+from .filling import Placement
+from .targets import SavedPlan, Targets
 
 log = logging.getLogger(__name__)
 
@@ -55,9 +54,9 @@ class Planner:
             decision = await trio.to_thread.run_sync(self._decide, request, abandon_on_cancel=True)
             if request.dry_run:
                 return replace(decision.result, seconds=trio.current_time() - started)
-            blueprint = await self._placement.draw_up(decision.saved)
+            targets = await self._placement.draw_up(decision.saved)
             await trio.to_thread.run_sync(decision.saved.save, self._state)
-            self._adopt(blueprint)
+            self._adopt(targets)
         offline = sorted(self._registry.clients.keys() - self._sessions.keys())
         errors = await self._wait_until_full(set(self._sessions), request.wait, report)
         return replace(
@@ -69,14 +68,11 @@ class Planner:
             errors=tuple(errors),
         )
 
-    def _adopt(self, blueprint: Blueprint) -> None:
-        self._registry.reseat(blueprint.plan, self._placement.plan)
-        self._placement.adopt(blueprint)
-        log.info("placing %s: %s", blueprint.plan.scheme, blueprint.saved.description)
-        for session in self._sessions.values():
-            session.store_trouble, session.store_retry_at = None, 0
-            session.audits += 1
-            session.send(Audit())
+    def _adopt(self, targets: Targets) -> None:
+        self._registry.reseat(targets.plan, self._placement.plan)
+        self._placement.adopt(targets)
+        log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
+        self._placement.audit()
 
     async def _wait_until_full(self, names: set[str], wait: float, report: Reporter) -> list[str]:
         errors: dict[str, str] = {}
@@ -85,11 +81,11 @@ class Planner:
             now, unfinished = trio.current_time(), False
             for name in (names & self._registry.clients.keys()) - errors.keys():
                 if (session := self._sessions.get(name)) is not None:
-                    seen[name] = now
-                    if session.store_trouble:
-                        errors[name] = session.store_trouble
+                    seen[name], cache = now, self._placement.caches[session]
+                    if cache.store_trouble:
+                        errors[name] = cache.store_trouble
                     else:
-                        unfinished |= not session.full or session.audits > 0
+                        unfinished |= not cache.full or cache.audits > 0
                 elif now - seen[name] > wait:
                     errors[name] = "it left during placement, and is filled when it returns"
                 else:
@@ -98,9 +94,9 @@ class Planner:
                 return [self._placement.obstacle]
             if not unfinished:
                 return [f"{name}: {error}" for name, error in sorted(errors.items())]
-            sessions = self._sessions.values()
-            done = sum(min(s.cached_bytes, s.planned_bytes) for s in sessions)
-            report(Progress("filling caches", done, sum(s.planned_bytes for s in sessions)))
+            caches = self._placement.caches.values()
+            done = sum(min(each.cached_bytes, each.planned_bytes) for each in caches)
+            report(Progress("filling caches", done, sum(each.planned_bytes for each in caches)))
             await trio.sleep(0.05)
 
     def _decide(self, request: Place) -> _Decision:
@@ -120,8 +116,8 @@ class Planner:
             sizes = np.array([entries[p].size if p in entries else 0 for p in order], np.int64)
             return Scenario(weights, sizes, caches, request.active, request.batch)
 
-        blueprint = self._placement.blueprint
-        current = blueprint.saved if blueprint and not blueprint.orphaned else None
+        targets = self._placement.targets
+        current = targets.saved if targets and not targets.orphaned else None
         order = [paths[n] for n in np.argsort(-chances, kind="stable")]
         scenario = scenario_for(order)
         plan, rate = make_plan(request.scheme, scenario, current=self._placement.plan)

@@ -16,7 +16,7 @@ import msgpack
 
 from codedcast_coding.errors import CodedcastError
 
-from .limits import MAX_FRAME_BYTES
+from ..limits import MAX_FRAME_BYTES
 
 T = TypeVar("T")
 _Convert = Callable[[Any], Any]

@@ -12,15 +12,16 @@ from codedcast_coding.scheduler import Dispatch, Scheduler, Want
 from codedcast_coding.shares import Share
 from codedcast_coding.steps import Step, cheapest
 from codedcast_coding.stripes import Data
-from codedcast_protocol import messages
-from codedcast_protocol.codec import ProtocolError
+from codedcast_protocol.control import messages
+from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
-from codedcast_protocol.outgoing import Tally
+from codedcast_protocol.repair.outgoing import Tally
 
-from .library import ChangedError, Library, Source
-from .link import Link, Shipment
-from .placement import Placement
-from .session import MULTICAST, Session
+from ..library.index import ChangedError, Library, Source
+from ..link import Link, Shipment
+from ..placement.filling import Placement
+from ..route import MULTICAST
+from ..session import Session
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class _Note(NamedTuple):
 
     @property
     def live(self) -> bool:
-        return self.epoch == self.session.epoch
+        return self.epoch == self.session.route.epoch
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Delivery:
         link.on_reset.append(self._forget)
 
     def expect(self, fetch: int, tally: Tally, session: Session) -> None:
-        round_trip = session.peer.round_trip if session.peer else 0
+        round_trip = session.route.peer.round_trip if session.route.peer else 0
         patience = max(self._window, 1 + 3 * round_trip + 0.02 * len(self._sessions))
         self._fetches[fetch] = _Expected(tally, trio.current_time() + patience)
 
@@ -88,14 +89,14 @@ class Delivery:
         self._link.changed.notify()
 
     def on_want(self, session: Session, want: messages.Want) -> None:
-        if not session.transport:
+        if not session.route.transport:
             return  # A Reset follows once its transport is known, and then it asks again.
         fetch = self._fetches.get(want.fetch)
         if fetch:
             fetch.deadline = 0
         self._link.changed.notify()
         entry = self._library.entries.get(want.path)
-        lineup = self._lineup(None if session.transport == MULTICAST else session)
+        lineup = self._lineup(None if session.route.transport == MULTICAST else session)
         if entry is None or entry.version != want.version:
             session.send(messages.Gone(want.path, want.version, _CHANGED))
         elif lineup.scheduler.waiting[session.name] + len(want.indices) > MAX_QUEUED_STRIPES:
@@ -104,11 +105,11 @@ class Delivery:
         elif want.indices:
             if max(want.indices) * want.stripe_bytes >= entry.size:
                 raise ProtocolError("a wanted stripe is past the end of its file")
-            if session.transport == MULTICAST:
+            if session.route.transport == MULTICAST:
                 self._gather(session, want)
             for index in want.indices:
                 source = entry.source(index, want.stripe_bytes)
-                note = _Note(session, session.epoch, source, fetch.tally if fetch else None)
+                note = _Note(session, session.route.epoch, source, fetch.tally if fetch else None)
                 lineup.scheduler.add(Want(session.name, source.stripe, want.path, note, want.plain))
 
     def on_unwant(self, session: Session, unwant: messages.Unwant) -> None:
@@ -185,7 +186,9 @@ class Delivery:
             return
         self._asked_at[session] = now
         if want.first:
-            self._awaited = {s.name for s in self._sessions.values() if s.transport == MULTICAST}
+            self._awaited = {
+                s.name for s in self._sessions.values() if s.route.transport == MULTICAST
+            }
         else:
             recent = (s for s, at in self._asked_at.items() if now - at < _RECENT_SECONDS)
             self._awaited |= {each.name for each in recent}
@@ -207,7 +210,7 @@ class Delivery:
         return self._lineups[session]
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
-        return self._sessions[name].holdings.get(digest)
+        return self._placement.caches[self._sessions[name]].holdings.get(digest)
 
     def _forget(self, session: Session) -> None:
         self._lineups.pop(session, None)

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 from datetime import time
 from pathlib import Path
 
-from codedcast_protocol.address import Address
-from codedcast_protocol.interfaces import Interface
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.interfaces import Interface
 
 from .credentials import Credentials
-from .delivery import Delivery
-from .demand import Demand
-from .library import Library
+from .delivery.rounds import Rounds
+from .delivery.steps import Delivery
+from .library.index import Library
 from .link import Link
-from .placement import Placement
-from .planning import Planner
+from .placement.demand import Demand
+from .placement.filling import Placement
+from .placement.planner import Planner
 from .registry import Registry
-from .rounds import Rounds
-from .session import UNICAST, Session
+from .route import UNICAST
+from .session import Session
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Settings:
     client_token_copy: Path | None
 
 
-class Core:
+class Components:
     def __init__(self, settings: Settings, resources: ExitStack) -> None:
         state = settings.state
         self.sessions: dict[str, Session] = {}
@@ -60,8 +61,8 @@ class Core:
         """Make steps for the group, or for one unicast client, as the link has room for them."""
         link, delivery = self.link, self.delivery
         while True:
-            if session is not None and session.transport != UNICAST:
-                await session.switched.wait()
+            if session is not None and session.route.transport != UNICAST:
+                await session.route.switched.wait()
                 continue
             shipment = None
             if link.has_room(session, urgent=True):

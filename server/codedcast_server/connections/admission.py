@@ -8,29 +8,30 @@ from collections import Counter
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_protocol.admin import HELLO, REPLY, Hello, Refused
-from codedcast_protocol.connection import Connection, ConnectionLostError, first_error
-from codedcast_protocol.files import describe, printable
+from codedcast_host.tasks import first_error
+from codedcast_host.text import describe, printable
+from codedcast_protocol.control.admin import HELLO, REPLY, Hello, Refused
 from codedcast_protocol.limits import (
     GREETING_SECONDS,
     MAX_CONNECTIONS,
     MAX_GREETING_BYTES,
     MAX_STRANGERS,
 )
-from codedcast_protocol.tokens import RefusedError
+from codedcast_protocol.sockets.connection import Connection, ConnectionLostError
+from codedcast_protocol.sockets.tokens import RefusedError
 
-from .clients import serve_client
-from .commands import serve_command
-from .core import Core
+from ..components import Components
+from .client import serve_client
+from .command import serve_command
 
 log = logging.getLogger(__name__)
 
 _GONE = (ConnectionLostError, trio.TooSlowError, trio.BrokenResourceError, ssl.SSLError)
 
 
-class Door:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+class Admission:
+    def __init__(self, server: Components) -> None:
+        self._server = server
         self._strangers: dict[trio.CancelScope, str] = {}  # With their hosts, oldest first.
         self._admitted = 0
         self._quiet_until = 0.0
@@ -41,7 +42,7 @@ class Door:
             host, own = stream.socket.getpeername()[0], stream.socket.getsockname()[0]
         except OSError:
             return
-        context = self._core.credentials.context
+        context = self._server.credentials.context
         connection = Connection(
             trio.SSLStream(stream, context, server_side=True, https_compatible=True)
         )
@@ -58,14 +59,14 @@ class Door:
                 pass
             finally:
                 if self._strangers.pop(stranger, None) or stranger.cancel_called:
-                    self._core.refused_connections += 1
+                    self._server.refused_connections += 1
 
     async def _converse(
         self, connection: Connection, stranger: trio.CancelScope, host: str, *, local: bool
     ) -> None:
         try:
             hello = await connection.receive(HELLO, MAX_GREETING_BYTES)
-            self._core.credentials.check(hello)
+            self._server.credentials.check(hello)
             if self._admitted >= MAX_CONNECTIONS:
                 raise RefusedError(f"the server has its limit of {MAX_CONNECTIONS} open", "busy")
             self._strangers.pop(stranger, None)
@@ -85,9 +86,9 @@ class Door:
         self._admitted += 1
         try:
             if hello.role == "admin":
-                await serve_command(self._core, connection)
+                await serve_command(self._server, connection)
             else:
-                await serve_client(self._core, connection, local=local)
+                await serve_client(self._server, connection, local=local)
         finally:
             self._admitted -= 1
 

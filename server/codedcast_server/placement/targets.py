@@ -12,12 +12,12 @@ import numpy as np
 from codedcast_coding.plan import Plan, allot, coded_share, prefix_share
 from codedcast_coding.shares import WHOLE, Layout, Share
 from codedcast_coding.stripes import checksum
-from codedcast_protocol import bookkeeping
-from codedcast_protocol.codec import Codec, ProtocolError
-from codedcast_protocol.files import write_atomically
-from codedcast_protocol.messages import Manifest
+from codedcast_host.files import write_atomically
+from codedcast_protocol.control import bookkeeping
+from codedcast_protocol.control.codec import Codec, ProtocolError
+from codedcast_protocol.control.messages import Manifest
 
-from .library import Entry, Library, Source
+from ..library.index import Entry, Library, Source
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class Wishes(NamedTuple):
     catalog: dict[bytes, Manifest]  # The wholly cached files, by key.
 
 
-class Blueprint:
+class Targets:
     """Files that the plan does not know are its least popular; those that are gone are empty."""
 
     def __init__(self, saved: SavedPlan, library: Library) -> None:

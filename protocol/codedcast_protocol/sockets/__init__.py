@@ -1,0 +1,1 @@
+"""Addresses, TLS connections and multicast sockets."""

@@ -1,0 +1,1 @@
+"""Control connections: admitting them, and serving clients and commands."""

@@ -1,0 +1,1 @@
+"""What clients want now, and the steps that bring it."""

@@ -1,0 +1,1 @@
+"""The files that are served: finding them, hashing them, and reading them."""

@@ -1,0 +1,1 @@
+"""What the caches should hold, and bringing them there."""
