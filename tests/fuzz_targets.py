@@ -24,8 +24,8 @@ from codedcast_coding.shares import (
 )
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
 from codedcast_coding.stripes import Stripe, stripe_digest
-from codedcast_protocol import messages as m
 from codedcast_protocol.control import admin
+from codedcast_protocol.control import messages as m
 from codedcast_protocol.control.codec import FrameReader, ProtocolError
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import Seal

@@ -21,17 +21,21 @@ from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import Connection
 from codedcast_protocol.sockets.interfaces import find_interface
-from codedcast_protocol.sockets.multicast import RECEIVE_BUFFER_BYTES, GroupReceiver
+from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import RefusedError
 
 from .components import Components
+from .naps import Naps
 
 log = logging.getLogger(__name__)
 
 _BUSY_HEARTBEAT_SECONDS = 0.4
 _REJOIN_SECONDS = 8.0  # Of silence. An interface that was made anew has lost our membership.
 _SMALL_BUFFER_BYTES = 1 << 20
-_NAP_SECONDS = 0.02
+_USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
+_DEAF_BUFFER_BYTES, _DEAF_MTU = 200_000, 1280  # What any host has, for when it cannot listen yet.
+# After a missed beacon, report often for a while, so that the server soon turns to unicast.
+_WORRY_FROM_SECONDS, _WORRY_UNTIL_SECONDS = 1.4, 6.0
 
 
 class Conversation:
@@ -118,14 +122,14 @@ class Conversation:
                 reason = describe(error) if isinstance(error, OSError) else str(error)
                 if not started:
                     log.warning("%s", trouble := f"cannot listen to {group}: {reason}")
-                    task_status.started((200_000, 1280, trouble))
+                    task_status.started((_DEAF_BUFFER_BYTES, _DEAF_MTU, trouble))
                 started = True
                 await trio.sleep(_REJOIN_SECONDS)
                 continue
             try:
                 if not started:
                     self._hint(socket.granted)
-                    task_status.started((socket.granted * 4 // 5, interface.mtu, None))
+                    task_status.started((int(socket.granted * _USABLE_BUFFER), interface.mtu, None))
                 started = True
                 await self._receive(socket)
             finally:
@@ -133,30 +137,23 @@ class Conversation:
 
     async def _receive(self, socket: GroupReceiver) -> None:
         receiver, counters = self._receiver, self._client.counters
-        longest_nap = _NAP_SECONDS * min(socket.granted / RECEIVE_BUFFER_BYTES, 1)
-        flowing_since = drained_at = lateness = 0.0
+        naps = Naps(socket.granted)
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
                 datagrams, arrived_at = await socket.receive()
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
-                if receiver.silence(now) > 0.2 or not receiver.busy:
-                    flowing_since = now
+                size = sum(map(len, datagrams))
+                nap = naps.after_read(size, receiver.silence(now), now, busy=receiver.busy)
                 receiver.receive(datagrams, arrived_at)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
                     silence.deadline = now + _REJOIN_SECONDS
                 self._collect()
-                # Waking costs more than reading, so let datagrams gather; but a transfer's
-                # first moments decide its latency, and the rate found for it.
-                filled = (sum(map(len, datagrams)) + 1) / socket.granted
-                nap = min(0.002 + (now - flowing_since) / 12, (now - drained_at) / filled / 6)
-                drained_at = now
-                if filled < 1 / 7:
-                    # A host that wakes us late is overloaded, and is helped by fewer wake-ups.
-                    wake_at = trio.current_time() + min(nap, longest_nap + min(3 * lateness, 0.2))
+                if nap is not None:
+                    wake_at = trio.current_time() + nap
                     await trio.sleep_until(wake_at)
-                    lateness += (trio.current_time() - wake_at - lateness) / 4
+                    naps.on_wake(trio.current_time() - wake_at)
 
     def _hint(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._client.counters.buffer_hinted:
@@ -210,7 +207,8 @@ class Conversation:
         while True:
             await trio.sleep(_BUSY_HEARTBEAT_SECONDS)
             now, receiver = trio.current_time(), self._receiver
-            worried = receiver.busy or 1.4 < receiver.silence(now) < 6
+            missed = _WORRY_FROM_SECONDS < receiver.silence(now) < _WORRY_UNTIL_SECONDS
+            worried = receiver.busy or missed
             if now - self._reported_at >= (
                 _BUSY_HEARTBEAT_SECONDS if worried else HEARTBEAT_SECONDS
             ):

@@ -8,11 +8,12 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
+from .baseline import Demanded, hpf_bytes
 from .plan import Plan, Scenario, allot, coded_share, prefix_share
 from .scheduler import Scheduler, Want
 from .shares import WHOLE, Layout, MissingPiecesError, Share, covers
 from .steps import Step, cheapest
-from .stripes import CHUNK_BYTES, Data, Ints, Stripe, stripe_digest, stripe_sizes
+from .stripes import CHUNK_BYTES, Data, Stripe, stripe_digest, stripe_sizes
 
 _KEPT_BYTES = 1 << 30  # Of generated stripes; the rest are generated again when needed.
 
@@ -32,15 +33,6 @@ def random_requests(scenario: Scenario, random: np.random.Generator) -> list[tup
     ranks = random.choice(len(scenario.sizes), shape, p=scenario.popularity)
     pairs = [(int(c), int(rank)) for c, row in zip(clients, ranks, strict=True) for rank in row]
     return list(dict.fromkeys(pairs))
-
-
-def hpf_bytes(sizes: Ints, requests: list[tuple[int, int]]) -> int:
-    """Multicast HPF's payload for (cache size, rank) requests."""
-    ends = sizes.cumsum()
-    smallest: dict[int, int] = {}
-    for cache_size, rank in requests:
-        smallest[rank] = min(cache_size, smallest.get(rank, cache_size))
-    return sum(int(np.clip(ends[rank] - held, 0, sizes[rank])) for rank, held in smallest.items())
 
 
 class Simulation:
@@ -78,8 +70,11 @@ class Simulation:
                     for decoded in spread(decode, dispatch.roles, dispatch.roles.values()):
                         good |= decoded
         verified = sum(all((str(c), s) in good for s in files[rank]) for c, rank in requests)
-        caches = self._scenario.caches
-        baseline = hpf_bytes(self._scenario.sizes, [(int(caches[c]), r) for c, r in requests])
+        caches, sizes = self._scenario.caches, self._scenario.sizes
+        starts = sizes.cumsum() - sizes
+        baseline = hpf_bytes(
+            Demanded(r, int(sizes[r]), int(starts[r]), int(caches[c])) for c, r in requests
+        )
         return RoundResult(sent, baseline, verified, len(requests) - verified)
 
     def _decode(self, step: Step, payload: Data, client: str, role: int) -> set[tuple[str, Stripe]]:

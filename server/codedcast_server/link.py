@@ -17,7 +17,8 @@ from codedcast_protocol.repair import datagram
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.outgoing import Tally
 from codedcast_protocol.repair.receiver import Report
-from codedcast_protocol.repair.sender import BURST_SECONDS, DEAF, SLOW, STALLED, Sender
+from codedcast_protocol.repair.sender import BURST_SECONDS, Sender
+from codedcast_protocol.repair.stragglers import DEAF, HEARING_SECONDS, SLOW, STALLED
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface, find_interface
 from codedcast_protocol.sockets.multicast import GroupSender, group_version
@@ -96,7 +97,7 @@ class Link:
         session.route.dropped_datagrams = report.dropped
         for number in report.done:
             session.route.unicast_steps.pop(number, None)
-        hears = peer.sequence > before and report.age < 1.5
+        hears = peer.sequence > before and report.age < HEARING_SECONDS
         catching_up = session.route.reason == SLOW and (
             session.route.unicast_steps or not self.is_filled(session)
         )

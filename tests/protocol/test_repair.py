@@ -3,7 +3,7 @@
 import pytest
 
 from codedcast_coding import erasure
-from codedcast_protocol.repair.sender import DEAF, SLOW, STALLED
+from codedcast_protocol.repair.stragglers import DEAF, SLOW, STALLED
 
 from .simnet import SYMBOL, SimNet, block_of, symbol_of
 

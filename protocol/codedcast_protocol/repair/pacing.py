@@ -15,6 +15,31 @@ _MAX_RATE = 2.5e9
 _CATCH_UP_SECONDS = 0.03  # A sender that wakes late may make up for this much.
 _OWN_QUEUE_BYTES = 16_000  # What we may keep in a queue that others have filled.
 
+# An epoch lasts until most clients have measured this much: enough to tell a rate from noise.
+_STARTING_BYTES, _STARTING_SECONDS = 45_000, 0.004
+_STEADY_BYTES, _STEADY_SECONDS = 150_000, 0.05
+_SLOW_DATAGRAMS, _SLOW_SECONDS = 8, 0.5  # A slow link would take too long over those bytes.
+_KEPT_SAMPLES = 64
+_LONGEST_EPOCH = 2.0
+
+_QUEUE_SECONDS, _QUEUE_PER_TRIP = 0.015, 0.06  # The queue aimed at. Long paths jitter more.
+_JITTER_SECONDS = 0.004  # A smaller queue, or rise of one, is scheduling.
+_FILLING_SHARE = 0.85  # If less than this share of what is sent passes, the queue is filling.
+_BUSY_SHARE = 0.6  # A sender that used less of its rate has learned nothing about the link.
+_DEEPEST_CUT = 0.1  # One bad epoch leaves at least this share of the rate.
+_LEAST_DRAIN, _DRAIN_SECONDS = 0.75, 0.25  # Empty a queue gently, so as not to idle the link.
+_CLAIM_GROWTH = 1.1  # Towards our own share of a queue that others keep full.
+
+_LEAST_NOISE, _LOSS_MARGIN, _LOSS_DEVIATIONS = 0.01, 0.02, 3  # Loss within these is chance.
+_MOST_NOISE = 0.6  # More loss than this is congestion, whatever a trial says.
+_TRIAL_SHARE = 0.9  # A trial goes this far below what survived, to leave no doubt.
+_NOISE_MEMORY = 0.995  # For each epoch, so that a wrong verdict of noise is tested again.
+
+_FIRST_GROWTH, _MOST_GROWTH = 0.01, 0.6  # For each epoch.
+_NEAR_SPEED_UP, _FAR_SPEED_UP = 1.3, 2  # Of the growth: near the last known limit, and past it.
+_PAST_LIMIT = 1.15
+_RETURN_SHARE = 0.97  # Once a queue has drained, go straight back to just under the limit.
+
 
 class Pacer:
     def __init__(self, rate: float) -> None:
@@ -57,7 +82,7 @@ class RateFinder:
     def __init__(self, pacer: Pacer) -> None:
         self._pacer = pacer
         self.starting = True  # Doubling, until the link first pushes back.
-        self._growth = 0.01
+        self._growth = _FIRST_GROWTH
         self._limit = 0.0  # What the link carried when it last pushed back.
         self._squeezed_from = 0.0  # The limit when the present queue appeared.
         self._noise = 0.0  # Loss that slowing down does not cure.
@@ -72,7 +97,7 @@ class RateFinder:
             return False
         samples = self._samples.setdefault(name, [])
         samples.append(sample)
-        del samples[1:-64]
+        del samples[1:-_KEPT_SAMPLES]
         if (vote := self._vote(samples)) is not None:
             self._votes[name] = vote
         if 2 * len(self._votes) <= max(voters, 1):
@@ -80,7 +105,7 @@ class RateFinder:
         columns = zip(*self._votes.values(), strict=True)
         picks = [median_high if name.endswith("rate") else median_low for name in _Vote._fields]
         verdict = _Vote(*(pick(column) for pick, column in zip(picks, columns, strict=True)))
-        rate = self._next_rate(verdict, min(now - self._changed_at, 2.0))
+        rate = self._next_rate(verdict, min(now - self._changed_at, _LONGEST_EPOCH))
         self._pacer.rate = min(max(rate, _MIN_RATE), _MAX_RATE)
         self.restart(sequence, now)
         return True
@@ -95,9 +120,10 @@ class RateFinder:
         datagrams, seconds = last.sequence - first.sequence, last.sent_at - first.sent_at
         size = last.sent_bytes - first.sent_bytes
         if self.starting:
-            enough = size >= 45_000 and seconds >= 0.004
+            enough = size >= _STARTING_BYTES and seconds >= _STARTING_SECONDS
         else:
-            enough = (size >= 150_000 and seconds >= 0.05) or (datagrams >= 8 and seconds >= 0.5)
+            enough = size >= _STEADY_BYTES and seconds >= _STEADY_SECONDS
+            enough |= datagrams >= _SLOW_DATAGRAMS and seconds >= _SLOW_SECONDS
         if not enough:
             return None
         loss = min(max(1 - (last.heard - first.heard) / datagrams, 0), 1)
@@ -110,22 +136,25 @@ class RateFinder:
     def _next_rate(self, vote: _Vote, epoch: float) -> float:
         rate, trial = self._pacer.rate, self._trial
         self._trial = None
-        target = 0.015 + 0.06 * vote.base_round_trip
-        expected = max(self._noise, 0.01)
-        margin = 0.02 + 3 * (expected * (1 - expected) / vote.datagrams) ** 0.5
+        target = _QUEUE_SECONDS + _QUEUE_PER_TRIP * vote.base_round_trip
+        expected = max(self._noise, _LEAST_NOISE)
+        margin = (
+            _LOSS_MARGIN + _LOSS_DEVIATIONS * (expected * (1 - expected) / vote.datagrams) ** 0.5
+        )
         lossy = vote.loss > self._noise + margin
         survived = (1 - vote.loss) / (1 - self._noise) if lossy else 1
-        busy = vote.sent_rate > 0.6 * rate  # Otherwise the sender had too little to send.
+        busy = vote.sent_rate > _BUSY_SHARE * rate
 
-        filling = vote.rise > 0.004 and vote.passed_rate < 0.85 * vote.sent_rate
-        if vote.queue > target or (filling and vote.queue > 0.004):
+        filling = vote.rise > _JITTER_SECONDS and vote.passed_rate < _FILLING_SHARE * vote.sent_rate
+        if vote.queue > target or (filling and vote.queue > _JITTER_SECONDS):
             # Behind a queue, datagrams arrive at exactly the rate that the link has for us.
-            carried = max(vote.passed_rate * survived, rate / 10) if busy else rate
+            carried = max(vote.passed_rate * survived, rate * _DEEPEST_CUT) if busy else rate
             self._push_back(carried)
             self._squeezed_from = self._squeezed_from or carried
-            fair = min(_OWN_QUEUE_BYTES / vote.queue, rate * 1.1, carried * 1.1)
-            drain = 1 - (vote.queue - target / 2) / max(2 * epoch, 0.25)
-            return max(carried * min(max(drain, 0.75), 1), fair if vote.rise < target else 0)
+            fair = min(_OWN_QUEUE_BYTES / vote.queue, min(rate, carried) * _CLAIM_GROWTH)
+            drain = 1 - (vote.queue - target / 2) / max(2 * epoch, _DRAIN_SECONDS)
+            drained = carried * min(max(drain, _LEAST_DRAIN), 1)
+            return max(drained, fair if vote.rise < target else 0)
 
         # A queue that had us back off this far was another flow's, and that flow has ended.
         self.starting |= self._limit < self._squeezed_from / 2
@@ -133,22 +162,23 @@ class RateFinder:
         if trial is not None:
             earlier_rate, earlier_loss = trial
             if vote.loss - self._noise > (earlier_loss - self._noise) / 2:
-                self._noise = min((vote.loss + earlier_loss) / 2, vote.loss, 0.6)
-                return earlier_rate if vote.loss < 0.6 else rate / 2
-            self._push_back(rate / 0.9)
+                self._noise = min((vote.loss + earlier_loss) / 2, vote.loss, _MOST_NOISE)
+                return earlier_rate if vote.loss < _MOST_NOISE else rate / 2
+            self._push_back(rate / _TRIAL_SHARE)
         if lossy:
             self._trial = rate, vote.loss
-            return rate * max(0.1, 0.9 * survived)
-        self._noise *= 0.995  # So that a wrong verdict of noise is tested again.
+            return rate * max(_DEEPEST_CUT, _TRIAL_SHARE * survived)
+        self._noise *= _NOISE_MEMORY
 
         if not busy:
             return rate
         if self.starting:
             return rate * 2
         # Go gently near the last known limit, and ever faster once that is clearly gone.
-        self._growth = min(self._growth * (2 if rate > 1.15 * self._limit else 1.3), 0.6)
+        speed_up = _FAR_SPEED_UP if rate > _PAST_LIMIT * self._limit else _NEAR_SPEED_UP
+        self._growth = min(self._growth * speed_up, _MOST_GROWTH)
         grown = rate * (1 + self._growth * (1 - max(vote.queue, 0) / target))
-        return max(grown, 0.97 * self._limit)
+        return max(grown, _RETURN_SHARE * self._limit)
 
     def _push_back(self, limit: float) -> None:
-        self.starting, self._growth, self._limit = False, 0.01, limit
+        self.starting, self._growth, self._limit = False, _FIRST_GROWTH, limit

@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 import trio
 
+from codedcast_coding.baseline import Demanded, hpf_bytes
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import admin
@@ -164,19 +165,18 @@ class Rounds:
         return errand.open.pop(number)
 
     def _result(self, requests: list[_Request], tally: Tally, started: float) -> admin.RoundResult:
-        hpf: dict[str, int] = {}
-        for request in requests:
-            client = self._registry.clients.get(request.client)
-            if client and request.entry and request.error is None:
-                held = self._placement.hpf_prefix(request.path, client.cache_size)
-                hpf[request.path] = max(hpf.get(request.path, 0), request.entry.size - held)
+        baseline = hpf_bytes(
+            Demanded(r.path, r.entry.size, self._placement.start(r.path), client.cache_size)
+            for r in requests
+            if (client := self._registry.clients.get(r.client)) and r.entry and r.error is None
+        )
         failed = sum(request.error is not None for request in requests)
         return admin.RoundResult(
             delivered=len(requests) - failed,
             failed=failed,
             payload_bytes=tally.payload,
             wire_bytes=tally.wire,
-            hpf_bytes=sum(hpf.values()),
+            hpf_bytes=baseline,
             seconds=trio.current_time() - started,
             requests=tuple(
                 admin.Delivery(r.client, r.path, r.entry.size if r.entry else 0, r.error)

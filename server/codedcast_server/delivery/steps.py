@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import trio
 
+from codedcast_coding.baseline import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, Scheduler, Want
 from codedcast_coding.shares import Share
 from codedcast_coding.steps import Step, cheapest
@@ -154,12 +155,15 @@ class Delivery:
 
     def _shipment(self, dispatch: Dispatch[_Note], step: Step, payload: Data) -> Shipment:
         notes = [want.note for want in dispatch.wants if want.note.live]
-        hpf: dict[bytes, int] = {}
-        for session, _, source, _ in notes:
-            held = self._placement.hpf_prefix(source.entry.path, session.client.cache_size)
-            size, digest = source.stripe.size, source.stripe.digest
-            hpf[digest] = max(hpf.get(digest, 0), min(size, source.offset + size - held))
-        self.hpf_bytes += sum(hpf.values())
+        self.hpf_bytes += hpf_bytes(
+            Demanded(
+                source.stripe.digest,
+                source.stripe.size,
+                self._placement.start(source.entry.path, source.offset),
+                session.client.cache_size,
+            )
+            for session, _, source, _ in notes
+        )
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
         return Shipment(payload, told, True, list(tallies))

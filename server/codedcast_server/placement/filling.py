@@ -65,9 +65,9 @@ class Placement:
         targets = self.targets
         return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)
 
-    def hpf_prefix(self, path: str, cache_size: int) -> int:
-        """Before any placement, HPF's caches are empty too."""
-        return self.targets.hpf_prefix(path, cache_size) if self.targets else 0
+    def start(self, path: str, offset: int = 0) -> int | None:
+        """For HPF's bytes. Before any placement nothing has a rank, so its caches are empty too."""
+        return self.targets.start(path, offset) if self.targets else None
 
     async def draw_up(self, saved: SavedPlan) -> Targets:
         return await trio.to_thread.run_sync(Targets, saved, self._library)

@@ -91,10 +91,10 @@ class Targets:
     def stripe_bytes(self, path: str) -> int:
         return self.plan.stripe_bytes(self._ranks.get(path, len(self.entries)))
 
-    def hpf_prefix(self, path: str, cache_size: int) -> int:
-        """How much of a file a cache of this size would hold under HPF; it may exceed the file."""
+    def start(self, path: str, offset: int) -> int | None:
+        """Where a byte of a file comes, with the library laid out by rank."""
         rank = self._ranks.get(path)
-        return 0 if rank is None else max(cache_size - int(self._starts[rank]), 0)
+        return None if rank is None else int(self._starts[rank]) + offset
 
     def wishes(self, cache_size: int, number: int | None) -> Wishes:
         prefix, coded = allot(self.plan, self.sizes, cache_size)
