@@ -34,7 +34,7 @@ class Prober:
         self._wanted = True
 
     def ask_now(self, now: float) -> None:
-        self._probed_at = min(self._probed_at, now - _PROMPT_PAUSE)
+        self._probed_at = min(self._probed_at, now - self._pause(_PROMPT_PAUSE))
         self._wanted = True
 
     def resume(self) -> None:
