@@ -47,6 +47,12 @@ def peak_megabytes(process):
     )
 
 
+def timed(call):
+    started = time.monotonic()
+    call()
+    return time.monotonic() - started
+
+
 def show(name, **figures):
     rounded = {k: round(v, 3) if isinstance(v, float) else v for k, v in figures.items()}
     print(json.dumps({"benchmark": name, **rounded}), flush=True)

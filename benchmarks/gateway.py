@@ -7,10 +7,13 @@ import subprocess
 import time
 import urllib.request
 from contextlib import closing
+from statistics import median
+
+import numpy as np
 
 from tests.testbed import MIB, eventually
 
-from .common import deployment, metered, run, show
+from .common import deployment, metered, run, show, timed
 
 
 def twelve_curls():
@@ -46,7 +49,7 @@ def twelve_curls():
 
 
 def first_byte():
-    """Until an uncached file's first body byte, on a fresh server with a 0.3 s window."""
+    """Until an uncached file's first body byte, on a fresh server."""
     with deployment(2) as site:
         site.fill([8 * MIB] * 5)
         site.start(2, 0, gateways=True)
@@ -55,9 +58,35 @@ def first_byte():
             started = time.monotonic()
             with site.get("c000", path) as response:
                 response.read(1)
-                waits.append(round(time.monotonic() - started - 0.3, 3))
+                waits.append(round(time.monotonic() - started, 3))
             time.sleep(2.5)
-        show("first-byte", seconds_beyond_the_window=waits)
+        show("first-byte", seconds=waits)
+
+
+def small_files():
+    """One reader fetches 300 files of 2 to 200 kB in a row, on a fresh server and when placed."""
+    with deployment(4) as site:
+        site.fill(np.geomspace(2_000, 200_000, 300)[np.random.default_rng(0).permutation(300)])
+        site.network.server.shape("50mbit")
+        site.start(4, "3400kB", gateways=True)
+        for placed in (False, True):
+            plan = placed and site.place("uniform", batch=16).plan
+            times = [timed(lambda p=path: site.watch("c000", p, 1e12)) for path in site.paths]
+            show("small-files", plan=plan, median_ms=median(times) * 1e3, all_seconds=sum(times))
+
+
+def lone_download():
+    """Mbit/s for one reader of 64 MiB on 50 Mbit/s, and of 512 MiB on an unshaped link."""
+    with deployment(2) as site:
+        site.fill([64 * MIB, 512 * MIB])
+        site.network.server.sh("ip link set eth0 gso_max_segs 64")
+        site.start(2, 0, gateways=True)
+        for path, rate in zip(site.paths, ("50mbit", "10gbit"), strict=True):
+            site.network.server.shape(rate)
+            url = f"http://{site.gateway('c000')}/files/{path}"
+            curl = f"curl -sf --noproxy '*' -o /dev/null -w '%{{speed_download}}' {url}"
+            speeds = [float(site.host("c000").sh(curl)) * 8e-6 for _ in range(3)]
+            show("lone-download", link=rate, megabits=median(speeds))
 
 
 def video():
@@ -138,4 +167,4 @@ def play_in_chromium(home, folder):
 
 
 if __name__ == "__main__":
-    run(__doc__, twelve_curls, first_byte, video)
+    run(__doc__, twelve_curls, first_byte, small_files, lone_download, video)

@@ -4,12 +4,11 @@ import json
 import signal
 import subprocess
 import sys
-import time
 from statistics import mean, median
 
 from tests.testbed import MIB
 
-from .common import deployment, peak_megabytes, run, show
+from .common import deployment, peak_megabytes, run, show, timed
 
 
 def fast_link():
@@ -66,12 +65,6 @@ def hundred_clients():
             simulated_load=simulated["rate"],
             round_seconds=mean(result.seconds for result in results),
         )
-
-
-def timed(call):
-    started = time.monotonic()
-    call()
-    return time.monotonic() - started
 
 
 def many_files():

@@ -55,7 +55,7 @@ class Conversation:
 
     async def run(self) -> None:
         client = self._client
-        client.uplink.connect(self._connection)
+        client.uplink.connect(self._connection, self._welcome.level)
         try:
             async with trio.open_nursery() as nursery:
                 for news in client.store.take_news(everything=True):

@@ -16,7 +16,7 @@ from codedcast_host.text import describe, printable
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
-from codedcast_protocol.limits import GREETING_SECONDS, check_name
+from codedcast_protocol.limits import GREETING_SECONDS, LEVEL, check_name
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import Connection, listen
 from codedcast_protocol.sockets.interfaces import find_interface
@@ -64,7 +64,9 @@ async def run_client(
             if settings.http and listeners:
                 port = listeners[0].socket.getsockname()[1]
                 log.info("gateway at http://%s/", Address(settings.http.host, port).reachable())
-                nursery.start_soon(serve_http, listeners, Gateway(client).handle)
+                gateway = Gateway(client)
+                await nursery.start(gateway.run)
+                nursery.start_soon(serve_http, listeners, gateway.handle)
             task_status.started(client)
             await _Caller(settings, client).stay_connected()
 
@@ -110,7 +112,7 @@ class _Caller:
             with trio.fail_after(2 * GREETING_SECONDS):
                 await secure.do_handshake()
                 connection.send(token.greeting("client", secure.getpeercert(True)))
-                join = Join(settings.name, self._client.store.identity, settings.cache_size)
+                join = Join(settings.name, self._client.store.identity, settings.cache_size, LEVEL)
                 connection.send(FROM_CLIENT.frame(join))
                 nursery.start_soon(connection.write_forever)
                 welcome = await connection.receive(FROM_SERVER)

@@ -1,14 +1,19 @@
 """The stripes that this client is waiting for, and who is waiting for each."""
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import trio
+
 from codedcast_coding.errors import CodedcastError
+from codedcast_coding.scheduler import Urgency
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import Signal
-from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Unwant, Want
+from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Retime, Unwant, Want
+
+from .terms import SOON, Terms, most_pressing
 
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6
@@ -23,7 +28,7 @@ class Download:
     manifest: Manifest
     sink: Sink
     fetch: int
-    pending: set[int] = field(default_factory=set)
+    pending: dict[int, Terms] = field(default_factory=dict)  # By index.
     failures: dict[int, int] = field(default_factory=dict)  # By index.
     error: Exception | None = None
     changed: Signal = field(default_factory=Signal)
@@ -43,36 +48,54 @@ class Download:
 class Downloads:
     def __init__(self, send: Callable[[FromClient], None]) -> None:
         self._send = send
-        self._open: set[Download] = set()
         self._waiting: dict[bytes, set[tuple[Download, int]]] = {}
+        self._told: dict[bytes, Terms] = {}  # What the server goes by.
 
     @contextmanager
     def open(self, manifest: Manifest, sink: Sink, fetch: int = 0) -> Iterator[Download]:
         download = Download(manifest, sink, fetch)
-        self._open.add(download)
         try:
             yield download
         finally:
-            self._open.remove(download)
-            digests = {self._settle(download, index) for index in list(download.pending)}
-            if unwanted := tuple(digests - self._waiting.keys()):
-                self._send(Unwant(unwanted))
+            self.cancel(download, list(download.pending))
 
     def wants(self, stripe: Stripe) -> bool:
         return stripe.digest in self._waiting
 
-    def ask(self, download: Download, indices: Iterable[int], *, first: bool = False) -> None:
-        asked = tuple(indices)
-        for index in asked:
-            digest = download.manifest.stripes[index].digest
-            self._waiting.setdefault(digest, set()).add((download, index))
-        download.pending.update(asked)
-        self._want(download, asked, first=first)
+    def ask(self, download: Download, indices: Iterable[int]) -> None:
+        """As soon as can be. A round waits for this message, so it is sent even if it is empty."""
+        if asked := dict.fromkeys(indices, SOON):
+            self.need(download, asked)
+        else:
+            file = download.manifest
+            self._send(Want(file.path, file.version, file.stripe_bytes, (), download.fetch))
+
+    def need(self, download: Download, needs: Mapping[int, Terms], *, first: bool = False) -> None:
+        """Ask for stripes, or change the terms of those that are asked for already."""
+        stripes, now = download.manifest.stripes, trio.current_time()
+        fresh = [index for index in needs if index not in download.pending]
+        for index in fresh:
+            self._waiting.setdefault(stripes[index].digest, set()).add((download, index))
+        download.pending.update(needs)
+        # A stripe that another reader has asked for may be on its way, and must not come twice.
+        new = [n for n in fresh if download.fetch or not self._asked_for(stripes[n], download)]
+        self._want(download, new, first=first)
+        changed: dict[Urgency, dict[bytes, Terms]] = defaultdict(dict)
+        for digest in (stripes[index].digest for index in needs):
+            if (terms := self._terms(digest)).differs(self._told[digest], now):
+                changed[terms.urgency][digest] = self._told[digest] = terms
+        for urgency, group in changed.items():
+            self._send(Retime(tuple(group), *_on_the_wire(urgency, group.values())))
+
+    def cancel(self, download: Download, indices: Iterable[int]) -> None:
+        digests = {self._settle(download, index) for index in indices}
+        if unwanted := tuple(digests - self._waiting.keys()):
+            self._send(Unwant(unwanted))
 
     def ask_again(self) -> None:
         """The server has forgotten what we want."""
-        for download in self._open:
-            if download.pending and download.error is None:
+        for download in self._unfinished():
+            if download.error is None:
                 self._want(download, sorted(download.pending))
 
     async def deliver(self, stripe: Stripe, data: Data) -> None:
@@ -100,10 +123,13 @@ class Downloads:
             self._want(download, indices, plain=True)
 
     def on_gone(self, gone: Gone) -> None:
-        for download in self._open:
+        dropped = set(gone.dropped)
+        for download in self._unfinished():
             if (download.manifest.path, download.manifest.version) == (gone.path, gone.version):
                 download.fail((FileChangedError if gone.changed else CodedcastError)(gone.reason))
-        for digest in gone.dropped:
+                dropped.update(download.manifest.stripes[n].digest for n in download.pending)
+        # Another file may have the same stripes, and have relied on this one's request.
+        for digest in dropped:
             for download, index in self._waiting.get(digest, ()):
                 if download.error is None:
                     self._want(download, [index])
@@ -117,14 +143,38 @@ class Downloads:
         plain: bool = False,
     ) -> None:
         file = download.manifest
-        head = file.path, file.version, file.stripe_bytes
-        self._send(Want(*head, tuple(indices), download.fetch, first, plain))
+        groups: dict[Urgency, dict[int, Terms]] = defaultdict(dict)
+        for index in indices:
+            digest = file.stripes[index].digest
+            terms = self._told[digest] = self._terms(digest)
+            groups[terms.urgency][index] = terms
+        for urgency, group in sorted(groups.items()):
+            head = file.path, file.version, file.stripe_bytes, tuple(group), download.fetch
+            self._send(Want(*head, first, plain, *_on_the_wire(urgency, group.values())))
+
+    def _asked_for(self, stripe: Stripe, newcomer: Download) -> bool:
+        others = (download for download, _ in self._waiting[stripe.digest] if download != newcomer)
+        return any(download.error is None for download in others)
+
+    def _terms(self, digest: bytes) -> Terms:
+        return most_pressing(download.pending[index] for download, index in self._waiting[digest])
+
+    def _unfinished(self) -> list[Download]:
+        waiters = (download for each in self._waiting.values() for download, _ in each)
+        return list(dict.fromkeys(waiters))
 
     def _settle(self, download: Download, index: int) -> bytes:
         digest = download.manifest.stripes[index].digest
-        download.pending.discard(index)
+        download.pending.pop(index, None)
         waiters = self._waiting.get(digest, set())
         waiters.discard((download, index))
         if not waiters:
             self._waiting.pop(digest, None)
+            self._told.pop(digest, None)
         return digest
+
+
+def _on_the_wire(urgency: Urgency, terms: Iterable[Terms]) -> tuple[tuple[float, ...], bool]:
+    now = trio.current_time()
+    due = () if urgency == Urgency.BULK else tuple(each.due - now for each in terms)
+    return due, urgency == Urgency.AWAITED

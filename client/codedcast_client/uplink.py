@@ -13,7 +13,9 @@ from codedcast_protocol.control.messages import (
     FromClient,
     Listing,
     Lookup,
+    Retime,
 )
+from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
@@ -27,6 +29,7 @@ class OfflineError(CodedcastError):
 class Uplink:
     def __init__(self) -> None:
         self._connection: Connection | None = None
+        self.level = FIRST_LEVEL  # The server's.
         self.numbers = count(1)
         self.heard_at = 0.0
         self.offline_since = trio.current_time()
@@ -37,15 +40,16 @@ class Uplink:
     def online(self) -> bool:
         return self._connection is not None
 
-    def connect(self, connection: Connection | None) -> None:
+    def connect(self, connection: Connection | None, level: int = FIRST_LEVEL) -> None:
         if self.online:
             self.offline_since = trio.current_time()
-        self._connection = connection
+        self._connection, self.level = connection, level
         self._changed.notify()
 
     def send(self, message: FromClient) -> None:
         """Dropped while offline: each new connection starts by saying everything again."""
-        if self._connection is not None:
+        known = self.level >= DEADLINES_LEVEL or not isinstance(message, Retime)
+        if self._connection is not None and known:
             self._connection.send(FROM_CLIENT.frame(message))
 
     def on_answer(self, answer: Found | Listing) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
 from .shares import (
     FRACTION_UNIT,
@@ -33,6 +34,7 @@ class Scenario:
     caches: Ints
     active: float = 1.0
     batch: int = 1
+    parts: Ints | None = None  # Where a request is for a title: how many files each has.
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
@@ -53,6 +55,16 @@ class Scenario:
     def file_bytes(self) -> float:
         """The unit of load: the mean size of a requested file."""
         return float((self.popularity * self.sizes).sum()) or 1.0
+
+    @property
+    def part_bytes(self) -> float:
+        """The mean size of what is padded to whole rows: a file, or a title's segment."""
+        parts = 1 if self.parts is None else float((self.popularity * self.parts).sum())
+        return self.file_bytes / parts
+
+    def widths(self, array: Array) -> Ints:
+        widths = lane_widths(array.rows, array.stripe_bytes, self.sizes)
+        return widths if self.parts is None else widths + (self.parts - 1) * (widths > 0)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from .arrays import Array
-from .plan import HPF, Allotment, Plan, Scenario, allot, lane_widths
+from .plan import HPF, Allotment, Plan, Scenario, allot
 from .stripes import Floats, Ints
 
 _REQUESTS = 150_000
@@ -63,16 +63,17 @@ def predict(plan: Plan, scenario: Scenario) -> float:
     keys = np.arange(len(ranks))[:, None, None] * len(scenario.sizes) + ranks
     coded &= ~np.isin(keys, keys[plain])  # What goes out plain for one client serves all.
     lanes = np.unique((keys * array.slots + slots[:, None])[coded])
-    return uncoded.expected() + _coded_load(array, scenario.sizes, lanes, len(ranks))
+    return uncoded.expected() + _coded_load(array, scenario, lanes, len(ranks))
 
 
-def _coded_load(array: Array, sizes: Ints, lanes: Ints, rounds: int) -> float:
+def _coded_load(array: Array, scenario: Scenario, lanes: Ints, rounds: int) -> float:
     """The mean cost of `lanes`, each (round * files + file) * slots + slot."""
+    sizes = scenario.sizes
     keys, slots = np.divmod(lanes, array.slots)
     _, inverse, crowds = np.unique(keys, return_inverse=True, return_counts=True)
     crowd = crowds[inverse]
     number, files = np.divmod(keys, len(sizes))
-    widths = lane_widths(array.rows, array.stripe_bytes, sizes[files])
+    widths = scenario.widths(array)[files]
     prices = sizes[files] / crowd
     least = np.bincount(number, prices, rounds).astype(float)
     for limit in [*(n for n in _CROWDS if n <= crowd.max(initial=0)), np.inf]:

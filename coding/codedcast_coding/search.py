@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import MAX_SLOTS, MIN_WIDTH, Array, Grid, Subset
-from .plan import HPF, Plan, Scenario, Zone, lane_widths
+from .plan import HPF, Plan, Scenario, Zone
 from .prediction import chance_of_request, predict, sample_rounds
 from .shares import WHOLE
 from .stripes import Floats, Ints
@@ -64,7 +64,7 @@ def _finalists(scenario: Scenario, cache: int, loyal: list[Array]) -> list[_Cand
     members = int(np.count_nonzero(scenario.caches >= cache))
     inside = replace(scenario, caches=np.full(members, cache))
     rough, fine = _Scorer(inside, _FIRST_REQUESTS), _Scorer(inside, _SECOND_REQUESTS)
-    arrays = dict.fromkeys([*loyal, *_arrays(members, scenario.file_bytes)])
+    arrays = dict.fromkeys([*loyal, *_arrays(members, scenario.part_bytes)])
     scored = [found for array in arrays if (found := rough.best(array))]
     scored.sort(key=lambda found: found.load)
     chosen = [c for n, c in enumerate(scored) if n < _SEMIFINALISTS or c.array in loyal]
@@ -96,7 +96,8 @@ class _Scorer:
     """Loads for clients with equal caches, all on the same sample of rounds."""
 
     def __init__(self, scenario: Scenario, requests: int) -> None:
-        self._sizes, self._cache = scenario.sizes, int(scenario.caches[0])
+        self._scenario, self._sizes = scenario, scenario.sizes
+        self._cache = int(scenario.caches[0])
         self._ranks = sample_rounds(scenario, requests)
         self._whole = np.concatenate([[0], scenario.sizes.cumsum()])
         sent = chance_of_request(scenario, scenario.popularity, len(scenario.caches))
@@ -106,7 +107,7 @@ class _Scorer:
 
     def best(self, array: Array, near: int | None = None) -> _Candidate | None:
         """The best head for `array`: from a ladder of heads, or from those around `near`."""
-        widths = lane_widths(array.rows, array.stripe_bytes, self._sizes)
+        widths = self._scenario.widths(array)
         shares = np.concatenate([[0], widths.cumsum()]) * array.cached
         most = int(np.searchsorted(self._whole, self._cache, side="right")) - 1
         # There is no point in a head so short that the rest of the library leaves room.

@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from codedcast_coding import popularity
 from codedcast_coding.errors import InputError
 from codedcast_coding.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.stripes import Floats, Ints
+from codedcast_coding.titles import Titles
 from codedcast_host.text import describe
 from codedcast_host.units import parse_size
 from codedcast_protocol.limits import MAX_FILES
@@ -20,6 +21,7 @@ from codedcast_server.library.folder import Folder
 from .display import note
 
 DEFAULT_FILE_BYTES = 8 << 20
+_NO_CACHE = np.zeros(1, np.int64)
 
 
 def load_counts(name: str, encoding: str | None) -> popularity.Counts:
@@ -66,29 +68,35 @@ class Setting:
             raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {self.files}")
         if self.popularity == "learned":
             raise InputError("only a server learns popularity; try: place --popularity learned")
-        weights, sizes = self._library() if self.library else self._model()
-        order = np.argsort(-weights, kind="stable")[: self.files]
-        chances, sizes = popularity.normalise(weights[order]), sizes[order]
-        if not (chances * sizes).any():
+        scenario = self._library() if self.library else self._ranked_model()
+        if not (scenario.popularity * scenario.sizes).any():
             raise InputError("every file that is asked for is empty")
-        return Scenario(chances, sizes, self._caches(sizes), self.active, self.batch)
+        return replace(scenario, caches=self._caches(scenario.sizes))
 
-    def _library(self) -> tuple[Floats, Ints]:
+    def _library(self) -> Scenario:
         assert self.library is not None
         if self.files or self.file_size or self.size_sigma:
             raise InputError(
                 "--library gives the files: drop --files, --file-size and --size-sigma"
             )
-        found = sorted(Folder(self.library).walk())
-        if not found:
+        folder = Folder(self.library)
+        if not (sizes := {path: stamp[0] for path, stamp in folder.walk()}):
             raise InputError(f"the library {self.library} has no files")
-        sizes = np.array([stamp[0] for _, stamp in found], np.int64)
+        titles = Titles(sizes, folder.read)
         if popularity.is_law(self.popularity):
-            return popularity.law(self.popularity, len(found)), sizes
-        counts = load_counts(self.popularity, self.encoding).counts
-        weights, unmatched = popularity.match(counts, [path for path, _ in found])
-        report_unmatched(len(unmatched), unmatched)
-        return weights, sizes
+            ranking = titles.by_law(self.popularity)
+        else:
+            ranking, unmatched = titles.by_counts(
+                load_counts(self.popularity, self.encoding).counts
+            )
+            report_unmatched(len(unmatched), unmatched)
+        return ranking.by_unit(_NO_CACHE, self.active, self.batch)
+
+    def _ranked_model(self) -> Scenario:
+        weights, sizes = self._model()
+        order = np.argsort(-weights, kind="stable")[: self.files]
+        chances = popularity.normalise(weights[order])
+        return Scenario(chances, sizes[order], _NO_CACHE, self.active, self.batch)
 
     def _model(self) -> tuple[Floats, Ints]:
         if popularity.is_law(self.popularity):

@@ -4,6 +4,7 @@ import ctypes
 import filecmp
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -21,7 +22,6 @@ from codedcast_server.library.folder import Folder
 
 from .display import note
 from .remote import Remote, UnreachableError
-from .sample import generate_library
 
 POPULARITY = "zipf:0.6"
 _PR_SET_PDEATHSIG = 1
@@ -29,24 +29,43 @@ _PR_SET_PDEATHSIG = 1
 
 class LocalNetwork:
     def __init__(self, folder: Path, library: Path, report: admin.Reporter) -> None:
-        self._folder, self._library, self._report = folder, library, report
+        self._folder, self.library, self._report = folder, library, report
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._remote = Remote(None, folder / "state" / "admin.token")
+        # A group of its own, so that two demos at once do not hear each other.
+        self._group = f"239.255.{random.randrange(256)}.{random.randrange(1, 255)}:7461"
+        self.names: list[str] = []
 
     def start(self, clients: int, cache_size: int) -> None:
         state = self._folder / "state"
-        # A group of its own, so that two demos at once do not hear each other.
-        group = f"239.255.{random.randrange(256)}.{random.randrange(1, 255)}:7461"
-        serve = "--state", state, "--listen", "127.0.0.1:0", "--group", group
-        self._spawn("server", "serve", self._library, *serve)
-        self._wait(lambda: self._status() is not None)
-        for number in range(1, clients + 1):
-            name = f"client-{number:02}"
+        self.names = [f"client-{number:02}" for number in range(1, clients + 1)]
+        self._serve("127.0.0.1:0")
+        for name in self.names:
             home = self._folder / name
             folders = "--store", home / "store", "--output", home / "output"
             joining = "--name", name, "--token-file", state / "client.token"
-            self._spawn(name, "client", *joining, "--cache-size", cache_size, *folders)
+            own = "--cache-size", cache_size, "--http", "127.0.0.1:0"
+            self._spawn(name, "client", *joining, *own, *folders)
         self._wait(lambda: self._ready() == clients)
+
+    def slow_down(self, rate: str) -> None:
+        """Start the server again, with a cap on its rate."""
+        self._processes["server"].terminate()
+        self._processes["server"].wait()
+        self._serve((self._folder / "state" / "address").read_text().strip(), "--rate", rate)
+        self._wait(lambda: self._ready() == len(self.names))
+
+    def gateway(self, name: str) -> str:
+        log = (self._folder / f"{name}.log").read_text(errors="replace")
+        return str(re.findall(r"gateway at http://([^/]+)/", log)[-1])
+
+    def status(self) -> admin.Status:
+        return self._remote.call(admin.GetStatus(), admin.Status)
+
+    def _serve(self, address: str, *options: str) -> None:
+        where = "--state", self._folder / "state", "--listen", address, "--group", self._group
+        self._spawn("server", "serve", self.library, *where, *options)
+        self._wait(lambda: self._status() is not None)
 
     def place(self) -> admin.PlaceResult:
         result = self._remote.call(admin.Place("auto", POPULARITY), admin.PlaceResult, self._report)
@@ -61,7 +80,7 @@ class LocalNetwork:
             copy = self._folder / request.client / "output" / request.path
             if request.error is not None:
                 raise CodedcastError(f"{request.client}: {request.path}: {request.error}")
-            if not filecmp.cmp(copy, self._library / request.path, shallow=False):
+            if not filecmp.cmp(copy, self.library / request.path, shallow=False):
                 raise CodedcastError(f"{request.client}: {request.path} differs from its source")
             copy.unlink()
             filecmp.clear_cache()
@@ -87,7 +106,7 @@ class LocalNetwork:
 
     def _status(self) -> admin.Status | None:
         try:
-            return self._remote.call(admin.GetStatus(), admin.Status)
+            return self.status()
         except UnreachableError:
             return None
 
@@ -108,9 +127,15 @@ class LocalNetwork:
 
 @contextmanager
 def local_network(
-    library: Path | None, clients: int, report: admin.Reporter
+    library: Path | Callable[[Path], Path],
+    clients: int,
+    report: admin.Reporter,
+    cached: float = 0.25,
 ) -> Iterator[LocalNetwork]:
-    """A running network, with caches that hold a quarter of the library. It leaves nothing."""
+    """A running network, with caches that hold this share of the library. It leaves nothing.
+
+    `library` is a folder, or makes one.
+    """
     with ExitStack() as cleanup:
         for number in (signal.SIGTERM, signal.SIGHUP):
             cleanup.callback(
@@ -118,7 +143,7 @@ def local_network(
             )
         cleanup.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
         folder = Path(cleanup.enter_context(TemporaryDirectory(prefix="codedcast-demo-")))
-        library = library or generate_library(folder / "library")
+        library = library if isinstance(library, Path) else library(folder / "library")
         sizes = [stamp[0] for _, stamp in Folder(library).walk()]
         if not sizes:
             raise InputError(f"the library {library} has no files")
@@ -126,7 +151,7 @@ def local_network(
             raise InputError(
                 f"the demo's own files would be inside {library}; set TMPDIR elsewhere"
             )
-        cache_size = sum(sizes) // 4
+        cache_size = int(sum(sizes) * cached)
         needed, free = clients * (cache_size + max(sizes)), shutil.disk_usage(folder).free
         if needed > free:
             raise CodedcastError(

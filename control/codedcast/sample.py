@@ -1,11 +1,27 @@
-"""The generated library of the demo and of the compose network: 100 files of 1 MiB."""
+"""The generated libraries of the demos and of the compose network."""
 
 import random
 import sys
 from pathlib import Path
 
+SEGMENT_SECONDS, _SEGMENT_SIGMA = 4, 0.3
+
+
+def generate_title(folder: Path, seconds: int, pace: float, seed: int) -> None:
+    """An HLS title of noise, with segments as uneven as an encoder's. `pace` is bytes a second."""
+    noise = random.Random(seed)
+    spread = [noise.lognormvariate(0, _SEGMENT_SIGMA) for _ in range(seconds // SEGMENT_SECONDS)]
+    folder.mkdir(parents=True, exist_ok=True)
+    lines = ["#EXTM3U", f"#EXT-X-TARGETDURATION:{SEGMENT_SECONDS}"]
+    for number, share in enumerate(spread):
+        size = int(share / sum(spread) * seconds * pace)
+        (folder / f"{number:04}.ts").write_bytes(noise.randbytes(size))
+        lines += [f"#EXTINF:{SEGMENT_SECONDS},", f"{number:04}.ts"]
+    (folder / "index.m3u8").write_text("\n".join([*lines, "#EXT-X-ENDLIST", ""]))
+
 
 def generate_library(folder: Path) -> Path:
+    """100 files of 1 MiB."""
     folder.mkdir(parents=True, exist_ok=True)
     for number in range(1, 101):
         path = folder / f"file-{number:03}.bin"

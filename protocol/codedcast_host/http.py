@@ -43,6 +43,14 @@ class Exchange:
         self.query = {name: values[0] for name, values in fields.items()}
         self.started = False
 
+    @property
+    def host(self) -> str:
+        """The reader's address, or nothing if it has gone."""
+        try:
+            return str(self._stream.socket.getpeername()[0])
+        except OSError:
+            return ""
+
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.started = True
         await _send(self._stream, self._http, _response(status, headers))

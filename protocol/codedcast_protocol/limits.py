@@ -5,6 +5,9 @@ import os
 from codedcast_coding.errors import InputError
 
 PROTOCOL_VERSION = 1
+# Within a version, each level adds kinds of message. Neither end sends what is above the other's.
+FIRST_LEVEL, DEADLINES_LEVEL = 1, 2
+LEVEL = DEADLINES_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 

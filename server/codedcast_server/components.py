@@ -3,6 +3,7 @@
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import time
+from math import inf
 from pathlib import Path
 
 from codedcast_protocol.sockets.address import Address
@@ -64,11 +65,9 @@ class Components:
             if session is not None and session.route.transport != UNICAST:
                 await session.route.switched.wait()
                 continue
-            shipment = None
-            if link.has_room(session, urgent=True):
-                shipment = await delivery.next_shipment(session)
-            gives_way = session is not None and delivery.pending(None)
-            if shipment is None and not gives_way and link.has_room(session, urgent=False):
+            shipment = await delivery.next_shipment(session)
+            gives_way = session is not None and delivery.busy()
+            if shipment is None and not gives_way and link.has_room(session, inf):
                 shipment = await self.placement.next_shipment(session)
             if shipment is None:
                 await link.changed.wait(delivery.pause())

@@ -13,6 +13,7 @@ from codedcast_coding.stripes import Data
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.messages import Announce, Fill, Payload, Ready, Reset, Welcome
+from codedcast_protocol.limits import LEVEL
 from codedcast_protocol.repair import datagram
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.outgoing import Tally
@@ -40,7 +41,7 @@ class Shipment:
 
     payload: Data
     announcements: Mapping[Session, tuple[Step | Fill, int]]
-    urgent: bool
+    due: float  # The earliest is sent first.
     tallies: list[Tally]
 
 
@@ -70,7 +71,7 @@ class Link:
 
     def welcome(self) -> Welcome:
         return Welcome(
-            self.sender.seal.run, self.sender.seal.key, *self._group, self._socket.source
+            self.sender.seal.run, self.sender.seal.key, *self._group, self._socket.source, LEVEL
         )
 
     def change_key(self) -> None:
@@ -115,10 +116,13 @@ class Link:
     def quiet(self) -> set[str]:
         return {peer.name for peer in self.sender.quiet(trio.current_time())}
 
-    def has_room(self, session: Session | None, *, urgent: bool) -> bool:
+    def round_trip(self) -> float:
+        return max((peer.round_trip for peer in self.sender.peers.values()), default=0.0)
+
+    def has_room(self, session: Session | None, due: float) -> bool:
         """Whether to make another step: for the group, or for one unicast client."""
         if session is None:
-            return self.sender.wants_more(trio.current_time(), urgent=urgent)
+            return self.sender.wants_more(trio.current_time(), due)
         return sum(session.route.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
 
     async def ship(self, shipment: Shipment, session: Session | None) -> None:
@@ -136,7 +140,7 @@ class Link:
             [each.route.peer for each in audience if each.route.peer],
             datagram.symbol_size(mtu, self._ip_version),
             trio.current_time(),
-            urgent=shipment.urgent,
+            due=shipment.due,
             tallies=shipment.tallies,
         )
         for each, (step, role) in shipment.announcements.items():
@@ -173,7 +177,7 @@ class Link:
                 if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
                     await trio.sleep_until(burst.at)
                     rested_at = trio.current_time()
-                    if self.has_room(None, urgent=True):
+                    if self.has_room(None, trio.current_time()):
                         self.changed.notify()
                 self.sender.on_send(trio.current_time())
                 await self._socket.send(burst.datagrams)

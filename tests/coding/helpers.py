@@ -31,15 +31,15 @@ class World:
     def place(self, client, stripe, share):
         data = bytes(share.cut(stripe, self.library[stripe]))
         assert len(data) == share.size(stripe.size)
-        self.caches[client, stripe.digest] = share, data
+        self.caches[str(client), stripe.digest] = share, data
 
     def want(self, client, stripes, flow=0):
         for stripe in stripes:
-            self.scheduler.add(Want(client, stripe, flow, None))
+            self.scheduler.add(Want(str(client), stripe, flow, None))
 
     def cache_of(self, client):
         def read(stripe, share):
-            held, data = self.caches[client, stripe.digest]
+            held, data = self.caches[str(client), stripe.digest]
             assert covers(held, share)
             return data if held == share else share.cut(stripe, data)
 

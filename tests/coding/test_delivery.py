@@ -43,18 +43,19 @@ def test_every_client_gets_exactly_its_files(layout, sizes, clients, patchy, dat
     """With shared slots, repeats and, if `patchy`, caches that hold anything or nothing."""
     world, wanted = World(), set()
     files = [[world.stripe(size) for size in stripes] for stripes in sizes]
-    for client in range(clients):
+    for number in range(clients):
+        client = str(number)
         if isinstance(layout, Scatter):
-            own = RandomShare(layout, client)
+            own = RandomShare(layout, number)
         else:
             own = SlotShare(layout, data.draw(st.integers(0, layout.slots - 1)))
-        odd = [None, WHOLE, Prefix(100), SlotShare(Subset(3, 1), client % 3)] if patchy else []
+        odd = [None, WHOLE, Prefix(100), SlotShare(Subset(3, 1), number % 3)] if patchy else []
         for stripe in world.library:
             if share := data.draw(st.sampled_from([own] * 8 + odd)):
                 world.place(client, stripe, share)
-        for number in data.draw(st.lists(st.integers(0, len(files) - 1), max_size=3)):
-            world.want(client, files[number], number)
-            wanted |= {(client, stripe) for stripe in files[number]}
+        for file in data.draw(st.lists(st.integers(0, len(files) - 1), max_size=3)):
+            world.want(client, files[file], file)
+            wanted |= {(client, stripe) for stripe in files[file]}
     delivered, sent = world.deliver()
     assert len(delivered) == len(wanted)
     assert set(delivered) == wanted
@@ -121,7 +122,7 @@ def test_a_late_request_is_not_stuck_behind_a_large_download():
     own, other = world.stripe(500), world.stripe(600)
     world.want("a", [own], "small")
     world.want("b", [other])
-    assert {("a", own), ("b", other)} <= {*world.cycle()[0], *world.cycle()[0]}
+    assert {("a", own), ("b", other)} <= {pair for _ in range(3) for pair in world.cycle()[0]}
 
 
 def test_withdrawn_wants_are_not_sent():

@@ -76,7 +76,7 @@ class SimNet:
         self.at(self.now + 0.002, self._tick)
 
     def _pump(self):
-        while self._pending and self.sender.wants_more(self.now, urgent=True):
+        while self._pending and self.sender.wants_more(self.now, 0):
             audience = [station for station in self.stations if station.verdict is None]
             peers, payload = [station.peer for station in audience], self._pending.pop(0)
             extent = self.sender.submit(payload, peers, SYMBOL, self.now, tallies=[self.tally])

@@ -1,5 +1,7 @@
 """Repair and pacing, on a simulated network with a virtual clock."""
 
+from math import inf
+
 import pytest
 
 from codedcast_coding import erasure
@@ -137,8 +139,8 @@ def test_no_more_is_in_flight_than_a_receiver_can_buffer():
 def test_delivery_goes_before_placement():
     sender = SimNet(1, rate=1e6).sender
     peers = sender.peers.values()
-    sender.submit(bytes(MB), peers, SYMBOL, 0, urgent=False)
-    assert sender.wants_more(0, urgent=True)
+    sender.submit(bytes(MB), peers, SYMBOL, 0, due=inf)
+    assert sender.wants_more(0, 0)
     urgent = sender.submit(bytes(MB), peers, SYMBOL, 0)
     blocks = {block_of(sender.poll(0).datagrams[0]) for _ in range(50)}
     assert blocks - {0} == {urgent.first_block}

@@ -11,12 +11,14 @@ import subprocess
 import sys
 import time
 from contextlib import nullcontext
+from math import inf
 from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
 
 from codedcast.remote import Remote, UnreachableError
+from codedcast.viewer import Viewer
 from codedcast_protocol.control import admin
 
 MIB = 1 << 20
@@ -193,6 +195,12 @@ class Deployment:
         with self.on(name):
             connection.request(method, target, headers={"Connection": "close", **(headers or {})})
         return connection.getresponse()
+
+    def watch(self, name, path, pace, seconds=inf):
+        """Play a film through a client's gateway, comparing every byte."""
+        gateway = http.client.HTTPConnection(self.gateway(name), timeout=120)
+        with self.on(name):
+            return Viewer(gateway, self.library).watch(path, pace, seconds)
 
     def store(self, name):
         return self.folder / name / "store"

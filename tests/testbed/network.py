@@ -94,7 +94,7 @@ class Network:
         self.server = self.add_host(mtu)
         self.clients = [self.add_host(mtu) for _ in range(clients)]
         if delay:
-            self._delay_server(delay)
+            self.delay_server(delay)
 
     def add_host(self, mtu=1500):
         number = len(self.hosts) + 1
@@ -125,7 +125,7 @@ class Network:
             "ip link set slow master br1; ip link set port1 master br1"
         )
 
-    def _delay_server(self, seconds):
+    def delay_server(self, seconds):
         self.switch.sh(
             "ip tuntap add near mode tap; ip tuntap add far mode tap\n"
             "ip link add br1 up type bridge mcast_snooping 0; ip link set port1 master br1\n"

@@ -19,8 +19,8 @@ from codedcast_protocol.limits import check_path
 
 from ..components import Components
 from ..downloads import FileChangedError
+from ..reading import Lookups, NotFoundError, Streams
 from . import conditions, index
-from .reader import NotFoundError, Reader
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ _INDEX_HEADERS = {
 _TYPES = {
     ".epub": "application/epub+zip",
     ".flac": "audio/flac",
+    ".m3u8": "application/vnd.apple.mpegurl",
     ".m4a": "audio/mp4",
     ".m4s": "video/iso.segment",
     ".mkv": "video/x-matroska",
@@ -48,7 +49,9 @@ _TYPES = {
 
 class Gateway:
     def __init__(self, client: Components) -> None:
-        self._client, self._reader = client, Reader(client)
+        self._client, self._lookups = client, Lookups(client)
+        self._streams = Streams(client, self._lookups)
+        self.run = self._streams.run
         self._metrics = CollectorRegistry()
         self._metrics.register(_Metrics(client))
 
@@ -78,8 +81,8 @@ class Gateway:
 
     async def _index(self, exchange: Exchange, prefix: str) -> None:
         after = exchange.query.get("after", "")
-        current = await self._reader.browse(prefix, after)
-        listing = current or self._reader.browse_cache(prefix, after)
+        current = await self._lookups.browse(prefix, after)
+        listing = current or self._lookups.browse_cache(prefix, after)
         if prefix and current and not (current.files or after):
             raise NotFoundError("no such folder in the library")
         await exchange.reply(
@@ -92,7 +95,7 @@ class Gateway:
         for tries in range(1, _TRIES + 1):
             counted = exchange.method == "GET" and from_start and tries == 1
             try:
-                return await self._send(exchange, await self._reader.find(path, counted=counted))
+                return await self._send(exchange, await self._lookups.find(path, counted=counted))
             except FileChangedError:
                 if exchange.started or tries == _TRIES:
                     raise
@@ -106,6 +109,8 @@ class Gateway:
             "Cache-Control": "no-cache",
             "Accept-Ranges": "bytes",
         }
+        # Also for a 304: the player has the playlist, and we may not.
+        content = await self._streams.learn(file) if exchange.method == "GET" else None
         if status := conditions.precondition(exchange.headers, etag, modified):
             await exchange.start(
                 status, headers | ({"Content-Length": "0"} if status == 412 else {})
@@ -129,7 +134,10 @@ class Gateway:
         for heading, span in parts if exchange.method == "GET" else ():
             if heading:
                 await write(heading)
-            await self._reader.copy(file, span, write)
+            if content is None:
+                await self._streams.copy(file, span, exchange.host, write)
+            else:
+                await write(content[span.start : span.stop])
         await write(ending if exchange.method == "GET" else b"")
 
 

@@ -19,7 +19,17 @@ from .counts import Counts
 from .table import read_table
 from .text import decoded_lines
 
-__all__ = ["Counts", "is_law", "law", "match", "normalise", "read_counts", "zipf"]
+__all__ = [
+    "Counts",
+    "identify",
+    "is_law",
+    "law",
+    "match",
+    "normalise",
+    "read_counts",
+    "smooth",
+    "zipf",
+]
 
 
 def normalise(popularity: ArrayLike) -> Floats:
@@ -69,41 +79,52 @@ def read_counts(stream: BinaryIO, encoding: str | None = None) -> Counts:
     return counts
 
 
-def match(
+def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, list[str]]:
+    """Probabilities for a library's `paths`, and the names that match none of them."""
+    found, unmatched = identify(counts, paths)
+    return smooth([found.get(path) for path in paths]), unmatched
+
+
+def identify(
     counts: Mapping[str, float], paths: Sequence[str], depth: int = 0
-) -> tuple[Floats, list[str]]:
-    """Probabilities for a library's `paths`, and the names that match none of them.
+) -> tuple[dict[str, float], list[str]]:
+    """The counts of those `paths` that are named, and the names that match none of them."""
+    index = {path: path for path in paths}
+    for path in paths:
+        index.setdefault(unicodedata.normalize("NFC", path), path)
+    found: dict[str, float] = {}
+    unmatched: list[str] = []
+    for name, count in counts.items():
+        known = next((index[form] for form in _spellings(name) if form in index), None)
+        if known is None:
+            unmatched.append(name)
+        else:
+            found[known] = found.get(known, 0) + count
+    if found:
+        return found, unmatched
+    below: dict[str, float] = {}  # A web server often has the library under a prefix.
+    for name, count in counts.items():
+        if rest := name.lstrip("/").partition("/")[2]:
+            below[rest] = below.get(rest, 0) + count
+    if below and depth < 4:
+        with suppress(InputError):
+            return identify(below, paths, depth + 1)
+    examples = f", such as {unmatched[0]!r}, is a library file, such as {paths[0]!r}"
+    raise InputError(f"none of the {len(counts):,} names{examples if unmatched else ' match'}")
+
+
+def smooth(counts: Sequence[float | None]) -> Floats:
+    """Probabilities from counts, with None for a file that is not named.
 
     Unnamed files are the least popular. Together they get about as many requests as the files
     that were asked for once (the Good-Turing estimate), so a short log does not rule them out.
     """
-    index = {path: place for place, path in enumerate(paths)}
-    for path, place in list(index.items()):
-        index.setdefault(unicodedata.normalize("NFC", path), place)
-    weights, named = np.zeros(len(paths)), np.zeros(len(paths), bool)
-    unmatched = []
-    for name, count in counts.items():
-        found = next((index[form] for form in _spellings(name) if form in index), None)
-        if found is None:
-            unmatched.append(name)
-        else:
-            weights[found] += count
-            named[found] = True
-    if not named.any():
-        below: dict[str, float] = {}  # A web server often has the library under a prefix.
-        for name, count in counts.items():
-            if rest := name.lstrip("/").partition("/")[2]:
-                below[rest] = below.get(rest, 0) + count
-        if below and depth < 4:
-            with suppress(InputError):
-                return match(below, paths, depth + 1)
-        examples = f", such as {unmatched[0]!r}, is a library file, such as {paths[0]!r}"
-        raise InputError(f"none of the {len(counts):,} names{examples if unmatched else ' match'}")
-    if not named.all() and weights.any():
+    weights, unnamed = np.array([count or 0.0 for count in counts]), counts.count(None)
+    if unnamed and weights.any():
         least = weights[weights > 0].min()
         rare = max(least, weights[weights == least].sum())
-        weights = np.maximum(weights, min(least / 2, rare / np.count_nonzero(~named)))
-    return normalise(weights), unmatched
+        weights = np.maximum(weights, min(least / 2, rare / unnamed))
+    return normalise(weights)
 
 
 def _spellings(name: str) -> list[str]:
@@ -112,4 +133,5 @@ def _spellings(name: str) -> list[str]:
     forms = [form.removeprefix("./").lstrip("/") for form in (path, url_path(path))]
     forms += [form.removeprefix("files/") for form in forms]  # The gateway's own URLs.
     forms += [form + "index.html" for form in forms if not form or form.endswith("/")]
+    forms += [form[:-1] for form in forms if form.endswith("/")]  # A title's folder.
     return [name, *forms, *(unicodedata.normalize("NFC", form) for form in forms)]

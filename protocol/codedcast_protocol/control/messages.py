@@ -14,7 +14,7 @@ from codedcast_coding.stripes import (
     stripe_sizes,
 )
 
-from ..limits import check_path
+from ..limits import FIRST_LEVEL, check_path
 from ..repair.blocks import Extent
 from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
@@ -27,6 +27,11 @@ Digests = tuple[bytes, ...]
 def check_stripe_bytes(stripe_bytes: int) -> None:
     if stripe_bytes % CHUNK_BYTES or not 0 < stripe_bytes <= MAX_STRIPE_BYTES:
         raise ValueError("stripes are 1 to 8 whole MiB")
+
+
+def _check_due(due: tuple[float, ...], stripes: int) -> None:
+    if len(due) not in (0, stripes):
+        raise ValueError("due times are given for every stripe or for none")
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,7 @@ class Join:
     name: str
     identity: bytes  # The store's secret, which binds the name to it.
     cache_size: int
+    level: int = FIRST_LEVEL
 
 
 @dataclass(frozen=True)
@@ -107,11 +113,26 @@ class Want:
     stripe_bytes: int
     indices: tuple[int, ...]
     fetch: int = 0  # The Fetch that this serves, if any.
-    first: bool = False  # A new request, which waits for the window.
+    first: bool = False  # The start of a request, which may wait for the window.
     plain: bool = False  # Decoding failed, so do not rely on the cache.
+    due: tuple[float, ...] = ()  # For each stripe, in how many seconds it is needed, if known.
+    awaited: bool = False  # A player has asked for them already, so they are not to be held.
 
     def __post_init__(self) -> None:
         check_stripe_bytes(self.stripe_bytes)
+        _check_due(self.due, len(self.indices))
+
+
+@dataclass(frozen=True)
+class Retime:
+    """New terms for stripes that are still queued, as in a Want."""
+
+    digests: Digests
+    due: tuple[float, ...] = ()
+    awaited: bool = False
+
+    def __post_init__(self) -> None:
+        _check_due(self.due, len(self.digests))
 
 
 @dataclass(frozen=True)
@@ -145,6 +166,7 @@ class Welcome:
     group: str
     port: int
     source: str
+    level: int = FIRST_LEVEL
 
     def __post_init__(self) -> None:
         if not (len(self.key) == KEY_BYTES and self.run < 1 << 16 and self.port < 1 << 16):
@@ -252,7 +274,18 @@ class Ping:
 
 
 FromClient = (
-    Join | Holdings | Ready | Report | Lookup | Browse | Want | Unwant | Fetched | Trouble | Audited
+    Join
+    | Holdings
+    | Ready
+    | Report
+    | Lookup
+    | Browse
+    | Want
+    | Retime
+    | Unwant
+    | Fetched
+    | Trouble
+    | Audited
 )
 FromServer = (
     Welcome

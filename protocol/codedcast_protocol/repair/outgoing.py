@@ -64,7 +64,7 @@ class Outgoing:
     """A step, kept until each of its receivers has used it or has been dropped."""
 
     extent: Extent
-    urgent: bool  # Delivery goes before placement.
+    due: float  # The earliest goes first. Placement's is infinite.
     pending: set[Peer]
     tallies: list[Tally]
     blocks: list[Block] = field(default_factory=list)

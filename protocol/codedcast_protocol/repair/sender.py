@@ -85,11 +85,11 @@ class Sender:
         symbol_size: int,
         now: float,
         *,
-        urgent: bool = True,
+        due: float = 0.0,
         tallies: Iterable[Tally] = (),
     ) -> Extent:
         extent = Extent(self.reserve_step(), len(payload), symbol_size)
-        step = Outgoing(extent, urgent, set(audience), list(tallies))
+        step = Outgoing(extent, due, set(audience), list(tallies))
         for number, span in extent.blocks():
             step.blocks.append(
                 Block(number, memoryview(payload)[span], symbol_size, {*step.pending})
@@ -106,10 +106,10 @@ class Sender:
             self.steps[extent.first_block] = step
         return extent
 
-    def wants_more(self, now: float, *, urgent: bool) -> bool:
-        """Whether to make another step. As late as possible, so that late requests can join it."""
+    def wants_more(self, now: float, due: float) -> bool:
+        """Whether to make a step that is due then: as late as can be, so that more can join it."""
         quiet = self.quiet(now)
-        rivals = (s for s in self.steps.values() if s.urgent >= urgent and s.pending - quiet)
+        rivals = (s for s in self.steps.values() if s.due <= due and s.pending - quiet)
         backlog = _BACKLOG_BYTES + self.pacer.rate * _BACKLOG_SECONDS
         return not self._full() and sum(s.unsent for s in rivals) <= backlog
 
@@ -189,7 +189,7 @@ class Sender:
         return self._history.bytes_before(now - _FLIGHT_TRIPS * self._longest_path)
 
     def _sendable(self, quiet: set[Peer], blocked: set[Peer]) -> tuple[Outgoing, Block] | None:
-        for step in sorted(self.steps.values(), key=lambda step: not step.urgent):
+        for step in sorted(self.steps.values(), key=lambda step: step.due):
             if (block := step.next_block()) and block.pending - quiet:
                 # Later steps wait as well: all datagrams land in every receiver's buffer.
                 return None if blocked & step.pending else (step, block)

@@ -99,6 +99,8 @@ class _Handler:
                 server.placement.on_holdings(session, message)
             case messages.Want():
                 server.delivery.on_want(session, message)
+            case messages.Retime():
+                server.delivery.on_retime(session, message)
             case messages.Unwant():
                 server.delivery.on_unwant(session, message)
             case messages.Fetched():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import trio
 
 from codedcast_coding.baseline import Demanded, hpf_bytes
-from codedcast_coding.scheduler import Dispatch, Scheduler, Want
+from codedcast_coding.scheduler import Dispatch, Outlook
 from codedcast_coding.shares import Share
 from codedcast_coding.steps import Step, cheapest
 from codedcast_coding.stripes import Data
@@ -23,10 +23,12 @@ from ..link import Link, Shipment
 from ..placement.filling import Placement
 from ..route import MULTICAST
 from ..session import Session
+from .lineup import Lineup
 
 log = logging.getLogger(__name__)
 
-_RECENT_SECONDS = 2.0
+_POLL_SECONDS = 0.1  # Held wants fall due by the clock.
+_ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the first.
 _CHANGED = "the file changed while it was being sent"
 
 
@@ -49,17 +51,6 @@ class _Expected:
     deadline: float
 
 
-class Lineup:
-    """The wants of the multicast group, or of one unicast client."""
-
-    def __init__(self, scheduler: Scheduler[_Note]) -> None:
-        self.scheduler = scheduler
-        self.dispatches: deque[Dispatch[_Note]] = deque()
-
-    def __bool__(self) -> bool:
-        return bool(self.dispatches or self.scheduler.waiting)
-
-
 class Delivery:
     def __init__(
         self,
@@ -73,11 +64,11 @@ class Delivery:
         self._sessions, self._window = sessions, window
         self.total = Tally()
         self.hpf_bytes = 0  # What HPF caches would have been sent for the same wants.
-        self._lineups: dict[Session | None, Lineup] = {}
+        self._lineups: dict[Session | None, Lineup[_Note]] = {}
+        self._dispatches: dict[Session | None, deque[tuple[Dispatch[_Note], float]]] = {}
         self._fetches: dict[int, _Expected] = {}
-        self._asked_at: dict[Session, float] = {}
-        self._gathering_until: float | None = None
-        self._awaited: set[str] = set()
+        self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
+        self._round_began_at = 0.0
         link.on_reset.append(self._forget)
 
     def expect(self, fetch: int, tally: Tally, session: Session) -> None:
@@ -97,7 +88,7 @@ class Delivery:
             fetch.deadline = 0
         self._link.changed.notify()
         entry = self._library.entries.get(want.path)
-        lineup = self._lineup(None if session.route.transport == MULTICAST else session)
+        lineup = self._lineup_of(session)
         if entry is None or entry.version != want.version:
             session.send(messages.Gone(want.path, want.version, _CHANGED))
         elif lineup.scheduler.waiting[session.name] + len(want.indices) > MAX_QUEUED_STRIPES:
@@ -106,43 +97,84 @@ class Delivery:
         elif want.indices:
             if max(want.indices) * want.stripe_bytes >= entry.size:
                 raise ProtocolError("a wanted stripe is past the end of its file")
-            if session.route.transport == MULTICAST:
-                self._gather(session, want)
-            for index in want.indices:
-                source = entry.source(index, want.stripe_bytes)
-                note = _Note(session, session.route.epoch, source, fetch.tally if fetch else None)
-                lineup.scheduler.add(Want(session.name, source.stripe, want.path, note, want.plain))
+            epoch, tally = session.route.epoch, fetch.tally if fetch else None
+            sources = (entry.source(index, want.stripe_bytes) for index in want.indices)
+            notes = [_Note(session, epoch, source, tally) for source in sources]
+            if fetch and not want.plain and session.route.transport == MULTICAST:
+                self._join_round(want, notes)
+            else:
+                self._queue(want, notes)
+
+    def on_retime(self, session: Session, retime: messages.Retime) -> None:
+        self._lineup_of(session).retime(session.name, retime, trio.current_time())
+        self._link.changed.notify()
 
     def on_unwant(self, session: Session, unwant: messages.Unwant) -> None:
-        for lineup in (self._lineups.get(None), self._lineups.get(session)):
-            if lineup is not None:
-                lineup.scheduler.withdraw(session.name, unwant.digests)
+        if any(notes[0].session is session for _, notes in self._round):
+            self._start_round()
+        self._lineup_of(session).scheduler.withdraw(session.name, unwant.digests)
 
-    def pending(self, session: Session | None) -> bool:
-        return bool(self._lineups.get(session))
+    def busy(self) -> bool:
+        """Whether the group has a step to send now."""
+        return self._lineup(None).next_turn(self._outlook(None)) is not None
 
     def pause(self) -> float:
-        """How long the group's pump may sleep if nothing else happens."""
-        left = (self._gathering_until or 0) - trio.current_time()
-        return left if 0 < left < 0.1 else 0.1
+        """How long a pump may sleep if nothing else happens."""
+        left = (self._lineup(None).gathering.until or 0) - trio.current_time()
+        return left if 0 < left < _POLL_SECONDS else _POLL_SECONDS
 
     async def next_shipment(self, session: Session | None) -> Shipment | None:
-        """For the group, or for one unicast client. None if nothing is ready."""
-        lineup = self._lineups.get(session)
-        while lineup:
-            if not lineup.dispatches and (session or self._gathered()):
-                # On a fast link, longer steps spread the fixed cost of each.
-                plain_bytes = min(int(self._link.sender.pacer.rate * 0.03), 4 << 20)
-                lineup.dispatches.extend(lineup.scheduler.cycle(self._link.quiet(), plain_bytes))
-            if not lineup.dispatches:
+        """For the group, or for one unicast client. None if nothing is ready or has room."""
+        if session is None and self._round and self._round_is_complete():
+            self._start_round()
+        while (lineup := self._lineups.get(session)) is not None:
+            dispatches = self._dispatches.setdefault(session, deque())
+            if not dispatches:
+                turn = lineup.next_turn(outlook := self._outlook(session))
+                if turn is None or not self._link.has_room(session, turn.due):
+                    break
+                served = lineup.scheduler.serve(turn, outlook)
+                dispatches.extend((d, min(turn.due, *(w.due for w in d.wants))) for d in served)
+            elif not self._link.has_room(session, dispatches[0][1]):
                 break
-            dispatch = lineup.dispatches.popleft()
+            dispatch, due = dispatches.popleft()
             if any(want.note.live for want in dispatch.wants):
                 try:
-                    return self._shipment(dispatch, *await self._encode(dispatch))
+                    return self._shipment(dispatch, due, *await self._encode(dispatch))
                 except ChangedError as error:
                     self._give_up(error, dispatch, lineup)
         return None
+
+    def _outlook(self, session: Session | None) -> Outlook:
+        link = self._link
+        state = link.sender.pacer.rate, link.round_trip(), link.quiet()
+        return Outlook(trio.current_time(), *state, holding=session is None)
+
+    def _queue(self, want: messages.Want, notes: list[_Note]) -> None:
+        session = notes[0].session
+        group = (s.name for s in self._sessions.values() if s.route.transport == MULTICAST)
+        stripes = [(note.source.stripe, note) for note in notes]
+        self._lineup_of(session).add(session.name, want, stripes, group, trio.current_time())
+
+    def _join_round(self, want: messages.Want, notes: list[_Note]) -> None:
+        """On an idle link, a round's wants wait for each other. On a busy one they join in."""
+        if not self._round:
+            if self.busy():
+                self._queue(want, notes)
+                return
+            self._round_began_at = trio.current_time()
+        self._round.append((want, notes))
+
+    def _round_is_complete(self) -> bool:
+        now = trio.current_time()
+        late = now > self._round_began_at + self._window + _ROUND_PATIENCE_SECONDS
+        return late or all(fetch.deadline <= now for fetch in self._fetches.values())
+
+    def _start_round(self) -> None:
+        gathered, self._round = self._round, []
+        for want, notes in gathered:
+            if notes[0].live:
+                self._queue(want, notes)
 
     async def _encode(self, dispatch: Dispatch[_Note]) -> tuple[Step, Data]:
         sources = {want.stripe: want.note.source for want in dispatch.wants}
@@ -153,7 +185,9 @@ class Delivery:
 
         return await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
 
-    def _shipment(self, dispatch: Dispatch[_Note], step: Step, payload: Data) -> Shipment:
+    def _shipment(
+        self, dispatch: Dispatch[_Note], due: float, step: Step, payload: Data
+    ) -> Shipment:
         notes = [want.note for want in dispatch.wants if want.note.live]
         self.hpf_bytes += hpf_bytes(
             Demanded(
@@ -166,9 +200,11 @@ class Delivery:
         )
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
-        return Shipment(payload, told, True, list(tallies))
+        return Shipment(payload, told, due, list(tallies))
 
-    def _give_up(self, error: ChangedError, dispatch: Dispatch[_Note], lineup: Lineup) -> None:
+    def _give_up(
+        self, error: ChangedError, dispatch: Dispatch[_Note], lineup: Lineup[_Note]
+    ) -> None:
         """Tell those who wanted the changed file, and queue the step's other wants again."""
         entry = error.entry
         self._placement.suspect(entry)
@@ -181,36 +217,12 @@ class Delivery:
         for session, digests in dropped.items():
             session.send(messages.Gone(entry.path, entry.version, _CHANGED, True, tuple(digests)))
 
-    def _gather(self, session: Session, want: messages.Want) -> None:
-        """On an idle link, hold a want until those who may join it have, or the window ends."""
-        now = trio.current_time()
-        if not self._lineup(None).scheduler.waiting:
-            self._gathering_until, self._awaited = now + self._window, set()
-        if want.fetch or want.plain:
-            return
-        self._asked_at[session] = now
-        if want.first:
-            self._awaited = {
-                s.name for s in self._sessions.values() if s.route.transport == MULTICAST
-            }
-        else:
-            recent = (s for s, at in self._asked_at.items() if now - at < _RECENT_SECONDS)
-            self._awaited |= {each.name for each in recent}
+    def _lineup_of(self, session: Session) -> Lineup[_Note]:
+        return self._lineup(None if session.route.transport == MULTICAST else session)
 
-    def _gathered(self) -> bool:
-        if self._gathering_until is not None:
-            now, waiting = trio.current_time(), self._lineup(None).scheduler.waiting
-            if now < self._gathering_until and not self._awaited <= waiting.keys():
-                return False
-            late = now > self._gathering_until + 10  # Rounds that keep coming must not starve it.
-            if not late and any(fetch.deadline > now for fetch in self._fetches.values()):
-                return False
-            self._gathering_until = None
-        return True
-
-    def _lineup(self, session: Session | None) -> Lineup:
+    def _lineup(self, session: Session | None) -> Lineup[_Note]:
         if session not in self._lineups:
-            self._lineups[session] = Lineup(Scheduler(self._share_of))
+            self._lineups[session] = Lineup(self._share_of, 0 if session else self._window)
         return self._lineups[session]
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
@@ -218,5 +230,5 @@ class Delivery:
 
     def _forget(self, session: Session) -> None:
         self._lineups.pop(session, None)
-        self._asked_at.pop(session, None)
-        self._lineup(None).scheduler.withdraw(session.name)
+        self._dispatches.pop(session, None)
+        self._lineup(None).forget(session.name)

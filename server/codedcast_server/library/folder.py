@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from codedcast_coding.errors import InputError
+from codedcast_host.files import open_regular
 from codedcast_host.text import describe, printable
 from codedcast_protocol.limits import MAX_FILE_BYTES, check_path
 
@@ -43,6 +44,10 @@ class Folder:
         if linked_folder or not real.startswith(self._inside) or real.startswith(self._private):
             raise FileNotFoundError("it is a link that leads out of the library")
         return real
+
+    def read(self, path: str) -> bytes:
+        with open_regular(self.locate(path)) as stream:
+            return stream.read()
 
     def stamp(self, path: str) -> Stamp | None:
         try:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from functools import partial
 from itertools import islice
+from math import inf
 from pathlib import Path
 
 import trio
@@ -194,7 +195,7 @@ class Placement:
             rows = zip(batch, keeps[each], checksums, strict=True)
             parcels = (Parcel(item[0].stripe, item[1], keep, check) for item, keep, check in rows)
             told[each] = (Fill(tuple(parcels)), 0)
-        return Shipment(payload, told, False, [self.total])
+        return Shipment(payload, told, inf, [self.total])
 
     def _pack(self, batch: "_Batch") -> tuple[bytes, list[bytes]]:
         parts = [sent.cut(source.stripe, self._library.read(source)) for source, sent, _ in batch]

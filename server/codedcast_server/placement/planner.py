@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from codedcast_coding import popularity
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.plan import HPF, Plan, Scenario
+from codedcast_coding.plan import HPF, Plan
 from codedcast_coding.prediction import placement_bytes, predict
 from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
-from codedcast_coding.stripes import Floats
+from codedcast_coding.titles import Ranking, Titles
 from codedcast_protocol.control.admin import Place, PlaceResult, Progress, Reporter
 
 from ..library.index import Library
@@ -106,29 +105,22 @@ class Planner:
             raise CodedcastError("the library has no files")
         if not clients:
             raise CodedcastError("no client has joined yet, so there is nothing to plan for")
-        paths = sorted(entries)
-        chances, unmatched = self._popularity(request, paths)
-        by_path = dict(zip(paths, chances.tolist(), strict=True))
+        titles = Titles({path: e.size for path, e in entries.items()}, self._library.folder.read)
+        ranking, unmatched = self._rank(request, titles)
         caches = np.array([clients[name].cache_size for name in sorted(clients)], np.int64)
-
-        def scenario_for(order: list[str]) -> Scenario:
-            weights = np.array([by_path.get(path, 0.0) for path in order])
-            sizes = np.array([entries[p].size if p in entries else 0 for p in order], np.int64)
-            return Scenario(weights, sizes, caches, request.active, request.batch)
-
+        setting = caches, request.active, request.batch
+        units = ranking.by_unit(*setting)
+        plan, rate = make_plan(request.scheme, units, current=self._placement.plan)
+        hpf_rate, kept = predict(HPF, units) / units.file_bytes, False
         targets = self._placement.targets
         current = targets.saved if targets and not targets.orphaned else None
-        order = [paths[n] for n in np.argsort(-chances, kind="stable")]
-        scenario = scenario_for(order)
-        plan, rate = make_plan(request.scheme, scenario, current=self._placement.plan)
-        hpf_rate, kept = predict(HPF, scenario) / scenario.file_bytes, False
         if current and request.min_gain > 0 and _comparable(current.plan, plan):
-            old_order = current.order(entries)
-            old = scenario_for(old_order)
-            old_rate = predict(current.plan, old) / old.file_bytes
+            old_ranking, old_plan = ranking.fold(current.plan, current.paths)
+            old_rate = predict(old_plan, old_ranking.by_unit(*setting)) / units.file_bytes
             if rate >= old_rate * (1 - request.min_gain):
-                plan, rate, order, scenario, kept = current.plan, old_rate, old_order, old, True
+                plan, rate, ranking, kept = old_plan, old_rate, old_ranking, True
 
+        plan, scenario = ranking.unfold(plan), ranking.by_file(*setting)
         text = explain(plan, scenario)
         weights = tuple(scenario.popularity.tolist())
         result = PlaceResult(
@@ -141,18 +133,18 @@ class Planner:
             unmatched=len(unmatched),
             unmatched_names=tuple(unmatched[:20]),
         )
-        saved = SavedPlan(plan, text, tuple(order), weights, request.active, request.batch)
+        saved = SavedPlan(plan, text, tuple(ranking.paths), weights, request.active, request.batch)
         return _Decision(saved, result)
 
-    def _popularity(self, request: Place, paths: list[str]) -> tuple[Floats, list[str]]:
+    def _rank(self, request: Place, titles: Titles) -> tuple[Ranking, list[str]]:
         if request.counts is not None:
-            return popularity.match(dict(request.counts), paths)
+            return titles.by_counts(dict(request.counts))
         if request.popularity != "learned":
-            return popularity.law(request.popularity, len(paths)), []
+            return titles.by_law(request.popularity), []
         counts = {p: n for p, n in self._demand.counts().items() if p in self._library.entries}
         if not counts:
             raise CodedcastError("no requests have been counted yet, so no popularity is learned")
-        return popularity.match(counts, paths)
+        return titles.by_counts(counts)
 
 
 def _comparable(current: Plan, new: Plan) -> bool:

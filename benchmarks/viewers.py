@@ -1,0 +1,134 @@
+"""Paced viewers on 12 hosts. Bytes are the kernel's count, and every byte is compared."""
+
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from statistics import median
+
+from codedcast.sample import generate_title
+from tests.testbed import MIB
+
+from .common import deployment, metered, peak_megabytes, run, show
+
+PACE, SECONDS, APART = MIB / 2, 160, 1.3
+FILM_BYTES = PACE * SECONDS
+WATCHED = (0, 9, 1, 12, 2, 15, 3, 18, 4, 21, 5, 23)  # Ranks: the first six are HPF's.
+
+
+def place(site, cache_size, **more):
+    """At full speed, since placement is not what is measured. Then the rate is found afresh."""
+    network = site.network
+    network.server.sh("ip link set eth0 gso_max_segs 64")
+    placed = site.start(len(network.clients), cache_size, gateways=True).place(**more)
+    network.server.sh("ip link set eth0 gso_max_segs 1; sync")
+    return placed
+
+
+def set_link(site, megabits, loss=0, delay=0):
+    site.kill("server", signal.SIGTERM)
+    if delay:
+        site.network.delay_server(delay)
+    site.network.server.shape(f"{megabits}mbit", f"latency {50 + 500 * delay:.0f}ms")
+    for host in site.network.hosts:
+        host.drop(loss)
+    site.restart("server")
+    site.wait_ready()
+
+
+@contextmanager
+def cinema(*, hls):
+    """24 films of 160 s and 80 MiB, placed for Zipf 0.6 in caches of 488 MiB."""
+    with deployment(12) as site:
+        if hls:
+            for rank in range(24):
+                generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
+            site.paths = [f"f{rank:04}/index.m3u8" for rank in range(24)]
+            counts = tuple((path, (rank + 1) ** -0.6) for rank, path in enumerate(site.paths))
+        else:
+            site.fill([FILM_BYTES] * 24)
+            counts = None
+        show("plan", plan=place(site, "488MiB", counts=counts).plan)
+        yield site
+
+
+def watch_all(watch, viewings, apart=APART):
+    """`viewings` are the arguments of `watch`. Returns the players."""
+
+    def later(number):
+        time.sleep(number * apart)
+        return watch(*viewings[number])
+
+    with ThreadPoolExecutor(len(viewings)) as pool:
+        return list(pool.map(later, range(len(viewings))))
+
+
+def experience(players):
+    return {
+        "stalled_seconds": sum(player.stalled for player in players),
+        "longest_start_up": max(player.start_up for player in players),
+        "median_start_up": median(player.start_up for player in players),
+    }
+
+
+def evening(site, name, **labels):
+    viewings = [(c, site.paths[rank], PACE) for c, rank in zip(site.names, WATCHED, strict=True)]
+    with metered(site.network.server) as meter:
+        players = watch_all(site.watch, viewings)
+    transports = sorted({client.transport for client in site.status().clients})
+    figures = {"films": meter.sent / FILM_BYTES, **experience(players), "transports": transports}
+    show(name, **labels, **figures)
+
+
+def whole_files():
+    """On 50 Mbit/s; then beside bulk downloads at two sites, one of which has a viewer."""
+    with cinema(hls=False) as site:
+        set_link(site, 50)
+        evening(site, "whole-files", megabits=50)
+        bulk = [site.write(f"bulk{number}", 40 * MIB) for number in range(2)]
+        done = threading.Event()
+
+        def download(name, paths):
+            started, size = time.monotonic(), 0
+            for path in (path for path in paths * 20 if not done.is_set()):
+                size += site.watch(name, path, 1e12).length * 1e12
+            return size * 8e-6 / (time.monotonic() - started)
+
+        # Each takes turns at a coded film and at a file that no cache holds.
+        viewings = [
+            (c, site.paths[r], PACE, 80) for c, r in zip(site.names[1:], WATCHED, strict=False)
+        ]
+        with ThreadPoolExecutor() as pool:
+            first = pool.submit(download, site.names[0], [bulk[0], site.paths[7]])
+            second = pool.submit(download, site.names[1], [site.paths[8], bulk[1]])
+            try:
+                time.sleep(2)
+                players = watch_all(site.watch, viewings)
+            finally:
+                done.set()
+            speeds = [round(each.result(), 1) for each in (first, second)]
+        show("beside-bulk", **experience(players), download_megabits=speeds)
+
+
+def hls():
+    """Uneven segments: on 50 Mbit/s, on 16, and on 25 with a 600 ms round trip and 1% loss."""
+    with cinema(hls=True) as site:
+        for megabits, loss, delay in ((50, 0, 0), (16, 0, 0), (25, 0.01, 0.3)):
+            set_link(site, megabits, loss, delay)
+            evening(site, "hls", megabits=megabits, loss=loss, round_trip=2 * delay)
+
+
+def forty_at_one_site():
+    """The client's peak memory, with 40 viewers of different 4 Mbit/s films that no cache holds."""
+    with deployment(1) as site:
+        site.fill([60 * PACE] * 40)
+        site.network.server.sh("ip link set eth0 gso_max_segs 64")
+        site.start(1, 0, gateways=True)
+        players = watch_all(site.watch, [("c000", path, PACE) for path in site.paths], 0.2)
+        megabytes = peak_megabytes(site.processes["c000"])
+        show("forty-at-one-site", client_mb=megabytes, **experience(players))
+
+
+if __name__ == "__main__":
+    run(__doc__, whole_files, hls, forty_at_one_site)

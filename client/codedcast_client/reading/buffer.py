@@ -1,0 +1,105 @@
+"""Stripes in memory: asked for, or arrived and not yet read. Readers of one file share them."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from weakref import WeakValueDictionary
+
+import trio
+
+from codedcast_coding.shares import WHOLE, MissingPiecesError
+from codedcast_coding.stripes import Data
+from codedcast_protocol.control.messages import Manifest
+
+from ..components import Components
+from ..downloads import Download, Sink
+from ..terms import SOON, Terms, most_pressing
+from ..uplink import OfflineError
+
+_OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.
+
+
+class BufferedFile:
+    """One version of one file."""
+
+    def __init__(self, client: Components, manifest: Manifest) -> None:
+        self.manifest, self._client = manifest, client
+        self.arrived: dict[int, bytes] = {}
+        self.claims: dict[int, dict[Hashable, Terms | None]] = {}
+        self.download = Download(manifest, _keeper(self.arrived), 0)
+
+    def cached(self, index: int) -> bool:
+        return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
+
+    async def stripe(self, index: int) -> Data:
+        """A stripe that the caller has claimed."""
+        client, download = self._client, self.download
+        if index not in self.arrived and index not in download.pending:
+            try:
+                stripe = self.manifest.stripes[index]
+                return await trio.to_thread.run_sync(client.store.read, stripe, WHOLE)
+            except MissingPiecesError:
+                if index not in self.arrived:
+                    client.downloads.need(download, {index: SOON})
+        while index not in self.arrived:
+            uplink = client.uplink
+            if not uplink.online and trio.current_time() > uplink.offline_since + _OUTAGE_SECONDS:
+                raise OfflineError
+            await download.wait(1)
+        return self.arrived[index]
+
+    def settle(self, indices: set[int], *, first: bool) -> None:
+        """Ask for, give up or free these stripes, as their claims now say."""
+        needs, unneeded, download = {}, [], self.download
+        for index in sorted(indices):
+            terms = [each for each in self.claims[index].values() if each]
+            if not self.claims[index]:
+                del self.claims[index]
+                self.arrived.pop(index, None)
+            if not terms and index in download.pending:
+                unneeded.append(index)
+            elif terms and not (index in self.arrived or self.cached(index) or download.error):
+                needs[index] = most_pressing(terms)
+        self._client.downloads.cancel(download, unneeded)
+        self._client.downloads.need(download, needs, first=first)
+
+
+# What one reader wants, by file and index. Without terms, a stripe is kept only if it has arrived.
+Claims = Mapping[tuple[BufferedFile, int], Terms | None]
+
+
+class Buffer:
+    def __init__(self, client: Components) -> None:
+        self._client = client
+        self._files: WeakValueDictionary[Manifest, BufferedFile] = WeakValueDictionary()
+        self._claims: dict[Hashable, Claims] = {}
+
+    @property
+    def size(self) -> int:
+        return sum(len(data) for file in self._files.values() for data in file.arrived.values())
+
+    def open(self, manifest: Manifest) -> BufferedFile:
+        file = self._files.get(manifest)
+        if file is None or file.download.error:
+            file = self._files[manifest] = BufferedFile(self._client, manifest)
+        return file
+
+    def claim(self, reader: Hashable, claims: Claims, *, first: bool = False) -> None:
+        """Replace all that a reader has claimed."""
+        touched: dict[BufferedFile, set[int]] = defaultdict(set)
+        for (file, index), terms in claims.items():
+            file.claims.setdefault(index, {})[reader] = terms
+            touched[file].add(index)
+        for file, index in self._claims.pop(reader, {}).keys() - claims.keys():
+            del file.claims[index][reader]
+            touched[file].add(index)
+        if claims:
+            self._claims[reader] = claims
+        for file, indices in touched.items():
+            file.settle(indices, first=first)
+
+
+def _keeper(arrived: dict[int, bytes]) -> Sink:
+    async def keep(index: int, data: Data) -> None:
+        arrived[index] = bytes(data)  # A view would keep its whole step in memory.
+
+    return keep

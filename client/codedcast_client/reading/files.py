@@ -1,0 +1,104 @@
+"""One reader's way through one file, over one request or several ranges in a row."""
+
+from math import inf
+
+from codedcast_coding.scheduler import Urgency
+
+from ..terms import SOON, Terms
+from .buffer import BufferedFile, Claims
+from .pace import AHEAD_SECONDS, FilePace
+
+_BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
+_LEAST_AHEAD_BYTES = 4 << 20
+_LINGER_SECONDS = 30.0  # Players close their connection, and come back for the rest.
+
+
+class FileStream:
+    def __init__(self, file: BufferedFile, host: str) -> None:
+        self.file, self.host = file, host
+        self.position = 0
+        self.due = inf  # When the bytes asked for are played, if a playlist says.
+        self.idle_since: float | None = None  # Between requests.
+        self._pace = FilePace()
+        self._stop = self._reach = 0  # Nothing past the first is fetched, nor yet past the second.
+        self._blocked_since: float | None = None
+        self._waiting_since: float | None = None
+
+    def continues_at(self, start: int) -> bool:
+        near = self.position - self.file.manifest.stripe_bytes < start <= self._reach
+        return self.idle_since is not None and near
+
+    def begin(self, span: range, now: float) -> None:
+        # A lone range fetches only its own stripes. One that follows on is a player's.
+        follows = self.idle_since is not None and span.start == self.position
+        self.on_taken(0, now)
+        self.position, self.idle_since = span.start, None
+        self._stop = self.file.manifest.size if follows else span.stop
+        self._reach = max(self._reach, span.start)
+
+    def end(self, now: float, *, complete: bool) -> None:
+        self.idle_since, self._waiting_since = now, None
+        self.on_offer(now)
+        if not complete:
+            self._stop = self.position
+
+    @property
+    def idle(self) -> bool:
+        return self.idle_since is not None
+
+    def paused(self, now: float) -> bool:
+        return self._pace.paused or self.position >= self._stop
+
+    def expired(self, now: float) -> bool:
+        if self.idle_since is None:
+            return False
+        return self.position >= self.file.manifest.size or now > self.idle_since + _LINGER_SECONDS
+
+    def on_need(self, now: float) -> None:
+        """The reader waits for us from now on."""
+        self._waiting_since = now
+
+    def on_offer(self, now: float) -> None:
+        """We wait for the reader from now on."""
+        self._count_wait(now)
+        self._blocked_since, self._waiting_since = now, None
+
+    def on_taken(self, size: int, now: float) -> None:
+        self._count_wait(now)
+        self._blocked_since = None
+        self.position += size
+        self._pace.on_read(size)
+
+    @property
+    def appetite(self) -> int:
+        """How many bytes it would like to have ahead."""
+        rate, stride = self._pace.rate, self.file.manifest.stripe_bytes
+        ahead = _BULK_AHEAD_BYTES if rate is None else max(rate * AHEAD_SECONDS, _LEAST_AHEAD_BYTES)
+        return min(max(int(ahead), 2 * stride), max(self._stop - self.position, 0))
+
+    def claims(self, allowance: int, now: float, *, thrifty: bool) -> Claims:
+        """`thrifty` gives up what has arrived beyond the allowance."""
+        self._count_wait(now)
+        stride, position = self.file.manifest.stripe_bytes, self.position
+        # What was asked for stays asked for when the pace falls, since it may be on its way.
+        horizon = max(self._reach, position + self.appetite)
+        horizon = min(horizon, position + max(allowance, 1), self._stop)
+        self._reach = max(horizon, position if thrifty else self._reach)
+        claims: dict[tuple[BufferedFile, int], Terms | None] = {}
+        for index in range(position // stride, -(-self._reach // stride)):
+            wanted = max(index * stride, position) < horizon and not self._pace.paused
+            claims[self.file, index] = self._terms(index * stride, now) if wanted else None
+        return claims
+
+    def _terms(self, offset: int, now: float) -> Terms:
+        rate = self._pace.rate
+        if rate is None:
+            return SOON if self.due == inf else Terms(Urgency.AWAITED, self.due)
+        if offset <= self.position and self._waiting_since is not None:
+            return Terms(Urgency.AWAITED, self._waiting_since)
+        return Terms(Urgency.HELD, now + max(offset - self.position, 0) / rate)
+
+    def _count_wait(self, now: float) -> None:
+        if self._blocked_since is not None:
+            self._pace.on_wait(now - self._blocked_since)
+            self._blocked_since = now

@@ -1,0 +1,93 @@
+"""When readers will need what. No I/O; time is an argument."""
+
+from math import exp
+
+from codedcast_coding.playlists import Segment
+from codedcast_coding.scheduler import Urgency
+
+from ..terms import Terms
+
+AHEAD_SECONDS = 32.0  # Far enough to meet other viewers' steps; the server holds it until then.
+
+_RUN_BYTES, _HESITATION_SECONDS = 1 << 20, 0.25  # Who takes this long over a run has a pace.
+_FASTEST_PACE = 5 << 20  # Bytes a second. No film needs more, so this is a download.
+_GUESSED_PACE, _GUESS_SECONDS = 1 << 20, 0.5  # Until it is measured. Too high only costs bytes.
+_MEMORY_SECONDS = 8.0
+_PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
+
+_HUNGRY_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
+_LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
+
+
+class FilePace:
+    """How fast a reader takes a file, counting only the time for which it keeps us waiting.
+
+    The time for which we keep it waiting says nothing about it. So a download has no pace however
+    slow the link, and a starved viewer's is never taken for lower than it is.
+    """
+
+    def __init__(self) -> None:
+        self._paced = False
+        self._bytes = self._seconds = self._stuck = 0.0
+
+    @property
+    def rate(self) -> float | None:
+        """Bytes a second, or None for a reader that takes all that it can get."""
+        return self._bytes / self._seconds if self._paced else None
+
+    @property
+    def paused(self) -> bool:
+        return self._stuck >= _PAUSE_SECONDS
+
+    def on_wait(self, seconds: float) -> None:
+        # Only the start of a pause counts, so that the pace is nearly right when it ends.
+        counted = min(seconds, max(_PAUSE_SECONDS - self._stuck, 0))
+        self._stuck += seconds
+        keep = exp(-counted / _MEMORY_SECONDS) if self._paced else 1
+        self._bytes, self._seconds = self._bytes * keep, self._seconds * keep + counted
+        if not self._paced and self._seconds >= _HESITATION_SECONDS:
+            # What it took before filled its buffer.
+            self._paced, self._seconds = True, _GUESS_SECONDS
+            self._bytes = _GUESSED_PACE * _GUESS_SECONDS
+
+    def on_read(self, size: int) -> None:
+        self._bytes, self._stuck = self._bytes + size, 0.0
+        if self._bytes >= (_FASTEST_PACE * self._seconds if self._paced else _RUN_BYTES):
+            self._paced, self._bytes, self._seconds = False, 0.0, 0.0
+
+
+class Playback:
+    """A model of one player of a playlist: when it will ask for a segment, and when play it."""
+
+    def __init__(self, first: Segment, now: float) -> None:
+        self.segment = first  # The last that it asked for.
+        self._asked_at, self._hungry = now, True
+        self._origin = now - first.start  # When the title's start would have been played.
+
+    def on_request(self, segment: Segment, now: float) -> None:
+        self._hungry = (now - self._asked_at) * _HUNGRY_SPEED < segment.start - self.segment.start
+        self.segment, self._asked_at = segment, now
+        self.on_delivered(segment, now)
+
+    def on_delivered(self, segment: Segment, now: float) -> None:
+        """It cannot have begun to play a segment before it had it."""
+        self._origin = max(self._origin, now - segment.start)
+
+    def plays_at(self, segment: Segment) -> float:
+        return self._origin + segment.start
+
+    def silence(self, now: float) -> float:
+        """For how long its next request is overdue."""
+        return now - self._asked_at - self.segment.seconds
+
+    def paused(self, now: float) -> bool:
+        return self.silence(now) > _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
+
+    def terms(self, segment: Segment, now: float, *, waiting: bool) -> Terms:
+        """For a later segment. `waiting` if the player has yet to get its last one."""
+        late, gap = max(self.silence(now), 0), segment.start - self.segment.start
+        if waiting:  # It will catch up as fast as we let it.
+            following = gap <= self.segment.seconds * 1.5
+            urgency = Urgency.AWAITED if self._hungry and following else Urgency.HELD
+            return Terms(urgency, min(self.plays_at(segment), now + gap))
+        return Terms(Urgency.HELD, self._asked_at + late + gap)

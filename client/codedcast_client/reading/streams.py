@@ -1,0 +1,170 @@
+"""All the gateway's readers: passing bytes on to each, and sharing memory among them."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.playlists import Playlist, PlaylistError, may_be_playlist, parse_playlist
+from codedcast_coding.stripes import Data
+from codedcast_host.text import printable
+from codedcast_protocol.control.messages import Manifest
+
+from ..components import Components
+from .buffer import Buffer, BufferedFile
+from .files import FileStream
+from .lookups import Lookups
+from .tracks import Place, Tracks
+from .viewings import Viewing
+
+log = logging.getLogger(__name__)
+
+Write = Callable[[Data], Awaitable[None]]
+
+_ALL_AHEAD_BYTES = 96 << 20
+_MOST_AHEAD_BYTES = 32 << 20  # For each reader.
+_MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
+_SLICE_BYTES = 1 << 18  # The pace is measured this finely.
+_TICK_SECONDS = 0.25
+
+
+class Streams:
+    def __init__(self, client: Components, lookups: Lookups) -> None:
+        self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
+        self._readers: dict[FileStream | Viewing, None] = {}  # The least recently used first.
+        self._allowance, self._thrifty = _MOST_AHEAD_BYTES, False
+        self._nursery: trio.Nursery
+        self._parsing = trio.CapacityLimiter(1)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Keep the server informed while readers are silent: their silence is news too."""
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            while True:
+                await trio.sleep(_TICK_SECONDS)
+                self._share_out()
+                for reader in self._readers:
+                    self._claim(reader)
+
+    async def learn(self, manifest: Manifest) -> bytes | None:
+        """If this is a playlist that is new to us, take it in, and return its content."""
+        path, version = manifest.path, manifest.version
+        if not may_be_playlist(path, manifest.size) or self._tracks.knows(path, version):
+            return None
+        content = bytearray()
+
+        async def keep(data: Data) -> None:
+            content.extend(data)
+
+        await self.copy(manifest, range(manifest.size), "", keep)
+        try:
+            playlist = await trio.to_thread.run_sync(
+                parse_playlist, path, bytes(content), limiter=self._parsing
+            )
+        except PlaylistError as error:
+            log.info("%s is served as a plain file: %s", printable(path), printable(str(error)))
+            playlist = Playlist()
+        self._tracks.learn(path, version, playlist)
+        return bytes(content)
+
+    async def copy(self, manifest: Manifest, span: range, host: str, write: Write) -> None:
+        """Pass these bytes of a file to the reader at `host`."""
+        if not span:
+            return
+        file, now = self._buffer.open(manifest), trio.current_time()
+        place = self._tracks.locate(manifest.path, span)
+        viewing = place and self._viewing(place, file, host)
+        stream = FileStream(file, host) if viewing else self._stream(file, span, host)
+        first = viewing not in self._readers if viewing else stream not in self._readers
+        stream.begin(span, now)
+        self._touch(stream)
+        if place and viewing:
+            stream.due = viewing.playback.plays_at(place.segment)
+            viewing.requests += 1
+            self._touch(viewing)
+        try:
+            self._share_out()
+            stream.on_need(now)
+            self._claim(stream, first=first)  # Before the viewing lets go of these stripes.
+            if viewing:
+                self._claim(viewing)
+            await self._pass_on(stream, span, write)
+        finally:
+            stream.end(now := trio.current_time(), complete=stream.position == span.stop)
+            if place and viewing:
+                viewing.requests -= 1
+                viewing.playback.on_delivered(place.segment, now)
+            if viewing or stream.expired(now):
+                self._drop(stream)
+            else:
+                self._claim(stream)
+
+    async def _pass_on(self, stream: FileStream, span: range, write: Write) -> None:
+        stride = stream.file.manifest.stripe_bytes
+        for index in range(span.start // stride, -(-span.stop // stride)):
+            stream.on_need(trio.current_time())
+            self._claim(stream)
+            start = index * stride
+            data = memoryview(await stream.file.stripe(index))[: span.stop - start]
+            for offset in range(stream.position - start, len(data), _SLICE_BYTES):
+                stream.on_offer(trio.current_time())
+                await write(part := data[offset : offset + _SLICE_BYTES])
+                stream.on_taken(len(part), trio.current_time())
+            del data, part
+
+    def _stream(self, file: BufferedFile, span: range, host: str) -> FileStream:
+        streams = (each for each in self._readers if isinstance(each, FileStream))
+        near = [
+            s for s in streams if (s.file, s.host) == (file, host) and s.continues_at(span.start)
+        ]
+        return min(near, key=lambda s: abs(s.position - span.start), default=FileStream(file, host))
+
+    def _viewing(self, place: Place, file: BufferedFile, host: str) -> Viewing:
+        now = trio.current_time()
+        viewings = (v for v in self._readers if isinstance(v, Viewing) and v.host == host)
+        near = {v: distance for v in viewings if (distance := v.distance(place)) is not None}
+        viewing = min(near, key=near.__getitem__, default=Viewing(place, host, self._look_up, now))
+        viewing.on_request(place, file, now)
+        return viewing
+
+    def _look_up(self, viewing: Viewing, path: str) -> None:
+        async def look_up() -> None:
+            # If it fails, the player's own request will show why.
+            with suppress(CodedcastError):
+                viewing.on_found(self._buffer.open(await self._lookups.find(path, counted=False)))
+                if viewing in self._readers:
+                    self._claim(viewing)
+
+        self._nursery.start_soon(look_up)
+
+    def _claim(self, reader: FileStream | Viewing, *, first: bool = False) -> None:
+        claims = reader.claims(self._allowance, trio.current_time(), thrifty=self._thrifty)
+        self._buffer.claim(reader, claims, first=first)
+
+    def _touch(self, reader: FileStream | Viewing) -> None:
+        self._readers.pop(reader, None)
+        self._readers[reader] = None
+
+    def _drop(self, reader: FileStream | Viewing) -> None:
+        del self._readers[reader]
+        self._buffer.claim(reader, {})
+
+    def _share_out(self) -> None:
+        """Let go of readers that are gone, and divide the memory evenly among the rest."""
+        now = trio.current_time()
+        self._thrifty = self._buffer.size > _ALL_AHEAD_BYTES
+        idle = [reader for reader in self._readers if reader.idle]
+        for age, reader in enumerate(reversed(idle)):
+            stale = self._thrifty and reader.paused(now)
+            if stale or age >= _MOST_IDLE or reader.expired(now):
+                self._drop(reader)
+        appetites = sorted(reader.appetite for reader in self._readers if not reader.paused(now))
+        left = _ALL_AHEAD_BYTES
+        self._allowance = _MOST_AHEAD_BYTES
+        for served, appetite in enumerate(appetites):
+            if appetite > (share := left // (len(appetites) - served)):
+                self._allowance = min(share, _MOST_AHEAD_BYTES)
+                break
+            left -= appetite

@@ -1,0 +1,18 @@
+"""HLS and DASH playlists: which files a player will ask for, in what order, and when."""
+
+from .dash import parse_dash
+from .hls import parse_hls
+from .model import MAX_PLAYLIST_BYTES, Playlist, PlaylistError, Segment, Track
+
+__all__ = ["Playlist", "PlaylistError", "Segment", "Track", "may_be_playlist", "parse_playlist"]
+
+
+def may_be_playlist(path: str, size: int) -> bool:
+    return 0 < size <= MAX_PLAYLIST_BYTES and path.lower().endswith((".m3u8", ".m3u", ".mpd"))
+
+
+def parse_playlist(path: str, content: bytes) -> Playlist:
+    """Raises PlaylistError if it cannot be understood, or points outside the library."""
+    if len(content) > MAX_PLAYLIST_BYTES:
+        raise PlaylistError(f"it is over the limit of {MAX_PLAYLIST_BYTES >> 20} MiB")
+    return (parse_dash if path.lower().endswith(".mpd") else parse_hls)(path, content)

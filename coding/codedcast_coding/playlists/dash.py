@@ -1,0 +1,179 @@
+"""DASH manifests, ISO/IEC 23009-1: templates, timelines, lists, and tracks of one file."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import ceil
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
+
+from .model import Playlist, PlaylistError, Segment, Track, check_count, resolve, resolve_file
+
+_MAX_DEPTH = 32
+_MAX_TRACKS = 1000
+_MAX_TEMPLATE = 512
+_NUMBER = r"([0-9]{1,12}(?:\.[0-9]*)?)"
+_DURATION = re.compile(
+    rf"P(?:0+Y)?(?:0+M)?(?:{_NUMBER}D)?(?:T(?:{_NUMBER}H)?(?:{_NUMBER}M)?(?:{_NUMBER}S)?)?"
+)
+_FIELD = re.compile(r"\$(\w*)(?:%0([0-9]{1,2})d)?\$")
+
+
+class _Builder(TreeBuilder):
+    """Drops namespaces, and refuses what could swell: entities and deep nesting."""
+
+    _depth = 0
+
+    def doctype(self, name: str, public: str, system: str) -> None:
+        raise PlaylistError("it has a DOCTYPE")
+
+    def start(self, tag: str, attrs: dict[str, str], /) -> Element:
+        self._depth += 1
+        if self._depth > _MAX_DEPTH:
+            raise PlaylistError(f"it is nested more than {_MAX_DEPTH} deep")
+        return super().start(tag.rpartition("}")[2], attrs)
+
+    def end(self, tag: str, /) -> Element:
+        self._depth -= 1
+        return super().end(tag.rpartition("}")[2])
+
+
+@dataclass
+class _Draft:
+    segments: list[Segment] = field(default_factory=list)
+    headers: dict[str, None] = field(default_factory=dict)
+
+
+def parse_dash(path: str, content: bytes) -> Playlist:
+    try:
+        parser = XMLParser(target=_Builder())
+        parser.feed(content)
+        return _playlist(path, parser.close())
+    except PlaylistError:
+        raise
+    except (ParseError, ValueError, LookupError, ArithmeticError) as error:
+        raise PlaylistError(f"it is malformed ({str(error)[:100]})") from None
+
+
+def _playlist(path: str, root: Element) -> Playlist:
+    if root.tag != "MPD" or root.get("type", "static") != "static":
+        raise PlaylistError("it is not a static MPD")
+    drafts: dict[tuple[str, str], _Draft] = {}
+    total = 0
+    if len(root.findall("Period/AdaptationSet/Representation")) > _MAX_TRACKS:
+        raise PlaylistError(f"it has more than {_MAX_TRACKS:,} representations")
+    for period, start, seconds in _periods(root):
+        for group in period.iterfind("AdaptationSet"):
+            for own in group.iterfind("Representation"):
+                media = own.get("mimeType") or group.get("mimeType") or "video"
+                kind = group.get("contentType") or media.partition("/")[0]
+                # A representation that goes on in the next period is one track.
+                draft = drafts.setdefault((kind, own.get("id", "")), _Draft())
+                source = _Representation(path, [root, period, group, own], seconds)
+                draft.headers.update(dict.fromkeys(source.headers()))
+                for segment in source.segments(start):
+                    check_count(total := total + 1)
+                    draft.segments.append(segment)
+    tracks = tuple(
+        Track(f"{path}#{kind}/{name}", kind, tuple(draft.segments), tuple(draft.headers))
+        for (kind, name), draft in drafts.items()
+        if draft.segments
+    )
+    if not tracks:
+        raise PlaylistError("it has no segments")
+    return Playlist(tracks)
+
+
+def _periods(root: Element) -> Iterator[tuple[Element, float, float | None]]:
+    """Each with its start and its length, if that is known."""
+    periods, start = root.findall("Period"), 0.0
+    for period, following in zip(periods, [*periods[1:], None], strict=False):
+        start = _seconds(period.get("start")) or start
+        end = root.get("mediaPresentationDuration") if following is None else following.get("start")
+        seconds = _seconds(period.get("duration"))
+        if seconds is None and (until := _seconds(end)) is not None:
+            seconds = until - start
+        yield period, start, seconds
+        start += seconds or 0
+
+
+def _seconds(duration: str | None) -> float | None:
+    if duration is None:
+        return None
+    if (found := _DURATION.fullmatch(duration.strip())) is None:
+        raise PlaylistError(f"{duration[:40]!r} is not a duration")
+    units = zip(found.groups(), (86400, 3600, 60, 1), strict=True)
+    return sum(float(number or 0) * unit for number, unit in units)
+
+
+class _Representation:
+    """One representation in one period, with what it inherits from the levels above it."""
+
+    def __init__(self, path: str, levels: list[Element], seconds: float | None) -> None:
+        self._base, self._own, self._seconds = path, levels[-1], seconds
+        self._rules: list[Element] = []  # The most specific last.
+        for level in levels:
+            self._base = resolve(self._base, level.findtext("BaseURL", ""))
+            self._rules += level.findall("SegmentTemplate")[:1] or level.findall("SegmentList")[:1]
+        self._values = {name: value for rule in self._rules for name, value in rule.items()}
+        if not self._rules and self._base == path:
+            raise PlaylistError("a representation names no file")
+
+    def headers(self) -> Iterator[str]:
+        if "initialization" in self._values:
+            yield self._expand(self._values["initialization"], 0, 0)
+        for header in self._children("Initialization")[:1]:
+            yield resolve_file(self._base, header.get("sourceURL", ""))
+
+    def segments(self, start: float) -> Iterator[Segment]:
+        if not self._rules:
+            yield Segment(resolve_file(self._base, ""), start, self._seconds or 0)
+            return
+        scale, origin = self._integer("timescale", 1), self._integer("presentationTimeOffset", 0)
+        urls, first = self._children("SegmentURL"), self._integer("startNumber", 1)
+        most = len(urls) or self._integer("endNumber", 1 << 62) - first + 1
+        for n, (time, ticks) in zip(
+            range(most), self._times(scale, origin, len(urls)), strict=False
+        ):
+            when = start + (time - origin) / scale, ticks / scale
+            if not urls:
+                yield Segment(self._expand(self._values["media"], first + n, time), *when)
+                continue
+            low, _, high = urls[n].get("mediaRange", "").partition("-")
+            span = range(int(low), int(high) + 1) if low else None
+            yield Segment(resolve_file(self._base, urls[n].get("media", "")), *when, span)
+
+    def _times(self, scale: int, origin: int, listed: int) -> Iterator[tuple[int, int]]:
+        """Each segment's time and length, in ticks."""
+        end = None if self._seconds is None else origin + round(self._seconds * scale)
+        runs = self._children("SegmentTimeline/S")
+        if not runs:
+            repeats = str(listed - 1) if listed else "-1"
+            runs = [Element("S", t=str(origin), d=self._values["duration"], r=repeats)]
+        time = 0
+        for run, following in zip(runs, [*runs[1:], None], strict=True):
+            time, ticks = int(run.get("t", time)), int(run.attrib["d"])
+            count = int(run.get("r", 0)) + 1
+            if count <= 0:  # It repeats until the next run, or the end of the period.
+                until = end if following is None else int(following.attrib["t"])
+                if until is None:
+                    raise PlaylistError("a period has no end")
+                count = ceil((until - time) / ticks)
+            check_count(count)
+            for _ in range(count):
+                yield time, ticks
+                time += ticks
+
+    def _expand(self, template: str, number: int, time: int) -> str:
+        own = self._own
+        values = {"": "$", "Number": str(number), "Time": str(time)}
+        values |= {"RepresentationID": own.get("id", ""), "Bandwidth": own.get("bandwidth", "")}
+        if len(template) + len(values["RepresentationID"] + values["Bandwidth"]) > _MAX_TEMPLATE:
+            raise PlaylistError(f"a template is over the limit of {_MAX_TEMPLATE:,} characters")
+        url = _FIELD.sub(lambda found: values[found[1]].zfill(int(found[2] or 0)), template)
+        return resolve_file(self._base, url)
+
+    def _children(self, path: str) -> list[Element]:
+        return next((found for rule in reversed(self._rules) if (found := rule.findall(path))), [])
+
+    def _integer(self, name: str, default: int) -> int:
+        return int(self._values.get(name, default))

@@ -1,0 +1,77 @@
+"""HLS playlists, RFC 8216."""
+
+from typing import Any
+
+from .model import (
+    MAX_URL_LENGTH,
+    Playlist,
+    PlaylistError,
+    Segment,
+    Track,
+    check_count,
+    resolve_file,
+)
+
+# Other tags are left out before parsing, so that an odd one cannot spoil the rest.
+_TAGS = (
+    "#EXTINF:",
+    "#EXT-X-BYTERANGE:",
+    "#EXT-X-MAP:",
+    "#EXT-X-STREAM-INF:",
+    "#EXT-X-MEDIA:",
+    "#EXT-X-MEDIA-SEQUENCE:",
+    "#EXT-X-TARGETDURATION:",
+    "#EXT-X-ENDLIST",
+    "#EXT-X-I-FRAMES-ONLY",
+)
+_MAX_LINE = 2 * MAX_URL_LENGTH
+
+
+def parse_hls(path: str, content: bytes) -> Playlist:
+    import m3u8  # It brings urllib's HTTP client with it, which most daemons never need.
+
+    lines = [line.strip() for line in content.decode("utf-8-sig", "surrogateescape").splitlines()]
+    lines = [line for line in lines if line]
+    if not lines or not lines[0].startswith("#EXTM3U"):
+        raise PlaylistError("it does not begin with #EXTM3U")
+    if max(map(len, lines)) > _MAX_LINE:
+        raise PlaylistError(f"a line is over the limit of {_MAX_LINE:,} characters")
+    check_count(sum(line[0] != "#" for line in lines))
+    try:
+        parsed = m3u8.parse("\n".join(n for n in lines if n[0] != "#" or n.startswith(_TAGS)))
+        return _master(path, parsed) if parsed["is_variant"] else _media(path, parsed)
+    except PlaylistError:
+        raise
+    except (ValueError, LookupError, OverflowError) as error:
+        raise PlaylistError(f"a tag is malformed ({str(error)[:100]})") from None
+
+
+def _master(path: str, parsed: dict[str, Any]) -> Playlist:
+    variants = {resolve_file(path, each["uri"]): "video" for each in parsed["playlists"]}
+    for each in parsed["media"]:
+        if each.get("uri"):
+            variants[resolve_file(path, each["uri"])] = each["type"].lower()
+    return Playlist(variants=tuple(variants.items()))
+
+
+def _media(path: str, parsed: dict[str, Any]) -> Playlist:
+    if parsed["is_i_frames_only"]:
+        raise PlaylistError("it lists key frames, which players do not read in order")
+    # A live playlist loses its first segments. This keeps the others at about the same times.
+    dropped = 0 if parsed["is_endlist"] else parsed["media_sequence"]
+    start, offset = float(min(dropped * parsed.get("targetduration", 0), 1e12)), 0
+    segments, headers = [], dict[str, None]()
+    for each in (each for each in parsed["segments"] if "uri" in each):
+        span = None
+        if "byterange" in each:
+            length, _, given = each["byterange"].partition("@")
+            offset = int(given) if given else offset
+            span = range(offset, offset := offset + int(length))
+        segments.append(Segment(resolve_file(path, each["uri"]), start, each["duration"], span))
+        start += each["duration"]
+        if "init_section" in each:
+            headers[each["init_section"]["uri"]] = None
+    if not segments:
+        raise PlaylistError("it has no segments")
+    files = tuple(resolve_file(path, url) for url in headers)
+    return Playlist((Track(path, "video", tuple(segments), files),))

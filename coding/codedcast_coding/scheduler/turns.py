@@ -1,0 +1,286 @@
+"""Whose turn it is, and what goes into that turn's steps.
+
+A coded step costs little more for all its lanes than for a few, so everything depends on sending
+streams together. A viewer's next stripes are known long before they are needed. They are *held*
+until the earliest is within the *lead* of its due time, and then every lane is filled with what
+its viewers want next: these are the *riders*. They board only such steps, or those that are nearly
+full anyway. In a newcomer's steps they would pay for lanes, and spare no later step.
+
+A turn goes to the first of these that there is:
+
+1. a tiny request, which costs the others nothing;
+2. a dated want that would otherwise be late, the earliest first;
+3. the opening of a request;
+4. a dated want within the lead;
+5. bulk, and what players ask for long before they play it.
+
+Within 1, 3 and 5, the coded wants and each client's uncoded ones take turns.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, count
+from math import inf
+from typing import Generic
+
+import numpy as np
+
+from ..arrays import Array
+from ..shares import Layout, Scatter
+from ..stripes import CHUNK_BYTES
+from .dispatch import Dispatch, coded_dispatches, plain_dispatches
+from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, ShareOf, Urgency, Want
+
+_MARGIN_SECONDS = 2.0  # For errors in a reader's pace, and for decoding.
+_LEAD_BYTES = 12 << 20  # What else may fall due at the same moment.
+_MOST_LEAD_SECONDS = 12.0  # A longer lead would leave nothing held to ride along.
+_BATCH_SECONDS = 4.0  # A paced step brings about this much of each film.
+_RIDING_SECONDS = 24.0  # What is due later than this past the lead does not ride.
+_CHEAP_RIDE = 1.2  # Riders board any step that they make no more than this much dearer.
+_TINY_HEAD_START_SECONDS = 5.0  # It overtakes all but long overdue steps on the link.
+_PASSED_OVER_BYTES = 8 << 20  # Under overload, bulk still gets a turn after this much.
+_PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES = 0.03, 4 << 20  # Longer steps spread their fixed cost.
+_WIDE_LANE = 3  # In stripes: room to even out lanes of ragged files.
+_WIDE_STEP_BYTES = 32 << 20
+
+_Family = Layout | str  # Wants that share steps: a layout's, or one client's uncoded ones.
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The moment, and the link as it then is."""
+
+    now: float = 0.0
+    rate: float = 1e6  # Bytes a second.
+    round_trip: float = 0.0
+    paused: Collection[str] = ()  # These clients ride along in others' steps, but start none.
+    gathering: bool = False  # Readers of coded stripes are waiting for partners.
+    holding: bool = True  # False where nobody could share a step.
+
+
+@dataclass(frozen=True)
+class Turn:
+    family: _Family
+    urgency: Urgency  # Of the wants that come first in it.
+    due: float  # The link sends the steps that are due earliest first.
+
+
+class Scheduler(Generic[Note]):
+    def __init__(self, share_of: ShareOf) -> None:
+        self._backlog: Backlog[Note] = Backlog(share_of)
+        self._served: dict[_Family, int] = {}
+        self._turns = count()
+        self._passed_over = 0  # Bytes sent since bulk last had a turn.
+
+    @property
+    def waiting(self) -> Counter[str]:
+        """How many wants each client has queued."""
+        return self._backlog.waiting
+
+    @property
+    def eager(self) -> Collection[str]:
+        """The clients whose readers are waiting for a coded stripe."""
+        return self._backlog.eager.keys()
+
+    def add(self, want: Want[Note]) -> Want[Note]:
+        """Queue a want. Of two for one stripe, the more pressing terms hold."""
+        known = self._backlog.find(want.client, want.stripe.digest)
+        if known is not None:
+            terms = min((known.urgency, known.due), (want.urgency, want.due))
+            if terms == (known.urgency, known.due) and known.plain >= want.plain:
+                return known
+            self._backlog.remove(known)
+            want.urgency, want.due = terms
+            want.plain |= known.plain
+        self._backlog.add(want)
+        return want
+
+    def retime(self, client: str, digest: bytes, urgency: Urgency, due: float) -> Want[Note] | None:
+        """Change the terms of a want, unless it has been dispatched."""
+        if (want := self._backlog.find(client, digest)) is not None:
+            self._backlog.remove(want)
+            want.urgency, want.due = urgency, due
+            self._backlog.add(want)
+        return want
+
+    def withdraw(self, client: str, digests: Iterable[bytes] | None = None) -> None:
+        """Forget these wants of a client, or all of them."""
+        if client in self.waiting:
+            for digest in self._backlog.digests() if digests is None else digests:
+                if want := self._backlog.find(client, digest):
+                    self._backlog.remove(want)
+
+    def cycle(self, outlook: Outlook = Outlook()) -> list[Dispatch[Note]]:
+        """The steps of the next turn, if there is one."""
+        turn = self.next_turn(outlook)
+        return self.serve(turn, outlook) if turn else []
+
+    def next_turn(self, outlook: Outlook) -> Turn | None:
+        """None while everything is held or gathering. This changes nothing."""
+        now = outlook.now
+        offers: list[tuple[int, float, bool, Turn]] = []
+        for family, queues in self._families():
+            coded, served = not isinstance(family, str), self._served.get(family, -1)
+            gathering = outlook.gathering and coded
+            late_at, lead_at = _late_at(family, outlook), _lead_at(family, outlook)
+            for urgency in Urgency:
+                firsts = [w for queue in queues if (w := queue.first(urgency, outlook.paused))]
+                if not firsts or (gathering and urgency not in (Urgency.TINY, Urgency.HELD)):
+                    continue
+                due = min(want.due for want in firsts)
+                if urgency == Urgency.TINY:
+                    rank, due = 1, now - _TINY_HEAD_START_SECONDS
+                elif urgency == Urgency.OPENING:
+                    rank, due = 3, now
+                elif urgency == Urgency.BULK:
+                    rank = 5 if self._passed_over < _PASSED_OVER_BYTES else 0
+                    due = now + _MOST_LEAD_SECONDS
+                elif due <= lead_at and (due <= late_at or not gathering):
+                    turn = Turn(family, Urgency.HELD, due - outlook.round_trip)
+                    offers.append((2 if due <= late_at else 4, due, coded, turn))
+                    continue
+                elif urgency == Urgency.AWAITED:
+                    rank, due = 5, now + _MOST_LEAD_SECONDS
+                else:
+                    continue
+                if rank == 3 and self._passed_over >= _PASSED_OVER_BYTES:
+                    rank = 0
+                # Uncoded stripes go first, since they serve every client that wants them.
+                offers.append((rank, served, coded, Turn(family, urgency, due)))
+        return min(offers, key=lambda offer: offer[:3])[3] if offers else None
+
+    def serve(self, turn: Turn, outlook: Outlook) -> list[Dispatch[Note]]:
+        backlog, family = self._backlog, turn.family
+        if isinstance(family, str):
+            queue, until = backlog.queues[None][family], _lead_at(family, outlook)
+            room = max(min(outlook.rate * _PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES), CHUNK_BYTES)
+            stripes = (want.stripe for want in _fill(queue, turn, until, until, room, int))
+            dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
+        else:
+            dispatches = coded_dispatches(backlog, family, self._take(family, turn, outlook))
+        self._served[family] = next(self._turns)
+        if not backlog.waiting:
+            self._served.clear()
+        self._passed_over += sum(_rough_size(dispatch) for dispatch in dispatches)
+        starved = self._passed_over >= _PASSED_OVER_BYTES and turn.urgency == Urgency.OPENING
+        if turn.urgency == Urgency.BULK or starved or not backlog.waiting:
+            self._passed_over = 0
+        return dispatches
+
+    def _families(self) -> Iterator[tuple[_Family, Collection[Queue[Note]]]]:
+        for layout, lanes in self._backlog.queues.items():
+            if layout is None:
+                yield from ((str(client), [queue]) for client, queue in lanes.items())
+            else:
+                yield layout, lanes.values()
+
+    def _take(self, layout: Layout, turn: Turn, outlook: Outlook) -> list[Want[Note]]:
+        backlog, lead_at = self._backlog, _lead_at(layout, outlook)
+        queues = list(backlog.queues[layout].values())
+        if isinstance(layout, Scatter):
+            lanes = (_fill(queue, turn, lead_at, inf, 0, int) for queue in queues)
+            return [backlog.remove(want) for want in chain.from_iterable(lanes)]
+        room = _lane_room(layout, queues, turn, outlook)
+        riding = _riders_board(layout, queues, lead_at, outlook.paused)
+        last_at = lead_at + riding * _RIDING_SECONDS
+        taken: list[Want[Note]] = []
+        for queue in queues:
+            for want in _fill(queue, turn, lead_at, last_at, room, layout.width):
+                # Clients that share a slot and want one stripe share its place in the lane.
+                alike = [each for each in backlog.alike(want.stripe) if each.share == want.share]
+                taken += map(backlog.remove, alike)
+        return taken
+
+
+def _fill(
+    queue: Queue[Note],
+    turn: Turn,
+    lead_at: float,
+    last_at: float,
+    room: float,
+    size: Callable[[int], int],
+) -> Iterator[Want[Note]]:
+    """One want of a lane, and then whichever others fit. The caller must remove each in turn."""
+    taken: set[bytes] = set()
+
+    def fits(want: Want[Note]) -> bool:
+        fitting = len(taken) < MAX_LANE_STRIPES and size(want.stripe.size) <= room
+        return not taken or (fitting and want.stripe.digest not in taken)
+
+    def dated(until: float) -> Iterator[Want[Note]]:
+        yield from filter(fits, queue.dated(until))
+
+    opening, bulk = queue.in_turn(Urgency.OPENING, fits), queue.in_turn(Urgency.BULK, fits)
+    sources = {
+        Urgency.TINY: (queue.in_turn(Urgency.TINY, fits),),
+        Urgency.OPENING: (opening, dated(last_at), bulk),
+        Urgency.BULK: (bulk, opening, dated(last_at)),
+    }.get(turn.urgency, (dated(lead_at), opening, dated(last_at), bulk))
+    for want in chain(*sources):
+        room -= size(want.stripe.size)
+        taken.add(want.stripe.digest)
+        yield want
+
+
+def _riders_board(
+    array: Array, queues: list[Queue[Note]], lead_at: float, paused: Collection[str]
+) -> bool:
+    held = [queue.first(Urgency.HELD, paused) for queue in queues]
+    if any(want and want.due <= lead_at for want in held):
+        return True
+    eager = (Urgency.OPENING, Urgency.BULK, Urgency.AWAITED)
+    busy = sum(any(queue.first(urgency, ()) for urgency in eager) for queue in queues)
+    return _step_stripes(array, len(queues)) <= _CHEAP_RIDE * _step_stripes(array, busy)
+
+
+def _lane_room(array: Array, queues: list[Queue[Note]], turn: Turn, outlook: Outlook) -> int:
+    """One stripe's width; more when there are odd sizes to pack, and time to send them."""
+    full = array.stripe_bytes
+    one = array.width(full)
+    most = _WIDE_LANE if _WIDE_LANE * _step_bytes(array) <= _WIDE_STEP_BYTES else 1
+    if turn.urgency <= Urgency.BULK:
+        heads = (list(queue.heads(turn.urgency)) for queue in queues)
+        ragged = any(len(lane) > 1 and any(w.stripe.size < full for w in lane) for lane in heads)
+        return one * (most if ragged else 1)
+    in_time = (turn.due - outlook.now) * outlook.rate / _step_bytes(array)
+    until = _lead_at(array, outlook) + _BATCH_SECONDS
+    soon = max(sum(array.width(w.stripe.size) for w in queue.dated(until)) for queue in queues)
+    if soon <= one:
+        return soon
+    return one * int(max(min(in_time, most, -(-soon // one)), 1))
+
+
+@lru_cache(maxsize=1024)
+def _step_stripes(array: Array, busy: int) -> float:
+    """The payload of a step with one stripe in each of `busy` lanes, in stripes."""
+    return float(array.load((np.arange(array.slots) < busy).astype(np.int64))) / array.rows
+
+
+def _step_bytes(family: _Family) -> float:
+    """The payload of a step with one stripe in every lane."""
+    if isinstance(family, str):
+        return CHUNK_BYTES
+    if isinstance(family, Scatter):
+        return family.stripe_bytes
+    return _step_stripes(family, family.slots) * family.stripe_bytes
+
+
+def _late_at(family: _Family, outlook: Outlook) -> float:
+    """What is due by this time cannot wait for another step to go first."""
+    return outlook.now + outlook.round_trip + 2 * _step_bytes(family) / outlook.rate
+
+
+def _lead_at(family: _Family, outlook: Outlook) -> float:
+    """What is due by this time is held no longer."""
+    if not outlook.holding:
+        return inf
+    # Two round trips: the way there, and a repair.
+    lead = _MARGIN_SECONDS + 2 * outlook.round_trip + _LEAD_BYTES / outlook.rate
+    return max(outlook.now + min(lead, _MOST_LEAD_SECONDS), _late_at(family, outlook))
+
+
+def _rough_size(dispatch: Dispatch[Note]) -> int:
+    """Good enough for taking turns. The exact size of a coded step is dear to work out."""
+    return max(sum(s.size for s in dispatch.step.stripes(r)) for r in set(dispatch.roles.values()))

@@ -1,0 +1,168 @@
+"""Wants, and the queues in which they wait."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from heapq import merge
+from itertools import count, islice, takewhile
+from math import inf
+from operator import attrgetter
+from typing import Generic, TypeVar
+
+from sortedcontainers import SortedKeyList
+
+from ..shares import Layout, RandomShare, Share, SlotShare
+from ..stripes import Stripe
+
+MAX_LANE_STRIPES = 256
+
+Note = TypeVar("Note")
+ShareOf = Callable[[str, bytes], Share | None]  # What a client holds of a stripe.
+
+
+class Urgency(IntEnum):
+    """The first three are wanted as soon as can be. The last two are *dated*."""
+
+    TINY = 0  # All of a very small request.
+    OPENING = 1  # The start of a request: it may be a viewer's, and cannot be known to be bulk.
+    BULK = 2
+    AWAITED = 3  # A player has asked for it, and plays it when it is due.
+    HELD = 4  # A reader will ask for it when it is due. Until then nobody waits.
+
+
+@dataclass(eq=False, slots=True)
+class Want(Generic[Note]):
+    client: str
+    stripe: Stripe
+    flow: Hashable  # The undated flows of one queue take turns. A file is a flow.
+    note: Note  # The caller's own; it comes back in the dispatch.
+    plain: bool = False  # Do not rely on the client's cache.
+    urgency: Urgency = Urgency.BULK
+    due: float = inf
+    share: SlotShare | RandomShare | None = None
+    number: int = 0  # In order of arrival.
+
+    @property
+    def layout(self) -> Layout | None:
+        return self.share.layout if self.share else None
+
+    @property
+    def eager(self) -> bool:
+        """Whether a reader is waiting for it, and it is worth coding with others."""
+        return self.share is not None and self.urgency not in (Urgency.TINY, Urgency.HELD)
+
+    @property
+    def lane(self) -> int | str:
+        return self.share.slot if isinstance(self.share, SlotShare) else self.client
+
+
+_BY_DUE = attrgetter("due", "number")
+
+
+class Queue(Generic[Note]):
+    """The wants of one slot or client."""
+
+    def __init__(self) -> None:
+        self._flows: dict[Urgency, dict[Hashable, OrderedDict[Want[Note], None]]] = {
+            urgency: {} for urgency in (Urgency.TINY, Urgency.OPENING, Urgency.BULK)
+        }
+        self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
+        self.size = 0
+
+    def add(self, want: Want[Note]) -> None:
+        self.size += 1
+        if want.urgency in self._dated:
+            self._dated[want.urgency].add(want)
+        else:
+            flows = self._flows[want.urgency]
+            flows.setdefault((want.client, want.flow), OrderedDict())[want] = None
+
+    def remove(self, want: Want[Note]) -> None:
+        self.size -= 1
+        if want.urgency in self._dated:
+            self._dated[want.urgency].remove(want)
+            return
+        flows, flow = self._flows[want.urgency], (want.client, want.flow)
+        del flows[flow][want]
+        if not flows[flow]:
+            del flows[flow]
+
+    def first(self, urgency: Urgency, paused: Collection[str]) -> Want[Note] | None:
+        wants = self._dated[urgency] if urgency in self._dated else self.heads(urgency)
+        return next((want for want in wants if want.client not in paused), None)
+
+    def heads(self, urgency: Urgency) -> Iterator[Want[Note]]:
+        return (next(iter(wants)) for wants in self._flows[urgency].values())
+
+    def dated(self, until: float) -> list[Want[Note]]:
+        """The awaited wants and those held until this time at the latest, the earliest first."""
+        held = takewhile(lambda want: want.due <= until, self._dated[Urgency.HELD])
+        wants = merge(self._dated[Urgency.AWAITED], held, key=_BY_DUE)
+        return list(islice(wants, MAX_LANE_STRIPES))
+
+    def in_turn(self, urgency: Urgency, fits: Callable[[Want[Note]], bool]) -> Iterator[Want[Note]]:
+        """The flows' heads, round after round while any fits. The caller must remove each."""
+        flows = self._flows[urgency]
+        while fitting := [want for want in self.heads(urgency) if fits(want)]:
+            for want in fitting:
+                flow = (want.client, want.flow)
+                if want in flows.get(flow, ()) and fits(want):
+                    flows[flow] = flows.pop(flow)
+                    yield want
+
+
+class Backlog(Generic[Note]):
+    """All queued wants: by stripe, and by layout and lane. Uncoded ones have the layout None."""
+
+    def __init__(self, share_of: ShareOf) -> None:
+        self.share_of = share_of
+        self.queues: dict[Layout | None, dict[int | str, Queue[Note]]] = {}
+        self.waiting: Counter[str] = Counter()  # How many wants each client has.
+        self.eager: Counter[str] = Counter()  # Of those, the eager ones.
+        self._wants: dict[bytes, dict[str, Want[Note]]] = {}
+        self._numbers = count()
+
+    def find(self, client: str, digest: bytes) -> Want[Note] | None:
+        return self._wants.get(digest, {}).get(client)
+
+    def alike(self, stripe: Stripe) -> list[Want[Note]]:
+        return list(self._wants.get(stripe.digest, {}).values())
+
+    def digests(self) -> Iterable[bytes]:
+        return list(self._wants)
+
+    def add(self, want: Want[Note]) -> None:
+        share = None if want.plain else self.share_of(want.client, want.stripe.digest)
+        want.share = share if isinstance(share, SlotShare | RandomShare) else None
+        want.number = next(self._numbers)
+        lanes = self.queues.setdefault(want.layout, {})
+        if want.lane not in lanes:
+            lanes[want.lane] = Queue()
+        lanes[want.lane].add(want)
+        self._wants.setdefault(want.stripe.digest, {})[want.client] = want
+        self._count(want, 1)
+
+    def remove(self, want: Want[Note]) -> Want[Note]:
+        lanes = self.queues[want.layout]
+        lanes[want.lane].remove(want)
+        if not lanes[want.lane].size:
+            del lanes[want.lane]
+            if not lanes:
+                del self.queues[want.layout]
+        alike = self._wants[want.stripe.digest]
+        del alike[want.client]
+        if not alike:
+            del self._wants[want.stripe.digest]
+        self._count(want, -1)
+        return want
+
+    def claim(self, stripe: Stripe) -> list[Want[Note]]:
+        """Remove every want for a stripe, since it is to be sent plain."""
+        return [self.remove(want) for want in self.alike(stripe)]
+
+    def _count(self, want: Want[Note], change: int) -> None:
+        for counter in (self.waiting, self.eager) if want.eager else (self.waiting,):
+            counter[want.client] += change
+            if not counter[want.client]:
+                del counter[want.client]
