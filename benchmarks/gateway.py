@@ -1,17 +1,12 @@
-"""The gateway with real programs: curl, ffmpeg and Chromium."""
+"""The gateway with downloads. `viewers` and `players` measure it with films."""
 
 import filecmp
-import json
-import os
-import subprocess
 import time
-import urllib.request
-from contextlib import closing
 from statistics import median
 
 import numpy as np
 
-from tests.testbed import MIB, eventually
+from tests.testbed import MIB
 
 from .common import deployment, metered, run, show, timed
 
@@ -89,82 +84,5 @@ def lone_download():
             show("lone-download", link=rate, megabits=median(speeds))
 
 
-def video():
-    """A 60 s H.264 film with its index at the end, coded over three caches."""
-    with deployment() as site:
-        film = site.library / "a film.mp4"
-        source = "-f lavfi -i testsrc2=s=640x360:d=60 -c:v libx264 -preset ultrafast -b:v 5M -g 25"
-        subprocess.run(["ffmpeg", "-v", "error", *source.split(), film], check=True)
-        site.fill([film.stat().st_size] * 2)
-        site.start(3, film.stat().st_size + 10_000, gateways=True).place("uniform")
-        home = f"http://{site.gateway('c000')}/"
-
-        def frames(where):
-            seek = [
-                "ffmpeg",
-                "-v",
-                "error",
-                "-ss",
-                "45",
-                "-i",
-                where,
-                "-t",
-                "2",
-                "-f",
-                "framemd5",
-                "-",
-            ]
-            return subprocess.check_output(seek, env={**os.environ, "no_proxy": "*"}, timeout=120)
-
-        same = frames(home + "files/a%20film.mp4") == frames(film)
-        show("ffmpeg", seek_decodes_the_same_frames=same, file_mb=film.stat().st_size / 1e6)
-        show("chromium", **play_in_chromium(home, site.folder))
-
-
-def play_in_chromium(home, folder):
-    """Open the index, click the film, and see that playback moves on, before and after a seek."""
-    flags = "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --autoplay-policy=no-user-gesture-required"
-    driver = subprocess.Popen(
-        ["chromedriver", "--port=9515", "--silent"], stdout=subprocess.DEVNULL
-    )
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-    def call(path, body=None, method="POST"):
-        data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request(
-            f"http://127.0.0.1:9515/session{path}", data, method=method
-        )
-        with closing(direct.open(request, timeout=60)) as response:
-            return json.load(response)["value"]
-
-    try:
-        eventually(lambda: b":9515 " in subprocess.check_output(["ss", "-ltn"]))
-        options = {
-            "goog:chromeOptions": {"args": [*flags.split(), f"--user-data-dir={folder}/browser"]}
-        }
-        session = "/" + call("", {"capabilities": {"alwaysMatch": options}})["sessionId"]
-
-        def script(code):
-            return call(f"{session}/execute/sync", {"script": code, "args": []})
-
-        try:
-            call(f"{session}/url", {"url": home})
-            script("document.querySelector('a[href$=mp4]').click()")
-            position = "return document.querySelector('video')?.currentTime ?? 0"
-            eventually(lambda: script(position) > 2)
-            script("document.querySelector('video').currentTime = 50")
-            eventually(lambda: script(position) > 52)
-            quality = (
-                "return document.querySelector('video').getVideoPlaybackQuality().totalVideoFrames"
-            )
-            return {"played_to_second": script(position), "frames": script(quality)}
-        finally:
-            call(session, method="DELETE")
-    finally:
-        driver.kill()
-        driver.wait()
-
-
 if __name__ == "__main__":
-    run(__doc__, twelve_curls, first_byte, small_files, lone_download, video)
+    run(__doc__, twelve_curls, first_byte, small_files, lone_download)

@@ -11,9 +11,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from codedcast_client.reading.tracks import Tracks
 from codedcast_client.store import Store
 from codedcast_coding.arrays import Grid, Subset
 from codedcast_coding.errors import CodedcastError
+from codedcast_coding.playlists import PlaylistError, parse_playlist
 from codedcast_coding.shares import (
     WHOLE,
     MissingPiecesError,
@@ -27,6 +29,7 @@ from codedcast_coding.stripes import Stripe, stripe_digest
 from codedcast_protocol.control import admin
 from codedcast_protocol.control import messages as m
 from codedcast_protocol.control.codec import FrameReader, ProtocolError
+from codedcast_protocol.limits import check_path
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import Seal
 from codedcast_protocol.repair.receiver import Receiver, Report
@@ -52,6 +55,8 @@ FROM_CLIENT = (
     m.Join("a", b"secret", 5),
     m.Holdings(tuple((share, (STRIPE.digest,)) for share in SHARES), (b"lost",), 7),
     m.Want("a", b"v", 1 << 20, (0, 1), first=True),
+    m.Want("a", b"v", 1 << 20, (0, 1), due=(-1.0, 2.5), awaited=True),
+    m.Retime((STRIPE.digest,), (3.0,)),
     Report(5, 9.0, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),
 )
 SAMPLES = [
@@ -160,7 +165,36 @@ def _store_seeds():
     return [b"\0\0\x70x\3\xf0y\7\xf0z", b"\1" + record, b"\2large", b"\3" + piece[7:].encode()]
 
 
+_PLAYLISTS = [
+    b'#EXTM3U\n#EXT-X-MEDIA:TYPE=AUDIO,URI="a.m3u8"\n#EXT-X-STREAM-INF:BANDWIDTH=1\nv.m3u8\n',
+    b'#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:3\n#EXT-X-TARGETDURATION:4\n#EXT-X-MAP:URI="../i"\n'
+    b"#EXTINF:4.0,\n#EXT-X-BYTERANGE:9@2\na%20b\n#EXTINF:1,\n#EXT-X-BYTERANGE:9\n/files/c\n",
+    b'<MPD mediaPresentationDuration="PT9S"><Period start="PT1S"><AdaptationSet><BaseURL>b/'
+    b'</BaseURL><Representation id="1"><SegmentTemplate media="$Number%02d$-$Time$" '
+    b'timescale="2" initialization="i"><SegmentTimeline><S t="0" d="3" r="1"/><S d="2" r="-1"/>'
+    b"</SegmentTimeline></SegmentTemplate></Representation><Representation><SegmentList "
+    b'duration="4"><Initialization sourceURL="i"/><SegmentURL media="a" mediaRange="0-9"/>'
+    b'<SegmentURL media="a" mediaRange="10-19"/></SegmentList></Representation></AdaptationSet>'
+    b"</Period></MPD>",
+]
+
+
+def playlists(data):
+    try:
+        playlist = parse_playlist("a/b.mpd" if data.startswith(b"<") else "a/b.m3u8", data)
+    except PlaylistError:
+        return False
+    tracks = Tracks()
+    tracks.learn("a/b", b"v", playlist)
+    for track in playlist.tracks:
+        for segment in track.segments[:100]:
+            check_path(segment.path)
+            tracks.locate(segment.path, segment.span or range(1))
+    return True
+
+
 TARGETS = {
+    "playlists": (playlists, lambda: _PLAYLISTS),
     "frames": (frames, lambda: [codec.frame(message) for codec, message in SAMPLES]),
     "datagrams": (
         datagrams,

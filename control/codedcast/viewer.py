@@ -18,6 +18,8 @@ _SIP_BYTES = 1 << 16
 class Viewer:
     def __init__(self, gateway: HTTPConnection, library: Path) -> None:
         self._gateway, self._library = gateway, library
+        self.player: Player | None = None
+        self.stopped = False  # Another thread may set it.
 
     def watch(self, path: str, pace: float, seconds: float = inf) -> Player:
         """A playlist's first rendition, or a file at `pace` bytes a second; at most `seconds`."""
@@ -30,9 +32,10 @@ class Viewer:
             else:
                 player = Player(min(size / pace, seconds), opened_at)
                 loads = (len(data) / pace for data in self._read(path))
+            self.player = player
             for loaded in loads:
                 player.on_loaded(loaded, time.monotonic())
-                if player.loaded >= seconds:
+                if player.loaded >= seconds or self.stopped:
                     break
                 time.sleep(player.rest(time.monotonic()))
         except (OSError, HTTPException) as error:

@@ -45,10 +45,10 @@ class World:
 
         return read
 
-    def cycle(self):
+    def cycle(self, *outlook):
         """The (client, stripe) pairs that one cycle delivers, each checked, and its payload."""
         delivered, sent = [], 0
-        for dispatch in self.scheduler.cycle():
+        for dispatch in self.scheduler.cycle(*outlook):
             step = cheapest(dispatch.step)
             payload = bytes(step.encode(self.library.__getitem__))
             assert len(payload) == step.size()

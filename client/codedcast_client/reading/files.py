@@ -28,13 +28,18 @@ class FileStream:
         near = self.position - self.file.manifest.stripe_bytes < start <= self._reach
         return self.idle_since is not None and near
 
-    def begin(self, span: range, now: float) -> None:
+    def begin(self, span: range, now: float) -> bool:
+        """Returns whether this opens the reading: a first request, or the first to follow on."""
         # A lone range fetches only its own stripes. One that follows on is a player's.
         follows = self.idle_since is not None and span.start == self.position
+        opens = not self.idle or (
+            follows and self._reach <= self.position and self._pace.rate is None
+        )
         self.on_taken(0, now)
         self.position, self.idle_since = span.start, None
         self._stop = self.file.manifest.size if follows else span.stop
         self._reach = max(self._reach, span.start)
+        return opens
 
     def end(self, now: float, *, complete: bool) -> None:
         self.idle_since, self._waiting_since = now, None

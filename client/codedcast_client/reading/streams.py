@@ -77,8 +77,7 @@ class Streams:
         place = self._tracks.locate(manifest.path, span)
         viewing = place and self._viewing(place, file, host)
         stream = FileStream(file, host) if viewing else self._stream(file, span, host)
-        first = viewing not in self._readers if viewing else stream not in self._readers
-        stream.begin(span, now)
+        first = stream.begin(span, now) and viewing not in self._readers
         self._touch(stream)
         if place and viewing:
             stream.due = viewing.playback.plays_at(place.segment)

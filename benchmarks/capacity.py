@@ -1,0 +1,111 @@
+"""How many viewers one link carries without a stall: codedcast, and warm nginx proxy_cache.
+
+12 sites on 16 Mbit/s; 24 HLS films of 2 Mbit/s, with a quarter in each cache. Viewers arrive 1.3 s
+apart at the sites in turn, with films drawn from Zipf 0.6, and all watch until a minute after the
+last arrival. Before each trial nginx is warmed with the most popular films, which is its best case.
+"""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http.client import HTTPConnection
+
+import numpy as np
+
+from codedcast import zipf
+from codedcast.sample import generate_title
+from codedcast.viewer import Viewer
+from tests.testbed.nginx import PORT, proxy_caches
+
+from .common import deployment, metered, run, show
+from .viewers import APART, place, set_link
+
+MEGABITS, PACE, SECONDS, FILMS, TOGETHER_SECONDS = 16, 250_000, 132, 24, 60
+CACHE_BYTES = int(6.1 * PACE * SECONDS)
+MOST = 48
+
+
+def requests():
+    """Stratified by the golden ratio, so that any number of viewers has its due share of hits."""
+    points = (np.arange(MOST) + 0.5) * (5**0.5 - 1) / 2 % 1
+    return np.searchsorted(zipf(FILMS, 0.6).cumsum(), points).tolist()
+
+
+def trial(site, tool, address, count):
+    """Whether `count` viewers all get through. It ends at the first stall."""
+    names = [site.names[number % len(site.names)] for number in range(count)]
+    viewers = [Viewer(HTTPConnection(address(name), timeout=120), site.library) for name in names]
+    ranks, end = requests(), time.monotonic() + count * APART + TOGETHER_SECONDS
+
+    def watch(number):
+        with site.on(names[number]):
+            return viewers[number].watch(site.paths[ranks[number]], PACE)
+
+    def stalled():
+        return sum(viewer.player.stalled for viewer in viewers if viewer.player)
+
+    with metered(site.network.server) as meter, ThreadPoolExecutor(count) as pool:
+        watching = []
+        while time.monotonic() < end and not stalled():
+            if len(watching) < count:
+                watching.append(pool.submit(watch, len(watching)))
+            time.sleep(APART)
+        for viewer in viewers:
+            viewer.stopped = True
+        start_up = max(each.result().start_up or 0 for each in watching)
+    figures = {"longest_start_up": start_up, "megabits": meter.sent * 8e-6 / meter.seconds}
+    show("trial", tool=tool, viewers=count, stalled_seconds=stalled(), **figures)
+    return not stalled()
+
+
+def most(carries):
+    low, high = 0, MOST
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if carries(middle) else (low, middle)
+    return low
+
+
+def warm(proxy, library, playlist):
+    for path in sorted((library / playlist).parent.iterdir()):
+        proxy.request("GET", f"/files/{path.relative_to(library)}")
+        assert proxy.getresponse().read() == path.read_bytes()
+    proxy.close()
+
+
+def nginx_carries(site, count):
+    server = site.network.server
+    server.sh("tc qdisc replace dev eth0 root noqueue; ip link set eth0 gso_max_segs 64")
+    with proxy_caches(site, CACHE_BYTES):
+        for name in site.names:
+            for path in site.paths[5::-1]:
+                with site.on(name):
+                    warm(HTTPConnection("127.0.0.1", PORT), site.library, path)
+        server.sh("ip link set eth0 gso_max_segs 1; sync")
+        server.shape(f"{MEGABITS}mbit")
+        return trial(site, "nginx", lambda name: f"127.0.0.1:{PORT}", count)
+
+
+def codedcast_carries(site, count):
+    for name in site.names:  # So that nothing read ahead for the last trial is left.
+        site.kill(name)
+        site.restart(name)
+    set_link(site, MEGABITS)
+    return trial(site, "codedcast", site.gateway, count)
+
+
+def capacity():
+    with deployment(12) as site:
+        for rank in range(FILMS):
+            generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
+        site.paths = [f"f{rank:04}/index.m3u8" for rank in range(FILMS)]
+        plan = place(site, CACHE_BYTES).plan
+        ours = most(partial(codedcast_carries, site))
+        for name in site.processes:
+            site.kill(name)
+        theirs = most(partial(nginx_carries, site))
+        show("capacity", codedcast=ours, nginx=theirs, plan=plan)
+
+
+if __name__ == "__main__":
+    run(__doc__, capacity)

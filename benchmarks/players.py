@@ -1,0 +1,164 @@
+"""Real players, six at once at six sites, on films made with ffmpeg.
+
+Each plays 20 s of a 64 s film, seeks to 44 s, and plays to the end. The browsers' libraries are
+looked for in ./node_modules or $NODE_PATH: npm install hls.js dashjs
+"""
+
+import os
+import re
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tests.testbed import eventually
+from tests.testbed.browser import chromium
+
+from .common import deployment, metered, run, show
+from .viewers import set_link
+
+FILMS, CACHED_FILMS, SECONDS, SEEK_AT, SEEK_TO = 12, 4, 64, 20, 44
+WATCHED = (0, 5, 1, 6, 3, 7)  # Ranks. As Zipf 0.6 has it, half are among HPF's.
+APART = 1.3
+_HLS = "-f hls -hls_time 4 -hls_playlist_type vod -master_pl_name title.m3u8"
+_DASH = "-f dash -seg_duration 4"
+FORMATS = {
+    "mp4": ["-movflags +faststart title.mp4", "title.mp4"],
+    "m3u8": [
+        f"{_HLS} media.m3u8",
+        f"{_HLS} -hls_segment_type fmp4 media.m3u8",
+        f"{_HLS} -hls_flags single_file media.m3u8",
+        f"{_HLS} -hls_segment_type fmp4 -var_stream_map 'v:0,agroup:a a:0,agroup:a' %v.m3u8",
+    ],
+    "mpd": [
+        f"{_DASH} -use_timeline 0 title.mpd",
+        f"{_DASH} -use_timeline 1 title.mpd",
+        f"{_DASH} -use_template 0 -use_timeline 0 title.mpd",
+        f"{_DASH} -single_file 1 title.mpd",
+    ],
+}
+ATTACH = {
+    "mp4": "video.src = url",
+    "m3u8": "const p = new Hls(); p.loadSource(url); p.attachMedia(video)",
+    "mpd": "dashjs.MediaPlayer().create().initialize(video, url, true)",
+}
+SCRIPTS = "hls.js/dist/hls.min.js", "dashjs/dist/modern/umd/dash.all.min.js"
+PLAY = """
+const [url, delay, seekAt, seekTo] = arguments, video = document.createElement('video');
+document.body.append(video);
+video.autoplay = true; video.waits = 0;
+video.ontimeupdate = () => {
+  if (video.currentTime < seekAt || video.sought) return;
+  video.sought = true; video.currentTime = seekTo;
+};
+video.onwaiting = () => { video.waits += video.currentTime > 0.5 && !video.seeking; };
+setTimeout(() => { %s }, delay);
+"""
+STATE = """return [...document.querySelectorAll('video')].map(v => ({
+  ended: v.ended && v.sought, waits: v.waits,
+  frames: v.getVideoPlaybackQuality().totalVideoFrames}))"""
+
+
+@cache
+def sources():
+    """Small pictures of noise at 4 Mbit/s, so that six decoders leave the daemons a processor."""
+    folder = TemporaryDirectory(prefix="codedcast-films-")
+    for rank in range(FILMS):
+        picture = f"testsrc2=s=320x180:r=15:d={SECONDS},noise=alls=60:allf=t:all_seed={rank + 1}"
+        inputs = f"-f lavfi -i {picture} -f lavfi -i sine=f={300 + 10 * rank}:d={SECONDS}"
+        codecs = "-c:v libx264 -preset ultrafast -b:v 4M -g 30 -pix_fmt yuv420p -c:a aac"
+        shell(f"ffmpeg -v error {inputs} {codecs} {rank}.mp4", folder.name)
+    return folder
+
+
+def shell(command, folder):
+    subprocess.run(command, shell=True, check=True, cwd=folder)
+
+
+def six_at_once(name, kind, play):
+    with deployment(7) as site:
+        titles = [f"f{rank:02}/title.{kind}" for rank in range(FILMS)]
+        for rank, title in enumerate(titles):
+            (folder := (site.library / title).parent).mkdir()
+            output = FORMATS[kind][rank % len(FORMATS[kind])]
+            shell(f"ffmpeg -v error -i {sources().name}/{rank}.mp4 -map 0 -c copy {output}", folder)
+        size = sum(path.stat().st_size for path in site.library.rglob("*") if path.is_file())
+        site.serve()
+        for _ in WATCHED:
+            site.add_client(int(size * CACHED_FILMS / FILMS * 1.01), "--http", "0.0.0.0:8080")
+        site.wait_ready()
+        plan = site.place(counts=tuple((t[:3], (n + 1) ** -0.6) for n, t in enumerate(titles))).plan
+        set_link(site, 50)
+        pairs = list(zip(site.names, WATCHED, strict=True))
+        urls = [f"http://{site.host(c).address}:8080/files/{titles[rank]}" for c, rank in pairs]
+        with metered(site.network.server) as meter:
+            figures = play(site, urls, kind)
+        # HPF is charged only what the players read of its misses, and nothing for headers.
+        hpf = sum(served(site, client) for client, rank in pairs if rank >= CACHED_FILMS)
+        show(name, mb=meter.sent / 1e6, hpf_mb=hpf / 1e6, **figures, plan=plan)
+
+
+def served(site, name):
+    metrics = site.get(name, "/metrics").read().decode()
+    return float(re.search(r"^codedcast_served_bytes_total (.*)", metrics, re.M)[1])
+
+
+def in_ffmpeg(site, urls, kind):
+    def frames(source, *options):
+        command = ["ffmpeg", "-v", "fatal", *options, "-i", source, "-an", "-f", "framemd5", "-"]
+        with site.network.clients[-1].entered():
+            output = subprocess.check_output(command, env={"PATH": os.environ["PATH"]}, timeout=120)
+        return [line.split()[-1] for line in output.splitlines() if not line.startswith(b"#")]
+
+    def play(source, *pace):
+        parts = ("-t", str(SEEK_AT)), ("-ss", str(SEEK_TO))
+        return [frames(source, *pace, *part) for part in parts]
+
+    def later(number):
+        time.sleep(number * APART)
+        return play(urls[number], "-re")
+
+    with ThreadPoolExecutor(len(urls)) as pool:
+        played = list(pool.map(later, range(len(urls))))
+    same = played == [play(site.library / url.partition("/files/")[2]) for url in urls]
+    return {"same_frames": same, "frames": [list(map(len, parts)) for parts in played]}
+
+
+def in_chromium(site, urls, kind):
+    modules = Path(os.environ.get("NODE_PATH", "node_modules")).resolve()
+    tags = "".join(f'<script src="file://{modules / script}"></script>' for script in SCRIPTS)
+    (page := site.folder / "page.html").write_text(f"<!doctype html>{tags}<body>")
+    with chromium(site.folder, site.network.clients[-1], "--disable-web-security") as browser:
+        browser.open(page.as_uri())
+        for number, url in enumerate(urls):
+            browser.script(PLAY % ATTACH[kind], url, 1000 * APART * number, SEEK_AT, SEEK_TO)
+        time.sleep(SEEK_AT + SECONDS - SEEK_TO)
+        eventually(lambda: all(video["ended"] for video in browser.script(STATE)))
+        videos = browser.script(STATE)
+    return {"frames": [v["frames"] for v in videos], "stalls": sum(v["waits"] for v in videos)}
+
+
+def ffmpeg():
+    six_at_once("ffmpeg, files", "mp4", in_ffmpeg)
+
+
+def ffmpeg_hls():
+    six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg)
+
+
+def video_element():
+    six_at_once("video element", "mp4", in_chromium)
+
+
+def hls_js():
+    six_at_once("hls.js", "m3u8", in_chromium)
+
+
+def dash_js():
+    six_at_once("dash.js", "mpd", in_chromium)
+
+
+if __name__ == "__main__":
+    run(__doc__, ffmpeg, ffmpeg_hls, video_element, hls_js, dash_js)

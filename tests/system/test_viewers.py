@@ -1,0 +1,88 @@
+"""Viewers through real gateways."""
+
+import json
+import time
+
+import pytest
+
+from codedcast.sample import generate_title
+
+from ..testbed import MIB, eventually
+
+PACE = 250_000
+
+
+@pytest.mark.parametrize("kind", ["files", "hls"])
+def test_viewers_who_start_apart_share_steps(site, background, kind):
+    """After their openings, three lanes of subset(3,1) cost one film, and each alone two."""
+    pace = 4 * PACE if kind == "files" else PACE
+    for number in range(6):
+        if kind == "hls":
+            generate_title(site.library / f"f{number}", 40, pace, number)
+        else:
+            site.write(f"f{number}", 40 * pace)
+    paths = [f"f{number}" + "/index.m3u8" * (kind == "hls") for number in range(6)]
+    site.start(3, int(2.02 * 40 * pace), gateways=True).place("uniform")
+    watching = []
+    for name, path in zip(site.names, paths[3:], strict=True):
+        watching.append(background(site.watch, name, path, pace))
+        time.sleep(0.7)
+    assert [each.result().loaded for each in watching] == pytest.approx([40] * 3)
+    assert site.status().payload_bytes < 1.7 * 40 * pace
+
+
+def test_segments_are_read_ahead_by_the_playlist_and_not_by_their_names(site):
+    order = ["m", "z", "a", "k"]
+    for name in [*order, "n", "o"]:
+        site.write(f"film/{name}.ts", 100_000)
+    lines = "".join(f"#EXTINF:0.5,\n{name}.ts\n" for name in order)
+    (site.library / "film/list.m3u8").write_text(text := f"#EXTM3U\n{lines}#EXT-X-ENDLIST\n")
+    site.start(1, 0, gateways=True)
+    assert site.get("c000", "film/list.m3u8").read().decode() == text
+    site.get("c000", "film/m.ts").read()
+    eventually(lambda: site.status().payload_bytes == 400_000 + len(text))
+    site.write("film/a.ts", 5)  # What was read ahead is no longer current.
+    for name in order[1:]:
+        path = f"film/{name}.ts"
+        assert site.get("c000", path).read() == (site.library / path).read_bytes()
+    assert site.status().payload_bytes == 400_005 + len(text)
+
+
+@pytest.mark.parametrize("line", ["../../secret", "http://192.0.2.1/a.ts", "missing.ts", "\0"])
+def test_an_odd_playlist_is_served_as_a_file(site, line):
+    site.write("a.ts", 10)
+    text = f"#EXTM3U\n#EXTINF:1,\na.ts\n#EXTINF:1,\n{line}\n".encode()
+    (site.library / "list.m3u8").write_bytes(text)
+    site.start(1, 0, gateways=True).place()
+    assert site.get("c000", "list.m3u8").read() == text
+    assert site.get("c000", "list.m3u8", {"Range": "bytes=3-9"}).read() == text[3:10]
+    assert site.get("c000", "a.ts").read() == (site.library / "a.ts").read_bytes()
+
+
+def test_a_table_may_name_a_titles_folder(site, tmp_path):
+    for number in range(3):
+        generate_title(site.library / f"f{number}", 8, 50_000, number)
+    (tmp_path / "top.csv").write_text("title,views\nf2/,90\nf0/index.m3u8,5\n")
+    site.start(1, 401_000, gateways=True)
+    placed = site.cli("place", "--popularity", tmp_path / "top.csv", "--json")
+    assert json.loads(placed.stdout)["unmatched"] == 0
+    site.watch("c000", "f2/index.m3u8", PACE)
+    assert site.status().payload_bytes == 0
+
+
+def test_nobody_waits_for_the_window_in_vain(site):
+    """A window of 20 s is waited for once, by the first coded file; 40 would break the limit."""
+    paths = site.fill([200_000] * 39 + [1000] * 3)
+    site.start(3, 2_610_000, "--window", 20, gateways=True).place("uniform")
+    assert "coded" in site.status().plan
+    for path in [site.write("uncached", MIB), *paths[::-1]]:
+        assert site.get("c000", path).read() == (site.library / path).read_bytes()
+
+
+def test_ranges_in_a_row_fetch_each_stripe_once(site):
+    content = (site.library / site.write("film", 3 * MIB)).read_bytes()
+    site.start(1, 0, gateways=True)
+    for start in range(0, len(content), 100_000):
+        response = site.get("c000", "film", {"Range": f"bytes={start}-{start + 99_999}"})
+        assert response.read() == content[start : start + 100_000]
+    assert site.status().payload_bytes == 3 * MIB

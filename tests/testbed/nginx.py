@@ -1,0 +1,52 @@
+"""nginx as an origin on the server's host, with a proxy_cache on each client host."""
+
+import shutil
+import subprocess
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from .deployment import eventually
+
+PORT = 8000
+
+
+@contextmanager
+def nginx(folder, host, http):
+    folder.mkdir(parents=True)
+    (config := folder / "nginx.conf").write_text(
+        f"daemon off; user root; pid {folder}/pid; events {{}}\n"
+        f"http {{ access_log off; sendfile on; tcp_nopush on; {http} }}"
+    )
+    process = host.spawn(["nginx", "-e", folder / "log", "-c", config], stdin=subprocess.DEVNULL)
+    try:
+        eventually(lambda: f":{PORT} " in host.sh("ss -ltn"))
+        yield
+    finally:
+        process.terminate()  # The master then ends its workers.
+        process.wait()
+        shutil.rmtree(folder)
+
+
+@contextmanager
+def proxy_caches(site, cache_size):
+    """Empty caches, which serve the library at /files/ on each client host's PORT."""
+    server, home = site.network.server, site.folder / "nginx"
+    with ExitStack() as stack:
+        # BBR keeps the queue short and shares it evenly, where the kernel has it.
+        if "bbr" in Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text():
+            server.sh("ip route replace 10.77.0.0/24 dev eth0 congctl bbr")
+            stack.callback(server.sh, "ip route replace 10.77.0.0/24 dev eth0")
+        origin = f"server {{ listen {PORT}; location /files/ {{ alias {site.library}/; }} }}"
+        stack.enter_context(nginx(home / "origin", server, origin))
+        for number, host in enumerate(site.network.clients):
+            proxy = f"""
+                proxy_cache_path {home}/{number}/cache keys_zone=all:8m max_size={cache_size}
+                    inactive=30d use_temp_path=off;
+                upstream origin {{ server {server.address}:{PORT}; keepalive 16; }}
+                server {{ listen {PORT}; location / {{
+                    proxy_pass http://origin; proxy_http_version 1.1;
+                    proxy_set_header Connection "";
+                    proxy_cache all; proxy_cache_valid 30d; proxy_cache_lock on;
+                }} }}"""
+            stack.enter_context(nginx(home / str(number), host, proxy))
+        yield
