@@ -30,7 +30,9 @@ FORMATS = {
         f"{_HLS} media.m3u8",
         f"{_HLS} -hls_segment_type fmp4 media.m3u8",
         f"{_HLS} -hls_flags single_file media.m3u8",
-        f"{_HLS} -hls_segment_type fmp4 -var_stream_map 'v:0,agroup:a a:0,agroup:a' %v.m3u8",
+        # ffmpeg also lists the sound as a rendition of its own, which hls.js would switch to.
+        f"{_HLS} -hls_segment_type fmp4 -var_stream_map 'v:0,agroup:a a:0,agroup:a' %v.m3u8 "
+        "&& sed -i '/CODECS=.mp4a/,+1d' title.m3u8",
     ],
     "mpd": [
         f"{_DASH} -use_timeline 0 title.mpd",
