@@ -79,19 +79,19 @@ def shell(command, folder):
     subprocess.run(command, shell=True, check=True, cwd=folder)
 
 
-def six_at_once(name, kind, play):
+def six_at_once(name, kind, play, formats=None):
     with deployment(7) as site:
         titles = [f"f{rank:02}/title.{kind}" for rank in range(FILMS)]
         for rank, title in enumerate(titles):
             (folder := (site.library / title).parent).mkdir()
-            output = FORMATS[kind][rank % len(FORMATS[kind])]
+            output = (outputs := formats or FORMATS[kind])[rank % len(outputs)]
             shell(f"ffmpeg -v error -i {sources().name}/{rank}.mp4 -map 0 -c copy {output}", folder)
         size = sum(path.stat().st_size for path in site.library.rglob("*") if path.is_file())
         site.serve()
         for _ in WATCHED:
             site.add_client(int(size * CACHED_FILMS / FILMS * 1.01), "--http", "0.0.0.0:8080")
         site.wait_ready()
-        plan = site.place(counts=tuple((t[:3], (n + 1) ** -0.6) for n, t in enumerate(titles))).plan
+        plan = site.place(counts=tuple((t, (n + 1) ** -0.6) for n, t in enumerate(titles))).plan
         set_link(site, 50)
         pairs = list(zip(site.names, WATCHED, strict=True))
         urls = [f"http://{site.host(c).address}:8080/files/{titles[rank]}" for c, rank in pairs]
@@ -147,7 +147,8 @@ def ffmpeg():
 
 
 def ffmpeg_hls():
-    six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg)
+    """TS segments only: ffmpeg 5.1 cannot seek in the other kinds, even on a local disk."""
+    six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg, FORMATS["m3u8"][:1])
 
 
 def video_element():

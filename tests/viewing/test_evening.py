@@ -104,3 +104,11 @@ def test_two_viewers_of_one_film_at_one_site_share_it():
     evening.run((0, evening.watch_title, 0, *title), (9, evening.watch_title, 0, *title))
     assert sum(evening.delivered.values()) < 1.35 * FILM
     assert evening.stalled == 0
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_rush_of_newcomers_waits_and_does_not_stall_those_who_watch(seed):
+    evening = Evening(16, seed=seed)
+    titles = [evening.add_title(f"film{n}", 40, PACE / 2) for n in range(12)]
+    evening.run(*[(1.3 * n, evening.watch_title, n, *titles[n]) for n in range(12)])
+    assert evening.stalled == 0

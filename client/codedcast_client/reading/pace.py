@@ -15,6 +15,7 @@ _GUESSED_PACE, _GUESS_SECONDS = 1 << 20, 0.5  # Until it is measured. Too high o
 _MEMORY_SECONDS = 8.0
 _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 
+_START_SECONDS = 1.5  # A start may wait this long, rather than stall those who are watching.
 _HUNGRY_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
@@ -63,18 +64,19 @@ class Playback:
         self.segment = first  # The last that it asked for.
         self._asked_at, self._hungry = now, True
         self._origin = now - first.start  # When the title's start would have been played.
+        self._playing = False
 
     def on_request(self, segment: Segment, now: float) -> None:
         self._hungry = (now - self._asked_at) * _HUNGRY_SPEED < segment.start - self.segment.start
         self.segment, self._asked_at = segment, now
-        self.on_delivered(segment, now)
+        self._origin = max(self._origin, now - segment.start)
 
     def on_delivered(self, segment: Segment, now: float) -> None:
         """It cannot have begun to play a segment before it had it."""
-        self._origin = max(self._origin, now - segment.start)
+        self._origin, self._playing = max(self._origin, now - segment.start), True
 
     def plays_at(self, segment: Segment) -> float:
-        return self._origin + segment.start
+        return self._origin + segment.start + (0 if self._playing else _START_SECONDS)
 
     def silence(self, now: float) -> float:
         """For how long its next request is overdue."""
