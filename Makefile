@@ -3,13 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+RELEASED := 3186c5b
 
 .PHONY: demo test lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/codedcast demo $(LIBRARY)
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev $(VENV)/released
 	tests/isolated $(BIN)/pytest --numprocesses 3 $(TESTS)
 
 lint: $(VENV)/.installed-dev
@@ -29,6 +30,13 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	touch $@ $(VENV)/.installed
+
+# The oldest release that must keep working. Without its commit, as in an archive, its tests skip.
+$(VENV)/released: | $(VENV)/.installed-dev
+	if git cat-file -e $(RELEASED) 2>/dev/null; then \
+	    source=$$(mktemp -d) && git archive $(RELEASED) | tar -x -C $$source && \
+	    $(PIP) --no-deps --target $@ $$source && rm -r $$source; \
+	fi
 
 clean:
 	rm -rf $(VENV) .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

@@ -1,7 +1,7 @@
 """Real players, six at once at six sites, on films made with ffmpeg.
 
-Each plays 20 s of a 64 s film, seeks to 44 s, and plays to the end. The browsers' libraries are
-looked for in ./node_modules or $NODE_PATH: npm install hls.js dashjs
+Each plays a part of its film, seeks, and plays to the end. The browsers' libraries are looked
+for in ./node_modules or $NODE_PATH: npm install hls.js dashjs
 """
 
 import os
@@ -19,7 +19,8 @@ from tests.testbed.browser import chromium
 from .common import deployment, metered, run, show
 from .viewers import set_link
 
-FILMS, CACHED_FILMS, SECONDS, SEEK_AT, SEEK_TO = 12, 4, 64, 20, 44
+FILMS, CACHED_FILMS = 12, 4
+SHORT, LONG = (64, 20, 44), (160, 70, 90)  # A film's seconds, and where the seek is from and to.
 WATCHED = (0, 5, 1, 6, 3, 7)  # Ranks. As Zipf 0.6 has it, half are among HPF's.
 APART = 1.3
 _HLS = "-f hls -hls_time 4 -hls_playlist_type vod -master_pl_name title.m3u8"
@@ -64,12 +65,12 @@ STATE = """return [...document.querySelectorAll('video')].map(v => ({
 
 
 @cache
-def sources():
+def sources(seconds):
     """Small pictures of noise at 4 Mbit/s, so that six decoders leave the daemons a processor."""
     folder = TemporaryDirectory(prefix="codedcast-films-")
     for rank in range(FILMS):
-        picture = f"testsrc2=s=320x180:r=15:d={SECONDS},noise=alls=60:allf=t:all_seed={rank + 1}"
-        inputs = f"-f lavfi -i {picture} -f lavfi -i sine=f={300 + 10 * rank}:d={SECONDS}"
+        picture = f"testsrc2=s=320x180:r=15:d={seconds},noise=alls=60:allf=t:all_seed={rank + 1}"
+        inputs = f"-f lavfi -i {picture} -f lavfi -i sine=f={300 + 10 * rank}:d={seconds}"
         codecs = "-c:v libx264 -preset ultrafast -b:v 4M -g 30 -pix_fmt yuv420p -c:a aac"
         shell(f"ffmpeg -v error {inputs} {codecs} {rank}.mp4", folder.name)
     return folder
@@ -79,13 +80,16 @@ def shell(command, folder):
     subprocess.run(command, shell=True, check=True, cwd=folder)
 
 
-def six_at_once(name, kind, play, formats=None):
+def six_at_once(name, kind, play, timing, formats=None):
     with deployment(7) as site:
         titles = [f"f{rank:02}/title.{kind}" for rank in range(FILMS)]
         for rank, title in enumerate(titles):
             (folder := (site.library / title).parent).mkdir()
             output = (outputs := formats or FORMATS[kind])[rank % len(outputs)]
-            shell(f"ffmpeg -v error -i {sources().name}/{rank}.mp4 -map 0 -c copy {output}", folder)
+            shell(
+                f"ffmpeg -v error -i {sources(timing[0]).name}/{rank}.mp4 -map 0 -c copy {output}",
+                folder,
+            )
         size = sum(path.stat().st_size for path in site.library.rglob("*") if path.is_file())
         site.serve()
         for _ in WATCHED:
@@ -96,7 +100,7 @@ def six_at_once(name, kind, play, formats=None):
         pairs = list(zip(site.names, WATCHED, strict=True))
         urls = [f"http://{site.host(c).address}:8080/files/{titles[rank]}" for c, rank in pairs]
         with metered(site.network.server) as meter:
-            figures = play(site, urls, kind)
+            figures = play(site, urls, kind, *timing)
         # HPF is charged only what the players read of its misses, and nothing for headers.
         hpf = sum(served(site, client) for client, rank in pairs if rank >= CACHED_FILMS)
         show(name, mb=meter.sent / 1e6, hpf_mb=hpf / 1e6, **figures, plan=plan)
@@ -107,7 +111,7 @@ def served(site, name):
     return float(re.search(r"^codedcast_served_bytes_total (.*)", metrics, re.M)[1])
 
 
-def in_ffmpeg(site, urls, kind):
+def in_ffmpeg(site, urls, kind, seconds, seek_at, seek_to):
     def frames(source, *options):
         command = ["ffmpeg", "-v", "fatal", *options, "-i", source, "-an", "-f", "framemd5", "-"]
         with site.network.clients[-1].entered():
@@ -115,7 +119,7 @@ def in_ffmpeg(site, urls, kind):
         return [line.split()[-1] for line in output.splitlines() if not line.startswith(b"#")]
 
     def play(source, *pace):
-        parts = ("-t", str(SEEK_AT)), ("-ss", str(SEEK_TO))
+        parts = ("-t", str(seek_at)), ("-ss", str(seek_to))
         return [frames(source, *pace, *part) for part in parts]
 
     def later(number):
@@ -128,40 +132,44 @@ def in_ffmpeg(site, urls, kind):
     return {"same_frames": same, "frames": [list(map(len, parts)) for parts in played]}
 
 
-def in_chromium(site, urls, kind):
+def in_chromium(site, urls, kind, seconds, seek_at, seek_to):
     modules = Path(os.environ.get("NODE_PATH", "node_modules")).resolve()
     tags = "".join(f'<script src="file://{modules / script}"></script>' for script in SCRIPTS)
     (page := site.folder / "page.html").write_text(f"<!doctype html>{tags}<body>")
     with chromium(site.folder, site.network.clients[-1], "--disable-web-security") as browser:
         browser.open(page.as_uri())
         for number, url in enumerate(urls):
-            browser.script(PLAY % ATTACH[kind], url, 1000 * APART * number, SEEK_AT, SEEK_TO)
-        time.sleep(SEEK_AT + SECONDS - SEEK_TO)
+            browser.script(PLAY % ATTACH[kind], url, 1000 * APART * number, seek_at, seek_to)
+        time.sleep(seek_at + seconds - seek_to)
         eventually(lambda: all(video["ended"] for video in browser.script(STATE)))
         videos = browser.script(STATE)
     return {"frames": [v["frames"] for v in videos], "stalls": sum(v["waits"] for v in videos)}
 
 
 def ffmpeg():
-    six_at_once("ffmpeg, files", "mp4", in_ffmpeg)
+    six_at_once("ffmpeg, files", "mp4", in_ffmpeg, LONG)
+
+
+def ffmpeg_briefly():
+    six_at_once("ffmpeg, files, briefly", "mp4", in_ffmpeg, SHORT)
 
 
 def ffmpeg_hls():
     """TS segments only: ffmpeg 5.1 cannot seek in the other kinds, even on a local disk."""
-    six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg, FORMATS["m3u8"][:1])
+    six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg, LONG, FORMATS["m3u8"][:1])
 
 
 def video_element():
-    six_at_once("video element", "mp4", in_chromium)
+    six_at_once("video element", "mp4", in_chromium, LONG)
 
 
 def hls_js():
-    six_at_once("hls.js", "m3u8", in_chromium)
+    six_at_once("hls.js", "m3u8", in_chromium, SHORT)
 
 
 def dash_js():
-    six_at_once("dash.js", "mpd", in_chromium)
+    six_at_once("dash.js", "mpd", in_chromium, SHORT)
 
 
 if __name__ == "__main__":
-    run(__doc__, ffmpeg, ffmpeg_hls, video_element, hls_js, dash_js)
+    run(__doc__, ffmpeg, ffmpeg_briefly, ffmpeg_hls, video_element, hls_js, dash_js)

@@ -6,29 +6,46 @@ import subprocess
 import sys
 from statistics import mean, median
 
-from tests.testbed import MIB
+import numpy as np
+import psutil
+
+from tests.testbed import AS_RELEASED, MIB
 
 from .common import deployment, peak_megabytes, run, show, timed
 
 
 def fast_link():
-    """Case 1's set-up at 200 Mbit/s: a round's time over the time that its wire bytes need."""
+    """`12-clients` at 200 Mbit/s: processor seconds a round, by turns with the released commit."""
     with deployment(12) as site:
         server = site.network.server
         site.fill([8 * MIB] * 100)
         server.sh("ip link set eth0 gso_max_segs 64")
-        site.start(12, "200MiB").place()
+        site.start(12, "200MiB", patch=AS_RELEASED).place()
         site.kill("server", signal.SIGTERM)
         site.serve("--rate", "200Mbit")
-        site.wait_ready()
         for segments in (64, 1):
             server.sh(f"ip link set eth0 gso_max_segs {segments}; sync")
             server.shape("200mbit")
-            results = [site.round(seed=seed) for seed in range(20)]
-            needed = sum(result.wire_bytes for result in results) * 8 / 200e6
-            ratio = sum(result.seconds for result in results) / needed
-            show("fast-link", offload=segments > 1, time_over_wire_time=ratio)
-        show("memory", file_mib=8, **peaks(site))
+            turns = [processor_seconds(site, patch) for patch in (AS_RELEASED, "", "", AS_RELEASED)]
+            old, new = (np.mean(each, axis=0) for each in (turns[::3], turns[1:3]))
+            for n, part in enumerate(("server", "client", "wall")):
+                figures = {"released": old[n], "now": new[n], "ratio": new[n] / old[n]}
+                show("fast-link", offload=segments > 1, part=part, **figures)
+
+
+def processor_seconds(site, patch, rounds=8):
+    """The server's, a client's, and the time on the wall, after a round that is not counted."""
+    for name in site.processes:
+        site.kill(name)
+    for name in site.processes:
+        site.restart(name, patch)
+    site.wait_ready()
+    site.round(seed=rounds)
+    processes = [psutil.Process(site.processes[name].pid) for name in ("server", *site.names)]
+    spent = -np.array([sum(process.cpu_times()[:2]) for process in processes])
+    seconds = sum(site.round(seed=seed).seconds for seed in range(rounds))
+    spent += [sum(process.cpu_times()[:2]) for process in processes]
+    return np.array([spent[0], spent[1:].mean(), seconds]) / rounds
 
 
 def peaks(site):

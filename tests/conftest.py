@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import hypothesis
 import pytest
 
-from .testbed import Deployment, Network, namespaces_work
+from .testbed import AS_RELEASED, RELEASED, Deployment, Network, namespaces_work
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -27,10 +27,21 @@ def site(tmp_path):
     assert not deployment.tracebacks()
 
 
+def give_up(reason):
+    (pytest.fail if os.environ.get("CODEDCAST_REQUIRE_ROOT") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def released():
+    """A `patch` that runs a daemon or a command as it was released."""
+    if not RELEASED.exists():
+        give_up("needs the released commit, which `make test` installs from git's history")
+    return AS_RELEASED
+
+
 @pytest.fixture
 def root():
     if not namespaces_work():
-        give_up = pytest.fail if os.environ.get("CODEDCAST_REQUIRE_ROOT") else pytest.skip
         give_up("needs root, iproute2 and nftables, to make network namespaces and mounts")
 
 

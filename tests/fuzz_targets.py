@@ -46,6 +46,7 @@ FROM_SERVER = (
     m.Announce(EXTENT, RandomStep(Scatter(0, 99, 8), (Request(1, STRIPE),))),
     m.Announce(EXTENT, m.Fill(tuple(m.Parcel(STRIPE, WHOLE, share, b"") for share in SHARES))),
     m.Tidy((b"d",), ((STRIPE, SHARES[2]),), (b"k",), (MANIFEST,)),
+    m.Differing((1, 15)),
     m.Fetch(1, MANIFEST),
     m.Found(2, None, "no"),
     m.Listing(1, (("a", 2),), True),
@@ -56,6 +57,7 @@ FROM_CLIENT = (
     m.Holdings(tuple((share, (STRIPE.digest,)) for share in SHARES), (b"lost",), 7),
     m.Want("a", b"v", 1 << 20, (0, 1), first=True),
     m.Want("a", b"v", 1 << 20, (0, 1), due=(-1.0, 2.5), awaited=True),
+    m.Sums(4, (1, 15), bytes(16)),
     m.Retime((STRIPE.digest,), (3.0,)),
     Report(5, 9.0, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),
 )
@@ -148,14 +150,16 @@ def store(data):
 
 def _exercise(opened):
     intact = True
-    assert all(manifest == MANIFEST for manifest in opened.catalog.by_path.values())
+    assert all(manifest == MANIFEST for manifest in opened.catalog.under("", ""))
     for stripe, content in CONTENT.items():
         try:
             assert opened.read(stripe, WHOLE) == content
         except MissingPiecesError:
             intact = False
-    list(opened.audit())
-    m.FROM_CLIENT.dumps(opened.take_news(everything=True)[0])
+    opened.check_records()
+    sum(map(opened.check, opened.digests()))
+    m.FROM_CLIENT.dumps(opened.take_news()[0])
+    opened.take_contents()
     opened.put([(STRIPE, WHOLE, CONTENT[STRIPE])])
     return intact
 

@@ -10,7 +10,7 @@ from codedcast_coding.plan import Plan, Zone
 from codedcast_coding.shares import WHOLE, RandomShare, Scatter, SlotShare
 from codedcast_coding.stripes import Stripe, checksum, stripe_digest
 from codedcast_protocol.control.messages import Manifest
-from codedcast_server.placement.targets import SavedPlan, load_plan
+from codedcast_server.placement.saved import SavedPlan, load_plan
 from codedcast_server.registry import Registry
 
 DATA = bytes(range(251)) * 600
@@ -50,7 +50,7 @@ def test_a_store_of_format_1_opens(tmp_path):
                 X'288E4EA969A022BCE51C86CE9E600373', X'616C00');
         """)
     with closing(Store(tmp_path, 1 << 20)) as store:
-        assert (store.identity, store.catalog.by_path) == (b"\xab", {"a/b": MANIFEST})
+        assert (store.identity, store.catalog.get("a/b")) == (b"\xab", MANIFEST)
         assert (store.read(STRIPE, WHOLE), store.read(SMALL, SHARES[1])) == (DATA, b"al\0")
 
 

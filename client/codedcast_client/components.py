@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .downloads import Downloads
 from .output import Output
+from .scrubbing import Scrubber
 from .store import Store
 from .uplink import Uplink
 from .worker import Worker
@@ -25,4 +26,5 @@ class Components:
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)
+        self.scrubber = Scrubber(store)
         self.counters = Counters()

@@ -7,10 +7,9 @@ from math import inf
 
 import trio
 
-from codedcast_coding.errors import InputError
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.steps import ArrayStep
 from codedcast_coding.stripes import Data
-from codedcast_host.tasks import Signal
 from codedcast_host.text import describe
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
@@ -26,6 +25,7 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from .components import Components
 from .naps import Naps
+from .reconciling import reconcile
 
 log = logging.getLogger(__name__)
 
@@ -49,22 +49,20 @@ class Conversation:
         self._inline: tuple[messages.Announce, bytearray] | None = None
         self._fetches: dict[int, trio.CancelScope] = {}
         self._reported_at = -inf
-        self._audits, self._audit_due = 0, Signal()
         # The server bounds how many payloads can be waiting here.
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
 
     async def run(self) -> None:
         client = self._client
+        catalog = await reconcile(client.store, self._connection, self._welcome.level)
         client.uplink.connect(self._connection, self._welcome.level)
         try:
             async with trio.open_nursery() as nursery:
-                for news in client.store.take_news(everything=True):
-                    client.uplink.send(news)
                 buffer, mtu, trouble = await nursery.start(self._listen)
-                catalog = tuple(client.store.catalog.by_key)
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
-                for task in (self._work_forever, self._heartbeat, self._audit_forever):
-                    nursery.start_soon(task)
+                nursery.start_soon(self._work_forever)
+                nursery.start_soon(self._heartbeat)
+                nursery.start_soon(client.scrubber.run, self._on_scrubbed)
                 while True:
                     message = await self._connection.receive(messages.FROM_SERVER)
                     client.uplink.heard_at = trio.current_time()
@@ -99,8 +97,7 @@ class Conversation:
             case messages.Tidy():
                 self._queue.send_nowait(partial(client.worker.tidy, message))
             case messages.Audit():
-                self._audits += 1
-                self._audit_due.notify()
+                client.scrubber.ask()
             case messages.Reset():
                 self._receiver.reset()
                 self._announced, self._inline = {}, None
@@ -215,20 +212,9 @@ class Conversation:
                 self._report()
             self._client.worker.send_news()
 
-    async def _audit_forever(self) -> None:
-        """When asked to, and when damage turns up: it seldom comes alone."""
-        store = self._client.store
-        known = store.damaged
-        while True:
-            while not self._audits and store.damaged == known:
-                await self._audit_due.wait(1)
-            asked, self._audits = self._audits, 0
-            audit = store.audit()
-            while await trio.to_thread.run_sync(next, audit, True) is None:
-                pass
-            if store.damaged > known:
-                log.warning("dropped %d damaged or missing shares", store.damaged - known)
-            known = store.damaged
-            self._client.worker.send_news()
-            for _ in range(asked):
-                self._client.uplink.send(messages.Audited())
+    def _on_scrubbed(self, audits: int) -> None:
+        if self._client.store.catalog.damaged:
+            raise CodedcastError("the store has lost manifests, which a new connection restores")
+        self._client.worker.send_news()
+        for _ in range(audits):
+            self._client.uplink.send(messages.Audited())

@@ -35,6 +35,7 @@ class Scenario:
     active: float = 1.0
     batch: int = 1
     parts: Ints | None = None  # Where a request is for a title: how many files each has.
+    rate: float | None = None  # The link's bytes a second, if known.
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
@@ -125,29 +126,83 @@ def lane_widths(rows: int, stripe_bytes: int, sizes: Ints) -> Ints:
     return full * -(-stripe_bytes // rows) - (full * stripe_bytes - sizes) // rows
 
 
-def allot(plan: Plan, sizes: Ints, cache: int) -> Allotment:
-    """Fill one cache. It never overflows, even if files have grown since the plan was made."""
-    prefix, coded = np.zeros_like(sizes), np.full_like(sizes, -1)
-    start, room = 0, cache
-    zones = plan.zones if cache >= plan.member_cache else ()
-    for zone in zones:
-        span = sizes[start : start + zone.files]
-        if zone.layout is not None:
-            costs = span if isinstance(zone.layout, Whole) else share_bytes(zone.layout, span)
-            fitting = costs[costs.cumsum() <= room]
-            (prefix if zone.layout == WHOLE else coded)[start : start + len(fitting)] = fitting
-            room -= int(fitting.sum())
-        start += zone.files
-    if zones and plan.scheme != "auto":
-        return Allotment(prefix, coded)  # The paper's schemes leave spare room empty.
+def running(values: Ints) -> Ints:
+    """The sums of the first 0, 1, 2 and so on."""
+    return np.concatenate([np.zeros(1, np.int64), values.cumsum()])
 
-    # Spare room takes the most popular uncached files, and then makes coded files whole.
-    gaps = np.where(coded < 0, sizes - prefix, 0)
-    extra = np.clip(room - (gaps.cumsum() - gaps), 0, gaps)
-    room -= int(extra.sum())
-    growth = np.where(coded < 0, 0, sizes - coded)
-    whole = (coded >= 0) & (growth.clip(0).cumsum() <= room) & (room > 0)
-    return Allotment(np.where(whole, sizes, prefix + extra), np.where(whole, -1, coded))
+
+def fit(costs: Ints, start: int, stop: int, room: int) -> tuple[int, int]:
+    """How far from `start` the files with these running costs fit, and the room that is left."""
+    end = min(int(costs.searchsorted(costs[start] + room, "right")) - 1, stop)
+    return end, room - int(costs[end] - costs[start])
+
+
+class Run(NamedTuple):
+    """Files, by rank, that a cache holds alike."""
+
+    start: int
+    stop: int
+    layout: Whole | Layout
+    part: int = 0  # If given, the run is one file, of which only these first bytes are held.
+
+
+class Allotter:
+    """Fills caches. None overflows, even if files have grown since the plan was made."""
+
+    def __init__(self, plan: Plan, sizes: Ints) -> None:
+        self._plan, self._sizes = plan, sizes
+        self._costs: dict[Whole | Layout, Ints] = {WHOLE: running(sizes)}
+        self._growths: dict[Layout, Ints] = {}
+
+    def costs(self, layout: Whole | Layout) -> Ints:
+        """The running total of the files' shares."""
+        if isinstance(layout, Layout) and layout not in self._costs:
+            shares = share_bytes(layout, self._sizes)
+            self._costs[layout] = running(shares)
+            self._growths[layout] = running((self._sizes - shares).clip(0))
+        return self._costs[layout]
+
+    def fill(self, cache: int) -> list[Run]:
+        """In order of rank."""
+        zones = self._plan.zones if cache >= self._plan.member_cache else ()
+        runs, gaps, start, room = [], [], 0, cache
+        for zone in (*zones, Zone(len(self._sizes), None)):
+            end, stop = start, min(start + zone.files, len(self._sizes))
+            if zone.layout is not None:
+                end, room = fit(self.costs(zone.layout), start, stop, room)
+                runs.append(Run(start, end, zone.layout))
+            gaps.append((end, stop))
+            start = stop
+        if not zones or self._plan.scheme == "auto":  # The paper's leave spare room empty.
+            runs = self._use_up(runs, gaps, room)
+        return sorted((run for run in runs if run.start < run.stop), key=lambda run: run.start)
+
+    def _use_up(self, planned: list[Run], gaps: list[tuple[int, int]], room: int) -> list[Run]:
+        """Spare room takes the most popular uncached files, and then makes coded files whole."""
+        runs = []
+        for start, stop in gaps:
+            end, room = fit(self.costs(WHOLE), start, stop, room)
+            runs.append(Run(start, end, WHOLE))
+            if end < stop and room:
+                runs.append(Run(end, end + 1, WHOLE, room))
+                room = 0
+        for start, stop, layout, _ in planned:
+            end = start
+            if isinstance(layout, Layout) and room:
+                end, room = fit(self._growths[layout], start, stop, room)
+                room *= end == stop
+            runs += Run(start, end, WHOLE), Run(end, stop, layout)
+        return runs
+
+
+def allot(plan: Plan, sizes: Ints, cache: int) -> Allotment:
+    prefix, coded = np.zeros_like(sizes), np.full_like(sizes, -1)
+    for start, stop, layout, part in Allotter(plan, sizes).fill(cache):
+        if isinstance(layout, Whole):
+            prefix[start:stop] = part or sizes[start:stop]
+        else:
+            coded[start:stop] = share_bytes(layout, sizes[start:stop])
+    return Allotment(prefix, coded)
 
 
 def coded_share(layout: Layout, number: int) -> SlotShare | RandomShare:

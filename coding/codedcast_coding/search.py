@@ -16,13 +16,14 @@ from .arrays import MAX_SLOTS, MIN_WIDTH, Array, Grid, Subset
 from .plan import HPF, Plan, Scenario, Zone
 from .prediction import chance_of_request, predict, sample_rounds
 from .shares import WHOLE
-from .stripes import Floats, Ints
+from .stripes import CHUNK_BYTES, Floats, Ints
 
 _WORTHWHILE = 0.98  # Coding must save 2% to be worth its longer placement.
 _LOYALTY = 0.97  # A new array must save 3%, since it means placing every coded file again.
 _HEAD_SHARES = np.array([0, 0.01, 0.025, 0.05, 0.09, 0.15, 0.25, 0.4, 0.6, 0.8])
 _FIRST_REQUESTS, _SECOND_REQUESTS = 2_400, 24_000
 _SEMIFINALISTS, _FINALISTS = 16, 4
+_LONGEST_STEP_SECONDS = 2.0  # A new viewer waits for the step under way, and then for its own.
 
 
 class _Candidate(NamedTuple):
@@ -34,11 +35,12 @@ class _Candidate(NamedTuple):
 
 def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
     """The best plan found. It is never predicted to be worse than HPF."""
-    loyal = current.layouts if current else []
+    loyal = [a for a in current.layouts if isinstance(a, Array)] if current else []
     hpf = predict(HPF, scenario)
+    largest = _largest_step(scenario, hpf)
     best, least = Plan("auto"), hpf * _WORTHWHILE
     for cache in _member_caches(scenario.caches) if least else []:
-        for candidate in _finalists(scenario, cache, [a for a in loyal if isinstance(a, Array)]):
+        for candidate in _finalists(scenario, cache, loyal, largest):
             head = Zone(candidate.head, WHOLE)
             plan = Plan("auto", (head, Zone(candidate.end - head.files, candidate.array)), cache)
             load = predict(plan, scenario)
@@ -48,6 +50,20 @@ def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
             if load < least:
                 best, least = plan, load
     return best
+
+
+def _largest_step(scenario: Scenario, hpf: float) -> float:
+    """Where the crowd is too much for the link, no longer than HPF takes to get it all started."""
+    if scenario.rate is None:
+        return np.inf
+    openings = hpf / scenario.file_bytes / scenario.batch * min(CHUNK_BYTES, scenario.part_bytes)
+    return max(_LONGEST_STEP_SECONDS * scenario.rate, openings)
+
+
+def step_bytes(array: Array, scenario: Scenario) -> float:
+    """The payload of a step with one stripe for each client that asks."""
+    width = array.width(int(min(array.stripe_bytes, scenario.part_bytes)))
+    return float(array.load(width * (np.arange(array.slots) < scenario.askers)))
 
 
 def _member_caches(caches: Ints) -> list[int]:
@@ -60,12 +76,15 @@ def _member_caches(caches: Ints) -> list[int]:
     return sorted({int(sizes[n]) for n in (0, len(sizes) // 4, len(sizes) // 2, *gaps)})
 
 
-def _finalists(scenario: Scenario, cache: int, loyal: list[Array]) -> list[_Candidate]:
+def _finalists(
+    scenario: Scenario, cache: int, loyal: list[Array], largest_step: float
+) -> list[_Candidate]:
     members = int(np.count_nonzero(scenario.caches >= cache))
     inside = replace(scenario, caches=np.full(members, cache))
     rough, fine = _Scorer(inside, _FIRST_REQUESTS), _Scorer(inside, _SECOND_REQUESTS)
     arrays = dict.fromkeys([*loyal, *_arrays(members, scenario.part_bytes)])
-    scored = [found for array in arrays if (found := rough.best(array))]
+    prompt = (array for array in arrays if step_bytes(array, inside) <= largest_step)
+    scored = [found for array in prompt if (found := rough.best(array))]
     scored.sort(key=lambda found: found.load)
     chosen = [c for n, c in enumerate(scored) if n < _SEMIFINALISTS or c.array in loyal]
     refined = [fine.best(found.array, near=found.head) or found for found in chosen]

@@ -14,7 +14,7 @@ from codedcast_coding.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.stripes import Floats, Ints
 from codedcast_coding.titles import Titles
 from codedcast_host.text import describe
-from codedcast_host.units import parse_size
+from codedcast_host.units import parse_rate, parse_size
 from codedcast_protocol.limits import MAX_FILES
 from codedcast_server.library.folder import Folder
 
@@ -62,6 +62,7 @@ class Setting:
     active: float
     batch: int
     encoding: str | None
+    rate: str | None
 
     def scenario(self) -> Scenario:
         if self.files is not None and not 1 <= self.files <= MAX_FILES:
@@ -71,7 +72,8 @@ class Setting:
         scenario = self._library() if self.library else self._ranked_model()
         if not (scenario.popularity * scenario.sizes).any():
             raise InputError("every file that is asked for is empty")
-        return replace(scenario, caches=self._caches(scenario.sizes))
+        rate = None if self.rate is None else parse_rate(self.rate)
+        return replace(scenario, caches=self._caches(scenario.sizes), rate=rate)
 
     def _library(self) -> Scenario:
         assert self.library is not None

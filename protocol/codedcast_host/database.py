@@ -3,12 +3,13 @@
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 log = logging.getLogger(__name__)
 
+_PAGE_ROWS = 2000
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -22,6 +23,14 @@ class Database:
 
     def read(self, query: str, *values: Any) -> list[Any]:
         return self._run(query, [values], many=False)
+
+    def scan(self, columns: str, table: str) -> Iterator[Any]:
+        """Each row's id and these columns, without ever holding a whole table."""
+        query = f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT ?"
+        last = 0
+        while (page := self.read(query, last, _PAGE_ROWS)) and page[-1][0] > last:
+            yield from page
+            last = page[-1][0]
 
     def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
         if batch := list(rows):

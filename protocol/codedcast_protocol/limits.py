@@ -6,8 +6,8 @@ from codedcast_coding.errors import InputError
 
 PROTOCOL_VERSION = 1
 # Within a version, each level adds kinds of message. Neither end sends what is above the other's.
-FIRST_LEVEL, DEADLINES_LEVEL = 1, 2
-LEVEL = DEADLINES_LEVEL
+FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL = 1, 2, 3
+LEVEL = SUMS_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -22,6 +22,7 @@ MAX_FILES = 1_000_000
 MAX_FILE_BYTES = 256 << 30
 MAX_QUEUED_STRIPES = 1 << 19  # For each client.
 MAX_HELD_STRIPES = 1 << 23  # For each client.
+MAX_SHARE_KINDS = 4096  # For each client.
 MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096

@@ -13,9 +13,11 @@ from .credentials import Credentials
 from .delivery.rounds import Rounds
 from .delivery.steps import Delivery
 from .library.index import Library
+from .library.watching import Watcher
 from .link import Link
+from .placement.coordinator import Placement
 from .placement.demand import Demand
-from .placement.filling import Placement
+from .placement.filling import Filling
 from .placement.planner import Planner
 from .registry import Registry
 from .route import UNICAST
@@ -46,16 +48,18 @@ class Components:
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
         self.library = resources.enter_context(closing(Library(settings.library, state)))
+        self.watcher = resources.enter_context(closing(Watcher(self.library)))
         self.credentials = Credentials(state, settings.client_token_copy)
         self.demand = resources.enter_context(closing(Demand(state, settings.half_life)))
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
-        self.placement = Placement(state, self.library, self.link, self.sessions)
+        self.placement = Placement(state, self.library, self.link)
+        self.filling = Filling(self.placement, self.library, self.link)
         self.delivery = Delivery(
             self.library, self.link, self.placement, self.sessions, settings.window
         )
         shared = self.library, self.registry, self.demand, self.placement
-        self.planner = Planner(state, *shared, self.sessions)
+        self.planner = Planner(state, *shared, self.link, self.sessions)
         self.rounds = Rounds(*shared, self.delivery, self.sessions)
 
     async def pump(self, session: Session | None = None) -> None:
@@ -68,7 +72,7 @@ class Components:
             shipment = await delivery.next_shipment(session)
             gives_way = session is not None and delivery.busy()
             if shipment is None and not gives_way and link.has_room(session, inf):
-                shipment = await self.placement.next_shipment(session)
+                shipment = await self.filling.next_shipment(session)
             if shipment is None:
                 await link.changed.wait(delivery.pause())
             else:

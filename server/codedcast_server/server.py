@@ -16,7 +16,7 @@ from .connections.admission import Admission
 from .library.folder import Folder
 from .library.index import Progress
 from .status import monitor
-from .timers import replace_daily, watch_library
+from .timers import replace_daily, save_demand
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +37,11 @@ async def run_server(
         write_atomically(settings.state / "address", f"{address.reachable()}\n".encode())
         server = Components(settings, resources)
         await trio.to_thread.run_sync(server.library.scan, progress, abandon_on_cancel=True)
+        await server.placement.resume()
         async with trio.open_nursery() as nursery:
-            for task in (server.link.run, server.placement.run, server.pump):
+            for task in (server.link.run, server.watcher.run, server.placement.run, server.pump):
                 nursery.start_soon(task)
-            nursery.start_soon(watch_library, server)
+            nursery.start_soon(save_demand, server)
             if settings.replace_at is not None:
                 nursery.start_soon(replace_daily, server, settings.replace_at)
             if monitors:
@@ -49,7 +50,7 @@ async def run_server(
             task_status.started(server)
             log.info(
                 "serving %s files (%s bytes, %s of them hashed now) on %s; multicast to %s on %s",
-                *(f"{n:,}" for n in (len(server.library.paths), server.library.total_bytes)),
+                *(f"{n:,}" for n in (len(server.library.entries), server.library.total_bytes)),
                 f"{server.library.hashed_bytes:,}",
                 address,
                 settings.group,

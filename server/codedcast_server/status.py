@@ -24,7 +24,7 @@ def status(server: Components) -> Status:
     return Status(
         warning=warning,
         library=str(server.library.folder.root),
-        files=len(server.library.paths),
+        files=len(server.library.entries),
         library_bytes=server.library.total_bytes,
         scheme=targets.plan.scheme if targets else None,
         plan=targets.saved.description if targets else "Nothing is placed yet.",
@@ -59,7 +59,7 @@ def _client(server: Components, client: Enrolment) -> ClientStatus:
         transport=session.route.transport,
         note="; ".join(filter(None, notes)),
         cached_bytes=cache.cached_bytes,
-        planned_bytes=cache.planned_bytes,
+        planned_bytes=cache.goal_bytes,
         loss=session.route.peer.loss if session.route.peer else 0.0,
         dropped_datagrams=session.route.dropped_datagrams,
     )

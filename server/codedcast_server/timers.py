@@ -1,6 +1,7 @@
 """Work that the server does by the clock."""
 
 import logging
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 
 import trio
@@ -13,21 +14,12 @@ from .placement.targets import ORPHANED
 
 log = logging.getLogger(__name__)
 
-_RESCAN_SECONDS = 15.0
+_SAVE_SECONDS = 15.0
 
 
-async def watch_library(server: Components) -> None:
-    """Notice changed files, and save the request counts. Scans take at most 1% of the time."""
-    pause = _RESCAN_SECONDS
+async def save_demand(server: Components) -> None:
     while True:
-        await trio.sleep(pause)
-        started, hashed = trio.current_time(), server.library.hashed_bytes
-        try:
-            await trio.to_thread.run_sync(server.library.scan, abandon_on_cancel=True)
-        except CodedcastError as error:
-            log.error("%s", error)
-        if server.library.hashed_bytes == hashed:
-            pause = max(_RESCAN_SECONDS, 100 * (trio.current_time() - started))
+        await trio.sleep(_SAVE_SECONDS)
         await trio.to_thread.run_sync(server.demand.save)
 
 
@@ -43,13 +35,15 @@ async def replace_daily(server: Components, daily: time) -> None:
         # In short naps, since the wall clock can be set and summer time can begin.
         while (left := (due - datetime.now()).total_seconds()) > 0:
             await trio.sleep(min(left, 60))
-        request = Place(popularity="learned", min_gain=MIN_GAIN)
+        request = Place(popularity="learned", min_gain=MIN_GAIN, check=False)
         if targets := server.placement.targets:
             if targets.orphaned:
                 log.warning("daily placement skipped: %s", ORPHANED)
                 continue
-            scheme, saved = targets.plan.scheme, targets.saved
-            request = Place(scheme, "learned", None, saved.active, saved.batch, min_gain=MIN_GAIN)
+            saved = targets.saved
+            request = replace(
+                request, scheme=saved.plan.scheme, active=saved.active, batch=saved.batch
+            )
         try:
             result = await server.planner.place(request, lambda progress: None)
         except (CodedcastError, OSError) as error:

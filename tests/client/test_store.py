@@ -8,9 +8,9 @@ import pytest
 from codedcast import CodedcastError
 from codedcast_client.store import Store
 from codedcast_coding.arrays import Subset
+from codedcast_coding.caches import bookkeeping
 from codedcast_coding.shares import WHOLE, MissingPiecesError, SlotShare
 from codedcast_coding.stripes import Stripe, stripe_digest
-from codedcast_protocol.control import bookkeeping
 
 
 def whole(size):
@@ -74,7 +74,8 @@ def test_damage_is_found_reported_and_repairable(tmp_path, damage, size):
                 if damage == "flip"
                 else content[:999]
             )
-        list(store.audit())
+        store.check_records()
+        store.check(stripe.digest)
         assert (store.take_news()[0].lost, store.used) == ((stripe.digest,), 0)
         store.put([entry])
         identity = store.identity

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from codedcast import zipf
 from codedcast_coding.arrays import Subset
 from codedcast_coding.plan import allot
 from codedcast_coding.schemes import SCHEMES, explain, make_plan
+from codedcast_coding.search import step_bytes
 from codedcast_coding.simulator import Simulation, random_requests
 
 from .helpers import scenario
@@ -84,3 +87,13 @@ def test_one_small_cache_stays_outside():
 def test_it_says_when_coding_will_not_help():
     setting = scenario(zipf(100, 1.5), 4, 25, active=0.25)
     assert "Coding will not help" in explain(make_plan("auto", setting)[0], setting)
+
+
+def test_no_step_keeps_a_new_viewer_waiting_for_long():
+    films = scenario(zipf(400, 0.4), 96, 25, 1 << 30, active=0.25)
+    (free,), free_load = (plan := make_plan("auto", films))[0].layouts, plan[1]
+    slow = replace(films, rate=50e6 / 8)
+    (prompt,), prompt_load = (plan := make_plan("auto", slow))[0].layouts, plan[1]
+    assert step_bytes(free, films) / slow.rate > 5
+    assert step_bytes(prompt, films) / slow.rate < 3
+    assert free_load < prompt_load < make_plan("hpf", films)[1]

@@ -1,6 +1,15 @@
 """Real daemons on real, private networks: for the tests and for the benchmarks."""
 
-from .deployment import MIB, Deployment, eventually
+from .deployment import AS_RELEASED, MIB, RELEASED, Deployment, eventually
 from .network import Host, Network, namespaces_work
 
-__all__ = ["MIB", "Deployment", "Host", "Network", "eventually", "namespaces_work"]
+__all__ = [
+    "AS_RELEASED",
+    "MIB",
+    "RELEASED",
+    "Deployment",
+    "Host",
+    "Network",
+    "eventually",
+    "namespaces_work",
+]

@@ -22,6 +22,8 @@ from codedcast.viewer import Viewer
 from codedcast_protocol.control import admin
 
 MIB = 1 << 20
+RELEASED = Path(sys.prefix, "released")  # `make test` installs it.
+AS_RELEASED = f"import sys; sys.path.insert(0, {str(RELEASED)!r})"  # A `patch`.
 
 
 def eventually(condition, seconds=60):
@@ -106,14 +108,19 @@ class Deployment:
         self.restart(name)
         return name
 
-    def start(self, clients, cache_size, *server_options, gateways=False):
-        self.serve(*server_options)
+    def start(self, clients, cache_size, *server_options, gateways=False, patch=""):
+        self.serve(*server_options, patch=patch)
         for _ in range(clients):
-            self.add_client(cache_size, *(("--http", "127.0.0.1:0") if gateways else ()))
+            self.add_client(
+                cache_size, *(("--http", "127.0.0.1:0") if gateways else ()), patch=patch
+            )
         self.wait_ready()
         return self
 
-    def restart(self, name):
+    def restart(self, name, patch=None):
+        """A `patch` replaces the one that it was started with."""
+        if patch is not None:
+            self._commands[name] = (patch, *self._commands[name][1:])
         patch, *arguments = self._commands[name]
         code = f"{patch}\nfrom codedcast.cli import main\nmain()"
         if name == "server" and "server" in self.processes and not self.network:
@@ -177,9 +184,14 @@ class Deployment:
         filecmp.clear_cache()
         return filecmp.cmp(self.output(name) / path, self.library / path, shallow=False)
 
-    def cli(self, *arguments, token="admin"):
+    def cli(self, *arguments, token="admin", patch=""):
         environment = {**os.environ, "CODEDCAST_TOKEN_FILE": str(self.state / f"{token}.token")}
-        command = [sys.executable, "-m", "codedcast", *map(str, arguments)]
+        start = (
+            ("-c", f"{patch}\nfrom codedcast.cli import main\nmain()")
+            if patch
+            else ("-m", "codedcast")
+        )
+        command = [sys.executable, *start, *map(str, arguments)]
         with self.on("server"):
             return subprocess.run(
                 command, capture_output=True, text=True, env=environment, timeout=120

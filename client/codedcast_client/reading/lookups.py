@@ -1,18 +1,19 @@
 """Asking the server what the library has, with the cache's own catalog to fall back on."""
 
 from collections import OrderedDict
+from itertools import islice
 
 import trio
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.shares import WHOLE
-from codedcast_coding.stripes import Stripe
 from codedcast_protocol.control.messages import Browse, Found, Listing, Lookup, Manifest
 
 from ..components import Components
 from ..uplink import OfflineError
 
 _RECENT_MANIFESTS = 32
+_LISTING_FILES = 1000
 _CACHED_PATIENCE = 2.5  # How long a cached file waits to hear whether it is current.
 _PATIENCE = 10.0
 
@@ -59,9 +60,9 @@ class Lookups:
         return answer
 
     def browse_cache(self, prefix: str, after: str) -> Listing:
-        paths = self._client.store.catalog.by_path.copy()
-        found = sorted(p for p in paths if p.startswith(prefix) and p > after and self._cached(p))
-        return Listing(0, tuple((p, paths[p].size) for p in found[:1000]), len(found) > 1000)
+        whole = filter(self._is_whole, self._client.store.catalog.under(prefix, after))
+        found = [(file.path, file.size) for file in islice(whole, _LISTING_FILES + 1)]
+        return Listing(0, tuple(found[:_LISTING_FILES]), len(found) > _LISTING_FILES)
 
     def _patience(self, *, has_fallback: bool) -> float:
         uplink = self._client.uplink
@@ -74,9 +75,9 @@ class Lookups:
             else uplink.offline_since + _PATIENCE - trio.current_time()
         )
 
-    def _has(self, stripe: Stripe) -> bool:
-        return self._client.store.share_of(stripe.digest) == WHOLE
+    def _is_whole(self, file: Manifest) -> bool:
+        return all(self._client.store.share_of(s.digest) == WHOLE for s in file.stripes)
 
     def _cached(self, path: str) -> Manifest | None:
-        manifest = self._client.store.catalog.by_path.get(path)
-        return manifest if manifest and all(map(self._has, manifest.stripes)) else None
+        manifest = self._client.store.catalog.get(path)
+        return manifest if manifest and self._is_whole(manifest) else None

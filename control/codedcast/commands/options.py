@@ -40,3 +40,4 @@ CacheSizes = Annotated[
 FileSize = Annotated[str | None, option("Default: the table's sizes, or 8MiB.", "SIZE")]
 SizeSigma = Annotated[float, option("Spread sizes log-normally around --file-size.", "SIGMA")]
 Factor = Annotated[float, option("The popularity factor within a group.", "X")]
+Rate = Annotated[str | None, option("The link's, like 50Mbit. It limits a viewer's wait.", "R")]

@@ -33,6 +33,9 @@ def place(
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
+    check: Annotated[
+        bool, option("Have every client read its whole cache first.", None, "--check/--no-check")
+    ] = True,
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
     from codedcast_coding.popularity import is_law
@@ -49,7 +52,7 @@ def place(
         counts = tuple(load_counts(popularity, encoding).counts.items())
     if min_gain is None:
         min_gain = MIN_GAIN if popularity == "learned" else 0
-    command = Place(scheme, popularity, counts, active, batch, dry_run, min_gain, wait)
+    command = Place(scheme, popularity, counts, active, batch, dry_run, min_gain, wait, check)
     with progress_bar() as report:
         try:
             result = Remote(server, token_file).call(command, PlaceResult, report)

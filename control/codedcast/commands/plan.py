@@ -20,6 +20,7 @@ def plan(
     encoding: options.Encoding = None,
     plot: Annotated[Path | None, option("Draw popularity and loads to a picture.", "FILE")] = None,
     json: options.Json = False,
+    rate: options.Rate = None,
 ) -> None:
     """Predict each scheme's load. It needs no server."""
     from codedcast_coding import analysis
@@ -33,7 +34,7 @@ def plan(
 
     sizes = cache_files, cache_size, file_size, size_sigma
     scenario = Setting(
-        popularity, clients, files, library, *sizes, active, batch, encoding
+        popularity, clients, files, library, *sizes, active, batch, encoding, rate
     ).scenario()
     result = forecast(scenario, factor)
     groups = [len(group) for group in analysis.popularity_groups(scenario.popularity, factor)]
@@ -64,11 +65,11 @@ def plan(
     rows = [
         (
             name + " *" * RATES[name][0],
-            f"{rate:.2f}",
-            f"{hpf / rate:.2f}x" if rate else "-",
+            f"{load:.2f}",
+            f"{hpf / load:.2f}x" if load else "-",
             RATES[name][1],
         )
-        for name, rate in result.rates.items()
+        for name, load in result.rates.items()
     ]
     rows.append(("lower bound *", f"{bound:.2g}", "", "Theorem 2: no scheme can do better"))
     show(

@@ -24,6 +24,7 @@ def simulate(
     rounds: Annotated[int, option("How many random rounds.", "R", min=1)] = 10,
     seed: Annotated[int, option("For the requests and the files' content.", "N", min=0)] = 0,
     json: options.Json = False,
+    rate: options.Rate = None,
 ) -> None:
     """Measure a scheme on real bytes, without sockets."""
     import numpy as np
@@ -37,7 +38,7 @@ def simulate(
 
     sizes = cache_files, cache_size, file_size, size_sigma
     scenario = Setting(
-        popularity, clients, files, library, *sizes, active, batch, encoding
+        popularity, clients, files, library, *sizes, active, batch, encoding, rate
     ).scenario()
     plan, predicted = make_plan(scheme, scenario, factor=factor)
     simulation, random = Simulation(plan, scenario, seed), np.random.default_rng(seed)

@@ -40,6 +40,7 @@ class Place:
     dry_run: bool = False
     min_gain: float = 0.0
     wait: float = 30.0
+    check: bool = True  # Have the clients read all that they hold.
 
 
 @dataclass(frozen=True)

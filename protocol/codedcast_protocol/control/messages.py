@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 from codedcast_coding.shares import Share
 from codedcast_coding.steps import ArrayStep, PlainStep, RandomStep
@@ -22,6 +23,8 @@ from .admin import Refused
 from .codec import Codec
 
 Digests = tuple[bytes, ...]
+KEY_LENGTH = 12  # Of a manifest's key.
+MAX_RANGE_BITS = 20
 
 
 def check_stripe_bytes(stripe_bytes: int) -> None:
@@ -61,7 +64,7 @@ class Manifest:
     @property
     def key(self) -> bytes:
         """A short name by which two ends can tell that they have the same manifest."""
-        return checksum(MANIFEST.dumps(self))[:12]
+        return checksum(MANIFEST.dumps(self))[:KEY_LENGTH]
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,29 @@ class Holdings:
     stored: tuple[tuple[Share, Digests], ...] = ()
     lost: Digests = ()
     used: int = 0  # Bytes in the cache now.
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What the client holds in some ranges of names, in brief. `comparing.py` explains."""
+
+    bits: int
+    ranges: tuple[int, ...]  # Rising.
+    sums: bytes
+
+    def __post_init__(self) -> None:
+        rising = all(a < b for a, b in pairwise(self.ranges))
+        if not (self.bits <= MAX_RANGE_BITS and rising and len(self.sums) == 8 * len(self.ranges)):
+            raise ValueError(f"ranges rise, have up to {MAX_RANGE_BITS} bits, and a sum each")
+        if not self.ranges or self.ranges[-1] >> self.bits:
+            raise ValueError("there is no such range")
+
+
+@dataclass(frozen=True)
+class Differing:
+    """Answers Sums. In its other ranges, the server now knows what the client holds."""
+
+    ranges: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -275,6 +301,7 @@ class Ping:
 
 FromClient = (
     Join
+    | Sums
     | Holdings
     | Ready
     | Report
@@ -290,6 +317,7 @@ FromClient = (
 FromServer = (
     Welcome
     | Refused
+    | Differing
     | Announce
     | Payload
     | Tidy
@@ -304,5 +332,6 @@ FromServer = (
 )
 
 MANIFEST: Codec[Manifest] = Codec(Manifest)
+SHARE: Codec[Share] = Codec(Share)
 FROM_CLIENT: Codec[FromClient] = Codec(FromClient)
 FROM_SERVER: Codec[FromServer] = Codec(FromServer)

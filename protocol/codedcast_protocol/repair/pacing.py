@@ -91,6 +91,11 @@ class RateFinder:
         self._samples: dict[str, list[Sample]] = {}
         self._votes: dict[str, _Vote] = {}
 
+    @property
+    def limit(self) -> float | None:
+        """What the link has for us, once it has pushed back."""
+        return max(self._limit, self._squeezed_from, self._pacer.rate) if self._limit else None
+
     def observe(self, name: str, sample: Sample, voters: int, sequence: int, now: float) -> bool:
         """Take in a report. True if it ended an epoch, so that a new rate holds from here."""
         if sample.sequence <= self._since:

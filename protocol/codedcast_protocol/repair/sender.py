@@ -58,6 +58,11 @@ class Sender:
         self._idle = True
         self._longest_path = 0.0
 
+    @property
+    def capacity(self) -> float | None:
+        """The link's rate, if it is fixed or has been found."""
+        return self._finder.limit if self._finder else self.pacer.rate
+
     def add_peer(self, name: str, buffer: int) -> Peer:
         peer = self.peers[name] = Peer(name, buffer)
         self.call_all()

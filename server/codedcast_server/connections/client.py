@@ -2,7 +2,6 @@
 
 import logging
 import time
-from bisect import bisect_left, bisect_right
 
 import trio
 
@@ -45,6 +44,7 @@ async def serve_client(server: Components, connection: Connection, *, local: boo
         with session.scope:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(server.pump, session)
+                nursery.start_soon(server.placement.tend, session)
                 await _Handler(server, session, nursery).run()
     finally:
         server.link.detach(session)
@@ -97,6 +97,8 @@ class _Handler:
                 server.link.on_report(session, message)
             case messages.Holdings():
                 server.placement.on_holdings(session, message)
+            case messages.Sums() if session.route.peer is None:
+                server.placement.on_sums(session, message)
             case messages.Want():
                 server.delivery.on_want(session, message)
             case messages.Retime():
@@ -149,8 +151,7 @@ class _Handler:
         self._session.send(messages.Found(lookup.number, None if known else manifest))
 
     def _browse(self, browse: messages.Browse) -> None:
-        paths, entries = self._server.library.paths, self._server.library.entries
-        start = max(bisect_left(paths, browse.prefix), bisect_right(paths, browse.after))
-        page = [p for p in paths[start : start + _LISTING_FILES + 1] if p.startswith(browse.prefix)]
+        entries = self._server.library.entries
+        page = self._server.library.listing(browse.prefix, browse.after, _LISTING_FILES + 1)
         files = tuple((p, entry.size) for p in page[:_LISTING_FILES] if (entry := entries.get(p)))
         self._session.send(messages.Listing(browse.number, files, len(page) > _LISTING_FILES))

@@ -51,6 +51,7 @@ async def _run(server: Components, command: admin.Command, report: admin.Reporte
             return await server.rounds.run(command, report)
         case admin.Remove(name):
             server.registry.remove(name)
+            server.placement.forget(name)
             if session := server.sessions.get(name):
                 session.end(admin.Refused("this client was removed from the server"))
             log.info("%s was removed", name)

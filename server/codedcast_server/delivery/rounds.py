@@ -18,8 +18,8 @@ from codedcast_protocol.limits import MAX_ROUND_REQUESTS
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..library.index import Entry, Library
+from ..placement.coordinator import Placement
 from ..placement.demand import Demand
-from ..placement.filling import Placement
 from ..registry import Registry
 from ..session import Session
 from .steps import Delivery
@@ -107,7 +107,7 @@ class Rounds:
         """One file for each connected client, by the plan's popularity or else uniformly."""
         if not self._sessions:
             raise CodedcastError("no client is connected")
-        paths, weights = self._library.paths, None
+        paths, weights = self._library.listing(), None
         if targets := self._placement.targets:
             known = zip(targets.saved.paths, targets.saved.popularity, strict=True)
             if present := {p: w for p, w in known if w > 0 and p in self._library.entries}:

@@ -20,7 +20,7 @@ from codedcast_protocol.repair.outgoing import Tally
 
 from ..library.index import ChangedError, Library, Source
 from ..link import Link, Shipment
-from ..placement.filling import Placement
+from ..placement.coordinator import Placement
 from ..route import MULTICAST
 from ..session import Session
 from .lineup import Lineup
@@ -226,7 +226,7 @@ class Delivery:
         return self._lineups[session]
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
-        return self._placement.caches[self._sessions[name]].holdings.get(digest)
+        return self._placement.share_of(self._sessions[name], digest)
 
     def _forget(self, session: Session) -> None:
         self._lineups.pop(session, None)

@@ -3,7 +3,7 @@
 import logging
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from codedcast_coding.errors import InputError
@@ -34,6 +34,7 @@ class Folder:
         self._inside = os.path.join(self.root, "")
         self._private = os.path.join(private.resolve(), "") if private else "\0"
         self._skipped: set[str] = set()
+        self.on_folder: Callable[[str], None] = lambda folder: None  # Before it is listed.
         if self._inside.startswith(self._private):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
@@ -63,14 +64,24 @@ class Folder:
         except OSError:
             return False
 
-    def walk(self, unreadable: list[str] | None = None) -> Iterator[tuple[str, Stamp]]:
-        """Folders that exist but cannot be listed just now are added to `unreadable`."""
-        folders = [""]
+    def walk(
+        self, unreadable: list[str] | None = None, top: str = ""
+    ) -> Iterator[tuple[str, Stamp]]:
+        """The files under `top`, which is empty or ends in a slash.
+
+        Folders that exist but cannot be listed just now are added to `unreadable`.
+        """
+        folders = (
+            [top]
+            if os.path.join(os.path.realpath(self._inside + top), "") == self._inside + top
+            else []
+        )
         while folders:
             folder = folders.pop()
-            if self._inside + folder == self._private:
+            if (self._inside + folder).startswith(self._private):
                 continue
             try:
+                self.on_folder(folder)
                 with os.scandir(self._inside + folder) as items:
                     for item in items:
                         if item.is_dir(follow_symlinks=False):
@@ -78,7 +89,8 @@ class Folder:
                         elif found := self._stamp_item(folder + item.name, item):
                             yield folder + item.name, found
             except OSError as error:
-                self.skip(folder or ".", describe(error))
+                if not isinstance(error, FileNotFoundError | NotADirectoryError):
+                    self.skip(folder or ".", describe(error))
                 if unreadable is not None and not isinstance(error, _LASTING):
                     unreadable.append(folder)
 

@@ -6,9 +6,12 @@ The methods that touch the disk block, and are called from worker threads.
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import islice, takewhile
 from pathlib import Path
+
+from sortedcontainers import SortedList
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Stripe, checksum, combine
@@ -46,13 +49,10 @@ class Entry:
         digest = combine(self.chunks[index * span : (index + 1) * span])
         return Source(Stripe(digest, min(stripe_bytes, self.size - offset)), self, offset)
 
-    def sources(self, stripe_bytes: int) -> list["Source"]:
-        return [self.source(n, stripe_bytes) for n in range(-(-self.size // stripe_bytes))]
-
     def manifest(self, stripe_bytes: int) -> Manifest:
-        digests = self.chunks
+        digests, span = self.chunks, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
         if stripe_bytes > CHUNK_BYTES:
-            digests = b"".join(source.stripe.digest for source in self.sources(stripe_bytes))
+            digests = b"".join(combine(digests[n : n + span]) for n in range(0, len(digests), span))
         modified = max(self.stamp[1] // 10**9, 0)
         return Manifest(self.path, self.size, modified, self.version, stripe_bytes, digests)
 
@@ -78,41 +78,47 @@ class Library:
     def __init__(self, root: Path, state: Path) -> None:
         self.folder = Folder(root, state)
         self.entries: dict[str, Entry] = {}
-        self.generation = 0  # Rises whenever any content or name changes.
         self.hashed_bytes = 0
         self.stopping = threading.Event()
         self._scanning = threading.Lock()
-        self._summary: tuple[int, list[str], int] = (-1, [], 0)
+        self._changing = threading.Lock()
+        self._changes: set[str] = set()
         self._index = Database(state / "index.sqlite", _SCHEMA)
         for path, size, mtime, ctime, chunks, version in self._index.read("SELECT * FROM files"):
             sound = type(path) is type(chunks) is bytes and type(size) is int
             if sound and checksum(chunks) == version:
                 name = os.fsdecode(path)
                 self.entries[name] = Entry(name, (size, mtime, ctime), chunks, version)
+        self._paths = SortedList(self.entries)
+        self.total_bytes = sum(entry.size for entry in self.entries.values())
 
-    @property
-    def paths(self) -> list[str]:
-        """In sorted order."""
-        return self._summarise()[1]
+    def listing(self, prefix: str = "", after: str = "", limit: int | None = None) -> list[str]:
+        """The paths with this prefix that follow `after`, in sorted order."""
+        with self._changing:
+            later = self._paths.irange(max(prefix, after), inclusive=(prefix > after, True))
+            return list(islice(takewhile(lambda path: path.startswith(prefix), later), limit))
 
-    @property
-    def total_bytes(self) -> int:
-        return self._summarise()[2]
+    def take_changes(self) -> dict[str, Entry | None]:
+        """The files that came, changed or went since the last call."""
+        with self._changing:
+            paths, self._changes = self._changes, set()
+            return {path: self.entries.get(path) for path in paths}
 
     def close(self) -> None:
         self.stopping.set()
         self._index.close()
 
-    def scan(self, progress: Progress = lambda done, total: None) -> None:
-        """Bring the index up to date, hashing only files whose size or times have changed."""
+    def scan(self, progress: Progress = lambda done, total: None, top: str = "") -> None:
+        """Index a folder, hashing only files whose size or times have changed."""
         with self._scanning:
-            known = dict(self.entries)
+            known = {path: self.entries.get(path) for path in self.listing(top)}
+            elsewhere = len(self.entries) - len(known)
             if known and not self.folder.present():
                 # Forgetting the files would empty every cache.
                 self.folder.skip(".", "the library is empty or unmounted; its index is kept")
                 return
             changed, unreadable = [], list[str]()
-            for count, (path, stamp) in enumerate(self.folder.walk(unreadable), 1):
+            for count, (path, stamp) in enumerate(self.folder.walk(unreadable, top), elsewhere + 1):
                 if count > MAX_FILES:
                     raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
                 if (entry := known.pop(path, None)) is None or entry.stamp != stamp:
@@ -128,6 +134,16 @@ class Library:
                         )
                 finally:
                     self._commit(batch)
+
+    def update(self, paths: Iterable[str]) -> None:
+        """Look again at these files, and at the folders among them, which end in a slash."""
+        for path in paths:
+            if path.endswith("/"):
+                self.scan(top=path)
+            elif path in self.entries or len(self.entries) < MAX_FILES:
+                self.refresh(path)
+            else:
+                self.folder.skip(path, f"the library is at its limit of {MAX_FILES:,} files")
 
     def current(self, path: str) -> Entry | None:
         """The entry, if the file is there and has not changed. This only looks at its times."""
@@ -174,14 +190,19 @@ class Library:
         return None
 
     def _commit(self, changes: dict[str, Entry | None]) -> None:
-        news = False
-        for path, entry in changes.items():
-            news |= entry != self.entries.get(path)
-            if entry is None:
-                self.entries.pop(path, None)
-            else:
-                self.entries[path] = entry
-        self.generation += news
+        with self._changing:
+            for path, entry in changes.items():
+                if entry == (old := self.entries.get(path)):
+                    continue
+                self._changes.add(path)
+                self.total_bytes += (entry.size if entry else 0) - (old.size if old else 0)
+                if entry is None:
+                    del self.entries[path]
+                    self._paths.remove(path)
+                else:
+                    self.entries[path] = entry
+                    if old is None:
+                        self._paths.add(path)
         try:
             gone = [(os.fsencode(path),) for path, entry in changes.items() if entry is None]
             self._index.write("DELETE FROM files WHERE path = ?", gone)
@@ -195,9 +216,3 @@ class Library:
             )
         except OSError as error:
             log.warning("cannot save the index, so a restart will hash again: %s", describe(error))
-
-    def _summarise(self) -> tuple[int, list[str], int]:
-        if (generation := self.generation) != self._summary[0]:
-            entries = dict(self.entries)
-            self._summary = generation, sorted(entries), sum(e.size for e in entries.values())
-        return self._summary

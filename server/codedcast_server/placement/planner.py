@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,12 @@ from codedcast_coding.titles import Ranking, Titles
 from codedcast_protocol.control.admin import Place, PlaceResult, Progress, Reporter
 
 from ..library.index import Library
+from ..link import Link
 from ..registry import Registry
 from ..session import Session
+from .coordinator import Placement
 from .demand import Demand
-from .filling import Placement
-from .targets import SavedPlan, Targets
+from .saved import SavedPlan
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +41,12 @@ class Planner:
         registry: Registry,
         demand: Demand,
         placement: Placement,
+        link: Link,
         sessions: Mapping[str, Session],
     ) -> None:
         self._state, self._library, self._registry = state, library, registry
         self._demand, self._placement, self._sessions = demand, placement, sessions
+        self._link = link
         self._deciding = trio.Lock()
 
     async def place(self, request: Place, report: Reporter) -> PlaceResult:
@@ -53,9 +57,9 @@ class Planner:
             decision = await trio.to_thread.run_sync(self._decide, request, abandon_on_cancel=True)
             if request.dry_run:
                 return replace(decision.result, seconds=trio.current_time() - started)
-            targets = await self._placement.draw_up(decision.saved)
-            await trio.to_thread.run_sync(decision.saved.save, self._state)
-            self._adopt(targets)
+            with trio.CancelScope(shield=True):
+                await self._adopt(decision.saved)
+            self._placement.try_again(check=request.check)
         offline = sorted(self._registry.clients.keys() - self._sessions.keys())
         errors = await self._wait_until_full(set(self._sessions), request.wait, report)
         return replace(
@@ -67,11 +71,11 @@ class Planner:
             errors=tuple(errors),
         )
 
-    def _adopt(self, targets: Targets) -> None:
-        self._registry.reseat(targets.plan, self._placement.plan)
-        self._placement.adopt(targets)
-        log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
-        self._placement.audit()
+    async def _adopt(self, saved: SavedPlan) -> None:
+        placement = self._placement
+        await trio.to_thread.run_sync(saved.save, self._state)
+        await placement.adopt(saved, partial(self._registry.reseat, saved.plan, placement.plan))
+        log.info("placing %s: %s", saved.plan.scheme, saved.description)
 
     async def _wait_until_full(self, names: set[str], wait: float, report: Reporter) -> list[str]:
         errors: dict[str, str] = {}
@@ -109,7 +113,7 @@ class Planner:
         ranking, unmatched = self._rank(request, titles)
         caches = np.array([clients[name].cache_size for name in sorted(clients)], np.int64)
         setting = caches, request.active, request.batch
-        units = ranking.by_unit(*setting)
+        units = replace(ranking.by_unit(*setting), rate=self._link.sender.capacity)
         plan, rate = make_plan(request.scheme, units, current=self._placement.plan)
         hpf_rate, kept = predict(HPF, units) / units.file_bytes, False
         targets = self._placement.targets

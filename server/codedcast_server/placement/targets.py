@@ -1,135 +1,121 @@
 """The plan in force, applied to the library as it is now."""
 
-import logging
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
+import trio
+from sortedcontainers import SortedList
 
-from codedcast_coding.plan import Plan, allot, coded_share, prefix_share
-from codedcast_coding.shares import WHOLE, Layout, Share
-from codedcast_coding.stripes import checksum
-from codedcast_host.files import write_atomically
-from codedcast_protocol.control import bookkeeping
-from codedcast_protocol.control.codec import Codec, ProtocolError
+from codedcast_coding.caches.digests import DigestTable
+from codedcast_coding.caches.ranked import Files, Ranked
+from codedcast_coding.stripes import DIGEST_BYTES
 from codedcast_protocol.control.messages import Manifest
 
-from ..library.index import Entry, Library, Source
-
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class SavedPlan:
-    plan: Plan
-    description: str
-    paths: tuple[str, ...]  # Most popular first.
-    popularity: tuple[float, ...]
-    active: float
-    batch: int
-
-    def order(self, library: Iterable[str]) -> list[str]:
-        """The plan's files, and then those that it does not know, as the least popular."""
-        return [*self.paths, *sorted(set(library) - set(self.paths))]
-
-    def save(self, state: Path) -> None:
-        body = _SAVED_PLAN.dumps(self)
-        write_atomically(state / "plan", checksum(body) + body)
-
-
-_SAVED_PLAN: Codec[SavedPlan] = Codec(SavedPlan)
-
-
-def load_plan(state: Path) -> SavedPlan | None:
-    try:
-        data = (state / "plan").read_bytes()
-        if checksum(data[32:]) != data[:32]:
-            raise ProtocolError("wrong checksum")
-        return _SAVED_PLAN.loads(data[32:])
-    except FileNotFoundError:
-        return None
-    except ProtocolError:
-        log.warning("the saved plan is damaged; caches stay as they are until the next `place`")
-        return None
-
+from ..library.index import Entry, Source
+from .saved import SavedPlan
 
 ORPHANED = "Most of the plan's files are gone from the library; caches stay until the next `place`."
 
-
-class Wish(NamedTuple):
-    """A share that a client should hold."""
-
-    source: Source
-    share: Share
+_SLICE_DIGESTS = 20_000  # Numbered at a time, so that the link is not kept waiting.
 
 
-class Wishes(NamedTuple):
-    shares: dict[bytes, Wish]  # By digest, most popular first.
-    catalog: dict[bytes, Manifest]  # The wholly cached files, by key.
+def padded(key: bytes) -> bytes:
+    """A manifest's key, as the digest table has it."""
+    return key.ljust(DIGEST_BYTES, b"\0")
 
 
 class Targets:
     """Files that the plan does not know are its least popular; those that are gone are empty."""
 
-    def __init__(self, saved: SavedPlan, library: Library) -> None:
-        self.saved, self.plan = saved, saved.plan
-        self.generation = library.generation
-        entries = dict(library.entries)
-        paths = saved.order(entries)
-        self.entries = [entries.get(path) for path in paths]
-        self.sizes = np.array([entry.size if entry else 0 for entry in self.entries], np.int64)
-        # This is more likely a wrong folder than a wish to empty every cache.
-        self.orphaned = 2 * sum(path in entries for path in saved.paths) < len(saved.paths)
-        self._ranks = {path: rank for rank, path in enumerate(paths)}
-        self._starts = self.sizes.cumsum() - self.sizes
-        self._sources = cache(lambda entry: entry.sources(self.stripe_bytes(entry.path)))
-        self._keyed_manifest = cache(self._make_manifest)
+    def __init__(self, saved: SavedPlan, table: DigestTable) -> None:
+        self.saved, self.plan, self._table = saved, saved.plan, table
+        self._ranks = {path: rank for rank, path in enumerate(saved.paths)}
+        self._others = SortedList()
+        self._entries: dict[str, Entry] = {}
+        self.ranked: Ranked
+
+    async def draw_up(self, entries: dict[str, Entry]) -> None:
+        self._entries, self._others = entries, SortedList(entries.keys() - self._ranks.keys())
+        paths = list(chain(self.saved.paths, self._others))
+        self.ranked = Ranked(self.plan, await self._number(paths, entries))
+
+    async def update(self, changes: Mapping[str, Entry | None]) -> None:
+        """Only the changed files are looked at. The rest is copied in a few long runs."""
+        present = {path: entry for path, entry in changes.items() if entry}
+        paths = sorted(changes, key=lambda path: (self._rank_for(path), path))
+        fresh, old = await self._number(paths, present), self.ranked.files
+        parts, copied = [], 0
+        for index, path in enumerate(paths):
+            rank = self._rank_for(path)
+            parts.append(old.part(copied, rank))
+            if path in present or path in self._ranks:
+                parts.append(fresh.part(index, index + 1))
+            copied = rank + (self.rank(path) is not None)
+        for path in paths:
+            self._entries.pop(path, None)
+            self._others.discard(path)
+        self._entries.update(present)
+        self._others.update(path for path in present if path not in self._ranks)
+        self.ranked = Ranked(self.plan, Files.join([*parts, old.part(copied, len(old.sizes))]))
+
+    @property
+    def orphaned(self) -> bool:
+        """This is more likely a wrong folder than a wish to empty every cache."""
+        return 2 * (len(self._entries) - len(self._others)) < len(self.saved.paths)
+
+    def rank(self, path: str) -> int | None:
+        return self._rank_for(path) if path in self._ranks or path in self._entries else None
 
     def stripe_bytes(self, path: str) -> int:
-        return self.plan.stripe_bytes(self._ranks.get(path, len(self.entries)))
+        return self.plan.stripe_bytes(self._ranks.get(path, len(self._ranks)))
 
     def start(self, path: str, offset: int) -> int | None:
         """Where a byte of a file comes, with the library laid out by rank."""
+        rank = self.rank(path)
+        return None if rank is None else self.ranked.start(rank) + offset
+
+    def source(self, number: int) -> Source:
+        """Of a stripe that is in the library."""
+        found = self.ranked.locate(number)
+        assert found is not None
+        entry = self._entry(found[0])
+        return entry.source(found[1], self.stripe_bytes(entry.path))
+
+    def manifest(self, rank: int) -> Manifest:
+        entry = self._entry(rank)
+        return entry.manifest(self.stripe_bytes(entry.path))
+
+    def _entry(self, rank: int) -> Entry:
+        paths = self.saved.paths
+        return self._entries[paths[rank] if rank < len(paths) else self._others[rank - len(paths)]]
+
+    def _rank_for(self, path: str) -> int:
+        """The rank that a file has, or would be given."""
         rank = self._ranks.get(path)
-        return None if rank is None else int(self._starts[rank]) + offset
+        return len(self._ranks) + int(self._others.bisect_left(path)) if rank is None else rank
 
-    def wishes(self, cache_size: int, number: int | None) -> Wishes:
-        prefix, coded = allot(self.plan, self.sizes, cache_size)
-        shares = {layout: coded_share(layout, number or 0) for layout in self.plan.layouts}
-        wishes = Wishes({}, {})
-        # Very small files can run out of bookkeeping space before they fill the cache.
-        room = cache_size + bookkeeping.allowance(cache_size)
-        for rank in np.flatnonzero((prefix > 0) | (coded >= 0) | (self.sizes == 0)).tolist():
-            if (entry := self.entries[rank]) is None:
-                continue
-            layout, held = self.plan.layout_of(rank), int(prefix[rank])
-            fixed = shares[layout] if coded[rank] >= 0 and isinstance(layout, Layout) else None
-            for source in self._sources(entry):
-                stripe = source.stripe
-                share = fixed or prefix_share(held, source.offset, stripe.size)
-                if share is None or stripe.digest in wishes.shares:
-                    continue
-                size = share.size(stripe.size)
-                room -= size + bookkeeping.share_overhead(size)
-                if room < 0:
-                    return wishes
-                wishes.shares[stripe.digest] = Wish(source, share)
-            if held == entry.size:
-                room -= self._catalog(entry, wishes, room)
-        return wishes
+    async def _number(self, paths: Sequence[str], entries: Mapping[str, Entry]) -> Files:
+        parts: list[Files] = []
+        done = 0
+        while done < len(paths) or not parts:
+            rows, keys, digests = await trio.to_thread.run_sync(self._read, paths, done, entries)
+            sizes, strides, lengths = np.array(rows, np.int64).reshape(-1, 3).T
+            parts.append(Files(sizes, strides, lengths, *map(self._table.add, (keys, digests))))
+            done += len(rows)
+        return Files.join(parts)
 
-    def _catalog(self, entry: Entry, wishes: Wishes, room: int) -> int:
-        sources = self._sources(entry)
-        cost = bookkeeping.manifest_overhead(entry.path, len(sources))
-        if cost > room or any(wishes.shares[s.stripe.digest].share != WHOLE for s in sources):
-            return 0
-        key, manifest = self._keyed_manifest(entry)
-        wishes.catalog[key] = manifest
-        return cost
-
-    def _make_manifest(self, entry: Entry) -> tuple[bytes, Manifest]:
-        manifest = entry.manifest(self.stripe_bytes(entry.path))
-        return manifest.key, manifest
+    def _read(
+        self, paths: Sequence[str], start: int, entries: Mapping[str, Entry]
+    ) -> tuple[list[tuple[int, int, int]], bytes, bytes]:
+        """For the next few files: size, stripe size and path length; keys; and digests."""
+        rows, keys, digests = [], bytearray(), bytearray()
+        for path in paths[start : start + _SLICE_DIGESTS]:
+            entry, stride = entries.get(path), self.stripe_bytes(path)
+            manifest = entry and entry.manifest(stride)
+            rows.append((manifest.size, stride, len(path)) if manifest else (0, stride, 0))
+            keys += padded(manifest.key if manifest else b"")
+            digests += manifest.digests if manifest else b""
+            if len(digests) > _SLICE_DIGESTS * DIGEST_BYTES:
+                break
+        return rows, bytes(keys), bytes(digests)

@@ -14,47 +14,40 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 from blake3 import blake3
 
+from codedcast_coding.caches.bookkeeping import SMALL_SHARE_BYTES
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.shares import MissingPiecesError, Share, covers
-from codedcast_coding.stripes import DIGEST_BYTES, Data, Stripe
+from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.database import Database
 from codedcast_host.files import lock_folder, open_regular, read_record, write_record
-from codedcast_protocol.control.bookkeeping import SMALL_SHARE_BYTES
-from codedcast_protocol.control.codec import Codec, ProtocolError
-from codedcast_protocol.control.messages import Holdings
+from codedcast_protocol.control.comparing import Kind
+from codedcast_protocol.control.messages import KEY_LENGTH, SHARE, Holdings
 
 from .catalog import CATALOG_SCHEMA, Catalog
+from .index import CHECKSUM_BYTES, Held, Index, Names, names
 
 log = logging.getLogger(__name__)
 
 STORE_FORMAT = 1
-_SHARE: Codec[Share] = Codec(Share)
 _SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
     digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
 );"""
-_encoded = lru_cache(maxsize=256)(_SHARE.dumps)
+_encoded = lru_cache(maxsize=256)(SHARE.dumps)
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about the data.
-_NEWS_DIGESTS = 50_000
-
-
-class _Held(NamedTuple):
-    share: Share
-    size: int
-    checksum: bytes
+NEWS_DIGESTS = 50_000
 
 
 class Store:
     def __init__(self, folder: Path, capacity: int) -> None:
         self.folder, self.capacity = folder, capacity
         self._pieces = folder / "pieces"
-        self._index: dict[bytes, _Held] = {}
+        self._index = Index()
         self._changed: set[bytes] = set()
         self._lock = threading.RLock()
-        self.used = self.damaged = 0
+        self.damaged = 0
         self._folder_lock = lock_folder(folder, "store")
         try:
             self.identity = self._load_identity()
@@ -65,6 +58,13 @@ class Store:
         except BaseException:
             os.close(self._folder_lock)
             raise
+
+    @property
+    def used(self) -> int:
+        return self._index.used
+
+    def digests(self) -> Iterator[bytes]:
+        return iter(self._index)
 
     def close(self) -> None:
         self._small.close()
@@ -94,7 +94,7 @@ class Store:
             raise OSError("the cache is at its --cache-size")
         rows, small = [], {}
         for digest, (share, data) in batch.items():
-            held = _Held(share, len(data), _checksum(digest, share, data))
+            held = Held(share, len(data), _checksum(digest, share, data))
             if len(data) < SMALL_SHARE_BYTES:
                 rows.append((digest, _encoded(share), held.checksum, bytes(data)))
                 small[digest] = held
@@ -111,8 +111,7 @@ class Store:
             for digest in digests:
                 if news:
                     self._changed.add(digest)
-                if (held := self._index.pop(digest, None)) is not None:
-                    self.used -= held.size
+                if (held := self._index.pop(digest)) is not None:
                     if held.size < SMALL_SHARE_BYTES:
                         small.append((digest,))
                     else:
@@ -122,30 +121,38 @@ class Store:
             except OSError as error:
                 log.warning("cannot remove cached data: %s", error)
 
-    def audit(self) -> Iterator[None]:
-        """Check everything, a little for each iteration, and restore the store's own records."""
+    def check(self, digest: bytes) -> int:
+        """Read a share, and drop it if it is damaged. Returns its size."""
+        if (held := self._index.get(digest)) is None:
+            return 0
+        self._load_share(digest, held, verify=True)
+        return held.size
+
+    def check_records(self) -> None:
         self._small.close()  # So that pages come from the disk again, not from memory.
-        budget = 0
-        for digest, held in self._index.copy().items():
-            self._load_share(digest, held, verify=True)
-            if (budget := budget + held.size + 20_000) > 8 << 20:
-                budget = 0
-                yield
         try:
-            self.catalog.restore()
+            self.catalog.check()
             self._save_identity(self.identity)
         except OSError as error:
             log.warning("cannot write to the store: %s", error)
 
-    def take_news(self, *, everything: bool = False) -> list[Holdings]:
+    def take_contents(self) -> dict[Kind, Names]:
+        """All shares and manifests. News counts from here."""
+        with self._lock:
+            self._changed, self.catalog.damaged = set(), False
+            contents: dict[Kind, Names] = {None: names(self.catalog.keys(), KEY_LENGTH)}
+            contents.update(self._index.by_share().items())
+        return contents
+
+    def take_news(self) -> list[Holdings]:
         """What was stored and lost since the last call, as messages for the server."""
         with self._lock:
-            digests = list(self._index if everything else self._changed)
+            digests = list(self._changed)
             self._changed = set()
         messages = []
-        for start in range(0, len(digests) or 1, _NEWS_DIGESTS):
+        for start in range(0, len(digests) or 1, NEWS_DIGESTS):
             by_share: dict[Share | None, list[bytes]] = defaultdict(list)
-            for digest in digests[start : start + _NEWS_DIGESTS]:
+            for digest in digests[start : start + NEWS_DIGESTS]:
                 by_share[self.share_of(digest)].append(digest)
             stored = tuple((share, tuple(group)) for share, group in by_share.items() if share)
             messages.append(Holdings(stored, tuple(by_share[None]), self.used))
@@ -155,7 +162,7 @@ class Store:
     def has_news(self) -> bool:
         return bool(self._changed)
 
-    def _load_share(self, digest: bytes, held: _Held, *, verify: bool) -> bytes | None:
+    def _load_share(self, digest: bytes, held: Held, *, verify: bool) -> bytes | None:
         try:
             if held.size < SMALL_SHARE_BYTES:
                 rows = self._small.read("SELECT data FROM shares WHERE digest = ?", digest)
@@ -174,18 +181,18 @@ class Store:
         ):
             return data
         with self._lock:
-            if self._index.get(digest) is held:  # Otherwise it was replaced while we read.
+            if self._index.get(digest) == held:  # Otherwise it was replaced while we read.
                 self.damaged += 1
                 self.drop([digest])
         return None
 
-    def _add(self, entries: dict[bytes, _Held]) -> None:
+    def _add(self, entries: dict[bytes, Held]) -> None:
         with self._lock:
-            self._index.update(entries)
+            for digest, held in entries.items():
+                self._index.add(digest, _encoded(held.share), held.checksum, held.size)
             self._changed.update(entries)
-            self.used += sum(held.size for held in entries.values())
 
-    def _path(self, digest: bytes, held: _Held) -> str:
+    def _path(self, digest: bytes, held: Held) -> str:
         return f"{self._pieces}/{digest.hex()}.{_encoded(held.share).hex()}.{held.checksum.hex()}"
 
     def _write_file(self, path: str, data: Data) -> None:
@@ -202,30 +209,28 @@ class Store:
 
     def _load(self) -> None:
         self._pieces.mkdir(exist_ok=True)
-        shares: dict[bytes, Share] = {}  # A few objects serve all entries.
-
-        def admit(digest: bytes, share: bytes, checksum: bytes, size: int, *, small: bool) -> bool:
-            try:
-                parsed = shares.get(share) or shares.setdefault(share, _SHARE.loads(share))
-                sound = type(digest) is type(checksum) is bytes and len(digest) == DIGEST_BYTES
-                fits = small == (size < SMALL_SHARE_BYTES)
-            except (ProtocolError, TypeError):
-                return False
-            if not (sound and fits and _encoded(parsed) == share) or digest in self._index:
-                return False
-            self._add({digest: _Held(parsed, size, checksum)})
-            return True
-
-        for item in list(os.scandir(self._pieces)):
-            try:
-                digest, share, checksum = map(bytes.fromhex, item.name.split("."))
-                kept = admit(digest, share, checksum, item.stat().st_size, small=False)
-            except (ValueError, OSError):
-                kept = False
-            if not kept:
-                _remove(item.path)
-        rows = self._small.read("SELECT rowid, digest, share, checksum, length(data) FROM shares")
-        rejected = [row[:1] for row in rows if not admit(*row[1:], small=True)]
+        add, strays = self._index.add, []
+        folder = os.open(self._pieces, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            for item in os.scandir(folder):
+                try:
+                    digest, share, checksum = map(bytes.fromhex, item.name.split("."))
+                    size = item.stat().st_size
+                    kept = size >= SMALL_SHARE_BYTES and add(digest, share, checksum, size)
+                except (ValueError, OSError):
+                    kept = False
+                if not kept:
+                    strays.append(item.name)
+        finally:
+            os.close(folder)
+        for name in strays:
+            _remove(self._pieces / name)
+        rows = self._small.scan("digest, share, checksum, length(data)", "shares")
+        rejected = [
+            r[:1]
+            for r in rows
+            if not (type(r[-1]) is int and r[-1] < SMALL_SHARE_BYTES and add(*r[1:]))
+        ]
         self._small.write("DELETE FROM shares WHERE rowid = ?", rejected)
 
     def _shrink(self) -> None:
@@ -235,10 +240,10 @@ class Store:
                 "give a unit, as in 12GB, or 0 to empty it"
             )
         excess, dropped = self.used - self.capacity, []
-        for digest, held in self._index.items():
+        for digest in self._index if excess > 0 else ():
             if excess <= 0:
                 break
-            excess -= held.size
+            excess -= held.size if (held := self._index.get(digest)) else 0
             dropped.append(digest)
         if dropped:
             log.warning("the cache is now smaller; dropping %d bytes", self.used - self.capacity)
@@ -264,7 +269,7 @@ class Store:
 
 def _checksum(digest: bytes, share: Share, data: Data) -> bytes:
     """It covers the name too, so that sound data under a damaged name is caught."""
-    return blake3(digest + _encoded(share)).update(data).digest(16)
+    return blake3(digest + _encoded(share)).update(data).digest(CHECKSUM_BYTES)
 
 
 def _remove(path: str | Path) -> None:

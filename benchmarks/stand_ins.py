@@ -1,0 +1,142 @@
+"""Stand-ins for terabytes: sparse files with made-up digests, and clients without stores."""
+
+import os
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import trio
+
+from codedcast_coding.caches.digests import DigestTable
+from codedcast_coding.caches.stock import as_numbers
+from codedcast_coding.stripes import checksum
+from codedcast_protocol.control import messages
+from codedcast_protocol.control.comparing import Comparison
+from codedcast_protocol.limits import HEARTBEAT_SECONDS, LEVEL
+from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.receiver import Receiver
+from codedcast_protocol.sockets.address import Address, parse_address
+from codedcast_protocol.sockets.connection import Connection
+from codedcast_protocol.sockets.interfaces import find_interface
+from codedcast_protocol.sockets.multicast import GroupReceiver
+from codedcast_protocol.sockets.tokens import pinning_context, read_token
+from codedcast_server.library.folder import stamp_of
+from codedcast_server.library.index import Library
+from codedcast_server.placement.targets import Targets
+from tests.testbed import MIB
+
+# The server's one patch: the sparse files' zeros do not match their made-up digests.
+READ_UNCHECKED = """
+from codedcast_server.library.index import Library
+read = Library.read
+Library.read = lambda self, s: bytes(s.stripe.size) if s.entry.path[0] == "s" else read(self, s)
+"""
+
+
+def sparse_library(site, files, stripes_each):
+    Library(site.library, site.state).close()
+    random, rows = np.random.default_rng(0), []
+    for path in (paths := [f"sparse/{n // 1000}/{n:07}" for n in range(files)]):
+        (site.library / path).parent.mkdir(parents=True, exist_ok=True)
+        with (site.library / path).open("wb") as stream:
+            stream.truncate(stripes_each * MIB)
+        chunks = random.bytes(32 * stripes_each)
+        rows.append(
+            (path.encode(), *stamp_of(os.stat(site.library / path)), chunks, checksum(chunks))
+        )
+    with closing(sqlite3.connect(site.state / "index.sqlite")) as index, index:
+        index.executemany("INSERT INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
+    return paths
+
+
+def planned(site, saved):
+    """The table and the ranking by which to make up what clients hold."""
+    with closing(Library(site.library, site.state)) as library:
+        library.scan()
+        targets = Targets(saved, table := DigestTable())
+        trio.run(targets.draw_up, library.entries)
+    return table, targets
+
+
+class Crowd:
+    """Clients that speak the real protocol, and share one socket for the group."""
+
+    def __init__(self, site, table, nursery):
+        self._site, self._table, self._nursery = site, table, nursery
+        self._clients, self.stored = [], 0
+
+    async def join(self, name, cache_size, wishes):
+        token = read_token(self._site.state / "client.token")
+        stream = await trio.open_tcp_stream(*parse_address(self._site.address))
+        secure = trio.SSLStream(stream, pinning_context(), https_compatible=True)
+        await secure.do_handshake()
+        self._nursery.start_soon((connection := Connection(secure)).write_forever)
+        connection.send(token.greeting("client", secure.getpeercert(True)))
+
+        def send(message):
+            connection.send(messages.FROM_CLIENT.frame(message))
+
+        send(messages.Join(name, name.encode(), cache_size, LEVEL))
+        welcome = await connection.receive(messages.FROM_SERVER)
+        held = {None: wishes.catalog, **wishes.shares}
+        comparison = Comparison({k: self._table.heads(as_numbers(n)) for k, n in held.items()})
+        while question := comparison.question():
+            send(question)
+            comparison.on_answer(await connection.receive(messages.FROM_SERVER))
+        assert not any(unknown.any() for unknown in comparison.unknown.values())
+        if not self._clients:
+            group = Address(welcome.group, welcome.port)
+            socket = GroupReceiver(group, welcome.source, find_interface(welcome.source))
+            self._nursery.start_soon(self._listen, socket)
+        client = _Client(self, send, Receiver(Seal(welcome.run, welcome.key), 0), wishes.size)
+        self._clients.append(client)
+        send(messages.Holdings(used=wishes.size))
+        send(messages.Ready(3_000_000, 1500, ()))
+        self._nursery.start_soon(client.converse, connection)
+        self._nursery.start_soon(client.heartbeat)
+
+    async def _listen(self, socket):
+        with closing(socket):
+            while True:
+                datagrams, arrived_at = await socket.receive()
+                for client in list(self._clients):
+                    client.receiver.receive(datagrams, arrived_at)
+                    client.collect()
+                await trio.sleep(0.02)
+
+
+class _Client:
+    def __init__(self, crowd, send, receiver, used):
+        self._crowd, self._send, self.receiver, self._used = crowd, send, receiver, used
+        self._fills = {}
+
+    async def converse(self, connection):
+        while True:
+            match await connection.receive(messages.FROM_SERVER):
+                case messages.Announce(extent, fill):
+                    assert extent.symbol_size, "a stand-in was moved to unicast"
+                    self._fills[extent.first_block] = fill
+                    self.receiver.expect(extent)
+                case messages.Tidy(trim=trim) if trim:
+                    self._store((share, stripe) for stripe, share in trim)
+                case messages.Ping() | messages.Reset():
+                    self.receiver.report_due = True
+            self.collect()
+
+    async def heartbeat(self):
+        while True:
+            await trio.sleep(HEARTBEAT_SECONDS)
+            self._send(self.receiver.report(trio.current_time()))
+
+    def collect(self):
+        while self.receiver.payloads:
+            number, _ = self.receiver.payloads.popleft()
+            self._store((each.keep, each.stripe) for each in self._fills.pop(number).parcels)
+            self.receiver.finish(number)
+        if self.receiver.report_due:
+            self._send(self.receiver.report(trio.current_time()))
+
+    def _store(self, shares):
+        stored = tuple((share, (stripe.digest,)) for share, stripe in shares)
+        self._crowd.stored += len(stored)
+        self._send(messages.Holdings(stored, (), self._used))

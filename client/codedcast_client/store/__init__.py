@@ -1,0 +1,5 @@
+"""The cache on disk."""
+
+from .shares import Store
+
+__all__ = ["Store"]

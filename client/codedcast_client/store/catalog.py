@@ -1,0 +1,101 @@
+"""The manifests of wholly cached files, so that the gateway can serve them without the server.
+
+They stay on disk, since there may be a million. `paths` only indexes `manifests`, and is made
+again whenever the two disagree.
+"""
+
+import os
+from collections.abc import Collection, Iterable, Iterator
+from itertools import islice
+
+from codedcast_host.database import Database
+from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.messages import KEY_LENGTH, MANIFEST, Manifest
+
+CATALOG_SCHEMA = """
+CREATE TABLE IF NOT EXISTS manifests (key BLOB PRIMARY KEY, manifest BLOB);
+CREATE TABLE IF NOT EXISTS paths (path BLOB PRIMARY KEY, key BLOB) WITHOUT ROWID;"""
+_PAGE_ROWS = 500
+
+
+class Catalog:
+    """What cannot be read counts as absent, and sets `damaged`."""
+
+    def __init__(self, table: Database) -> None:
+        self._table = table
+        self._count = self._rows("manifests")
+        self.damaged = False
+        if self._count != self._rows("paths"):
+            self._index()
+
+    def keys(self) -> Iterator[bytes]:
+        rows = self._table.scan("key", "manifests")
+        return (key for _, key in rows if type(key) is bytes and len(key) == KEY_LENGTH)
+
+    def get(self, path: str) -> Manifest | None:
+        found = self._select("path = ?", os.fsencode(path))
+        return found[0] if found and found[0].path == path else None
+
+    def under(self, prefix: str, after: str) -> Iterator[Manifest]:
+        """In the order of their paths."""
+        first, last = os.fsencode(prefix), os.fsencode(after)
+        condition = f"path >= ? AND path > ? ORDER BY path LIMIT {_PAGE_ROWS}"
+        while page := [
+            m for m in self._select(condition, first, last) if m.path.startswith(prefix)
+        ]:
+            yield from page
+            last = max(last + b"\0", os.fsencode(page[-1].path))
+
+    def update(self, forget: Collection[bytes], learn: Iterable[Manifest]) -> None:
+        table, learned = self._table, {manifest.key: manifest for manifest in learn}
+        query = "SELECT key, manifest FROM manifests WHERE key = ?"
+        old = [row for key in {*forget, *learned} for row in table.read(query, key)]
+        paths = [(os.fsencode(m.path), key) for key, data in old if (m := _parse(key, data))]
+        table.write("DELETE FROM paths WHERE path = ? AND key = ?", paths)
+        table.write("DELETE FROM manifests WHERE key = ?", [(key,) for key, _ in old])
+        self._count -= len(old)
+        rows = [(key, MANIFEST.dumps(manifest)) for key, manifest in learned.items()]
+        table.write("INSERT OR REPLACE INTO manifests VALUES (?, ?)", rows)
+        self._count += len(rows)
+        self._add_paths(learned.items())
+
+    def check(self) -> None:
+        """Notice whether the database has lost manifests."""
+        count = self._rows("manifests")
+        self.damaged |= count != self._count
+        self._count = count
+
+    def _select(self, condition: str, *values: bytes) -> list[Manifest]:
+        query = f"SELECT key, manifest FROM paths JOIN manifests USING (key) WHERE {condition}"
+        try:
+            found = {key: _parse(key, data) for key, data in self._table.read(query, *values)}
+            if bad := [key for key, manifest in found.items() if manifest is None]:
+                self.damaged = True
+                self.update(bad, ())
+        except OSError:
+            return []
+        return [manifest for manifest in found.values() if manifest]
+
+    def _index(self) -> None:
+        self._table.write("DELETE FROM paths", [()])
+        rows = self._table.scan("key, manifest", "manifests")
+        parsed = ((key, _parse(key, data)) for _, key, data in rows)
+        while page := list(islice(parsed, _PAGE_ROWS)):
+            self._add_paths((key, manifest) for key, manifest in page if manifest)
+        self._table.write("DELETE FROM manifests WHERE key NOT IN (SELECT key FROM paths)", [()])
+        self._count = self._rows("manifests")
+
+    def _add_paths(self, manifests: Iterable[tuple[bytes, Manifest]]) -> None:
+        rows = [(os.fsencode(manifest.path), key) for key, manifest in manifests]
+        self._table.write("INSERT OR REPLACE INTO paths VALUES (?, ?)", rows)
+
+    def _rows(self, table: str) -> int:
+        return int(self._table.read(f"SELECT count(*) FROM {table}")[0][0])
+
+
+def _parse(key: object, data: bytes) -> Manifest | None:
+    try:
+        manifest = MANIFEST.loads(data)
+    except ProtocolError:
+        return None
+    return manifest if manifest.key == key else None

@@ -1,0 +1,42 @@
+"""The plan as it is kept in the state folder."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+from codedcast_coding.plan import Plan
+from codedcast_coding.stripes import checksum
+from codedcast_host.files import write_atomically
+from codedcast_protocol.control.codec import Codec, ProtocolError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SavedPlan:
+    plan: Plan
+    description: str
+    paths: tuple[str, ...]  # Most popular first.
+    popularity: tuple[float, ...]
+    active: float
+    batch: int
+
+    def save(self, state: Path) -> None:
+        body = _SAVED_PLAN.dumps(self)
+        write_atomically(state / "plan", checksum(body) + body)
+
+
+_SAVED_PLAN: Codec[SavedPlan] = Codec(SavedPlan)
+
+
+def load_plan(state: Path) -> SavedPlan | None:
+    try:
+        data = (state / "plan").read_bytes()
+        if checksum(data[32:]) != data[:32]:
+            raise ProtocolError("wrong checksum")
+        return _SAVED_PLAN.loads(data[32:])
+    except FileNotFoundError:
+        return None
+    except ProtocolError:
+        log.warning("the saved plan is damaged; caches stay as they are until the next `place`")
+        return None

@@ -1,0 +1,63 @@
+"""Comparing a cache with the plan: what it must drop, cut down or learn, and what it lacks."""
+
+from itertools import islice
+
+from pyroaring import BitMap
+
+from codedcast_coding.caches.ranked import Wishes
+from codedcast_coding.caches.stock import Stock, as_numbers
+from codedcast_coding.shares import Share, covers
+from codedcast_coding.stripes import CHUNK_BYTES, Stripe
+from codedcast_protocol.control.messages import KEY_LENGTH, Manifest, Tidy
+
+from .cache import Cache
+from .targets import Targets
+
+_TIDY_ITEMS = 2000
+_MANIFEST_BYTES = 50  # Beyond its path and digests.
+
+
+def next_tidy(cache: Cache, wishes: Wishes, targets: Targets) -> Tidy | None:
+    """The next part of what takes no new data. It counts as done from now on."""
+    drop, trim = BitMap(), list[tuple[Stripe, Share]]()
+    for held, numbers in list(cache.held.shares.items()):
+        if not (wrong := _first(numbers - wishes.shares.get(held, BitMap()))):
+            continue
+        for share, wished in wishes.shares.items():
+            if covers(held, share) and (smaller := wrong & wished):
+                trim += [(targets.source(number).stripe, share) for number in smaller]
+                cache.held.put(share, smaller)
+                cache.filling |= smaller
+                wrong -= smaller
+        drop |= wrong
+    cache.held.remove(drop)
+    forget = _first(cache.catalog - wishes.catalog)
+    cache.catalog -= forget
+    keys = tuple(cache.table.digest(number)[:KEY_LENGTH] for number in forget)
+    # The store must have made room first.
+    learn = () if drop or trim or forget else _learn(cache, wishes, targets)
+    if not (drop or trim or forget or learn):
+        return None
+    return Tidy(tuple(map(cache.table.digest, drop)), tuple(trim), keys, learn)
+
+
+def lacking(cache: Cache, wishes: Wishes) -> Stock:
+    held = cache.held.numbers()
+    return Stock({share: wished - held for share, wished in wishes.shares.items()})
+
+
+def _learn(cache: Cache, wishes: Wishes, targets: Targets) -> tuple[Manifest, ...]:
+    numbers, manifests, size = _first(wishes.catalog - cache.catalog), [], 0
+    if not numbers:
+        return ()
+    for number, rank in zip(numbers, targets.ranked.places(as_numbers(numbers)), strict=True):
+        manifests.append(manifest := targets.manifest(int(rank)))
+        cache.catalog.add(number)
+        size += len(manifest.digests) + len(manifest.path) + _MANIFEST_BYTES
+        if size >= CHUNK_BYTES:
+            break
+    return tuple(manifests)
+
+
+def _first(numbers: BitMap) -> BitMap:
+    return BitMap(islice(numbers, _TIDY_ITEMS))

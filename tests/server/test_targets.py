@@ -1,0 +1,37 @@
+import random
+
+from codedcast_coding.arrays import Grid
+from codedcast_coding.caches.digests import DigestTable
+from codedcast_coding.plan import Plan, Zone
+from codedcast_coding.shares import WHOLE
+from codedcast_server.library.index import Entry
+from codedcast_server.placement.saved import SavedPlan
+from codedcast_server.placement.targets import Targets
+
+PLAN = Plan("auto", (Zone(2, WHOLE), Zone(3, Grid(10, 6))))
+SAVED = SavedPlan(PLAN, "", tuple("mdxbqf"), (1 / 6,) * 6, 1, 1)
+
+
+async def test_changes_lead_to_the_same_targets_as_a_fresh_start():
+    pick, table, entries = random.Random(0), DigestTable(), {}
+    targets = Targets(SAVED, table)
+    await targets.draw_up({})
+
+    def entry(path):
+        size = pick.choice([0, 7, 1 << 20, 5 << 20, 6_000_000])
+        chunks = b"".join(bytes([pick.randrange(60)]) * 32 for _ in range(-(-size // (1 << 20))))
+        return Entry(path, (size, 0, 0), chunks, b"v")
+
+    for _ in range(150):
+        paths = pick.sample("abcdefmnqxyz", pick.randint(1, 6))
+        changes = {path: entry(path) if pick.random() < 0.7 else None for path in paths}
+        entries = {path: each for path, each in (entries | changes).items() if each}
+        await targets.update(changes)
+        fresh = Targets(SAVED, table)
+        await fresh.draw_up(dict(entries))
+        assert targets.orphaned == fresh.orphaned
+        assert [targets.start(p, 0) for p in "abmz"] == [fresh.start(p, 0) for p in "abmz"]
+        for size in (0, 9 << 20, 1 << 30):
+            assert targets.ranked.wishes(size, 3) == fresh.ranked.wishes(size, 3)
+        for number in targets.ranked.files.stripes.tolist():
+            assert targets.source(number).stripe.digest == table.digest(number)
