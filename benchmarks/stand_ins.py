@@ -98,9 +98,9 @@ class Crowd:
     async def _listen(self, socket):
         with closing(socket):
             while True:
-                datagrams, arrived_at = await socket.receive()
+                trains, arrived_at = await socket.receive()
                 for client in list(self._clients):
-                    client.receiver.receive(datagrams, arrived_at)
+                    client.receiver.receive(trains, arrived_at)
                     client.collect()
                 await trio.sleep(0.02)
 

@@ -6,6 +6,7 @@ byte through.
 
 import os
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -89,17 +90,25 @@ def frames(data):
     return accepted
 
 
+def trains(datagrams):
+    """As a socket hands them over."""
+    groups = (list(group) for _, group in groupby(datagrams, len))
+    return [np.frombuffer(b"".join(g), np.uint8).reshape(len(g), len(g[0])) for g in groups]
+
+
 def datagrams(data):
     """The bytes as they are, and then as orders to a forger who has the key, as clients do."""
     seal = Seal(7, bytes(32))
     receiver = Receiver(seal, 0)
     receiver.expect(Extent(1, 700, 256))
-    receiver.receive([data, data[:40], data[40:]], 0)
+    receiver.receive(trains([data, data[:40], data[40:]]), 0)
     assert receiver.heard == 0
     for start in range(0, min(len(data), 400) - 4, 5):
         sequence, block, high, low, length = data[start : start + 5]
         number = low % 8 if high < 200 else min(high << 8 | low, 0xFFFF)
-        receiver.receive(seal.close(sequence, block % 4, number, [bytes([low]) * (length * 2)]), 0)
+        receiver.receive(
+            trains(seal.close(sequence, block % 4, number, [bytes([low]) * (length * 2)])), 0
+        )
         if start == 100:
             receiver.expect(Extent(2, 900, 256), (np.array([300]), 100))
     m.FROM_CLIENT.loads(m.FROM_CLIENT.dumps(receiver.report(0)))

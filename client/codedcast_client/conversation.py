@@ -137,11 +137,11 @@ class Conversation:
         naps = Naps(socket.granted)
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
-                datagrams, arrived_at = await socket.receive()
+                trains, arrived_at = await socket.receive()
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
-                size = sum(map(len, datagrams))
+                size = sum(train.size for train in trains)
                 nap = naps.after_read(size, receiver.silence(now), now, busy=receiver.busy)
-                receiver.receive(datagrams, arrived_at)
+                receiver.receive(trains, arrived_at)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:

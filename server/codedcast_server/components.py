@@ -75,5 +75,6 @@ class Components:
                 shipment = await self.filling.next_shipment(session)
             if shipment is None:
                 await link.changed.wait(delivery.pause())
+                await link.breathe()
             else:
                 await link.ship(shipment, session)

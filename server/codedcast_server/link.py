@@ -4,6 +4,7 @@ import logging
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import inf
 
 import trio
 
@@ -31,7 +32,10 @@ log = logging.getLogger(__name__)
 
 _UNICAST_FRAME_BYTES = 32 << 10
 _UNICAST_WINDOW_BYTES = 12 << 20
-_SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
+# A turn of the event loop costs as much as a burst, so send a few; more where no rate is being
+# found, since the finder would take them for a queue.
+_SLEEP_SECONDS, _CAPPED_SLEEP_SECONDS = 0.003, 0.007
+_CROWD, _BREATH_PER_PEER = 24, 1e-4  # A look at a crowd is dear, so its reports gather first.
 _TCP_OVERHEAD = 1.05
 
 
@@ -65,6 +69,7 @@ class Link:
         self.is_filled: Callable[[Session], bool] = lambda session: True
         self.changed = Signal()  # There may be room, or work, for another step.
         self._wake = Signal()
+        self._refused: float | None = None  # The due time of a step that waits for room.
 
     def close(self) -> None:
         self._socket.close()
@@ -86,8 +91,8 @@ class Link:
 
     def detach(self, session: Session) -> None:
         self._forget(session)
-        if session.route.peer and self.sender.peers.get(session.name) is session.route.peer:
-            del self.sender.peers[session.name]
+        if session.route.peer:
+            self.sender.remove_peer(session.route.peer)
 
     def on_report(self, session: Session, report: Report) -> None:
         if (peer := session.route.peer) is None:
@@ -122,7 +127,10 @@ class Link:
     def has_room(self, session: Session | None, due: float) -> bool:
         """Whether to make another step: for the group, or for one unicast client."""
         if session is None:
-            return self.sender.wants_more(trio.current_time(), due)
+            room = self.sender.wants_more(trio.current_time(), due)
+            if not room:
+                self._refused = min(due, inf if self._refused is None else self._refused)
+            return room
         return sum(session.route.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
 
     async def ship(self, shipment: Shipment, session: Session | None) -> None:
@@ -164,20 +172,27 @@ class Link:
             "IGMP snooping; otherwise check --interface, --ttl and --mtu"
         )
 
+    async def breathe(self) -> None:
+        if len(self._sessions) > _CROWD:
+            await trio.sleep((len(self._sessions) - _CROWD) * _BREATH_PER_PEER)
+
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._supervise)
             rested_at = 0.0
+            sleep = _CAPPED_SLEEP_SECONDS if self._capped else _SLEEP_SECONDS
             while True:
                 burst = self.sender.poll(trio.current_time())
                 if burst is None:
                     await self._wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
+                    await self.breathe()
                     continue
                 now = trio.current_time()
-                if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
+                if burst.at > now + sleep or now > rested_at + sleep:
                     await trio.sleep_until(burst.at)
                     rested_at = trio.current_time()
-                    if self.has_room(None, trio.current_time()):
+                    if self._refused is not None and self.has_room(None, self._refused):
+                        self._refused = None
                         self.changed.notify()
                 self.sender.on_send(trio.current_time())
                 await self._socket.send(burst.datagrams)

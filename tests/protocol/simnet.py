@@ -8,6 +8,7 @@ from codedcast_protocol.repair.datagram import Seal
 from codedcast_protocol.repair.outgoing import Tally
 from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.repair.sender import Sender
+from tests.fuzz_targets import trains
 
 SYMBOL, OVERHEAD = 1440, 74
 HEADERS = 42
@@ -113,7 +114,7 @@ class SimNet:
 
     def _arrive(self, station, datagram):
         if not station.frozen:
-            station.receiver.receive([datagram], self.now)
+            station.receiver.receive(trains([datagram]), self.now)
             self._collect(station)
 
     def _collect(self, station):

@@ -25,7 +25,7 @@ async def collect(receiver, count):
     datagrams = []
     with trio.move_on_after(10):
         while len(datagrams) < count:
-            datagrams += (await receiver.receive())[0]
+            datagrams += [bytes(row) for train in (await receiver.receive())[0] for row in train]
     return datagrams
 
 

@@ -20,7 +20,7 @@ from codedcast_protocol.repair.datagram import Seal
 from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.sockets.address import parse_address
 
-from ..fuzz_targets import SAMPLES, TARGETS
+from ..fuzz_targets import SAMPLES, TARGETS, trains
 
 SEAL = Seal(7, bytes(32))
 
@@ -90,10 +90,10 @@ def test_short_forged_foreign_and_replayed_datagrams_are_dropped_and_counted():
     bad = [b"", b"x", good[1][:16], good[1][:-1], *earlier_run, *flipped]
     receiver = Receiver(SEAL, 0)
     receiver.expect(Extent(1, 1024, 512))
-    receiver.receive([good[0], *bad, good[0]], 0)
+    receiver.receive(trains([good[0], *bad, good[0]]), 0)
     assert not receiver.payloads
-    receiver.receive([good[1]], 0)
-    receiver.receive(good, 0)
+    receiver.receive(trains([good[1]]), 0)
+    receiver.receive(trains(good), 0)
     assert list(receiver.payloads) == [(1, payload)]
     assert (receiver.heard, receiver.dropped) == (2, len(bad) + 3)
 
@@ -106,16 +106,16 @@ def test_a_forgery_among_the_unread_symbols_does_no_harm(lose):
     forged = SEAL.close(1000, 1, 3, [b""])[0][:16] + bytes(528)
     receiver = Receiver(SEAL, 0)
     receiver.expect(Extent(1, 2048, 512), (np.array([500]), 100))
-    receiver.receive([forged, *good[lose:3]], 0)
-    receiver.receive(good[4:], 0)
+    receiver.receive(trains([forged, *good[lose:3]]), 0)
+    receiver.receive(trains(good[4:]), 0)
     assert receiver.payloads[0][1][500:600] == payload[500:600]
     assert receiver.report(0).sequence == 8
 
 
 def test_reordered_datagrams_wait_for_their_announcement_too():
     receiver, datagrams = Receiver(SEAL, 0), SEAL.close(1, 1, 0, [bytes(512)] * 10)
-    receiver.receive(datagrams[5:], 0)
-    receiver.receive(datagrams[:5] * 2, 0)
+    receiver.receive(trains(datagrams[5:]), 0)
+    receiver.receive(trains(datagrams[:5] * 2), 0)
     receiver.expect(Extent(1, 5120, 512))
     assert (len(receiver.payloads), receiver.heard, receiver.dropped) == (1, 10, 5)
 
@@ -123,7 +123,7 @@ def test_reordered_datagrams_wait_for_their_announcement_too():
 def test_datagrams_wait_for_their_announcement_in_bounded_memory():
     receiver = Receiver(SEAL, 0)
     for block in range(1, 101):
-        receiver.receive(SEAL.close(block * 40, block, 0, [bytes(8000)] * 40), 0)
+        receiver.receive(trains(SEAL.close(block * 40, block, 0, [bytes(8000)] * 40)), 0)
     for block in (1, 100):
         receiver.expect(Extent(block, 320_000, 8000))
     assert [step for step, _ in receiver.payloads] == [100]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from codedcast_coding.erasure import SYMBOL_ALIGNMENT
 from codedcast_coding.stripes import Ints
@@ -37,10 +38,9 @@ class Extent:
         for n, start in enumerate(range(0, self.size, stride)):
             yield self.first_block + n, slice(start, min(start + stride, self.size))
 
-    def symbols_in(self, starts: Ints, length: int) -> list[bool]:
+    def symbols_in(self, starts: Ints, length: int) -> NDArray[np.bool_]:
         """For each source symbol, whether it overlaps any of these runs of the payload."""
         symbols = -(-self.size // self.symbol_size)
         begun = np.bincount(starts // self.symbol_size, minlength=symbols)
         ended = np.bincount((starts + length - 1) // self.symbol_size + 1, minlength=symbols)
-        overlaps: list[bool] = (np.cumsum(begun[:symbols] - ended[:symbols]) > 0).tolist()
-        return overlaps
+        return np.cumsum(begun[:symbols] - ended[:symbols]) > 0

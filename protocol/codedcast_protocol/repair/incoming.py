@@ -4,7 +4,10 @@ A client reads only its own transmissions of a coded step: a third of it, under 
 Opening datagrams is most of a client's work, so the others stay sealed unless repair needs them.
 """
 
-from itertools import compress, repeat
+from itertools import repeat
+
+import numpy as np
+from numpy.typing import NDArray
 
 from codedcast_coding import erasure
 
@@ -12,17 +15,20 @@ from .datagram import SEAL_BYTES, Run, Seal
 
 
 class Incoming:
-    def __init__(self, seal: Seal, size: int, symbol_size: int, wanted: list[bool] | None) -> None:
+    def __init__(
+        self, seal: Seal, size: int, symbol_size: int, wanted: NDArray[np.bool_] | None
+    ) -> None:
         """`wanted` says which source symbols will be read; None means all."""
         self._seal, self._size, self._symbol_size = seal, size, symbol_size
         self._source = -(-size // symbol_size)
         self._wanted = wanted
         self._symbols: dict[int, bytes] = {}
-        self._sealed: dict[int, bytes] = {}
+        self._runs: list[Run] = []  # Those with sealed datagrams, whose numbers are these bits:
+        self._sealed = 0
 
     @property
     def held(self) -> int:
-        return len(self._symbols) + len(self._sealed)
+        return len(self._symbols) + self._sealed.bit_count()
 
     @property
     def lacking(self) -> int:
@@ -30,17 +36,20 @@ class Incoming:
 
     def add(self, run: Run) -> int:
         """Returns how many of the run's symbols are new."""
-        before, numbered = self.held, list(enumerate(run.datagrams, run.number))
-        if max(map(len, run.datagrams)) > self._symbol_size + SEAL_BYTES:
-            numbered = [each for each in numbered if len(each[1]) <= self._symbol_size + SEAL_BYTES]
+        before, (count, length) = self.held, run.datagrams.shape
+        if length > self._symbol_size + SEAL_BYTES:
+            return 0
+        if self._wanted is None or run.number + count > self._source:
             self._open_all()
-        if self._wanted is not None and run.number + len(numbered) <= self._source:
-            wanted = self._wanted[run.number : run.number + len(numbered)]
-            self._sealed.update(compress(numbered, [not each for each in wanted]))
-            numbered = list(compress(numbered, wanted))
+            self._symbols.update(self._seal.open(run))
         else:
-            self._open_all()
-        self._symbols.update(self._seal.open(numbered))
+            wanted = self._wanted[run.number : run.number + count]
+            unread = int.from_bytes(np.packbits(~wanted, bitorder="little").data, "little")
+            if unread << run.number & ~self._sealed:
+                self._sealed |= unread << run.number
+                self._runs.append(run)
+            if unread.bit_count() < count:
+                self._symbols.update(self._seal.open(run, wanted.nonzero()[0]))
         return max(self.held - before, 0)
 
     def assemble(self) -> list[bytes] | None:
@@ -57,5 +66,8 @@ class Incoming:
 
     def _open_all(self) -> None:
         """Repair needs every symbol to be genuine, so from here on none stays sealed."""
-        self._symbols.update(self._seal.open(self._sealed.items()))
-        self._wanted, self._sealed = None, {}
+        if self._wanted is not None:
+            for run in self._runs:
+                rows = ~self._wanted[run.number : run.number + len(run.datagrams)]
+                self._symbols.update(self._seal.open(run, rows.nonzero()[0]))
+        self._wanted, self._runs, self._sealed = None, [], 0

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from codedcast_coding import erasure
 from codedcast_coding.stripes import Data
 
@@ -43,8 +45,10 @@ class Block:
         first, size = self.sent, self.symbol_size
         symbols: list[Data]
         if first < self.source:
-            numbers = range(first, min(first + most, self.source))
-            symbols = [self._data[n * size : (n + 1) * size] for n in numbers]
+            data = self._data[first * size : (first + most) * size]
+            symbols = np.frombuffer(data, f"V{size}", len(data) // size).tolist()
+            if rest := len(data) % size:
+                symbols.append(data[-rest:])
         else:
             start = first - self.source
             if start + self.owed > len(self._repair):

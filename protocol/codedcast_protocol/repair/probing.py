@@ -16,7 +16,7 @@ _BUSY_PAUSE = 0.25  # Otherwise, while steps are open.
 _FIRST_IDLE_PAUSE, _IDLE_BACK_OFF, _MOST_BACK_OFFS = 0.02, 1.5, 10  # Repeats without an answer.
 _LONGEST_PAUSE = 0.6  # Well short of the silence that a receiver takes for deafness.
 _CROWD, _CROWD_POWER = 12, 1.5  # Beyond this many receivers, reports cost more than they save.
-_PER_BUFFER = 3  # Probes for each receive buffer of data, so that the window never closes.
+_PER_BUFFER = 2  # Probes for each receive buffer of data, so that the window never closes.
 _REPORT_BYTES = 24_000  # The least data for each report that the rate finder asks for.
 _STARTING_SPACING, _STEADY_SPACING = 0.003, 0.015  # The finder needs several for each epoch.
 
@@ -45,7 +45,7 @@ class Prober:
         if not self._peers:
             return inf
         if self._calling:
-            return self._probed_at + _CALL_PAUSE
+            return self._probed_at + self._pause(_CALL_PAUSE)
         if not open_steps:
             return self._probed_at + BEACON_SECONDS
         if self._probed_bytes < self._history.total_bytes:

@@ -8,10 +8,11 @@ from itertools import chain
 from codedcast_coding.stripes import Ints
 
 from .blocks import Extent
-from .datagram import PROBE_ALL, PROBE_BLOCK, Run, Seal
+from .datagram import PROBE_ALL, PROBE_BLOCK, Run, Seal, Train
 from .incoming import Incoming
 
 _EARLY_BYTES = 16 << 20
+_RUN_BYTES = 400  # What Python takes to hold one.
 _REORDERING = 4096
 _SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
 
@@ -83,7 +84,7 @@ class Receiver:
         self._announced = step.number
         wanted, size = None if spans is None else extent.symbols_in(*spans), extent.symbol_size
         for number, span in extent.blocks():
-            own = wanted and wanted[span.start // size : -(-span.stop // size)]
+            own = None if wanted is None else wanted[span.start // size : -(-span.stop // size)]
             self._blocks[number] = step, Incoming(self._seal, span.stop - span.start, size, own)
             self._last_block = number
             step.pending += 1
@@ -98,18 +99,17 @@ class Receiver:
             if run.block in self._blocks:
                 self._store(run)
 
-    def receive(self, datagrams: Sequence[bytes], now: float) -> None:
+    def receive(self, trains: Sequence[Train], now: float) -> None:
         """`now` is when the last of them arrived."""
-        runs = self._seal.runs(datagrams)
+        runs = [run for train in trains for run in self._seal.runs(train)]
         heard = sum(map(self._store, runs))
         self.heard += heard
-        self.dropped += len(datagrams) - heard
+        self.dropped += sum(map(len, trains)) - heard
         # The highest sequence number decides what counts as lost, so it must be genuine.
-        ends = [(run.sequence + len(run.datagrams) - 1, run.datagrams[-1]) for run in runs]
-        for sequence, datagram in sorted(ends, reverse=True):
-            if sequence > self._sequence and self._seal.open([(0, datagram)]):
+        for run in sorted(runs, key=_last, reverse=True):
+            if _last(run) > self._sequence and self._seal.genuine(run.datagrams[-1]):
                 self.report_due |= not self._sequence or self.silence(now) > _SILENCE_SECONDS
-                self._sequence, self._heard_at = sequence, now
+                self._sequence, self._heard_at = _last(run), now
 
     def finish(self, step: int) -> None:
         """A step's payload has been used, so the server may send more."""
@@ -140,14 +140,14 @@ class Receiver:
                 self._complete_block(step, run.block, parts)
             return fresh
         late = run.sequence <= self._sequence and PROBE_BLOCK < run.block <= self._last_block
-        if late or not self._seal.open([(0, run.datagrams[0])]):
+        if late or not self._seal.genuine(run.datagrams[0]):
             return 0
         if not (fresh := self._others.add(run)):
             return 0
         if run.block == PROBE_BLOCK:
             self.report_due |= run.number + len(run.datagrams) > PROBE_ALL or self.busy
         elif run.block > self._last_block:
-            self._early.append(run)
+            self._early.append(run._replace(datagrams=run.datagrams.copy()))  # Not its train.
             self._early_bytes += _weight(run)
             while self._early_bytes > _EARLY_BYTES:
                 self._early_bytes -= _weight(self._early.popleft())
@@ -163,5 +163,9 @@ class Receiver:
             self.payloads.append((step.number, b"".join(ordered)))
 
 
+def _last(run: Run) -> int:
+    return run.sequence + len(run.datagrams) - 1
+
+
 def _weight(run: Run) -> int:
-    return sum(map(len, run.datagrams)) + 200 * len(run.datagrams)
+    return run.datagrams.size + _RUN_BYTES

@@ -68,6 +68,11 @@ class Sender:
         self.call_all()
         return peer
 
+    def remove_peer(self, peer: Peer) -> None:
+        if self.peers.get(peer.name) is peer:
+            del self.peers[peer.name]
+            self._longest_path = max((p.base_round_trip for p in self.peers.values()), default=0)
+
     def call_all(self) -> None:
         """Ask idle receivers to report too, to learn who hears the group."""
         self._prober.call_all()
@@ -161,7 +166,7 @@ class Sender:
         number = block.sent
         symbols = block.take(most, self._history.sequence + 1)
         block.taken_at = now
-        if not block.owed:
+        if not block.owed and any(peer.loss > _NOTABLE_LOSS for peer in block.pending):
             self._prober.ask_soon()
         return self._burst(block.number, number, symbols, step.tallies, now)
 
@@ -223,8 +228,9 @@ class Sender:
         round_trip = max(now - sent.at - max(report.age, 0), _LEAST_ROUND_TRIP)
         base = peer.base_round_trip
         queue = peer.time(round_trip, report.heard_at - sent.at, now)
-        if peer.base_round_trip != base:
+        if peer.base_round_trip < base == self._longest_path:
             self._longest_path = max(each.base_round_trip for each in self.peers.values())
+        self._longest_path = max(self._longest_path, peer.base_round_trip)
         if self._finder and peer.steps:
             counts = report.sequence, report.heard
             sample = Sample(*counts, sent.at, sent.total_bytes, queue, peer.base_round_trip)

@@ -13,6 +13,7 @@ import trio
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.text import describe
 
+from ..repair.datagram import Train
 from .address import Address
 from .interfaces import Interface
 from .recvmmsg import BatchReader
@@ -146,20 +147,20 @@ class GroupReceiver:
         self.granted = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
         self._reader = BatchReader(sock)
 
-    async def receive(self) -> tuple[list[bytes], float]:
+    async def receive(self) -> tuple[list[Train], float]:
         """The datagrams that are waiting, and when, by trio's clock, the last of them arrived."""
         await trio.lowlevel.wait_readable(self._socket)
-        datagrams, more = self._reader.read()
-        while more and len(datagrams) < _DRAIN_DATAGRAMS:
+        trains, more = self._reader.read()
+        while more and sum(map(len, trains)) < _DRAIN_DATAGRAMS:
             batch, more = self._reader.read()
-            datagrams += batch
+            trains += batch
         # The kernel's timestamp keeps the time that we were busy from looking like a queue.
         try:
             seconds, microseconds = _TIME.unpack(fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(16)))
         except (OSError, struct.error):
-            return datagrams, trio.current_time()
+            return trains, trio.current_time()
         age = time.time() - seconds - microseconds / 1e6
-        return datagrams, trio.current_time() - min(max(age, 0.0), 1.0)
+        return trains, trio.current_time() - min(max(age, 0.0), 1.0)
 
     def close(self) -> None:
         self._socket.close()

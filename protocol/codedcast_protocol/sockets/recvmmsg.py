@@ -5,8 +5,11 @@ import mmap
 import os
 import socket
 from ctypes import c_int, c_size_t, c_uint, c_void_p
+from itertools import groupby, pairwise
 
 import numpy as np
+
+from ..repair.datagram import Train
 
 _MESSAGES = 128
 _BUFFER_BYTES = (1 << 16) + 4096 + 64  # Room for the largest coalesced batch, off cache lines.
@@ -37,16 +40,13 @@ _MMSGHDR = _struct(("header", _MSGHDR), ("length", c_uint))
 class BatchReader:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        self._memory = mmap.mmap(-1, _MESSAGES * _BUFFER_BYTES)
-        self._starts = range(0, len(self._memory), _BUFFER_BYTES)
+        memory = np.frombuffer(mmap.mmap(-1, _MESSAGES * _BUFFER_BYTES), np.uint8)
+        self._buffers = memory.reshape(_MESSAGES, _BUFFER_BYTES)
         self._vectors = np.zeros(_MESSAGES, _IOVEC)
         self._controls = np.zeros(_MESSAGES, _CONTROL)
         messages, places = np.zeros(_MESSAGES, _MMSGHDR), np.arange(_MESSAGES)
-        base = np.frombuffer(self._memory, np.uint8).ctypes.data
-        self._vectors["base"], self._vectors["length"] = (
-            base + np.array(self._starts),
-            _BUFFER_BYTES,
-        )
+        self._vectors["base"] = memory.ctypes.data + places * _BUFFER_BYTES
+        self._vectors["length"] = _BUFFER_BYTES
         headers = messages["header"]
         headers["vectors"] = self._vectors.ctypes.data + places * _IOVEC.itemsize
         headers["vector_count"] = 1
@@ -55,8 +55,8 @@ class BatchReader:
         self._lengths, self._control_lengths = messages["length"], headers["control_length"]
         self._segments, self._most = self._controls["segment"], _MESSAGES
 
-    def read(self) -> tuple[list[bytes], bool]:
-        """The waiting datagrams, with coalesced ones taken apart, and whether more may wait."""
+    def read(self) -> tuple[list[Train], bool]:
+        """The waiting datagrams, in order, and whether more may wait."""
         self._control_lengths[:] = _CONTROL.itemsize
         self._segments[:] = 0
         count = _libc.recvmmsg(self._socket.fileno(), self._address, self._most, 0, None)
@@ -65,17 +65,21 @@ class BatchReader:
             if isinstance(error, BlockingIOError | InterruptedError):
                 return [], False
             raise error
-        memory, lengths = self._memory, self._lengths[:count].tolist()
-        segments = self._segments[:count].tolist()
+        lengths, segments = self._lengths[:count], self._segments[:count]
         # Handling a megabyte at a time lets reports go out while the rest is still arriving.
-        more, self._most = count == self._most, _MESSAGES if max(lengths) < 10_000 else 12
-        if not any(segments):
-            spans = zip(self._starts, lengths, strict=False)
-            return [memory[start : start + length] for start, length in spans], more
-        datagrams = []
-        for start, length, segment in zip(self._starts, lengths, segments, strict=False):
-            end = start + length
-            last = end - 1 - (length - 1) % segment if segment else start
-            datagrams += [memory[n : n + segment] for n in range(start, last, segment or 1)]
-            datagrams.append(memory[last:end])
-        return datagrams, False
+        more, self._most = count == self._most, _MESSAGES if lengths.max() < 10_000 else 12
+        if not segments.any():
+            ends = [*((lengths[1:] != lengths[:-1]).nonzero()[0] + 1).tolist(), count]
+            spans = pairwise([0, *ends])
+            return [self._buffers[a:b, : lengths[a]].copy() for a, b in spans], more
+        parts = []
+        for row, length, segment in zip(
+            self._buffers, lengths.tolist(), segments.tolist(), strict=False
+        ):
+            even = length - length % segment if segment else 0  # The last may be shorter.
+            if even:
+                parts.append(row[:even].reshape(-1, segment))
+            if even < length or not length:
+                parts.append(row[None, even:length])
+        alike = groupby(parts, key=lambda part: part.shape[1])
+        return [np.concatenate(list(each)) for _, each in alike], False

@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -11,8 +12,8 @@ import trio
 from codedcast_coding.baseline import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, Outlook
 from codedcast_coding.shares import Share
-from codedcast_coding.steps import Step, cheapest
-from codedcast_coding.stripes import Data
+from codedcast_coding.steps import ArrayStep, Step, cheapest
+from codedcast_coding.stripes import Data, Stripe
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
@@ -181,7 +182,14 @@ class Delivery:
 
         def encode() -> tuple[Step, Data]:
             step = cheapest(dispatch.step)
-            return step, step.encode(lambda stripe: self._library.read(sources[stripe]))
+            return step, step.encode(partial(read, step))
+
+        def read(step: Step, stripe: Stripe) -> Data:
+            if not isinstance(step, ArrayStep):
+                return self._library.read(sources[stripe])
+            # Hashing would double the work. What a client finds wrong, it asks for again, plain.
+            padded = step.array.rows * step.array.width(stripe.size)
+            return self._library.read_unchecked(sources[stripe], padded)
 
         return await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
 

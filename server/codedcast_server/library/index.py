@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
 
+import numpy as np
 from sortedcontainers import SortedList
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Stripe, checksum, combine
+from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Data, Stripe, checksum, combine
 from codedcast_host.database import Database
 from codedcast_host.files import open_regular
 from codedcast_host.text import describe
@@ -168,6 +169,19 @@ class Library:
         if not source.stripe.matches(data):
             raise ChangedError(source.entry)
         return data
+
+    def read_unchecked(self, source: Source, padded: int) -> Data:
+        """With zeros up to `padded` bytes. It trusts the file's times, for a client that checks."""
+        data, size = np.empty(padded, np.uint8), source.stripe.size
+        data[size:] = 0
+        try:
+            with open_regular(self.folder.locate(source.entry.path)) as file:
+                read = os.preadv(file.fileno(), [data[:size].data], source.offset)
+                if read == size and stamp_of(os.fstat(file.fileno())) == source.entry.stamp:
+                    return data.data
+        except OSError:
+            pass
+        return self.read(source)
 
     def _hash(self, path: str, progress: Callable[[], None] = lambda: None) -> Entry | None:
         try:

@@ -16,6 +16,7 @@ from codedcast_protocol.control.messages import Differing, Digests, Holdings, Su
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
 Contents = dict[comparing.Kind, BitMap]
+_FEW = 8  # Digests that are found sooner one by one.
 
 
 def contents(shares: Mapping[Share, BitMap], catalog: BitMap) -> Contents:
@@ -59,7 +60,11 @@ class Cache:
     def number(self, digests: Digests) -> BitMap:
         if any(len(digest) != DIGEST_BYTES for digest in digests):
             raise ProtocolError(f"a digest has {DIGEST_BYTES} bytes")
-        return as_bitmap(self.table.add(b"".join(digests))) if digests else BitMap()
+        if len(digests) <= _FEW:
+            found = [number for d in digests if (number := self.table.find(d)) is not None]
+            if len(found) == len(digests):
+                return BitMap(found)
+        return as_bitmap(self.table.add(b"".join(digests)))
 
     def on_sums(self, sums: Sums) -> Differing:
         numbers = {kind: as_numbers(each) for kind, each in self.guess.items()}
