@@ -33,7 +33,7 @@ def fast_link():
                 show("fast-link", offload=segments > 1, part=part, **figures)
 
 
-def processor_seconds(site, patch, rounds=8):
+def processor_seconds(site, patch, rounds=6):
     """The server's, a client's, and the time on the wall, after a round that is not counted."""
     for name in site.processes:
         site.kill(name)

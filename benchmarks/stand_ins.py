@@ -68,10 +68,9 @@ class Crowd:
     async def join(self, name, cache_size, wishes):
         token = read_token(self._site.state / "client.token")
         stream = await trio.open_tcp_stream(*parse_address(self._site.address))
-        secure = trio.SSLStream(stream, pinning_context(), https_compatible=True)
-        await secure.do_handshake()
-        self._nursery.start_soon((connection := Connection(secure)).write_forever)
-        connection.send(token.greeting("client", secure.getpeercert(True)))
+        connection = Connection(stream, pinning_context())
+        connection.send(token.greeting("client", await connection.shake_hands()))
+        self._nursery.start_soon(connection.write_forever)
 
         def send(message):
             connection.send(messages.FROM_CLIENT.frame(message))

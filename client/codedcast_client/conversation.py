@@ -62,6 +62,7 @@ class Conversation:
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 nursery.start_soon(self._work_forever)
                 nursery.start_soon(self._heartbeat)
+                nursery.start_soon(self._connection.watch)
                 nursery.start_soon(client.scrubber.run, self._on_scrubbed)
                 while True:
                     message = await self._connection.receive(messages.FROM_SERVER)
@@ -139,15 +140,17 @@ class Conversation:
             while True:
                 trains, arrived_at = await socket.receive()
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
-                size = sum(train.size for train in trains)
-                nap = naps.after_read(size, receiver.silence(now), now, busy=receiver.busy)
+                size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
+                nap = naps.after_read(size, gap, now, receiver.expected)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
                     silence.deadline = now + _REJOIN_SECONDS
                 self._collect()
-                if nap is not None:
+                if nap is None:
+                    await trio.lowlevel.checkpoint()
+                else:
                     wake_at = trio.current_time() + nap
                     await trio.sleep_until(wake_at)
                     naps.on_wake(trio.current_time() - wake_at)

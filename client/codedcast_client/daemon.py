@@ -107,11 +107,9 @@ class _Caller:
         with trio.fail_after(GREETING_SECONDS):
             stream = await trio.open_tcp_stream(*settings.server.reachable())
         async with stream, trio.open_nursery() as nursery:
-            secure = trio.SSLStream(stream, pinning_context(), https_compatible=True)
-            connection = Connection(secure)
+            connection = Connection(stream, pinning_context())
             with trio.fail_after(2 * GREETING_SECONDS):
-                await secure.do_handshake()
-                connection.send(token.greeting("client", secure.getpeercert(True)))
+                connection.send(token.greeting("client", await connection.shake_hands()))
                 join = Join(settings.name, self._client.store.identity, settings.cache_size, LEVEL)
                 connection.send(FROM_CLIENT.frame(join))
                 nursery.start_soon(connection.write_forever)

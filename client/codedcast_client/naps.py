@@ -6,11 +6,11 @@ decide its latency and the rate found for it, so naps start short and grow.
 
 from codedcast_protocol.sockets.multicast import RECEIVE_BUFFER_BYTES
 
-_FIRST_NAP, _LONGEST_NAP = 0.002, 0.02
-_NAP_GROWTH = 1 / 12  # Of the time for which data has flowed: the most that a nap adds to it.
+_FIRST_NAP, _LONGEST_NAP = 0.002, 0.04
+_NAP_GROWTH = 1 / 3  # Of the time for which data has flowed: the most that a nap adds to it.
 _GAP_SECONDS = 0.2  # A longer silence ends a transfer.
-_AIMED_FILL = 1 / 6  # Of the socket's buffer. The rest absorbs a late wake-up.
-_URGENT_FILL = 1 / 7  # A read this large means that more is waiting.
+_AIMED_FILL = 1 / 4  # Of the socket's buffer. The rest absorbs a late wake-up.
+_URGENT_FILL = 1 / 3  # A read this large means that more is waiting.
 # A host that wakes us late is overloaded, and is helped by fewer wake-ups.
 _LATENESS_FACTOR, _MOST_EXTENSION, _LATENESS_GAIN = 3, 0.2, 1 / 4
 
@@ -21,9 +21,9 @@ class Naps:
         self._longest = _LONGEST_NAP * min(buffer / RECEIVE_BUFFER_BYTES, 1)
         self._flowing_since = self._drained_at = self._lateness = 0.0
 
-    def after_read(self, size: int, silence: float, now: float, *, busy: bool) -> float | None:
-        """The nap after reading `size` bytes that ended this `silence`; None to read on."""
-        if silence > _GAP_SECONDS or not busy:
+    def after_read(self, size: int, silence: float, now: float, expected: int) -> float | None:
+        """The nap after `size` bytes that ended this `silence`, with more `expected`; or None."""
+        if silence > _GAP_SECONDS or not expected:
             self._flowing_since = now
         filled = (size + 1) / self._buffer
         gathered_for, self._drained_at = now - self._drained_at, now
@@ -32,6 +32,7 @@ class Naps:
         return min(
             _FIRST_NAP + (now - self._flowing_since) * _NAP_GROWTH,
             gathered_for * _AIMED_FILL / filled,
+            _FIRST_NAP + gathered_for * expected / (size + 1),
             self._longest + min(_LATENESS_FACTOR * self._lateness, _MOST_EXTENSION),
         )
 

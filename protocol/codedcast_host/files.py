@@ -10,6 +10,8 @@ from codedcast_coding.errors import CodedcastError
 
 from .text import describe
 
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+
 
 def write_atomically(path: Path, data: bytes) -> None:
     """After a crash the file is the old one or the new one. Only its owner can read it."""
@@ -68,6 +70,15 @@ def write_record(path: Path, version: int, fields: dict[str, Any]) -> None:
     write_atomically(path, json.dumps({"format": version, **fields}, indent=1).encode() + b"\n")
 
 
+def read_part(path: str, size: int) -> bytes:
+    """The first bytes of a file, opened as by `open_regular` but at less cost."""
+    descriptor = os.open(path, _READING)
+    try:
+        return os.read(descriptor, size)
+    finally:
+        os.close(descriptor)
+
+
 def open_regular(path: str | Path) -> BinaryIO:
     """Open for reading without following a last link, or hanging on a pipe."""
-    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", buffering=0)
+    return open(os.open(path, _READING), "rb", buffering=0)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from math import inf
 
 import trio
+from trio.lowlevel import checkpoint
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.steps import Step
@@ -32,10 +33,9 @@ log = logging.getLogger(__name__)
 
 _UNICAST_FRAME_BYTES = 32 << 10
 _UNICAST_WINDOW_BYTES = 12 << 20
-# A turn of the event loop costs as much as a burst, so send a few; more where no rate is being
-# found, since the finder would take them for a queue.
-_SLEEP_SECONDS, _CAPPED_SLEEP_SECONDS = 0.003, 0.007
+_SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
 _CROWD, _BREATH_PER_PEER = 24, 1e-4  # A look at a crowd is dear, so its reports gather first.
+_CHECK_SECONDS, _JOINING_CHECK_SECONDS = 0.25, 0.1  # Between looks at the clients.
 _TCP_OVERHEAD = 1.05
 
 
@@ -115,8 +115,10 @@ class Link:
         ):
             self._switch(session, MULTICAST)
         self._wake.notify()
-        if report.done or was_stalled:
+        if was_stalled or (report.done and session.route.transport == UNICAST):
             self.changed.notify()
+        elif report.done:
+            self._offer_room()
 
     def quiet(self) -> set[str]:
         return {peer.name for peer in self.sender.quiet(trio.current_time())}
@@ -180,24 +182,27 @@ class Link:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._supervise)
             rested_at = 0.0
-            sleep = _CAPPED_SLEEP_SECONDS if self._capped else _SLEEP_SECONDS
             while True:
                 burst = self.sender.poll(trio.current_time())
                 if burst is None:
+                    self._offer_room()
                     await self._wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
                     await self.breathe()
                     continue
                 now = trio.current_time()
-                if burst.at > now + sleep or now > rested_at + sleep:
-                    await trio.sleep_until(burst.at)
+                if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
+                    await (trio.sleep_until(burst.at) if burst.at > now else checkpoint())
                     rested_at = trio.current_time()
-                    if self._refused is not None and self.has_room(None, self._refused):
-                        self._refused = None
-                        self.changed.notify()
+                    self._offer_room()
                 self.sender.on_send(trio.current_time())
                 await self._socket.send(burst.datagrams)
                 if self._socket.error and now > self._opened_at + 2:
                     self._reopen(now)
+
+    def _offer_room(self) -> None:
+        if self._refused is not None and self.has_room(None, self._refused):
+            self._refused = None
+            self.changed.notify()
 
     def _reopen(self, now: float) -> None:
         """A modem's interface comes back as a new one, perhaps with a new address."""
@@ -213,8 +218,9 @@ class Link:
                 session.end(Refused("the server has a new address", "busy"))
 
     async def _supervise(self) -> None:
+        joining = False
         while True:
-            await trio.sleep(0.1)
+            await trio.sleep(_JOINING_CHECK_SECONDS if joining else _CHECK_SECONDS)
             for peer, verdict in self.sender.verdicts(trio.current_time()):
                 session = self._sessions[peer.name]
                 if session.route.transport == UNICAST:
@@ -225,7 +231,8 @@ class Link:
                     session.route.stalled = True
                 else:
                     self._switch(session, UNICAST, verdict)
-            if any(s.route.peer and not s.route.transport for s in self._sessions.values()):
+            routes = (session.route for session in self._sessions.values())
+            if joining := any(route.peer and not route.transport for route in routes):
                 self.sender.call_all()
                 self._wake.notify()
 

@@ -22,7 +22,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.shares import MissingPiecesError, Share, covers
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.database import Database
-from codedcast_host.files import lock_folder, open_regular, read_record, write_record
+from codedcast_host.files import lock_folder, read_part, read_record, write_record
 from codedcast_protocol.control.comparing import Kind
 from codedcast_protocol.control.messages import KEY_LENGTH, SHARE, Holdings
 
@@ -168,8 +168,7 @@ class Store:
                 rows = self._small.read("SELECT data FROM shares WHERE digest = ?", digest)
                 data = rows[0][0] if rows else None
             else:
-                with open_regular(self._path(digest, held)) as stream:
-                    data = os.read(stream.fileno(), held.size + 1)
+                data = read_part(self._path(digest, held), held.size + 1)
         except OSError as error:
             if error.errno in _SHORTAGES:
                 return None

@@ -8,18 +8,20 @@ transmissions end to end. So a slot reads only the first bytes of each, as many 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from math import gcd
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Array, tables
+from ..arrays import Array, Table, tables
 from ..shares import Cache, SlotShare
 from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix
 
 _BATCH_BYTES = 1 << 17  # Work in runs that stay in the processor's cache.
 _LONG_RUN_BYTES = 512
+_IN_PLACE_BYTES = 4096  # A call for each run of such pieces costs less than copying them thrice.
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,9 @@ class ArrayStep:
             pieces = matrices[0] if len(lane) == 1 else np.hstack(matrices)
             rows, transmissions = tables(array).wanted(slot)
             window = _window(payload, widths[slot], unit)
+            if widths[slot] >= _IN_PLACE_BYTES:
+                _xor_runs(payload, offsets.take(transmissions) * unit, pieces, rows)
+                continue
             for batch in _batches(len(rows), widths[slot]):
                 starts = offsets.take(transmissions[batch])
                 mixed = window[starts]
@@ -92,13 +97,16 @@ class ArrayStep:
     def _known(self, role: int, width: int, cache: Cache) -> Bytes:
         """The cached rows of every lane that `role` meets, cut or padded to its width."""
         array, share = self.array, SlotShare(self.array, role)
-        known = np.zeros((array.slots, array.cached, width), np.uint8)
+        known = np.empty((array.slots, array.cached, width), np.uint8)
         for slot in range(array.slots):
             if slot == role or array.meets(role, slot):
+                end = 0
                 for stripe, start, end in self._columns(slot):
                     if start < width:
                         held = as_matrix(cache(stripe, share), array.cached, end - start)
                         known[slot, :, start:end] = held[:, : width - start]
+                if end < width:
+                    known[slot, :, end:] = 0
         return known
 
     def _columns(self, slot: int) -> Iterator[tuple[Stripe, int, int]]:
@@ -124,6 +132,18 @@ def _offsets(array: Array, widths: tuple[int, ...]) -> tuple[Ints, int]:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets, unit
+
+
+def _xor_runs(payload: Bytes, starts: Ints, pieces: Bytes, rows: Table) -> None:
+    """In place, and at once for rows that are neighbours both in the lane and in the payload."""
+    width, flat = pieces.shape[1], pieces.reshape(-1)
+    apart = (starts[1:] - starts[:-1] != width) | (rows[1:] - rows[:-1] != 1)
+    edges = [0, *(apart.nonzero()[0] + 1).tolist(), len(rows)]
+    targets, sources = starts.tolist(), rows.tolist()
+    for first, stop in pairwise(edges):
+        target, source, size = targets[first], sources[first] * width, (stop - first) * width
+        run = payload[target : target + size]
+        run ^= flat[source : source + size]
 
 
 def _window(payload: Bytes, width: int, unit: int) -> NDArray[Any]:

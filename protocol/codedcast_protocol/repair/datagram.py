@@ -6,17 +6,16 @@ symbol (16). Its first 12 bytes are the nonce, which the sequence number never l
 
 import struct
 from collections.abc import Sequence
-from functools import lru_cache
-from itertools import pairwise, starmap
+from itertools import pairwise
 from operator import add, itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from codedcast_coding.erasure import SYMBOL_ALIGNMENT
-from codedcast_coding.stripes import Bytes, Data, Ints
+from codedcast_coding.stripes import Bytes, Data
 
 from .blocks import MAX_SYMBOL_BYTES
 
@@ -86,33 +85,23 @@ class Seal:
                 runs.append(Run(sequence, back >> 16, back & 0xFFFF, train[start:end]))
         return runs
 
-    def genuine(self, datagram: Bytes) -> bool:
+    def open(self, datagram: Bytes) -> bytes | None:
+        """Its symbol, if it is genuine."""
         data = datagram.tobytes()
-        return self._open((_NONCE(data), data[_HEADER.size :], data[: _HEADER.size])) is not None
-
-    def open(self, run: Run, rows: Ints | None = None) -> dict[int, bytes]:
-        """The symbols of the run's genuine datagrams, or of those in these rows, by number."""
-        if rows is None:
-            rows = np.arange(len(run.datagrams))
-        train = run.datagrams if len(rows) == len(run.datagrams) else run.datagrams[rows]
-        numbers, parts = (rows + run.number).tolist(), train.view(_parts(train.shape[1]))
-        arguments: list[Any] = parts.reshape(-1).tolist()
         try:
-            return dict(zip(numbers, starmap(self._cipher.decrypt, arguments), strict=True))
-        except InvalidTag:
-            symbols = zip(numbers, map(self._open, arguments), strict=True)
-            return {number: symbol for number, symbol in symbols if symbol is not None}
-
-    def _open(self, parts: tuple[bytes, bytes, bytes]) -> bytes | None:
-        try:
-            return self._cipher.decrypt(*parts)
+            return self._cipher.decrypt(_NONCE(data), data[_HEADER.size :], data[: _HEADER.size])
         except InvalidTag:
             return None
 
-
-@lru_cache(maxsize=16)
-def _parts(length: int) -> np.dtype[np.void]:
-    """A datagram as the cipher's arguments."""
-    sizes = _NONCE_BYTES, length - _HEADER.size, _HEADER.size
-    names, offsets = ["nonce", "sealed", "header"], [0, _HEADER.size, 0]
-    return np.dtype({"names": names, "formats": [f"V{n}" for n in sizes], "offsets": offsets})
+    def open_into(self, train: Train, rows: list[int], out: memoryview) -> list[int]:
+        """Write the symbols of these rows to their places in `out`. Returns the forged rows."""
+        decrypt, length, forged = self._cipher.decrypt_into, train.shape[1], []
+        data, size, head = train.reshape(-1).data, length - SEAL_BYTES, _HEADER.size
+        for row in rows:
+            start, place = row * length, row * size
+            header, sealed = data[start : start + head], data[start + head : start + length]
+            try:
+                decrypt(header[:_NONCE_BYTES], sealed, header, out[place : place + size])
+            except InvalidTag:
+                forged.append(row)
+        return forged

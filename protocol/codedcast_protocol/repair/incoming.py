@@ -4,8 +4,6 @@ A client reads only its own transmissions of a coded step: a third of it, under 
 Opening datagrams is most of a client's work, so the others stay sealed unless repair needs them.
 """
 
-from itertools import repeat
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,19 +14,16 @@ from .datagram import SEAL_BYTES, Run, Seal
 
 class Incoming:
     def __init__(
-        self, seal: Seal, size: int, symbol_size: int, wanted: NDArray[np.bool_] | None
+        self, seal: Seal, out: memoryview, symbol_size: int, wanted: NDArray[np.bool_] | None
     ) -> None:
-        """`wanted` says which source symbols will be read; None means all."""
-        self._seal, self._size, self._symbol_size = seal, size, symbol_size
-        self._source = -(-size // symbol_size)
+        """`wanted` says which source symbols of `out` will be read; None means all."""
+        self._seal, self._out, self.symbol_size = seal, out, symbol_size
+        self._source = -(-len(out) // symbol_size)
         self._wanted = wanted
-        self._symbols: dict[int, bytes] = {}
-        self._runs: list[Run] = []  # Those with sealed datagrams, whose numbers are these bits:
-        self._sealed = 0
-
-    @property
-    def held(self) -> int:
-        return len(self._symbols) + self._sealed.bit_count()
+        self._missing = np.ones(self._source, bool)
+        self._sealed: list[Run] = []  # These have symbols that count as held, unopened.
+        self._repair: dict[int, bytes] = {}
+        self.held = 0
 
     @property
     def lacking(self) -> int:
@@ -36,38 +31,54 @@ class Incoming:
 
     def add(self, run: Run) -> int:
         """Returns how many of the run's symbols are new."""
-        before, (count, length) = self.held, run.datagrams.shape
-        if length > self._symbol_size + SEAL_BYTES:
-            return 0
-        if self._wanted is None or run.number + count > self._source:
+        before, sources = self.held, max(self._source - run.number, 0)
+        if sources:
+            self._add_source(run._replace(datagrams=run.datagrams[:sources]))
+        if sources < len(run.datagrams) and run.datagrams.shape[1] == self.symbol_size + SEAL_BYTES:
             self._open_all()
-            self._symbols.update(self._seal.open(run))
-        else:
-            wanted = self._wanted[run.number : run.number + count]
-            unread = int.from_bytes(np.packbits(~wanted, bitorder="little").data, "little")
-            if unread << run.number & ~self._sealed:
-                self._sealed |= unread << run.number
-                self._runs.append(run)
-            if unread.bit_count() < count:
-                self._symbols.update(self._seal.open(run, wanted.nonzero()[0]))
+            for number, datagram in enumerate(run.datagrams[sources:], run.number + sources):
+                if number not in self._repair and (symbol := self._seal.open(datagram)):
+                    self._repair[number] = symbol
+                    self.held += 1
         return max(self.held - before, 0)
 
-    def assemble(self) -> list[bytes] | None:
-        """The block's bytes in parts, with zeros where nothing is read; None until it is whole."""
+    def complete(self) -> bool:
+        """Whether all that is wanted of the block is now in its place."""
         if self.held < self._source:
-            return None
-        numbers = range(self._source)
-        if not self._sealed and max(self._symbols) >= self._source:
-            data = erasure.recover(self._symbols.items(), self._source, self._symbol_size)
-            return None if data is None else [data[: self._size]]
-        parts = list(map(self._symbols.get, numbers, repeat(bytes(self._symbol_size))))
-        parts[-1] = parts[-1][: self._size - (self._source - 1) * self._symbol_size]
-        return parts
+            return False
+        if not self._missing.any():
+            return True
+        out, size = self._out, self.symbol_size
+        numbers = (~self._missing).nonzero()[0].tolist()
+        symbols = [(n, bytes(out[n * size : (n + 1) * size])) for n in numbers]
+        data = erasure.recover([*symbols, *self._repair.items()], self._source, size)
+        if data is not None:
+            out[:] = data[: len(out)]
+        return data is not None
+
+    def _add_source(self, run: Run) -> None:
+        (count, length), start = run.datagrams.shape, run.number * self.symbol_size
+        out = self._out[start : start + count * self.symbol_size]
+        if len(out) != count * (length - SEAL_BYTES) or length - SEAL_BYTES > self.symbol_size:
+            return
+        if count > 1 and length - SEAL_BYTES < self.symbol_size:
+            return
+        missing = self._missing[run.number : run.number + count]
+        fresh = int(np.count_nonzero(missing))
+        rows = missing if self._wanted is None else missing & self._wanted[run.number :][:count]
+        opened = rows.nonzero()[0].tolist()
+        if len(opened) < fresh:
+            self._sealed.append(run)
+        missing[:] = False
+        if forged := self._seal.open_into(run.datagrams, opened, out):
+            missing[forged] = True
+        self.held += fresh - len(forged)
 
     def _open_all(self) -> None:
         """Repair needs every symbol to be genuine, so from here on none stays sealed."""
         if self._wanted is not None:
-            for run in self._runs:
-                rows = ~self._wanted[run.number : run.number + len(run.datagrams)]
-                self._symbols.update(self._seal.open(run, rows.nonzero()[0]))
-        self._wanted, self._runs, self._sealed = None, [], 0
+            self.held -= int(np.count_nonzero(~self._missing & ~self._wanted))
+            self._missing |= ~self._wanted
+            self._wanted = None
+            while self._sealed:
+                self._add_source(self._sealed.pop())

@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass
+
+import numpy as np
 
 from codedcast_coding.stripes import Ints
 
@@ -33,8 +34,8 @@ class Report:
 @dataclass
 class _Step:
     number: int
+    payload: memoryview
     pending: int = 0
-    blocks: dict[int, list[bytes]] = field(default_factory=dict)
 
 
 class _Recent:
@@ -66,7 +67,7 @@ class Receiver:
         self._sequence, self._heard_at = 0, now
         self._complete: list[int] = []
         self._done: list[int] = []
-        self.payloads: deque[tuple[int, bytes]] = deque()  # Whole ones, by step.
+        self.payloads: deque[tuple[int, memoryview]] = deque()  # Whole ones, by step.
         self.heard = self.dropped = 0
         self.report_due = False
 
@@ -74,22 +75,27 @@ class Receiver:
     def busy(self) -> bool:
         return bool(self._busy)
 
+    @property
+    def expected(self) -> int:
+        """Bytes that are announced and have yet to come."""
+        return sum(block.lacking * block.symbol_size for _, block in self._blocks.values())
+
     def silence(self, now: float) -> float:
         return now - self._heard_at
 
     def expect(self, extent: Extent, spans: tuple[Ints, int] | None = None) -> None:
         """A step is announced. `spans` are the only runs of it that will be read, if not all."""
-        step = _Step(extent.first_block)
+        step = _Step(extent.first_block, np.empty(extent.size, np.uint8).data)
         self._busy.add(step.number)
         self._announced = step.number
         wanted, size = None if spans is None else extent.symbols_in(*spans), extent.symbol_size
         for number, span in extent.blocks():
             own = None if wanted is None else wanted[span.start // size : -(-span.stop // size)]
-            self._blocks[number] = step, Incoming(self._seal, span.stop - span.start, size, own)
+            self._blocks[number] = step, Incoming(self._seal, step.payload[span], size, own)
             self._last_block = number
             step.pending += 1
         if not step.pending:
-            self.payloads.append((step.number, b""))
+            self.payloads.append((step.number, step.payload))
         early, self._early = (
             self._early,
             deque(r for r in self._early if r.block > self._last_block),
@@ -107,7 +113,7 @@ class Receiver:
         self.dropped += sum(map(len, trains)) - heard
         # The highest sequence number decides what counts as lost, so it must be genuine.
         for run in sorted(runs, key=_last, reverse=True):
-            if _last(run) > self._sequence and self._seal.genuine(run.datagrams[-1]):
+            if _last(run) > self._sequence and self._seal.open(run.datagrams[-1]) is not None:
                 self.report_due |= not self._sequence or self.silence(now) > _SILENCE_SECONDS
                 self._sequence, self._heard_at = _last(run), now
 
@@ -136,11 +142,11 @@ class Receiver:
         if run.block in self._blocks:
             step, block = self._blocks[run.block]
             fresh = block.add(run)
-            if fresh and (parts := block.assemble()) is not None:
-                self._complete_block(step, run.block, parts)
+            if fresh and block.complete():
+                self._complete_block(step, run.block)
             return fresh
         late = run.sequence <= self._sequence and PROBE_BLOCK < run.block <= self._last_block
-        if late or not self._seal.genuine(run.datagrams[0]):
+        if late or self._seal.open(run.datagrams[0]) is None:
             return 0
         if not (fresh := self._others.add(run)):
             return 0
@@ -153,14 +159,12 @@ class Receiver:
                 self._early_bytes -= _weight(self._early.popleft())
         return fresh
 
-    def _complete_block(self, step: _Step, number: int, parts: list[bytes]) -> None:
+    def _complete_block(self, step: _Step, number: int) -> None:
         del self._blocks[number]
         self._complete.append(number)
-        step.blocks[number] = parts
         step.pending -= 1
         if not step.pending:
-            ordered = chain.from_iterable(parts for _, parts in sorted(step.blocks.items()))
-            self.payloads.append((step.number, b"".join(ordered)))
+            self.payloads.append((step.number, step.payload))
 
 
 def _last(run: Run) -> int:

@@ -23,8 +23,9 @@ from .probing import Prober
 from .receiver import Report
 from .stragglers import DEAF, Stragglers
 
-MAX_BURST_BYTES, MAX_BURST_DATAGRAMS = 65_000, 64  # What one segmented send may hold.
-BURST_SECONDS = 0.004  # Short enough not to pass for a queue.
+BURST_SECONDS = 0.004  # Short enough for the rate finder not to take it for a queue.
+_CAPPED_BURST_SECONDS = 0.01  # At a fixed rate, it only has to fit in the link's buffer.
+_BURST_BYTES, _BURSTS_PER_BUFFER = 65_000, 12  # A burst is larger only if buffers are large.
 _RETAINED_BYTES = 40 << 20
 _RETAINED_STEPS = 256
 _BACKLOG_BYTES, _BACKLOG_SECONDS = 100_000, 0.1  # Enough to send while the next step is encoded.
@@ -161,8 +162,10 @@ class Sender:
         if self._prober.due(step.pending, self.pacer.rate, now):
             return self._probe(now)
         room = min(peer.limit for peer in step.pending - quiet) - arrived
-        size = min(self.pacer.rate * BURST_SECONDS, room, MAX_BURST_BYTES)
-        most = min(max(1, int(size // (block.symbol_size + self._overhead))), MAX_BURST_DATAGRAMS)
+        largest = max(_BURST_BYTES, min(p.buffer for p in step.pending) / _BURSTS_PER_BUFFER)
+        seconds = BURST_SECONDS if self._finder else _CAPPED_BURST_SECONDS
+        size = min(self.pacer.rate * seconds, room, largest)
+        most = max(1, int(size // (block.symbol_size + self._overhead)))
         number = block.sent
         symbols = block.take(most, self._history.sequence + 1)
         block.taken_at = now

@@ -68,7 +68,7 @@ class Stragglers:
         elapsed, self._checked_at = min(now - self._checked_at, _LONGEST_TICK), now
         guilty = awaited if self._few(awaited) else ()
         allowed = _BLAME_SECONDS + _BLAME_PER_PEER * len(self._peers)
-        for peer in self._peers:
+        for peer in [peer for peer in self._peers if peer.blame or peer in guilty]:
             change = _BLAME_RISE if peer in guilty else -_BLAME_FALL
             peer.blame = max(0.0, peer.blame + elapsed * change)
             if peer.blame > allowed + _ANSWER_TRIPS * peer.base_round_trip:

@@ -1,8 +1,9 @@
 """Frames over a TLS stream, for trio."""
 
 import socket
+import ssl
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from typing import TypeVar
 
 import trio
@@ -14,6 +15,7 @@ from codedcast_host.text import describe
 from ..control.codec import Codec, FrameReader
 from ..limits import MAX_FRAME_BYTES, SILENCE_SECONDS
 from .address import Address
+from .tls import Tls
 
 T = TypeVar("T")
 
@@ -36,15 +38,33 @@ class ConnectionLostError(CodedcastError):
 class Connection:
     """`send` never waits, so that a frozen peer cannot hold up whoever writes to it."""
 
-    def __init__(self, stream: trio.SSLStream[trio.SocketStream]) -> None:
-        self.stream = stream
+    def __init__(self, stream: trio.SocketStream, context: ssl.SSLContext) -> None:
+        self._tls = Tls(stream, context)
         for option, value in _TCP_OPTIONS:
             with suppress(OSError):
-                stream.transport_stream.setsockopt(socket.IPPROTO_TCP, option, int(value))
+                stream.setsockopt(socket.IPPROTO_TCP, option, int(value))
         self._frames = FrameReader()
         self._outbox: deque[bytes] = deque()
         self._unsent = 0
         self._changed = Signal()
+        self._heard_at, self._watched = trio.current_time(), False
+
+    async def shake_hands(self) -> bytes | None:
+        """This comes first. Returns the peer's certificate."""
+        try:
+            return await self._tls.shake_hands()
+        except OSError as error:
+            raise ConnectionLostError(describe(error)) from None
+
+    async def watch(self) -> None:
+        """Raises once the peer is silent. That spares `receive` a timer for each message."""
+        self._heard_at, self._watched = trio.current_time(), True
+        try:
+            while (left := self._heard_at + SILENCE_SECONDS - trio.current_time()) > 0:
+                await trio.sleep(left)
+        finally:
+            self._watched = False
+        raise ConnectionLostError(f"silent for {SILENCE_SECONDS:g} s")
 
     async def receive(
         self, codec: Codec[T], limit: int = MAX_FRAME_BYTES, patience: float = SILENCE_SECONDS
@@ -52,14 +72,15 @@ class Connection:
         await trio.lowlevel.checkpoint_if_cancelled()
         while (body := self._frames.next(limit)) is None:
             try:
-                with trio.fail_after(patience):
-                    data = await self.stream.receive_some(_SLICE_BYTES)
+                with nullcontext() if self._watched else trio.fail_after(patience):
+                    data = await self._tls.receive()
             except trio.TooSlowError:
                 raise ConnectionLostError(f"silent for {patience:g} s") from None
-            except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
-                raise ConnectionLostError(_cause(error)) from None
+            except OSError as error:
+                raise ConnectionLostError(describe(error)) from None
             if not data:
                 raise ConnectionLostError("the connection was closed")
+            self._heard_at = trio.current_time()
             self._frames.feed(data)
         return codec.loads(body)
 
@@ -79,9 +100,9 @@ class Connection:
                 if self._unsent > _MAX_UNSENT_BYTES:
                     raise ConnectionLostError("the peer does not read what it is sent")
                 try:
-                    await self.stream.send_all(data[start : start + _SLICE_BYTES])
-                except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
-                    raise ConnectionLostError(_cause(error)) from None
+                    await self._tls.send(data[start : start + _SLICE_BYTES])
+                except OSError as error:
+                    raise ConnectionLostError(describe(error)) from None
             self._unsent -= len(data)
             self._changed.notify()
 
@@ -93,7 +114,7 @@ class Connection:
         """Let the peer read our last frame: closing on unread data would reset the connection."""
         with trio.move_on_after(2), suppress(trio.BrokenResourceError, trio.ClosedResourceError):
             await self.flush()
-            while await self.stream.transport_stream.receive_some():
+            while await self._tls.stream.receive_some():
                 pass
 
 
@@ -105,10 +126,3 @@ async def listen(address: Address, what: str, resources: ExitStack) -> list[trio
     for listener in listeners:
         resources.callback(listener.socket.close)
     return listeners
-
-
-def _cause(error: Exception) -> str:
-    cause = error.__cause__
-    while cause is not None and not isinstance(cause, OSError):
-        cause = cause.__cause__
-    return describe(cause) if cause else "the connection broke"

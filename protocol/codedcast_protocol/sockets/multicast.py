@@ -28,7 +28,8 @@ _SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 42, 46
 
 RECEIVE_BUFFER_BYTES = 4 << 20
-_DRAIN_DATAGRAMS = 512
+_SEND_BYTES, _SEND_DATAGRAMS = 62_000, 64  # For one segmented send: under 64 KiB on the wire.
+_DRAIN_DATAGRAMS = 1024
 _NO_OFFLOAD = {errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT}
 
 
@@ -80,8 +81,10 @@ class GroupSender:
 
     async def send(self, datagrams: list[bytes]) -> None:
         """A failure, such as a link that is down, is loss like any other: repair makes it good."""
+        most = min(_SEND_DATAGRAMS, _SEND_BYTES // (len(datagrams[0]) or 1))
         try:
-            await self._send_batch(datagrams)
+            for start in range(0, len(datagrams), most):
+                await self._send_batch(datagrams[start : start + most])
         except OSError as error:
             if self.error != describe(error):
                 log.warning("cannot send multicast: %s", describe(error))
@@ -148,9 +151,14 @@ class GroupReceiver:
         self._reader = BatchReader(sock)
 
     async def receive(self) -> tuple[list[Train], float]:
-        """The datagrams that are waiting, and when, by trio's clock, the last of them arrived."""
-        await trio.lowlevel.wait_readable(self._socket)
+        """The datagrams that are waiting, and when, by trio's clock, the last of them arrived.
+
+        If any are waiting, other tasks get no turn.
+        """
         trains, more = self._reader.read()
+        while not trains:
+            await trio.lowlevel.wait_readable(self._socket)
+            trains, more = self._reader.read()
         while more and sum(map(len, trains)) < _DRAIN_DATAGRAMS:
             batch, more = self._reader.read()
             trains += batch

@@ -67,7 +67,7 @@ class BatchReader:
             raise error
         lengths, segments = self._lengths[:count], self._segments[:count]
         # Handling a megabyte at a time lets reports go out while the rest is still arriving.
-        more, self._most = count == self._most, _MESSAGES if lengths.max() < 10_000 else 12
+        more, self._most = count == self._most, _MESSAGES if lengths.max() < 10_000 else 24
         if not segments.any():
             ends = [*((lengths[1:] != lengths[:-1]).nonzero()[0] + 1).tolist(), count]
             spans = pairwise([0, *ends])

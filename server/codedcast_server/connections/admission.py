@@ -2,7 +2,6 @@
 
 import ipaddress
 import logging
-import ssl
 from collections import Counter
 
 import trio
@@ -26,7 +25,7 @@ from .command import serve_command
 
 log = logging.getLogger(__name__)
 
-_GONE = (ConnectionLostError, trio.TooSlowError, trio.BrokenResourceError, ssl.SSLError)
+_GONE = (ConnectionLostError, trio.TooSlowError)
 
 
 class Admission:
@@ -42,13 +41,11 @@ class Admission:
             host, own = stream.socket.getpeername()[0], stream.socket.getsockname()[0]
         except OSError:
             return
-        context = self._server.credentials.context
-        connection = Connection(
-            trio.SSLStream(stream, context, server_side=True, https_compatible=True)
-        )
+        connection = Connection(stream, self._server.credentials.context)
         with trio.move_on_after(GREETING_SECONDS) as stranger:
             self._make_room(stranger, host)
             try:
+                await connection.shake_hands()
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(connection.write_forever)
                     local = host == own or ipaddress.ip_address(host).is_loopback

@@ -80,6 +80,7 @@ class _Handler:
     async def run(self) -> None:
         session = self._session
         self._nursery.start_soon(self._show_life)
+        self._nursery.start_soon(session.connection.watch)
         while True:
             message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
             session.heard_at = trio.current_time()

@@ -25,6 +25,7 @@ from ..session import Session
 from .steps import Delivery
 
 _OPEN_FETCHES = 64  # For each client; each is an open file there.
+_POLL_SECONDS = 0.25  # For clients that come and go.
 _TRIES = 5  # For a file that changes while it is being sent.
 
 
@@ -82,7 +83,7 @@ class Rounds:
                 for name, errand in errands.items():
                     self._advance(name, errand, tally, command.wait)
                 if any(errand.queued or errand.open for errand in errands.values()):
-                    await self._changed.wait(0.1)
+                    await self._changed.wait(_POLL_SECONDS)
         finally:
             for errand in errands.values():
                 if errand.session and errand.open:

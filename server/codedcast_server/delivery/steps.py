@@ -29,6 +29,7 @@ from .lineup import Lineup
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1  # Held wants fall due by the clock.
+_IDLE_SECONDS = 0.5
 _ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the first.
 _CHANGED = "the file changed while it was being sent"
 
@@ -121,6 +122,8 @@ class Delivery:
 
     def pause(self) -> float:
         """How long a pump may sleep if nothing else happens."""
+        if not (self._round or any(each.scheduler.waiting for each in self._lineups.values())):
+            return _IDLE_SECONDS
         left = (self._lineup(None).gathering.until or 0) - trio.current_time()
         return left if 0 < left < _POLL_SECONDS else _POLL_SECONDS
 
