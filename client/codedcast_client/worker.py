@@ -30,9 +30,13 @@ class Worker:
             await self._write(lambda: self._fill(step, payload))
             return
         stripes = step.stripes(announce.role)
-        if not any(map(self._downloads.wants, stripes)):
+        if not (announce.keeps or any(map(self._downloads.wants, stripes))):
             return
         decoded = await trio.to_thread.run_sync(self._decode, step, announce.role, payload)
+        if announce.keeps:  # Before a reader has them, so that its next request finds them.
+            await self._write(
+                lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
+            )
         self.send_news()  # First, so that the server stops coding with what was damaged.
         self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
         for stripe, data in decoded.items():
@@ -77,6 +81,10 @@ class Worker:
                 return good
         log.warning("a decoded stripe does not match its digest; asking for it plain")
         return good
+
+    def _keep(self, keeps: dict[Stripe, Share], decoded: dict[Stripe, Data]) -> None:
+        self._store.drop(stripe.digest for stripe in keeps)  # What is not stored counts as lost.
+        self._store.put((s, k, k.cut(s, decoded[s])) for s, k in keeps.items() if s in decoded)
 
     def _fill(self, fill: Fill, payload: Data) -> None:
         rest = memoryview(payload)

@@ -9,7 +9,19 @@ import typer
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.text import describe, printable
 
-from .commands import client, demo, get, members, place, plan, round, serve, simulate, status
+from .commands import (
+    client,
+    demo,
+    get,
+    members,
+    place,
+    plan,
+    replay,
+    round,
+    serve,
+    simulate,
+    status,
+)
 
 app = typer.Typer(
     name="codedcast",
@@ -24,6 +36,7 @@ for command in (
     demo.demo,
     plan.plan,
     simulate.simulate,
+    replay.replay,
     serve.serve,
     client.client,
     status.status,

@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import textwrap
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 from codedcast_host.text import printable
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import Progress, Reporter
+
+_LINE_SECONDS = 5
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -56,10 +59,18 @@ def saving(payload: int, hpf: int) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Reporter]:
-    """A bar that appears with the first progress, on a terminal only."""
+def progress_bar(*, lines: bool = False) -> Iterator[Reporter]:
+    """A bar that appears with the first progress. Off a terminal: nothing, or a few `lines`."""
     if not sys.stderr.isatty():
-        yield lambda progress: None
+        told_at = time.monotonic()
+
+        def tell(progress: Progress) -> None:
+            nonlocal told_at
+            if lines and time.monotonic() > told_at + _LINE_SECONDS:
+                told_at = time.monotonic()
+                note(progress.task + f": {progress.done / (progress.total or 1):.0%}")
+
+        yield tell
         return
     from rich import progress as bars
     from rich.console import Console

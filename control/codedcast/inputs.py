@@ -1,10 +1,14 @@
 """From the options of `plan` and `simulate`, and users' popularity files, to a scenario."""
 
-import io
 import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import BinaryIO
 
 import numpy as np
 
@@ -22,23 +26,48 @@ from .display import note
 
 DEFAULT_FILE_BYTES = 8 << 20
 _NO_CACHE = np.zeros(1, np.int64)
+_Given = popularity.Counts | str
 
 
-def load_counts(name: str, encoding: str | None) -> popularity.Counts:
+def load_popularity(names: Sequence[str], encoding: str | None) -> _Given:
+    """The sum of tables and logs, or the name of one law."""
+    if laws := [name for name in names if name == "learned" or popularity.is_law(name)]:
+        if len(names) > 1:
+            raise InputError(f"--popularity {laws[0]} cannot be added to another")
+        return laws[0]
+    total = popularity.Counts()
+    hint = "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
+    for name in names:
+        with _opened(name, "popularity file", hint) as stream:
+            counts = popularity.read_counts(stream, encoding)
+        for remark in counts.notes:
+            note(f"{name}: {remark}")
+        for path, count in counts.counts.items():
+            total.add(path, count, counts.sizes.get(path))
+    return total
+
+
+def load_trace(name: str, encoding: str | None) -> popularity.Trace:
+    with _opened(name, "trace", "a trace is an access log or a table") as stream:
+        return popularity.read_trace(stream, encoding)
+
+
+@contextmanager
+def _opened(name: str, what: str, hint: str) -> Iterator[BinaryIO]:
+    """Seekable, even if it is a pipe or `-`, which is standard input."""
     try:
-        with open(name, "rb") as stream:
-            source = stream if stream.seekable() else io.BytesIO(stream.read())
-            counts = popularity.read_counts(source, encoding)
+        with open(0 if name == "-" else name, "rb", closefd=name != "-") as stream:
+            if stream.seekable():
+                yield stream
+            else:
+                with TemporaryFile() as copy:
+                    shutil.copyfileobj(stream, copy)
+                    copy.seek(0)
+                    yield copy
     except OSError as error:
-        raise InputError(
-            f"cannot read the popularity file {name}: {describe(error)}; "
-            "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
-        ) from None
+        raise InputError(f"cannot read the {what} {name}: {describe(error)}; {hint}") from None
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    for remark in counts.notes:
-        note(f"{name}: {remark}")
-    return counts
 
 
 def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
@@ -51,7 +80,7 @@ def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
 class Setting:
     """The options that `plan` and `simulate` share."""
 
-    popularity: str
+    popularity: Sequence[str]
     clients: int | None
     files: int | None
     library: Path | None
@@ -67,15 +96,16 @@ class Setting:
     def scenario(self) -> Scenario:
         if self.files is not None and not 1 <= self.files <= MAX_FILES:
             raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {self.files}")
-        if self.popularity == "learned":
+        given = load_popularity(self.popularity, self.encoding)
+        if given == "learned":
             raise InputError("only a server learns popularity; try: place --popularity learned")
-        scenario = self._library() if self.library else self._ranked_model()
+        scenario = self._library(given) if self.library else self._ranked_model(given)
         if not (scenario.popularity * scenario.sizes).any():
             raise InputError("every file that is asked for is empty")
         rate = None if self.rate is None else parse_rate(self.rate)
         return replace(scenario, caches=self._caches(scenario.sizes), rate=rate)
 
-    def _library(self) -> Scenario:
+    def _library(self, given: _Given) -> Scenario:
         assert self.library is not None
         if self.files or self.file_size or self.size_sigma:
             raise InputError(
@@ -85,27 +115,24 @@ class Setting:
         if not (sizes := {path: stamp[0] for path, stamp in folder.walk()}):
             raise InputError(f"the library {self.library} has no files")
         titles = Titles(sizes, folder.read)
-        if popularity.is_law(self.popularity):
-            ranking = titles.by_law(self.popularity)
+        if isinstance(given, str):
+            ranking = titles.by_law(given)
         else:
-            ranking, unmatched = titles.by_counts(
-                load_counts(self.popularity, self.encoding).counts
-            )
+            ranking, unmatched = titles.by_counts(given.counts)
             report_unmatched(len(unmatched), unmatched)
         return ranking.by_unit(_NO_CACHE, self.active, self.batch)
 
-    def _ranked_model(self) -> Scenario:
-        weights, sizes = self._model()
+    def _ranked_model(self, given: _Given) -> Scenario:
+        weights, sizes = self._model(given)
         order = np.argsort(-weights, kind="stable")[: self.files]
         chances = popularity.normalise(weights[order])
         return Scenario(chances, sizes[order], _NO_CACHE, self.active, self.batch)
 
-    def _model(self) -> tuple[Floats, Ints]:
-        if popularity.is_law(self.popularity):
+    def _model(self, table: _Given) -> tuple[Floats, Ints]:
+        if isinstance(table, str):
             if self.files is None:
-                raise InputError(f"--popularity {self.popularity} needs --files or --library")
-            return popularity.law(self.popularity, self.files), self._sizes(self.files)
-        table = load_counts(self.popularity, self.encoding)
+                raise InputError(f"--popularity {table} needs --files or --library")
+            return popularity.law(table, self.files), self._sizes(self.files)
         names = list(table.counts)
         unnamed = max((self.files or 0) - len(names), 0)
         weights, _ = popularity.match(table.counts, names + [f"\0{n}" for n in range(unnamed)])
@@ -127,25 +154,30 @@ class Setting:
         return np.maximum(size * spread / float(spread.mean()), 1).round().astype(np.int64)
 
     def _caches(self, sizes: Ints) -> Ints:
-        if self.clients is not None and not 1 <= self.clients <= MAX_PLANNED_CLIENTS:
-            raise InputError(
-                f"--clients must be from 1 to {MAX_PLANNED_CLIENTS:,}, not {self.clients}"
-            )
-        if self.cache_files is not None and self.cache_size is None:
-            if not (isfinite(self.cache_files) and self.cache_files >= 0):
-                raise InputError(f"--cache-files must be zero or more, not {self.cache_files:g}")
-            caches = [int(min(self.cache_files * int(sizes.sum()) / len(sizes), 1 << 61))]
-        elif self.cache_size is not None and self.cache_files is None:
-            caches = [size for item in self.cache_size.split(",") for size in _repeated(item)]
-        else:
+        if (self.cache_files is None) == (self.cache_size is None):
             raise InputError("give the cache either as --cache-files or as --cache-size")
-        if len(caches) == 1:
-            if self.clients is None:
-                raise InputError("give the number of --clients")
-            return np.full(self.clients, caches[0], np.int64)
-        if self.clients not in (None, len(caches)):
-            raise InputError(f"--cache-size lists {len(caches)} caches for {self.clients} clients")
-        return np.array(caches, np.int64)
+        if self.cache_files is None:
+            return cache_sizes(self.cache_size or "", self.clients)
+        if not (isfinite(self.cache_files) and self.cache_files >= 0):
+            raise InputError(f"--cache-files must be zero or more, not {self.cache_files:g}")
+        size = int(min(self.cache_files * int(sizes.sum()) / len(sizes), 1 << 61))
+        return _for_clients([size], self.clients)
+
+
+def cache_sizes(text: str, clients: int | None) -> Ints:
+    return _for_clients([size for item in text.split(",") for size in _repeated(item)], clients)
+
+
+def _for_clients(caches: list[int], clients: int | None) -> Ints:
+    if clients is not None and not 1 <= clients <= MAX_PLANNED_CLIENTS:
+        raise InputError(f"--clients must be from 1 to {MAX_PLANNED_CLIENTS:,}, not {clients}")
+    if len(caches) == 1:
+        if clients is None:
+            raise InputError("give the number of --clients")
+        return np.full(clients, caches[0], np.int64)
+    if clients not in (None, len(caches)):
+        raise InputError(f"--cache-size lists {len(caches)} caches for {clients} clients")
+    return np.array(caches, np.int64)
 
 
 def _repeated(item: str) -> list[int]:

@@ -10,18 +10,18 @@ class Player:
         self.length, self._opened_at = length, now
         self.loaded = self.stalled = 0.0
         self.start_up: float | None = None
-        self._origin = now  # When the film's start would have been played.
+        self.origin = now  # When the film's start would have been played.
 
     def on_loaded(self, seconds: float, now: float) -> None:
         if self.start_up is not None:
-            late = max(now - self._origin - self.loaded, 0)
-            self.stalled, self._origin = self.stalled + late, self._origin + late
+            late = max(now - self.origin - self.loaded, 0)
+            self.stalled, self.origin = self.stalled + late, self.origin + late
         self.loaded += seconds
         if self.start_up is None and self.loaded >= min(START_SECONDS, self.length):
-            self.start_up, self._origin = now - self._opened_at, now
+            self.start_up, self.origin = now - self._opened_at, now
 
     def rest(self, now: float) -> float:
         """For how long it has no need of more."""
         if self.start_up is None:
             return 0.0
-        return max(self._origin + self.loaded - KEEP_SECONDS - now, 0)
+        return max(self.origin + self.loaded - KEEP_SECONDS - now, 0)

@@ -16,19 +16,26 @@ from .forecast import RATES, forecast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _POINTS = 12
 
 
-def draw(path: Path, scenario: Scenario, factor: float, report: Reporter) -> None:
+def new_figure(path: Path, width: float) -> "Figure":
+    """One that can be saved to `path`."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise CodedcastError("--plot needs matplotlib: pip install matplotlib") from None
-    figure = Figure(figsize=(13, 4.8), layout="constrained")
+    figure = Figure(figsize=(width, 4.8), layout="constrained")
     kinds = figure.canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in kinds or not path.parent.is_dir():
         raise InputError(f"cannot plot to {path}: name a .png, .svg or .pdf in an existing folder")
+    return figure
+
+
+def draw(path: Path, scenario: Scenario, factor: float, report: Reporter) -> None:
+    figure = new_figure(path, 13)
     left, right = figure.subplots(1, 2)
     _popularity(left, scenario, factor)
     _loads(right, scenario, factor, report)

@@ -37,9 +37,9 @@ def parse_rate(text: str) -> float:
     return float(bits / 8)
 
 
-def parse_seconds(text: str) -> float:
+def parse_seconds(text: str, *, zero: bool = False) -> float:
     seconds = float(_parse(text, _SECONDS, "a time like 90s, 12h or 7d"))
-    if not seconds:
+    if not (seconds or zero):
         raise InputError("the time must be more than zero")
     return seconds
 
@@ -57,3 +57,11 @@ def format_size(size: float) -> str:
             break
         size /= 1024
     return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+
+
+def format_rate(bits: float) -> str:
+    for unit in ("bit/s", "kbit/s", "Mbit/s", "Gbit/s"):
+        if bits < 1000 or unit == "Gbit/s":
+            break
+        bits /= 1000
+    return f"{bits:,.1f} {unit}"

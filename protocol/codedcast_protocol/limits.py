@@ -6,8 +6,8 @@ from codedcast_coding.errors import InputError
 
 PROTOCOL_VERSION = 1
 # Within a version, each level adds kinds of message. Neither end sends what is above the other's.
-FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL = 1, 2, 3
-LEVEL = SUMS_LEVEL
+FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL = 1, 2, 3, 4
+LEVEL = KEEPING_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 

@@ -18,6 +18,7 @@ from .link import Link
 from .placement.coordinator import Placement
 from .placement.demand import Demand
 from .placement.filling import Filling
+from .placement.keeping import Keeping
 from .placement.planner import Planner
 from .registry import Registry
 from .route import UNICAST
@@ -43,7 +44,7 @@ class Settings:
 
 class Components:
     def __init__(self, settings: Settings, resources: ExitStack) -> None:
-        state = settings.state
+        self.state = state = settings.state
         self.sessions: dict[str, Session] = {}
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
@@ -53,10 +54,11 @@ class Components:
         self.demand = resources.enter_context(closing(Demand(state, settings.half_life)))
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
-        self.placement = Placement(state, self.library, self.link)
+        self.placement = Placement(state, self.library, self.registry, self.link)
+        self.keeping = Keeping(self.placement, self.link, self.sessions)
         self.filling = Filling(self.placement, self.library, self.link)
         self.delivery = Delivery(
-            self.library, self.link, self.placement, self.sessions, settings.window
+            self.library, self.link, self.placement, self.keeping, self.sessions, settings.window
         )
         shared = self.library, self.registry, self.demand, self.placement
         self.planner = Planner(state, *shared, self.link, self.sessions)

@@ -3,13 +3,14 @@
 import logging
 import secrets
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 
 import trio
 from trio.lowlevel import checkpoint
 
 from codedcast_coding.errors import CodedcastError
+from codedcast_coding.shares import Share
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data
 from codedcast_host.tasks import Signal
@@ -47,6 +48,7 @@ class Shipment:
     announcements: Mapping[Session, tuple[Step | Fill, int]]
     due: float  # The earliest is sent first.
     tallies: list[Tally]
+    keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
 
 
 class Link:
@@ -153,8 +155,8 @@ class Link:
             due=shipment.due,
             tallies=shipment.tallies,
         )
-        for each, (step, role) in shipment.announcements.items():
-            self._charge(each.send(Announce(extent, step, role)), shipment)
+        for each in audience:
+            self._announce(shipment, extent, each)
         self._wake.notify()
 
     def explain(self, session: Session) -> str:
@@ -267,7 +269,7 @@ class Link:
         payload, epoch = memoryview(shipment.payload), session.route.epoch
         extent = Extent(self.sender.reserve_step(), len(payload), 0)
         session.route.unicast_steps[extent.first_block] = len(payload)
-        self._charge(session.send(Announce(extent, *shipment.announcements[session])), shipment)
+        self._announce(shipment, extent, session)
         size = _UNICAST_FRAME_BYTES
         if self._capped:  # It takes turns with the group's bursts, so a turn must be as long.
             size = min(size, max(int(self.sender.pacer.rate * BURST_SECONDS), 1400))
@@ -277,6 +279,11 @@ class Link:
             await session.connection.flush()
             if session.route.epoch != epoch:
                 return
+
+    def _announce(self, shipment: Shipment, extent: Extent, session: Session) -> None:
+        step, role = shipment.announcements[session]
+        announce = Announce(extent, step, role, shipment.keeps.get(session, ()))
+        self._charge(session.send(announce), shipment)
 
     def _charge(self, size: int, shipment: Shipment) -> float:
         """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""

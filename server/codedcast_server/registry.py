@@ -2,6 +2,8 @@
 
 import hashlib
 import hmac
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
@@ -23,6 +25,7 @@ class Enrolment:
     identity: str  # A hash of its store's secret.
     cache_size: int
     number: int | None = None  # Its place among the plan's members: it gives the slot or seed.
+    adapted: bool = False  # Traffic has changed its cache since the last placement.
 
 
 class Registry:
@@ -63,17 +66,31 @@ class Registry:
             raise CodedcastError(f"no client is called {name!r}")
         self._save()
 
-    def reseat(self, plan: Plan, previous: Plan | None) -> None:
-        """Number a new plan's members. Under the same array, move only those who double up."""
-        members = sum(plan.admits(client.cache_size) for client in self.clients.values())
-        room = max([members, *(a.slots for a in plan.layouts if not isinstance(a, Scatter))])
-        same = previous is not None and previous.layouts == plan.layouts
-        for client in self.clients.values():
-            if not (same and plan.admits(client.cache_size) and (client.number or 0) < room):
-                client.number = None
-        for name in sorted(self.clients):
-            self._seat(self.clients[name], plan)
+    def seats(self, plan: Plan, previous: Plan | None) -> dict[str, int]:
+        """Numbers for a new plan's members. Under the same array, only those who double up move."""
+        members = sorted(name for name, c in self.clients.items() if plan.admits(c.cache_size))
+        room = max([len(members), *(a.slots for a in plan.layouts if not isinstance(a, Scatter))])
+        seats = {}
+        if previous is not None and previous.layouts == plan.layouts:
+            numbers = {name: self.clients[name].number for name in members}
+            seats = {name: n for name, n in numbers.items() if n is not None and n < room}
+        taken = set(seats.values())
+        free = (number for number in count() if number not in taken)
+        return {name: seats[name] if name in seats else next(free) for name in members}
+
+    def reseat(self, plan: Plan, previous: Plan | None, *, afresh: bool) -> None:
+        """`afresh` if the caches are now to be as the plan says."""
+        seats = self.seats(plan, previous)
+        for name, client in self.clients.items():
+            client.number, client.adapted = seats.get(name), client.adapted and not afresh
         self._save()
+
+    def mark_adapted(self, clients: Iterable[Enrolment]) -> None:
+        if fresh := [client for client in clients if not client.adapted]:
+            for client in fresh:
+                client.adapted = True
+            with suppress(OSError):  # At worst, a restart brings the caches back to the plan.
+                self._save()
 
     def _seat(self, client: Enrolment, plan: Plan | None) -> None:
         if plan is None or not plan.admits(client.cache_size):

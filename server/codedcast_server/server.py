@@ -16,7 +16,7 @@ from .connections.admission import Admission
 from .library.folder import Folder
 from .library.index import Progress
 from .status import monitor
-from .timers import replace_daily, save_demand
+from .timers import replace_daily, save_demand, save_memory, save_memory_regularly
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +38,13 @@ async def run_server(
         server = Components(settings, resources)
         await trio.to_thread.run_sync(server.library.scan, progress, abandon_on_cancel=True)
         await server.placement.resume()
+        resources.callback(save_memory, server)
         async with trio.open_nursery() as nursery:
             for task in (server.link.run, server.watcher.run, server.placement.run, server.pump):
                 nursery.start_soon(task)
+            nursery.start_soon(server.planner.follow_crowd)
             nursery.start_soon(save_demand, server)
+            nursery.start_soon(save_memory_regularly, server)
             if settings.replace_at is not None:
                 nursery.start_soon(replace_daily, server, settings.replace_at)
             if monitors:

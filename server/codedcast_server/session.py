@@ -18,6 +18,7 @@ class Session:
     connection: Connection
     local: bool  # Whether it is on the server's own host.
     heard_at: float
+    level: int
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     farewell: Refused | None = None
     route: Route = field(default_factory=Route)

@@ -21,13 +21,18 @@ def status(server: Components) -> Status:
     warning = ORPHANED if targets and targets.orphaned else ""
     if not server.library.folder.present():
         warning = "The library is empty or unmounted."
+    placed, crowd = targets and targets.saved.placed, server.placement.crowd
+    plan = targets.saved.description if targets else ""
     return Status(
+        added_files=server.placement.added_files,
+        busy_clients=crowd.busy if crowd.measured else 0,
+        pins=targets.saved.pins if targets else (),
         warning=warning,
         library=str(server.library.folder.root),
         files=len(server.library.entries),
         library_bytes=server.library.total_bytes,
-        scheme=targets.plan.scheme if targets else None,
-        plan=targets.saved.description if targets else "Nothing is placed yet.",
+        scheme=targets.plan.scheme if targets and placed else None,
+        plan=plan if placed else f"Nothing is placed yet. {plan}".strip(),
         clients=tuple(
             _client(server, client) for _, client in sorted(server.registry.clients.items())
         ),

@@ -37,7 +37,9 @@ def ranked(plan, sizes):
     strides = np.array([plan.stripe_bytes(rank) for rank in range(len(sizes))])
     count = int((-(-sizes // strides)).sum())
     keys, stripes = np.split(np.arange(len(sizes) + count, dtype=np.uint32), [len(sizes)])
-    return Ranked(plan, Files(sizes, strides, np.full(len(sizes), 9), keys, stripes))
+    return Ranked(
+        plan, Files(sizes, strides, np.full(len(sizes), 9), keys, stripes, keys + len(keys))
+    )
 
 
 LAYOUTS = [WHOLE, None, Subset(4, 1), Grid(10, 6), Scatter(0, 1 << 22, 64)]

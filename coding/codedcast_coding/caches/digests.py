@@ -53,6 +53,14 @@ class DigestTable:
             number = self._found[digest] = found
         return number
 
+    def with_heads(self, heads: Heads) -> Ints:
+        """Their numbers, or -1."""
+        self._index(np.append(self._sorted, np.fromiter(self._recent.values(), np.uint32)))
+        if not len(self._sorted):
+            return np.full(len(heads), -1, np.int64)
+        numbers = self._sorted.take(self._heads.searchsorted(heads), mode="clip")
+        return np.where(self.heads(numbers) == heads, numbers, np.int64(-1))
+
     def add(self, digests: bytes) -> Numbers:
         """The numbers of digests that are laid end to end. New ones are given one."""
         rows, recent = rows_of(digests), self._recent

@@ -5,7 +5,7 @@ All work here is for each file, or on whole bitmaps, and caches of one size shar
 
 from bisect import bisect_right
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..stripes import Ints
 from . import bookkeeping
 from .stock import Numbers, as_bitmap
 
+_REMEMBERED_FILES = 8192
+
 
 @dataclass(frozen=True, eq=False)
 class Files:
@@ -27,22 +29,44 @@ class Files:
     path_lengths: Ints
     keys: Numbers  # Those of their manifests.
     stripes: Numbers  # Of them all, file after file.
+    names: Numbers  # These stay the same when a file's content or rank changes.
 
     @cached_property
     def firsts(self) -> Ints:
         """Where each file's stripes begin, and then where the last ends."""
         return running(-(-self.sizes // self.strides))
 
+    def file(self, rank: int) -> "File":
+        size, stride, first = int(self.sizes[rank]), int(self.strides[rank]), self.firsts[rank]
+        stripes = self.stripes[first : self.firsts[rank + 1]].tolist()
+        record = bookkeeping.manifest_overhead(int(self.path_lengths[rank]), len(stripes))
+        last, rest = (stripes[-1], size - stride * (len(stripes) - 1)) if stripes else (-1, 0)
+        name, key = int(self.names[rank]), int(self.keys[rank])
+        return File(rank, name, key, BitMap(stripes), stride, last, rest, record)
+
     def part(self, start: int, stop: int) -> "Files":
         span, stripes = slice(start, stop), self.stripes[self.firsts[start] : self.firsts[stop]]
-        return Files(
-            self.sizes[span], self.strides[span], self.path_lengths[span], self.keys[span], stripes
-        )
+        measures = self.sizes[span], self.strides[span], self.path_lengths[span]
+        return Files(*measures, self.keys[span], stripes, self.names[span])
 
     @staticmethod
     def join(parts: "list[Files]") -> "Files":
-        names = "sizes", "strides", "path_lengths", "keys", "stripes"
+        names = "sizes", "strides", "path_lengths", "keys", "stripes", "names"
         return Files(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+class File(NamedTuple):
+    rank: int
+    name: int
+    key: int
+    stripes: BitMap
+    stride: int
+    last: int  # The stripe that may be shorter.
+    last_size: int
+    manifest_bytes: int
+
+    def size_of(self, number: int) -> int:
+        return self.last_size if number == self.last else self.stride
 
 
 class Wishes(NamedTuple):
@@ -79,11 +103,12 @@ class Ranked:
         self.plan, self.files = plan, files
         self._allotter = Allotter(plan, files.sizes)
         self._stripes, self._keys = _Leading(files.stripes), _Leading(files.keys)
+        self.file = lru_cache(_REMEMBERED_FILES)(files.file)
         self._footprints: dict[Whole | Layout, Ints] = {}
         self._by_size: dict[int, tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]] = {}
 
     def places(self, numbers: Numbers) -> Ints:
-        """Where stripes come in `files.stripes`, or manifests by rank; -1 if they are not there."""
+        """Where stripes come in `files.stripes`, or keys and names by rank; else -1."""
         return self._places.take(numbers, mode="clip").astype(np.int64)
 
     def locate(self, number: int) -> tuple[int, int] | None:
@@ -93,6 +118,30 @@ class Ranked:
             return None
         rank = int(firsts.searchsorted(place, "right")) - 1
         return rank, place - int(firsts[rank])
+
+    def named(self, name: int) -> File | None:
+        rank = int(self._places[min(name, len(self._places) - 1)])
+        return self.file(rank) if rank >= 0 and self.files.path_lengths[rank] else None
+
+    def measure(self, numbers: Numbers) -> tuple[Ints, Ints]:
+        """The ranks of the files of stripes that are in the library, and the stripes' sizes."""
+        files, places = self.files, self.places(numbers)
+        ranks = files.firsts.searchsorted(places, "right") - 1
+        strides = files.strides[ranks]
+        offsets = (places - files.firsts[ranks]) * strides
+        return ranks, np.minimum(strides, files.sizes[ranks] - offsets)
+
+    @cached_property
+    def stripes(self) -> BitMap:
+        return self.leading(len(self.files.sizes))
+
+    def leading(self, files: int) -> BitMap:
+        """The stripes of the first files."""
+        return self._stripes.span(0, int(self.files.firsts[files]))
+
+    @cached_property
+    def keys(self) -> BitMap:
+        return self._keys.span(0, len(self.files.keys)) - self._gone
 
     def start(self, rank: int) -> int:
         """How many bytes the more popular files have."""
@@ -111,9 +160,9 @@ class Ranked:
     @cached_property
     def _places(self) -> Ints:
         files = self.files
-        most = max(int(files.stripes.max(initial=0)), int(files.keys.max(initial=0)))
-        places = np.full(most + 2, -1, np.int32)
-        for numbers in (files.keys, files.stripes):
+        kinds = files.names, files.keys, files.stripes
+        places = np.full(max(int(each.max(initial=0)) for each in kinds) + 2, -1, np.int32)
+        for numbers in kinds:
             places[numbers[::-1]] = np.arange(len(numbers), dtype=np.int32)[::-1]
         return places  # type: ignore[return-value]
 

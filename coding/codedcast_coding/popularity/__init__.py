@@ -4,8 +4,8 @@ import gzip
 import io
 import unicodedata
 import zlib
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from math import isfinite
 from typing import BinaryIO
 
@@ -14,20 +14,24 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..stripes import Floats
-from .access_log import looks_like_log, read_log, url_path
+from .access_log import looks_like_log, read_log, read_log_trace, url_path
 from .counts import Counts
 from .table import read_table
 from .text import decoded_lines
+from .trace import Trace, read_trace_table
 
 __all__ = [
     "Counts",
+    "Trace",
     "identify",
     "is_law",
     "law",
     "match",
     "normalise",
     "read_counts",
+    "read_trace",
     "smooth",
+    "spell_as",
     "zipf",
 ]
 
@@ -66,17 +70,33 @@ def law(name: str, files: int) -> Floats:
 
 def read_counts(stream: BinaryIO, encoding: str | None = None) -> Counts:
     """Read a table or an access log, gzipped or not, from a seekable stream."""
+    with _opened(stream, encoding) as (head, lines, notes):
+        counts = read_log(lines) if looks_like_log(head) else read_table(list(lines))
+    normalise(list(counts.counts.values()))
+    counts.notes[:0] = notes
+    return counts
+
+
+def read_trace(stream: BinaryIO, encoding: str | None = None) -> Trace:
+    with _opened(stream, encoding) as (head, lines, notes):
+        trace = read_log_trace(lines) if looks_like_log(head) else read_trace_table(lines)
+    if not any(trace.sizes):
+        raise InputError("no request has a size, so there is nothing to replay")
+    trace.notes[:0] = notes
+    return trace
+
+
+@contextmanager
+def _opened(
+    stream: BinaryIO, encoding: str | None
+) -> Iterator[tuple[list[str], Iterator[str], list[str]]]:
     try:
         zipped = stream.read(2) == b"\x1f\x8b"
         stream.seek(0)
         source: io.BufferedIOBase | BinaryIO = gzip.GzipFile(fileobj=stream) if zipped else stream
-        head, lines, notes = decoded_lines(source, encoding)
-        counts = read_log(lines) if looks_like_log(head) else read_table(list(lines))
+        yield decoded_lines(source, encoding)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"the gzip data is damaged ({error})") from None
-    normalise(list(counts.counts.values()))
-    counts.notes[:0] = notes
-    return counts
 
 
 def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, list[str]]:
@@ -111,6 +131,15 @@ def identify(
             return identify(below, paths, depth + 1)
     examples = f", such as {unmatched[0]!r}, is a library file, such as {paths[0]!r}"
     raise InputError(f"none of the {len(counts):,} names{examples if unmatched else ' match'}")
+
+
+def spell_as(names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
+    """For each of `names` that is among `others` in some spelling, the one that it is."""
+    others = list(others)
+    index = {form: other for other in others for form in _spellings(other)}
+    index.update(zip(others, others, strict=True))
+    found = ((n, next((index[f] for f in _spellings(n) if f in index), None)) for n in names)
+    return {name: other for name, other in found if other is not None}
 
 
 def smooth(counts: Sequence[float | None]) -> Floats:

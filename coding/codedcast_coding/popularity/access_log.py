@@ -1,14 +1,18 @@
 """Count requests in a web server's access log, in common or combined format."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from ..errors import InputError
 from .counts import Counts
+from .times import parse_time
+from .trace import Trace
 
 _ENTRY = re.compile(
-    r'\[[^\[\]]{6,40}\]\s+"(?P<method>[A-Z]{3,10}) +(?P<target>\S.*?)(?: +HTTP/[\w.]+)? *"'
+    r"\[(?P<time>[^\[\]]{6,40})\]"
+    r'\s+"(?P<method>[A-Z]{3,10}) +(?P<target>\S.*?)(?: +HTTP/[\w.]+)? *"'
     r"\s+(?P<status>\d{3})\s+(?P<size>\d{1,18}|-)(?!\S)"
 )
 _ORIGIN = re.compile(r"^https?://[^/]*")
@@ -25,10 +29,19 @@ def looks_like_log(lines: list[str]) -> bool:
     return any(_ENTRY.search(line[:_MAX_LINE]) for line in lines)
 
 
-def read_log(lines: Iterable[str]) -> Counts:
-    """Count the GETs that were answered with a file (200, 206) or from a cache (304)."""
-    counts = Counts()
-    broken = first_broken = ignored = 0
+class Hit(NamedTuple):
+    """A GET that was answered with a file (200, 206) or from a cache (304)."""
+
+    line: int
+    time: str
+    client: str
+    name: str
+    status: int
+    size: int  # 0 if the log does not say.
+
+
+def hits(lines: Iterable[str], notes: list[str]) -> Iterator[Hit]:
+    broken = first_broken = ignored = found = 0
     for number, line in enumerate(lines, 1):
         entry = _ENTRY.search(line[:_MAX_LINE])
         if entry is None:
@@ -37,13 +50,33 @@ def read_log(lines: Iterable[str]) -> Counts:
         elif entry["method"] != "GET" or entry["status"] not in ("200", "206", "304"):
             ignored += 1
         else:
+            found += 1
             name = url_path(_ESCAPE.sub(r"%\1", entry["target"]))
-            sent = entry["status"] != "304" and entry["size"] not in ("-", "0")
-            counts.add(name, 1, int(entry["size"]) if sent else None)
-    if not counts.counts:
+            size = 0 if entry["status"] == "304" or entry["size"] == "-" else int(entry["size"])
+            client = line[: entry.start()].partition(" ")[0]
+            yield Hit(number, entry["time"], client, name, int(entry["status"]), size)
+    if not found:
         raise InputError("the log has no successful GET request")
     if broken:
-        counts.notes.append(f"skipped {broken:,} broken lines, the first at line {first_broken}")
+        notes.append(f"skipped {broken:,} broken lines, the first at line {first_broken}")
     if ignored:
-        counts.notes.append(f"left out {ignored:,} requests that were not successful GETs")
+        notes.append(f"left out {ignored:,} requests that were not successful GETs")
+
+
+def read_log(lines: Iterable[str]) -> Counts:
+    counts = Counts()
+    for hit in hits(lines, counts.notes):
+        counts.add(hit.name, 1, hit.size or None)
     return counts
+
+
+def read_log_trace(lines: Iterable[str]) -> Trace:
+    """Each reply with a body is a download of its file."""
+    trace = Trace()
+    for hit in hits(lines, trace.notes):
+        try:
+            if hit.status != 304:
+                trace.add(parse_time(hit.time)[0], hit.client, hit.name, hit.size)
+        except InputError as error:
+            raise InputError(f"line {hit.line}: {error}") from None
+    return trace

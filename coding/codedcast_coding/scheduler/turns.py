@@ -151,6 +151,14 @@ class Scheduler(Generic[Note]):
                 offers.append((rank, served, coded, Turn(family, urgency, due)))
         return min(offers, key=lambda offer: offer[:3])[3] if offers else None
 
+    def wake_at(self, outlook: Outlook) -> float:
+        """When the next held want is held no longer."""
+        times = [inf]
+        for family, queues in self._families():
+            lead = _lead_at(family, outlook) - outlook.now
+            times += [w.due - lead for q in queues if (w := q.first(Urgency.HELD, ()))]
+        return min(times)
+
     def serve(self, turn: Turn, outlook: Outlook) -> list[Dispatch[Note]]:
         backlog, family = self._backlog, turn.family
         if isinstance(family, str):

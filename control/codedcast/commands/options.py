@@ -25,7 +25,7 @@ TokenFile = Annotated[
 Wait = Annotated[float, option("How long to wait for an absent client.", "SECONDS", min=0, max=1e6)]
 Scheme = Annotated[str, option(SCHEME_HELP, "NAME")]
 Popularity = Annotated[
-    str, option("uniform, zipf:ALPHA, a table of name and count, or an access log.", "P")
+    list[str], option("uniform, zipf:ALPHA, or tables and access logs, which add up.", "P")
 ]
 Encoding = Annotated[str | None, option("The popularity file's, if the guess is wrong.", "NAME")]
 Active = Annotated[float, option("The share of the clients that ask at once.", "SHARE")]

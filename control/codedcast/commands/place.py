@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from codedcast_coding.errors import CodedcastError, InputError
 
-from .options import Active, Batch, Encoding, Json, Scheme, Server, TokenFile, Wait, option
+from .options import Batch, Encoding, Json, Scheme, Server, TokenFile, Wait, option
 
 if TYPE_CHECKING:
     from codedcast_protocol.control.admin import PlaceResult
@@ -13,9 +13,15 @@ if TYPE_CHECKING:
 def place(
     scheme: Scheme = "auto",
     popularity: Annotated[
-        str, option("uniform, zipf:ALPHA, learned, a table or an access log.", "P")
-    ] = "uniform",
-    active: Active = 1.0,
+        list[str] | None,
+        option(
+            "uniform (the default), zipf:ALPHA, learned; or tables and logs, which add up.", "P"
+        ),
+    ] = None,
+    active: Annotated[
+        float | None,
+        option("The share of the clients that ask at once. Default: as measured, or 1.", "SHARE"),
+    ] = None,
     batch: Batch = 1,
     dry_run: Annotated[bool, option("Only show the plan.", None, "--dry-run")] = False,
     min_gain: Annotated[
@@ -36,23 +42,28 @@ def place(
     check: Annotated[
         bool, option("Have every client read its whole cache first.", None, "--check/--no-check")
     ] = True,
+    pin: Annotated[
+        list[str] | None, option("Hold a file or folder whole everywhere. Repeatable.", "PATH")
+    ] = None,
+    unpin: Annotated[list[str] | None, option("End a pin. Repeatable.", "PATH")] = None,
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
-    from codedcast_coding.popularity import is_law
     from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
 
     from ..display import note, print_json, progress_bar
-    from ..inputs import load_counts, report_unmatched
+    from ..inputs import load_popularity, report_unmatched
     from ..remote import Remote
 
-    if not isfinite(active + wait + (min_gain or 0)):
+    if not isfinite((active or 0) + wait + (min_gain or 0)):
         raise InputError("--active, --wait and --min-gain take ordinary numbers")
-    counts = None
-    if not (popularity == "learned" or is_law(popularity)):
-        counts = tuple(load_counts(popularity, encoding).counts.items())
+    names = popularity or ["uniform"]
+    given = load_popularity(names, encoding)
+    counts = None if isinstance(given, str) else tuple(given.counts.items())
     if min_gain is None:
-        min_gain = MIN_GAIN if popularity == "learned" else 0
-    command = Place(scheme, popularity, counts, active, batch, dry_run, min_gain, wait, check)
+        min_gain = MIN_GAIN if given == "learned" else 0
+    share, pins = 1 if active is None else active, (tuple(pin or ()), tuple(unpin or ()))
+    choices = dry_run, min_gain, wait, check, active is None
+    command = Place(scheme, names[0], counts, share, batch, *choices, *pins)
     with progress_bar() as report:
         try:
             result = Remote(server, token_file).call(command, PlaceResult, report)
@@ -62,6 +73,8 @@ def place(
     report_unmatched(result.unmatched, result.unmatched_names)
     if result.offline:
         note(f"Offline, and filled when they return: {', '.join(result.offline)}")
+    if result.warning:
+        note(f"Warning: {result.warning}")
     if json:
         print_json(asdict(result))
     else:
@@ -83,8 +96,15 @@ def _print(result: "PlaceResult", *, dry_run: bool) -> None:
         f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "
         f"HPF: {result.predicted_hpf_rate:.2f}.",
     )
+    source = "as measured" if result.measured else "as given or assumed"
+    show(f"It is made for {result.active:.0%} of the clients asking at once, {source}.")
+    if result.pinned_files:
+        show(f"{result.pinned_files:,} pinned files come first, whole at every site.")
     if dry_run:
-        cost = format_size(result.predicted_placement_bytes)
-        show(f"Nothing was changed. Filling empty caches would send about {cost}.")
+        show(
+            f"Nothing was changed. From the present caches, placement would send about "
+            f"{format_size(result.predicted_bytes)}; from empty ones, "
+            f"{format_size(result.predicted_placement_bytes)}."
+        )
     else:
         show(f"Placement sent {format_size(result.wire_bytes)} in {result.seconds:.1f} s.")

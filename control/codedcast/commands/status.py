@@ -121,6 +121,7 @@ def _render(now: "Status") -> list[str]:
     head = [
         f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}",
         f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
+        *_traffic(now),
         *([f"Warning: {now.warning}"] if now.warning else []),
         "",
     ]
@@ -135,3 +136,19 @@ def _render(now: "Status") -> list[str]:
     ]
     clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
     return [*head, *clients, *foot]
+
+
+def _traffic(now: "Status") -> list[str]:
+    lines = []
+    if now.pins:
+        lines.append(f"Pinned: {', '.join(pin or '/' for pin in now.pins)}")
+    if now.added_files:
+        since = "the last placement" if now.scheme else "the server started"
+        follows = now.scheme in (None, "auto")
+        how = "kept as they are read" if follows else "cached where there is spare room"
+        lines.append(
+            f"Files added since {since}: {now.added_files:,}. They are taken in, and {how}."
+        )
+    if now.busy_clients:
+        lines.append(f"Clients busy at once: {now.busy_clients:.1f}, as measured.")
+    return lines

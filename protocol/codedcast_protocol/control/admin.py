@@ -41,6 +41,9 @@ class Place:
     min_gain: float = 0.0
     wait: float = 30.0
     check: bool = True  # Have the clients read all that they hold.
+    measure: bool = False  # Go by the measured crowd, if there is one, in place of `active`.
+    pin: tuple[str, ...] = ()
+    unpin: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,9 @@ class Status:
     placement_wire_bytes: int
     refused_connections: int
     warning: str = ""
+    added_files: int = 0  # Since the last placement, or else since the server's start.
+    busy_clients: float = 0.0  # At once, as measured. 0 until there has been enough traffic.
+    pins: tuple[str, ...] = ()
 
     @property
     def saved_bytes(self) -> int:
@@ -124,6 +130,12 @@ class PlaceResult:
     seconds: float = 0.0
     offline: tuple[str, ...] = ()  # These are filled when they return.
     errors: tuple[str, ...] = ()
+    active: float = 1.0  # What the plan was made for.
+    batch: int = 1
+    measured: bool = False
+    predicted_bytes: int = 0  # To get from the present caches to the plan.
+    warning: str = ""
+    pinned_files: int = 0
 
 
 @dataclass(frozen=True)

@@ -221,6 +221,7 @@ class Announce:
     extent: Extent
     step: PlainStep | ArrayStep | RandomStep | Fill
     role: int = 0
+    keeps: tuple[tuple[int, Share], ...] = ()  # To store, by place among the role's stripes.
 
     def __post_init__(self) -> None:
         step = self.step
@@ -228,6 +229,10 @@ class Announce:
             raise ValueError("the role has no lane in the step")
         if isinstance(step, RandomStep) and self.role >= len(step.requests):
             raise ValueError("the role has no request in the step")
+        if self.keeps:
+            stripes = [] if isinstance(step, Fill) else step.stripes(self.role)
+            if max(place for place, _ in self.keeps) >= len(stripes):
+                raise ValueError("the role has no such stripe to keep")
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ async def serve_client(server: Components, connection: Connection, *, local: boo
     server.registry.verify(join)
     await _make_way(server, join.name)
     client = server.registry.enrol(join, server.placement.plan)
-    session = server.sessions[join.name] = Session(client, connection, local, trio.current_time())
+    session = Session(client, connection, local, trio.current_time(), join.level)
+    server.sessions[join.name] = session
     server.placement.attach(session)
     log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
     try:
@@ -147,6 +148,7 @@ class _Handler:
             return
         if lookup.counted:
             self._server.demand.record(entry.path, time.time())
+            self._server.delivery.on_request(self._session, entry)
         manifest = self._server.placement.manifest(entry)
         known = manifest.key == lookup.known
         self._session.send(messages.Found(lookup.number, None if known else manifest))

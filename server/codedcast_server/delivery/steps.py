@@ -19,9 +19,10 @@ from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
 from codedcast_protocol.repair.outgoing import Tally
 
-from ..library.index import ChangedError, Library, Source
+from ..library.index import ChangedError, Entry, Library, Source
 from ..link import Link, Shipment
 from ..placement.coordinator import Placement
+from ..placement.keeping import Keeping
 from ..route import MULTICAST
 from ..session import Session
 from .lineup import Lineup
@@ -59,11 +60,12 @@ class Delivery:
         library: Library,
         link: Link,
         placement: Placement,
+        keeping: Keeping,
         sessions: Mapping[str, Session],
         window: float,
     ) -> None:
         self._library, self._link, self._placement = library, link, placement
-        self._sessions, self._window = sessions, window
+        self._keeping, self._sessions, self._window = keeping, sessions, window
         self.total = Tally()
         self.hpf_bytes = 0  # What HPF caches would have been sent for the same wants.
         self._lineups: dict[Session | None, Lineup[_Note]] = {}
@@ -81,6 +83,11 @@ class Delivery:
     def finish(self, fetch: int) -> None:
         self._fetches.pop(fetch, None)
         self._link.changed.notify()
+
+    def on_request(self, session: Session, entry: Entry) -> None:
+        """HPF would have been sent what this cache has kept beyond it."""
+        kept, start = self._keeping.on_request(session, entry), self._placement.start(entry.path)
+        self.hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
@@ -102,6 +109,8 @@ class Delivery:
             epoch, tally = session.route.epoch, fetch.tally if fetch else None
             sources = (entry.source(index, want.stripe_bytes) for index in want.indices)
             notes = [_Note(session, epoch, source, tally) for source in sources]
+            if not want.fetch:
+                self._keeping.on_want(session, entry, want)
             if fetch and not want.plain and session.route.transport == MULTICAST:
                 self._join_round(want, notes)
             else:
@@ -144,7 +153,7 @@ class Delivery:
             dispatch, due = dispatches.popleft()
             if any(want.note.live for want in dispatch.wants):
                 try:
-                    return self._shipment(dispatch, due, *await self._encode(dispatch))
+                    return self._shipment(lineup, dispatch, due, *await self._encode(dispatch))
                 except ChangedError as error:
                     self._give_up(error, dispatch, lineup)
         return None
@@ -197,7 +206,12 @@ class Delivery:
         return await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
 
     def _shipment(
-        self, dispatch: Dispatch[_Note], due: float, step: Step, payload: Data
+        self,
+        lineup: Lineup[_Note],
+        dispatch: Dispatch[_Note],
+        due: float,
+        step: Step,
+        payload: Data,
     ) -> Shipment:
         notes = [want.note for want in dispatch.wants if want.note.live]
         self.hpf_bytes += hpf_bytes(
@@ -211,7 +225,12 @@ class Delivery:
         )
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
-        return Shipment(payload, told, due, list(tallies))
+        keeps = {}
+        if read := [(w, w.note.source) for w in dispatch.wants if w.note.live and not w.note.tally]:
+            group, waiting = lineup is self._lineups.get(None), lineup.scheduler.waiting
+            keeps = self._keeping.on_step(step, dispatch.roles, read, waiting, group=group)
+            told = dict.fromkeys(keeps, (step, 0)) | told
+        return Shipment(payload, told, due, list(tallies), keeps)
 
     def _give_up(
         self, error: ChangedError, dispatch: Dispatch[_Note], lineup: Lineup[_Note]

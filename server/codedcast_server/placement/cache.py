@@ -1,4 +1,4 @@
-"""What the server knows of one client's cache. Only placement changes it."""
+"""What the server knows of one client's cache. Only this package changes it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -35,6 +35,7 @@ class Cache:
     missing: Stock = field(default_factory=Stock)
     front: BitMap = field(default_factory=BitMap)  # The most popular of those.
     filling: BitMap = field(default_factory=BitMap)  # On their way, or being cut down.
+    passing: BitMap = field(default_factory=BitMap)  # Those of them that traffic is changing.
     audits: int = 0
     store_trouble: str | None = None
     store_retry_at: float = 0.0
@@ -42,7 +43,7 @@ class Cache:
 
     @property
     def full(self) -> bool:
-        return not (self.stale or self.missing or self.filling)
+        return not (self.stale or self.missing or self.filling - self.passing)
 
     @property
     def goal_bytes(self) -> int:
@@ -97,6 +98,7 @@ class Cache:
         if len(self.held) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
         self.cached_bytes = news.used
+        self.passing &= self.filling
         if self.full:
             self.store_trouble = None
         if self.stale:

@@ -1,27 +1,33 @@
 """Placement: know what each connected client holds, and keep that in line with the plan."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
 import trio
 from pyroaring import BitMap
 
+from codedcast_coding.caches.crowd import Crowd
 from codedcast_coding.caches.digests import DigestTable
 from codedcast_coding.caches.stock import Stock, as_bitmap
 from codedcast_coding.plan import Plan
 from codedcast_coding.shares import Share
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import Signal
+from codedcast_host.text import printable
 from codedcast_protocol.control.messages import Audit, Holdings, Manifest, Ready, Sums, Trouble
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..library.index import Entry, Library
 from ..link import Link
+from ..registry import Enrolment, Registry
 from ..session import Session
 from .cache import Cache, Contents, contents
+from .memory import Memory, Recollection, memorise
 from .saved import SavedPlan, load_plan
+from .shelving import Shelves
 from .targets import ORPHANED, Targets, padded
 from .tidying import lacking, next_tidy
 
@@ -35,10 +41,13 @@ _SPARE_DIGESTS = 100_000  # The table is swept when it has doubled, and grown by
 
 
 class Placement:
-    def __init__(self, state: Path, library: Library, link: Link) -> None:
-        self._state, self._library, self._link = state, library, link
+    def __init__(self, state: Path, library: Library, registry: Registry, link: Link) -> None:
+        self._state, self._library, self._registry, self._link = state, library, registry, link
         self.table = DigestTable()
         self.targets: Targets | None = None
+        self.shelves: Shelves | None = None
+        self._past: Recollection
+        self._first_files = 0
         self.caches: dict[Session, Cache] = {}
         self.total = Tally()
         self.suspects: set[Entry] = set()
@@ -55,6 +64,14 @@ class Placement:
         return self.targets.plan if self.targets else None
 
     @property
+    def crowd(self) -> Crowd:
+        return self._past.crowd
+
+    @property
+    def added_files(self) -> int:
+        return max(self.targets.unplanned - self._first_files, 0) if self.targets else 0
+
+    @property
     def obstacle(self) -> str | None:
         return self._obstacle if trio.current_time() < self._blocked_until else None
 
@@ -64,24 +81,54 @@ class Placement:
 
     def start(self, path: str, offset: int = 0) -> int | None:
         """For HPF's bytes. Before any placement nothing has a rank, so its caches are empty too."""
-        return self.targets.start(path, offset) if self.targets else None
+        targets = self.targets
+        return targets.start(path, offset) if targets and targets.saved.placed else None
 
     def share_of(self, session: Session, digest: bytes) -> Share | None:
         number = self.table.find(digest)
         return None if number is None else self.caches[session].held.share_of(number)
 
     async def resume(self) -> None:
-        if saved := load_plan(self._state):
-            await self.adopt(saved)
-
-    async def adopt(self, saved: SavedPlan, seat: Callable[[], None] = lambda: None) -> None:
-        """`seat` is called at the moment of the change, to give the clients their places."""
-        async with self._numbering:
-            targets = await self._draw_up(saved)
-            seat()
-            self.targets, self._blocked_until = targets, 0.0
-            self._swept = self._swept or len(self.table)
+        saved = load_plan(self._state)
+        self._library.take_changes()
+        self.targets = await self._draw_up(saved) if saved else None
+        self._past, self._swept = Recollection(self._state, self.table), len(self.table)
+        if targets := self.targets:
+            self._first_files = 0 if targets.saved.placed else targets.unplanned
+            self.shelves = Shelves(self._registry, targets, self._past.forecast, self.crowd)
             self._review_all()
+
+    def memorise(self) -> Memory | None:
+        """None if there has been no traffic to learn from."""
+        if not (self.shelves and self._past.forecast.counts.clock):
+            return None
+        self._recall_all()
+        held = {s.name: cache.contents for s, cache in self.caches.items() if s.route.peer}
+        held = self._remembered | held
+        adapted = {n: held[n] for n, c in self._registry.clients.items() if c.adapted and n in held}
+        return memorise(self.table, self._past.forecast, self.crowd, adapted)
+
+    @asynccontextmanager
+    async def draft(self, saved: SavedPlan) -> AsyncIterator[Targets]:
+        """A plan's targets, which may be adopted before the block ends."""
+        async with self._numbering:
+            yield await self._draw_up(saved)
+
+    def adopt(self, targets: Targets) -> None:
+        """Every cache is to be as this plan says, whatever traffic has made of it."""
+        self._registry.reseat(targets.plan, self.plan, afresh=True)
+        self.targets, self._blocked_until, self._first_files = targets, 0.0, 0
+        self._past.forecast.trust_prior()
+        self.shelves = Shelves(self._registry, targets, self._past.forecast, self.crowd)
+        self._review_all()
+
+    async def begin_coding(self, saved: SavedPlan) -> None:
+        """Under the plan in force, with an array that has no files yet."""
+        async with self._numbering:
+            if self.targets:
+                self._registry.reseat(saved.plan, self.plan, afresh=False)
+                self.targets.replan(saved)
+                self._follow()
 
     def suspect(self, entry: Entry) -> None:
         """A file's content is not what the index says, so hash it again."""
@@ -90,11 +137,18 @@ class Placement:
 
     def attach(self, session: Session) -> None:
         cache = self.caches[session] = Cache(self.table)
-        if session.name in self._remembered:
-            cache.guess = dict(self._remembered[session.name])
-        elif self.targets:
-            wishes = self.targets.ranked.wishes(session.client.cache_size, session.client.number)
-            cache.guess = contents(wishes.shares, wishes.catalog)
+        cache.guess = dict(self.contents(session.client))
+        if self.shelves:  # What it turns out to hold counts for more than what it should.
+            self.shelves.keeper.caches.pop(session.name, None)
+
+    def contents(self, client: Enrolment) -> Contents:
+        """What a client that is not connected may hold."""
+        if saved := self._past.take_contents(client.name):
+            self._remembered[client.name] = saved
+        if client.name in self._remembered or self.targets is None:
+            return self._remembered.get(client.name, {})
+        wishes = self.targets.wishes(client.cache_size, client.number)
+        return contents(wishes.shares, wishes.catalog)
 
     def detach(self, session: Session) -> None:
         cache = self.caches.pop(session)
@@ -103,6 +157,9 @@ class Placement:
 
     def forget(self, name: str) -> None:
         self._remembered.pop(name, None)
+        self._past.forecast.sites.pop(name, None)
+        if self.shelves:
+            self.shelves.keeper.caches.pop(name, None)
 
     def try_again(self, *, check: bool) -> None:
         """Fill stores that were in trouble too. With `check`, every client reads all it holds."""
@@ -123,7 +180,7 @@ class Placement:
         cache = self.caches[session]
         cache.catalog |= cache.number(tuple(map(padded, ready.catalog)))
         cache.guess = {}
-        self.forget(session.name)
+        self._remembered.pop(session.name, None)
 
     def on_holdings(self, session: Session, news: Holdings) -> None:
         self.caches[session].on_holdings(news)
@@ -143,11 +200,7 @@ class Placement:
                 await self._examine(entry)
             async with self._numbering:
                 if (changes := self._library.take_changes()) and self.targets:
-                    if len(changes) < _MANY_CHANGES:
-                        await self.targets.update(changes)
-                    else:
-                        self.targets = await self._draw_up(self.targets.saved)
-                    self._review_all()
+                    await self._take_in(changes, self.targets)
                 if len(self.table) > 2 * self._swept + _SPARE_DIGESTS:
                     self._sweep()
             self.suspects.difference_update(suspects)
@@ -160,8 +213,8 @@ class Placement:
             while not cache.stale or cache.filling or not session.route.transport:
                 await cache.changed.wait()
             targets, cache.missing = self.targets, Stock()
-            if targets and not targets.orphaned:
-                wishes = targets.ranked.wishes(client.cache_size, client.number)
+            shelves = self.shelves if targets and not targets.orphaned else None
+            if targets and shelves and (wishes := shelves.wishes(client, cache)) is not None:
                 if tidy := next_tidy(cache, wishes, targets):
                     session.send(tidy)
                     await session.connection.flush()
@@ -172,9 +225,24 @@ class Placement:
             cache.stale = False
             self._link.changed.notify()
 
+    async def _take_in(self, changes: dict[str, Entry | None], targets: Targets) -> None:
+        added = sorted(p for p, entry in changes.items() if entry and targets.rank(p) is None)
+        if len(changes) < _MANY_CHANGES:
+            await targets.update(changes)
+        else:
+            self.targets = await self._draw_up(targets.saved)
+        self._follow()
+        if added:
+            more = f" and {len(added) - 1:,} more" if added[1:] else ""
+            log.info("new in the library, and taken in: %s%s", printable(added[0]), more)
+
+    def _follow(self) -> None:
+        if self.shelves and self.targets:
+            self.shelves.follow(self.targets)
+        self._review_all()
+
     async def _draw_up(self, saved: SavedPlan) -> Targets:
         targets = Targets(saved, self.table)
-        self._library.take_changes()
         await targets.draw_up(dict(self._library.entries))
         return targets
 
@@ -194,15 +262,21 @@ class Placement:
 
     def _sweep(self) -> None:
         """Free the numbers of content that has left the library and the caches."""
+        self._recall_all()
         sets = [each for held in self._remembered.values() for each in held.values()]
         for cache in self.caches.values():
             sets += cache.filling, *cache.contents.values(), *cache.guess.values()
         if self.targets:
-            sets += map(
-                as_bitmap, (self.targets.ranked.files.stripes, self.targets.ranked.files.keys)
-            )
+            files = self.targets.ranked.files
+            sets += map(as_bitmap, (files.stripes, files.keys, files.names))
+            self._past.forecast.retain(sets[-1])
+            sets.append(self.targets.pinned)
         self.table.retain(BitMap().union(*sets))
         self._swept = len(self.table)
+
+    def _recall_all(self) -> None:
+        for name in self._past.absent:
+            self._remembered[name] = self._past.take_contents(name) or {}
 
     def _on_reset(self, session: Session) -> None:
         cache = self.caches[session]

@@ -2,18 +2,24 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import trio
+from pyroaring import BitMap
 
-from codedcast_coding.errors import CodedcastError
-from codedcast_coding.plan import HPF, Plan
-from codedcast_coding.prediction import placement_bytes, predict
-from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
-from codedcast_coding.titles import Ranking, Titles
+from codedcast_coding.caches.crowd import Crowd
+from codedcast_coding.caches.self_planning import (
+    SelfPlanner,
+    array_of,
+    measured_scenario,
+    with_array,
+)
+from codedcast_coding.errors import InputError
+from codedcast_coding.shares import WHOLE, Layout
+from codedcast_host.text import describe
 from codedcast_protocol.control.admin import Place, PlaceResult, Progress, Reporter
 
 from ..library.index import Library
@@ -21,16 +27,16 @@ from ..link import Link
 from ..registry import Registry
 from ..session import Session
 from .coordinator import Placement
+from .deciding import Situation, decide, too_many_pins
 from .demand import Demand
-from .saved import SavedPlan
+from .estimate import Estimate, Holder, estimate
+from .shelving import Shelves
+from .targets import Targets
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class _Decision:
-    saved: SavedPlan
-    result: PlaceResult  # With the predictions, but nothing measured yet.
+_LOOK_SECONDS = 2.0  # Between looks at whether coding has come to pay.
+_CODING = " Since several clients are busy at once, what passes is coded under"
 
 
 class Planner:
@@ -54,16 +60,27 @@ class Planner:
         before = replace(total)
         async with self._deciding:
             report(Progress("planning"))
-            decision = await trio.to_thread.run_sync(self._decide, request, abandon_on_cancel=True)
-            if request.dry_run:
-                return replace(decision.result, seconds=trio.current_time() - started)
-            with trio.CancelScope(shield=True):
-                await self._adopt(decision.saved)
+            deciding = partial(decide, request, self._situation(), self._library, self._demand)
+            saved, result = await trio.to_thread.run_sync(deciding, abandon_on_cancel=True)
+            async with self._placement.draft(saved) as targets:
+                size, warning = await self._estimate(targets)
+                # Caches that have followed demand are not undone for a small gain.
+                adapted = any(client.adapted for client in self._registry.clients.values())
+                pinning = request.pin or request.unpin
+                stay = adapted and request.min_gain > 0 and (result.kept or warning) and not pinning
+                if stay:
+                    result = replace(result, kept=True)
+                else:
+                    result = replace(result, predicted_bytes=size, warning=warning)
+                if request.dry_run:
+                    return replace(result, seconds=trio.current_time() - started)
+                if not stay:
+                    await self._adopt(targets, warning)
             self._placement.try_again(check=request.check)
         offline = sorted(self._registry.clients.keys() - self._sessions.keys())
         errors = await self._wait_until_full(set(self._sessions), request.wait, report)
         return replace(
-            decision.result,
+            result,
             payload_bytes=total.payload - before.payload,
             wire_bytes=total.wire - before.wire,
             seconds=trio.current_time() - started,
@@ -71,11 +88,87 @@ class Planner:
             errors=tuple(errors),
         )
 
-    async def _adopt(self, saved: SavedPlan) -> None:
-        placement = self._placement
-        await trio.to_thread.run_sync(saved.save, self._state)
-        await placement.adopt(saved, partial(self._registry.reseat, saved.plan, placement.plan))
-        log.info("placing %s: %s", saved.plan.scheme, saved.description)
+    async def follow_crowd(self) -> None:
+        """Where no file is placed coded, begin to code once that pays."""
+        planner = SelfPlanner()
+        while True:
+            await trio.sleep(_LOOK_SECONDS)
+            async with self._deciding:
+                shelves, clients = self._placement.shelves, len(self._registry.clients)
+                if shelves and _is_open(shelves.targets) and planner.due(shelves.keeper, clients):
+                    await self._choose_array(shelves)
+
+    async def _choose_array(self, shelves: Shelves) -> None:
+        saved, caches = shelves.targets.saved, self._situation().caches
+        sizes = np.array([caches[name] for name in sorted(caches)], np.int64)
+        scenario = measured_scenario(shelves.keeper, sizes, self._link.sender.capacity)
+        plan = await trio.to_thread.run_sync(
+            with_array, saved.plan, scenario, abandon_on_cancel=True
+        )
+        if plan is not None:
+            text = f"{saved.description.partition(_CODING)[0]}{_CODING} {array_of(plan)}."
+            saved = replace(
+                saved, plan=plan, description=text, active=scenario.active, measured=True
+            )
+            try:
+                await trio.to_thread.run_sync(saved.save, self._state)
+                await self._placement.begin_coding(saved)
+            except OSError as error:
+                log.warning("cannot save the plan, so coding does not begin: %s", describe(error))
+            else:
+                busy = shelves.keeper.crowd.busy
+                log.info("%.1f clients are busy at once; coding under %s", busy, array_of(plan))
+
+    def _situation(self) -> Situation:
+        crowd, targets = self._placement.crowd, self._placement.targets
+        caches = {name: client.cache_size for name, client in self._registry.clients.items()}
+        measured = crowd.setting(len(caches)) if crowd.measured and caches else None
+        current, orphaned = (targets.saved, targets.orphaned) if targets else (None, False)
+        return Situation(caches, measured, self._link.sender.capacity, current, orphaned)
+
+    async def _estimate(self, targets: Targets) -> Estimate:
+        placement, holders, cramped = self._placement, [], []
+        seats = self._registry.seats(targets.plan, placement.plan)
+        pinned = targets.ranked.leading(targets.saved.pinned)
+        for name, client in sorted(self._registry.clients.items()):
+            session = self._sessions.get(name)
+            ready = session and session.route.peer
+            held = (
+                placement.caches[session].contents
+                if session and ready
+                else placement.contents(client)
+            )
+            shares = {share: numbers.copy() for share, numbers in held.items() if share}
+            holders.append(Holder(client.cache_size, seats.get(name), shares))
+            if pinned and not pinned <= targets.wishes(*holders[-1][:2]).shares.get(
+                WHOLE, BitMap()
+            ):
+                cramped.append(name)  # Small files take more room than their bytes.
+        if cramped:
+            raise InputError(too_many_pins(cramped, targets.ranked.start(targets.saved.pinned)))
+        crowd = placement.crowd if placement.crowd.measured else Crowd()
+        expected = max(round(targets.saved.active * len(holders)), 1)
+        price = partial(
+            replace(crowd, by_clients=crowd.by_clients.copy()).price, expected=expected, trust=0
+        )
+
+        def work() -> Estimate:
+            entries = self._library.entries
+            counts = self._demand.counts().items() if crowd.measured else ()
+            asked = sum(
+                count * entry.size for path, count in counts if (entry := entries.get(path))
+            )
+            return estimate(targets, holders, price, asked)
+
+        return await trio.to_thread.run_sync(work)
+
+    async def _adopt(self, targets: Targets, warning: str) -> None:
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(targets.saved.save, self._state)
+            self._placement.adopt(targets)
+        log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
+        if warning:
+            log.warning("%s", warning)
 
     async def _wait_until_full(self, names: set[str], wait: float, report: Reporter) -> list[str]:
         errors: dict[str, str] = {}
@@ -102,54 +195,9 @@ class Planner:
             report(Progress("filling caches", done, sum(each.planned_bytes for each in caches)))
             await trio.sleep(0.05)
 
-    def _decide(self, request: Place) -> _Decision:
-        self._library.scan()
-        entries, clients = dict(self._library.entries), dict(self._registry.clients)
-        if not (entries and self._library.folder.present()):
-            raise CodedcastError("the library has no files")
-        if not clients:
-            raise CodedcastError("no client has joined yet, so there is nothing to plan for")
-        titles = Titles({path: e.size for path, e in entries.items()}, self._library.folder.read)
-        ranking, unmatched = self._rank(request, titles)
-        caches = np.array([clients[name].cache_size for name in sorted(clients)], np.int64)
-        setting = caches, request.active, request.batch
-        units = replace(ranking.by_unit(*setting), rate=self._link.sender.capacity)
-        plan, rate = make_plan(request.scheme, units, current=self._placement.plan)
-        hpf_rate, kept = predict(HPF, units) / units.file_bytes, False
-        targets = self._placement.targets
-        current = targets.saved if targets and not targets.orphaned else None
-        if current and request.min_gain > 0 and _comparable(current.plan, plan):
-            old_ranking, old_plan = ranking.fold(current.plan, current.paths)
-            old_rate = predict(old_plan, old_ranking.by_unit(*setting)) / units.file_bytes
-            if rate >= old_rate * (1 - request.min_gain):
-                plan, rate, ranking, kept = old_plan, old_rate, old_ranking, True
 
-        plan, scenario = ranking.unfold(plan), ranking.by_file(*setting)
-        text = explain(plan, scenario)
-        weights = tuple(scenario.popularity.tolist())
-        result = PlaceResult(
-            scheme=plan.scheme,
-            plan=text,
-            kept=kept,
-            predicted_rate=rate,
-            predicted_hpf_rate=hpf_rate,
-            predicted_placement_bytes=placement_bytes(plan, scenario),
-            unmatched=len(unmatched),
-            unmatched_names=tuple(unmatched[:20]),
-        )
-        saved = SavedPlan(plan, text, tuple(ranking.paths), weights, request.active, request.batch)
-        return _Decision(saved, result)
-
-    def _rank(self, request: Place, titles: Titles) -> tuple[Ranking, list[str]]:
-        if request.counts is not None:
-            return titles.by_counts(dict(request.counts))
-        if request.popularity != "learned":
-            return titles.by_law(request.popularity), []
-        counts = {p: n for p, n in self._demand.counts().items() if p in self._library.entries}
-        if not counts:
-            raise CodedcastError("no requests have been counted yet, so no popularity is learned")
-        return titles.by_counts(counts)
-
-
-def _comparable(current: Plan, new: Plan) -> bool:
-    return current.scheme == new.scheme and new.scheme not in PAPER_SCHEMES
+def _is_open(targets: Targets) -> bool:
+    """Whether the choice of an array is the server's."""
+    plan = targets.plan
+    coded = any(zone.files for zone in plan.zones if isinstance(zone.layout, Layout))
+    return plan.scheme == "auto" and targets.saved.follows_crowd and not (coded or targets.orphaned)

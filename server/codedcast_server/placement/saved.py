@@ -20,12 +20,21 @@ class SavedPlan:
     popularity: tuple[float, ...]
     active: float
     batch: int
+    measured: bool | None = None  # Whether `active` was left to the server.
+    placed: bool = True  # False while traffic alone has filled the caches.
+    pins: tuple[str, ...] = ()  # Files and folders.
+    pinned: int = 0  # How many of `paths`, the first, those had.
+
+    @property
+    def follows_crowd(self) -> bool:
+        return self.active == 1 if self.measured is None else self.measured
 
     def save(self, state: Path) -> None:
         body = _SAVED_PLAN.dumps(self)
         write_atomically(state / "plan", checksum(body) + body)
 
 
+UNPLACED = SavedPlan(Plan("auto"), "Caches fill from traffic.", (), (), 1, 1, True, placed=False)
 _SAVED_PLAN: Codec[SavedPlan] = Codec(SavedPlan)
 
 
@@ -36,7 +45,7 @@ def load_plan(state: Path) -> SavedPlan | None:
             raise ProtocolError("wrong checksum")
         return _SAVED_PLAN.loads(data[32:])
     except FileNotFoundError:
-        return None
+        return UNPLACED
     except ProtocolError:
         log.warning("the saved plan is damaged; caches stay as they are until the next `place`")
         return None

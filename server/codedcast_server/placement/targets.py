@@ -1,28 +1,38 @@
 """The plan in force, applied to the library as it is now."""
 
+import os
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import numpy as np
 import trio
+from pyroaring import BitMap
 from sortedcontainers import SortedList
 
 from codedcast_coding.caches.digests import DigestTable
-from codedcast_coding.caches.ranked import Files, Ranked
-from codedcast_coding.stripes import DIGEST_BYTES
+from codedcast_coding.caches.ranked import File, Files, Ranked, Wishes
+from codedcast_coding.caches.stock import as_bitmap
+from codedcast_coding.stripes import DIGEST_BYTES, checksum
 from codedcast_protocol.control.messages import Manifest
 
 from ..library.index import Entry, Source
+from .pins import is_pinned
 from .saved import SavedPlan
 
 ORPHANED = "Most of the plan's files are gone from the library; caches stay until the next `place`."
 
 _SLICE_DIGESTS = 20_000  # Numbered at a time, so that the link is not kept waiting.
+_NOTHING = Wishes({}, BitMap(), 0)
 
 
 def padded(key: bytes) -> bytes:
     """A manifest's key, as the digest table has it."""
     return key.ljust(DIGEST_BYTES, b"\0")
+
+
+def name_digest(path: str) -> bytes:
+    """A file's name, as the digest table has it."""
+    return checksum(b"\0path\0" + os.fsencode(path))
 
 
 class Targets:
@@ -34,6 +44,8 @@ class Targets:
         self._others = SortedList()
         self._entries: dict[str, Entry] = {}
         self.ranked: Ranked
+        self.pinned = BitMap()  # Names.
+        self._late_pins = BitMap()  # Of files that were added to a pinned folder.
 
     async def draw_up(self, entries: dict[str, Entry]) -> None:
         self._entries, self._others = entries, SortedList(entries.keys() - self._ranks.keys())
@@ -58,6 +70,26 @@ class Targets:
         self._entries.update(present)
         self._others.update(path for path in present if path not in self._ranks)
         self.ranked = Ranked(self.plan, Files.join([*parts, old.part(copied, len(old.sizes))]))
+
+    def replan(self, saved: SavedPlan) -> None:
+        """To a plan with the same order and stripes."""
+        self.saved, self.plan = saved, saved.plan
+        self.ranked = Ranked(self.plan, self.ranked.files)
+
+    def wishes(self, cache_size: int, member: int | None) -> Wishes:
+        return self.ranked.wishes(cache_size, member) if self.saved.placed else _NOTHING
+
+    def late_pins(self) -> list[File]:
+        return [file for name in self._late_pins if (file := self.ranked.named(name))]
+
+    def file(self, entry: Entry) -> File | None:
+        """None unless this is the version that is known here."""
+        known = self._entries.get(entry.path) is entry
+        return self.ranked.file(self._rank_for(entry.path)) if known else None
+
+    @property
+    def unplanned(self) -> int:
+        return len(self._others)
 
     @property
     def orphaned(self) -> bool:
@@ -99,16 +131,22 @@ class Targets:
         parts: list[Files] = []
         done = 0
         while done < len(paths) or not parts:
-            rows, keys, digests = await trio.to_thread.run_sync(self._read, paths, done, entries)
+            rows, *digests = await trio.to_thread.run_sync(self._read, paths, done, entries)
             sizes, strides, lengths = np.array(rows, np.int64).reshape(-1, 3).T
-            parts.append(Files(sizes, strides, lengths, *map(self._table.add, (keys, digests))))
+            parts.append(part := Files(sizes, strides, lengths, *map(self._table.add, digests)))
+            if pins := set(self.saved.pins):
+                some = paths[done : done + len(rows)]
+                pinned = np.array([is_pinned(path, pins) for path in some], bool)
+                late = np.array([path not in self._ranks for path in some], bool)
+                self.pinned |= as_bitmap(part.names[pinned])
+                self._late_pins |= as_bitmap(part.names[pinned & late])
             done += len(rows)
         return Files.join(parts)
 
     def _read(
         self, paths: Sequence[str], start: int, entries: Mapping[str, Entry]
-    ) -> tuple[list[tuple[int, int, int]], bytes, bytes]:
-        """For the next few files: size, stripe size and path length; keys; and digests."""
+    ) -> tuple[list[tuple[int, int, int]], bytes, bytes, bytes]:
+        """For the next few files: size, stripe size and path length; keys; digests; and names."""
         rows, keys, digests = [], bytearray(), bytearray()
         for path in paths[start : start + _SLICE_DIGESTS]:
             entry, stride = entries.get(path), self.stripe_bytes(path)
@@ -118,4 +156,5 @@ class Targets:
             digests += manifest.digests if manifest else b""
             if len(digests) > _SLICE_DIGESTS * DIGEST_BYTES:
                 break
-        return rows, bytes(keys), bytes(digests)
+        names = b"".join(map(name_digest, paths[start : start + len(rows)]))
+        return rows, bytes(keys), bytes(digests), names

@@ -5,6 +5,7 @@ from itertools import islice
 from pyroaring import BitMap
 
 from codedcast_coding.caches.ranked import Wishes
+from codedcast_coding.caches.shelf import Changes
 from codedcast_coding.caches.stock import Stock, as_numbers
 from codedcast_coding.shares import Share, covers
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
@@ -39,6 +40,25 @@ def next_tidy(cache: Cache, wishes: Wishes, targets: Targets) -> Tidy | None:
     if not (drop or trim or forget or learn):
         return None
     return Tidy(tuple(map(cache.table.digest, drop)), tuple(trim), keys, learn)
+
+
+def as_tidy(changes: Changes, cache: Cache, targets: Targets) -> Tidy | None:
+    """A shelf's changes. They count as done from now on."""
+    drop, trim, forget, learn = changes.drop, changes.trim, changes.forget, changes.learn
+    if not (drop or trim or forget or learn):
+        return None
+    cache.held.remove(drop)
+    cache.filling -= drop
+    for number, share in trim.items():
+        cache.held.put(share, BitMap([number]))
+    cache.filling.update(trim)
+    cache.catalog = (cache.catalog - forget) | BitMap(learn)
+    return Tidy(
+        tuple(map(cache.table.digest, drop)),
+        tuple((targets.source(number).stripe, share) for number, share in trim.items()),
+        tuple(cache.table.digest(number)[:KEY_LENGTH] for number in forget),
+        tuple(map(targets.manifest, learn.values())),
+    )
 
 
 def lacking(cache: Cache, wishes: Wishes) -> Stock:

@@ -1,0 +1,150 @@
+"""The cache policy: which client keeps what of the stripes that pass on the link.
+
+A stripe that is sent costs nothing more to keep, for its reader or for any client that overhears
+it. Each keeps it, whole or as its share, if that is worth more than what must go. The server and
+`replay` both run this. No I/O; time is an argument.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
+from math import inf
+from typing import Any
+
+from ..arrays import Array
+from ..scheduler import Want
+from ..shares import WHOLE, Share, SlotShare
+from .crowd import Crowd
+from .ranked import File
+from .shelf import Shelf
+from .victims import Victims
+from .worth import Worth
+
+_MARGIN = 1.1  # A swap must gain this much, or equals would replace each other for ever.
+_HORIZON = 1.0  # In waits for the next request for what is given up.
+_HORIZON_GAIN = 0.02
+_IN_USE_SECONDS = 15.0  # Shares that steps are being coded with stay for this long.
+_NOTICE_BYTES = 1000  # Telling a bystander costs the link a good part of this.
+_CROWD_HALF_LIFE, _PLAN_TRUST = 2, 1 / 4  # In caches' worth of delivered bytes.
+_REPRICING_DELIVERIES = 16
+
+
+class Keeper:
+    def __init__(self, worth: Worth, crowd: Crowd) -> None:
+        self.worth, self.crowd = worth, crowd
+        self.caches: dict[str, Victims] = {}
+        self.pressed = False  # Whether any cache has been full.
+        self._array: Array | None = None
+        self._expected, self._cache_size = 1, 0
+        self._in_use: dict[int, float] = {}
+
+    def add(self, site: str, shelf: Shelf, share: SlotShare | None) -> None:
+        self.caches[site] = Victims(site, shelf, share)
+        self._cache_size = max(self._cache_size, shelf.capacity)
+
+    def code_with(self, array: Array, expected: int) -> None:
+        """`expected` is how many clients the array was chosen to have busy at once."""
+        self._array, self._expected = array, expected
+        self._reprice()
+
+    def on_request(self, site: str, file: File) -> None:
+        worth = self.worth
+        worth.forecast.files = len(worth.ranked.files.sizes)
+        worth.forecast.record(site, file.name, worth.prior(file.rank))
+        self.crowd.asked += int(worth.ranked.files.sizes[file.rank])
+
+    def on_watching(self, site: str, file: File, stream: Hashable, now: float) -> None:
+        """A viewer wants more of a file, which is part of `stream`."""
+        self.crowd.on_watching(site, stream, now)
+        self._on_coding(file, now)
+
+    def _on_coding(self, file: File, now: float) -> None:
+        in_use = self._in_use
+        in_use.pop(file.name, None)
+        in_use[file.name] = now + _IN_USE_SECONDS
+        while in_use[oldest := next(iter(in_use))] < now:
+            del in_use[oldest]
+
+    def on_delivery(self, wants: Sequence[Want[Any]], waiting: Collection[str], now: float) -> None:
+        """A step goes out for `wants`, while these clients have more in the queue."""
+        readers = {want.client for want in wants}
+        # Those who read one file together need no coding, and are no crowd.
+        together = len({want.stripe for want in wants}) < len(readers)
+        others = {client for client in waiting if client not in readers}
+        busy = others | ({min(readers)} if together else readers)
+        size = sum(want.stripe.size for want in wants)
+        self.crowd.on_delivery(size, busy, _CROWD_HALF_LIFE * self._cache_size or inf, now)
+        if self.crowd.deliveries % _REPRICING_DELIVERIES == 0:
+            self._reprice()
+
+    def hand_out(
+        self,
+        passing: Sequence[tuple[str, File, int]],
+        able: Collection[str],
+        now: float,
+        *,
+        overheard: bool,
+    ) -> dict[str, dict[int, Share]]:
+        """Who keeps what of a step. Shelves are changed, also of some that keep nothing.
+
+        `passing` are its stripes, each with its reader. Only `able` clients keep any.
+        """
+        kept: dict[str, dict[int, Share]] = defaultdict(dict)
+        offers = {(site, number): file for site, file, number in passing if site in able}
+        for _, file, number in passing:
+            if not overheard:
+                self._on_coding(file, now)
+            elif self._worth_overhearing(file, number):
+                offers.update(((site, number), file) for site in able)
+        for (site, number), file in offers.items():
+            shelf = self.caches[site].shelf
+            before = shelf.size
+            if share := self._offer(site, file, number, now):
+                kept[site][number] = share
+            elif shelf.size != before:
+                kept.setdefault(site, {})
+        return kept
+
+    def _worth_overhearing(self, file: File, number: int) -> bool:
+        small = file.size_of(number) < _NOTICE_BYTES * len(self.caches)
+        return not small or self.worth.forecast.counts.of(file.name)[-1] > 1.5
+
+    def _offer(self, site: str, file: File, number: int, now: float) -> Share | None:
+        cache, worth = self.caches[site], self.worth
+        shelf, size = cache.shelf, file.size_of(number)
+        held = shelf.stock.share_of(number)
+        if held == WHOLE:
+            return None
+        have = held.size(size) if held else 0
+        options: list[Share] = [WHOLE]
+        if held != cache.share and (share := worth.codes(file, cache.share)):
+            options.append(share)
+        for option in options:
+            more = option.size(size) - have
+            if shelf.lacks(more) <= 0 or self._displace(cache, file, option, more, now):
+                listed = file.name in shelf.names[option]
+                shelf.keep(file, number, option)
+                if not listed:
+                    cache.add(worth, file, option)
+                return option
+        return None
+
+    def _displace(self, cache: Victims, file: File, option: Share, size: int, now: float) -> bool:
+        self.pressed = True
+        worth, site, forecast = self.worth, cache.site, self.worth.forecast
+        if size > cache.shelf.capacity or (least := cache.least(worth)) == inf:
+            return False
+        forecast.horizon *= (_HORIZON / least / forecast.horizon) ** _HORIZON_GAIN
+        # Whatever the forecast, a reader's second miss in a row is its last, as with any cache.
+        again = option == WHOLE and forecast.asked_again(site, file.name)
+        limit = inf if again else worth.of(site, file, option, cache.share) / _MARGIN
+
+        def spared(name: int) -> bool:
+            busy = self._array is not None and self._in_use.get(name, now) > now
+            return name == file.name or busy or (again and forecast.asked_again(site, name))
+
+        return least < limit and cache.make_room(worth, size, limit, spared)
+
+    def _reprice(self) -> None:
+        if self._array is not None:
+            trust = self._cache_size * _PLAN_TRUST
+            self.worth.set_price(self._array, self.crowd.price(self._array, self._expected, trust))

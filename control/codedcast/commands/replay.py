@@ -1,0 +1,76 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from codedcast_coding.errors import InputError
+
+from . import options
+from .options import option
+
+_TRACE_HELP = "An access log, or a table of time, client, name, size and optionally seconds."
+
+
+def replay(
+    trace: Annotated[str, typer.Argument(help=_TRACE_HELP, metavar="TRACE")],
+    cache_size: Annotated[
+        str, option("Each cache, like 2GiB; or unequal ones, like 10x2GiB,2x100MB.", "SIZE")
+    ],
+    clients: Annotated[int | None, option("How many caches to deal the clients to.", "K")] = None,
+    popularity: Annotated[
+        list[str] | None, option("Start with caches filled from this. Repeatable.", "P")
+    ] = None,
+    warm_up: Annotated[str | None, option("Count nothing before this, like 7d.", "TIME")] = None,
+    rate: Annotated[str | None, option("The link's, for start-up times and stalls.", "R")] = None,
+    plot: Annotated[Path | None, option("Draw the link's load over time.", "FILE")] = None,
+    encoding: Annotated[str | None, option("The files', if the guess is wrong.", "NAME")] = None,
+    json: options.Json = False,
+) -> None:
+    """Predict a log's cost, beside ordinary caches. It needs no server."""
+    from codedcast_host.units import format_size, parse_rate, parse_seconds
+    from codedcast_protocol.limits import MAX_CLIENTS
+
+    from ..display import note, print_json, progress_bar, show
+    from ..inputs import cache_sizes, load_popularity, load_trace
+    from ..plot import new_figure
+    from ..replay import summary
+    from ..replay.comparison import compare
+    from ..replay.workload import prepare
+
+    caches = cache_sizes(cache_size, clients)
+    if len(caches) > MAX_CLIENTS:
+        raise InputError(f"a server takes {MAX_CLIENTS:,} clients at most")
+    speed = None if rate is None else parse_rate(rate)
+    start = 0 if warm_up is None else parse_seconds(warm_up, zero=True)
+    if plot is not None:
+        new_figure(plot, 1)  # So that a bad name is refused before the wait.
+    given = load_popularity(popularity, encoding) if popularity else None
+    if given == "learned":
+        raise InputError("only a server learns popularity; leave --popularity out to start empty")
+    with progress_bar(lines=True) as report:
+        requests = load_trace(trace, encoding)
+        work = prepare(requests, caches, given)
+        for remark in requests.notes:
+            note(f"{trace}: {remark}")
+        if start > work.times[-1]:
+            raise InputError(f"the last request comes at {work.times[-1]:,.0f} s, in the warm-up")
+        outcomes = compare(work, start, speed, report)
+    if plot is not None:
+        summary.draw(plot, outcomes, work.end, speed)
+    policies = {name: summary.figures(o, timed=speed is not None) for name, o in outcomes.items()}
+    counted = work.files[work.times >= start]
+    asked, plan = int(work.sizes[counted].sum()), outcomes["codedcast"].plan
+    if json:
+        fields = {"prediction": True, "requests": len(counted), "requested_bytes": asked}
+        words = {"plan": plan, "scale": work.scale, "verdict": summary.verdict(outcomes)}
+        print_json({**fields, "policies": policies, **words})
+        return
+    show(
+        f"Predictions for {len(counted):,} requests ({format_size(asked)}) at {len(caches):,} "
+        "caches. Refills are counted, and headers are not.",
+        "",
+        *summary.lines(policies),
+        "",
+        f"codedcast: {plan}",
+        f"Verdict: {summary.verdict(outcomes)}",
+    )

@@ -1,0 +1,167 @@
+"""The server's lineup and a link, on a virtual clock. Payloads are counted, and not made."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+
+import numpy as np
+
+from codedcast_coding.scheduler import Dispatch, Outlook, Want
+from codedcast_coding.shares import WHOLE
+from codedcast_coding.steps import ArrayStep, Step
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_protocol.control import messages
+from codedcast_server.delivery.lineup import Lineup
+
+from .baselines import REFILL, Miss
+from .caches import Caches
+from .outcome import Outcome
+from .readers import Reader, reader
+
+_UNLIMITED = 1e13
+_PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
+_BACKLOG_SECONDS = 0.1  # As the sender's.
+_LONGEST_LEAD_SECONDS = 13.0
+_INSTANT = 1e-6
+
+
+@dataclass(eq=False)
+class _Sending:
+    due: float
+    left: float
+    wants: list[Want[Reader]]
+
+
+class Engine:
+    def __init__(
+        self, caches: Caches, outcome: Outcome, rate: float | None, window: float, scale: int
+    ) -> None:
+        self._caches, self._outcome, self._scale = caches, outcome, scale
+        self._rate = rate * _PAYLOAD_SHARE if rate else _UNLIMITED
+        self._lineup: Lineup[Reader] = Lineup(caches.share_of, window / scale)
+        self._now, self._look_at = 0.0, inf
+        self._sending: list[_Sending] = []  # The earliest due first.
+        self._resting: list[tuple[float, int, Reader]] = []
+        self._order = count()
+        self._awaited: dict[tuple[str, bytes], list[tuple[Reader, int]]] = {}
+
+    def run(self, misses: Iterable[Miss]) -> None:
+        for request, missed in misses:
+            self._run_until(request.time / self._scale)
+            if stripes := self._caches.open(request, missed):
+                site, seconds = str(request.cache), request.seconds / self._scale
+                opened = reader(site, request.file, stripes, seconds, self._scale, self._now)
+                if request.cache != REFILL:
+                    self._ask(opened, opened.opening, first=True)
+                if opened.player is None:
+                    self._ask(opened, len(opened.pieces))
+                self._follow(opened)
+        self._run_until(inf)
+
+    def _run_until(self, end: float) -> None:
+        while True:
+            sent_at = self._now + self._sending[0].left / self._rate if self._sending else inf
+            woken_at = self._resting[0][0] if self._resting else inf
+            if (time := min(sent_at, woken_at, self._look_at)) >= end:
+                if end < inf:
+                    self._send_until(end)
+                return
+            self._send_until(time)
+            if time == sent_at:
+                self._arrive(self._sending.pop(0))
+            elif time == woken_at:
+                self._read_ahead(heappop(self._resting)[2])
+            else:
+                self._serve()
+
+    def _send_until(self, time: float) -> None:
+        if self._sending:
+            step, scale = self._sending[0], self._scale
+            finished = time >= self._now + step.left / self._rate
+            size = step.left if finished else (time - self._now) * self._rate
+            self._outcome.send(size * scale, self._now * scale, (time - self._now) * scale)
+            step.left -= size
+        self._now = time
+
+    def _ask(self, reader: Reader, stop: int, *, first: bool = False) -> None:
+        stripes, dues, site, now = [], [], reader.site, self._now
+        start, reader.asked = reader.asked, max(reader.asked, min(stop, len(reader.pieces)))
+        for index in range(start, reader.asked):
+            stripe = reader.pieces[index].stripe
+            if (site, stripe.digest) in self._awaited:
+                self._awaited[site, stripe.digest].append((reader, index))
+            elif self._caches.share_of(site, stripe.digest) == WHOLE:
+                self._hand_over(reader, index)
+            else:
+                self._awaited[site, stripe.digest] = [(reader, index)]
+                stripes.append((stripe, reader))
+                dues += [reader.due(index) - now] if reader.player and not first else []
+        if stripes:
+            indices = tuple(range(len(stripes)))
+            want = messages.Want(
+                str(reader.file), b"", CHUNK_BYTES, indices, 0, first, due=tuple(dues)
+            )
+            self._lineup.add(site, want, stripes, self._caches.sites, now)
+            self._look_at = min(
+                self._look_at, now + max(min(dues, default=0) - _LONGEST_LEAD_SECONDS, 0)
+            )
+            if dues:
+                self._caches.on_watching(reader, now)
+
+    def _read_ahead(self, reader: Reader) -> None:
+        reader.resting = False
+        while reader.asks_at() <= self._now:
+            self._ask(reader, reader.asked + 1)
+        self._follow(reader)
+
+    def _follow(self, reader: Reader) -> None:
+        if not reader.resting and (time := reader.asks_at()) < inf:
+            reader.resting = True
+            heappush(self._resting, (max(time, self._now), next(self._order), reader))
+
+    def _hand_over(self, reader: Reader, index: int) -> None:
+        reader.on_arrival(index, self._now)
+        counted = reader.opened_at * self._scale >= self._outcome.start
+        if counted and reader.player and reader.loaded == len(reader.pieces):
+            self._outcome.start_ups.append((reader.player.start_up or 0) * self._scale)
+            self._outcome.stalls.append(reader.player.stalled * self._scale)
+
+    def _arrive(self, step: _Sending) -> None:
+        for want in step.wants:
+            for waiter, index in self._awaited.pop((want.client, want.stripe.digest)):
+                self._hand_over(waiter, index)
+                self._follow(waiter)
+        if self._lineup.scheduler.waiting:
+            self._look_at = self._now
+
+    def _serve(self) -> None:
+        lineup, outlook = self._lineup, Outlook(self._now, self._rate)
+        while (turn := lineup.next_turn(outlook)) and self._has_room(turn.due):
+            for dispatch in lineup.scheduler.serve(turn, outlook):
+                self._submit(dispatch, min(turn.due, *(want.due for want in dispatch.wants)))
+        times = [lineup.gathering.until or inf, inf if turn else lineup.scheduler.wake_at(outlook)]
+        if turn:  # Something more pressing may fall due before the link has room for this.
+            times.append(self._now + max(self._sending[0].left / self._rate / 2, _BACKLOG_SECONDS))
+        self._look_at = max(min(times), self._now) + _INSTANT
+
+    def _has_room(self, due: float) -> bool:
+        ahead = sum(step.left for step in self._sending if step.due <= due)
+        return ahead <= self._rate * _BACKLOG_SECONDS
+
+    def _submit(self, dispatch: Dispatch[Reader], due: float) -> None:
+        size, plain = _payload(dispatch.step)
+        waiting = self._lineup.scheduler.waiting
+        self._caches.on_step(dispatch.wants, waiting, self._now, plain=plain)
+        self._sending.append(_Sending(due, size, dispatch.wants))
+        self._sending.sort(key=lambda step: step.due)
+
+
+def _payload(step: Step) -> tuple[float, bool]:
+    """Its size, and whether it goes plain. As `cheapest`, but without laying the payload out."""
+    if not isinstance(step, ArrayStep):
+        return step.size(), True
+    widths = [sum(step.array.width(stripe.size) for stripe in lane) for lane in step.lanes]
+    coded, plain = float(step.array.load(np.array(widths))), sum(s.size for s in step.stripes())
+    return min(coded, plain), plain <= coded
