@@ -4,6 +4,7 @@ Each target returns whether its input was accepted, and raises if a parser crash
 byte through.
 """
 
+import io
 import os
 from functools import cache
 from itertools import groupby
@@ -17,6 +18,7 @@ from codedcast_client.store import Store
 from codedcast_coding.arrays import Grid, Subset
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.playlists import PlaylistError, parse_playlist
+from codedcast_coding.popularity import read_trace
 from codedcast_coding.shares import (
     WHOLE,
     MissingPiecesError,
@@ -43,6 +45,7 @@ EXTENT = Extent(1, 200, 1440)
 FROM_SERVER = (
     m.Welcome(1, bytes(32), "239.1.1.1", 7461, "127.0.0.1"),
     m.Announce(EXTENT, PlainStep((Part(STRIPE, 3),))),
+    m.Announce(EXTENT, PlainStep((Part(STRIPE),)), 0, ((0, SHARES[2]),)),
     m.Announce(EXTENT, ArrayStep(Subset(3, 1), ((), (STRIPE,), ())), 1),
     m.Announce(EXTENT, RandomStep(Scatter(0, 99, 8), (Request(1, STRIPE),))),
     m.Announce(EXTENT, m.Fill(tuple(m.Parcel(STRIPE, WHOLE, share, b"") for share in SHARES))),
@@ -206,7 +209,25 @@ def playlists(data):
     return True
 
 
+_TRACES = [
+    b'time,client,name,size,seconds\n1.5,u,a,100,\n2,v,"b,c",2000,7.5\n',
+    b"time;client;name;size\n2026-03-03T10:00:00Z;u;a;100\n2026-03-03 10:00:01+01:00;u;a;9\n",
+    b'192.0.2.1 - - [03/Mar/2026:10:00:00 +0000] "GET /a%20b?c HTTP/1.1" 200 300 "-" "x"\n',
+]
+
+
+def traces(data):
+    try:
+        trace = read_trace(io.BytesIO(data))
+    except CodedcastError:
+        return False
+    assert np.isfinite([*trace.times, *trace.seconds]).all()
+    assert min(trace.sizes) >= 0
+    return True
+
+
 TARGETS = {
+    "traces": (traces, lambda: _TRACES),
     "playlists": (playlists, lambda: _PLAYLISTS),
     "frames": (frames, lambda: [codec.frame(message) for codec, message in SAMPLES]),
     "datagrams": (

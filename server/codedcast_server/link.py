@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
@@ -49,6 +49,7 @@ class Shipment:
     due: float  # The earliest is sent first.
     tallies: list[Tally]
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
+    readers: Collection[str] = ()  # Those whose gateways wait for it.
 
 
 class Link:
@@ -71,6 +72,7 @@ class Link:
         self.is_filled: Callable[[Session], bool] = lambda session: True
         self.changed = Signal()  # There may be room, or work, for another step.
         self._wake = Signal()
+        self._readers: dict[int, Collection[str]] = {}  # By step.
         self._refused: float | None = None  # The due time of a step that waits for room.
 
     def close(self) -> None:
@@ -125,6 +127,12 @@ class Link:
     def quiet(self) -> set[str]:
         return {peer.name for peer in self.sender.quiet(trio.current_time())}
 
+    def readers(self) -> set[str]:
+        """The clients whose gateways wait for a step that is still going out."""
+        steps = self.sender.steps
+        self._readers = {n: r for n, r in self._readers.items() if n in steps and steps[n].unsent}
+        return set().union(*self._readers.values())
+
     def round_trip(self) -> float:
         return max((peer.round_trip for peer in self.sender.peers.values()), default=0.0)
 
@@ -155,6 +163,8 @@ class Link:
             due=shipment.due,
             tallies=shipment.tallies,
         )
+        if shipment.readers:
+            self._readers[extent.first_block] = shipment.readers
         for each in audience:
             self._announce(shipment, extent, each)
         self._wake.notify()

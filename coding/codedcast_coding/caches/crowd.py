@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..plan import MAX_BATCH
 
 _WATCHING_SECONDS = 12.0  # A viewer asks for more at least this often.
+_MEETING_SECONDS = 1.0
 _LEAST_DELIVERIES = 4
 _LEAST_MISSES = 0.2  # The readers that a cache hides are guessed at five times at most.
 
@@ -24,6 +25,7 @@ class Crowd:
     asked: float = 0.0  # Hits too.
     deliveries: int = 0
     _watching: dict[tuple[str, Hashable], float] = field(default_factory=dict)
+    _met: tuple[set[str], float] = field(default_factory=lambda: (set(), 0.0))
     _unfaded: float = 0.0
 
     @property
@@ -39,6 +41,11 @@ class Crowd:
         """How many clients wait for the link at once."""
         return sum(n * size for n, size in self.by_clients.items()) / (self.delivered or 1)
 
+    @property
+    def present(self) -> int:
+        """How many the last delivery found busy."""
+        return len(self._met[0])
+
     def on_watching(self, site: str, stream: Hashable, now: float) -> None:
         self._watching.pop((site, stream), None)
         self._watching[site, stream] = now + _WATCHING_SECONDS
@@ -46,11 +53,16 @@ class Crowd:
     def on_delivery(
         self, size: int, waiting: Collection[str], half_life: float, now: float
     ) -> None:
-        """`waiting` have wants in this step or in the queue."""
+        """`waiting` have wants in this step, on the link or in the queue."""
         watching = self._watching
         while watching and watching[oldest := next(iter(watching))] < now:
             del watching[oldest]
-        clients = len({site for site, _ in watching}.union(waiting))
+        busy = {site for site, _ in watching}.union(waiting)
+        # The last of those who came together is served alone, but it could have been coded.
+        earlier, until = self._met
+        if not (now < until and busy < earlier):
+            self._met = busy, now + _MEETING_SECONDS
+        clients = len(self._met[0])
         self.by_clients[clients] += size
         self.streams += size * max(len(watching), clients)
         self.deliveries += 1

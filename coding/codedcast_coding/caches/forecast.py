@@ -25,7 +25,7 @@ _FIRST_REQUESTS, _WEIGHT_MEMORY = 10, 1000  # What the first weights count for, 
 _SITE_REQUESTS = 200  # After this many, a site's own experience counts as much as everyone's.
 _LEAST_WEIGHT = 1e-4  # A guess that has long been useless can still come back.
 _SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000  # Remembered at most.
-_AGAIN = 1.4  # Of a site's shortest memory: twice within about ten requests.
+_AGAIN = 1.6  # Of a site's shortest memory: twice within six requests.
 
 
 class Counts:

@@ -5,7 +5,7 @@ it. Each keeps it, whole or as its share, if that is worth more than what must g
 `replay` both run this. No I/O; time is an argument.
 """
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from math import inf
 from typing import Any
@@ -20,9 +20,12 @@ from .victims import Victims
 from .worth import Worth
 
 _MARGIN = 1.1  # A swap must gain this much, or equals would replace each other for ever.
-_HORIZON = 1.0  # In waits for the next request for what is given up.
+_PLAIN_MARGIN = 2.0  # To be sure that the other clients will keep it.
+_ONCE = 1.5  # A count that has faded a little.
+_FEW = 2  # Clients that are no crowd.
+_HORIZON = 0.2  # In waits for the next request for what is given up.
 _HORIZON_GAIN = 0.02
-_IN_USE_SECONDS = 15.0  # Shares that steps are being coded with stay for this long.
+_WATCHED_SECONDS, _CODED_SECONDS = 15.0, 2.0  # Shares that are in use stay for this long.
 _NOTICE_BYTES = 1000  # Telling a bystander costs the link a good part of this.
 _CROWD_HALF_LIFE, _PLAN_TRUST = 2, 1 / 4  # In caches' worth of delivered bytes.
 _REPRICING_DELIVERIES = 16
@@ -35,7 +38,7 @@ class Keeper:
         self.pressed = False  # Whether any cache has been full.
         self._array: Array | None = None
         self._expected, self._cache_size = 1, 0
-        self._in_use: dict[int, float] = {}
+        self._in_use: OrderedDict[int, float] = OrderedDict()  # Until when.
 
     def add(self, site: str, shelf: Shelf, share: SlotShare | None) -> None:
         self.caches[site] = Victims(site, shelf, share)
@@ -55,17 +58,16 @@ class Keeper:
     def on_watching(self, site: str, file: File, stream: Hashable, now: float) -> None:
         """A viewer wants more of a file, which is part of `stream`."""
         self.crowd.on_watching(site, stream, now)
-        self._on_coding(file, now)
+        self._use(file, now + _WATCHED_SECONDS)
 
-    def _on_coding(self, file: File, now: float) -> None:
-        in_use = self._in_use
-        in_use.pop(file.name, None)
-        in_use[file.name] = now + _IN_USE_SECONDS
-        while in_use[oldest := next(iter(in_use))] < now:
-            del in_use[oldest]
+    def _use(self, file: File, until: float) -> None:
+        if self._array is not None and until > self._in_use.get(file.name, 0):
+            self._in_use[file.name] = until
+            self._in_use.move_to_end(file.name)
+            self.worth.in_use.add(file.name)
 
     def on_delivery(self, wants: Sequence[Want[Any]], waiting: Collection[str], now: float) -> None:
-        """A step goes out for `wants`, while these clients have more in the queue."""
+        """A step goes out for `wants`, while these clients wait for others."""
         readers = {want.client for want in wants}
         # Those who read one file together need no coding, and are no crowd.
         together = len({want.stripe for want in wants}) < len(readers)
@@ -75,6 +77,14 @@ class Keeper:
         self.crowd.on_delivery(size, busy, _CROWD_HALF_LIFE * self._cache_size or inf, now)
         if self.crowd.deliveries % _REPRICING_DELIVERIES == 0:
             self._reprice()
+
+    def goes_plain(self, site: str, file: File) -> bool:
+        """Whether a coded file has become worth holding whole. Only plain stripes are overheard."""
+        cache, worth = self.caches.get(site), self.worth
+        if cache is None or cache.share is None or file.name not in cache.shelf.names[cache.share]:
+            return False
+        chance = worth.forecast.chance(None, file.name, worth.prior(file.rank))
+        return self._repeated(file) and chance * worth.as_rest > _PLAIN_MARGIN * cache.least(worth)
 
     def hand_out(
         self,
@@ -88,17 +98,19 @@ class Keeper:
 
         `passing` are its stripes, each with its reader. Only `able` clients keep any.
         """
+        while self._in_use and next(iter(self._in_use.values())) < now:
+            self.worth.in_use.remove(self._in_use.popitem(last=False)[0])
         kept: dict[str, dict[int, Share]] = defaultdict(dict)
         offers = {(site, number): file for site, file, number in passing if site in able}
         for _, file, number in passing:
             if not overheard:
-                self._on_coding(file, now)
+                self._use(file, now + _CODED_SECONDS)
             elif self._worth_overhearing(file, number):
                 offers.update(((site, number), file) for site in able)
         for (site, number), file in offers.items():
             shelf = self.caches[site].shelf
             before = shelf.size
-            if share := self._offer(site, file, number, now):
+            if share := self._offer(site, file, number):
                 kept[site][number] = share
             elif shelf.size != before:
                 kept.setdefault(site, {})
@@ -106,9 +118,12 @@ class Keeper:
 
     def _worth_overhearing(self, file: File, number: int) -> bool:
         small = file.size_of(number) < _NOTICE_BYTES * len(self.caches)
-        return not small or self.worth.forecast.counts.of(file.name)[-1] > 1.5
+        return not small or self._repeated(file)
 
-    def _offer(self, site: str, file: File, number: int, now: float) -> Share | None:
+    def _repeated(self, file: File) -> bool:
+        return bool(self.worth.forecast.counts.of(file.name)[-1] > _ONCE)
+
+    def _offer(self, site: str, file: File, number: int) -> Share | None:
         cache, worth = self.caches[site], self.worth
         shelf, size = cache.shelf, file.size_of(number)
         held = shelf.stock.share_of(number)
@@ -120,7 +135,7 @@ class Keeper:
             options.append(share)
         for option in options:
             more = option.size(size) - have
-            if shelf.lacks(more) <= 0 or self._displace(cache, file, option, more, now):
+            if shelf.lacks(more) <= 0 or self._displace(cache, file, option, more):
                 listed = file.name in shelf.names[option]
                 shelf.keep(file, number, option)
                 if not listed:
@@ -128,19 +143,20 @@ class Keeper:
                 return option
         return None
 
-    def _displace(self, cache: Victims, file: File, option: Share, size: int, now: float) -> bool:
+    def _displace(self, cache: Victims, file: File, option: Share, size: int) -> bool:
         self.pressed = True
         worth, site, forecast = self.worth, cache.site, self.worth.forecast
         if size > cache.shelf.capacity or (least := cache.least(worth)) == inf:
             return False
         forecast.horizon *= (_HORIZON / least / forecast.horizon) ** _HORIZON_GAIN
         # Whatever the forecast, a reader's second miss in a row is its last, as with any cache.
-        again = option == WHOLE and forecast.asked_again(site, file.name)
+        # In a crowd that would cost more, since others' steps rely on the shares that must go.
+        alone = self._array is None or self.crowd.present <= _FEW
+        again = alone and option == WHOLE and forecast.asked_again(site, file.name)
         limit = inf if again else worth.of(site, file, option, cache.share) / _MARGIN
 
         def spared(name: int) -> bool:
-            busy = self._array is not None and self._in_use.get(name, now) > now
-            return name == file.name or busy or (again and forecast.asked_again(site, name))
+            return name == file.name or (again and forecast.asked_again(site, name))
 
         return least < limit and cache.make_room(worth, size, limit, spared)
 

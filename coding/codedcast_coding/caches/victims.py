@@ -16,13 +16,14 @@ from .worth import Worth
 
 _SAMPLE = 20_000  # Of a cache's files. Beyond that, the least of a sample are low enough.
 _LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8
-_FRESH_SHARE = 1 / 24  # The list lasts for this many requests for each file in the cache.
+_FRESH_SHARE = 1 / 8  # The list lasts for this many requests for each file in the cache.
 _SPARE_SHARE = 1 / 2000  # Of a large cache, freed at once, so that it is told less often.
 
 
 class _Victim(NamedTuple):
     worth: float
     order: int
+    serial: int
     name: int
     held: Share
     stamp: int  # A request since then may have raised its worth.
@@ -32,7 +33,7 @@ class Victims:
     def __init__(self, site: str, shelf: Shelf, share: SlotShare | None) -> None:
         self.site, self.shelf, self.share = site, shelf, share
         self._heap: list[_Victim] = []
-        self._order = count()
+        self._serials = count()
         self._fresh_until, self._bound = -1, inf  # No file off the list is worth less than this.
 
     def outdate(self) -> None:
@@ -50,7 +51,9 @@ class Victims:
         value = worth.of(self.site, file, held, self.share)
         if value < self._bound and file.name not in worth.pinned:
             stamp = worth.forecast.counts.clock
-            heappush(self._heap, _Victim(value, -next(self._order), file.name, held, stamp))
+            heappush(
+                self._heap, _Victim(value, -file.rank, next(self._serials), file.name, held, stamp)
+            )
 
     def make_room(
         self, worth: Worth, size: int, limit: float, spared: Callable[[int], bool]
@@ -62,6 +65,8 @@ class Victims:
             file = worth.ranked.named(victim.name)
             if file is None or victim.name not in shelf.names[victim.held]:
                 shelf.names[heappop(heap).held].discard(victim.name)
+            elif victim.name in worth.in_use:
+                heappop(heap)
             elif spared(victim.name):
                 passed.append(heappop(heap))
                 if len(passed) > _SAMPLE or not heap:
@@ -86,7 +91,9 @@ class Victims:
         stride = -(-files // _SAMPLE) or 1
         kinds = []
         for held, names in self.shelf.names.items():
-            if len(sample := as_numbers(names - worth.pinned)[clock % stride :: stride]):
+            if len(
+                sample := as_numbers(names - worth.pinned - worth.in_use)[clock % stride :: stride]
+            ):
                 kinds.append((held, sample, worth.of_all(self.site, sample, held, self.share)))
         values = np.concatenate([np.zeros(0), *(each for _, _, each in kinds)])
         listed = max(_LEAST_LISTED, int(len(values) * _LISTED_SHARE))
@@ -98,6 +105,8 @@ class Victims:
             low = np.lexsort((-ranks, each))[:listed]
             low = low[each[low] <= self._bound]
             rows = zip(each[low].tolist(), ranks[low].tolist(), sample[low].tolist(), strict=True)
-            self._heap += [_Victim(value, -rank, name, held, clock) for value, rank, name in rows]
+            self._heap += [
+                _Victim(v, -rank, next(self._serials), n, held, clock) for v, rank, n in rows
+            ]
         heapify(self._heap)
         self._fresh_until = clock + int(files * _FRESH_SHARE)

@@ -6,7 +6,7 @@ further byte, to make the stripe whole, c / (1 - f) times. For a lone reader bot
 the first is far larger, so caches come to hold the top whole, the middle coded, and no more.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyroaring import BitMap
@@ -28,6 +28,7 @@ class Worth:
     ranked: Ranked
     popularity: Floats  # As given, by rank. It may be shorter than the library.
     pinned: BitMap  # Names.
+    in_use: BitMap = field(default_factory=BitMap)  # Steps are being coded with their shares.
     array: Array | None = None
     as_share: float = 1.0
     as_rest: float = 1.0

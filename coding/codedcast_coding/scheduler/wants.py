@@ -68,10 +68,12 @@ class Queue(Generic[Note]):
             urgency: {} for urgency in (Urgency.TINY, Urgency.OPENING, Urgency.BULK)
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
+        self._counts = [0] * len(Urgency)
         self.size = 0
 
     def add(self, want: Want[Note]) -> None:
         self.size += 1
+        self._counts[want.urgency] += 1
         if want.urgency in self._dated:
             self._dated[want.urgency].add(want)
         else:
@@ -80,6 +82,7 @@ class Queue(Generic[Note]):
 
     def remove(self, want: Want[Note]) -> None:
         self.size -= 1
+        self._counts[want.urgency] -= 1
         if want.urgency in self._dated:
             self._dated[want.urgency].remove(want)
             return
@@ -89,6 +92,8 @@ class Queue(Generic[Note]):
             del flows[flow]
 
     def first(self, urgency: Urgency, paused: Collection[str]) -> Want[Note] | None:
+        if not self._counts[urgency]:
+            return None
         wants = self._dated[urgency] if urgency in self._dated else self.heads(urgency)
         return next((want for want in wants if want.client not in paused), None)
 

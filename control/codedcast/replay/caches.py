@@ -50,6 +50,9 @@ class Caches:
     def share_of(self, site: str, digest: bytes) -> Share | None:
         return WHOLE if number_of(digest) in self._hits else None
 
+    def goes_plain(self, reader: Reader) -> bool:
+        return False
+
     def on_watching(self, reader: Reader, now: float) -> None:
         pass
 
@@ -70,7 +73,8 @@ class CodedCaches(Caches):
             scenario = Scenario(popularity, work.sizes, work.cache_sizes, *crowd, rate=rate)
             self._plan, askers = make_plan("auto", scenario)[0], scenario.askers
             self.description = explain(self._plan, scenario)
-        self._ranked = ranked = Ranked(self._plan, self._files())
+        to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
+        self._ranked = ranked = Ranked(to_scale, self._files())
         self._keeper = Keeper(Worth(Forecast(), ranked, popularity, BitMap()), Crowd())
         self._placed = array_of(self._plan) is not None
         self._stocks = {}
@@ -89,6 +93,9 @@ class CodedCaches(Caches):
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
         return self._stocks[site].share_of(number_of(digest))
+
+    def goes_plain(self, reader: Reader) -> bool:
+        return self._keeper.goes_plain(reader.site, self._ranked.file(reader.file))
 
     def on_watching(self, reader: Reader, now: float) -> None:
         self._keeper.on_watching(reader.site, self._ranked.file(reader.file), reader.file, now)

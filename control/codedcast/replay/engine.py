@@ -99,9 +99,9 @@ class Engine:
                 stripes.append((stripe, reader))
                 dues += [reader.due(index) - now] if reader.player and not first else []
         if stripes:
-            indices = tuple(range(len(stripes)))
+            indices, plain = tuple(range(len(stripes))), self._caches.goes_plain(reader)
             want = messages.Want(
-                str(reader.file), b"", CHUNK_BYTES, indices, 0, first, due=tuple(dues)
+                str(reader.file), b"", CHUNK_BYTES, indices, 0, first, plain, tuple(dues)
             )
             self._lineup.add(site, want, stripes, self._caches.sites, now)
             self._look_at = min(
@@ -141,10 +141,11 @@ class Engine:
         while (turn := lineup.next_turn(outlook)) and self._has_room(turn.due):
             for dispatch in lineup.scheduler.serve(turn, outlook):
                 self._submit(dispatch, min(turn.due, *(want.due for want in dispatch.wants)))
-        times = [lineup.gathering.until or inf, inf if turn else lineup.scheduler.wake_at(outlook)]
         if turn:  # Something more pressing may fall due before the link has room for this.
-            times.append(self._now + max(self._sending[0].left / self._rate / 2, _BACKLOG_SECONDS))
-        self._look_at = max(min(times), self._now) + _INSTANT
+            time = self._now + max(self._sending[0].left / self._rate / 2, _BACKLOG_SECONDS)
+        elif (time := lineup.scheduler.wake_at(outlook)) <= self._now:
+            time = self._now + _BACKLOG_SECONDS  # It waits for the gathering, unless it is late.
+        self._look_at = max(min(time, lineup.gathering.until or inf), self._now) + _INSTANT
 
     def _has_room(self, due: float) -> bool:
         ahead = sum(step.left for step in self._sending if step.due <= due)
@@ -152,7 +153,8 @@ class Engine:
 
     def _submit(self, dispatch: Dispatch[Reader], due: float) -> None:
         size, plain = _payload(dispatch.step)
-        waiting = self._lineup.scheduler.waiting
+        sending = (want.client for step in self._sending for want in step.wants)
+        waiting = {*self._lineup.scheduler.waiting, *sending}
         self._caches.on_step(dispatch.wants, waiting, self._now, plain=plain)
         self._sending.append(_Sending(due, size, dispatch.wants))
         self._sending.sort(key=lambda step: step.due)

@@ -86,20 +86,20 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
     sizes, files = np.array(trace.sizes, np.int64), np.array(trace.files, np.int64)[order]
     counts = None
     if given is not None:
-        counts, sizes = _library(trace, given)
-        ranks = np.argsort(-counts, kind="stable")
+        counts, sizes, names = _library(trace, given)
+        ranks = np.lexsort((np.array(names), -counts))  # Ties must not favour the trace's files.
         counts, sizes, files = counts[ranks], sizes[ranks], ranks.argsort()[files]
     seconds = np.array(trace.seconds, float)[order]
     midnight = DAY - start % DAY
     return Workload(times - start, caches, files, seconds, sizes, counts, cache_sizes, midnight)
 
 
-def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints]:
-    """Counts and sizes: of the trace's files, and then of those that only the table has."""
+def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]]:
+    """Counts, sizes and names: of the trace's files, and then of those that only the table has."""
     names, sizes = list(trace.names), list(trace.sizes)
     if isinstance(given, str):
         chances = popularity.law(given, len(names))[np.argsort(np.argsort(names))]
-        return chances * len(trace.times), np.array(sizes, np.int64)
+        return chances * len(trace.times), np.array(sizes, np.int64), names
     spelled = popularity.spell_as(given.counts, names)
     if not spelled:
         raise InputError(
@@ -114,10 +114,11 @@ def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints]:
             counts[number] = (counts[number] or 0) + count
             sizes[number] = max(sizes[number], given.sizes.get(name, 0))
         else:
+            names.append(name)
             counts.append(count)
             sizes.append(given.sizes.get(name, typical))
     if unknown := counts.count(None):
         trace.notes.append(f"{unknown:,} of its files are not in the popularity, and count as new")
     # Shares or scores say nothing about how many requests they stand for.
     requests = max(sum(given.counts.values()), len(trace.times))
-    return popularity.smooth(counts) * requests, np.array(sizes, np.int64)
+    return popularity.smooth(counts) * requests, np.array(sizes, np.int64), names

@@ -109,8 +109,8 @@ class Delivery:
             epoch, tally = session.route.epoch, fetch.tally if fetch else None
             sources = (entry.source(index, want.stripe_bytes) for index in want.indices)
             notes = [_Note(session, epoch, source, tally) for source in sources]
-            if not want.fetch:
-                self._keeping.on_want(session, entry, want)
+            if not want.fetch and self._keeping.on_want(session, entry, want):
+                want = replace(want, plain=True)
             if fetch and not want.plain and session.route.transport == MULTICAST:
                 self._join_round(want, notes)
             else:
@@ -227,10 +227,11 @@ class Delivery:
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
         keeps = {}
         if read := [(w, w.note.source) for w in dispatch.wants if w.note.live and not w.note.tally]:
-            group, waiting = lineup is self._lineups.get(None), lineup.scheduler.waiting
+            group, waiting = lineup is self._lineups.get(None), self._link.readers()
+            waiting.update(lineup.scheduler.waiting if group else ())
             keeps = self._keeping.on_step(step, dispatch.roles, read, waiting, group=group)
             told = dict.fromkeys(keeps, (step, 0)) | told
-        return Shipment(payload, told, due, list(tallies), keeps)
+        return Shipment(payload, told, due, list(tallies), keeps, {want.client for want, _ in read})
 
     def _give_up(
         self, error: ChangedError, dispatch: Dispatch[_Note], lineup: Lineup[_Note]

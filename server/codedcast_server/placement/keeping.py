@@ -52,11 +52,12 @@ class Keeping:
         held = self._placement.caches[session].held.shares.get(WHOLE, BitMap())
         return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)
 
-    def on_want(self, session: Session, entry: Entry, want: messages.Want) -> None:
-        """Reading ahead comes before its request, and a range from the middle has none."""
+    def on_want(self, session: Session, entry: Entry, want: messages.Want) -> bool:
+        """Returns whether it should go plain, for the others to overhear."""
         shelves = self._placement.shelves
         if not (shelves and (file := shelves.targets.file(entry))):
-            return
+            return False
+        # Reading ahead comes before its request, and a range from the middle has none.
         known, ahead = self._reading(session, file)
         if not known:
             shelves.keeper.on_request(session.name, file)
@@ -64,6 +65,8 @@ class Keeping:
         if want.due:
             stream = entry.path if entry.size > _SEGMENT_BYTES else entry.path.rpartition("/")[0]
             shelves.keeper.on_watching(session.name, file, stream, trio.current_time())
+        follows = shelves.targets.plan.scheme == "auto" and session.route.transport == MULTICAST
+        return follows and shelves.keeper.goes_plain(session.name, file)
 
     def on_step(
         self,

@@ -5,6 +5,7 @@ again from what its client turns out to hold.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -131,7 +132,10 @@ class Shelves:
         ranks = ranked.places(as_numbers(self.targets.pinned))
         keys = ranked.files.keys[ranks[ranks >= 0]]
         self._notice(shelf, (BitMap(keys.tolist()) & ranked.keys) - shelf.catalog)
-        self.keeper.caches[client.name].make_room(self.keeper.worth, 0, inf, lambda name: False)
+        if shelf.lacks(0) > 0:
+            (victims := self.keeper.caches[client.name]).outdate()
+            worth = replace(self.keeper.worth, in_use=BitMap())
+            victims.make_room(worth, 0, inf, lambda name: False)
 
     def _notice(self, shelf: Shelf, keys: BitMap) -> None:
         for file in _files(self._ranked, keys):

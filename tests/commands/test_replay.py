@@ -1,0 +1,137 @@
+"""`replay`, and through it the cache policy on whole traces."""
+
+import io
+import json
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from codedcast import InputError
+from codedcast_coding.popularity import Counts, read_trace
+
+from ..traces import DAY, Demand, replay, write_trace
+
+MIB = 1 << 20
+
+
+def command(*arguments, **more):
+    line = [sys.executable, "-m", "codedcast", "replay", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, **more)
+
+
+@pytest.mark.parametrize("kind", ["lone", "own_favourites", "own_bursts", "crawl", "news"])
+def test_we_are_close_to_the_better_ordinary_cache_on_any_demand(kind):
+    demand = Demand(4000, 600, 4, seed=7)
+    lru, hpf, ours = replay(getattr(demand, kind)(), 4, demand.sizes.sum() / 10, None, DAY).values()
+    assert ours.size <= (0.9 if kind == "news" else 1.1) * min(lru.size, hpf.size)
+
+
+def test_the_baselines_and_the_warm_up_by_hand():
+    rows = [(0, "a", "x", 1000), (1, "b", "x", 1000), (2, "a", "x", 1000), (3, "a", "y", 1500)]
+    rows += [(DAY + 1, "a", "x", 1000), (DAY + 2, "c", "y", 1500)]
+    lru, hpf, _ = replay(rows, 2, 2000).values()
+    assert (lru.size, hpf.size) == (6000, 4500 + 2000 + 500)
+    assert replay(rows, 2, 2000, warm_up=DAY + 2)["lru"].size == 1500
+    assert lru.peak == 3500 * 8 / 600
+
+
+def evening(films, seconds):
+    table = Counts(
+        dict.fromkeys(names := [f"f{n:02}" for n in range(24)], 1), dict.fromkeys(names, films)
+    )
+    return [(1.3 * n, f"u{n}", names[2 * n + 1], films, seconds) for n in range(12)], table
+
+
+def test_viewers_are_coded_together_and_do_not_stall_where_ordinary_caches_do():
+    rows, table = evening(80 * MIB, 160)
+    _, hpf, ours = replay(rows, 12, 488 * MIB, table, rate=3e6).values()
+    assert 2.25 < ours.size / (80 * MIB) < 3.6
+    assert (hpf.size, len(ours.stalls)) == (9 * 80 * MIB, 12)
+    assert sum(ours.stalls) < 10 < 100 < sum(hpf.stalls)
+
+
+def test_a_scale_model_agrees_with_the_real_size(monkeypatch):
+    rows, table = evening(600 * MIB, 1200)
+    real = replay(rows, 12, 3620 * MIB, table)["codedcast"].size
+    monkeypatch.setattr("codedcast.replay.workload._STRIPES", 700)
+    assert replay(rows, 12, 3620 * MIB, table)["codedcast"].size == pytest.approx(real, rel=0.06)
+
+
+def test_viewers_come_to_be_coded_with_nothing_placed():
+    demand = Demand(240, 24, 12, alpha=0.3)
+    rows = [(n * 5, f"u{n % 12}", f"f{rank}", 30 * MIB, 60) for n, rank in enumerate(demand.ranks)]
+    lru, hpf, ours = replay(rows, 12, 180 * MIB, warm_up=600).values()
+    assert "began to code" in ours.plan
+    assert ours.size < 0.65 * min(lru.size, hpf.size)
+
+
+def test_the_command_gives_figures_a_verdict_and_a_plot(tmp_path):
+    trace = write_trace(tmp_path / "t.csv", evening(8 * MIB, 16)[0])
+    options = trace, "--clients", 12, "--cache-size", "48MiB", "--popularity", "uniform"
+    result = json.loads(command(*options, "--json").stdout)
+    assert result["prediction"]
+    assert result["policies"]["lru"]["bytes"] == 48 * MIB
+    assert result["policies"]["hpf"]["peak_bits_per_second"] > 0
+    text = command(*options, "--rate", "20Mbit", "--plot", tmp_path / "load.svg").stdout
+    assert text.startswith("Predictions for 12 requests")
+    assert "stalls" in text
+    assert text.splitlines()[-1].startswith("Verdict: codedcast would")
+    assert "Predicted load" in (tmp_path / "load.svg").read_text()
+
+
+def test_a_log_on_standard_input_with_its_own_spelling_of_the_names(tmp_path):
+    line = '{} - - [03/Mar/2026:10:00:0{} +0100] "GET /files/a%20b HTTP/1.1" 200 5000 "-" "x"\n'
+    log = "".join(line.format(f"192.0.2.{n}", n) for n in range(3))
+    options = "-", "--clients", 2, "--json", "--cache-size"
+    policies = json.loads(command(*options, "1MB", input=log).stdout)["policies"]
+    assert [each["bytes"] for each in policies.values()] == [10_000, 15_000, 5000]
+    (table := tmp_path / "p.csv").write_text("name,count\na b,5\nother,1\n")
+    filled = json.loads(command(*options, "1MB", "--popularity", table, input=log).stdout)
+    assert {each["bytes"] for each in filled["policies"].values()} == {0}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,name,size\n1,a,5", "line 1: the header lacks client"),
+        ("time,client,name,size\n", "line 1: no request"),
+        ("time,client,name,size\n1,u,a,5\n\nsoon,u,a,5", "line 4: the time 'soon' is neither"),
+        ("time,client,name,size\n1,u,a,5\n2026-01-01,u,a,5", "line 3: .* mixes dates and seconds"),
+        ("time,client,name,size\n1,u,a,-5", "line 2: the size '-5' is not from 0"),
+        ("time;client;name;size\n1;u;a;1.000", "line 2: the size '1.000' is not a plain whole"),
+        ("time,client,name,size\n1,u,,5", "line 2: the name is missing"),
+        ("time,client,name,size\n1,u,a,5,000", "line 2: 5 cells where the header has 4"),
+        ("time,client,name,size,seconds\n1,u,a,5,nan", "line 2: the seconds 'nan'"),
+        ('time,client,name,size\n1,u,"a,5\n2,u,b,5\n3,u,b,5', "line 2: a quote is opened"),
+        ('h - - [31/Foo/2026:10:00:00 +0000] "GET /a HTTP/1.1" 200 5', "line 1: the time"),
+    ],
+)
+def test_a_bad_trace_gets_its_line_and_cause(text, message):
+    with pytest.raises(InputError, match=message):
+        read_trace(io.BytesIO(text.encode()))
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.floats(0, 3 * DAY),
+            st.sampled_from("abc"),
+            st.sampled_from("vwxyz"),
+            st.sampled_from([1, 70_000, 3 * MIB + 1]),
+            st.sampled_from([0, 0, 0.1, 30]),
+        ),
+        min_size=1,
+        max_size=12,
+    ),
+    st.sampled_from([0, 100_000, 4 * MIB]),
+    st.sampled_from([None, 4000, 1e6]),
+    st.sampled_from([None, "uniform"]),
+)
+def test_any_trace_ends_with_every_viewer_served_and_no_byte_sent_twice(rows, size, rate, law):
+    sizes = {name: max(r[3] for r in rows if r[2] == name) for _, _, name, _, _ in rows}
+    ours = replay(rows, 2, size, law, rate=rate)["codedcast"]
+    assert len(ours.stalls) == sum(row[4] > 0 for row in rows)
+    assert ours.size <= sum(sizes[row[2]] for row in rows)
