@@ -1,4 +1,4 @@
-"""Seeded rounds under random kills, freezes, loss, disk damage and library changes."""
+"""Seeded rounds and gateway reads under kills, freezes, loss, damage and library changes."""
 
 import argparse
 import random
@@ -6,6 +6,8 @@ import signal
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from http.client import HTTPException
 
 import psutil
 
@@ -15,13 +17,14 @@ from tests.testbed import MIB
 from .common import deployment, require_root, show
 
 ROUND_LIMIT = 150  # Seconds. A round that takes longer counts as a hang.
+CACHE_BYTES = 7 * MIB
 SURVIVORS = 2  # These clients are never killed, so that their memory can be watched throughout.
 
 
 class Soak:
     def __init__(self, site, seed, rounds):
         self.site, self.random, self.rounds = site, random.Random(seed), rounds
-        self.faults = Counter()
+        self.faults, self.favourite = Counter(), "f0000"
 
     def before(self):
         """A fault that is in place when the round begins."""
@@ -61,6 +64,35 @@ class Soak:
             site.kill(name)
             site.restart(name)
 
+    def readings(self):
+        """Favourites drift, and readers come back for them, so the caches keep changing."""
+        pick, paths = self.random, self.site.paths
+        self.favourite = pick.choice(paths) if pick.random() < 0.2 else self.favourite
+        return [
+            (pick.choice(self.site.names), pick.choice([self.favourite, pick.choice(paths)]))
+            for _ in range(2)
+        ]
+
+    def read(self, *readings):
+        for name, path in readings:
+            try:
+                response = self.site.get(name, path)
+                body = response.read()
+            except (OSError, HTTPException):  # Its gateway was killed.
+                continue
+            if response.status != 503:
+                assert body == (self.site.library / path).read_bytes(), (name, path)
+                self.faults["gateway reads"] += 1
+
+    def check_sizes(self):
+        for name in self.site.names:
+            sizes = []
+            for path in self.site.store(name).glob("pieces/*.*"):
+                with suppress(FileNotFoundError):
+                    sizes.append(path.stat().st_size)
+            # A damaged piece may have grown, until it is read.
+            assert sum(sizes) <= CACHE_BYTES + 64 * len(sizes), name
+
     def size(self):
         return int(self.random.lognormvariate(0, 0.3) * MIB * self.random.choice([0.2, 1, 1]))
 
@@ -82,6 +114,7 @@ class Soak:
                 self.before()
                 requests = [(name, self.random.choice(site.paths)) for name in site.names]
                 started, delivery = time.monotonic(), pool.submit(site.round, requests)
+                reading = pool.submit(self.read, *self.readings())
                 self.during(number)
                 try:
                     delivery.result(ROUND_LIMIT)
@@ -90,6 +123,8 @@ class Soak:
                 except TimeoutError:
                     site.kill("server")
                     raise
+                reading.result(ROUND_LIMIT)
+                self.check_sizes()
                 slowest = max(slowest, time.monotonic() - started)
                 if number % 50 == 0:
                     show("soak", round=number, **self.usage("server"), **self.usage(site.names[0]))
@@ -113,7 +148,7 @@ def main():
     with deployment(5) as site:
         soak = Soak(site, options.seed, options.rounds)
         site.fill([soak.size() for _ in range(20)])
-        site.start(5, "7MiB").place("zipf:0.3")
+        site.start(5, CACHE_BYTES, gateways=True).place("zipf:0.3")
         soak.run()
 
 

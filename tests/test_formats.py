@@ -63,5 +63,5 @@ def test_server_state_of_format_1_opens(tmp_path):
         "00cb3ff000000000000001"
     )
     (tmp_path / "plan").write_bytes(bytes.fromhex(plan))
-    assert vars(Registry(tmp_path).clients["a"]) == client
+    assert vars(Registry(tmp_path).clients["a"]) == client | {"adapted": False}
     assert load_plan(tmp_path) == PLAN

@@ -63,11 +63,15 @@ class Demand:
         return self.rows((newest - self.ranks // 8) % self.files)
 
 
-def replay(rows, sites, cache_size, table=None, warm_up=0, rate=None):
+def as_trace(rows):
     trace = Trace()
     for time, client, name, size, *seconds in rows:
         trace.add(time, client, name, int(size), *seconds)
-    work = prepare(trace, np.full(sites, int(cache_size)), table)
+    return trace
+
+
+def replay(rows, sites, cache_size, table=None, warm_up=0, rate=None):
+    work = prepare(as_trace(rows), np.full(sites, int(cache_size)), table)
     return compare(work, warm_up, rate, lambda progress: None)
 
 

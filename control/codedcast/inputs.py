@@ -30,11 +30,12 @@ _Given = popularity.Counts | str
 
 
 def load_popularity(names: Sequence[str], encoding: str | None) -> _Given:
-    """The sum of tables and logs, or the name of one law."""
-    if laws := [name for name in names if name == "learned" or popularity.is_law(name)]:
-        if len(names) > 1:
-            raise InputError(f"--popularity {laws[0]} cannot be added to another")
-        return laws[0]
+    """The sum of tables and logs, or a law. A law adds up with nothing: the last given holds."""
+    laws = [name for name in names if name == "learned" or popularity.is_law(name)]
+    if laws and len(names) > 1:
+        names = names[-1:] if names[-1] in laws else [name for name in names if name not in laws]
+    if names[0] in laws:
+        return names[0]
     total = popularity.Counts()
     hint = "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
     for name in names:

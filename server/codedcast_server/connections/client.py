@@ -124,7 +124,8 @@ class _Handler:
                 raise ProtocolError(f"{type(message).__name__} is out of place")
 
     def _look_up(self, lookup: messages.Lookup) -> None:
-        if entry := self._server.library.current(lookup.path):
+        entry = self._server.library.current(lookup.path)
+        if entry and self._server.placement.knows(entry):
             self._answer(lookup, entry)
         elif self._lookups >= MAX_LOOKUPS:
             reason = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
@@ -139,6 +140,8 @@ class _Handler:
         entry = await trio.to_thread.run_sync(
             refresh, lookup.path, abandon_on_cancel=True, limiter=self._hashing
         )
+        if entry:
+            await self._server.placement.take_in(entry)
         self._lookups -= 1
         self._answer(lookup, entry)
 

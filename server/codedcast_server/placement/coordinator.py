@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 _STORE_RETRY_SECONDS = 60.0
 _READ_RETRY_SECONDS = 5.0
 _POLL_SECONDS = 0.2  # The library changes in other threads.
+_TAKING_IN_SECONDS = 0.5  # A reader waits no longer for it.
 _MANY_CHANGES = 2000  # Going through the whole library is then as quick.
 _SPARE_DIGESTS = 100_000  # The table is swept when it has doubled, and grown by this many.
 
@@ -54,7 +55,7 @@ class Placement:
         self._remembered: dict[str, Contents] = {}  # Of the clients that have left.
         self._numbering = trio.Lock()  # Held while numbers are given that no target has yet.
         self._swept = 0
-        self._changed = Signal()
+        self._changed, self._followed = Signal(), Signal()
         self._obstacle, self._blocked_until = "", 0.0
         link.on_reset.append(self._on_reset)
         link.is_filled = lambda session: self.caches[session].full
@@ -129,6 +130,16 @@ class Placement:
                 self._registry.reseat(saved.plan, self.plan, afresh=False)
                 self.targets.replan(saved)
                 self._follow()
+
+    def knows(self, entry: Entry) -> bool:
+        return self.targets is None or self.targets.file(entry) is not None
+
+    async def take_in(self, entry: Entry) -> None:
+        """Hurry with a file that is asked for, so that its first reading counts and can be kept."""
+        with trio.move_on_after(_TAKING_IN_SECONDS):
+            while not self.knows(entry) and self._library.entries.get(entry.path) is entry:
+                self._changed.notify()
+                await self._followed.wait(_POLL_SECONDS)
 
     def suspect(self, entry: Entry) -> None:
         """A file's content is not what the index says, so hash it again."""
@@ -239,6 +250,7 @@ class Placement:
     def _follow(self) -> None:
         if self.shelves and self.targets:
             self.shelves.follow(self.targets)
+        self._followed.notify()
         self._review_all()
 
     async def _draw_up(self, saved: SavedPlan) -> Targets:

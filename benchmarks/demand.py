@@ -1,0 +1,160 @@
+"""Caches that follow demand: replays, and the same demand through real daemons.
+
+$TRACES is a folder with cran-downloads.csv.gz, news-clicks.csv.gz, netflix-films.csv and
+film-evening.csv. docs/performance.md says what they are.
+"""
+
+import csv
+import gzip
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPConnection
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from codedcast import zipf
+from codedcast.replay.workload import prepare
+from codedcast_coding.popularity import Counts
+from tests.testbed import MIB, eventually
+from tests.testbed.nginx import PORT, proxy_caches
+from tests.traces import DAY, Demand, as_trace, replay
+
+from .common import deployment, metered, run, show
+from .viewers import PACE, experience, place, set_link
+
+SLICE = range(60_000, 65_000)  # Of the clicks.
+SLICE_CACHE = 16_000_000
+
+
+def traces(name):
+    return Path(os.environ.get("TRACES") or sys.exit("Set TRACES; see --help.")) / name
+
+
+def replayed(trace, clients, cache_size, *options):
+    command = "replay", traces(trace), "--clients", clients, "--cache-size", cache_size, *options
+    started = time.monotonic()
+    with subprocess.Popen(
+        [sys.executable, "-m", "codedcast", *map(str, command), "--json"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        policies = json.load(process.stdout)["policies"]
+        usage = os.wait4(process.pid, 0)[2]
+    sizes = {f"{name}_gb": each["bytes"] / 1e9 for name, each in policies.items()}
+    cost = {"seconds": time.monotonic() - started, "mb": usage.ru_maxrss // 1000}
+    show(trace, clients=clients, **sizes, **cost)
+
+
+def real_traces():
+    replayed("news-clicks.csv.gz", 12, "100MB", "--warm-up", "7d")
+    replayed("cran-downloads.csv.gz", 12, "1GB", "--warm-up", "7d")
+
+
+def film_evening():
+    for clients in (12, 50, 200):
+        replayed("film-evening.csv", clients, "2TB", "--popularity", traces("netflix-films.csv"))
+
+
+def ordinary_demand():
+    """Generated traces that suit LRU or HPF: our bytes over the better one's."""
+    for *setting, cached in (
+        (12_000, 3000, 12, 10, 0.9, 0.05),
+        (8000, 300, 4, 11, 1.2, 0.1),
+        (6000, 40, 6, 12, 0.7, 0.25),
+    ):
+        ratios = {}
+        for kind in ("own_favourites", "own_bursts", "lone", "crawl"):
+            demand = Demand(*setting)
+            cache = demand.sizes.sum() * cached
+            lru, hpf, ours = replay(
+                getattr(demand, kind)(), demand.sites, cache, None, 2 * DAY
+            ).values()
+            ratios[kind] = ours.size / min(lru.size, hpf.size)
+        show("ordinary-demand", files=demand.files, sites=demand.sites, **ratios)
+
+
+def new_file():
+    """In full caches: 30 readers at one site, and then 12 at three others."""
+    for filled in ("placed", "by traffic"):
+        with deployment(4) as site:
+            site.fill([4 * MIB] * 16)
+            site.start(4, 16 * MIB, gateways=True)
+            if filled == "placed":
+                site.place()
+            for number, path in enumerate(site.paths * 2 if filled != "placed" else ()):
+                site.watch(site.names[number % 3], path, 1e12)
+            site.network.server.sh("ip link set eth0 gso_max_segs 1")
+            with metered(site.network.server) as meter:
+                site.write("new", 4 * MIB)
+                for name in [site.names[0]] * 30 + site.names[1:] * 4:
+                    site.watch(name, "new", 1e12)
+            show("new-file", filled=filled, copies_on_the_wire=meter.sent / (4 * MIB))
+
+
+def honest_news():
+    """A slice of the clicks, one after another, through our gateways and through nginx."""
+    with gzip.open(traces("news-clicks.csv.gz"), "rt") as stream:
+        lines = islice(csv.reader(stream), SLICE.start, SLICE.stop)
+        rows = [(float(time), client, name, int(size)) for time, client, name, size in lines]
+    lru, _, ours = replay(rows, 12, SLICE_CACHE).values()
+    order = {client: n % 12 for n, client in enumerate(dict.fromkeys(row[1] for row in rows))}
+    with deployment(12) as site:
+        for name, size in {row[2:] for row in rows}:
+            site.write(name, size)
+
+        def click(address, pause):
+            for _, client, name, _ in rows:
+                with site.on(host := site.names[order[client]]):
+                    (gateway := HTTPConnection(address(host))).request("GET", f"/files/{name}")
+                assert gateway.getresponse().read() == (site.library / name).read_bytes()
+                gateway.close()
+                time.sleep(pause)
+
+        site.start(12, SLICE_CACHE, gateways=True)
+        site.network.server.sh("ip link set eth0 gso_max_segs 1")
+        with metered(site.network.server) as meter:
+            click({name: site.gateway(name) for name in site.names}.get, 0)
+        real = site.status().payload_bytes
+        show("honest-news", mb=real / 1e6, replay_mb=ours.size / 1e6, wire_mb=meter.sent / 1e6)
+        for name in site.processes:
+            site.kill(name)
+        site.network.server.sh("ip link set eth0 gso_max_segs 64")
+        # nginx evicts only every few seconds, so it must not be filled too fast.
+        with proxy_caches(site, SLICE_CACHE), metered(site.network.server) as meter:
+            click(lambda name: f"127.0.0.1:{PORT}", 0.02)
+        show("honest-news", nginx_mb=meter.sent / 1e6, replay_lru_mb=lru.size / 1e6)
+
+
+def honest_evening():
+    """20 viewings of 64 s, from Zipf 0.6 over 24 films, that begin within a minute."""
+    random, size = np.random.default_rng(0), int(64 * PACE)
+    with deployment(12) as site:
+        site.fill([size] * 24)
+        chances, cache = zipf(24, 0.6), int(6.1 * size)
+        films, times = random.choice(site.paths, 20, p=chances), np.sort(random.uniform(0, 60, 20))
+        rows = [(t, f"u{n % 12}", str(films[n]), size, 64) for n, t in enumerate(times)]
+        table = Counts(dict(zip(site.paths, chances, strict=True)), dict.fromkeys(site.paths, size))
+        ours = replay(rows, 12, cache, table, rate=50e6 / 8)["codedcast"]
+        active, batch = prepare(as_trace(rows), np.full(12, cache), table).crowd(50e6 / 8, 0.3)
+        placed = place(site, cache, active=active, batch=batch)
+        set_link(site, 50)
+
+        def watch(number):
+            time.sleep(times[number])
+            return site.watch(site.names[number % 12], rows[number][2], PACE)
+
+        with ThreadPoolExecutor(len(rows)) as pool:
+            players = list(pool.map(watch, range(len(rows))))
+        eventually(lambda: all(client.state == "ready" for client in site.status().clients))
+        sizes = {"mb": site.status().payload_bytes / 1e6, "replay_mb": ours.size / 1e6}
+        show("honest-evening", **sizes, **experience(players), same_plan=placed.plan == ours.plan)
+
+
+if __name__ == "__main__":
+    run(__doc__, new_file, real_traces, film_evening, ordinary_demand, honest_news, honest_evening)
