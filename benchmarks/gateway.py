@@ -6,7 +6,7 @@ from statistics import median
 
 import numpy as np
 
-from tests.testbed import MIB
+from tests.testbed import AS_RELEASED, MIB
 
 from .common import deployment, metered, run, show, timed
 
@@ -71,17 +71,22 @@ def small_files():
 
 
 def lone_download():
-    """Mbit/s for one reader of 64 MiB on 50 Mbit/s, and of 512 MiB on an unshaped link."""
+    """Mbit/s for one reader of 32 MiB on 50 Mbit/s, and of 256 MiB on an unshaped link."""
+    for patch in (AS_RELEASED, ""):
+        _lone_download(patch)
+
+
+def _lone_download(patch):
     with deployment(2) as site:
-        site.fill([64 * MIB, 512 * MIB])
+        site.fill([32 * MIB, 256 * MIB])
         site.network.server.sh("ip link set eth0 gso_max_segs 64")
-        site.start(2, 0, gateways=True)
+        site.start(2, 0, gateways=True, patch=patch)
         for path, rate in zip(site.paths, ("50mbit", "10gbit"), strict=True):
             site.network.server.shape(rate)
             url = f"http://{site.gateway('c000')}/files/{path}"
             curl = f"curl -sf --noproxy '*' -o /dev/null -w '%{{speed_download}}' {url}"
-            speeds = [float(site.host("c000").sh(curl)) * 8e-6 for _ in range(3)]
-            show("lone-download", link=rate, megabits=median(speeds))
+            speeds = [float(site.host("c000").sh(curl)) * 8e-6 for _ in range(2)]
+            show("lone-download", released=bool(patch), link=rate, megabits=median(speeds))
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ class Soak:
     def during(self, number):
         site, pick = self.site, self.random
         # The server lives through the later rounds, so that its memory can level off too.
-        weights = [84, 6, 9, 3 * (number < self.rounds / 4)]
+        weights = [84, 6, 9, 6 * (number < self.rounds / 4)]
         fault = pick.choices(["none", "kill", "freeze", "kill server"], weights)[0]
         self.faults[fault] += 1
         time.sleep(pick.uniform(0, 0.1))
@@ -78,7 +78,7 @@ class Soak:
             try:
                 response = self.site.get(name, path)
                 body = response.read()
-            except (OSError, HTTPException):  # Its gateway was killed.
+            except (ConnectionError, HTTPException):  # Its gateway was killed.
                 continue
             if response.status != 503:
                 assert body == (self.site.library / path).read_bytes(), (name, path)

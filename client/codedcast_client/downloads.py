@@ -99,15 +99,16 @@ class Downloads:
                 self._want(download, sorted(download.pending))
 
     async def deliver(self, stripe: Stripe, data: Data) -> None:
-        for download, index in sorted(self._waiting.get(stripe.digest, ()), key=lambda w: w[1]):
-            if index in download.pending and download.error is None:
-                try:
-                    await download.sink(index, data)
-                except OSError as error:
-                    download.fail(error)
-                else:
-                    self._settle(download, index)
-                    download.changed.notify()
+        # A reader that joins while another's copy is being written has not asked for itself.
+        while waiters := [w for w in self._waiting.get(stripe.digest, ()) if w[0].error is None]:
+            download, index = min(waiters, key=lambda waiter: waiter[1])
+            try:
+                await download.sink(index, data)
+            except OSError as error:
+                download.fail(error)
+            else:
+                self._settle(download, index)
+                download.changed.notify()
 
     def retry_plain(self, stripes: Iterable[Stripe]) -> None:
         """These could not be decoded."""
