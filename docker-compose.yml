@@ -3,6 +3,8 @@
 #   CODEDCAST_LIBRARY     a folder of yours, as /path or ./path (default: 100 generated files)
 #   CODEDCAST_CACHE_SIZE  each client's cache; try a quarter of the library (default: 25MiB)
 #   CODEDCAST_PORT        where client-1's gateway appears on this host's loopback (default: 8080)
+#   CODEDCAST_SITE_PORT   the same for client-1's web site (default: 8081)
+#   CODEDCAST_STATUS_PORT and for the server's status page (default: 9460)
 
 x-image: &image
   build:
@@ -42,7 +44,10 @@ services:
     depends_on:
       sample:
         condition: service_completed_successfully
-    command: serve /library --state /state --interface eth0 --copy-client-token /token/client.token
+    command: >-
+      serve /library --state /state --interface eth0 --metrics 0.0.0.0:9460
+      --copy-client-token /token/client.token
+    ports: ["127.0.0.1:${CODEDCAST_STATUS_PORT:-9460}:9460"]
     volumes:
       - ${CODEDCAST_LIBRARY:-library}:/library:ro
       - state:/state
@@ -72,9 +77,11 @@ services:
 
   client-1:
     <<: *client
-    command: --name client-1 --http 0.0.0.0:8080
+    command: --name client-1 --http 0.0.0.0:8080 --site 0.0.0.0:8081
     volumes: ["token:/token:ro", "client-1:/data"]
-    ports: ["127.0.0.1:${CODEDCAST_PORT:-8080}:8080"]
+    ports:
+      - 127.0.0.1:${CODEDCAST_PORT:-8080}:8080
+      - 127.0.0.1:${CODEDCAST_SITE_PORT:-8081}:8081
 
   client-2:
     <<: *client

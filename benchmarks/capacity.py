@@ -58,8 +58,14 @@ def trial(site, tool, address, count):
     return not stalled()
 
 
-def most(carries):
-    low, high = 0, MOST
+def most(carries, guess):
+    """Outwards from a guess in growing steps, and then by halves."""
+    low, high, count, step = 0, MOST + 1, guess, 2
+    while low < count < high:
+        low, high, count = (
+            (count, high, count + step) if carries(count) else (low, count, count - step)
+        )
+        step *= 2
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if carries(middle) else (low, middle)
@@ -73,9 +79,15 @@ def warm(proxy, library, playlist):
     proxy.close()
 
 
+def unshape(site):
+    site.network.server.sh(
+        "tc qdisc replace dev eth0 root noqueue; ip link set eth0 gso_max_segs 64"
+    )
+
+
 def nginx_carries(site, count):
     server = site.network.server
-    server.sh("tc qdisc replace dev eth0 root noqueue; ip link set eth0 gso_max_segs 64")
+    unshape(site)
     with proxy_caches(site, CACHE_BYTES):
         for name in site.names:
             for path in site.paths[5::-1]:
@@ -87,9 +99,16 @@ def nginx_carries(site, count):
 
 
 def codedcast_carries(site, count):
-    for name in site.names:  # So that nothing read ahead for the last trial is left.
+    """Nothing may be left of the last trial: the caches would learn these very requests."""
+    for name in site.processes:
         site.kill(name)
+    (site.state / "traffic").unlink(missing_ok=True)
+    unshape(site)
+    for name in site.processes:
         site.restart(name)
+    site.wait_ready()
+    site.place(check=False)
+    site.network.server.sh("ip link set eth0 gso_max_segs 1; sync")
     set_link(site, MEGABITS)
     return trial(site, "codedcast", site.gateway, count)
 
@@ -100,10 +119,10 @@ def capacity():
             generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
         site.paths = [f"f{rank:04}/index.m3u8" for rank in range(FILMS)]
         plan = place(site, CACHE_BYTES).plan
-        ours = most(partial(codedcast_carries, site))
+        ours = most(partial(codedcast_carries, site), 30)
         for name in site.processes:
             site.kill(name)
-        theirs = most(partial(nginx_carries, site))
+        theirs = most(partial(nginx_carries, site), 15)
         show("capacity", codedcast=ours, nginx=theirs, plan=plan)
 
 

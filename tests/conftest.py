@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import hypothesis
@@ -37,6 +39,20 @@ def released():
     if not RELEASED.exists():
         give_up("needs the released commit, which `make test` installs from git's history")
     return AS_RELEASED
+
+
+@pytest.fixture
+def program():
+    """Runs an installed program, away from any proxy."""
+
+    def run(name, *arguments, **options):
+        if not shutil.which(name):
+            give_up(f"needs {name}")
+        environment = {"PATH": os.environ["PATH"], **options.pop("env", {})}
+        command = [str(each) for each in (name, *arguments)]
+        return subprocess.run(command, capture_output=True, text=True, env=environment, **options)
+
+    return run
 
 
 @pytest.fixture

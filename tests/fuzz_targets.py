@@ -53,7 +53,10 @@ FROM_SERVER = (
     m.Differing((1, 15)),
     m.Fetch(1, MANIFEST),
     m.Found(2, None, "no"),
-    m.Listing(1, (("a", 2),), True),
+    m.Listing(1, (("a", 2),), True, (5,)),
+    m.Surveyed(1, (4, 0)),
+    m.Changed(("a", "b/")),
+    m.Vouch(7, True),
     admin.Refused("no", "busy"),
 )
 FROM_CLIENT = (
@@ -61,6 +64,8 @@ FROM_CLIENT = (
     m.Holdings(tuple((share, (STRIPE.digest,)) for share in SHARES), (b"lost",), 7),
     m.Want("a", b"v", 1 << 20, (0, 1), first=True),
     m.Want("a", b"v", 1 << 20, (0, 1), due=(-1.0, 2.5), awaited=True),
+    m.Survey(1, ("", "a/")),
+    m.Browse(1, "a/", "a/b/", True),
     m.Sums(4, (1, 15), bytes(16)),
     m.Retime((STRIPE.digest,), (3.0,)),
     Report(5, 9.0, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,)),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .downloads import Downloads
+from .freshness import Freshness
 from .output import Output
 from .scrubbing import Scrubber
 from .store import Store
@@ -16,13 +17,17 @@ class Counters:
     datagrams: int = 0
     dropped_datagrams: int = 0
     served_bytes: int = 0
+    hit_bytes: int = 0
+    coded_bytes: int = 0
+    plain_bytes: int = 0
+    waited_seconds: float = 0.0
     buffer_hinted: bool = False
 
 
 class Components:
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
-        self.uplink = Uplink()
+        self.uplink, self.freshness = Uplink(), Freshness()
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)

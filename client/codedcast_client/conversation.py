@@ -8,7 +8,7 @@ from math import inf
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.steps import ArrayStep
+from codedcast_coding.steps import ArrayStep, PlainStep
 from codedcast_coding.stripes import Data
 from codedcast_host.text import describe
 from codedcast_protocol.control import messages
@@ -26,6 +26,7 @@ from codedcast_protocol.sockets.tokens import RefusedError
 from .components import Components
 from .naps import Naps
 from .reconciling import reconcile
+from .surveying import Surveyor
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class Conversation:
         self._announced: dict[int, messages.Announce] = {}
         self._inline: tuple[messages.Announce, bytearray] | None = None
         self._fetches: dict[int, trio.CancelScope] = {}
+        self._surveyor = Surveyor(client.store, client.uplink, client.freshness)
         self._reported_at = -inf
         # The server bounds how many payloads can be waiting here.
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
@@ -55,6 +57,7 @@ class Conversation:
     async def run(self) -> None:
         client = self._client
         catalog = await reconcile(client.store, self._connection, self._welcome.level)
+        client.worker.untidy = False
         client.uplink.connect(self._connection, self._welcome.level)
         try:
             async with trio.open_nursery() as nursery:
@@ -62,6 +65,7 @@ class Conversation:
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 nursery.start_soon(self._work_forever)
                 nursery.start_soon(self._heartbeat)
+                nursery.start_soon(self._surveyor.run)
                 nursery.start_soon(self._connection.watch)
                 nursery.start_soon(client.scrubber.run, self._on_scrubbed)
                 while True:
@@ -70,6 +74,7 @@ class Conversation:
                     self._handle(message, nursery)
         finally:
             client.uplink.connect(None)
+            client.freshness.doubt([""])
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
@@ -91,12 +96,17 @@ class Conversation:
             case messages.Abort(numbers):
                 for number in self._fetches.keys() & numbers:
                     self._fetches[number].cancel()
-            case messages.Found() | messages.Listing():
+            case messages.Changed(paths):
+                client.freshness.doubt(paths)
+                self._surveyor.on_changed(paths)
+            case messages.Vouch():
+                self._queue.send_nowait(partial(self._vouch, message, client.freshness.moment))
+            case messages.Found() | messages.Listing() | messages.Surveyed():
                 client.uplink.on_answer(message)
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
-                self._queue.send_nowait(partial(client.worker.tidy, message))
+                self._queue.send_nowait(partial(self._tidy, message))
             case messages.Audit():
                 client.scrubber.ask()
             case messages.Reset():
@@ -181,9 +191,26 @@ class Conversation:
             self._queue.send_nowait(partial(self._use, announce, payload))
 
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
+        step, counters = announce.step, self._client.counters
+        if not isinstance(step, messages.Fill):
+            size = sum(
+                s.size for s in step.stripes(announce.role) if self._client.downloads.wants(s)
+            )
+            counters.plain_bytes += size * isinstance(step, PlainStep)
+            counters.coded_bytes += size * (not isinstance(step, PlainStep))
         await self._client.worker.use(announce, payload)
         self._receiver.finish(announce.extent.first_block)
         self._collect()
+
+    async def _tidy(self, tidy: messages.Tidy) -> None:
+        await self._client.worker.tidy(tidy)
+        self._surveyor.on_learned(manifest.path for manifest in tidy.learn)
+
+    async def _vouch(self, vouch: messages.Vouch, moment: int) -> None:
+        # A store that could not be written may still have what it was told to forget.
+        if not self._client.worker.untidy:
+            self._client.freshness.vouch(moment, watched=vouch.watched)
+            self._surveyor.on_vouch(vouch.edition)
 
     async def _start_over(self) -> None:
         self._report()

@@ -10,7 +10,6 @@ from pathlib import Path
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_host.http import serve_http
 from codedcast_host.tasks import first_error
 from codedcast_host.text import describe, printable
 from codedcast_protocol.control.admin import Refused
@@ -18,13 +17,13 @@ from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
 from codedcast_protocol.limits import GREETING_SECONDS, LEVEL, check_name
 from codedcast_protocol.sockets.address import Address
-from codedcast_protocol.sockets.connection import Connection, listen
+from codedcast_protocol.sockets.connection import Connection
 from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.tokens import RefusedError, pinning_context, read_token
 
 from .components import Components
 from .conversation import Conversation
-from .gateway import Gateway
+from .gateway import Ports, open_ports
 from .store import Store
 
 log = logging.getLogger(__name__)
@@ -42,7 +41,7 @@ class Settings:
     server: Address
     token_file: Path
     interface: str | None  # By default, the one that leads to the server.
-    http: Address | None
+    ports: Ports
 
 
 async def run_client(
@@ -58,15 +57,9 @@ async def run_client(
     with ExitStack() as resources:
         store = resources.enter_context(closing(Store(settings.store, settings.cache_size)))
         client = Components(store, settings.output)
-        listeners = settings.http and await listen(settings.http, "HTTP", resources)
         log.info("store %s holds %s bytes; output to %s", store.folder, store.used, settings.output)
         async with trio.open_nursery() as nursery:
-            if settings.http and listeners:
-                port = listeners[0].socket.getsockname()[1]
-                log.info("gateway at http://%s/", Address(settings.http.host, port).reachable())
-                gateway = Gateway(client)
-                await nursery.start(gateway.run)
-                nursery.start_soon(serve_http, listeners, gateway.handle)
+            await open_ports(settings.ports, client, resources, nursery)
             task_status.started(client)
             await _Caller(settings, client).stay_connected()
 

@@ -14,11 +14,16 @@ from codedcast_protocol.control.messages import (
     Listing,
     Lookup,
     Retime,
+    Survey,
+    Surveyed,
 )
 from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
+
+
+Answer = Found | Listing | Surveyed
 
 
 class OfflineError(CodedcastError):
@@ -32,8 +37,12 @@ class Uplink:
         self.level = FIRST_LEVEL  # The server's.
         self.numbers = count(1)
         self.heard_at = 0.0
+        self.rate: float | None = None  # The link's bytes a second, as the server last said.
+        self.answer_seconds = 0.0  # How long the last question took.
+        self._unanswered_since: float | None = None
+        self._asked: tuple[int, float] = 0, 0.0
         self.offline_since = trio.current_time()
-        self._answers: dict[int, Found | Listing | None] = {}
+        self._answers: dict[int, Answer | None] = {}
         self._changed = Signal()
 
     @property
@@ -43,7 +52,7 @@ class Uplink:
     def connect(self, connection: Connection | None, level: int = FIRST_LEVEL) -> None:
         if self.online:
             self.offline_since = trio.current_time()
-        self._connection, self.level = connection, level
+        self._connection, self.level, self._unanswered_since = connection, level, None
         self._changed.notify()
 
     def send(self, message: FromClient) -> None:
@@ -52,23 +61,39 @@ class Uplink:
         if self._connection is not None and known:
             self._connection.send(FROM_CLIENT.frame(message))
 
-    def on_answer(self, answer: Found | Listing) -> None:
+    def on_answer(self, answer: Answer) -> None:
+        if isinstance(answer, Found):
+            self.rate = answer.rate
+        if answer.number == self._asked[0]:
+            self.answer_seconds = trio.current_time() - self._asked[1]
         if answer.number in self._answers:
             self._answers[answer.number] = answer
             self._changed.notify()
 
-    async def ask(self, question: Lookup | Browse, patience: float) -> Found | Listing:
-        """Raises OfflineError if the server shows no sign of life within `patience` seconds."""
-        asked_at, asked_on = trio.current_time(), None
+    def tell(self, question: Lookup | Browse | Survey) -> None:
+        """Ask without waiting for the answer."""
+        now = trio.current_time()
+        if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
+            self._unanswered_since, self._asked = now, (question.number, now)
+        self.send(question)
+
+    async def ask(self, question: Lookup | Browse | Survey, patience: float) -> Answer:
+        """Raises OfflineError once the server has shown no sign of life for `patience` seconds.
+
+        Those count from the first question that met with silence, so silence is waited for once.
+        """
         self._answers[question.number] = None
+        self.tell(question)
+        asked_at, asked_on = trio.current_time(), self._connection
+        since = self._unanswered_since if self.online and self._unanswered_since else asked_at
         try:
             while (answer := self._answers[question.number]) is None:
                 if self._connection is not asked_on:
                     asked_on = self._connection
                     self.send(question)
-                alive = self.online and self.heard_at > asked_at
-                left = asked_at + (_ANSWER_SECONDS if alive else patience) - trio.current_time()
-                if left <= 0:
+                alive = self.online and self.heard_at > since
+                until = asked_at + _ANSWER_SECONDS if alive else since + patience
+                if (left := until - trio.current_time()) <= 0:
                     raise OfflineError
                 await self._changed.wait(left)
             return answer

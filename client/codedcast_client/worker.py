@@ -23,6 +23,7 @@ class Worker:
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
         self._writing = False
+        self.untidy = False  # The catalog may not be as the server believes.
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
@@ -112,6 +113,8 @@ class Worker:
                 self._store.drop([stripe.digest])
             except OSError as error:
                 failure = error
+        untidy, self.untidy = self.untidy, True
         self._store.catalog.update(tidy.forget, tidy.learn)
+        self.untidy = untidy
         if failure:
             raise failure

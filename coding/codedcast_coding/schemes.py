@@ -92,7 +92,7 @@ def explain(plan: Plan, scenario: Scenario) -> str:
             return held
         if scenario.caches.min() >= scenario.sizes.sum():
             return "Coding will not help: each cache holds the whole library."
-        return f"Coding will not help here: no array saves 2% over HPF. {held}"
+        return f"Coding will not help here: no array saves 2% over whole files. {held}"
     parts = []
     for zone in (zone for zone in plan.zones if zone.files):
         layout = zone.layout

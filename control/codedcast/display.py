@@ -48,7 +48,7 @@ def table(
 
 
 def saving(payload: int, hpf: int) -> str:
-    text = f"Payload {format_size(payload)}; HPF caches would have needed {format_size(hpf)}"
+    text = f"Payload {format_size(payload)}; ordinary caches would have needed {format_size(hpf)}"
     if payload == hpf or not hpf:
         return text + "."
     if payload > hpf:

@@ -1,21 +1,26 @@
 """Default folders, and how a command finds its server and token."""
 
+import os
 from pathlib import Path
+
+from platformdirs import user_data_path, user_state_path
 
 from codedcast_protocol.limits import DEFAULT_PORT
 from codedcast_protocol.sockets.address import Address, parse_address
 
 
 def server_state() -> Path:
-    from platformdirs import user_state_path
-
     return user_state_path("codedcast") / "server"
 
 
 def client_folder(name: str) -> Path:
-    from platformdirs import user_data_path
-
     return user_data_path("codedcast") / "clients" / name
+
+
+def shown(path: Path) -> str:
+    """As --help gives it."""
+    home = os.path.expanduser("~")
+    return f"~/{path.relative_to(home)}" if path.is_relative_to(home) else str(path)
 
 
 def find_server(server: str | None, token_file: Path | None, role: str) -> tuple[Address, Path]:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS = 12
+_LABELS = {"hpf-unicast": "ordinary, unicast", "hpf": "ordinary, multicast", "auto": "codedcast"}
 
 
 def new_figure(path: Path, width: float) -> "Figure":
@@ -34,11 +35,12 @@ def new_figure(path: Path, width: float) -> "Figure":
     return figure
 
 
-def draw(path: Path, scenario: Scenario, factor: float, report: Reporter) -> None:
+def draw(path: Path, scenario: Scenario, factor: float, report: Reporter, size: str | None) -> None:
+    """In the units of `size`, if the cache was given as one, and else in files."""
     figure = new_figure(path, 13)
     left, right = figure.subplots(1, 2)
     _popularity(left, scenario, factor)
-    _loads(right, scenario, factor, report)
+    _loads(right, scenario, factor, report, size)
     figure.savefig(path, dpi=110)
 
 
@@ -53,7 +55,9 @@ def _popularity(axes: "Axes", scenario: Scenario, factor: float) -> None:
     axes.set_title(f"Popularity, in {len(groups)} groups within a factor of {factor:g}")
 
 
-def _loads(axes: "Axes", scenario: Scenario, factor: float, report: Reporter) -> None:
+def _loads(
+    axes: "Axes", scenario: Scenario, factor: float, report: Reporter, size: str | None
+) -> None:
     files, chosen = len(scenario.sizes), paper_setting(scenario)[1]
     top = min(files, 3 * chosen) or files
     memories = np.unique([*(top * np.linspace(0, 1, _POINTS) ** 1.7), min(chosen, files)])
@@ -62,12 +66,27 @@ def _loads(axes: "Axes", scenario: Scenario, factor: float, report: Reporter) ->
         report(Progress("plotting", done, len(memories)))
         caches = np.full(len(scenario.caches), round(memory * scenario.sizes.mean()))
         points.append(forecast(replace(scenario, caches=caches), factor).rates)
+    across = upward = "files", 1.0
+    if size is not None:
+        decimal = "i" not in size.lower()
+        highest = max(point["hpf-unicast"] for point in points)
+        across = _unit(float(scenario.sizes.mean()), top, decimal)
+        upward = _unit(scenario.file_bytes, highest, decimal)
     for name, (infinite, _) in RATES.items():
         width, style = 2.6 if name == "auto" else 1.4, "--" if infinite else "-"
-        axes.plot(memories, [point[name] for point in points], style, linewidth=width, label=name)
-    axes.axvline(min(chosen, files), color="0.6", linewidth=0.8, zorder=0)
-    axes.set(xlabel="cache size, in files", ylabel="predicted load, in files per round")
-    axes.set(xlim=(0, top), ylim=(0, None), title=f"Load for {len(scenario.caches)} clients")
+        loads, label = [point[name] * upward[1] for point in points], _LABELS.get(name, name)
+        axes.plot(memories * across[1], loads, style, linewidth=width, label=label)
+    axes.axvline(min(chosen, files) * across[1], color="0.6", linewidth=0.8, zorder=0)
+    axes.set(xlabel=f"cache size, in {across[0]}", ylabel=f"predicted {upward[0]} per round")
+    axes.set(xlim=(0, top * across[1]), ylim=(0, None))
+    axes.set_title(f"Load for {len(scenario.caches)} clients")
     axes.legend(
         title="dashed: infinite files", fontsize="small", title_fontsize="small", loc=(1.02, 0)
     )
+
+
+def _unit(file_bytes: float, most: float, decimal: bool) -> tuple[str, float]:
+    """One that suits `most` files, and how many of it a file is."""
+    base, names = (1000, "B kB MB GB TB") if decimal else (1024, "B KiB MiB GiB TiB")
+    power = max(n for n in range(5) if n == 0 or most * file_bytes >= base**n)
+    return names.split()[power], file_bytes / base**power

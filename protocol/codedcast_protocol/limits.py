@@ -6,8 +6,8 @@ from codedcast_coding.errors import InputError
 
 PROTOCOL_VERSION = 1
 # Within a version, each level adds kinds of message. Neither end sends what is above the other's.
-FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL = 1, 2, 3, 4
-LEVEL = KEEPING_LEVEL
+FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL, PUSHING_LEVEL = 1, 2, 3, 4, 5
+LEVEL = PUSHING_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -23,6 +23,7 @@ MAX_FILE_BYTES = 256 << 30
 MAX_QUEUED_STRIPES = 1 << 19  # For each client.
 MAX_HELD_STRIPES = 1 << 23  # For each client.
 MAX_SHARE_KINDS = 4096  # For each client.
+MAX_SURVEYED_FOLDERS = 500  # In one message.
 MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096

@@ -20,6 +20,7 @@ from .placement.demand import Demand
 from .placement.filling import Filling
 from .placement.keeping import Keeping
 from .placement.planner import Planner
+from .placement.vouching import Vouching
 from .registry import Registry
 from .route import UNICAST
 from .session import Session
@@ -40,6 +41,7 @@ class Settings:
     replace_at: time | None
     metrics: Address | None
     client_token_copy: Path | None
+    show_names: bool = False
 
 
 class Components:
@@ -55,6 +57,7 @@ class Components:
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
         self.placement = Placement(state, self.library, self.registry, self.link)
+        self.vouching = Vouching(self.library, self.watcher, self.placement)
         self.keeping = Keeping(self.placement, self.link, self.sessions)
         self.filling = Filling(self.placement, self.library, self.link)
         self.delivery = Delivery(

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 import trio
 
 from codedcast_host.files import lock_folder, write_atomically
-from codedcast_host.http import serve_http
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import listen
 
@@ -15,7 +14,7 @@ from .components import Components, Settings
 from .connections.admission import Admission
 from .library.folder import Folder
 from .library.index import Progress
-from .status import monitor
+from .monitoring.monitor import Monitor
 from .timers import replace_daily, save_demand, save_memory, save_memory_regularly
 
 log = logging.getLogger(__name__)
@@ -43,12 +42,16 @@ async def run_server(
             for task in (server.link.run, server.watcher.run, server.placement.run, server.pump):
                 nursery.start_soon(task)
             nursery.start_soon(server.planner.follow_crowd)
+            nursery.start_soon(server.vouching.run)
             nursery.start_soon(save_demand, server)
             nursery.start_soon(save_memory_regularly, server)
             if settings.replace_at is not None:
                 nursery.start_soon(replace_daily, server, settings.replace_at)
             if monitors:
-                nursery.start_soon(serve_http, monitors, monitor(server))
+                nursery.start_soon(Monitor(server, names=settings.show_names).run, monitors)
+                port = monitors[0].socket.getsockname()[1]
+                host = settings.metrics.host if settings.metrics else ""
+                log.info("status page at http://%s/", Address(host, port).reachable())
             nursery.start_soon(trio.serve_listeners, Admission(server).handle, listeners)
             task_status.started(server)
             log.info(

@@ -16,6 +16,7 @@ THEN, EARLIER = "Sun, 09 Sep 2001 01:46:40 GMT", "Sat, 08 Sep 2001 00:00:00 GMT"
         ({"if-none-match": '"a"', "if-modified-since": THEN}, None),
         ({"if-modified-since": THEN}, 304),
         ({"if-modified-since": EARLIER}, None),
+        ({"if-modified-since": "Mon, 10 Sep 2001 00:00:00 GMT"}, None),
         ({"if-modified-since": "soon"}, None),
         ({"if-match": 'W/"v"'}, 412),
         ({"if-match": "*", "if-unmodified-since": EARLIER}, None),

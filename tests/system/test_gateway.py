@@ -87,6 +87,7 @@ def test_names_stay_text_in_the_index(site):
     page = site.get("c000", "/").read().decode()
     assert "<img" not in page
     links = re.findall('href="([^"]*)"', page)
+    assert links.pop(0) == "/files/d/"
     assert {site.get("c000", link).read() for link in links} == {
         (site.library / n).read_bytes() for n in names
     }
@@ -122,8 +123,9 @@ def test_a_cached_file_is_free_and_outlives_the_server(site):
     eventually(lambda: site.log("c000").count("gateway at") == 2)
     assert site.get("c000", cached).read() == content
     assert site.get("c000", "/healthz").status == 503
-    page = site.get("c000", "/").read().decode()
-    assert (cached in page, other in page) == (True, False)
+    listing = site.get("c000", "/")
+    page = listing.read().decode()
+    assert (listing.status, cached in page, other in page) == (503, True, False)
     assert site.get("c000", other).status == 503
 
 

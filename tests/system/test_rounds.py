@@ -29,7 +29,7 @@ def test_the_main_job_from_the_command_line(site):
     assert (coded["payload_bytes"], coded["hpf_bytes"]) == (1.5 * MIB, 2 * MIB)
     assert all(site.identical(*request.split("=")) for request in requests)
     assert site.round(dict.fromkeys(site.names, paths[7])).payload_bytes <= MIB
-    assert "HPF caches would have needed" in site.cli("round", "--random").stdout
+    assert "ordinary caches would have needed" in site.cli("round", "--random").stdout
 
     status = json.loads(site.cli("status", "--wait-clients", 4, "--json").stdout)
     assert [(c["state"], c["cached_bytes"]) for c in status["clients"]] == [("ready", 2 * MIB)] * 4

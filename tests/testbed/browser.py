@@ -1,5 +1,6 @@
 """Headless Chromium, driven through chromedriver on a test host."""
 
+import base64
 import json
 import os
 import subprocess
@@ -32,6 +33,12 @@ class Browser:
 
     def open(self, url):
         self.call("/url", {"url": url})
+
+    def screenshot(self, path, width):
+        size = {"width": width, "height": 1100, "deviceScaleFactor": 1, "mobile": width < 600}
+        command = {"cmd": "Emulation.setDeviceMetricsOverride", "params": size}
+        self.call("/goog/cdp/execute", command)
+        path.write_bytes(base64.b64decode(self.call("/screenshot", method="GET")))
 
     def script(self, code, *arguments):
         return self.call("/execute/sync", {"script": code, "args": arguments})

@@ -7,10 +7,11 @@ import random
 import re
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from math import inf
 from pathlib import Path
 from urllib.parse import quote
@@ -197,13 +198,14 @@ class Deployment:
                 command, capture_output=True, text=True, env=environment, timeout=120
             )
 
-    def gateway(self, name):
-        return eventually(lambda: re.findall(r"gateway at http://([\d.:]+)/", self.log(name)))[-1]
+    def gateway(self, name, port="gateway"):
+        """Where a daemon says that it serves HTTP: its `gateway`, `site` or `status page`."""
+        return eventually(lambda: re.findall(rf"{port} at http://([\d.:]+)/", self.log(name)))[-1]
 
-    def get(self, name, path, headers=None, method="GET"):
+    def get(self, name, path, headers=None, method="GET", port="gateway"):
         """The response to a request for a library path, or for a URL path that starts with /."""
         target = path if path[0] == "/" else "/files/" + quote(path, errors="surrogateescape")
-        connection = http.client.HTTPConnection(self.gateway(name), timeout=120)
+        connection = http.client.HTTPConnection(self.gateway(name, port), timeout=120)
         with self.on(name):
             connection.request(method, target, headers={"Connection": "close", **(headers or {})})
         return connection.getresponse()
@@ -213,6 +215,18 @@ class Deployment:
         gateway = http.client.HTTPConnection(self.gateway(name), timeout=120)
         with self.on(name):
             return Viewer(gateway, self.library).watch(path, pace, seconds)
+
+    def wait_whole(self, name, folder):
+        """Until a client knows that it has all of a folder."""
+
+        def known():
+            with closing(sqlite3.connect(self.store(name) / "small.sqlite")) as store:
+                counts = dict(store.execute("SELECT * FROM folders"))
+            files = sum(path.is_file() for path in (self.library / folder).rglob("*"))
+            return b"/" in counts and counts.get(folder.encode()) == files
+
+        self.wait_ready()
+        eventually(known)
 
     def store(self, name):
         return self.folder / name / "store"

@@ -14,6 +14,7 @@ import trio
 import trio.testing
 
 from codedcast.player import Player
+from codedcast_client.components import Counters
 from codedcast_client.downloads import Downloads
 from codedcast_client.reading import Streams
 from codedcast_coding.arrays import Subset
@@ -133,7 +134,8 @@ class Evening:
         queue, arrivals = trio.open_memory_channel(inf)
         site = self._sites[name] = SimpleNamespace(
             store=SimpleNamespace(share_of=partial(self._share_of, name)),
-            uplink=SimpleNamespace(online=True),
+            counters=Counters(),
+            uplink=SimpleNamespace(online=True, rate=self.rate),
             downloads=Downloads(lambda message: queue.send_nowait((trio.current_time(), message))),
         )
         site.streams = Streams(site, SimpleNamespace(find=self._find))

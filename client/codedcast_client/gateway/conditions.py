@@ -17,8 +17,8 @@ def precondition(headers: Mapping[str, str], etag: str, modified: int) -> int | 
         return 412
     if "if-none-match" in headers:
         return None if _tags(headers["if-none-match"]).isdisjoint({"*", etag, f"W/{etag}"}) else 304
-    since = _date(headers.get("if-modified-since"))
-    return 304 if since is not None and modified <= since else None
+    # Only the very date will do, as in nginx: a file that is rolled back has an older one.
+    return 304 if _date(headers.get("if-modified-since")) == modified else None
 
 
 def ranges(headers: Mapping[str, str], etag: str, modified: int, size: int) -> list[range] | None:

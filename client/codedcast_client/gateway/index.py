@@ -1,5 +1,7 @@
-"""The index page. File names are text in it, never markup."""
+"""Listings as pages. File names are text in them, never markup."""
 
+import time
+from collections.abc import Iterable
 from html import escape
 from urllib.parse import quote
 
@@ -7,30 +9,63 @@ from codedcast_host.text import printable
 from codedcast_host.units import format_size
 from codedcast_protocol.control.messages import Listing
 
+from ..reading import Child
+
 _STYLE = (
     "body{font:16px system-ui,sans-serif;max-width:50em;margin:2em auto;padding:0 1em}"
-    "table{width:100%;border-collapse:collapse}td{padding:.2em 0;overflow-wrap:anywhere}"
-    "td+td{text-align:right;white-space:nowrap;padding-left:1em}"
+    "h1{font-size:1.4em;overflow-wrap:anywhere}"
+    "table{width:100%;border-collapse:collapse}td{padding:.45em 0;overflow-wrap:anywhere}"
+    "td+td{text-align:right;white-space:nowrap;padding-left:1em;opacity:.7;width:1%}"
+    "@media(max-width:30em){td+td{font-size:.8em}td span{display:none}}"
 )
 
 
-def render(prefix: str, listing: Listing, *, offline: bool) -> str:
-    title = _text(prefix or "Library")
-    lines = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width"><meta name="color-scheme" '
-        f'content="light dark"><title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>',
-    ]
-    if offline:
-        lines.append("<p>The server cannot be reached. These files are wholly cached here.</p>")
-    lines.append("<table>")
-    for path, size in listing.files:
-        link = f'<a href="/files/{_url(path)}">{_text(path.removeprefix(prefix))}</a>'
-        lines.append(f"<tr><td>{link}</td><td>{format_size(size)}</td></tr>")
-    lines.append("</table>")
+def level(folder: str, children: Iterable[Child]) -> str:
+    """One level, with links that hold under any prefix."""
+    rows = ['<tr><td><a href="../">../</a></td><td></td><td></td></tr>'] * bool(folder)
+    for name, size, modified in sorted(children, key=lambda c: (not c.name.endswith("/"), c.name)):
+        date = time.strftime("%Y-%m-%d<span> %H:%M</span>", time.gmtime(modified))
+        cells = ("", "") if name.endswith("/") else (date, format_size(size))
+        rows.append(_row(_url(name), name, *cells))
+    return _page(f"Index of /{folder}", ["<table>", *rows, "</table>"])
+
+
+def tree(prefix: str, listing: Listing, children: Iterable[Child], *, offline: bool) -> str:
+    """A page of all the files under a folder. The first also links to all of its own level."""
+    lines = ["<p>The server cannot be reached. These files are wholly cached here.</p>"] * offline
+    shown = {path for path, _ in listing.files}
+
+    def rows(files: Iterable[tuple[str, int]]) -> list[str]:
+        cells = ((p, "" if p.endswith("/") else format_size(size)) for p, size in files)
+        return [
+            "<table>",
+            *(_row(f"/files/{_url(p)}", p[len(prefix) :], s) for p, s in cells),
+            "</table>",
+        ]
+
+    others = [(prefix + c.name, c.size) for c in children if prefix + c.name not in shown]
+    if folders := [each for each in others if each[0].endswith("/")]:
+        lines += *rows(folders), "<hr>"
+    lines += rows(listing.files)
     if listing.more:
         lines.append(f'<p><a href="?after={_url(listing.files[-1][0])}">More files</a></p>')
-    return "\n".join([*lines, "</html>\n"])
+    if rest := [each for each in others if not each[0].endswith("/")]:
+        lines += "<details><summary>The rest of this folder</summary>", *rows(rest), "</details>"
+    return _page(prefix or "Library", lines)
+
+
+def _page(title: str, lines: list[str]) -> str:
+    head = (
+        '<!doctype html><html lang="en"><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width"><meta name="color-scheme" '
+        f'content="light dark"><title>{_text(title)}</title><style>{_STYLE}</style>'
+    )
+    return "\n".join([f"{head}<h1>{_text(title)}</h1>", *lines, "</html>\n"])
+
+
+def _row(url: str, name: str, *cells: str) -> str:
+    rest = "".join(f"<td>{cell}</td>" for cell in cells)
+    return f'<tr><td><a href="{url}">{_text(name)}</a></td>{rest}</tr>'
 
 
 def _text(name: str) -> str:

@@ -15,7 +15,8 @@ _GUESSED_PACE, _GUESS_SECONDS = 1 << 20, 0.5  # Until it is measured. Too high o
 _MEMORY_SECONDS = 8.0
 _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 
-_START_SECONDS = 1.5  # A start may wait this long, rather than stall those who are watching.
+# A start may wait while the link sends this much, rather than stall those who are watching.
+_START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 1.5, 5.0
 _HUNGRY_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
@@ -60,7 +61,9 @@ class FilePace:
 class Playback:
     """A model of one player of a playlist: when it will ask for a segment, and when play it."""
 
-    def __init__(self, first: Segment, now: float) -> None:
+    def __init__(self, first: Segment, link_rate: float | None, now: float) -> None:
+        waiting = _START_BYTES / link_rate if link_rate else 0
+        self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
         self.segment = first  # The last that it asked for.
         self._asked_at, self._hungry = now, True
         self._origin = now - first.start  # When the title's start would have been played.
@@ -76,7 +79,7 @@ class Playback:
         self._origin, self._playing = max(self._origin, now - segment.start), True
 
     def plays_at(self, segment: Segment) -> float:
-        return self._origin + segment.start + (0 if self._playing else _START_SECONDS)
+        return self._origin + segment.start + (0 if self._playing else self._start)
 
     def silence(self, now: float) -> float:
         """For how long its next request is overdue."""

@@ -16,6 +16,7 @@ from ..components import Components
 from .buffer import Buffer, BufferedFile
 from .files import FileStream
 from .lookups import Lookups
+from .pace import Playback
 from .tracks import Place, Tracks
 from .viewings import Viewing
 
@@ -33,6 +34,7 @@ _TICK_SECONDS = 0.25
 class Streams:
     def __init__(self, client: Components, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
+        self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[FileStream | Viewing, None] = {}  # The least recently used first.
         self._allowance, self._thrifty = _MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
@@ -106,7 +108,12 @@ class Streams:
             stream.on_need(trio.current_time())
             self._claim(stream)
             start = index * stride
+            asked_at = trio.current_time()
             data = memoryview(await stream.file.stripe(index))[: span.stop - start]
+            if index in stream.file.arrived:
+                self._counters.waited_seconds += trio.current_time() - asked_at
+            else:
+                self._counters.hit_bytes += start + len(data) - stream.position
             for offset in range(stream.position - start, len(data), _SLICE_BYTES):
                 stream.on_offer(trio.current_time())
                 await write(part := data[offset : offset + _SLICE_BYTES])
@@ -124,7 +131,8 @@ class Streams:
         now = trio.current_time()
         viewings = (v for v in self._readers if isinstance(v, Viewing) and v.host == host)
         near = {v: distance for v in viewings if (distance := v.distance(place)) is not None}
-        viewing = min(near, key=near.__getitem__, default=Viewing(place, host, self._look_up, now))
+        new = Viewing(place, host, self._look_up, Playback(place.segment, self._uplink.rate, now))
+        viewing = min(near, key=near.__getitem__, default=new)
         viewing.on_request(place, file, now)
         return viewing
 

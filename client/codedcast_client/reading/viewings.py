@@ -15,11 +15,11 @@ _LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run d
 
 class Viewing:
     def __init__(
-        self, place: Place, host: str, look_up: Callable[["Viewing", str], None], now: float
+        self, place: Place, host: str, look_up: Callable[["Viewing", str], None], playback: Playback
     ):
         """`look_up` sets about finding a file, and hands it to `on_found`."""
         self.place, self.host, self._look_up = place, host, look_up
-        self.playback = Playback(place.segment, now)
+        self.playback = playback
         self.requests = 0  # That are being answered.
         self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
 

@@ -12,6 +12,8 @@ from codedcast_host.database import Database
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import KEY_LENGTH, MANIFEST, Manifest
 
+from .folders import bounds
+
 CATALOG_SCHEMA = """
 CREATE TABLE IF NOT EXISTS manifests (key BLOB PRIMARY KEY, manifest BLOB);
 CREATE TABLE IF NOT EXISTS paths (path BLOB PRIMARY KEY, key BLOB) WITHOUT ROWID;"""
@@ -45,6 +47,26 @@ class Catalog:
         ]:
             yield from page
             last = max(last + b"\0", os.fsencode(page[-1].path))
+
+    def children(self, folder: str) -> Iterator[str]:
+        """The files in a folder, and its sub-folders with a slash at their ends."""
+        start, stop = bounds(folder)
+        query = "SELECT path FROM paths WHERE path >= ? AND path < ? ORDER BY path LIMIT 1"
+        while rows := self._table.read(query, start, stop):
+            name, slash, _ = os.fsdecode(rows[0][0])[len(folder) :].partition("/")
+            yield (child := folder + name + slash)
+            start = bounds(child)[1] if slash else rows[0][0] + b"\0"
+
+    def folders(self, tree: str) -> set[str]:
+        """Those with files in them, at or under `tree`."""
+        (start, stop), found = bounds(tree), set[bytes]()
+        query = (
+            f"SELECT path FROM paths WHERE path > ? AND path < ? ORDER BY path LIMIT {_PAGE_ROWS}"
+        )
+        while rows := self._table.read(query, start, stop):
+            found.update(path[: path.rfind(b"/") + 1] for (path,) in rows)
+            start = rows[-1][0]
+        return set(map(os.fsdecode, found))
 
     def update(self, forget: Collection[bytes], learn: Iterable[Manifest]) -> None:
         table, learned = self._table, {manifest.key: manifest for manifest in learn}

@@ -27,6 +27,7 @@ from codedcast_protocol.control.comparing import Kind
 from codedcast_protocol.control.messages import KEY_LENGTH, SHARE, Holdings
 
 from .catalog import CATALOG_SCHEMA, Catalog
+from .folders import FOLDERS_SCHEMA, Folders
 from .index import CHECKSUM_BYTES, Held, Index, Names, names
 
 log = logging.getLogger(__name__)
@@ -51,8 +52,11 @@ class Store:
         self._folder_lock = lock_folder(folder, "store")
         try:
             self.identity = self._load_identity()
-            self._small = Database(folder / "small.sqlite", _SCHEMA + CATALOG_SCHEMA)
+            self._small = Database(
+                folder / "small.sqlite", _SCHEMA + CATALOG_SCHEMA + FOLDERS_SCHEMA
+            )
             self.catalog = Catalog(self._small)
+            self.folders = Folders(self._small)
             self._load()
             self._shrink()
         except BaseException:

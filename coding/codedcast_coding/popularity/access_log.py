@@ -1,7 +1,9 @@
 """Count requests in a web server's access log, in common or combined format."""
 
 import re
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from math import inf
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -18,6 +20,10 @@ _ENTRY = re.compile(
 _ORIGIN = re.compile(r"^https?://[^/]*")
 _ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
 _MAX_LINE = 20_000
+_READING_SECONDS, _MOST_READINGS = (
+    1800,
+    100_000,
+)  # The longest pause in one; those followed at once.
 
 
 def url_path(url: str) -> str:
@@ -63,19 +69,44 @@ def hits(lines: Iterable[str], notes: list[str]) -> Iterator[Hit]:
         notes.append(f"left out {ignored:,} requests that were not successful GETs")
 
 
+def readings(found: Iterable[Hit]) -> Iterator[tuple[Hit, bool]]:
+    """Each hit, and whether it begins a reading. A player's ranges are one, and their sizes add."""
+    under_way: OrderedDict[tuple[str, str], tuple[float, int]] = OrderedDict()
+    whole: set[str] = set()
+    for hit in found:
+        if hit.status != 206:
+            if hit.size:
+                whole.add(hit.name)
+            yield hit, True
+            continue
+        try:
+            time = parse_time(hit.time)[0]
+        except InputError:
+            time = 0
+        last, size = under_way.pop((hit.client, hit.name), (-inf, 0))
+        begins = abs(time - last) > _READING_SECONDS
+        size = hit.size + (0 if begins else size)
+        under_way[hit.client, hit.name] = time, size
+        if len(under_way) > _MOST_READINGS:
+            under_way.popitem(last=False)
+        yield hit._replace(size=0 if hit.name in whole else size), begins
+
+
 def read_log(lines: Iterable[str]) -> Counts:
     counts = Counts()
-    for hit in hits(lines, counts.notes):
-        counts.add(hit.name, 1, hit.size or None)
+    for hit, begins in readings(hits(lines, counts.notes)):
+        counts.add(hit.name, int(begins), hit.size or None)
     return counts
 
 
 def read_log_trace(lines: Iterable[str]) -> Trace:
-    """Each reply with a body is a download of its file."""
+    """Each reading with a body is a download of its file."""
     trace = Trace()
-    for hit in hits(lines, trace.notes):
+    for hit, begins in readings(hits(lines, trace.notes)):
         try:
-            if hit.status != 304:
+            if not begins:
+                trace.enlarge(hit.name, hit.size)
+            elif hit.status != 304:
                 trace.add(parse_time(hit.time)[0], hit.client, hit.name, hit.size)
         except InputError as error:
             raise InputError(f"line {hit.line}: {error}") from None

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from ..errors import InputError
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _COMMON = re.compile(r"\[?(\d\d?)/([A-Za-z]{3})/(\d{4})[: ](\d\d:\d\d:\d\d(?:\.\d+)?) ?([^\]]*)\]?")
 _LATEST = 1e11  # In the year 5138. A larger number is milliseconds, or no time at all.
 
@@ -28,7 +28,7 @@ def _date(text: str) -> float:
         standard = text.removesuffix(" UTC")
         if common := _COMMON.fullmatch(text):
             day, month, year, clock, zone = common.groups()
-            standard = f"{year}-{_MONTHS.index(month.lower()) + 1:02}-{day:0>2}T{clock}{zone}"
+            standard = f"{year}-{MONTHS.index(month.lower()) + 1:02}-{day:0>2}T{clock}{zone}"
         date = datetime.fromisoformat(standard)
         return (date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp()
     except (ValueError, OverflowError):

@@ -1,14 +1,20 @@
 from pathlib import Path
 from typing import Annotated
 
+from ..folders import client_folder, find_server, shown
 from .options import Server, TokenFile, Verbose, option
+
+_FOLDER = shown(client_folder("NAME"))
 
 
 def client(
     name: Annotated[str, option("This client's name, unique on its server.", "NAME", "--name")],
     cache_size: Annotated[str, option("The most that it may cache, like 2GiB.", "SIZE")],
-    store: Annotated[Path | None, option("Where the cache is kept.", "DIR")] = None,
-    output: Annotated[Path | None, option("Where a round's files land.", "DIR")] = None,
+    store: Annotated[Path | None, option(f"The cache. Default: {_FOLDER}/store", "DIR")] = None,
+    output: Annotated[
+        Path | None,
+        option(f"For a round's files. Default: {_FOLDER}/output, or in a given --store.", "DIR"),
+    ] = None,
     interface: Annotated[
         str | None, option("Where to listen. Default: the way to the server.", "NAME_OR_ADDR")
     ] = None,
@@ -16,16 +22,32 @@ def client(
     server: Server = None,
     token_file: TokenFile = None,
     verbose: Verbose = False,
+    site: Annotated[
+        str | None, option("Serve the library at /, as a web site.", "HOST:PORT")
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None,
+        option("Let this origin's pages read, or * for all. Repeatable.", "ORIGIN"),
+    ] = None,
+    access_log: Annotated[Path | None, option("In combined format; - for stdout.", "FILE")] = None,
+    metrics: Annotated[
+        str | None, option("Serve /metrics and /healthz alone.", "HOST:PORT")
+    ] = None,
 ) -> None:
     """Run a client daemon: keep a cache, and decode."""
     from codedcast_client.daemon import Settings, run_client
+    from codedcast_client.gateway import Ports
+    from codedcast_host.http import check_origin
     from codedcast_host.units import parse_size
     from codedcast_protocol.sockets.address import parse_address
 
-    from ..folders import client_folder, find_server
     from ..service import run_daemon
 
     address, token_file = find_server(server, token_file, "client")
+    http_at, site_at, metrics_at = (
+        None if a is None else parse_address(a) for a in (http, site, metrics)
+    )
+    origins = tuple(map(check_origin, allow_origin or ()))
     settings = Settings(
         name=name,
         cache_size=parse_size(cache_size),
@@ -34,6 +56,6 @@ def client(
         server=address,
         token_file=token_file,
         interface=interface,
-        http=None if http is None else parse_address(http),
+        ports=Ports(http_at, site_at, metrics_at, origins, access_log),
     )
     run_daemon(lambda: run_client(settings), verbose=verbose)

@@ -100,7 +100,7 @@ def _rounds(library: Path | None, clients: int, rounds: int, seed: int, *, json:
         for n, r in enumerate(results, 1)
     ]
     show(
-        *table(("round", "payload", "on the wire", "HPF payload", "seconds"), rows, range(5)),
+        *table(("round", "payload", "on the wire", "ordinary caches", "seconds"), rows, range(5)),
         "",
         f"All {total['delivered']} files are identical to their sources.",
         saving(total["payload_bytes"], total["hpf_bytes"]),

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from ..folders import server_state, shown
+
 
 def option(text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, **more)
@@ -20,7 +22,7 @@ Server = Annotated[
 ]
 TokenFile = Annotated[
     Path | None,
-    option("Default: in the default state folder.", "FILE", envvar="CODEDCAST_TOKEN_FILE"),
+    option(f"Default: in {shown(server_state())}", "FILE", envvar="CODEDCAST_TOKEN_FILE"),
 ]
 Wait = Annotated[float, option("How long to wait for an absent client.", "SECONDS", min=0, max=1e6)]
 Scheme = Annotated[str, option(SCHEME_HELP, "NAME")]

@@ -94,7 +94,7 @@ def _print(result: "PlaceResult", *, dry_run: bool) -> None:
     show(
         f"Plan: {result.scheme}. {result.plan}",
         f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "
-        f"HPF: {result.predicted_hpf_rate:.2f}.",
+        f"ordinary caches: {result.predicted_hpf_rate:.2f}.",
     )
     source = "as measured" if result.measured else "as given or assumed"
     show(f"It is made for {result.active:.0%} of the clients asking at once, {source}.")

@@ -25,10 +25,10 @@ def plan(
     """Predict each scheme's load. It needs no server."""
     from codedcast_coding import analysis
     from codedcast_coding.schemes import explain, paper_setting
-    from codedcast_host.units import format_size
 
-    from ..display import print_json, progress_bar, show, table
+    from ..display import print_json, progress_bar, show
     from ..forecast import RATES, forecast
+    from ..forecast_text import describe
     from ..inputs import Setting
     from ..plot import draw
 
@@ -42,7 +42,7 @@ def plan(
     text, repaid = explain(result.plan, scenario), result.rounds_to_repay(scenario.file_bytes)
     if plot is not None:
         with progress_bar() as report:
-            draw(plot, scenario, factor, report)
+            draw(plot, scenario, factor, report, cache_size)
     if json:
         print_json(
             {
@@ -61,30 +61,4 @@ def plan(
             }
         )
         return
-    hpf = result.rates["hpf"]
-    rows = [
-        (
-            name + " *" * RATES[name][0],
-            f"{load:.2f}",
-            f"{hpf / load:.2f}x" if load else "-",
-            RATES[name][1],
-        )
-        for name, load in result.rates.items()
-    ]
-    rows.append(("lower bound *", f"{bound:.2g}", "", "Theorem 2: no scheme can do better"))
-    show(
-        f"Predicted loads for {len(scenario.sizes):,} files and {len(scenario.caches):,} clients, "
-        f"in files a round. The mean request is {format_size(scenario.file_bytes)}.",
-        "",
-        *table(("scheme", "load", "gain", ""), rows, (1, 2)),
-        "* Assumes infinite files of one size. At real sizes these schemes send more, often far "
-        "more: measure them with `codedcast simulate`.",
-        "",
-        f"Groups within a factor of {factor:g}: {', '.join(map(str, groups))} files.",
-        f"auto: {text}",
-        f"Placement sends about {format_size(result.placement_bytes)} once "
-        f"(HPF: {format_size(result.hpf_placement_bytes)})"
-        + (
-            "." if repaid is None else f"; the saving repays the difference in {repaid:.0f} rounds."
-        ),
-    )
+    show(*describe(scenario, result, text, groups, factor, bound))

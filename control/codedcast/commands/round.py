@@ -24,7 +24,7 @@ def round(
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Deliver files to clients, and compare the bytes with HPF's."""
+    """Deliver files to clients, and compare the bytes with ordinary caches'."""
     from codedcast_protocol.control.admin import Round, RoundResult
 
     from ..display import print_json, progress_bar

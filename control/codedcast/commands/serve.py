@@ -7,12 +7,15 @@ import typer
 from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
 
+from ..folders import server_state, shown
 from .options import Verbose, option
 
 
 def serve(
     library: Annotated[Path, typer.Argument(help="The folder to serve.", metavar="LIBRARY")],
-    state: Annotated[Path | None, option("Where tokens, index and plan are kept.", "DIR")] = None,
+    state: Annotated[
+        Path | None, option(f"For tokens, index and plan. Default: {shown(server_state())}", "DIR")
+    ] = None,
     listen: Annotated[
         str | None,
         option(f"Default: port {DEFAULT_PORT}, on loopback only without --interface.", "HOST:PORT"),
@@ -37,11 +40,16 @@ def serve(
         str | None, option("Place by learned popularity daily, at this local time.", "HH:MM")
     ] = None,
     half_life: Annotated[str, option("After this, a request counts half.", "TIME")] = "7d",
-    metrics: Annotated[str | None, option("Serve /metrics and /healthz.", "HOST:PORT")] = None,
+    metrics: Annotated[
+        str | None, option("Serve a status page, /metrics and /healthz.", "HOST:PORT")
+    ] = None,
     copy_client_token: Annotated[
         Path | None, option("Keep a copy of client.token here, away from the admin's.", "FILE")
     ] = None,
     verbose: Verbose = False,
+    show_names: Annotated[
+        bool, option("Let the status page show paths.", None, "--show-names")
+    ] = False,
 ) -> None:
     """Serve a folder of files."""
     import trio
@@ -55,7 +63,6 @@ def serve(
     from codedcast_server.server import run_server
 
     from ..display import progress_bar
-    from ..folders import server_state
     from ..service import run_daemon
 
     if isnan(window):
@@ -76,6 +83,7 @@ def serve(
         replace_at=None if replace_at is None else parse_time_of_day(replace_at),
         metrics=None if metrics is None else parse_address(metrics),
         client_token_copy=copy_client_token,
+        show_names=show_names,
     )
     group_version(settings.group)
 

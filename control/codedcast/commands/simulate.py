@@ -74,7 +74,7 @@ def simulate(
             f"Measured load: {loads.mean():.2f} files a round over {rounds:,} rounds "
             f"(standard deviation {spread:.2f}, from {loads.min():.2f} to {loads.max():.2f}).",
             f"Predicted load: {predicted:.2f}{ideal}.",
-            f"HPF on the same requests: {hpf:.2f}.",
+            f"Ordinary caches on the same requests: {hpf:.2f}.",
             f"{verified:,} requests verified, {failed:,} failed.",
         )
     if failed:

@@ -133,6 +133,7 @@ def _render(now: "Status") -> list[str]:
         f"On the wire: {format_size(now.wire_bytes)} for delivery and "
         f"{format_size(now.placement_wire_bytes)} for placement. "
         f"Rate: {now.rate / 1e6:,.1f} Mbit/s.",
+        *([f"Advice: {now.advice}"] if now.advice else []),
     ]
     clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
     return [*head, *clients, *foot]

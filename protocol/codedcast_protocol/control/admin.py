@@ -109,6 +109,7 @@ class Status:
     added_files: int = 0  # Since the last placement, or else since the server's start.
     busy_clients: float = 0.0  # At once, as measured. 0 until there has been enough traffic.
     pins: tuple[str, ...] = ()
+    advice: str = ""  # Given when ordinary caches would have done better.
 
     @property
     def saved_bytes(self) -> int:

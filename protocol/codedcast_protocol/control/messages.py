@@ -15,7 +15,7 @@ from codedcast_coding.stripes import (
     stripe_sizes,
 )
 
-from ..limits import FIRST_LEVEL, check_path
+from ..limits import FIRST_LEVEL, MAX_SURVEYED_FOLDERS, check_path
 from ..repair.blocks import Extent
 from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
@@ -130,6 +130,19 @@ class Browse:
     number: int
     prefix: str
     after: str
+    shallow: bool = False  # Give a folder, with a slash at its end, in place of all that is in it.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Asks how many files are under these folders, which are empty or end in a slash."""
+
+    number: int
+    folders: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.folders) > MAX_SURVEYED_FOLDERS:
+            raise ValueError(f"a survey has {MAX_SURVEYED_FOLDERS} folders at most")
 
 
 @dataclass(frozen=True)
@@ -274,6 +287,7 @@ class Found:
     manifest: Manifest | None = None  # None if the known one is current, or on an error.
     error: str | None = None
     busy: bool = False  # The error says nothing about the file.
+    rate: float | None = None  # The link's bytes a second, if that is known.
 
 
 @dataclass(frozen=True)
@@ -281,6 +295,29 @@ class Listing:
     number: int
     files: tuple[tuple[str, int], ...]
     more: bool
+    dates: tuple[int, ...] = ()  # For each of a shallow listing's files.
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    number: int
+    counts: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Changed:
+    """These may have changed. A folder ends in a slash, and the empty path is everything."""
+
+    paths: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Vouch:
+    """Once every earlier Tidy is done, the catalog is current but for what Changed names later."""
+
+    edition: int  # It differs whenever the library's paths do.
+    watched: bool  # False if changes may go unnoticed for a while.
 
 
 @dataclass(frozen=True)
@@ -312,6 +349,7 @@ FromClient = (
     | Report
     | Lookup
     | Browse
+    | Survey
     | Want
     | Retime
     | Unwant
@@ -331,6 +369,9 @@ FromServer = (
     | Abort
     | Found
     | Listing
+    | Surveyed
+    | Changed
+    | Vouch
     | Gone
     | Reset
     | Ping

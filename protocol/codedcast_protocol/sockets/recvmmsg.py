@@ -11,7 +11,7 @@ import numpy as np
 
 from ..repair.datagram import Train
 
-_MESSAGES = 128
+_MESSAGES = 512  # Only the pages that are written to take memory.
 _BUFFER_BYTES = (1 << 16) + 4096 + 64  # Room for the largest coalesced batch, off cache lines.
 
 _libc = ctypes.CDLL(None, use_errno=True)

@@ -25,7 +25,8 @@ from ..session import Session
 
 log = logging.getLogger(__name__)
 
-_LISTING_FILES = 1000
+_LISTING_FILES, _LISTING_CHILDREN = 1000, 4000
+_AWAY = "the library is empty or unmounted"
 
 
 async def serve_client(server: Components, connection: Connection, *, local: bool) -> None:
@@ -113,6 +114,8 @@ class _Handler:
                 self._look_up(message)
             case messages.Browse():
                 self._browse(message)
+            case messages.Survey(number, folders):
+                session.send(messages.Surveyed(number, tuple(map(server.library.count, folders))))
             case messages.Trouble():
                 server.placement.on_trouble(session, message)
             case messages.Audited():
@@ -147,17 +150,33 @@ class _Handler:
 
     def _answer(self, lookup: messages.Lookup, entry: Entry | None) -> None:
         if entry is None:
-            self._session.send(messages.Found(lookup.number, error="no such file in the library"))
+            away = not self._server.library.folder.present()
+            reason = _AWAY if away else "no such file in the library"
+            self._session.send(messages.Found(lookup.number, error=reason, busy=away))
             return
         if lookup.counted:
             self._server.demand.record(entry.path, time.time())
             self._server.delivery.on_request(self._session, entry)
         manifest = self._server.placement.manifest(entry)
         known = manifest.key == lookup.known
-        self._session.send(messages.Found(lookup.number, None if known else manifest))
+        rate = self._server.link.sender.capacity
+        self._session.send(messages.Found(lookup.number, None if known else manifest, rate=rate))
 
     def _browse(self, browse: messages.Browse) -> None:
-        entries = self._server.library.entries
-        page = self._server.library.listing(browse.prefix, browse.after, _LISTING_FILES + 1)
-        files = tuple((p, entry.size) for p in page[:_LISTING_FILES] if (entry := entries.get(p)))
-        self._session.send(messages.Listing(browse.number, files, len(page) > _LISTING_FILES))
+        library, most = (
+            self._server.library,
+            _LISTING_CHILDREN if browse.shallow else _LISTING_FILES,
+        )
+        if browse.shallow and not library.folder.present():
+            self._session.send(messages.Listing(browse.number, (), False, error=_AWAY))
+            return
+        look = library.children if browse.shallow else library.listing
+        page = look(browse.prefix, browse.after, most + 1)
+        found = [
+            (p, entry) for p in page[:most] if (entry := library.entries.get(p)) or p[-1] == "/"
+        ]
+        files = tuple((path, entry.size if entry else 0) for path, entry in found)
+        dates = (
+            tuple(entry.modified if entry else 0 for _, entry in found) if browse.shallow else ()
+        )
+        self._session.send(messages.Listing(browse.number, files, len(page) > most, dates))

@@ -10,7 +10,7 @@ from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Components
-from ..status import status
+from ..monitoring.status import status
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import trio
 from codedcast_coding.baseline import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, Outlook
 from codedcast_coding.shares import Share
-from codedcast_coding.steps import ArrayStep, Step, cheapest
+from codedcast_coding.steps import ArrayStep, PlainStep, Step, cheapest
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
@@ -68,6 +68,7 @@ class Delivery:
         self._keeping, self._sessions, self._window = keeping, sessions, window
         self.total = Tally()
         self.hpf_bytes = 0  # What HPF caches would have been sent for the same wants.
+        self.coded_bytes = 0  # Of the payload.
         self._lineups: dict[Session | None, Lineup[_Note]] = {}
         self._dispatches: dict[Session | None, deque[tuple[Dispatch[_Note], float]]] = {}
         self._fetches: dict[int, _Expected] = {}
@@ -223,6 +224,7 @@ class Delivery:
             )
             for session, _, source, _ in notes
         )
+        self.coded_bytes += 0 if isinstance(step, PlainStep) or not notes else len(payload)
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
         keeps = {}

@@ -8,7 +8,9 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from itertools import islice, takewhile
+from operator import xor
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +47,10 @@ class Entry:
     def size(self) -> int:
         return self.stamp[0]
 
+    @property
+    def modified(self) -> int:
+        return max(self.stamp[1] // 10**9, 0)
+
     def source(self, index: int, stripe_bytes: int) -> "Source":
         offset, span = index * stripe_bytes, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
         digest = combine(self.chunks[index * span : (index + 1) * span])
@@ -54,8 +60,7 @@ class Entry:
         digests, span = self.chunks, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
         if stripe_bytes > CHUNK_BYTES:
             digests = b"".join(combine(digests[n : n + span]) for n in range(0, len(digests), span))
-        modified = max(self.stamp[1] // 10**9, 0)
-        return Manifest(self.path, self.size, modified, self.version, stripe_bytes, digests)
+        return Manifest(self.path, self.size, self.modified, self.version, stripe_bytes, digests)
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +96,7 @@ class Library:
                 name = os.fsdecode(path)
                 self.entries[name] = Entry(name, (size, mtime, ctime), chunks, version)
         self._paths = SortedList(self.entries)
+        self.edition = reduce(xor, map(_mark, self.entries), 0)
         self.total_bytes = sum(entry.size for entry in self.entries.values())
 
     def listing(self, prefix: str = "", after: str = "", limit: int | None = None) -> list[str]:
@@ -98,6 +104,28 @@ class Library:
         with self._changing:
             later = self._paths.irange(max(prefix, after), inclusive=(prefix > after, True))
             return list(islice(takewhile(lambda path: path.startswith(prefix), later), limit))
+
+    def children(self, folder: str, after: str, limit: int) -> list[str]:
+        """As `listing`, with each sub-folder in place of its files."""
+        found: list[str] = []
+        with self._changing:
+            while len(found) < limit:
+                start = _past(after) if after.endswith("/") else after + "\0"
+                path = next(self._paths.irange(max(folder, start)), None)
+                if path is None or not path.startswith(folder):
+                    break
+                name, slash, _ = path[len(folder) :].partition("/")
+                found.append(after := folder + name + slash)
+        return found
+
+    def count(self, folder: str) -> int:
+        with self._changing:
+            stop = self._paths.bisect_left(_past(folder)) if folder else len(self._paths)
+            return int(stop - self._paths.bisect_left(folder))
+
+    @property
+    def changing(self) -> bool:
+        return bool(self._changes)
 
     def take_changes(self) -> dict[str, Entry | None]:
         """The files that came, changed or went since the last call."""
@@ -210,6 +238,7 @@ class Library:
                     continue
                 self._changes.add(path)
                 self.total_bytes += (entry.size if entry else 0) - (old.size if old else 0)
+                self.edition ^= 0 if entry and old else _mark(path)
                 if entry is None:
                     del self.entries[path]
                     self._paths.remove(path)
@@ -230,3 +259,12 @@ class Library:
             )
         except OSError as error:
             log.warning("cannot save the index, so a restart will hash again: %s", describe(error))
+
+
+def _past(folder: str) -> str:
+    """What sorts just after all that is in a folder."""
+    return folder[:-1] + chr(ord("/") + 1)
+
+
+def _mark(path: str) -> int:
+    return int.from_bytes(checksum(os.fsencode(path))[:7], "little")

@@ -1,7 +1,7 @@
 """Placement: know what each connected client holds, and keep that in line with the plan."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from codedcast_coding.shares import Share
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import Signal
 from codedcast_host.text import printable
+from codedcast_host.units import format_size
 from codedcast_protocol.control.messages import Audit, Holdings, Manifest, Ready, Sums, Trouble
 from codedcast_protocol.repair.outgoing import Tally
 
@@ -49,12 +50,14 @@ class Placement:
         self.shelves: Shelves | None = None
         self._past: Recollection
         self._first_files = 0
+        self.on_doubt: Callable[[Collection[str]], None] = lambda paths: None
+        self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
         self.caches: dict[Session, Cache] = {}
         self.total = Tally()
         self.suspects: set[Entry] = set()
         self._remembered: dict[str, Contents] = {}  # Of the clients that have left.
         self._numbering = trio.Lock()  # Held while numbers are given that no target has yet.
-        self._swept = 0
+        self._swept, self._taking_in = 0, False
         self._changed, self._followed = Signal(), Signal()
         self._obstacle, self._blocked_until = "", 0.0
         link.on_reset.append(self._on_reset)
@@ -63,6 +66,11 @@ class Placement:
     @property
     def plan(self) -> Plan | None:
         return self.targets.plan if self.targets else None
+
+    @property
+    def settled(self) -> bool:
+        """Whether the targets have all the changes that were taken from the library."""
+        return not (self._taking_in or self.suspects)
 
     @property
     def crowd(self) -> Crowd:
@@ -119,6 +127,7 @@ class Placement:
         """Every cache is to be as this plan says, whatever traffic has made of it."""
         self._registry.reseat(targets.plan, self.plan, afresh=True)
         self.targets, self._blocked_until, self._first_files = targets, 0.0, 0
+        self._placing = trio.current_time(), self.total.wire
         self._past.forecast.trust_prior()
         self.shelves = Shelves(self._registry, targets, self._past.forecast, self.crowd)
         self._review_all()
@@ -211,10 +220,14 @@ class Placement:
                 await self._examine(entry)
             async with self._numbering:
                 if (changes := self._library.take_changes()) and self.targets:
+                    self._taking_in = True
+                    self.on_doubt(changes)
                     await self._take_in(changes, self.targets)
+                    self._taking_in = False
                 if len(self.table) > 2 * self._swept + _SPARE_DIGESTS:
                     self._sweep()
             self.suspects.difference_update(suspects)
+            self._log_ending()
 
     async def tend(self, session: Session) -> None:
         """Review one client's cache whenever it is stale, as fast as its connection drains."""
@@ -246,6 +259,18 @@ class Placement:
         if added:
             more = f" and {len(added) - 1:,} more" if added[1:] else ""
             log.info("new in the library, and taken in: %s%s", printable(added[0]), more)
+
+    def _log_ending(self) -> None:
+        caches = self.caches.values()
+        if self._placing and caches and all(cache.full for cache in caches):
+            (began, before), self._placing = self._placing, None
+            absent = len(self._registry.clients) - len(caches)
+            log.info(
+                "placement has ended: %s sent in %.0f s%s",
+                format_size(self.total.wire - before),
+                trio.current_time() - began,
+                f"; {absent} offline clients are filled when they return" if absent else "",
+            )
 
     def _follow(self) -> None:
         if self.shelves and self.targets:

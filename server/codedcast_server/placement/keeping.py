@@ -44,10 +44,13 @@ class Keeping:
         shelves = self._placement.shelves
         if not (shelves and (file := shelves.targets.file(entry))):
             return 0
+        # With no plan to rank by, an ordinary cache is taken to have all that it was sent.
+        own = shelves.keeper.worth.forecast.sites.get(session.name)
+        ordinary = not shelves.targets.saved.placed and own and file.name in own.counts.rows
         if not self._reading(session, file)[1]:
             shelves.keeper.on_request(session.name, file)
         self._note(session, file, ahead=False)
-        if shelves.of(session.name) is None:
+        if ordinary or shelves.of(session.name) is None:
             return 0
         held = self._placement.caches[session].held.shares.get(WHOLE, BitMap())
         return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)

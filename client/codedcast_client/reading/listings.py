@@ -1,0 +1,103 @@
+"""Asking the server what a folder has, with the catalog to fall back on."""
+
+from contextlib import suppress
+from itertools import islice, repeat
+from typing import NamedTuple
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_protocol.control.messages import Browse, Listing
+
+from ..components import Components
+from ..uplink import OfflineError
+from .lookups import Lookups
+
+_PAGE_FILES = 1000
+
+
+class Child(NamedTuple):
+    name: str  # A folder's ends in a slash.
+    size: int = 0
+    modified: int = 0
+
+
+class Listings:
+    def __init__(self, client: Components, lookups: Lookups) -> None:
+        self._client, self._lookups = client, lookups
+
+    async def children(self, folder: str, *, hurry: bool = False) -> list[Child]:
+        """All of one level, or an error. With `hurry`, a silent server is not long waited for."""
+        whole = self._lookups.in_whole_folder(folder)
+        try:
+            return await self._ask_children(folder, has_fallback=whole, hurry=hurry)
+        except CodedcastError:
+            if not whole:
+                raise
+        return await trio.to_thread.run_sync(self._cached_children, folder)
+
+    def has_cached(self, folder: str) -> bool:
+        with suppress(OSError):
+            return next(self._client.store.catalog.children(folder), None) is not None
+        return False
+
+    async def is_folder(self, folder: str) -> bool:
+        whole = self._lookups.in_whole_folder(folder)
+        try:
+            return bool((await self._browse(folder, "", shallow=True, has_fallback=whole)).files)
+        except OfflineError:
+            if whole:
+                return False
+            raise
+
+    async def page(self, prefix: str, after: str) -> Listing:
+        """Of all the files under a folder. Raises OfflineError soon."""
+        return await self._browse(prefix, after, shallow=False, has_fallback=False, hurry=True)
+
+    def cached_page(self, prefix: str, after: str) -> Listing:
+        whole = filter(self._lookups.is_whole, self._client.store.catalog.under(prefix, after))
+        found = [(file.path, file.size) for file in islice(whole, _PAGE_FILES + 1)]
+        return Listing(0, tuple(found[:_PAGE_FILES]), len(found) > _PAGE_FILES)
+
+    async def _ask_children(self, folder: str, **how: bool) -> list[Child]:
+        found: dict[str, Child] = {}
+        after, more = "", True
+        while more:
+            page = await self._browse(folder, after, shallow=True, **how)
+            for (path, size), date in zip(page.files, page.dates or repeat(0), strict=False):
+                name, slash, _ = path[len(folder) :].partition("/")
+                found[name + slash] = Child(name + slash) if slash else Child(name, size, date)
+                after = path
+            more = page.more and bool(page.files)
+        return list(found.values())
+
+    async def _browse(
+        self, prefix: str, after: str, *, shallow: bool, has_fallback: bool, hurry: bool = False
+    ) -> Listing:
+        question = Browse(next(self._client.uplink.numbers), prefix, after, shallow)
+        vouched = (
+            has_fallback
+            and self._client.freshness.settled
+            and self._client.freshness.vouched(prefix)
+        )
+        answer = await self._lookups.ask(
+            question, vouched=vouched, has_fallback=has_fallback or hurry
+        )
+        assert isinstance(answer, Listing)
+        if answer.error:
+            raise CodedcastError(answer.error)
+        return answer
+
+    def _cached_children(self, folder: str) -> list[Child]:
+        catalog, found = self._client.store.catalog, []
+        try:
+            for path in list(catalog.children(folder)):
+                if path.endswith("/"):
+                    found.append(Child(path[len(folder) :]))
+                elif file := catalog.get(path):
+                    found.append(Child(path[len(folder) :], file.size, file.modified))
+                else:
+                    raise OfflineError
+        except OSError:
+            raise OfflineError from None
+        return found

@@ -1,0 +1,61 @@
+"""How many files the library has under each folder of which the catalog has any.
+
+Where the catalog has as many, it has them all. That folder can then be listed without the server,
+and a name that it lacks does not exist. What cannot be read or written counts as unknown.
+"""
+
+import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+
+from codedcast_host.database import Database
+
+FOLDERS_SCHEMA = """
+CREATE TABLE IF NOT EXISTS folders (path BLOB PRIMARY KEY, files INTEGER) WITHOUT ROWID;"""
+_EDITION = b"/"  # The row of no folder: the library's edition, once all the others are of it.
+_WITHIN = "path >= ? AND path < ?"
+
+
+def bounds(folder: str) -> tuple[bytes, bytes]:
+    """Of the paths under a folder, as the tables sort them."""
+    first = os.fsencode(folder)
+    return first, first[:-1] + b"0" if first else b"\xff" * 4097
+
+
+class Folders:
+    def __init__(self, table: Database) -> None:
+        self._table = table
+
+    @property
+    def edition(self) -> int | None:
+        return self._get(_EDITION)
+
+    def known(self, folder: str) -> bool:
+        return self._get(os.fsencode(folder)) is not None
+
+    def complete(self, folder: str) -> bool:
+        with suppress(OSError):
+            if files := self._get(os.fsencode(folder)):
+                query = f"SELECT count(*) FROM paths WHERE {_WITHIN}"
+                return bool(self._table.read(query, *bounds(folder))[0][0] == files)
+        return False
+
+    def record(self, counts: Mapping[str, int]) -> None:
+        rows = [(os.fsencode(folder), files) for folder, files in counts.items()]
+        self._table.write("INSERT OR REPLACE INTO folders VALUES (?, ?)", rows)
+
+    def record_edition(self, edition: int) -> None:
+        if edition != self.edition:
+            self.record({_EDITION.decode(): edition})
+
+    def forget(self, folders: Collection[str], trees: Collection[str] = ()) -> None:
+        """These folders, and all that are in `trees`."""
+        rows = [(_EDITION,), *((os.fsencode(folder),) for folder in folders)]
+        self._table.write("DELETE FROM folders WHERE path = ?", rows)
+        self._table.write(f"DELETE FROM folders WHERE {_WITHIN}", map(bounds, trees))
+
+    def _get(self, path: bytes) -> int | None:
+        with suppress(OSError):
+            for (files,) in self._table.read("SELECT files FROM folders WHERE path = ?", path):
+                return files if type(files) is int else None
+        return None

@@ -1,0 +1,116 @@
+"""Connections: reading requests from them, and the limits on how many there are."""
+
+import logging
+import resource
+from contextlib import suppress
+
+import h11
+import trio
+
+from .exchange import Exchange, Handler, response, send
+
+log = logging.getLogger(__name__)
+
+_MOST_CONNECTIONS, _MOST_REQUESTS = 8192, 512  # Open, and being answered.
+_IDLE_SECONDS, _QUEUE_SECONDS = 75.0, 20.0
+_HEAD_BYTES = 32 << 10
+_METHODS = "GET", "HEAD", "OPTIONS"
+_CLOSE = {"Connection": "close"}
+
+
+async def serve_http(listeners: list[trio.SocketListener], handler: Handler) -> None:
+    await trio.serve_listeners(_Server(handler).serve, listeners)
+
+
+class _Server:
+    def __init__(self, handler: Handler) -> None:
+        self._handler = handler
+        self._answering = trio.CapacityLimiter(_MOST_REQUESTS)
+        self._idle: dict[trio.CancelScope, None] = {}  # The longest idle first.
+        # The store and the other ports need descriptors too.
+        self._room = min(_MOST_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 3)
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        if self._room <= 0:
+            if not self._idle:
+                return
+            del self._idle[oldest := next(iter(self._idle))]
+            oldest.cancel()
+        self._room -= 1
+        try:
+            await self._converse(stream)
+            # Closing on unread data would reset the connection, and could cut off the reply.
+            await stream.send_eof()
+            with trio.move_on_after(1):
+                while await stream.receive_some():
+                    pass
+        except* (trio.BrokenResourceError, trio.TooSlowError):
+            pass
+        except* Exception:
+            log.exception("an HTTP request failed")
+        finally:
+            self._room += 1
+
+    async def _converse(self, stream: trio.SocketStream) -> None:
+        unread = b""
+        while True:
+            http = h11.Connection(h11.SERVER, max_incomplete_event_size=_HEAD_BYTES)
+            with trio.fail_after(_IDLE_SECONDS) as waiting:
+                self._idle[waiting] = None
+                try:
+                    request = await _read_request(stream, http, unread)
+                finally:
+                    self._idle.pop(waiting, None)
+            if request is None:
+                return
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(_watch_reader, stream, http)
+                await self._answer(Exchange(stream, http, request), http)
+                nursery.cancel_scope.cancel()
+            with suppress(h11.LocalProtocolError):  # Raised when the body was left unfinished.
+                await send(stream, http, h11.EndOfMessage())
+            if http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+                return
+            unread = http.trailing_data[0]
+
+    async def _answer(self, exchange: Exchange, http: h11.Connection) -> None:
+        exchange.more_headers |= _CLOSE if http.their_state is h11.SEND_BODY else {}
+        if exchange.method not in _METHODS:
+            await exchange.reply(405, "only GET and HEAD\n", {"Allow": ", ".join(_METHODS)})
+            return
+        with trio.move_on_after(_QUEUE_SECONDS) as queueing:
+            await self._answering.acquire()
+        if queueing.cancelled_caught:
+            await exchange.reply(503, "too many requests at once\n", {"Retry-After": "10"})
+            return
+        try:
+            await self._handler(exchange)
+        finally:
+            self._answering.release()
+
+
+async def _read_request(
+    stream: trio.SocketStream, http: h11.Connection, data: bytes
+) -> h11.Request | None:
+    """A body is of no use here, so it is not waited for."""
+    while not (data := data.lstrip(b"\r\n")):
+        if not (data := bytes(await stream.receive_some())):
+            return None
+    try:
+        http.receive_data(data)
+        while (request := http.next_event()) is h11.NEED_DATA:
+            http.receive_data(bytes(await stream.receive_some()))
+        while http.their_state is h11.SEND_BODY and http.next_event() is not h11.NEED_DATA:
+            pass
+    except h11.RemoteProtocolError as error:
+        await send(
+            stream, http, response(error.error_status_hint, {"Content-Length": "0", **_CLOSE})
+        )
+        return None
+    return request if isinstance(request, h11.Request) else None
+
+
+async def _watch_reader(stream: trio.SocketStream, http: h11.Connection) -> None:
+    """Raises on a reset. A plain end of input is no farewell: simple clients half-close."""
+    if not http.trailing_data[1]:
+        http.receive_data(bytes(await stream.receive_some()))

@@ -1,0 +1,98 @@
+"""The status page. It runs no script and loads nothing, and whatever others wrote stays text."""
+
+from collections.abc import Iterable
+from html import escape
+
+from codedcast_host.text import printable
+from codedcast_host.units import format_rate, format_size
+from codedcast_protocol.control.admin import ClientStatus, Status
+
+from . import chart
+
+SPANS = {"10m": 600, "2h": 7200, "24h": 86_400}
+_REFRESH_SECONDS = 10
+_HIGH_LOSS = 0.05
+_NAMED = 5
+_STYLE = """
+:root{color-scheme:light dark;--dim:#666;--line:#ddd;--ours:#0a64c8;--theirs:#c2570c;
+--placing:#888;--warn:#fff3d6}
+@media(prefers-color-scheme:dark){:root{--dim:#aaa;--line:#444;--ours:#6cb2ff;--theirs:#ffa057;
+--warn:#4a3a10}}
+body{font:16px/1.4 system-ui,sans-serif;max-width:60em;margin:1.5em auto;padding:0 1em;
+overflow-wrap:anywhere}
+h1{font-size:1.5em;margin:0}h2{font-size:1.1em;margin:1.6em 0 .8em}h2 a{font-weight:400}
+h2 small{margin-left:.6em;word-spacing:.4em}.dim,th{color:var(--dim);font-weight:400}
+.figures{display:grid;grid-template-columns:repeat(auto-fit,minmax(9em,1fr));gap:.8em;margin:1em 0}
+.figures b{display:block;font-size:1.5em}
+#attention{background:var(--warn);border-radius:.4em;padding:.6em 1em .6em 2em}
+table{width:100%;border-collapse:collapse}td,th{text-align:left;padding:.3em .6em .3em 0}
+tr+tr td{border-top:1px solid var(--line)}td+td{overflow-wrap:normal}
+td:last-child,th:last-child{text-align:right;padding-right:0}
+progress{width:6em;margin-right:.5em;accent-color:var(--ours)}
+@media(max-width:34em){table{font-size:.85em}progress{display:block}}
+"""
+
+
+def render(now: Status, load: str, span: str, *, names: bool) -> str:
+    """`load` is the chart. Without `names`, nothing tells what is in the library."""
+    links = " ".join(s if s == span else f'<a href="?span={s}">{s}</a>' for s in SPANS)
+    concerns = "".join(f"<li>{_text(each)}</li>" for each in _concerns(now, names=names))
+    library = f"{now.files:,} files, {format_size(now.library_bytes)}"
+    pins = ", ".join(pin or "/" for pin in now.pins) if names else f"{len(now.pins)} paths"
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><title>codedcast status</title>',
+        '<meta name="viewport" content="width=device-width">',
+        f'<meta http-equiv="refresh" content="{_REFRESH_SECONDS}">',
+        f"<style>{_STYLE}{chart.STYLE}</style><h1>codedcast</h1>",
+        f'<p class="dim">{_text(now.library) + ": " if names else ""}{library}</p>',
+        f'<div class="figures">{"".join(_figures(now))}</div><h2>Needs attention</h2>',
+        f'<ul id="attention">{concerns}</ul>' if concerns else "<p>Nothing.</p>",
+        f"<h2>The link <small>{links}</small></h2>{load}",
+        '<p class="dim">Ordinary caches hold the most popular files whole. Totals are since the '
+        f"server started. The sending rate is {format_rate(now.rate)}.</p><h2>Clients</h2>",
+        '<table id="clients"><tr><th>Name<th>State<th>Cache<th>Loss</tr>',
+        *map(_row, now.clients),
+        f"</table><h2>Plan</h2><p>{_text(now.plan)}</p>",
+        f"<p>Pinned: {_text(pins)}</p>" if now.pins else "",
+    ]
+    return "\n".join(parts)
+
+
+def _figures(now: Status) -> Iterable[str]:
+    share = now.saved_bytes / now.hpf_bytes if now.hpf_bytes else 0
+    online = sum(client.state != "offline" for client in now.clients)
+    for figure, label in (
+        (f"{abs(share):.0%}", f"{'less' if now.saved_bytes >= 0 else 'more'} than ordinary caches"),
+        (format_size(now.wire_bytes), "sent for readers"),
+        (format_size(now.placement_wire_bytes), "sent for placement"),
+        (f"{online} of {len(now.clients)}", "clients connected"),
+    ):
+        yield f'<div><b>{figure}</b><span class="dim">{label}</span></div>'
+
+
+def _concerns(now: Status, *, names: bool) -> Iterable[str]:
+    yield from filter(None, (now.warning, now.advice))
+    if not now.clients:
+        yield "No client has joined yet."
+    if offline := [client.name for client in now.clients if client.state == "offline"]:
+        more = f" and {len(offline) - _NAMED} more" if offline[_NAMED:] else ""
+        yield f"Offline: {', '.join(offline[:_NAMED])}{more}."
+    for client in now.clients:
+        if client.note:  # A store's trouble names its folder.
+            route, store, _ = client.note.partition("cannot write to the store")
+            yield f"{client.name}: {client.note if names else route + store}."
+        elif client.loss > _HIGH_LOSS:
+            yield f"{client.name} loses {client.loss:.0%} of its datagrams."
+
+
+def _row(client: ClientStatus) -> str:
+    state, cache, loss = client.state, format_size(client.cache_size), "-"
+    if client.transport:
+        state += "" if client.transport == "multicast" else ", by unicast"
+        bar = f'<progress max="{client.cache_size or 1}" value="{client.cached_bytes}"></progress>'
+        cache, loss = f"{bar}{format_size(client.cached_bytes)} of {cache}", f"{client.loss:.1%}"
+    return f"<tr><td>{_text(client.name)}<td>{state}<td>{cache}<td>{loss}</tr>"
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))

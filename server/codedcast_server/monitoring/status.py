@@ -1,0 +1,90 @@
+"""The server's state, as the `status` command gets it."""
+
+from codedcast_coding.schemes import PAPER_SCHEMES
+from codedcast_coding.shares import Scatter
+from codedcast_protocol.control.admin import ClientStatus, Status
+
+from ..components import Components
+from ..placement.targets import ORPHANED
+from ..registry import Enrolment
+from ..route import UNICAST
+
+_WORSE, _TELLING_BYTES = 1.05, 1 << 20
+
+
+def status(server: Components) -> Status:
+    targets, delivery = server.placement.targets, server.delivery
+    warning = ORPHANED if targets and targets.orphaned else ""
+    if not server.library.folder.present():
+        warning = "The library is empty or unmounted."
+    placed, crowd = targets and targets.saved.placed, server.placement.crowd
+    plan = targets.saved.description if targets else ""
+    return Status(
+        advice=_advice(server),
+        added_files=server.placement.added_files,
+        busy_clients=crowd.busy if crowd.measured else 0,
+        pins=targets.saved.pins if targets else (),
+        warning=warning,
+        library=str(server.library.folder.root),
+        files=len(server.library.entries),
+        library_bytes=server.library.total_bytes,
+        scheme=targets.plan.scheme if targets and placed else None,
+        plan=plan if placed else f"Nothing is placed yet. {plan}".strip(),
+        clients=tuple(
+            _client(server, client) for _, client in sorted(server.registry.clients.items())
+        ),
+        rate=server.link.sender.pacer.rate * 8,
+        payload_bytes=delivery.total.payload,
+        wire_bytes=delivery.total.wire,
+        hpf_bytes=delivery.hpf_bytes,
+        placement_wire_bytes=server.placement.total.wire,
+        refused_connections=server.refused_connections,
+    )
+
+
+def _client(server: Components, client: Enrolment) -> ClientStatus:
+    targets, slot = server.placement.targets, None
+    for layout in targets.plan.layouts if targets else ():
+        if client.number is not None and not isinstance(layout, Scatter):
+            slot = client.number % layout.slots
+    session = server.sessions.get(client.name)
+    if session is None:
+        return ClientStatus(client.name, "offline", slot, client.cache_size)
+    cache = server.placement.caches[session]
+    state = "ready" if cache.full or not targets else "placing"
+    notes = (server.link.explain(session), cache.store_trouble)
+    return ClientStatus(
+        name=client.name,
+        state=state if session.route.transport else "joining",
+        slot=slot,
+        cache_size=client.cache_size,
+        transport=session.route.transport,
+        note="; ".join(filter(None, notes)),
+        cached_bytes=cache.cached_bytes,
+        planned_bytes=cache.goal_bytes,
+        loss=session.route.peer.loss if session.route.peer else 0.0,
+        dropped_datagrams=session.route.dropped_datagrams,
+    )
+
+
+def _advice(server: Components) -> str:
+    ours, theirs = server.delivery.total.payload, server.delivery.hpf_bytes
+    targets = server.placement.targets
+    if ours < _TELLING_BYTES or ours <= _WORSE * theirs or targets is None:
+        return ""
+    if any(session.route.transport == UNICAST for session in server.sessions.values()):
+        remedy = "Clients on unicast share no packets: see why in their notes."
+    elif not all(cache.full for cache in server.placement.caches.values()):
+        remedy = "The caches are still being filled: look again when placement has ended."
+    elif targets.plan.scheme in PAPER_SCHEMES:
+        remedy = "The paper's schemes are for study: run `codedcast place` with --scheme auto."
+    elif targets.plan.layouts:
+        planned = max(round(targets.saved.active * len(server.registry.clients)), 1)
+        remedy = (
+            f"The plan is for {planned} clients asking at once, and coding costs more when fewer "
+            "do. Run `codedcast place` again without --active, to plan for the measured crowd; "
+            "or lengthen `serve --window`."
+        )
+    else:
+        remedy = "Run `codedcast place --popularity learned --dry-run` to see if a new plan pays."
+    return f"Ordinary caches would have sent less. {remedy}"
