@@ -18,7 +18,7 @@ from codedcast.viewer import Viewer
 from tests.testbed.nginx import PORT, proxy_caches
 
 from .common import deployment, metered, run, show
-from .viewers import APART, place, set_link
+from .viewers import APART, afresh, place, set_link, unshape
 
 MEGABITS, PACE, SECONDS, FILMS, TOGETHER_SECONDS = 16, 250_000, 132, 24, 60
 CACHE_BYTES = int(6.1 * PACE * SECONDS)
@@ -79,12 +79,6 @@ def warm(proxy, library, playlist):
     proxy.close()
 
 
-def unshape(site):
-    site.network.server.sh(
-        "tc qdisc replace dev eth0 root noqueue; ip link set eth0 gso_max_segs 64"
-    )
-
-
 def nginx_carries(site, count):
     server = site.network.server
     unshape(site)
@@ -99,16 +93,7 @@ def nginx_carries(site, count):
 
 
 def codedcast_carries(site, count):
-    """Nothing may be left of the last trial: the caches would learn these very requests."""
-    for name in site.processes:
-        site.kill(name)
-    (site.state / "traffic").unlink(missing_ok=True)
-    unshape(site)
-    for name in site.processes:
-        site.restart(name)
-    site.wait_ready()
-    site.place(check=False)
-    site.network.server.sh("ip link set eth0 gso_max_segs 1; sync")
+    afresh(site)
     set_link(site, MEGABITS)
     return trial(site, "codedcast", site.gateway, count)
 

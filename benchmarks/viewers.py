@@ -26,6 +26,24 @@ def place(site, cache_size, **more):
     return placed
 
 
+def unshape(site):
+    server = site.network.server
+    server.sh("tc qdisc replace dev eth0 root noqueue; ip link set eth0 gso_max_segs 64")
+
+
+def afresh(site):
+    """Leave nothing of the last run, whose very requests the caches have learned."""
+    for name in site.processes:
+        site.kill(name)
+    (site.state / "traffic").unlink(missing_ok=True)
+    unshape(site)
+    for name in site.processes:
+        site.restart(name)
+    site.wait_ready()
+    site.place(check=False)
+    site.network.server.sh("ip link set eth0 gso_max_segs 1; sync")
+
+
 def set_link(site, megabits, loss=0, delay=0):
     site.kill("server", signal.SIGTERM)
     if delay:
@@ -45,11 +63,9 @@ def cinema(*, hls):
             for rank in range(24):
                 generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
             site.paths = [f"f{rank:04}/index.m3u8" for rank in range(24)]
-            counts = tuple((path, (rank + 1) ** -0.6) for rank, path in enumerate(site.paths))
         else:
             site.fill([FILM_BYTES] * 24)
-            counts = None
-        show("plan", plan=place(site, "488MiB", counts=counts).plan)
+        show("plan", plan=place(site, "488MiB").plan)
         yield site
 
 
@@ -86,6 +102,8 @@ def whole_files():
     with cinema(hls=False) as site:
         set_link(site, 50)
         evening(site, "whole-files", megabits=50)
+        afresh(site)
+        set_link(site, 50)
         bulk = [site.write(f"bulk{number}", 40 * MIB) for number in range(2)]
         done = threading.Event()
 
@@ -115,6 +133,7 @@ def hls():
     """Uneven segments: on 50 Mbit/s, on 16, and on 25 with a 600 ms round trip and 1% loss."""
     with cinema(hls=True) as site:
         for megabits, loss, delay in ((50, 0, 0), (16, 0, 0), (25, 0.01, 0.3)):
+            afresh(site)
             set_link(site, megabits, loss, delay)
             evening(site, "hls", megabits=megabits, loss=loss, round_trip=2 * delay)
 

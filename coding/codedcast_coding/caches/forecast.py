@@ -110,6 +110,11 @@ class Forecast:
         for counts in (self.counts, *(site.counts for site in self.sites.values())):
             counts.retain([name for name in counts.rows if name in names])
 
+    def set_horizon(self, horizon: float) -> None:
+        if not 1 / 2 < horizon / self.horizon < 2:
+            self._scales.clear()
+        self.horizon = horizon
+
     def trust_prior(self) -> None:
         """A new popularity has been given, and has yet to prove itself."""
         for weights in (self.weights, *(site.weights for site in self.sites.values())):

@@ -144,11 +144,12 @@ class Keeper:
         return None
 
     def _displace(self, cache: Victims, file: File, option: Share, size: int) -> bool:
-        self.pressed = True
         worth, site, forecast = self.worth, cache.site, self.worth.forecast
         if size > cache.shelf.capacity or (least := cache.least(worth)) == inf:
             return False
-        forecast.horizon *= (_HORIZON / least / forecast.horizon) ** _HORIZON_GAIN
+        gain = _HORIZON_GAIN if self.pressed else 1
+        forecast.set_horizon(forecast.horizon * (_HORIZON / least / forecast.horizon) ** gain)
+        self.pressed = True
         # Whatever the forecast, a reader's second miss in a row is its last, as with any cache.
         # In a crowd that would cost more, since others' steps rely on the shares that must go.
         alone = self._array is None or self.crowd.present <= _FEW
