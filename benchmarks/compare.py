@@ -79,6 +79,7 @@ class Comparison:
             )
             return result.seconds, 0
 
+        site.round(seed=1)  # A daemon's first round builds its tables, and is not counted.
         self._measure(scheme, one_round, plan=placed.plan, placement_mb=placed.wire_bytes / 1e6)
         for line in site.log("server").splitlines():
             if "WARNING" in line:
