@@ -102,6 +102,7 @@ def test_a_log_on_standard_input_with_its_own_spelling_of_the_names(tmp_path):
         ("time,client,name,size\n1,u,a,5\n2026-01-01,u,a,5", "line 3: .* mixes dates and seconds"),
         ("time,client,name,size\n1,u,a,-5", "line 2: the size '-5' is not from 0"),
         ("time;client;name;size\n1;u;a;1.000", "line 2: the size '1.000' is not a plain whole"),
+        ("time,client,name,size\n# note\n#REF!,u,a,5", "line 3: the time '#REF!'"),
         ("time,client,name,size\n1,u,,5", "line 2: the name is missing"),
         ("time,client,name,size\n1,u,a,5,000", "line 2: 5 cells where the header has 4"),
         ("time,client,name,size,seconds\n1,u,a,5,nan", "line 2: the seconds 'nan'"),

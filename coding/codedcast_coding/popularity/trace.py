@@ -94,7 +94,7 @@ def _rows(lines: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
             cells = [cell.strip() for cell in raw]
             if reader.line_num + skipped > line + 1:
                 raise InputError(f"line {line}: a quote is opened and never closed")
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells) and not re.match(r"#(\s|$)", cells[0]):
                 yield line, cells
             line = skipped + reader.line_num + 1
     except csv.Error as error:
