@@ -35,7 +35,7 @@ class Case:
 CASES = {
     "12-clients": Case(losses=(0, 0.05)),
     "50-clients": Case(
-        clients=50, files=500, file_bytes=MIB, alpha=0.5, cached=0.1, losses=(0.01,), megabits=10
+        clients=50, files=500, file_bytes=MIB, alpha=0.5, cached=0.1, losses=(0.01,), megabits=4
     ),
     "log-normal": Case(file_bytes=2 * MIB, sigma=1.0),
     "half-idle": Case(file_bytes=2 * MIB, active=0.5),
