@@ -152,7 +152,8 @@ class Conversation:
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
                 size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
-                nap = naps.after_read(size, gap, now, receiver.expected)
+                plain = any(isinstance(a.step, PlainStep) for a in self._announced.values())
+                nap = naps.after_read(size, gap, now, receiver.expected, plain=plain)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
