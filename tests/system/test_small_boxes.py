@@ -8,7 +8,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from ..marks import needs_raptorq
-from ..testbed import MIB, WITHOUT_RAPTORQ
+from ..testbed import MIB, WITHOUT_RAPTORQ, Deployment
 from .test_networks import UDP, transports
 
 NARROW_INTEGERS = """
@@ -100,3 +100,16 @@ def test_a_store_on_exfat_keeps_to_its_size(card, site):
     site.restart("c000")
     site.wait_ready()
     assert site.round([("c000", path) for path in paths[:40]]).payload_bytes == 0
+
+
+def test_no_spelling_on_exfat_leads_into_the_state_folder_or_makes_a_new_file(card, tmp_path):
+    with Deployment(tmp_path / "other") as site:
+        site.library, site.state = card, card / "State"
+        (card / "state").mkdir()
+        site.write("films/a", 5)
+        site.start(1, 0, gateways=True)
+        barred = [f"{folder}/admin.token" for folder in ("state", "State", "STATE")]
+        barred += "FILMS/a", "films/A"
+        assert {site.get("c000", path).status for path in barred} == {404}
+        assert site.request([("c000", path) for path in barred]).failed == len(barred)
+        assert (site.get("c000", "films/a").status, site.status().files) == (200, 1)

@@ -6,6 +6,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from math import inf
 from pathlib import Path
 
@@ -22,6 +23,7 @@ _LINKED = "it is a link to a folder; --follow-links follows such links"
 _OUTSIDE = "it is a link that leads out of the library; --follow-links follows such links"
 _IRREGULAR = f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB"
 _COMPLAINT_SECONDS, _MOST_LINES = 3600.0, 1000
+_MOST_LISTED = 32
 
 
 def is_lasting(error: OSError) -> bool:
@@ -50,18 +52,20 @@ class Folder:
     ) -> None:
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
-        self._private = os.path.join(private.resolve(), "") if private else "\0"
+        self._private = private
+        self._listed: dict[str, set[str]] = {}  # The names in a few folders, as last seen.
         self._told: dict[str, float] = {}  # Until when each line is not logged again.
         self.has_links = False  # Whether a link has been followed to where no watch reaches.
         self.on_folder: Callable[[str], None] = lambda folder: None  # Before it is listed.
-        if self._inside.startswith(self._private):
+        if private and (self.root.is_relative_to(private.resolve()) or self._is_state(self.root)):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
     def locate(self, path: str) -> str:
         """The real path of a file, or of a folder that ends in a slash."""
         given = self._inside + path
         real = os.path.realpath(given) + "/" * given.endswith("/")
-        if real.startswith(self._private):
+        folders = Path(real + "x").parents
+        if any(self._is_state(each) for each in folders if not self.root.is_relative_to(each)):
             raise FileNotFoundError("it leads into the state folder")
         if real == given or not path:
             return given
@@ -74,6 +78,17 @@ class Folder:
                 raise FileNotFoundError("it is a link to a folder that it is in")
             self.has_links = True
         return real
+
+    def is_listed(self, path: str) -> bool:
+        """Whether its folders list it by this very name. exFAT and SMB open any spelling."""
+        for folder in folders_of(path):
+            name = path[len(folder) :].partition("/")[0]
+            if name not in self._listed.get(folder, ()):
+                names = set(os.listdir(self._inside + folder))
+                self._listed = dict([*self._listed.items(), (folder, names)][-_MOST_LISTED:])
+                if name not in names:
+                    return False
+        return True
 
     def follows(self, path: str) -> bool:
         """Whether this is a link to a folder that is part of the library."""
@@ -102,7 +117,7 @@ class Folder:
         """False if the root is gone or bare, as the mount point of a missing disk is."""
         try:
             with os.scandir(self.root) as items:
-                return any(os.path.join(item.path, "") != self._private for item in items)
+                return any(not self._is_state(item.path) for item in items)
         except OSError:
             return False
 
@@ -179,6 +194,13 @@ class Folder:
             if self._is_cut_off(path + "/x"):
                 unreadable.append(path + "/")
         return found
+
+    def _is_state(self, folder: str | Path) -> bool:
+        """By device and inode, or by its keys: FUSE gives each spelling an inode of its own."""
+        with suppress(OSError):
+            if self._private and os.path.samefile(folder, self._private):
+                return True
+        return all(os.path.lexists(f"{folder}/{name}") for name in ("admin.token", "server.pem"))
 
     def _is_cut_off(self, path: str) -> bool:
         """Whether it is under a link that leads nowhere, as one to an unmounted disk does."""

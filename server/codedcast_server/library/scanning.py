@@ -171,7 +171,7 @@ class Library(Index):
         began, stamp, entry = time.monotonic(), None, None
         try:
             with open_regular(real_path := self.folder.locate(path)) as file:
-                if stamp := stamp_of(os.fstat(file.fileno())):
+                if self.folder.is_listed(path) and (stamp := stamp_of(os.fstat(file.fileno()))):
                     self.settling.check(path, real_path, stamp, file.fileno())
                     entry = self._digest(path, stamp, file.fileno(), progress)
         except UnsettledError as error:
