@@ -3,14 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
-RELEASED := 3186c5b
+RELEASES := 3186c5b a572421
+SOURCE := coding protocol server client control
 
 .PHONY: demo test lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/codedcast demo $(LIBRARY)
 
-test: $(VENV)/.installed-dev $(VENV)/released
+# The tests start a thousand processes, and PYTHONDONTWRITEBYTECODE would have each compile afresh.
+test: $(VENV)/.installed-dev $(RELEASES:%=$(VENV)/releases/%)
+	$(BIN)/python -m compileall -q $(SOURCE)
 	tests/isolated $(BIN)/pytest --numprocesses 3 $(TESTS)
 
 lint: $(VENV)/.installed-dev
@@ -31,10 +34,10 @@ $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	touch $@ $(VENV)/.installed
 
-# The oldest release that must keep working. Without its commit, as in an archive, its tests skip.
-$(VENV)/released: | $(VENV)/.installed-dev
-	if git cat-file -e $(RELEASED) 2>/dev/null; then \
-	    source=$$(mktemp -d) && git archive $(RELEASED) | tar -x -C $$source && \
+# A release that must keep working. Without its commit, as in an archive, its tests skip.
+$(VENV)/releases/%: | $(VENV)/.installed-dev
+	if git cat-file -e $* 2>/dev/null; then \
+	    source=$$(mktemp -d) && git archive $* | tar -x -C $$source && \
 	    $(PIP) --no-deps --target $@ $$source && rm -r $$source; \
 	fi
 

@@ -13,8 +13,8 @@ from http.client import HTTPConnection
 import numpy as np
 
 from codedcast import zipf
+from codedcast.demo.viewer import Viewer
 from codedcast.sample import generate_title
-from codedcast.viewer import Viewer
 from tests.testbed.nginx import PORT, proxy_caches
 
 from .common import deployment, metered, run, show

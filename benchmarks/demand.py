@@ -20,7 +20,7 @@ import numpy as np
 
 from codedcast import zipf
 from codedcast.replay.workload import prepare
-from codedcast_coding.popularity import Counts
+from codedcast_coding.formats.popularity import Counts
 from tests.testbed import MIB, eventually
 from tests.testbed.nginx import PORT, proxy_caches
 from tests.traces import DAY, Demand, as_trace, replay
@@ -141,7 +141,9 @@ def honest_evening():
         rows = [(t, f"u{n % 12}", str(films[n]), size, 64) for n, t in enumerate(times)]
         table = Counts(dict(zip(site.paths, chances, strict=True)), dict.fromkeys(site.paths, size))
         ours = replay(rows, 12, cache, table, rate=50e6 / 8)["codedcast"]
-        active, batch = prepare(as_trace(rows), np.full(12, cache), table).crowd(50e6 / 8, 0.3)
+        active, batch = prepare(as_trace(rows), np.full(12, cache), table).concurrency(
+            50e6 / 8, 0.3
+        )
         placed = place(site, cache, active=active, batch=batch)
         set_link(site, 50)
 

@@ -6,7 +6,7 @@ from statistics import median
 
 import numpy as np
 
-from tests.testbed import AS_RELEASED, MIB
+from tests.testbed import MIB, as_release
 
 from .common import deployment, metered, run, show, timed
 
@@ -72,7 +72,7 @@ def small_files():
 
 def lone_download():
     """Mbit/s for one reader of 32 MiB on 50 Mbit/s, and of 256 MiB on an unshaped link."""
-    for patch in (AS_RELEASED, ""):
+    for patch in (as_release("3186c5b"), ""):
         _lone_download(patch)
 
 

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from codedcast_coding.popularity import zipf
+from codedcast_coding.formats.popularity import zipf
 from tests.log_lines import FORMATS, HEADERS, Request
 
 from .common import show

@@ -9,7 +9,7 @@ from statistics import mean, median
 import numpy as np
 import psutil
 
-from tests.testbed import AS_RELEASED, MIB
+from tests.testbed import MIB, as_release
 
 from .common import deployment, peak_megabytes, run, show, timed
 
@@ -20,13 +20,16 @@ def fast_link():
         server = site.network.server
         site.fill([8 * MIB] * 100)
         server.sh("ip link set eth0 gso_max_segs 64")
-        site.start(12, "200MiB", patch=AS_RELEASED).place()
+        site.start(12, "200MiB", patch=as_release("3186c5b")).place()
         site.kill("server", signal.SIGTERM)
         site.serve("--rate", "200Mbit")
         for segments in (64, 1):
             server.sh(f"ip link set eth0 gso_max_segs {segments}; sync")
             server.shape("200mbit")
-            turns = [processor_seconds(site, patch) for patch in (AS_RELEASED, "", "", AS_RELEASED)]
+            turns = [
+                processor_seconds(site, patch)
+                for patch in (as_release("3186c5b"), "", "", as_release("3186c5b"))
+            ]
             old, new = (np.mean(each, axis=0) for each in (turns[::3], turns[1:3]))
             for n, part in enumerate(("server", "client", "wall")):
                 figures = {"released": old[n], "now": new[n], "ratio": new[n] / old[n]}

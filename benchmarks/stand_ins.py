@@ -7,8 +7,8 @@ from contextlib import closing
 import numpy as np
 import trio
 
-from codedcast_coding.caches.digests import DigestTable
-from codedcast_coding.caches.stock import as_numbers
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.inventory import as_numbers
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.comparing import Comparison
@@ -21,8 +21,8 @@ from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import pinning_context, read_token
 from codedcast_server.library import Library
-from codedcast_server.library.folder import stamp_of
-from codedcast_server.placement.targets import Targets
+from codedcast_server.library.folder.tree import stamp_of
+from codedcast_server.plan.targets import Targets
 from tests.testbed import MIB
 
 # The server's one patch: the sparse files' zeros do not match their made-up digests.
@@ -58,14 +58,14 @@ def planned(site, saved):
     return table, targets
 
 
-class Crowd:
+class StandIns:
     """Clients that speak the real protocol, and share one socket for the group."""
 
     def __init__(self, site, table, nursery):
         self._site, self._table, self._nursery = site, table, nursery
         self._clients, self.stored = [], 0
 
-    async def join(self, name, cache_size, wishes):
+    async def join(self, name, cache_size, target_set):
         token = read_token(self._site.state / "client.token")
         stream = await trio.open_tcp_stream(*parse_address(self._site.address))
         connection = Connection(stream, pinning_context())
@@ -77,7 +77,7 @@ class Crowd:
 
         send(messages.Join(name, name.encode(), cache_size, LEVEL))
         welcome = await connection.receive(messages.FROM_SERVER)
-        held = {None: wishes.catalog, **wishes.shares}
+        held = {None: target_set.catalog, **target_set.shares}
         comparison = Comparison({k: self._table.heads(as_numbers(n)) for k, n in held.items()})
         while question := comparison.question():
             send(question)
@@ -87,9 +87,9 @@ class Crowd:
             group = Address(welcome.group, welcome.port)
             socket = GroupReceiver(group, welcome.source, find_interface(welcome.source))
             self._nursery.start_soon(self._listen, socket)
-        client = _Client(self, send, Receiver(Seal(welcome.run, welcome.key), 0), wishes.size)
+        client = _Client(self, send, Receiver(Seal(welcome.run, welcome.key), 0), target_set.size)
         self._clients.append(client)
-        send(messages.Holdings(used=wishes.size))
+        send(messages.Holdings(used=target_set.size))
         send(messages.Ready(3_000_000, 1500, ()))
         self._nursery.start_soon(client.converse, connection)
         self._nursery.start_soon(client.heartbeat)
@@ -105,8 +105,8 @@ class Crowd:
 
 
 class _Client:
-    def __init__(self, crowd, send, receiver, used):
-        self._crowd, self._send, self.receiver, self._used = crowd, send, receiver, used
+    def __init__(self, stand_ins, send, receiver, used):
+        self._stand_ins, self._send, self.receiver, self._used = stand_ins, send, receiver, used
         self._fills = {}
 
     async def converse(self, connection):
@@ -130,12 +130,12 @@ class _Client:
     def collect(self):
         while self.receiver.payloads:
             number, _ = self.receiver.payloads.popleft()
-            self._store((each.keep, each.stripe) for each in self._fills.pop(number).parcels)
+            self._store((each.keep, each.stripe) for each in self._fills.pop(number).items)
             self.receiver.finish(number)
         if self.receiver.report_due:
             self._send(self.receiver.report(trio.current_time()))
 
     def _store(self, shares):
         stored = tuple((share, (stripe.digest,)) for share, stripe in shares)
-        self._crowd.stored += len(stored)
+        self._stand_ins.stored += len(stored)
         self._send(messages.Holdings(stored, (), self._used))

@@ -6,16 +6,16 @@ import time
 import psutil
 import trio
 
-from codedcast_coding.arrays import Grid, Subset
-from codedcast_coding.plan import Plan, Zone
-from codedcast_coding.shares import WHOLE
+from codedcast_coding.codes.arrays import Grid, Subset
+from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_protocol.control.messages import SHARE, Join
-from codedcast_server.placement.saved import SavedPlan
+from codedcast_server.plan.saved import SavedPlan
 from codedcast_server.registry import Registry
 from tests.testbed import MIB, eventually
 
 from .common import deployment, metered, peak_megabytes, run, show, timed
-from .stand_ins import READ_UNCHECKED, Crowd, planned, sparse_library
+from .stand_ins import READ_UNCHECKED, StandIns, planned, sparse_library
 
 FILE_STRIPES = 500
 
@@ -42,23 +42,23 @@ def server_with(stripes, clients):
         start = timed(lambda: site.serve("--rate", "50Mbit", patch=READ_UNCHECKED))
         process = psutil.Process(site.processes["server"].pid)
 
-        async def settle(crowd, files, stored):
+        async def settle(stand_ins, files, stored):
             while True:
                 await trio.sleep(1)
-                if crowd.stored >= stored:
+                if stand_ins.stored >= stored:
                     now = await trio.to_thread.run_sync(site.status)
                     if now.files == files and all(c.state == "ready" for c in now.clients):
                         return
 
-        async def cost(crowd, path, files, stored):
+        async def cost(stand_ins, path, files, stored):
             """All the server's time until the caches are full again, idle chatter included."""
             before, began, stored = (
                 sum(process.cpu_times()[:2]),
                 time.monotonic(),
-                crowd.stored + stored,
+                stand_ins.stored + stored,
             )
             site.write(path, 2 * MIB)
-            await settle(crowd, files, stored)
+            await settle(stand_ins, files, stored)
             return [
                 round(n, 2)
                 for n in (sum(process.cpu_times()[:2]) - before, time.monotonic() - began)
@@ -66,17 +66,17 @@ def server_with(stripes, clients):
 
         async def main():
             async with trio.open_nursery() as nursery:
-                crowd, before = Crowd(site, table, nursery), sum(process.cpu_times()[:2])
+                stand_ins, before = StandIns(site, table, nursery), sum(process.cpu_times()[:2])
                 for client in registry.clients.values():
-                    wishes = targets.ranked.wishes(client.cache_size, client.number)
-                    await crowd.join(client.name, client.cache_size, wishes)
-                await settle(crowd, len(paths), 0)
+                    target_set = targets.ranked.target_set(client.cache_size, client.number)
+                    await stand_ins.join(client.name, client.cache_size, target_set)
+                await settle(stand_ins, len(paths), 0)
                 figures = {
                     "joining_processor_seconds": sum(process.cpu_times()[:2]) - before,
                     # Processor seconds, and seconds.
-                    "change_whole": await cost(crowd, whole, len(paths), 2 * clients),
-                    "change_coded": await cost(crowd, coded, len(paths), 2 * clients),
-                    "add": await cost(crowd, "new", len(paths) + 1, 2 * clients),
+                    "change_whole": await cost(stand_ins, whole, len(paths), 2 * clients),
+                    "change_coded": await cost(stand_ins, coded, len(paths), 2 * clients),
+                    "add": await cost(stand_ins, "new", len(paths) + 1, 2 * clients),
                 }
                 dry = await trio.to_thread.run_sync(lambda: site.place(dry_run=True))
                 sizes = {"stripes": len(targets.ranked.files.stripes), "clients": clients}
@@ -100,11 +100,11 @@ def client_with(shares):
         paths = sparse_library(site, shares // FILE_STRIPES, FILE_STRIPES)
         table, targets = planned(site, plan_for(site, paths, Zone(len(paths), Subset(4, 1))))
         size = shares * MIB // 4
-        wishes = targets.ranked.wishes(size, 0).shares
+        target_set = targets.ranked.target_set(size, 0).shares
         (pieces := site.store("c000") / "pieces").mkdir(parents=True)
         names = [
             f"{table.digest(number).hex()}.{SHARE.dumps(share).hex()}.{bytes(16).hex()}"
-            for share, numbers in wishes.items()
+            for share, numbers in target_set.items()
             for number in numbers
         ]
         for name in names:

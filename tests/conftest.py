@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import hypothesis
 import pytest
 
-from .testbed import AS_RELEASED, RELEASED, Deployment, Network, namespaces_work
+from .testbed import RELEASES, Deployment, Network, as_release, namespaces_work
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -33,12 +33,22 @@ def give_up(reason):
     (pytest.fail if os.environ.get("CODEDCAST_REQUIRE_ROOT") else pytest.skip)(reason)
 
 
+def installed(commit):
+    if not RELEASES[commit].exists():
+        give_up(f"needs commit {commit}, which `make test` installs from git's history")
+    return as_release(commit)
+
+
 @pytest.fixture
 def released():
-    """A `patch` that runs a daemon or a command as it was released."""
-    if not RELEASED.exists():
-        give_up("needs the released commit, which `make test` installs from git's history")
-    return AS_RELEASED
+    """A `patch` that runs a daemon or a command as it was first released."""
+    return installed("3186c5b")
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    """The same for each release in turn."""
+    return installed(request.param)
 
 
 @pytest.fixture

@@ -19,11 +19,8 @@ import numpy as np
 
 from codedcast_client.reading.tracks import Tracks
 from codedcast_client.store import Store
-from codedcast_coding.arrays import Grid, Subset
-from codedcast_coding.errors import CodedcastError
-from codedcast_coding.playlists import PlaylistError, parse_playlist
-from codedcast_coding.popularity import NamedColumns, read_counts, read_trace
-from codedcast_coding.shares import (
+from codedcast_coding.codes.arrays import Grid, Subset
+from codedcast_coding.codes.shares import (
     WHOLE,
     MissingPiecesError,
     Prefix,
@@ -31,6 +28,9 @@ from codedcast_coding.shares import (
     Scatter,
     SlotShare,
 )
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.formats.playlists import PlaylistError, parse_playlist
+from codedcast_coding.formats.popularity import NamedColumns, read_counts, read_trace
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
 from codedcast_coding.stripes import Stripe, stripe_digest
 from codedcast_protocol.control import admin
@@ -55,7 +55,7 @@ FROM_SERVER = (
     m.Announce(EXTENT, PlainStep((Part(STRIPE),)), 0, ((0, SHARES[2]),)),
     m.Announce(EXTENT, ArrayStep(Subset(3, 1), ((), (STRIPE,), ())), 1),
     m.Announce(EXTENT, RandomStep(Scatter(0, 99, 8), (Request(1, STRIPE),))),
-    m.Announce(EXTENT, m.Fill(tuple(m.Parcel(STRIPE, WHOLE, share, b"") for share in SHARES))),
+    m.Announce(EXTENT, m.Fill(tuple(m.FillItem(STRIPE, WHOLE, share, b"") for share in SHARES))),
     m.Tidy((b"d",), ((STRIPE, SHARES[2]),), (b"k",), (MANIFEST,)),
     m.Announce(EXTENT, PlainStep((Part(STRIPE),)), parity=True),
     m.Differing((1, 15)),

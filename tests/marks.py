@@ -1,5 +1,5 @@
 import pytest
 
-from codedcast_coding import erasure
+from codedcast_coding.codes import erasure
 
 needs_raptorq = pytest.mark.skipif(not erasure.AVAILABLE, reason="needs raptorq")

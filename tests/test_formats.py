@@ -5,12 +5,12 @@ import sqlite3
 from contextlib import closing
 
 from codedcast_client.store import Store
-from codedcast_coding.arrays import Grid, Subset
-from codedcast_coding.plan import Plan, Zone
-from codedcast_coding.shares import WHOLE, RandomShare, Scatter, SlotShare
+from codedcast_coding.codes.arrays import Grid, Subset
+from codedcast_coding.codes.shares import WHOLE, RandomShare, Scatter, SlotShare
+from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_coding.stripes import Stripe, checksum, stripe_digest
 from codedcast_protocol.control.messages import Manifest
-from codedcast_server.placement.saved import SavedPlan, load_plan
+from codedcast_server.plan.saved import SavedPlan, load_plan
 from codedcast_server.registry import Registry
 
 DATA = bytes(range(251)) * 600

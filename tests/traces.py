@@ -5,7 +5,7 @@ import numpy as np
 from codedcast import zipf
 from codedcast.replay.comparison import compare
 from codedcast.replay.workload import DAY, prepare
-from codedcast_coding.popularity import Counts, Trace
+from codedcast_coding.formats.popularity import Counts, Trace
 
 DAYS = 6
 

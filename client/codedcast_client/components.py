@@ -24,7 +24,7 @@ class Counters:
     buffer_hinted: bool = False
 
 
-class Components:
+class Client:
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
         self.uplink, self.freshness = Uplink(), Freshness()

@@ -23,8 +23,8 @@ from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import RefusedError
 
-from .components import Components
-from .naps import Naps
+from .coalescing import Coalescing
+from .components import Client
 from .reconciling import reconcile
 from .surveying import Surveyor
 
@@ -41,7 +41,7 @@ _WORRY_FROM_SECONDS, _WORRY_UNTIL_SECONDS = 1.4, 6.0
 
 class Conversation:
     def __init__(
-        self, client: Components, connection: Connection, welcome: messages.Welcome, interface: str
+        self, client: Client, connection: Connection, welcome: messages.Welcome, interface: str
     ) -> None:
         self._client, self._connection = client, connection
         self._welcome, self._interface = welcome, interface
@@ -144,7 +144,7 @@ class Conversation:
 
     async def _receive(self, socket: GroupReceiver) -> None:
         receiver, counters = self._receiver, self._client.counters
-        naps = Naps(socket.granted)
+        coalescing = Coalescing(socket.granted)
         with trio.move_on_after(_REJOIN_SECONDS) as silence:
             while True:
                 trains, arrived_at = await socket.receive()
@@ -152,7 +152,7 @@ class Conversation:
                 size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
                 plain = any(isinstance(a.step, PlainStep) for a in self._announced.values())
-                nap = naps.after_read(size, gap, now, receiver.expected, plain=plain)
+                nap = coalescing.after_read(size, gap, now, receiver.expected, plain=plain)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
@@ -163,7 +163,7 @@ class Conversation:
                 else:
                     wake_at = trio.current_time() + nap
                     await trio.sleep_until(wake_at)
-                    naps.on_wake(trio.current_time() - wake_at)
+                    coalescing.on_wake(trio.current_time() - wake_at)
 
     def _hint(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._client.counters.buffer_hinted:

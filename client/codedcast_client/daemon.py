@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from codedcast_coding import erasure
+from codedcast_coding.codes import erasure
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.tasks import first_error
 from codedcast_host.text import describe, printable
@@ -22,7 +22,7 @@ from codedcast_protocol.sockets.connection import Connection
 from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.tokens import RefusedError, pinning_context, read_token
 
-from .components import Components
+from .components import Client
 from .conversation import Conversation
 from .gateway import Ports, open_ports
 from .store import Store
@@ -39,7 +39,7 @@ _PASSING = (CodedcastError, OSError, trio.TooSlowError, trio.BrokenResourceError
 
 
 @dataclass(frozen=True)
-class Settings:
+class ClientSettings:
     name: str
     cache_size: int
     store: Path
@@ -51,7 +51,7 @@ class Settings:
 
 
 async def run_client(
-    settings: Settings, *, task_status: trio.TaskStatus[Components] = trio.TASK_STATUS_IGNORED
+    settings: ClientSettings, *, task_status: trio.TaskStatus[Client] = trio.TASK_STATUS_IGNORED
 ) -> None:
     check_name(settings.name)
     with trio.move_on_after(3):  # A server that was started just now is about to write it.
@@ -62,7 +62,7 @@ async def run_client(
         find_interface(settings.interface)
     with ExitStack() as resources:
         store = resources.enter_context(closing(Store(settings.store, settings.cache_size)))
-        client = Components(store, settings.output)
+        client = Client(store, settings.output)
         log.info("store %s holds %s bytes; output to %s", store.folder, store.used, settings.output)
         async with trio.open_nursery() as nursery:
             await open_ports(settings.ports, client, resources, nursery)
@@ -71,7 +71,7 @@ async def run_client(
 
 
 class _Caller:
-    def __init__(self, settings: Settings, client: Components) -> None:
+    def __init__(self, settings: ClientSettings, client: Client) -> None:
         self._settings, self._client = settings, client
         self._ever_welcomed = False
         self._pause, self._complaint = _FIRST_PAUSE, ""

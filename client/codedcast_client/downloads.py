@@ -13,7 +13,7 @@ from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Retime, Unwant, Want
 
-from .terms import SOON, Terms, most_pressing
+from .deadlines import SOON, Deadline, most_pressing
 
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6
@@ -28,7 +28,7 @@ class Download:
     manifest: Manifest
     sink: Sink
     fetch: int
-    pending: dict[int, Terms] = field(default_factory=dict)  # By index.
+    pending: dict[int, Deadline] = field(default_factory=dict)  # By index.
     failures: dict[int, int] = field(default_factory=dict)  # By index.
     error: Exception | None = None
     changed: Signal = field(default_factory=Signal)
@@ -49,7 +49,7 @@ class Downloads:
     def __init__(self, send: Callable[[FromClient], None]) -> None:
         self._send = send
         self._waiting: dict[bytes, set[tuple[Download, int]]] = {}
-        self._told: dict[bytes, Terms] = {}  # What the server goes by.
+        self._told: dict[bytes, Deadline] = {}  # What the server goes by.
 
     @contextmanager
     def open(self, manifest: Manifest, sink: Sink, fetch: int = 0) -> Iterator[Download]:
@@ -70,7 +70,9 @@ class Downloads:
             file = download.manifest
             self._send(Want(file.path, file.version, file.stripe_bytes, (), download.fetch))
 
-    def need(self, download: Download, needs: Mapping[int, Terms], *, first: bool = False) -> None:
+    def need(
+        self, download: Download, needs: Mapping[int, Deadline], *, first: bool = False
+    ) -> None:
         """Ask for stripes, or change the terms of those that are asked for already."""
         stripes, now = download.manifest.stripes, trio.current_time()
         fresh = [index for index in needs if index not in download.pending]
@@ -80,7 +82,7 @@ class Downloads:
         # A stripe that another reader has asked for may be on its way, and must not come twice.
         new = [n for n in fresh if download.fetch or not self._asked_for(stripes[n], download)]
         self._want(download, new, first=first)
-        changed: dict[Urgency, dict[bytes, Terms]] = defaultdict(dict)
+        changed: dict[Urgency, dict[bytes, Deadline]] = defaultdict(dict)
         for digest in (stripes[index].digest for index in needs):
             if (terms := self._terms(digest)).differs(self._told[digest], now):
                 changed[terms.urgency][digest] = self._told[digest] = terms
@@ -144,7 +146,7 @@ class Downloads:
         plain: bool = False,
     ) -> None:
         file = download.manifest
-        groups: dict[Urgency, dict[int, Terms]] = defaultdict(dict)
+        groups: dict[Urgency, dict[int, Deadline]] = defaultdict(dict)
         for index in indices:
             digest = file.stripes[index].digest
             terms = self._told[digest] = self._terms(digest)
@@ -157,7 +159,7 @@ class Downloads:
         others = (download for download, _ in self._waiting[stripe.digest] if download != newcomer)
         return any(download.error is None for download in others)
 
-    def _terms(self, digest: bytes) -> Terms:
+    def _terms(self, digest: bytes) -> Deadline:
         return most_pressing(download.pending[index] for download, index in self._waiting[digest])
 
     def _unfinished(self) -> list[Download]:
@@ -175,7 +177,7 @@ class Downloads:
         return digest
 
 
-def _on_the_wire(urgency: Urgency, terms: Iterable[Terms]) -> tuple[tuple[float, ...], bool]:
+def _on_the_wire(urgency: Urgency, terms: Iterable[Deadline]) -> tuple[tuple[float, ...], bool]:
     now = trio.current_time()
     due = () if urgency == Urgency.BULK else tuple(each.due - now for each in terms)
     return due, urgency == Urgency.AWAITED

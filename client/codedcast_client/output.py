@@ -10,8 +10,8 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.shares import WHOLE, MissingPiecesError
 from codedcast_coding.stripes import Data, checksum
 from codedcast_host.files import read_fully
 from codedcast_host.text import describe, printable

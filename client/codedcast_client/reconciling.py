@@ -3,7 +3,7 @@
 import numpy as np
 import trio
 
-from codedcast_coding.caches.digests import Heads
+from codedcast_coding.holdings.digests import Heads
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison

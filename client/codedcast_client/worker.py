@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from codedcast_coding.shares import WHOLE, MissingPiecesError, Share, covers
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, covers
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
@@ -90,17 +90,15 @@ class Worker:
     def _fill(self, fill: Fill, payload: Data) -> None:
         rest = memoryview(payload)
         shares: list[tuple[Stripe, Share, Data]] = []
-        for parcel in fill.parcels:
-            stripe, size = parcel.stripe, parcel.sent.size(parcel.stripe.size)
+        for item in fill.items:
+            stripe, size = item.stripe, item.sent.size(item.stripe.size)
             data, rest = rest[:size], rest[size:]
-            sound = (
-                stripe.matches(data) if parcel.sent == WHOLE else checksum(data) == parcel.checksum
-            )
-            if sound and covers(parcel.sent, parcel.keep):
-                kept = data if parcel.sent == parcel.keep else parcel.keep.cut(stripe, data)
-                shares.append((stripe, parcel.keep, kept))
+            sound = stripe.matches(data) if item.sent == WHOLE else checksum(data) == item.checksum
+            if sound and covers(item.sent, item.keep):
+                kept = data if item.sent == item.keep else item.keep.cut(stripe, data)
+                shares.append((stripe, item.keep, kept))
         # Whatever is not stored after this counts as lost, and is sent again.
-        self._store.drop(parcel.stripe.digest for parcel in fill.parcels)
+        self._store.drop(item.stripe.digest for item in fill.items)
         self._store.put(shares)
 
     def _tidy(self, tidy: Tidy) -> None:

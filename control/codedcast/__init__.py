@@ -8,7 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from codedcast_coding.analysis import (
+    from codedcast_coding.errors import CodedcastError, InputError
+    from codedcast_coding.formats.popularity import zipf
+    from codedcast_coding.planning.analysis import (
         GroupedRate,
         grouped_rate,
         hpf_rate,
@@ -17,8 +19,6 @@ if TYPE_CHECKING:
         popularity_groups,
         two_group_rate,
     )
-    from codedcast_coding.errors import CodedcastError, InputError
-    from codedcast_coding.popularity import zipf
 
 __all__ = [
     "CodedcastError",
@@ -32,14 +32,14 @@ __all__ = [
     "two_group_rate",
     "zipf",
 ]
-_HOMES = {"CodedcastError": "errors", "InputError": "errors", "zipf": "popularity"}
+_HOMES = {"CodedcastError": "errors", "InputError": "errors", "zipf": "formats.popularity"}
 
 
 def __getattr__(name: str) -> object:
     # On first use only, so that the command line starts without numpy.
     if name not in __all__:
         raise AttributeError(f"module 'codedcast' has no attribute {name!r}")
-    return getattr(import_module(f"codedcast_coding.{_HOMES.get(name, 'analysis')}"), name)
+    return getattr(import_module("codedcast_coding." + _HOMES.get(name, "planning.analysis")), name)
 
 
 def __dir__() -> list[str]:

@@ -11,15 +11,15 @@ from typing import BinaryIO
 
 import numpy as np
 
-from codedcast_coding import popularity
 from codedcast_coding.errors import InputError
-from codedcast_coding.plan import MAX_PLANNED_CLIENTS, Scenario
+from codedcast_coding.formats import popularity
+from codedcast_coding.planning.plan import MAX_PLANNED_CLIENTS, Scenario
+from codedcast_coding.planning.titles import Titles
 from codedcast_coding.stripes import Floats, Ints
-from codedcast_coding.titles import Titles
-from codedcast_host.text import describe
+from codedcast_host.text import abridged, describe
 from codedcast_host.units import parse_rate, parse_size
 from codedcast_protocol.limits import MAX_FILES
-from codedcast_server.library.folder import Folder
+from codedcast_server.library.folder.tree import Folder
 
 from .display import note
 
@@ -91,8 +91,7 @@ def _opened(name: str, what: str, hint: str) -> Iterator[BinaryIO]:
 
 def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
     if count:
-        more = f" and {count - 5:,} more" if count > 5 else ""
-        note(f"Names that match no library file ({count:,}): {', '.join(names[:5])}{more}")
+        note(f"Names that match no library file ({count:,}): {abridged(names, total=count)}")
 
 
 @dataclass(frozen=True)

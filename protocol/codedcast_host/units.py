@@ -5,7 +5,7 @@ from datetime import time
 from fractions import Fraction
 
 from codedcast_coding.errors import InputError
-from codedcast_coding.sizes import SIZE_UNITS
+from codedcast_coding.formats.sizes import SIZE_UNITS
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})\s*([a-zA-Z/]*)\s*")
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}

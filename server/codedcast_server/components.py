@@ -10,27 +10,27 @@ from codedcast_host.text import printable
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface
 
+from .caches.coordinator import Placement
+from .caches.filling import Filling
+from .caches.leases import Vouching
+from .caches.traffic import Keeping
 from .credentials import Credentials
 from .delivery.rounds import Rounds
-from .delivery.steps import Delivery
+from .delivery.service import Delivery
 from .library import Library
-from .library.watching import Watcher
-from .link import Link
-from .placement.coordinator import Placement
-from .placement.demand import Demand
-from .placement.filling import Filling
-from .placement.keeping import Keeping
+from .library.folder.watching import Watcher
+from .library.requests import RequestCounts
+from .link.multicast import Link
+from .link.route import UNICAST
+from .link.session import Session
 from .placement.planner import Planner
-from .placement.vouching import Vouching
 from .registry import Registry
-from .route import UNICAST
-from .session import Session
 
 _MOST_TROUBLES = 10
 
 
 @dataclass(frozen=True)
-class Settings:
+class ServerSettings:
     library: Path
     state: Path
     listen: Address
@@ -48,8 +48,8 @@ class Settings:
     follow_links: bool = False
 
 
-class Components:
-    def __init__(self, settings: Settings, resources: ExitStack) -> None:
+class Server:
+    def __init__(self, settings: ServerSettings, resources: ExitStack) -> None:
         self.state = state = settings.state
         self.sessions: dict[str, Session] = {}
         self.refused_connections = 0
@@ -58,7 +58,7 @@ class Components:
         self.library = resources.enter_context(closing(library))
         self.watcher = resources.enter_context(closing(Watcher(self.library)))
         self.credentials = Credentials(state, settings.client_token_copy)
-        self.demand = resources.enter_context(closing(Demand(state, settings.half_life)))
+        self.demand = resources.enter_context(closing(RequestCounts(state, settings.half_life)))
         self.library.on_move = self.demand.rename
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
@@ -78,7 +78,7 @@ class Components:
             f"reading {printable(path)} makes no progress: its disk or its mount hangs"
             for path in self.library.reader.overdue()
         )
-        return (*hung, *self.placement.withheld.troubles())[:_MOST_TROUBLES]
+        return (*hung, *self.placement.backoff.troubles())[:_MOST_TROUBLES]
 
     async def pump(self, session: Session | None = None) -> None:
         """Make steps for the group, or for one unicast client, as the link has room for them."""
@@ -87,12 +87,12 @@ class Components:
             if session is not None and session.route.transport != UNICAST:
                 await session.route.switched.wait()
                 continue
-            shipment = await delivery.next_shipment(session)
+            transmission = await delivery.next_shipment(session)
             gives_way = session is not None and delivery.busy()
-            if shipment is None and not gives_way and link.has_room(session, inf):
-                shipment = await self.filling.next_shipment(session)
-            if shipment is None:
+            if transmission is None and not gives_way and link.has_room(session, inf):
+                transmission = await self.filling.next_shipment(session)
+            if transmission is None:
                 await link.changed.wait(delivery.pause())
-                await link.breathe()
+                await link.throttle()
             else:
-                await link.ship(shipment, session)
+                await link.ship(transmission, session)

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 
+from codedcast_coding.codes.shares import Scatter
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.plan import Plan
-from codedcast_coding.shares import Scatter
+from codedcast_coding.planning.plan import Plan
 from codedcast_host.files import read_record, write_record
 from codedcast_protocol.control.messages import Join
 from codedcast_protocol.limits import MAX_CLIENTS, check_name

@@ -10,11 +10,11 @@ from codedcast_host.files import lock_folder, write_atomically
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import listen
 
-from .components import Components, Settings
-from .connections.admission import Admission
+from .components import Server, ServerSettings
+from .connections.accepting import Admission
 from .connections.segments import Segments
 from .library import Progress
-from .library.folder import Folder
+from .library.folder.tree import Folder
 from .monitoring.monitor import Monitor
 from .timers import replace_daily, save_demand, save_memory, save_memory_regularly
 
@@ -22,10 +22,10 @@ log = logging.getLogger(__name__)
 
 
 async def run_server(
-    settings: Settings,
+    settings: ServerSettings,
     progress: Progress = lambda done, total: None,
     *,
-    task_status: trio.TaskStatus[Components] = trio.TASK_STATUS_IGNORED,
+    task_status: trio.TaskStatus[Server] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     Folder(settings.library, settings.state)  # Refuse a bad library before making any state.
     with ExitStack() as resources:
@@ -36,7 +36,7 @@ async def run_server(
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
         address = Address(settings.listen.host, listeners[0].socket.getsockname()[1])
         write_atomically(settings.state / "address", f"{address.reachable()}\n".encode())
-        server = Components(settings, resources)
+        server = Server(settings, resources)
         server.link.on_narrow = segments.on_narrow
         await trio.to_thread.run_sync(
             server.library.scan_patiently, progress, abandon_on_cancel=True
@@ -46,7 +46,7 @@ async def run_server(
         async with trio.open_nursery() as nursery:
             for task in (server.link.run, server.watcher.run, server.placement.run, server.pump):
                 nursery.start_soon(task)
-            nursery.start_soon(server.planner.follow_crowd)
+            nursery.start_soon(server.planner.follow_concurrency)
             nursery.start_soon(server.vouching.run)
             nursery.start_soon(save_demand, server)
             nursery.start_soon(save_memory_regularly, server)

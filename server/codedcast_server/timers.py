@@ -10,8 +10,8 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_protocol.control.admin import MIN_GAIN, Place
 
-from .components import Components
-from .placement.targets import ORPHANED
+from .components import Server
+from .plan.targets import ORPHANED
 
 log = logging.getLogger(__name__)
 
@@ -21,23 +21,23 @@ _DAY, _NAP_SECONDS = 86_400, 5.0
 _LATE_SECONDS, _APART_SECONDS = 2 * 3600, 3 * 3600
 
 
-async def save_demand(server: Components) -> None:
+async def save_demand(server: Server) -> None:
     while True:
         await trio.sleep(_SAVE_SECONDS)
         await trio.to_thread.run_sync(server.demand.save)
 
 
-def save_memory(server: Components) -> None:
+def save_memory(server: Server) -> None:
     if memory := server.placement.memorise():
         memory.save(server.state)
 
 
-async def save_memory_regularly(server: Components) -> None:
+async def save_memory_regularly(server: Server) -> None:
     saved = 0.0
     while True:
         await trio.sleep(_MEMORY_SECONDS)
-        if server.placement.crowd.asked != saved and (memory := server.placement.memorise()):
-            saved = server.placement.crowd.asked
+        if server.placement.concurrency.asked != saved and (memory := server.placement.memorise()):
+            saved = server.placement.concurrency.asked
             await trio.to_thread.run_sync(memory.save, server.state)
 
 
@@ -58,7 +58,7 @@ class Daily:
         return due
 
 
-async def replace_daily(server: Components, daily: time) -> None:
+async def replace_daily(server: Server, daily: time) -> None:
     """Place by learned popularity, with the scheme and conditions of the plan in force."""
     clock = Daily(daily, datetime.now())
     while True:
@@ -71,7 +71,7 @@ async def replace_daily(server: Components, daily: time) -> None:
                 log.warning("daily placement skipped: %s", ORPHANED)
                 continue
             saved = targets.saved
-            request = replace(request, scheme=saved.plan.scheme, measure=saved.follows_crowd)
+            request = replace(request, scheme=saved.plan.scheme, measure=saved.follows_concurrency)
             request = replace(request, active=saved.active, batch=saved.batch)
         try:
             result = await server.planner.place(request, lambda progress: None)

@@ -1,5 +1,5 @@
+from codedcast_client.deadlines import SOON
 from codedcast_client.downloads import Download, Downloads
-from codedcast_client.terms import SOON
 
 from ..fuzz_targets import CONTENT, MANIFEST, STRIPE
 

@@ -7,9 +7,9 @@ import pytest
 
 from codedcast import CodedcastError
 from codedcast_client.store import Store, shares
-from codedcast_coding.arrays import Subset
-from codedcast_coding.caches import bookkeeping
-from codedcast_coding.shares import WHOLE, MissingPiecesError, SlotShare
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, SlotShare
+from codedcast_coding.holdings import bookkeeping
 from codedcast_coding.stripes import Stripe, stripe_digest
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from codedcast_coding.plan import Scenario
-from codedcast_coding.popularity import normalise
-from codedcast_coding.scheduler import Scheduler, Want
-from codedcast_coding.shares import covers
+from codedcast_coding.codes.shares import covers
+from codedcast_coding.formats.popularity import normalise
+from codedcast_coding.planning.plan import Scenario
+from codedcast_coding.scheduler import QueuedWant, Scheduler
 from codedcast_coding.steps import cheapest
 from codedcast_coding.stripes import Stripe, stripe_digest
 
@@ -35,7 +35,7 @@ class World:
 
     def want(self, client, stripes, flow=0):
         for stripe in stripes:
-            self.scheduler.add(Want(str(client), stripe, flow, None))
+            self.scheduler.add(QueuedWant(str(client), stripe, flow, None))
 
     def cache_of(self, client):
         def read(stripe, share):
@@ -45,10 +45,10 @@ class World:
 
         return read
 
-    def cycle(self, *outlook):
+    def cycle(self, *link_state):
         """The (client, stripe) pairs that one cycle delivers, each checked, and its payload."""
         delivered, sent = [], 0
-        for dispatch in self.scheduler.cycle(*outlook):
+        for dispatch in self.scheduler.cycle(*link_state):
             step = cheapest(dispatch.step)
             payload = bytes(step.encode(self.library.__getitem__))
             assert len(payload) == step.size()

@@ -5,12 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyroaring import BitMap
 
-from codedcast_coding.arrays import Grid, Subset
-from codedcast_coding.caches import bookkeeping
-from codedcast_coding.caches.digests import DigestTable
-from codedcast_coding.caches.ranked import Files, Ranked
-from codedcast_coding.plan import Plan, Zone, allot, coded_share, prefix_share
-from codedcast_coding.shares import WHOLE, Scatter
+from codedcast_coding.codes.arrays import Grid, Subset
+from codedcast_coding.codes.shares import WHOLE, Scatter
+from codedcast_coding.holdings import bookkeeping
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.ranked import FileTable, Ranked
+from codedcast_coding.planning.plan import Plan, Zone, allot, coded_share, prefix_share
 from codedcast_coding.stripes import CHUNK_BYTES, stripe_sizes
 
 
@@ -38,7 +38,7 @@ def ranked(plan, sizes):
     count = int((-(-sizes // strides)).sum())
     keys, stripes = np.split(np.arange(len(sizes) + count, dtype=np.uint32), [len(sizes)])
     return Ranked(
-        plan, Files(sizes, strides, np.full(len(sizes), 9), keys, stripes, keys + len(keys))
+        plan, FileTable(sizes, strides, np.full(len(sizes), 9), keys, stripes, keys + len(keys))
     )
 
 
@@ -67,19 +67,21 @@ def test_wishes_are_what_the_plan_allots(sizes, zones, scheme, cache):
             if share := coded_share(plan.layout_of(rank), 2) if coded[rank] >= 0 else share:
                 expected.setdefault(share, BitMap()).add(number)
                 size += share.size(length)
-    wishes = library.wishes(cache, 2)
-    assert {share: each for share, each in wishes.shares.items() if each} == expected
-    assert list(wishes.catalog) == np.flatnonzero(prefix == sizes).tolist()
-    assert wishes.size == size <= cache
+    target_set = library.target_set(cache, 2)
+    assert {share: each for share, each in target_set.shares.items() if each} == expected
+    assert list(target_set.catalog) == np.flatnonzero(prefix == sizes).tolist()
+    assert target_set.size == size <= cache
 
 
 def test_small_shares_stop_where_their_bookkeeping_would_overflow():
     plan, cache = Plan("auto", (Zone(1, Subset(100, 1)),)), 100 << 20
-    wishes = ranked(plan, [9000 << 20]).wishes(cache, 0)
+    target_set = ranked(plan, [9000 << 20]).target_set(cache, 0)
     share = coded_share(Subset(100, 1), 0).size(CHUNK_BYTES)
     on_disk = share + bookkeeping.share_overhead(share)
-    assert sum(map(len, wishes.shares.values())) * on_disk <= cache + bookkeeping.allowance(cache)
-    tight = ranked(plan, [9900 << 20]).wishes(cache, 0)
+    assert sum(map(len, target_set.shares.values())) * on_disk <= cache + bookkeeping.allowance(
+        cache
+    )
+    tight = ranked(plan, [9900 << 20]).target_set(cache, 0)
     assert tight.size == (cache + bookkeeping.allowance(cache)) // on_disk * share < 9900 * share
 
 
@@ -87,4 +89,7 @@ def test_equal_content_goes_by_its_most_popular_file():
     plan = Plan("auto", (Zone(1, WHOLE), Zone(2, Subset(2, 1))))
     files = ranked(plan, [100] * 3).files
     files.stripes[1] = files.stripes[0]
-    assert [list(each) for each in Ranked(plan, files).wishes(200, 0).shares.values()] == [[3], [5]]
+    assert [list(each) for each in Ranked(plan, files).target_set(200, 0).shares.values()] == [
+        [3],
+        [5],
+    ]

@@ -3,9 +3,9 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedcast_coding.arrays import Subset
-from codedcast_coding.scheduler import Gathering, Outlook, Urgency, Want
-from codedcast_coding.shares import SlotShare
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.codes.shares import SlotShare
+from codedcast_coding.scheduler import BatchingWindow, LinkState, QueuedWant, Urgency
 
 from .helpers import World
 
@@ -16,12 +16,12 @@ def dated(world, client, due, urgency=Urgency.HELD, *, size=400, coded=True):
     stripe = world.stripe(size)
     for slot in range(ARRAY.slots if coded else 0):
         world.place(slot, stripe, SlotShare(ARRAY, slot))
-    world.scheduler.add(Want(str(client), stripe, client, None, False, urgency, due))
+    world.scheduler.add(QueuedWant(str(client), stripe, client, None, False, urgency, due))
     return str(client), stripe
 
 
 def at(now, **more):
-    return Outlook(now, rate=1e7, **more)
+    return LinkState(now, rate=1e7, **more)
 
 
 def test_wants_are_held_until_the_earliest_nears_and_then_go_together():
@@ -64,20 +64,20 @@ def test_only_coded_stripes_of_some_size_wait_for_partners():
     coded = dated(world, 0, never, Urgency.OPENING)
     tiny = dated(world, 0, never, Urgency.TINY)
     plain = dated(world, 1, never, Urgency.OPENING, coded=False)
-    assert [world.cycle(at(0, gathering=True))[0] for _ in range(3)] == [[tiny], [plain], []]
+    assert [world.cycle(at(0, batching=True))[0] for _ in range(3)] == [[tiny], [plain], []]
     assert world.cycle(at(0))[0] == [coded]
 
 
 def test_the_window_is_waited_for_once_and_only_for_those_who_may_come():
-    gathering = Gathering(0.3)
-    gathering.on_ask("a", 0, "bc", opens=True)
-    assert (gathering.holds(0.29, "ab"), gathering.holds(0.3, "ab")) == (True, False)
-    gathering.on_ask("a", 0.4, "bc", opens=True)
-    assert (gathering.holds(0.4, "a"), gathering.holds(0.41, "ab")) == (True, False)
-    gathering.on_ask("a", 2.3, "bc", opens=True)
-    gathering.holds(2.6, "a")
-    gathering.on_ask("a", 2.7, "bc", opens=True)
-    assert not gathering.holds(2.7, "a")
+    batching = BatchingWindow(0.3)
+    batching.on_ask("a", 0, "bc", opens=True)
+    assert (batching.holds(0.29, "ab"), batching.holds(0.3, "ab")) == (True, False)
+    batching.on_ask("a", 0.4, "bc", opens=True)
+    assert (batching.holds(0.4, "a"), batching.holds(0.41, "ab")) == (True, False)
+    batching.on_ask("a", 2.3, "bc", opens=True)
+    batching.holds(2.6, "a")
+    batching.on_ask("a", 2.7, "bc", opens=True)
+    assert not batching.holds(2.7, "a")
 
 
 terms = st.tuples(st.integers(0, 5), st.sampled_from(Urgency), st.integers(0, 60), st.booleans())

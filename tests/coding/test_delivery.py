@@ -8,8 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedcast_coding.arrays import Grid, Subset
-from codedcast_coding.shares import FRACTION_UNIT, WHOLE, Prefix, RandomShare, Scatter, SlotShare
+from codedcast_coding.codes.arrays import Grid, Subset
+from codedcast_coding.codes.shares import (
+    FRACTION_UNIT,
+    WHOLE,
+    Prefix,
+    RandomShare,
+    Scatter,
+    SlotShare,
+)
 from codedcast_coding.steps import ArrayStep, PlainStep
 from codedcast_coding.steps import array as array_steps
 from codedcast_coding.stripes import Stripe, stripe_digest

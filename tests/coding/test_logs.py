@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast import InputError
-from codedcast_coding.popularity import access_log, read_counts, read_trace, trace
-from codedcast_coding.popularity.compression import zstd
+from codedcast_coding.formats.popularity import access_log, read_counts, read_trace, trace
+from codedcast_coding.formats.popularity.compression import zstd
 
 from ..log_lines import FORMATS, START, log
 

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codedcast
-from codedcast_coding.schemes import SCHEMES, make_plan
-from codedcast_coding.shares import FRACTION_UNIT, RandomShare, Scatter
-from codedcast_coding.simulator import Simulation, random_requests
+from codedcast_coding.codes.shares import FRACTION_UNIT, RandomShare, Scatter
+from codedcast_coding.planning.schemes import SCHEMES, make_plan
+from codedcast_coding.planning.simulator import Simulation, random_requests
 from codedcast_coding.steps import RandomStep, Request
 
 from ..marks import needs_raptorq

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast import zipf
-from codedcast_coding.arrays import Subset
-from codedcast_coding.plan import allot
-from codedcast_coding.schemes import SCHEMES, explain, make_plan
-from codedcast_coding.search import step_bytes
-from codedcast_coding.simulator import Simulation, random_requests
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.planning.plan import allot
+from codedcast_coding.planning.schemes import SCHEMES, explain, make_plan
+from codedcast_coding.planning.search import step_bytes
+from codedcast_coding.planning.simulator import Simulation, random_requests
 
 from .helpers import scenario
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcast_coding.playlists import PlaylistError, parse_playlist
+from codedcast_coding.formats.playlists import PlaylistError, parse_playlist
 
 
 def hls(*lines):

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from codedcast import InputError
-from codedcast_coding.popularity import NamedColumns, identify, match, read_counts, table
+from codedcast_coding.formats.popularity import NamedColumns, identify, match, read_counts, table
 
 COUNTS = {"café.mp4": 1234, "b c.mp4": 56, "d/e.mp4": 7}
 PLAIN = "name,count\ncafé.mp4,1234\nb c.mp4,56\nd/e.mp4,7\n"

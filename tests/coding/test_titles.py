@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from codedcast_coding.arrays import Subset
-from codedcast_coding.plan import Plan, Zone
-from codedcast_coding.shares import WHOLE
-from codedcast_coding.titles import Titles
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.planning.plan import Plan, Zone
+from codedcast_coding.planning.titles import Titles
 
 
 def media(*names):

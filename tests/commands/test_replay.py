@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codedcast import InputError
-from codedcast_coding.popularity import Counts, read_trace
+from codedcast_coding.formats.popularity import Counts, read_trace
 
 from ..traces import DAY, Demand, replay, write_trace
 

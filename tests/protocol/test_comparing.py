@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedcast_coding.arrays import Subset
-from codedcast_coding.caches.digests import DigestTable
-from codedcast_coding.caches.stock import as_bitmap
-from codedcast_coding.shares import WHOLE, SlotShare
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.codes.shares import WHOLE, SlotShare
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.inventory import as_bitmap
 from codedcast_protocol.control.comparing import Comparison
 from codedcast_protocol.control.messages import FROM_CLIENT, Sums
-from codedcast_server.placement.cache import Cache
+from codedcast_server.caches.cache import Cache
 
 KINDS = None, WHOLE, SlotShare(Subset(4, 1), 0), SlotShare(Subset(4, 1), 1)
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from codedcast_coding import erasure, parity
+from codedcast_coding.codes import erasure, parity
 from codedcast_protocol.repair.pacing import START_RATE
 from codedcast_protocol.repair.stragglers import DEAF, NARROW, SLOW, STALLED
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast import InputError
-from codedcast_coding.erasure import repair_symbols
+from codedcast_coding.codes.erasure import repair_symbols
 from codedcast_coding.steps import PlainStep
 from codedcast_host.units import parse_rate, parse_size
 from codedcast_protocol.control import admin, messages

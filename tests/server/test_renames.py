@@ -1,7 +1,7 @@
 import pytest
 
 from codedcast_server.library import Entry
-from codedcast_server.library.renames import Renames
+from codedcast_server.library.journal import Renames
 
 
 @pytest.mark.parametrize(

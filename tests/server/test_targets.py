@@ -1,14 +1,14 @@
 import random
 from itertools import pairwise
 
-from codedcast_coding.arrays import Grid
-from codedcast_coding.caches.digests import DigestTable
-from codedcast_coding.plan import Plan, Zone
-from codedcast_coding.shares import WHOLE
+from codedcast_coding.codes.arrays import Grid
+from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_server.library import Entry
-from codedcast_server.placement.renaming import renamed
-from codedcast_server.placement.saved import SavedPlan
-from codedcast_server.placement.targets import Targets
+from codedcast_server.plan.renaming import renamed
+from codedcast_server.plan.saved import SavedPlan
+from codedcast_server.plan.targets import Targets
 
 PLAN = Plan("auto", (Zone(2, WHOLE), Zone(3, Grid(10, 6))))
 SAVED = SavedPlan(PLAN, "", tuple("mdxbqf"), (1 / 6,) * 6, 1, 1)
@@ -39,6 +39,6 @@ async def test_changes_lead_to_the_same_targets_as_a_fresh_start():
         assert targets.orphaned == fresh.orphaned
         assert [targets.start(p, 0) for p in "abmz"] == [fresh.start(p, 0) for p in "abmz"]
         for size in (0, 9 << 20, 1 << 30):
-            assert targets.ranked.wishes(size, 3) == fresh.ranked.wishes(size, 3)
+            assert targets.ranked.target_set(size, 3) == fresh.ranked.target_set(size, 3)
         for number in targets.ranked.files.stripes.tolist():
             assert targets.source(number).stripe.digest == table.digest(number)

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from ..testbed import MIB, Deployment, eventually
+from ..testbed import MIB, Deployment, eventually, overriding
 
 UDP = "meta l4proto udp"
 
@@ -81,7 +81,7 @@ def test_a_stock_receive_buffer_brings_no_storm_of_repairs(wired):
     path = wired.write("long", 24 * MIB)
     wired.serve("--rate", "10Gbit")
     # The kernel's cap is one setting for all namespaces, so the client asks for that much instead.
-    stock = "import codedcast_protocol.sockets.multicast as m; m.RECEIVE_BUFFER_BYTES = 212_992"
+    stock = overriding("codedcast_protocol.sockets.multicast", RECEIVE_BUFFER_BYTES=212_992)
     name = wired.add_client(0, patch=stock)
     wired.wait_ready()
     assert wired.round({name: path}).wire_bytes < 1.1 * 24 * MIB

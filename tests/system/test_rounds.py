@@ -5,7 +5,7 @@ import signal
 import stat
 from datetime import datetime, timedelta
 
-from codedcast_coding.schemes import SCHEMES
+from codedcast_coding.planning.schemes import SCHEMES
 
 from ..log_lines import log
 from ..testbed import MIB, eventually

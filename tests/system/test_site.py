@@ -12,15 +12,14 @@ import pytest
 
 from codedcast_protocol.sockets.address import parse_address
 
-from ..testbed import MIB, eventually
+from ..testbed import MIB, eventually, overriding
 from .test_gateway import until_closed
 
 PORTS = "--site", "127.0.0.1:0", "--http", "127.0.0.1:0"
 # The gateway takes the path for a slow one, and would wait long for a server that it doubts.
-SLOW_PATH = """
-import codedcast_client.reading.lookups as lookups
-lookups._SHORT_PATH_SECONDS, lookups._CACHED_PATIENCE = 0, 1000
-"""
+SLOW_PATH = overriding(
+    "codedcast_client.reading.lookups", _SHORT_PATH_SECONDS=0, _CACHED_PATIENCE=1000
+)
 
 
 def start(site, *options, cache=0, patch=""):
@@ -100,7 +99,7 @@ def test_the_corners_of_http(site, port, root):
 @pytest.mark.parametrize("limit", [8192, 100])
 def test_idle_connections_lock_nobody_out(site, limit):
     site.write("a", 5)
-    start(site, patch=f"import codedcast_host.http.serving as s; s._MOST_CONNECTIONS = {limit}")
+    start(site, patch=overriding("codedcast_host.http.serving", _MOST_CONNECTIONS=limit))
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     address = parse_address(site.gateway("c000", "site"))
     with ExitStack() as stack:
@@ -137,9 +136,9 @@ def test_hits_wait_for_nothing_and_changes_are_pushed(site):
 
 def test_a_silent_link_is_waited_for_once(site):
     paths = site.fill([100] * 40)
-    site.serve(patch="import codedcast_server.library.watching as w; w._SHARED = ('',)")
+    site.serve(patch=overriding("codedcast_server.library.folder.mounts", _SHARED="('',)"))
     # Waiting for each would take 400 s, which is past the test's limit.
-    patch = "import codedcast_client.reading.lookups as l; l._CACHED_PATIENCE = 10"
+    patch = overriding("codedcast_client.reading.lookups", _CACHED_PATIENCE=10)
     site.add_client(MIB, *PORTS, patch=patch)
     site.wait_ready()
     site.place()
@@ -163,7 +162,7 @@ def test_in_an_outage_only_whole_folders_are_listed(site):
     site.wait_whole("c000", "grows/")
     site.kill("server")
     site.kill("c000")
-    site.restart("c000", "import codedcast_client.reading.lookups as l; l._PATIENCE = 0")
+    site.restart("c000", overriding("codedcast_client.reading.lookups", _PATIENCE=0))
     eventually(lambda: site.log("c000").count("site at") == 3)
     assert links(get(site, "/whole/")) == ["../", "sub/", "a"]
     assert links(site.get("c000", "/files/whole/"))[0] == "/files/whole/sub/"

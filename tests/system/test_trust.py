@@ -14,7 +14,7 @@ from codedcast_protocol.limits import MAX_STRANGERS
 from codedcast_protocol.sockets.address import parse_address
 from codedcast_protocol.sockets.tokens import pinning_context, read_token
 
-from ..testbed import MIB, eventually
+from ..testbed import MIB, eventually, overriding
 
 
 def connect(site, context=None):
@@ -103,13 +103,13 @@ def test_strangers_are_dropped_and_counted(site):
 
 
 def test_a_silent_connection_is_closed(site):
-    site.serve(patch="import codedcast_protocol.limits as limits; limits.GREETING_SECONDS = 2")
+    site.serve(patch=overriding("codedcast_protocol.limits", GREETING_SECONDS=2))
     with connect(site) as silent:
         assert silent.recv(1) == b""
 
 
 def test_the_limit_on_clients(site):
-    site.serve(patch="import codedcast_protocol.limits as limits; limits.MAX_CLIENTS = 1")
+    site.serve(patch=overriding("codedcast_protocol.limits", MAX_CLIENTS=1))
     site.add_client(0)
     site.wait_ready()
     assert site.processes[site.add_client(0)].wait(30) == 1

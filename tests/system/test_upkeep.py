@@ -6,14 +6,12 @@ import sqlite3
 from contextlib import closing
 from datetime import datetime, timedelta
 
-from ..testbed import MIB, eventually
+from ..testbed import MIB, eventually, overriding
 
 WITHOUT_INOTIFY = """
-import inotify_simple, codedcast_server.library.watching as watching
 def refuse(**options): raise OSError(24, "Too many open files")
-watching.INotify, watching._SCAN_SECONDS = refuse, 0.5
-"""
-WITHOUT_SCANS = "import codedcast_server.library.watching as w; w._SCAN_SECONDS = 1e6"
+""" + overriding("codedcast_server.library.folder.watching", INotify="refuse", _SCAN_SECONDS=0.5)
+WITHOUT_SCANS = overriding("codedcast_server.library.folder.watching", _SCAN_SECONDS=1e6)
 
 
 def test_a_reconnection_lists_only_what_differs(wired):
@@ -84,7 +82,7 @@ def test_changes_are_noticed_by_scanning_where_inotify_fails(site):
 
 def test_a_library_folder_that_is_swapped_is_watched_again(site):
     site.write("old", 5)
-    site.serve(patch=WITHOUT_SCANS.replace("1e6", "0.5"))
+    site.serve(patch=overriding("codedcast_server.library.folder.watching", _SCAN_SECONDS=0.5))
     site.library.rename(site.folder / "away")
     site.write("new", 7)
     eventually(lambda: site.status().library_bytes == 7, 20)
@@ -114,7 +112,7 @@ def test_only_a_place_that_checks_reads_the_caches(site):
 def test_scrubbing_finds_damage_that_nobody_reads(site):
     site.fill([200_000] * 2)
     site.serve()
-    site.add_client(400_000, patch="import codedcast_client.scrubbing as s; s._LONGEST_REST = 0.2")
+    site.add_client(400_000, patch=overriding("codedcast_client.scrubbing", _LONGEST_REST=0.2))
     site.wait_ready()
     sent = site.place().wire_bytes
     damage(site)

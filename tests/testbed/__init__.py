@@ -1,16 +1,25 @@
 """Real daemons on real, private networks: for the tests and for the benchmarks."""
 
-from .deployment import AS_RELEASED, MIB, RELEASED, WITHOUT_RAPTORQ, Deployment, eventually
+from .deployment import (
+    MIB,
+    RELEASES,
+    WITHOUT_RAPTORQ,
+    Deployment,
+    as_release,
+    eventually,
+    overriding,
+)
 from .network import Host, Network, namespaces_work
 
 __all__ = [
-    "AS_RELEASED",
     "MIB",
-    "RELEASED",
+    "RELEASES",
     "WITHOUT_RAPTORQ",
     "Deployment",
     "Host",
     "Network",
+    "as_release",
     "eventually",
     "namespaces_work",
+    "overriding",
 ]

@@ -18,14 +18,25 @@ from urllib.parse import quote
 
 import numpy as np
 
+from codedcast.demo.viewer import Viewer
 from codedcast.remote import Remote, UnreachableError
-from codedcast.viewer import Viewer
 from codedcast_protocol.control import admin
 
 MIB = 1 << 20
-RELEASED = Path(sys.prefix, "released")  # `make test` installs it.
-AS_RELEASED = f"import sys; sys.path.insert(0, {str(RELEASED)!r})"  # A `patch`.
+# `make test` installs these commits, the oldest first.
+RELEASES = {commit: Path(sys.prefix, "releases", commit) for commit in ("3186c5b", "a572421")}
 WITHOUT_RAPTORQ = "import sys; sys.modules['raptorq'] = None"
+
+
+def as_release(commit):
+    """A `patch` that runs a daemon or a command as it was released."""
+    return f"import sys; sys.path.insert(0, {str(RELEASES[commit])!r})"
+
+
+def overriding(module, **values):
+    """A `patch` that sets a module's names to these expressions. An unknown name is an error."""
+    settings = (f"patched.{name}; patched.{name} = {value}\n" for name, value in values.items())
+    return f"\nimport {module} as patched\n" + "".join(settings)
 
 
 def eventually(condition, seconds=60):

@@ -13,17 +13,17 @@ import numpy as np
 import trio
 import trio.testing
 
-from codedcast.player import Player
+from codedcast.replay.player import Player
 from codedcast_client.components import Counters
 from codedcast_client.downloads import Downloads
 from codedcast_client.reading import Streams
-from codedcast_coding.arrays import Subset
-from codedcast_coding.scheduler import Outlook
-from codedcast_coding.shares import SlotShare
+from codedcast_coding.codes.arrays import Subset
+from codedcast_coding.codes.shares import SlotShare
+from codedcast_coding.scheduler import LinkState
 from codedcast_coding.steps import cheapest
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control import messages
-from codedcast_server.delivery.lineup import Lineup
+from codedcast_server.delivery.loop import DeliveryLoop
 
 MIB = 1 << 20
 PACE = MIB / 2  # Bytes a second of film.
@@ -37,7 +37,7 @@ class Evening:
         self.rate, self.round_trip = megabits * 1e6 / 8, round_trip
         self.random = np.random.default_rng(seed)
         self.files, self.contents, self.uncached = {}, {}, set()
-        self.lineup = Lineup(self._share_of, 0.3)
+        self.lineup = DeliveryLoop(self._share_of, 0.3)
         self.sent, self.delivered, self.players = 0, Counter(), []
         self._sites, self._steps = {}, []
 
@@ -156,9 +156,9 @@ class Evening:
 
     async def _link(self):
         while True:
-            outlook = Outlook(trio.current_time(), self.rate, self.round_trip)
-            while (turn := self.lineup.next_turn(outlook)) and self._has_room(turn.due):
-                for dispatch in self.lineup.scheduler.serve(turn, outlook):
+            link_state = LinkState(trio.current_time(), self.rate, self.round_trip)
+            while (turn := self.lineup.next_turn(link_state)) and self._has_room(turn.due):
+                for dispatch in self.lineup.scheduler.serve(turn, link_state):
                     size = cheapest(dispatch.step).size() * WIRE
                     due = min(turn.due, *(want.due for want in dispatch.wants))
                     self._steps.append(SimpleNamespace(due=due, left=size, wants=dispatch.wants))

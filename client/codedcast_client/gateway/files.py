@@ -39,7 +39,7 @@ _TYPES = {
 _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
 
 
-class Files:
+class FileHandler:
     def __init__(self, lookups: Lookups, streams: Streams, counters: Counters) -> None:
         self._lookups, self._streams, self._counters = lookups, streams, counters
 

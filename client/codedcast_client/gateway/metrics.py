@@ -6,11 +6,11 @@ from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from ..components import Components
+from ..components import Client
 
 
-class Metrics(Collector):
-    def __init__(self, client: Components) -> None:
+class ClientMetrics(Collector):
+    def __init__(self, client: Client) -> None:
         self._client = client
         self.replies: Counter[int] = Counter()
         self.registry = CollectorRegistry()

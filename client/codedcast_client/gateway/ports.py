@@ -11,7 +11,7 @@ from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_ht
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import listen
 
-from ..components import Components
+from ..components import Client
 from .routes import MONITORING, Gateway
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ class Ports:
 
 
 async def open_ports(
-    ports: Ports, client: Components, resources: ExitStack, nursery: trio.Nursery
+    ports: Ports, client: Client, resources: ExitStack, nursery: trio.Nursery
 ) -> None:
     gateway = Gateway(client)
     access_log = AccessLog(ports.access_log) if ports.access_log else None

@@ -11,11 +11,11 @@ from codedcast_host.http import Exchange, Handler
 from codedcast_host.text import printable
 from codedcast_protocol.limits import check_path
 
-from ..components import Components
+from ..components import Client
 from ..reading import Listings, Lookups, NotFoundError, Streams
 from . import index
-from .files import Files
-from .metrics import Metrics
+from .files import FileHandler
+from .metrics import ClientMetrics
 
 log = logging.getLogger(__name__)
 
@@ -24,11 +24,11 @@ _NO_FOLDER = "no such folder in the library"
 
 
 class Gateway:
-    def __init__(self, client: Components) -> None:
+    def __init__(self, client: Client) -> None:
         self._client, self._lookups = client, Lookups(client)
         self._listings, streams = Listings(client, self._lookups), Streams(client, self._lookups)
-        self._files, self.run = Files(self._lookups, streams, client.counters), streams.run
-        self._metrics = Metrics(client)
+        self._files, self.run = FileHandler(self._lookups, streams, client.counters), streams.run
+        self._metrics = ClientMetrics(client)
 
     async def site(self, exchange: Exchange) -> None:
         await self._guarded(self._site, exchange)

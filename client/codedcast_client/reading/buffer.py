@@ -6,13 +6,13 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from codedcast_coding.shares import WHOLE, MissingPiecesError
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError
 from codedcast_coding.stripes import Data
 from codedcast_protocol.control.messages import Manifest
 
-from ..components import Components
+from ..components import Client
+from ..deadlines import SOON, Deadline, most_pressing
 from ..downloads import Download, Sink
-from ..terms import SOON, Terms, most_pressing
 from ..uplink import OfflineError
 
 _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.
@@ -21,10 +21,10 @@ _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server t
 class BufferedFile:
     """One version of one file."""
 
-    def __init__(self, client: Components, manifest: Manifest) -> None:
+    def __init__(self, client: Client, manifest: Manifest) -> None:
         self.manifest, self._client = manifest, client
         self.arrived: dict[int, bytes] = {}
-        self.claims: dict[int, dict[Hashable, Terms | None]] = {}
+        self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
         self.download = Download(manifest, _keeper(self.arrived), 0)
 
     def cached(self, index: int) -> bool:
@@ -64,11 +64,11 @@ class BufferedFile:
 
 
 # What one reader wants, by file and index. Without terms, a stripe is kept only if it has arrived.
-Claims = Mapping[tuple[BufferedFile, int], Terms | None]
+Claims = Mapping[tuple[BufferedFile, int], Deadline | None]
 
 
 class Buffer:
-    def __init__(self, client: Components) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
         self._files: WeakValueDictionary[Manifest, BufferedFile] = WeakValueDictionary()
         self._claims: dict[Hashable, Claims] = {}

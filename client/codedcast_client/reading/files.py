@@ -4,7 +4,7 @@ from math import inf
 
 from codedcast_coding.scheduler import Urgency
 
-from ..terms import SOON, Terms
+from ..deadlines import SOON, Deadline
 from .buffer import BufferedFile, Claims
 from .pace import AHEAD_SECONDS, FilePace
 
@@ -89,19 +89,19 @@ class FileStream:
         horizon = max(self._reach, position + self.appetite)
         horizon = min(horizon, position + max(allowance, 1), self._stop)
         self._reach = max(horizon, position if thrifty else self._reach)
-        claims: dict[tuple[BufferedFile, int], Terms | None] = {}
+        claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
         for index in range(position // stride, -(-self._reach // stride)):
             wanted = max(index * stride, position) < horizon and not self._pace.paused
             claims[self.file, index] = self._terms(index * stride, now) if wanted else None
         return claims
 
-    def _terms(self, offset: int, now: float) -> Terms:
+    def _terms(self, offset: int, now: float) -> Deadline:
         rate = self._pace.rate
         if rate is None:
-            return SOON if self.due == inf else Terms(Urgency.AWAITED, self.due)
+            return SOON if self.due == inf else Deadline(Urgency.AWAITED, self.due)
         if offset <= self.position and self._waiting_since is not None:
-            return Terms(Urgency.AWAITED, self._waiting_since)
-        return Terms(Urgency.HELD, now + max(offset - self.position, 0) / rate)
+            return Deadline(Urgency.AWAITED, self._waiting_since)
+        return Deadline(Urgency.HELD, now + max(offset - self.position, 0) / rate)
 
     def _count_wait(self, now: float) -> None:
         if self._blocked_since is not None:

@@ -9,7 +9,7 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_protocol.control.messages import Browse, Listing
 
-from ..components import Components
+from ..components import Client
 from ..uplink import OfflineError
 from .lookups import Lookups
 
@@ -23,7 +23,7 @@ class Child(NamedTuple):
 
 
 class Listings:
-    def __init__(self, client: Components, lookups: Lookups) -> None:
+    def __init__(self, client: Client, lookups: Lookups) -> None:
         self._client, self._lookups = client, lookups
 
     async def children(self, folder: str, *, hurry: bool = False) -> list[Child]:

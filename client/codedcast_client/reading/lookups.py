@@ -5,12 +5,12 @@ from math import inf
 
 import trio
 
+from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.shares import WHOLE
 from codedcast_protocol.control.messages import Browse, Found, Lookup, Manifest
 from codedcast_protocol.limits import folders_of
 
-from ..components import Components
+from ..components import Client
 from ..uplink import Answer, OfflineError
 
 _RECENT_MANIFESTS = 32
@@ -25,7 +25,7 @@ class NotFoundError(CodedcastError):
 
 
 class Lookups:
-    def __init__(self, client: Components) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
         self._recent: OrderedDict[str, Manifest] = OrderedDict()
 

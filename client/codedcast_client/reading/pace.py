@@ -2,10 +2,10 @@
 
 from math import exp
 
-from codedcast_coding.playlists import Segment
+from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
 
-from ..terms import Terms
+from ..deadlines import Deadline
 
 AHEAD_SECONDS = 32.0  # Far enough to meet other viewers' steps; the server holds it until then.
 
@@ -88,11 +88,11 @@ class Playback:
     def paused(self, now: float) -> bool:
         return self.silence(now) > _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
 
-    def terms(self, segment: Segment, now: float, *, waiting: bool) -> Terms:
+    def terms(self, segment: Segment, now: float, *, waiting: bool) -> Deadline:
         """For a later segment. `waiting` if the player has yet to get its last one."""
         late, gap = max(self.silence(now), 0), segment.start - self.segment.start
         if waiting:  # It will catch up as fast as we let it.
             following = gap <= self.segment.seconds * 1.5
             urgency = Urgency.AWAITED if self._hungry and following else Urgency.HELD
-            return Terms(urgency, min(self.plays_at(segment), now + gap))
-        return Terms(Urgency.HELD, self._asked_at + late + gap)
+            return Deadline(urgency, min(self.plays_at(segment), now + gap))
+        return Deadline(Urgency.HELD, self._asked_at + late + gap)

@@ -7,17 +7,22 @@ from contextlib import suppress
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.playlists import Playlist, PlaylistError, may_be_playlist, parse_playlist
+from codedcast_coding.formats.playlists import (
+    Playlist,
+    PlaylistError,
+    may_be_playlist,
+    parse_playlist,
+)
 from codedcast_coding.stripes import Data
 from codedcast_host.text import printable
 from codedcast_protocol.control.messages import Manifest
 
-from ..components import Components
+from ..components import Client
 from .buffer import Buffer, BufferedFile
 from .files import FileStream
 from .lookups import Lookups
 from .pace import Playback
-from .tracks import Place, Tracks
+from .tracks import Position, Tracks
 from .viewings import Viewing
 
 log = logging.getLogger(__name__)
@@ -32,7 +37,7 @@ _TICK_SECONDS = 0.25
 
 
 class Streams:
-    def __init__(self, client: Components, lookups: Lookups) -> None:
+    def __init__(self, client: Client, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[FileStream | Viewing, None] = {}  # The least recently used first.
@@ -127,7 +132,7 @@ class Streams:
         ]
         return min(near, key=lambda s: abs(s.position - span.start), default=FileStream(file, host))
 
-    def _viewing(self, place: Place, file: BufferedFile, host: str) -> Viewing:
+    def _viewing(self, place: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
         viewings = (v for v in self._readers if isinstance(v, Viewing) and v.host == host)
         near = {v: distance for v in viewings if (distance := v.distance(place)) is not None}

@@ -4,13 +4,13 @@ from bisect import bisect_right
 from collections import OrderedDict
 from typing import NamedTuple
 
-from codedcast_coding.playlists import Playlist, Segment, Track
+from codedcast_coding.formats.playlists import Playlist, Segment, Track
 
 _MOST_SEGMENTS = 150_000  # Some 40 MB, and a hundred long films in one rendition each.
 _PLAYLIST_WEIGHT = 20  # What a playlist itself takes, in segments.
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     track: Track
     number: int
     family: tuple[str, str]  # The title and the kind. A player can switch within it.
@@ -53,7 +53,7 @@ class Tracks:
         while self._weight > _MOST_SEGMENTS and len(self._playlists) > 1:
             self._forget(next(iter(self._playlists)))
 
-    def locate(self, path: str, span: range) -> Place | None:
+    def locate(self, path: str, span: range) -> Position | None:
         """The segment that a request for these bytes is for, if it is for one."""
         if (run := self._runs.get(path)) is None:
             return None
@@ -65,7 +65,7 @@ class Tracks:
                 return None
         self._playlists.move_to_end(run.playlist)
         family = self._families.get(run.playlist, (run.playlist, run.track.kind))
-        return Place(run.track, index, family)
+        return Position(run.track, index, family)
 
     def _forget(self, path: str) -> None:
         if path not in self._playlists:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from codedcast_coding.playlists import Segment
+from codedcast_coding.formats.playlists import Segment
 
-from ..terms import Terms
+from ..deadlines import Deadline
 from .buffer import BufferedFile, Claims
 from .pace import AHEAD_SECONDS, Playback
-from .tracks import Place
+from .tracks import Position
 
 _MOST_SEGMENTS = 64
 _LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
@@ -15,7 +15,11 @@ _LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run d
 
 class Viewing:
     def __init__(
-        self, place: Place, host: str, look_up: Callable[["Viewing", str], None], playback: Playback
+        self,
+        place: Position,
+        host: str,
+        look_up: Callable[["Viewing", str], None],
+        playback: Playback,
     ):
         """`look_up` sets about finding a file, and hands it to `on_found`."""
         self.place, self.host, self._look_up = place, host, look_up
@@ -23,7 +27,7 @@ class Viewing:
         self.requests = 0  # That are being answered.
         self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
 
-    def distance(self, place: Place) -> float | None:
+    def distance(self, place: Position) -> float | None:
         """How far a request is from the one that this player is expected to make next.
 
         None if it must be another player's, or a seek. Several may share an address.
@@ -35,7 +39,7 @@ class Viewing:
         switched = place.family == self.place.family and gap < asked.seconds * 0.75
         return gap + last.seconds / 2 if switched else None
 
-    def on_request(self, place: Place, file: BufferedFile, now: float) -> None:
+    def on_request(self, place: Position, file: BufferedFile, now: float) -> None:
         if place != self.place:
             self.place = place
             self.playback.on_request(place.segment, now)
@@ -69,7 +73,7 @@ class Viewing:
             self._look_up(self, path)
         self._files = {path: self._files.get(path) for path in paths}
         waiting, paused = not self.idle, self.paused(now)
-        claims: dict[tuple[BufferedFile, int], Terms | None] = {}
+        claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
         for segment, file, index in self._stripes():
             if (file, index) in claims:
                 continue

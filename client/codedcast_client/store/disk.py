@@ -12,13 +12,13 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from codedcast_coding.caches.bookkeeping import DISK_BLOCK, SMALL_SHARE_BYTES
+from codedcast_coding.holdings.bookkeeping import DISK_BLOCK, SMALL_SHARE_BYTES
 from codedcast_coding.stripes import Data
 from codedcast_host.database import Database
 from codedcast_host.files import read_part
 from codedcast_protocol.control.messages import SHARE
 
-from .index import Held, Index
+from .index import Held, ShareIndex
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +84,7 @@ class Disk:
         except OSError as error:
             log.warning("cannot remove cached data: %s", error)
 
-    def load(self, index: Index) -> None:
+    def load(self, index: ShareIndex) -> None:
         """Whatever is no share is deleted."""
         self._pieces.mkdir(exist_ok=True)
         tails = {r[1]: r for r in self._table.scan("digest, length(data)", "tails")}
@@ -121,7 +121,7 @@ class Disk:
             with suppress(OSError):
                 self._pack(index, digest)
 
-    def _pack(self, index: Index, digest: bytes) -> None:
+    def _pack(self, index: ShareIndex, digest: bytes) -> None:
         """A file from an earlier release, or from another disk. Only its tail is read."""
         old = index.get(digest)
         assert old is not None

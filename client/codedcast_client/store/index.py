@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from codedcast_coding.shares import Share
+from codedcast_coding.codes.shares import Share
 from codedcast_coding.stripes import DIGEST_BYTES
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import SHARE
@@ -25,7 +25,7 @@ class Held(NamedTuple):
     checksum: bytes
 
 
-class Index:
+class ShareIndex:
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
         self._shares: list[Share] = []

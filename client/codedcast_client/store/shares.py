@@ -16,8 +16,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from codedcast_coding.codes.shares import MissingPiecesError, Share, covers
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.shares import MissingPiecesError, Share, covers
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.database import Database
 from codedcast_host.files import lock_folder, read_record, write_record
@@ -27,7 +27,7 @@ from codedcast_protocol.control.messages import KEY_LENGTH, Holdings
 from .catalog import CATALOG_SCHEMA, Catalog
 from .disk import DISK_SCHEMA, Disk, cluster_bytes, encoded
 from .folders import FOLDERS_SCHEMA, Folders
-from .index import CHECKSUM_BYTES, Held, Index, Names, names
+from .index import CHECKSUM_BYTES, Held, Names, ShareIndex, names
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class Store:
     def __init__(self, folder: Path, capacity: int) -> None:
         self.folder, self.capacity = folder, capacity
         self._pieces = folder / "pieces"
-        self._index = Index()
+        self._index = ShareIndex()
         self._changed: set[bytes] = set()
         self._lock = threading.RLock()
         self.damaged = 0

@@ -4,9 +4,9 @@ It does no I/O, takes time as an argument, and knows no plan. It codes with what
 clients have confirmed, so delivery is right before, during and after any placement.
 """
 
+from .batching import BatchingWindow
 from .dispatch import Dispatch
-from .gathering import Gathering
-from .turns import Outlook, Scheduler, Turn
-from .wants import Urgency, Want
+from .turns import LinkState, Scheduler, Turn
+from .wants import QueuedWant, Urgency
 
-__all__ = ["Dispatch", "Gathering", "Outlook", "Scheduler", "Turn", "Urgency", "Want"]
+__all__ = ["BatchingWindow", "Dispatch", "LinkState", "QueuedWant", "Scheduler", "Turn", "Urgency"]

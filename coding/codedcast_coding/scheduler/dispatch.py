@@ -6,17 +6,17 @@ from typing import Generic
 
 import numpy as np
 
-from ..arrays import Array
-from ..shares import Layout, Prefix, RandomShare, Scatter, SlotShare, covers
+from ..codes.arrays import Array
+from ..codes.shares import Layout, Prefix, RandomShare, Scatter, SlotShare, covers
 from ..steps import ArrayStep, Part, PlainStep, RandomStep, Request, Step
 from ..stripes import Stripe
-from .wants import Backlog, Note, Want
+from .wants import Backlog, Note, QueuedWant
 
 
 @dataclass(frozen=True)
 class Dispatch(Generic[Note]):
     step: Step
-    wants: list[Want[Note]]
+    wants: list[QueuedWant[Note]]
     roles: dict[str, int]
 
 
@@ -24,16 +24,16 @@ class Dispatch(Generic[Note]):
 class _Party(Generic[Note]):
     """Wants that can share a step, because each client holds its share of every stripe."""
 
-    wants: list[Want[Note]] = field(default_factory=list)
+    wants: list[QueuedWant[Note]] = field(default_factory=list)
     digests: set[bytes] = field(default_factory=set)
     lacking: set[bytes] = field(default_factory=set)
 
 
 def coded_dispatches(
-    backlog: Backlog[Note], layout: Layout, wants: list[Want[Note]]
+    backlog: Backlog[Note], layout: Layout, wants: list[QueuedWant[Note]]
 ) -> list[Dispatch[Note]]:
     """Coded steps, after plain ones for the wants that cannot or should not be coded."""
-    plain: list[Want[Note]] = []
+    plain: list[QueuedWant[Note]] = []
     coded: list[Dispatch[Note]] = []
     for party in _parties(backlog, wants, plain):
         if isinstance(layout, Scatter):
@@ -44,8 +44,8 @@ def coded_dispatches(
 
 
 def _parties(
-    backlog: Backlog[Note], wants: list[Want[Note]], plain: list[Want[Note]]
-) -> list[list[Want[Note]]]:
+    backlog: Backlog[Note], wants: list[QueuedWant[Note]], plain: list[QueuedWant[Note]]
+) -> list[list[QueuedWant[Note]]]:
     digests = {want.stripe.digest for want in wants}
     lacking = {
         (client, share): {d for d in digests if not covers(backlog.share_of(client, d), share)}
@@ -71,8 +71,11 @@ def _parties(
 
 
 def _spare_the_crowded(
-    backlog: Backlog[Note], array: Array, party: list[Want[Note]], plain: list[Want[Note]]
-) -> list[Want[Note]]:
+    backlog: Backlog[Note],
+    array: Array,
+    party: list[QueuedWant[Note]],
+    plain: list[QueuedWant[Note]],
+) -> list[QueuedWant[Note]]:
     """Move to `plain` the stripes that so many slots want that coding them costs more."""
     slots: dict[Stripe, set[int]] = defaultdict(set)
     for want in party:
@@ -94,9 +97,9 @@ def _spare_the_crowded(
     return [want for want in party if want.stripe not in leaving]
 
 
-def plain_dispatches(backlog: Backlog[Note], wants: list[Want[Note]]) -> list[Dispatch[Note]]:
+def plain_dispatches(backlog: Backlog[Note], wants: list[QueuedWant[Note]]) -> list[Dispatch[Note]]:
     """One step for each audience, so that nobody has others' stripes repaired."""
-    by_stripe: dict[Stripe, list[Want[Note]]] = defaultdict(list)
+    by_stripe: dict[Stripe, list[QueuedWant[Note]]] = defaultdict(list)
     for want in wants:
         by_stripe[want.stripe].append(want)
     by_audience: dict[frozenset[str], list[Stripe]] = defaultdict(list)
@@ -114,17 +117,17 @@ def plain_dispatches(backlog: Backlog[Note], wants: list[Want[Note]]) -> list[Di
     ]
 
 
-def _prefix(backlog: Backlog[Note], want: Want[Note]) -> int:
+def _prefix(backlog: Backlog[Note], want: QueuedWant[Note]) -> int:
     share = None if want.plain else backlog.share_of(want.client, want.stripe.digest)
     return min(share.length, want.stripe.size - 1) if isinstance(share, Prefix) else 0
 
 
-def _slot(want: Want[Note]) -> int:
+def _slot(want: QueuedWant[Note]) -> int:
     assert isinstance(want.share, SlotShare)
     return want.share.slot
 
 
-def _array_dispatch(array: Array, party: list[Want[Note]]) -> Dispatch[Note]:
+def _array_dispatch(array: Array, party: list[QueuedWant[Note]]) -> Dispatch[Note]:
     lanes: list[dict[Stripe, None]] = [{} for _ in range(array.slots)]
     for want in party:
         lanes[_slot(want)][want.stripe] = None
@@ -132,7 +135,7 @@ def _array_dispatch(array: Array, party: list[Want[Note]]) -> Dispatch[Note]:
     return Dispatch(step, party, {want.client: _slot(want) for want in party})
 
 
-def _random_dispatch(layout: Scatter, party: list[Want[Note]]) -> Dispatch[Note]:
+def _random_dispatch(layout: Scatter, party: list[QueuedWant[Note]]) -> Dispatch[Note]:
     requests = []
     for want in party:
         assert isinstance(want.share, RandomShare)

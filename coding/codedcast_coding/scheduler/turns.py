@@ -27,11 +27,11 @@ from typing import Generic
 
 import numpy as np
 
-from ..arrays import Array
-from ..shares import Layout, Scatter
+from ..codes.arrays import Array
+from ..codes.shares import Layout, Scatter
 from ..stripes import CHUNK_BYTES
 from .dispatch import Dispatch, coded_dispatches, plain_dispatches
-from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, ShareOf, Urgency, Want
+from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, QueuedWant, ShareOf, Urgency
 
 _MARGIN_SECONDS = 2.0  # For errors in a reader's pace, and for decoding.
 _LEAD_BYTES = 12 << 20  # What else may fall due at the same moment.
@@ -49,14 +49,14 @@ _Family = Layout | str  # Wants that share steps: a layout's, or one client's un
 
 
 @dataclass(frozen=True)
-class Outlook:
+class LinkState:
     """The moment, and the link as it then is."""
 
     now: float = 0.0
     rate: float = 1e6  # Bytes a second.
     round_trip: float = 0.0
     paused: Collection[str] = ()  # These clients ride along in others' steps, but start none.
-    gathering: bool = False  # Readers of coded stripes are waiting for partners.
+    batching: bool = False  # Readers of coded stripes are waiting for partners.
     holding: bool = True  # False where nobody could share a step.
 
 
@@ -84,7 +84,7 @@ class Scheduler(Generic[Note]):
         """The clients whose readers are waiting for a coded stripe."""
         return self._backlog.eager.keys()
 
-    def add(self, want: Want[Note]) -> Want[Note]:
+    def add(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
         """Queue a want. Of two for one stripe, the more pressing terms hold."""
         known = self._backlog.find(want.client, want.stripe.digest)
         if known is not None:
@@ -97,7 +97,9 @@ class Scheduler(Generic[Note]):
         self._backlog.add(want)
         return want
 
-    def retime(self, client: str, digest: bytes, urgency: Urgency, due: float) -> Want[Note] | None:
+    def retime(
+        self, client: str, digest: bytes, urgency: Urgency, due: float
+    ) -> QueuedWant[Note] | None:
         """Change the terms of a want, unless it has been dispatched."""
         if (want := self._backlog.find(client, digest)) is not None:
             self._backlog.remove(want)
@@ -112,22 +114,22 @@ class Scheduler(Generic[Note]):
                 if want := self._backlog.find(client, digest):
                     self._backlog.remove(want)
 
-    def cycle(self, outlook: Outlook = Outlook()) -> list[Dispatch[Note]]:
+    def cycle(self, link: LinkState = LinkState()) -> list[Dispatch[Note]]:
         """The steps of the next turn, if there is one."""
-        turn = self.next_turn(outlook)
-        return self.serve(turn, outlook) if turn else []
+        turn = self.next_turn(link)
+        return self.serve(turn, link) if turn else []
 
-    def next_turn(self, outlook: Outlook) -> Turn | None:
+    def next_turn(self, link: LinkState) -> Turn | None:
         """None while everything is held or gathering. This changes nothing."""
-        now = outlook.now
+        now = link.now
         offers: list[tuple[int, float, bool, Turn]] = []
         for family, queues in self._families():
             coded, served = not isinstance(family, str), self._served.get(family, -1)
-            gathering = outlook.gathering and coded
-            late_at, lead_at = _late_at(family, outlook), _lead_at(family, outlook)
+            batching = link.batching and coded
+            late_at, lead_at = _late_at(family, link), _lead_at(family, link)
             for urgency in Urgency:
-                firsts = [w for queue in queues if (w := queue.first(urgency, outlook.paused))]
-                if not firsts or (gathering and urgency not in (Urgency.TINY, Urgency.HELD)):
+                firsts = [w for queue in queues if (w := queue.first(urgency, link.paused))]
+                if not firsts or (batching and urgency not in (Urgency.TINY, Urgency.HELD)):
                     continue
                 due = min(want.due for want in firsts)
                 if urgency == Urgency.TINY:
@@ -137,8 +139,8 @@ class Scheduler(Generic[Note]):
                 elif urgency == Urgency.BULK:
                     rank = 5 if self._passed_over < _PASSED_OVER_BYTES else 0
                     due = now + _MOST_LEAD_SECONDS
-                elif due <= lead_at and (due <= late_at or not gathering):
-                    turn = Turn(family, Urgency.HELD, due - outlook.round_trip)
+                elif due <= lead_at and (due <= late_at or not batching):
+                    turn = Turn(family, Urgency.HELD, due - link.round_trip)
                     offers.append((2 if due <= late_at else 4, due, coded, turn))
                     continue
                 elif urgency == Urgency.AWAITED:
@@ -151,23 +153,23 @@ class Scheduler(Generic[Note]):
                 offers.append((rank, served, coded, Turn(family, urgency, due)))
         return min(offers, key=lambda offer: offer[:3])[3] if offers else None
 
-    def wake_at(self, outlook: Outlook) -> float:
+    def wake_at(self, link: LinkState) -> float:
         """When the next held want is held no longer."""
         times = [inf]
         for family, queues in self._families():
-            lead = _lead_at(family, outlook) - outlook.now
+            lead = _lead_at(family, link) - link.now
             times += [w.due - lead for q in queues if (w := q.first(Urgency.HELD, ()))]
         return min(times)
 
-    def serve(self, turn: Turn, outlook: Outlook) -> list[Dispatch[Note]]:
+    def serve(self, turn: Turn, link: LinkState) -> list[Dispatch[Note]]:
         backlog, family = self._backlog, turn.family
         if isinstance(family, str):
-            queue, until = backlog.queues[None][family], _lead_at(family, outlook)
-            room = max(min(outlook.rate * _PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES), CHUNK_BYTES)
+            queue, until = backlog.queues[None][family], _lead_at(family, link)
+            room = max(min(link.rate * _PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES), CHUNK_BYTES)
             stripes = (want.stripe for want in _fill(queue, turn, until, until, room, int))
             dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
         else:
-            dispatches = coded_dispatches(backlog, family, self._take(family, turn, outlook))
+            dispatches = coded_dispatches(backlog, family, self._take(family, turn, link))
         self._served[family] = next(self._turns)
         if not backlog.waiting:
             self._served.clear()
@@ -184,16 +186,16 @@ class Scheduler(Generic[Note]):
             else:
                 yield layout, lanes.values()
 
-    def _take(self, layout: Layout, turn: Turn, outlook: Outlook) -> list[Want[Note]]:
-        backlog, lead_at = self._backlog, _lead_at(layout, outlook)
+    def _take(self, layout: Layout, turn: Turn, link: LinkState) -> list[QueuedWant[Note]]:
+        backlog, lead_at = self._backlog, _lead_at(layout, link)
         queues = list(backlog.queues[layout].values())
         if isinstance(layout, Scatter):
             lanes = (_fill(queue, turn, lead_at, inf, 0, int) for queue in queues)
             return [backlog.remove(want) for want in chain.from_iterable(lanes)]
-        room = _lane_room(layout, queues, turn, outlook)
-        riding = _riders_board(layout, queues, lead_at, outlook.paused)
+        room = _lane_room(layout, queues, turn, link)
+        riding = _riders_board(layout, queues, lead_at, link.paused)
         last_at = lead_at + riding * _RIDING_SECONDS
-        taken: list[Want[Note]] = []
+        taken: list[QueuedWant[Note]] = []
         for queue in queues:
             for want in _fill(queue, turn, lead_at, last_at, room, layout.width):
                 # Clients that share a slot and want one stripe share its place in the lane.
@@ -209,15 +211,15 @@ def _fill(
     last_at: float,
     room: float,
     size: Callable[[int], int],
-) -> Iterator[Want[Note]]:
+) -> Iterator[QueuedWant[Note]]:
     """One want of a lane, and then whichever others fit. The caller must remove each in turn."""
     taken: set[bytes] = set()
 
-    def fits(want: Want[Note]) -> bool:
+    def fits(want: QueuedWant[Note]) -> bool:
         fitting = len(taken) < MAX_LANE_STRIPES and size(want.stripe.size) <= room
         return not taken or (fitting and want.stripe.digest not in taken)
 
-    def dated(until: float) -> Iterator[Want[Note]]:
+    def dated(until: float) -> Iterator[QueuedWant[Note]]:
         yield from filter(fits, queue.dated(until))
 
     opening, bulk = queue.in_turn(Urgency.OPENING, fits), queue.in_turn(Urgency.BULK, fits)
@@ -243,7 +245,7 @@ def _riders_board(
     return _step_stripes(array, len(queues)) <= _CHEAP_RIDE * _step_stripes(array, busy)
 
 
-def _lane_room(array: Array, queues: list[Queue[Note]], turn: Turn, outlook: Outlook) -> int:
+def _lane_room(array: Array, queues: list[Queue[Note]], turn: Turn, link: LinkState) -> int:
     """One stripe's width; more when there are odd sizes to pack, and time to send them."""
     full = array.stripe_bytes
     one = array.width(full)
@@ -252,8 +254,8 @@ def _lane_room(array: Array, queues: list[Queue[Note]], turn: Turn, outlook: Out
         heads = (list(queue.heads(turn.urgency)) for queue in queues)
         ragged = any(len(lane) > 1 and any(w.stripe.size < full for w in lane) for lane in heads)
         return one * (most if ragged else 1)
-    in_time = (turn.due - outlook.now) * outlook.rate / _step_bytes(array)
-    until = _lead_at(array, outlook) + _BATCH_SECONDS
+    in_time = (turn.due - link.now) * link.rate / _step_bytes(array)
+    until = _lead_at(array, link) + _BATCH_SECONDS
     soon = max(sum(array.width(w.stripe.size) for w in queue.dated(until)) for queue in queues)
     if soon <= one:
         return soon
@@ -275,18 +277,18 @@ def _step_bytes(family: _Family) -> float:
     return _step_stripes(family, family.slots) * family.stripe_bytes
 
 
-def _late_at(family: _Family, outlook: Outlook) -> float:
+def _late_at(family: _Family, link: LinkState) -> float:
     """What is due by this time cannot wait for another step to go first."""
-    return outlook.now + outlook.round_trip + 2 * _step_bytes(family) / outlook.rate
+    return link.now + link.round_trip + 2 * _step_bytes(family) / link.rate
 
 
-def _lead_at(family: _Family, outlook: Outlook) -> float:
+def _lead_at(family: _Family, link: LinkState) -> float:
     """What is due by this time is held no longer."""
-    if not outlook.holding:
+    if not link.holding:
         return inf
     # Two round trips: the way there, and a repair.
-    lead = _MARGIN_SECONDS + 2 * outlook.round_trip + _LEAD_BYTES / outlook.rate
-    return max(outlook.now + min(lead, _MOST_LEAD_SECONDS), _late_at(family, outlook))
+    lead = _MARGIN_SECONDS + 2 * link.round_trip + _LEAD_BYTES / link.rate
+    return max(link.now + min(lead, _MOST_LEAD_SECONDS), _late_at(family, link))
 
 
 def _rough_size(dispatch: Dispatch[Note]) -> int:

@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 
 from sortedcontainers import SortedKeyList
 
-from ..shares import Layout, RandomShare, Share, SlotShare
+from ..codes.shares import Layout, RandomShare, Share, SlotShare
 from ..stripes import Stripe
 
 MAX_LANE_STRIPES = 256
@@ -32,7 +32,7 @@ class Urgency(IntEnum):
 
 
 @dataclass(eq=False, slots=True)
-class Want(Generic[Note]):
+class QueuedWant(Generic[Note]):
     client: str
     stripe: Stripe
     flow: Hashable  # The undated flows of one queue take turns. A file is a flow.
@@ -64,14 +64,14 @@ class Queue(Generic[Note]):
     """The wants of one slot or client."""
 
     def __init__(self) -> None:
-        self._flows: dict[Urgency, dict[Hashable, OrderedDict[Want[Note], None]]] = {
+        self._flows: dict[Urgency, dict[Hashable, OrderedDict[QueuedWant[Note], None]]] = {
             urgency: {} for urgency in (Urgency.TINY, Urgency.OPENING, Urgency.BULK)
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
         self._counts = [0] * len(Urgency)
         self.size = 0
 
-    def add(self, want: Want[Note]) -> None:
+    def add(self, want: QueuedWant[Note]) -> None:
         self.size += 1
         self._counts[want.urgency] += 1
         if want.urgency in self._dated:
@@ -80,7 +80,7 @@ class Queue(Generic[Note]):
             flows = self._flows[want.urgency]
             flows.setdefault((want.client, want.flow), OrderedDict())[want] = None
 
-    def remove(self, want: Want[Note]) -> None:
+    def remove(self, want: QueuedWant[Note]) -> None:
         self.size -= 1
         self._counts[want.urgency] -= 1
         if want.urgency in self._dated:
@@ -91,22 +91,24 @@ class Queue(Generic[Note]):
         if not flows[flow]:
             del flows[flow]
 
-    def first(self, urgency: Urgency, paused: Collection[str]) -> Want[Note] | None:
+    def first(self, urgency: Urgency, paused: Collection[str]) -> QueuedWant[Note] | None:
         if not self._counts[urgency]:
             return None
         wants = self._dated[urgency] if urgency in self._dated else self.heads(urgency)
         return next((want for want in wants if want.client not in paused), None)
 
-    def heads(self, urgency: Urgency) -> Iterator[Want[Note]]:
+    def heads(self, urgency: Urgency) -> Iterator[QueuedWant[Note]]:
         return (next(iter(wants)) for wants in self._flows[urgency].values())
 
-    def dated(self, until: float) -> list[Want[Note]]:
+    def dated(self, until: float) -> list[QueuedWant[Note]]:
         """The awaited wants and those held until this time at the latest, the earliest first."""
         held = takewhile(lambda want: want.due <= until, self._dated[Urgency.HELD])
         wants = merge(self._dated[Urgency.AWAITED], held, key=_BY_DUE)
         return list(islice(wants, MAX_LANE_STRIPES))
 
-    def in_turn(self, urgency: Urgency, fits: Callable[[Want[Note]], bool]) -> Iterator[Want[Note]]:
+    def in_turn(
+        self, urgency: Urgency, fits: Callable[[QueuedWant[Note]], bool]
+    ) -> Iterator[QueuedWant[Note]]:
         """The flows' heads, round after round while any fits. The caller must remove each."""
         flows = self._flows[urgency]
         while fitting := [want for want in self.heads(urgency) if fits(want)]:
@@ -125,19 +127,19 @@ class Backlog(Generic[Note]):
         self.queues: dict[Layout | None, dict[int | str, Queue[Note]]] = {}
         self.waiting: Counter[str] = Counter()  # How many wants each client has.
         self.eager: Counter[str] = Counter()  # Of those, the eager ones.
-        self._wants: dict[bytes, dict[str, Want[Note]]] = {}
+        self._wants: dict[bytes, dict[str, QueuedWant[Note]]] = {}
         self._numbers = count()
 
-    def find(self, client: str, digest: bytes) -> Want[Note] | None:
+    def find(self, client: str, digest: bytes) -> QueuedWant[Note] | None:
         return self._wants.get(digest, {}).get(client)
 
-    def alike(self, stripe: Stripe) -> list[Want[Note]]:
+    def alike(self, stripe: Stripe) -> list[QueuedWant[Note]]:
         return list(self._wants.get(stripe.digest, {}).values())
 
     def digests(self) -> Iterable[bytes]:
         return list(self._wants)
 
-    def add(self, want: Want[Note]) -> None:
+    def add(self, want: QueuedWant[Note]) -> None:
         share = None if want.plain else self.share_of(want.client, want.stripe.digest)
         want.share = share if isinstance(share, SlotShare | RandomShare) else None
         want.number = next(self._numbers)
@@ -148,7 +150,7 @@ class Backlog(Generic[Note]):
         self._wants.setdefault(want.stripe.digest, {})[want.client] = want
         self._count(want, 1)
 
-    def remove(self, want: Want[Note]) -> Want[Note]:
+    def remove(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
         lanes = self.queues[want.layout]
         lanes[want.lane].remove(want)
         if not lanes[want.lane].size:
@@ -162,11 +164,11 @@ class Backlog(Generic[Note]):
         self._count(want, -1)
         return want
 
-    def claim(self, stripe: Stripe) -> list[Want[Note]]:
+    def claim(self, stripe: Stripe) -> list[QueuedWant[Note]]:
         """Remove every want for a stripe, since it is to be sent plain."""
         return [self.remove(want) for want in self.alike(stripe)]
 
-    def _count(self, want: Want[Note], change: int) -> None:
+    def _count(self, want: QueuedWant[Note], change: int) -> None:
         for counter in (self.waiting, self.eager) if want.eager else (self.waiting,):
             counter[want.client] += change
             if not counter[want.client]:

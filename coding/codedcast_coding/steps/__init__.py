@@ -5,7 +5,7 @@ gives one client its stripes from the payload and its own cache. A client's `rol
 an array step, and its place among the requests in a random step.
 """
 
-from .. import erasure
+from ..codes import erasure
 from .array import ArrayStep
 from .plain import Part, PlainStep
 from .random import RandomStep, Request

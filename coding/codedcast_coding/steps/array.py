@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Array, Table, tables
-from ..shares import Cache, SlotShare
+from ..codes.arrays import Array, Table, tables
+from ..codes.shares import Cache, SlotShare
 from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix
 
 _LARGEST_VIEW = np.iinfo(np.intp).max

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..shares import Cache, Prefix
+from ..codes.shares import Cache, Prefix
 from ..stripes import Data, Reader, Stripe
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import erasure
-from ..shares import Cache, MissingPiecesError, RandomShare, Scatter
+from ..codes import erasure
+from ..codes.shares import Cache, MissingPiecesError, RandomShare, Scatter
 from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix, checksum
 
 _SPARE_COMBINATIONS = 2  # With two spare symbols RaptorQ fails about once in a million.

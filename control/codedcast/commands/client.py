@@ -35,7 +35,7 @@ def client(
     ] = None,
 ) -> None:
     """Run a client daemon: keep a cache, and decode."""
-    from codedcast_client.daemon import Settings, run_client
+    from codedcast_client.daemon import ClientSettings, run_client
     from codedcast_client.gateway import Ports
     from codedcast_host.http import check_origin
     from codedcast_host.units import parse_size
@@ -48,7 +48,7 @@ def client(
         None if a is None else parse_address(a) for a in (http, site, metrics)
     )
     origins = tuple(map(check_origin, allow_origin or ()))
-    settings = Settings(
+    settings = ClientSettings(
         name=name,
         cache_size=parse_size(cache_size),
         store=store or client_folder(name) / "store",

@@ -8,7 +8,7 @@ import typer
 from .options import Json, option
 
 if TYPE_CHECKING:
-    from ..local_network import LocalNetwork
+    from ..demo.network import LocalNetwork
 
 _SUMMED = "delivered", "failed", "payload_bytes", "wire_bytes", "hpf_bytes", "seconds"
 
@@ -44,9 +44,9 @@ def _place(network: "LocalNetwork") -> None:
 
 
 def _viewers(library: Path | None, clients: int, seed: int, *, json: bool) -> None:
-    from .. import viewing_demo as films
+    from ..demo import viewing as films
+    from ..demo.network import local_network
     from ..display import note, print_json, progress_bar, saving, show, table
-    from ..local_network import local_network
 
     source, rate = (
         library or partial(films.generate_films, viewers=clients),
@@ -77,8 +77,8 @@ def _rounds(library: Path | None, clients: int, rounds: int, seed: int, *, json:
     from codedcast_host.units import format_size
     from codedcast_protocol.control.admin import Progress
 
+    from ..demo.network import local_network
     from ..display import print_json, progress_bar, saving, show, table
-    from ..local_network import local_network
     from ..sample import generate_library
 
     results, source = [], library or generate_library

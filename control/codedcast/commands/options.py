@@ -33,7 +33,7 @@ Encoding = Annotated[str | None, option("The popularity file's, if the guess is 
 Active = Annotated[float, option("The share of the clients that ask at once.", "SHARE")]
 Batch = Annotated[int, option("Files that a client asks for at once.", "N", min=1, max=1000)]
 Clients = Annotated[int | None, option("The number of clients.", "K")]
-Files = Annotated[int | None, option("The number of files; for a table, its top N.", "N")]
+FileTable = Annotated[int | None, option("The number of files; for a table, its top N.", "N")]
 Library = Annotated[Path | None, option("Take the files and their sizes from a folder.", "DIR")]
 CacheFiles = Annotated[float | None, option("Each cache, in files of the mean size.", "M")]
 CacheSizes = Annotated[

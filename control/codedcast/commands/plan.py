@@ -8,7 +8,7 @@ from .options import option
 def plan(
     popularity: options.Popularity,
     clients: options.Clients = None,
-    files: options.Files = None,
+    files: options.FileTable = None,
     library: options.Library = None,
     cache_files: options.CacheFiles = None,
     cache_size: options.CacheSizes = None,
@@ -27,14 +27,14 @@ def plan(
     follow_links: options.FollowLinks = False,
 ) -> None:
     """Predict each scheme's load. It needs no server."""
-    from codedcast_coding import analysis
-    from codedcast_coding.schemes import explain, paper_setting
+    from codedcast_coding.planning import analysis
+    from codedcast_coding.planning.schemes import explain, paper_setting
 
     from ..display import print_json, progress_bar, show
-    from ..forecast import RATES, forecast
-    from ..forecast_text import describe
     from ..inputs import Setting
-    from ..plot import draw
+    from ..planning.loads import RATES, forecast
+    from ..planning.plot import draw
+    from ..planning.text import describe
 
     sizes = cache_files, cache_size, file_size, size_sigma
     reading = (name_column, count_column, size_column), follow_links

@@ -39,7 +39,7 @@ def replay(
 
     from ..display import note, print_json, progress_bar, show
     from ..inputs import cache_sizes, load_popularity, load_trace
-    from ..plot import new_figure
+    from ..planning.plot import new_figure
     from ..replay import summary
     from ..replay.comparison import compare
     from ..replay.workload import prepare

@@ -60,7 +60,7 @@ def serve(
     from codedcast_protocol.sockets.address import Address, parse_address
     from codedcast_protocol.sockets.interfaces import find_interface
     from codedcast_protocol.sockets.multicast import group_version
-    from codedcast_server.components import Settings
+    from codedcast_server.components import ServerSettings
     from codedcast_server.server import run_server
 
     from ..display import progress_bar
@@ -70,7 +70,7 @@ def serve(
         raise InputError("--window takes a number of seconds")
     device = find_interface("127.0.0.1" if interface is None else interface)
     everywhere = Address("127.0.0.1" if device.loopback else "", DEFAULT_PORT)
-    settings = Settings(
+    settings = ServerSettings(
         library=library,
         state=state or server_state(),
         listen=everywhere if listen is None else parse_address(listen, DEFAULT_PORT),

@@ -10,7 +10,7 @@ from .options import option
 def simulate(
     popularity: options.Popularity,
     clients: options.Clients = None,
-    files: options.Files = None,
+    files: options.FileTable = None,
     library: options.Library = None,
     cache_files: options.CacheFiles = None,
     cache_size: options.CacheSizes = None,
@@ -33,8 +33,8 @@ def simulate(
     """Measure a scheme on real bytes, without sockets."""
     import numpy as np
 
-    from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
-    from codedcast_coding.simulator import Simulation, random_requests
+    from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
+    from codedcast_coding.planning.simulator import Simulation, random_requests
     from codedcast_protocol.control.admin import Progress
 
     from ..display import print_json, progress_bar, show

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codedcast_coding.plan import running
+from codedcast_coding.planning.plan import running
 from codedcast_coding.stripes import Floats, Ints
 
-from .workload import DAY, Request, Workload
+from .workload import DAY, Arrival, Workload
 
 _HALF_LIFE_DAYS = 7  # As the server's, by default.
 REFILL = -1  # In place of a cache's number.
 
 
 class Miss(NamedTuple):
-    request: Request
+    request: Arrival
     size: int  # What the cache lacks, from the file's end.
 
 
@@ -54,7 +54,7 @@ def hpf(work: Workload) -> Iterator[Miss]:
             gains = [
                 _held(c, starts, work.sizes) - _held(c, before, work.sizes) for c in capacities
             ]
-            yield Miss(Request(midnight, REFILL, 0, 0), int(np.max(gains, axis=0).clip(0).sum()))
+            yield Miss(Arrival(midnight, REFILL, 0, 0), int(np.max(gains, axis=0).clip(0).sum()))
             days = (request.time - midnight) // DAY + 1
             counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
             midnight += days * DAY

@@ -6,26 +6,26 @@ from dataclasses import replace
 import numpy as np
 from pyroaring import BitMap
 
-from codedcast_coding.caches.crowd import Crowd
-from codedcast_coding.caches.forecast import Forecast
-from codedcast_coding.caches.keeper import Keeper
-from codedcast_coding.caches.ranked import Files, Ranked
-from codedcast_coding.caches.self_planning import (
+from codedcast_coding.codes.shares import WHOLE, Share, SlotShare
+from codedcast_coding.holdings.desired import DesiredState
+from codedcast_coding.holdings.ranked import FileTable, Ranked
+from codedcast_coding.planning.plan import Plan, Scenario
+from codedcast_coding.planning.schemes import explain, make_plan
+from codedcast_coding.policy.admission import AdmissionPolicy
+from codedcast_coding.policy.concurrency import Concurrency
+from codedcast_coding.policy.forecast import Forecast
+from codedcast_coding.policy.self_planning import (
     SelfPlanner,
     array_of,
     measured_scenario,
     with_array,
 )
-from codedcast_coding.caches.shelf import Shelf
-from codedcast_coding.caches.worth import Worth
-from codedcast_coding.plan import Plan, Scenario
-from codedcast_coding.scheduler import Want
-from codedcast_coding.schemes import explain, make_plan
-from codedcast_coding.shares import WHOLE, Share, SlotShare
+from codedcast_coding.policy.utility import Utility
+from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.stripes import CHUNK_BYTES, stripe_sizes
 
 from .readers import Reader, number_of
-from .workload import Request, Workload
+from .workload import Arrival, Workload
 
 _PATH_LENGTH = 30
 
@@ -38,7 +38,7 @@ class Caches:
         self.sites = [str(number) for number in range(len(work.cache_sizes))]
         self._hits, self._numbered = BitMap(), 0
 
-    def open(self, request: Request, missed: int) -> list[tuple[int, int]]:
+    def open(self, request: Arrival, missed: int) -> list[tuple[int, int]]:
         """The numbers and sizes of a request's stripes."""
         held = max(int(self._work.sizes[request.file]) - missed, 0) if request.cache >= 0 else 0
         hits, misses = (stripe_sizes(-(-n // self._scale), CHUNK_BYTES) for n in (held, missed))
@@ -57,7 +57,12 @@ class Caches:
         pass
 
     def on_step(
-        self, wants: Sequence[Want[Reader]], waiting: Collection[str], now: float, *, plain: bool
+        self,
+        wants: Sequence[QueuedWant[Reader]],
+        waiting: Collection[str],
+        now: float,
+        *,
+        plain: bool,
     ) -> None:
         pass
 
@@ -69,55 +74,67 @@ class CodedCaches(Caches):
         self.description = "Nothing was placed: the caches filled from traffic."
         popularity, askers = np.zeros(0), 1
         if work.counts is not None:
-            popularity, crowd = work.counts / work.counts.sum(), work.crowd(rate or np.inf, window)
-            scenario = Scenario(popularity, work.sizes, work.cache_sizes, *crowd, rate=rate)
+            popularity, concurrency = (
+                work.counts / work.counts.sum(),
+                work.concurrency(rate or np.inf, window),
+            )
+            scenario = Scenario(popularity, work.sizes, work.cache_sizes, *concurrency, rate=rate)
             self._plan, askers = make_plan("auto", scenario)[0], scenario.askers
             self.description = explain(self._plan, scenario)
         to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
         self._ranked = ranked = Ranked(to_scale, self._files())
-        self._keeper = Keeper(Worth(Forecast(), ranked, popularity, BitMap()), Crowd())
+        self._policy = AdmissionPolicy(
+            Utility(Forecast(), ranked, popularity, BitMap()), Concurrency()
+        )
         self._placed = array_of(self._plan) is not None
-        self._stocks = {}
+        self._inventories = {}
         for site, size, member in zip(self.sites, work.cache_sizes, self._members(), strict=True):
             room = int(size) // self._scale
-            shares, catalog, _ = ranked.wishes(room, member)
-            shelf = Shelf(room, ranked, *((shares, catalog) if len(popularity) else ({}, BitMap())))
-            self._keeper.add(site, shelf, None)
-            self._stocks[site] = shelf.stock
+            shares, catalog, _ = ranked.target_set(room, member)
+            desired = DesiredState(
+                room, ranked, *((shares, catalog) if len(popularity) else ({}, BitMap()))
+            )
+            self._policy.add(site, desired, None)
+            self._inventories[site] = desired.inventory
         self._seat(askers)
 
-    def open(self, request: Request, missed: int) -> list[tuple[int, int]]:
+    def open(self, request: Arrival, missed: int) -> list[tuple[int, int]]:
         file = self._ranked.file(request.file)
-        self._keeper.on_request(str(request.cache), file)
+        self._policy.on_request(str(request.cache), file)
         return [(number, file.size_of(number)) for number in file.stripes]
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
-        return self._stocks[site].share_of(number_of(digest))
+        return self._inventories[site].share_of(number_of(digest))
 
     def goes_plain(self, reader: Reader) -> bool:
-        return self._keeper.goes_plain(reader.site, self._ranked.file(reader.file))
+        return self._policy.goes_plain(reader.site, self._ranked.file(reader.file))
 
     def on_watching(self, reader: Reader, now: float) -> None:
-        self._keeper.on_watching(reader.site, self._ranked.file(reader.file), reader.file, now)
+        self._policy.on_watching(reader.site, self._ranked.file(reader.file), reader.file, now)
 
     def on_step(
-        self, wants: Sequence[Want[Reader]], waiting: Collection[str], now: float, *, plain: bool
+        self,
+        wants: Sequence[QueuedWant[Reader]],
+        waiting: Collection[str],
+        now: float,
+        *,
+        plain: bool,
     ) -> None:
-        keeper = self._keeper
-        keeper.on_delivery(wants, waiting, now)
+        policy = self._policy
+        policy.on_delivery(wants, waiting, now)
         # The small pieces of a start are less than a stripe, and cannot be kept.
         passing = [
             (want.client, self._ranked.file(want.note.file), number_of(want.stripe.digest))
             for want in wants
             if not any(want.stripe.digest[4:8])
         ]
-        for site in keeper.hand_out(passing, self._stocks, now, overheard=plain):
-            keeper.caches[site].shelf.take_changes()
-        if not self._placed and self._planner.due(keeper, len(self.sites)):
+        for site in policy.admit(passing, self._inventories, now, overheard=plain):
+            policy.caches[site].desired.take_changes()
+        if not self._placed and self._planner.due(policy, len(self.sites)):
             self._plan_again()
 
     def _plan_again(self) -> None:
-        scenario = measured_scenario(self._keeper, self._work.cache_sizes, self._rate)
+        scenario = measured_scenario(self._policy, self._work.cache_sizes, self._rate)
         scenario = replace(scenario, sizes=scenario.sizes * self._scale)
         if plan := with_array(self._plan, scenario):
             self._plan = plan
@@ -133,16 +150,16 @@ class CodedCaches(Caches):
 
     def _seat(self, askers: int) -> None:
         if array := array_of(self._plan):
-            self._keeper.code_with(array, askers)
+            self._policy.code_with(array, askers)
             for site, member in zip(self.sites, self._members(), strict=True):
                 share = None if member is None else SlotShare(array, member % array.slots)
-                self._keeper.add(site, self._keeper.caches[site].shelf, share)
+                self._policy.add(site, self._policy.caches[site].desired, share)
 
-    def _files(self) -> Files:
+    def _files(self) -> FileTable:
         sizes = -(-self._work.sizes // self._scale)
         strides = np.array([self._plan.stripe_bytes(rank) for rank in range(len(sizes))])
         stripes, files = int((-(-sizes // strides)).sum()), len(sizes)
         numbers, keys, names = np.split(
             np.arange(stripes + 2 * files, dtype=np.uint32), [stripes, -files]
         )
-        return Files(sizes, strides, np.full(files, _PATH_LENGTH), keys, numbers, names)
+        return FileTable(sizes, strides, np.full(files, _PATH_LENGTH), keys, numbers, names)

@@ -8,12 +8,12 @@ from math import inf
 
 import numpy as np
 
-from codedcast_coding.scheduler import Dispatch, Outlook, Want
-from codedcast_coding.shares import WHOLE
+from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant
 from codedcast_coding.steps import ArrayStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
-from codedcast_server.delivery.lineup import Lineup
+from codedcast_server.delivery.loop import DeliveryLoop
 
 from .baselines import REFILL, Miss
 from .caches import Caches
@@ -31,7 +31,7 @@ _INSTANT = 1e-6
 class _Sending:
     due: float
     left: float
-    wants: list[Want[Reader]]
+    wants: list[QueuedWant[Reader]]
 
 
 class Engine:
@@ -40,7 +40,7 @@ class Engine:
     ) -> None:
         self._caches, self._outcome, self._scale = caches, outcome, scale
         self._rate = rate * _PAYLOAD_SHARE if rate else _UNLIMITED
-        self._lineup: Lineup[Reader] = Lineup(caches.share_of, window / scale)
+        self._lineup: DeliveryLoop[Reader] = DeliveryLoop(caches.share_of, window / scale)
         self._now, self._look_at = 0.0, inf
         self._sending: list[_Sending] = []  # The earliest due first.
         self._resting: list[tuple[float, int, Reader]] = []
@@ -137,15 +137,15 @@ class Engine:
             self._look_at = self._now
 
     def _serve(self) -> None:
-        lineup, outlook = self._lineup, Outlook(self._now, self._rate)
-        while (turn := lineup.next_turn(outlook)) and self._has_room(turn.due):
-            for dispatch in lineup.scheduler.serve(turn, outlook):
+        lineup, link_state = self._lineup, LinkState(self._now, self._rate)
+        while (turn := lineup.next_turn(link_state)) and self._has_room(turn.due):
+            for dispatch in lineup.scheduler.serve(turn, link_state):
                 self._submit(dispatch, min(turn.due, *(want.due for want in dispatch.wants)))
         if turn:  # Something more pressing may fall due before the link has room for this.
             time = self._now + max(self._sending[0].left / self._rate / 2, _BACKLOG_SECONDS)
-        elif (time := lineup.scheduler.wake_at(outlook)) <= self._now:
+        elif (time := lineup.scheduler.wake_at(link_state)) <= self._now:
             time = self._now + _BACKLOG_SECONDS  # It waits for the gathering, unless it is late.
-        self._look_at = max(min(time, lineup.gathering.until or inf), self._now) + _INSTANT
+        self._look_at = max(min(time, lineup.batching.until or inf), self._now) + _INSTANT
 
     def _has_room(self, due: float) -> bool:
         ahead = sum(step.left for step in self._sending if step.due <= due)

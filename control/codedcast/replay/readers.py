@@ -12,7 +12,7 @@ from typing import NamedTuple
 from codedcast_client.reading.pace import AHEAD_SECONDS
 from codedcast_coding.stripes import Stripe
 
-from ..player import KEEP_SECONDS, Player
+from .player import KEEP_SECONDS, Player
 
 _OPENING_SECONDS = KEEP_SECONDS + 2  # Taken before the gateway has seen the reader's pace.
 _OPENING_BYTES, _MOST_AHEAD_BYTES = 8 << 20, 32 << 20

@@ -8,7 +8,7 @@ import numpy as np
 from codedcast_host.units import format_rate, format_size
 
 from ..display import table
-from ..plot import new_figure
+from ..planning.plot import new_figure
 from .outcome import BIN_SECONDS, PEAK_SECONDS, Outcome
 from .workload import DAY
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codedcast_coding import popularity
-from codedcast_coding.caches.crowd import setting
 from codedcast_coding.errors import InputError
-from codedcast_coding.popularity import Counts, Trace
+from codedcast_coding.formats import popularity
+from codedcast_coding.formats.popularity import Counts, Trace
+from codedcast_coding.policy.concurrency import setting
 from codedcast_coding.stripes import CHUNK_BYTES, Floats, Ints
 
 DAY = 86_400
@@ -20,7 +20,7 @@ _STRIPES = 100_000  # Of long files. Beyond this, a replay goes by a scale model
 _LONG_STRIPES = 64
 
 
-class Request(NamedTuple):
+class Arrival(NamedTuple):
     time: float
     cache: int
     file: int
@@ -40,10 +40,10 @@ class Workload:
     cache_sizes: Ints
     midnight: float  # When the first day ends.
 
-    def __iter__(self) -> Iterator[Request]:
+    def __iter__(self) -> Iterator[Arrival]:
         columns = self.times, self.caches, self.files, self.seconds
         for start in range(0, len(self.times), 10_000):
-            yield from map(Request, *(each[start : start + 10_000].tolist() for each in columns))
+            yield from map(Arrival, *(each[start : start + 10_000].tolist() for each in columns))
 
     @property
     def end(self) -> float:
@@ -55,7 +55,7 @@ class Workload:
         stripes = self.sizes[self.files] // CHUNK_BYTES
         return max(1, -(-int((stripes - _LONG_STRIPES).clip(0).sum()) // _STRIPES))
 
-    def crowd(self, rate: float, window: float) -> tuple[float, int]:
+    def concurrency(self, rate: float, window: float) -> tuple[float, int]:
         """`active` and `batch`, as a server would have measured them on days like this."""
         ends: list[tuple[float, int]] = []
         reading: Counter[int] = Counter()

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.popularity.times import MONTHS
+from codedcast_coding.formats.popularity.times import MONTHS
 
 from ..text import describe
 from .exchange import Exchange, Handler

@@ -144,7 +144,7 @@ class PlaceResult:
 
 
 @dataclass(frozen=True)
-class Delivery:
+class RequestResult:
     client: str
     path: str
     size: int
@@ -159,7 +159,7 @@ class RoundResult:
     wire_bytes: int
     hpf_bytes: int
     seconds: float
-    requests: tuple[Delivery, ...]
+    requests: tuple[RequestResult, ...]
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from codedcast_coding.caches.digests import Heads
-from codedcast_coding.shares import Share
+from codedcast_coding.codes.shares import Share
+from codedcast_coding.holdings.digests import Heads
 from codedcast_coding.stripes import checksum
 
 from .messages import MAX_RANGE_BITS, SHARE, Differing, Sums

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
-from codedcast_coding.shares import Share
+from codedcast_coding.codes.shares import Share
 from codedcast_coding.steps import ArrayStep, PlainStep, RandomStep
 from codedcast_coding.stripes import (
     CHUNK_BYTES,
@@ -214,7 +214,7 @@ class Welcome:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class FillItem:
     """Placement data: the share `sent` of a stripe, of which this client keeps `keep`."""
 
     stripe: Stripe
@@ -225,7 +225,7 @@ class Parcel:
 
 @dataclass(frozen=True)
 class Fill:
-    parcels: tuple[Parcel, ...]
+    items: tuple[FillItem, ...]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from codedcast_coding.erasure import SYMBOL_ALIGNMENT
+from codedcast_coding.codes.erasure import SYMBOL_ALIGNMENT
 from codedcast_coding.stripes import Ints
 
 MAX_SYMBOL_BYTES = 8000

@@ -14,7 +14,7 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from codedcast_coding.erasure import SYMBOL_ALIGNMENT
+from codedcast_coding.codes.erasure import SYMBOL_ALIGNMENT
 from codedcast_coding.stripes import Bytes, Data
 
 from .blocks import MAX_SYMBOL_BYTES

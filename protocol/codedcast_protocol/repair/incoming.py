@@ -7,7 +7,7 @@ Opening datagrams is most of a client's work, so the others stay sealed unless r
 import numpy as np
 from numpy.typing import NDArray
 
-from codedcast_coding import erasure, parity
+from codedcast_coding.codes import erasure, parity
 
 from .datagram import SEAL_BYTES, Run, Seal
 

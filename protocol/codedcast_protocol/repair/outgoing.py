@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from codedcast_coding import erasure, parity
+from codedcast_coding.codes import erasure, parity
 from codedcast_coding.stripes import Data
 
 from .blocks import Extent

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedcast_coding import erasure
+from codedcast_coding.codes import erasure
 from codedcast_coding.stripes import Ints
 
 from .blocks import Extent

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from math import ceil, inf
 from typing import NamedTuple
 
-from codedcast_coding import erasure
+from codedcast_coding.codes import erasure
 from codedcast_coding.stripes import Data
 
 from .blocks import MAX_SYMBOL_BYTES, Extent

@@ -18,10 +18,10 @@ from codedcast_protocol.repair.receiver import Report
 from codedcast_protocol.sockets.connection import Connection
 from codedcast_protocol.sockets.tokens import RefusedError
 
-from ..components import Components
+from ..components import Server
 from ..library import Entry, UnavailableError
 from ..library.asking import settled
-from ..session import Session
+from ..link.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being wr
 _AWAY = "the library is empty or unmounted"
 
 
-async def serve_client(server: Components, connection: Connection, *, local: bool) -> None:
+async def serve_client(server: Server, connection: Connection, *, local: bool) -> None:
     with trio.fail_after(GREETING_SECONDS):
         join = await connection.receive(FROM_CLIENT, MAX_GREETING_BYTES)
     if not isinstance(join, messages.Join):
@@ -47,7 +47,7 @@ async def serve_client(server: Components, connection: Connection, *, local: boo
         with session.scope:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(server.pump, session)
-                nursery.start_soon(server.placement.tend, session)
+                nursery.start_soon(server.placement.reconcile, session)
                 await _Handler(server, session, nursery).run()
     finally:
         server.link.detach(session)
@@ -58,7 +58,7 @@ async def serve_client(server: Components, connection: Connection, *, local: boo
         raise RefusedError(session.farewell.reason, session.farewell.kind)
 
 
-async def _make_way(server: Components, name: str) -> None:
+async def _make_way(server: Server, name: str) -> None:
     """The same store is connected already. That is a dead connection, unless it answers."""
     while (old := server.sessions.get(name)) is not None:
         old.send(messages.Ping())
@@ -75,7 +75,7 @@ async def _make_way(server: Components, name: str) -> None:
 
 
 class _Handler:
-    def __init__(self, server: Components, session: Session, nursery: trio.Nursery) -> None:
+    def __init__(self, server: Server, session: Session, nursery: trio.Nursery) -> None:
         self._server, self._session, self._nursery = server, session, nursery
         self._lookups = 0
         self._hashing = trio.CapacityLimiter(2)

@@ -11,7 +11,7 @@ from codedcast_protocol.control import admin
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.sockets.connection import Connection
 
-from ..components import Components
+from ..components import Server
 from ..monitoring.status import status
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _MOST_NOTES = 10
 
 
-async def serve_command(server: Components, connection: Connection) -> None:
+async def serve_command(server: Server, connection: Connection) -> None:
     """One command, its progress, and its result. If the caller leaves, the command ends."""
     command = await connection.receive(admin.COMMAND)
     progress = admin.Progress("working")
@@ -49,7 +49,7 @@ async def serve_command(server: Components, connection: Connection) -> None:
     connection.send(admin.REPLY.frame(result))
 
 
-async def _run(server: Components, command: admin.Command, report: admin.Reporter) -> admin.Reply:
+async def _run(server: Server, command: admin.Command, report: admin.Reporter) -> admin.Reply:
     match command:
         case admin.GetStatus():
             return status(server)

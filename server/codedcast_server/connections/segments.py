@@ -5,7 +5,7 @@ import trio
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.sockets.connection import TCP_HEADER_BYTES, limit_segments
 
-from ..session import Session
+from ..link.session import Session
 
 _SAFE_MTU = 1280  # IPv6's least, which tunnels therefore keep to. It costs unicast 1%.
 

@@ -8,20 +8,20 @@ from itertools import count
 import numpy as np
 import trio
 
-from codedcast_coding.baseline import Demanded, hpf_bytes
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.planning.baseline import Demanded, hpf_bytes
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.messages import Abort, Fetch, Fetched
 from codedcast_protocol.limits import MAX_ROUND_REQUESTS
 from codedcast_protocol.repair.outgoing import Tally
 
+from ..caches.coordinator import Placement
 from ..library import Entry, Library, UnavailableError, UnsettledError
-from ..placement.coordinator import Placement
-from ..placement.demand import Demand
+from ..library.requests import RequestCounts
+from ..link.session import Session
 from ..registry import Registry
-from ..session import Session
-from .steps import Delivery
+from .service import Delivery
 
 _OPEN_FETCHES = 64  # For each client; each is an open file there.
 _POLL_SECONDS = 0.25  # For clients that come and go.
@@ -40,7 +40,7 @@ class _Request:
 
 
 @dataclass(eq=False)
-class _Errand:
+class _Job:
     """One client's part of a round."""
 
     seen_at: float
@@ -54,7 +54,7 @@ class Rounds:
         self,
         library: Library,
         registry: Registry,
-        demand: Demand,
+        demand: RequestCounts,
         placement: Placement,
         delivery: Delivery,
         sessions: Mapping[str, Session],
@@ -62,7 +62,7 @@ class Rounds:
         self._library, self._registry, self._demand = library, registry, demand
         self._placement, self._delivery, self._sessions = placement, delivery, sessions
         self._numbers = count(1)
-        self._errands: dict[int, _Errand] = {}  # By the number of an open fetch.
+        self._jobs: dict[int, _Job] = {}  # By the number of an open fetch.
         self._changed = Signal()
 
     async def run(self, command: admin.Round, report: admin.Reporter) -> admin.RoundResult:
@@ -80,36 +80,36 @@ class Rounds:
             ):
                 break
             await trio.sleep(_SETTLING_POLL_SECONDS)
-        errands: dict[str, _Errand] = defaultdict(lambda: _Errand(started))
+        jobs: dict[str, _Job] = defaultdict(lambda: _Job(started))
         for request in requests.values():
             if request.error is None:
-                errands[request.client].queued.append(request)
+                jobs[request.client].queued.append(request)
                 self._demand.record(request.path)
         try:
-            while left := sum(len(e.queued) + len(e.open) for e in errands.values()):
+            while left := sum(len(e.queued) + len(e.open) for e in jobs.values()):
                 report(admin.Progress("delivering", len(requests) - left, len(requests)))
-                waiting = [r for e in errands.values() for r in e.queued if not r.entry]
+                waiting = [r for e in jobs.values() for r in e.queued if not r.entry]
                 await self._resolve(waiting, patience)
-                for name, errand in errands.items():
-                    self._advance(name, errand, tally, command.wait)
-                if any(errand.queued or errand.open for errand in errands.values()):
+                for name, job in jobs.items():
+                    self._advance(name, job, tally, command.wait)
+                if any(job.queued or job.open for job in jobs.values()):
                     await self._changed.wait(_POLL_SECONDS)
         finally:
-            for errand in errands.values():
-                if errand.session and errand.open:
-                    errand.session.send(Abort(tuple(errand.open)))
-                self._recall(errand)
+            for job in jobs.values():
+                if job.session and job.open:
+                    job.session.send(Abort(tuple(job.open)))
+                self._recall(job)
         return self._result([requests[pair] for pair in pairs], tally, started)
 
     def on_fetched(self, session: Session, fetched: Fetched) -> None:
-        errand = self._errands.get(fetched.number)
-        if errand is None or errand.session is not session:
+        job = self._jobs.get(fetched.number)
+        if job is None or job.session is not session:
             return
-        request = self._close(errand, fetched.number)
+        request = self._close(job, fetched.number)
         request.tries += 1
         if fetched.changed and request.tries < _TRIES:
             request.entry, request.asked_at = None, trio.current_time()
-            errand.queued.append(request)
+            job.queued.append(request)
         else:
             request.error = fetched.error
         self._changed.notify()
@@ -156,36 +156,36 @@ class Rounds:
         except UnavailableError as error:
             return error
 
-    def _advance(self, name: str, errand: _Errand, tally: Tally, wait: float) -> None:
+    def _advance(self, name: str, job: _Job, tally: Tally, wait: float) -> None:
         session, now = self._sessions.get(name), trio.current_time()
-        if session is not errand.session:
-            self._recall(errand)
-            errand.session = session
+        if session is not job.session:
+            self._recall(job)
+            job.session = session
         if session is None:
-            if now - errand.seen_at > wait or name not in self._registry.clients:
-                while errand.queued:
-                    errand.queued.pop().error = f"the client did not connect within {wait:g} s"
+            if now - job.seen_at > wait or name not in self._registry.clients:
+                while job.queued:
+                    job.queued.pop().error = f"the client did not connect within {wait:g} s"
             return
-        errand.seen_at = now
+        job.seen_at = now
         unsettled = []
-        while session.route.transport and errand.queued and len(errand.open) < _OPEN_FETCHES:
-            request = errand.queued.popleft()
+        while session.route.transport and job.queued and len(job.open) < _OPEN_FETCHES:
+            request = job.queued.popleft()
             if request.error is None and request.entry is None:
                 unsettled.append(request)
             elif request.error is None and request.entry:
                 number = next(self._numbers)
-                errand.open[number], self._errands[number] = request, errand
+                job.open[number], self._jobs[number] = request, job
                 self._delivery.expect(number, tally, session)
                 session.send(Fetch(number, self._placement.manifest(request.entry)))
-        errand.queued.extend(unsettled)
+        job.queued.extend(unsettled)
 
-    def _recall(self, errand: _Errand) -> None:
-        errand.queued.extendleft([self._close(errand, number) for number in list(errand.open)])
+    def _recall(self, job: _Job) -> None:
+        job.queued.extendleft([self._close(job, number) for number in list(job.open)])
 
-    def _close(self, errand: _Errand, number: int) -> _Request:
-        del self._errands[number]
+    def _close(self, job: _Job, number: int) -> _Request:
+        del self._jobs[number]
         self._delivery.finish(number)
-        return errand.open.pop(number)
+        return job.open.pop(number)
 
     def _result(self, requests: list[_Request], tally: Tally, started: float) -> admin.RoundResult:
         baseline = hpf_bytes(
@@ -202,7 +202,7 @@ class Rounds:
             hpf_bytes=baseline,
             seconds=trio.current_time() - started,
             requests=tuple(
-                admin.Delivery(r.client, r.path, r.entry.size if r.entry else 0, r.error)
+                admin.RequestResult(r.client, r.path, r.entry.size if r.entry else 0, r.error)
                 for r in requests
             ),
         )

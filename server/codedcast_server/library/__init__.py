@@ -1,14 +1,14 @@
 """The files that are served: finding them, hashing them, and reading them."""
 
-from .entry import ChangedError, Entry, Source, UnavailableError, UnsettledError
-from .scanning import Library, Progress
+from .entry import ChangedError, Entry, Location, UnavailableError, UnsettledError
+from .library import Library, Progress
 
 __all__ = [
     "ChangedError",
     "Entry",
     "Library",
+    "Location",
     "Progress",
-    "Source",
     "UnavailableError",
     "UnsettledError",
 ]

@@ -3,7 +3,7 @@
 import trio
 
 from .entry import Entry, UnsettledError
-from .scanning import Library
+from .library import Library
 
 _POLL_SECONDS = 0.1  # It may be closed, or turn out to have been moved in, at any moment.
 

@@ -6,7 +6,7 @@ from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Stripe, combine
 from codedcast_protocol.control.messages import Manifest
 
-from .folder import Stamp
+from .folder.tree import Stamp
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,10 +24,10 @@ class Entry:
     def modified(self) -> int:
         return max(self.stamp[1] // 10**9, 0)
 
-    def source(self, index: int, stripe_bytes: int) -> "Source":
+    def source(self, index: int, stripe_bytes: int) -> "Location":
         offset, span = index * stripe_bytes, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
         digest = combine(self.chunks[index * span : (index + 1) * span])
-        return Source(Stripe(digest, min(stripe_bytes, self.size - offset)), self, offset)
+        return Location(Stripe(digest, min(stripe_bytes, self.size - offset)), self, offset)
 
     def manifest(self, stripe_bytes: int) -> Manifest:
         digests, span = self.chunks, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
@@ -37,7 +37,7 @@ class Entry:
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class Location:
     """Where a stripe is read from."""
 
     stripe: Stripe

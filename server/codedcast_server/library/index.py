@@ -18,7 +18,7 @@ from codedcast_host.database import Database
 from codedcast_host.text import describe
 
 from .entry import Entry
-from .renames import Moves, Renames
+from .journal import Moves, Renames
 
 log = logging.getLogger(__name__)
 

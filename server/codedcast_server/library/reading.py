@@ -12,8 +12,8 @@ from codedcast_coding.stripes import Data
 from codedcast_host.files import open_regular, read_fully
 from codedcast_host.text import describe
 
-from .entry import ChangedError, Source
-from .folder import Folder, is_lasting, stamp_of
+from .entry import ChangedError, Location
+from .folder.tree import Folder, is_lasting, stamp_of
 
 _TRIES = 3  # On NFS, opening a file again cures a stale handle.
 _SLOW_SECONDS = 5.0
@@ -29,7 +29,7 @@ class Reader:
         began_by = time.monotonic() - _SLOW_SECONDS
         return sorted({path for path, at in list(self._under_way.values()) if at < began_by})
 
-    def read(self, source: Source) -> bytes:
+    def read(self, source: Location) -> bytes:
         for _ in range(_TRIES):
             try:
                 with self._opened(source) as descriptor:
@@ -45,7 +45,7 @@ class Reader:
                 return data
         raise ChangedError(source.entry, f"the library cannot read the file: {fault}")
 
-    def read_unchecked(self, source: Source, padded: int) -> Data:
+    def read_unchecked(self, source: Location, padded: int) -> Data:
         """With zeros up to `padded` bytes. It trusts the file's times, for a client that checks."""
         data, size = np.empty(padded, np.uint8), source.stripe.size
         data[size:] = 0
@@ -56,7 +56,7 @@ class Reader:
         return self.read(source)
 
     @contextmanager
-    def _opened(self, source: Source) -> Iterator[int]:
+    def _opened(self, source: Location) -> Iterator[int]:
         self._under_way[thread := threading.get_ident()] = source.entry.path, time.monotonic()
         try:
             with open_regular(self._folder.locate(source.entry.path)) as file:

@@ -4,7 +4,7 @@ from math import floor, log10
 
 from codedcast_host.units import format_rate
 
-from .history import Sample
+from .history import Totals
 
 STYLE = """
 .chart{display:grid;grid-template-columns:auto 1fr;gap:.2em .5em;font-size:.85em}
@@ -22,7 +22,7 @@ _LINES = (
 )
 
 
-def chart(rates: list[Sample], now: float, span: float) -> str:
+def chart(rates: list[Totals], now: float, span: float) -> str:
     top = _round_up(max((max(rate[1:]) for rate in rates), default=0))
     shapes = [f'<path d="M0 {y}H100" stroke="var(--line)"/>' for y in (0, 50)]
     keys = []

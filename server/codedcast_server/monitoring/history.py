@@ -8,7 +8,7 @@ SAMPLE_SECONDS = 5
 _DAY_SAMPLES = 86_400 // SAMPLE_SECONDS
 
 
-class Sample(NamedTuple):
+class Totals(NamedTuple):
     """Bytes so far, or bits a second."""
 
     time: float
@@ -17,19 +17,19 @@ class Sample(NamedTuple):
     ordinary: float
 
 
-class History:
+class LoadHistory:
     def __init__(self) -> None:
-        self._samples: deque[Sample] = deque(maxlen=_DAY_SAMPLES + 1)
+        self._samples: deque[Totals] = deque(maxlen=_DAY_SAMPLES + 1)
 
-    def add(self, totals: Sample) -> None:
+    def add(self, totals: Totals) -> None:
         self._samples.append(totals)
 
-    def rates(self, since: float, points: int) -> list[Sample]:
+    def rates(self, since: float, points: int) -> list[Totals]:
         """Each for the time since the one before."""
         samples = [sample for sample in self._samples if sample.time >= since]
         chosen = samples[:: -max(len(samples) // points, 1)][::-1]
         return [
-            Sample(
+            Totals(
                 b.time,
                 *((y - x) * 8 / (b.time - a.time) for x, y in zip(a[1:], b[1:], strict=True)),
             )

@@ -6,13 +6,13 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from ..components import Components
-from ..route import MULTICAST
+from ..components import Server
+from ..link.route import MULTICAST
 from .status import status
 
 
-class Metrics(Collector):
-    def __init__(self, server: Components, *, released: bool) -> None:
+class ServerMetrics(Collector):
+    def __init__(self, server: Server, *, released: bool) -> None:
         """`released` adds the one older name that is not in base units."""
         self._server, self._released = server, released
 

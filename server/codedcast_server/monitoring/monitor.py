@@ -5,11 +5,11 @@ from prometheus_client import CollectorRegistry
 
 from codedcast_host.http import Exchange, allowing, serve_http
 
-from ..components import Components
+from ..components import Server
 from . import page
 from .chart import chart
-from .history import SAMPLE_SECONDS, History, Sample
-from .metrics import Metrics
+from .history import SAMPLE_SECONDS, LoadHistory, Totals
+from .metrics import ServerMetrics
 from .status import status
 
 _POINTS = 120
@@ -17,8 +17,8 @@ _HEADERS = 1.05  # Ordinary caches' payload needs them too.
 
 
 class Monitor:
-    def __init__(self, server: Components, *, names: bool) -> None:
-        self._server, self._names, self._history = server, names, History()
+    def __init__(self, server: Server, *, names: bool) -> None:
+        self._server, self._names, self._history = server, names, LoadHistory()
         self._started = trio.current_time()
 
     async def run(self, listeners: list[trio.SocketListener]) -> None:
@@ -27,7 +27,7 @@ class Monitor:
             nursery.start_soon(serve_http, listeners, allowing((), self._handle))
             while True:
                 totals = delivery.total.wire, placement.total.wire, delivery.hpf_bytes * _HEADERS
-                self._history.add(Sample(trio.current_time(), *totals))
+                self._history.add(Totals(trio.current_time(), *totals))
                 await trio.sleep(SAMPLE_SECONDS)
 
     async def _handle(self, exchange: Exchange) -> None:
@@ -35,7 +35,7 @@ class Monitor:
             await exchange.reply_page(200, self._page(exchange.query.get("span", "")))
         elif exchange.path == "/metrics":
             registry = CollectorRegistry()
-            registry.register(Metrics(self._server, released="strict" not in exchange.query))
+            registry.register(ServerMetrics(self._server, released="strict" not in exchange.query))
             await exchange.reply_metrics(registry)
         elif exchange.path != "/healthz":
             await exchange.reply(404, "try /, /metrics or /healthz\n")

@@ -1,24 +1,24 @@
 """The server's state, as the `status` command gets it."""
 
-from codedcast_coding.schemes import PAPER_SCHEMES
-from codedcast_coding.shares import Scatter
+from codedcast_coding.codes.shares import Scatter
+from codedcast_coding.planning.schemes import PAPER_SCHEMES
 from codedcast_protocol.control.admin import ClientStatus, Status
 
-from ..components import Components
-from ..diagnosis import remarks
-from ..placement.targets import ORPHANED
+from ..components import Server
+from ..link.diagnosis import remarks
+from ..link.route import UNICAST
+from ..plan.targets import ORPHANED
 from ..registry import Enrolment
-from ..route import UNICAST
 
 _WORSE, _TELLING_BYTES = 1.05, 1 << 20
 
 
-def status(server: Components) -> Status:
+def status(server: Server) -> Status:
     targets, delivery = server.placement.targets, server.delivery
     warning = ORPHANED if targets and targets.orphaned else ""
     if not server.library.folder.present():
         warning = "The library is empty or unmounted."
-    placed, crowd = targets and targets.saved.placed, server.placement.crowd
+    placed, concurrency = targets and targets.saved.placed, server.placement.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
         advice=_advice(server),
@@ -26,7 +26,7 @@ def status(server: Components) -> Status:
         file_troubles=server.file_troubles(),
         remarks=remarks(server.sessions.values()),
         added_files=server.placement.added_files,
-        busy_clients=crowd.busy if crowd.measured else 0,
+        busy_clients=concurrency.busy if concurrency.measured else 0,
         pins=targets.saved.pins if targets else (),
         warning=warning,
         library=str(server.library.folder.root),
@@ -46,7 +46,7 @@ def status(server: Components) -> Status:
     )
 
 
-def _client(server: Components, client: Enrolment) -> ClientStatus:
+def _client(server: Server, client: Enrolment) -> ClientStatus:
     targets, slot = server.placement.targets, None
     for layout in targets.plan.layouts if targets else ():
         if client.number is not None and not isinstance(layout, Scatter):
@@ -71,7 +71,7 @@ def _client(server: Components, client: Enrolment) -> ClientStatus:
     )
 
 
-def _advice(server: Components) -> str:
+def _advice(server: Server) -> str:
     ours, theirs = server.delivery.total.payload, server.delivery.hpf_bytes
     targets = server.placement.targets
     if ours < _TELLING_BYTES or ours <= _WORSE * theirs or targets is None:

@@ -1,1 +1,1 @@
-"""What the caches should hold, and bringing them there."""
+"""The `place` command: choosing a plan, pricing it, and seeing it through."""

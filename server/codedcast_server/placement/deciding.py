@@ -6,30 +6,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.plan import HPF, Plan, Scenario
-from codedcast_coding.prediction import placement_bytes, predict
-from codedcast_coding.schemes import PAPER_SCHEMES, explain, make_plan
-from codedcast_coding.titles import Ranking, Titles
+from codedcast_coding.planning.plan import HPF, Plan, Scenario
+from codedcast_coding.planning.prediction import placement_bytes, predict
+from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
+from codedcast_coding.planning.titles import Ranking, Titles
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import Place, PlaceResult
 
 from ..library import Library
-from .demand import Demand
-from .pins import changed_pins, is_pinned, with_pins, without_pins
-from .saved import SavedPlan
+from ..library.requests import RequestCounts
+from ..plan.pins import changed_pins, is_pinned, with_pins, without_pins
+from ..plan.saved import SavedPlan
 
 
 @dataclass(frozen=True)
 class Situation:
     caches: Mapping[str, int]
-    crowd: tuple[float, int] | None  # `active` and `batch`, if they have been measured.
+    concurrency: tuple[float, int] | None  # `active` and `batch`, if they have been measured.
     rate: float | None
     current: SavedPlan | None
     orphaned: bool
 
 
 def decide(
-    request: Place, situation: Situation, library: Library, demand: Demand
+    request: Place, situation: Situation, library: Library, demand: RequestCounts
 ) -> tuple[SavedPlan, PlaceResult]:
     """The result has the predictions, but nothing measured yet."""
     library.scan_patiently()
@@ -46,9 +46,13 @@ def decide(
     ranking, unmatched = _rank(request, Titles(sizes, library.folder.read), sizes, demand)
     ranking = replace(ranking, sizes=sizes | dict.fromkeys(pinned, 0))
     caches = np.array([size for _, size in sorted(situation.caches.items())], np.int64)
-    crowd = situation.crowd if request.measure and request.scheme not in PAPER_SCHEMES else None
+    concurrency = (
+        situation.concurrency if request.measure and request.scheme not in PAPER_SCHEMES else None
+    )
     active, batch = (
-        (crowd[0], max(crowd[1], request.batch)) if crowd else (request.active, request.batch)
+        (concurrency[0], max(concurrency[1], request.batch))
+        if concurrency
+        else (request.active, request.batch)
     )
     setting = caches - taken, active, batch
     units = replace(ranking.by_unit(*setting), rate=situation.rate)
@@ -77,7 +81,7 @@ def decide(
         unmatched_names=tuple(unmatched[:20]),
         active=active,
         batch=batch,
-        measured=crowd is not None,
+        measured=concurrency is not None,
         pinned_files=len(pinned),
     )
     conditions = active, request.batch, request.measure, True, pins, len(pinned)
@@ -93,7 +97,7 @@ def too_many_pins(clients: list[str], size: int) -> str:
 
 
 def _rank(
-    request: Place, titles: Titles, sizes: Mapping[str, int], demand: Demand
+    request: Place, titles: Titles, sizes: Mapping[str, int], demand: RequestCounts
 ) -> tuple[Ranking, list[str]]:
     if request.counts is not None:
         return titles.by_counts(dict(request.counts))

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from pyroaring import BitMap
 
-from codedcast_coding.arrays import Array
-from codedcast_coding.caches.ranked import Ranked
-from codedcast_coding.caches.shelf import share_sizes
-from codedcast_coding.caches.stock import as_numbers
-from codedcast_coding.plan import HPF
-from codedcast_coding.schemes import PAPER_SCHEMES
-from codedcast_coding.shares import Share, SlotShare, covers
+from codedcast_coding.codes.arrays import Array
+from codedcast_coding.codes.shares import Share, SlotShare, covers
+from codedcast_coding.holdings.desired import share_sizes
+from codedcast_coding.holdings.inventory import as_numbers
+from codedcast_coding.holdings.ranked import Ranked
+from codedcast_coding.planning.plan import HPF
+from codedcast_coding.planning.schemes import PAPER_SCHEMES
 from codedcast_host.units import format_size
 
-from .targets import Targets
+from ..plan.targets import Targets
 
 Shares = Mapping[Share, BitMap]
 
@@ -41,12 +41,12 @@ def estimate(
 ) -> Estimate:
     """`price` is that of a coded byte, in the crowd that is expected. `asked` is recent demand."""
     ranked, present = targets.ranked, [holder.held for holder in holders]
-    wished = [targets.wishes(holder.cache_size, holder.member).shares for holder in holders]
+    wished = [targets.target_set(holder.cache_size, holder.member).shares for holder in holders]
     size = _transfer(ranked, present, wished)
     if not size or targets.plan.scheme in PAPER_SCHEMES:
         return Estimate(size, "")
     ordinary = Ranked(HPF, ranked.files)
-    plain = [ordinary.wishes(holder.cache_size, None).shares for holder in holders]
+    plain = [ordinary.target_set(holder.cache_size, None).shares for holder in holders]
     now, planned, hpf = (_saved(targets, each, price) for each in (present, wished, plain))
     sends = f"Placement sends {format_size(size)}"
     if planned - now < _LEAST_SAVING * (1 - now) and not targets.saved.pins:
@@ -68,8 +68,8 @@ def estimate(
 def _transfer(ranked: Ranked, present: Sequence[Shares], wished: Sequence[Shares]) -> int:
     """Each stripe goes once, or its shares do if they are less."""
     lacking: dict[Share, BitMap] = defaultdict(BitMap)
-    for held, wishes in zip(present, wished, strict=True):
-        for share, numbers in wishes.items():
+    for held, target_set in zip(present, wished, strict=True):
+        for share, numbers in target_set.items():
             enough = (each for kind, each in held.items() if covers(kind, share))
             lacking[share] |= numbers - BitMap().union(*enough)
     sent = as_numbers(BitMap().union(*lacking.values()))

@@ -10,28 +10,28 @@ import numpy as np
 import trio
 from pyroaring import BitMap
 
-from codedcast_coding.caches.crowd import Crowd
-from codedcast_coding.caches.self_planning import (
+from codedcast_coding.codes.shares import WHOLE, Layout
+from codedcast_coding.errors import InputError
+from codedcast_coding.policy.concurrency import Concurrency
+from codedcast_coding.policy.self_planning import (
     SelfPlanner,
     array_of,
     measured_scenario,
     with_array,
 )
-from codedcast_coding.errors import InputError
-from codedcast_coding.shares import WHOLE, Layout
 from codedcast_host.text import describe
 from codedcast_protocol.control.admin import Place, PlaceResult, Progress, Reporter
 
+from ..caches.coordinator import Placement
+from ..caches.desired import Shelves
 from ..library import Library
-from ..link import Link
+from ..library.requests import RequestCounts
+from ..link.multicast import Link
+from ..link.session import Session
+from ..plan.targets import Targets
 from ..registry import Registry
-from ..session import Session
-from .coordinator import Placement
 from .deciding import Situation, decide, too_many_pins
-from .demand import Demand
 from .estimate import Estimate, Holder, estimate
-from .shelving import Shelves
-from .targets import Targets
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Planner:
         state: Path,
         library: Library,
         registry: Registry,
-        demand: Demand,
+        demand: RequestCounts,
         placement: Placement,
         link: Link,
         sessions: Mapping[str, Session],
@@ -88,20 +88,20 @@ class Planner:
             errors=tuple(errors),
         )
 
-    async def follow_crowd(self) -> None:
+    async def follow_concurrency(self) -> None:
         """Where no file is placed coded, begin to code once that pays."""
         planner = SelfPlanner()
         while True:
             await trio.sleep(_LOOK_SECONDS)
             async with self._deciding:
                 shelves, clients = self._placement.shelves, len(self._registry.clients)
-                if shelves and _is_open(shelves.targets) and planner.due(shelves.keeper, clients):
+                if shelves and _is_open(shelves.targets) and planner.due(shelves.policy, clients):
                     await self._choose_array(shelves)
 
     async def _choose_array(self, shelves: Shelves) -> None:
         saved, caches = shelves.targets.saved, self._situation().caches
         sizes = np.array([caches[name] for name in sorted(caches)], np.int64)
-        scenario = measured_scenario(shelves.keeper, sizes, self._link.sender.capacity)
+        scenario = measured_scenario(shelves.policy, sizes, self._link.sender.capacity)
         plan = await trio.to_thread.run_sync(
             with_array, saved.plan, scenario, abandon_on_cancel=True
         )
@@ -115,13 +115,13 @@ class Planner:
             except OSError as error:
                 log.warning("cannot save the plan, so coding does not begin: %s", describe(error))
             else:
-                busy = shelves.keeper.crowd.busy
+                busy = shelves.policy.concurrency.busy
                 log.info("%.1f clients are busy at once; coding under %s", busy, array_of(plan))
 
     def _situation(self) -> Situation:
-        crowd, targets = self._placement.crowd, self._placement.targets
+        concurrency, targets = self._placement.concurrency, self._placement.targets
         caches = {name: client.cache_size for name, client in self._registry.clients.items()}
-        measured = crowd.setting(len(caches)) if crowd.measured and caches else None
+        measured = concurrency.setting(len(caches)) if concurrency.measured and caches else None
         current, orphaned = (targets.saved, targets.orphaned) if targets else (None, False)
         return Situation(caches, measured, self._link.sender.capacity, current, orphaned)
 
@@ -139,21 +139,23 @@ class Planner:
             )
             shares = {share: numbers.copy() for share, numbers in held.items() if share}
             holders.append(Holder(client.cache_size, seats.get(name), shares))
-            if pinned and not pinned <= targets.wishes(*holders[-1][:2]).shares.get(
+            if pinned and not pinned <= targets.target_set(*holders[-1][:2]).shares.get(
                 WHOLE, BitMap()
             ):
                 cramped.append(name)  # Small files take more room than their bytes.
         if cramped:
             raise InputError(too_many_pins(cramped, targets.ranked.start(targets.saved.pinned)))
-        crowd = placement.crowd if placement.crowd.measured else Crowd()
+        concurrency = placement.concurrency if placement.concurrency.measured else Concurrency()
         expected = max(round(targets.saved.active * len(holders)), 1)
         price = partial(
-            replace(crowd, by_clients=crowd.by_clients.copy()).price, expected=expected, trust=0
+            replace(concurrency, by_clients=concurrency.by_clients.copy()).price,
+            expected=expected,
+            trust=0,
         )
 
         def work() -> Estimate:
             entries = self._library.entries
-            counts = self._demand.counts().items() if crowd.measured else ()
+            counts = self._demand.counts().items() if concurrency.measured else ()
             asked = sum(
                 count * entry.size for path, count in counts if (entry := entries.get(path))
             )
@@ -173,8 +175,8 @@ class Planner:
         errors: dict[str, str] = {}
         seen = dict.fromkeys(names, trio.current_time())
         while True:
-            now, withheld = trio.current_time(), self._placement.withheld
-            unfinished = withheld.retrying or bool(self._placement.suspects)
+            now, backoff = trio.current_time(), self._placement.backoff
+            unfinished = backoff.retrying or bool(self._placement.suspects)
             for name in (names & self._registry.clients.keys()) - errors.keys():
                 if (session := self._sessions.get(name)) is not None:
                     seen[name], cache = now, self._placement.caches[session]
@@ -189,9 +191,7 @@ class Planner:
             if unfinished and self._placement.obstacle:
                 return [self._placement.obstacle]
             if not unfinished:
-                return [
-                    f"{n}: {error}" for n, error in sorted(errors.items())
-                ] + withheld.troubles()
+                return [f"{n}: {error}" for n, error in sorted(errors.items())] + backoff.troubles()
             caches = self._placement.caches.values()
             done = sum(min(each.cached_bytes, each.planned_bytes) for each in caches)
             report(Progress("filling caches", done, sum(each.planned_bytes for each in caches)))
@@ -202,4 +202,8 @@ def _is_open(targets: Targets) -> bool:
     """Whether the choice of an array is the server's."""
     plan = targets.plan
     coded = any(zone.files for zone in plan.zones if isinstance(zone.layout, Layout))
-    return plan.scheme == "auto" and targets.saved.follows_crowd and not (coded or targets.orphaned)
+    return (
+        plan.scheme == "auto"
+        and targets.saved.follows_concurrency
+        and not (coded or targets.orphaned)
+    )

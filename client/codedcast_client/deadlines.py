@@ -1,0 +1,32 @@
+"""When a stripe is needed."""
+
+from collections.abc import Iterable
+from math import inf
+from typing import NamedTuple
+
+from codedcast_coding.scheduler import Urgency
+
+# The server is told of a new due time only if it is this far from the old: seconds, and a share of
+# the time that is left.
+_SLACK_SECONDS, _SLACK_SHARE = 0.5, 0.15
+
+
+class Deadline(NamedTuple):
+    urgency: Urgency  # Bulk, awaited or held.
+    due: float = inf
+
+    def differs(self, told: "Deadline", now: float) -> bool:
+        if self.urgency != told.urgency or self.due == told.due:
+            return self != told
+        return abs(self.due - told.due) > _SLACK_SECONDS + _SLACK_SHARE * max(self.due - now, 0)
+
+
+SOON = Deadline(Urgency.BULK)
+
+
+def most_pressing(terms: Iterable[Deadline]) -> Deadline:
+    """Terms that serve all these readers: as early as the earliest, and not held if any waits."""
+    urgencies, dues = zip(*terms, strict=True)
+    if min(dues) == inf:
+        return SOON
+    return Deadline(max(min(urgencies), Urgency.AWAITED), min(dues))

@@ -1,1 +1,0 @@
-"""What caches hold and should hold, as sets of numbered stripes. No I/O."""

@@ -1,0 +1,1 @@
+"""The codes: arrays and shares for coded caching, and erasure codes for lost datagrams."""

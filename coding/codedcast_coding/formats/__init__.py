@@ -1,0 +1,1 @@
+"""Readers of what others write: playlists, logs, tables and sizes."""

@@ -1,0 +1,84 @@
+"""What a playlist says, whatever its format."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from ...errors import InputError
+
+MAX_PLAYLIST_BYTES = 4 << 20
+MAX_SEGMENTS = 100_000  # In all the tracks of one playlist.
+MAX_URL_LENGTH = 4096
+_MAX_SECONDS = 1e7
+_GATEWAY_ROOT = "/files/"
+_ELSEWHERE = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*:|//")
+
+
+class PlaylistError(InputError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    path: str
+    start: float  # Seconds into the title.
+    seconds: float
+    span: range | None = None  # Its bytes, if it is not the whole file.
+
+    def __post_init__(self) -> None:
+        bad_span = self.span is not None and not 0 <= self.span.start < self.span.stop < 1 << 62
+        if bad_span or not 0 <= self.seconds < _MAX_SECONDS:
+            raise PlaylistError("a segment has an impossible duration or range")
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One rendition. A player reads one track of each kind."""
+
+    name: str
+    kind: str
+    segments: tuple[Segment, ...]
+    headers: tuple[str, ...] = ()  # The files of its initialisation sections.
+
+
+@dataclass(frozen=True)
+class Playlist:
+    tracks: tuple[Track, ...] = ()
+    variants: tuple[tuple[str, str], ...] = ()  # A master playlist's playlists, with their kinds.
+
+
+def resolve(base: str, url: str) -> str:
+    """The library path that `url` names in the file `base`. That of a folder ends in a slash."""
+    if len(url) + len(base) > MAX_URL_LENGTH:
+        raise PlaylistError(f"a URL is over the limit of {MAX_URL_LENGTH:,} characters")
+    path = unquote(re.split("[?#]", url.strip())[0], errors="surrogateescape")
+    if not path:
+        return base
+    outside = PlaylistError(f"{url[:200]!r} is outside the library")
+    rooted = path.startswith(_GATEWAY_ROOT)
+    if _ELSEWHERE.match(url.strip()) or (path.startswith("/") and not rooted) or "\0" in path:
+        raise outside
+    folders = [] if rooted else base.split("/")[:-1]
+    *steps, name = path.removeprefix(_GATEWAY_ROOT).split("/")
+    if name in (".", ".."):
+        steps, name = [*steps, name], ""
+    for step in steps:
+        if step == "..":
+            if not folders:
+                raise outside
+            folders.pop()
+        elif step not in ("", "."):
+            folders.append(step)
+    return "/".join([*folders, name])
+
+
+def resolve_file(base: str, url: str) -> str:
+    path = resolve(base, url)
+    if not path.rpartition("/")[2]:
+        raise PlaylistError(f"{url[:200]!r} names no file")
+    return path
+
+
+def check_count(segments: float) -> None:
+    if not segments <= MAX_SEGMENTS:
+        raise PlaylistError(f"it has more than {MAX_SEGMENTS:,} segments")

@@ -1,0 +1,157 @@
+"""From an access log's lines to requests, in bounded memory."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from urllib.parse import unquote
+
+from ...errors import InputError
+from .counts import Counts
+from .json_log import Entry, NestingError
+from .log_formats import Parser, parsers
+from .times import log_time
+from .trace import Trace, check_files
+
+MAX_NAMES = 1_000_000  # As many as a library can have.
+_ORIGIN = re.compile(r"^https?://[^/]*")
+_ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
+_ANSWERED = ("200", "206", "304")
+_MOST_DIGITS = 15  # Of a size.
+_READING_SECONDS = 1800  # The longest pause in a reading.
+_MOST_READINGS = 100_000  # At least this many are followed at once.
+
+
+@dataclass(slots=True)
+class _File:
+    requests: int = 0
+    size: int = 0  # 0 if the log does not say.
+    whole: bool = False  # Whether that is the size of a whole reply.
+    number: int = -1  # In a trace.
+
+
+def url_path(url: str) -> str:
+    path = url if url[:1] == "/" else _ORIGIN.sub("", url)
+    path = path.partition("?")[0].partition("#")[0] or "/"
+    return unquote(path, errors="surrogateescape") if "%" in path else path
+
+
+def looks_like_log(lines: list[str]) -> bool:
+    if any(line.startswith(("#Fields:", '{"')) for line in lines):
+        return True
+    known = parsers()
+    with suppress(NestingError):
+        return any(known[0](line) or _try_others(known, line) for line in lines)
+    return True
+
+
+def _try_others(known: list[Parser], line: str) -> Entry | None:
+    """The parser that understands the line is moved to the front."""
+    for place in range(1, len(known)):
+        if entry := known[place](line):
+            known.insert(0, known.pop(place))
+            return entry
+    return None
+
+
+def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, Entry]]:
+    """The GETs that were answered with a file (200, 206) or from a cache (304), by line."""
+    broken = first_broken = ignored = number = 0
+    known, found = parsers(), False
+    try:
+        for number, line in enumerate(lines, 1):
+            if (entry := known[0](line) or _try_others(known, line)) is None:
+                if line.strip() and line[0] != "#":
+                    broken, first_broken = broken + 1, first_broken or number
+            elif entry[2] == "GET" and entry[4] in _ANSWERED:
+                found = True
+                yield number, entry
+            else:
+                ignored += 1
+    except NestingError as error:
+        raise InputError(f"line {number}: {error}") from None
+    if not (found or ignored):
+        raise InputError("no line of the log has a request's URL and status in a known format")
+    if not found:
+        raise InputError("the log has no successful GET request")
+    if broken:
+        notes.append(f"skipped {broken:,} broken lines, the first at line {first_broken}")
+    if ignored:
+        notes.append(f"left out {ignored:,} requests that were not successful GETs")
+
+
+def _readings(
+    lines: Iterable[str], files: dict[str, _File], notes: list[str]
+) -> Iterator[tuple[int, Entry, _File]]:
+    """The requests that begin a reading. A player's ranges go on with one, and their sizes add up.
+
+    This runs for every line, so it calls little and looks each name up once.
+    """
+    recent: dict[int, tuple[str, int]] = {}  # By client and name: the last time, and the bytes.
+    older = recent.copy()
+    for number, entry in _entries(lines, notes):
+        time, client, _, name, status, sent = entry
+        if name[:1] != "/" or "?" in name or "%" in name or "#" in name or "\\" in name:
+            name = url_path(_ESCAPE.sub(r"%\1", name) if "\\" in name else name)
+        size = int(sent) if sent.isdecimal() and len(sent) <= _MOST_DIGITS else 0
+        if (file := files.get(name)) is None:
+            file = files[name] = _File()
+        begins, key = True, hash((client, name))
+        if status == "206":
+            if before := recent.get(key) or older.get(key):
+                begins = _apart(time, before[0]) > _READING_SECONDS
+                size += 0 if begins else before[1]
+            if not file.whole and size > file.size:
+                file.size = size
+        elif status == "304":
+            size = 0
+        elif size > file.size or (size and not file.whole):
+            file.size, file.whole = size, True
+        recent[key] = time, size
+        if len(recent) > _MOST_READINGS:
+            recent, older = {}, recent
+        if begins:
+            yield number, entry, file
+
+
+def _apart(time: str, other: str) -> float:
+    try:
+        return abs(log_time(time) - log_time(other))
+    except InputError:
+        return 0
+
+
+def read_log(lines: Iterable[str]) -> Counts:
+    files, notes, thinned = dict[str, _File](), list[str](), False
+    for _, _, file in _readings(lines, files, notes):
+        file.requests += 1
+        if len(files) > MAX_NAMES:
+            # Of equals, the latest stay: they have had the least time to be asked for again.
+            for name in sorted(files, key=lambda name: files[name].requests)[: MAX_NAMES // 2]:
+                del files[name]
+            thinned = True
+    if thinned:
+        notes.append(f"it has over {MAX_NAMES:,} names, so the rarest were left out")
+    sizes = {name: file.size for name, file in files.items() if file.size}
+    return Counts({name: file.requests for name, file in files.items()}, sizes, notes)
+
+
+def read_log_trace(lines: Iterable[str]) -> Trace:
+    """Each reading with a body is a download of its file."""
+    trace, files, numbers = Trace(), dict[str, _File](), count()
+    for line, entry, file in _readings(lines, files, trace.notes):
+        try:
+            if file.number < 0:
+                check_files(len(files))
+                file.number = -1 if entry[4] == "304" else next(numbers)
+            if entry[4] != "304":
+                trace.add_numbered(log_time(entry[0]), entry[1], file.number)
+        except InputError as error:
+            raise InputError(f"line {line}: {error}") from None
+    if not trace.times:
+        raise InputError("every request was answered with 304, so there is nothing to replay")
+    for name in sorted(files, key=lambda name: files[name].number):
+        if (file := files.pop(name)).number >= 0:
+            trace.enlarge(name, file.size)
+    return trace

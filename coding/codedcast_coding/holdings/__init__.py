@@ -1,0 +1,1 @@
+"""What caches hold and should hold, as sets of numbered stripes."""

@@ -1,0 +1,103 @@
+"""One table of digests, so that everything else can name a stripe by a small number.
+
+A dict would take 200 bytes for each. This takes 44: the digests in an array, and an index that is
+sorted by their *heads*, their first eight bytes. Only recent additions wait in a dict.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from pyroaring import BitMap
+
+from ..stripes import DIGEST_BYTES, Data, Ints
+from .inventory import Numbers, as_numbers
+
+Heads = NDArray[np.uint64]
+
+_LEAST_RECENT, _RECENT_SHARE = 4096, 1 / 8  # Sorting the index again waits for this many.
+_REMEMBERED = 1 << 15  # The scheduler asks about the same few stripes over and over.
+
+
+def rows_of(digests: Data) -> Heads:
+    """Digests that are laid end to end, as four words each. The first is the head."""
+    return np.frombuffer(digests, "<u8").reshape(-1, DIGEST_BYTES // 8)
+
+
+class DigestTable:
+    def __init__(self) -> None:
+        self._rows = rows_of(bytearray(1024 * DIGEST_BYTES))
+        self.limit = 0  # All numbers are below this.
+        self._heads: Heads = np.zeros(0, np.uint64)
+        self._sorted: Numbers = np.zeros(0, np.uint32)
+        self._recent: dict[bytes, int] = {}
+        self._found: dict[bytes, int] = {}
+        self._free = BitMap()
+
+    def __len__(self) -> int:
+        return self.limit - len(self._free)
+
+    def digest(self, number: int) -> bytes:
+        return bytes(self._rows[number].data)
+
+    def heads(self, numbers: Numbers) -> Heads:
+        heads: Heads = self._rows[numbers, 0]
+        return heads
+
+    def find(self, digest: bytes) -> int | None:
+        number = self._found.get(digest, self._recent.get(digest))
+        if number is None and len(digest) == DIGEST_BYTES:
+            found = int(self._search(rows_of(digest))[0])
+            if found < 0:
+                return None
+            if len(self._found) >= _REMEMBERED:
+                self._found.clear()
+            number = self._found[digest] = found
+        return number
+
+    def with_heads(self, heads: Heads) -> Ints:
+        """Their numbers, or -1."""
+        self._index(np.append(self._sorted, np.fromiter(self._recent.values(), np.uint32)))
+        if not len(self._sorted):
+            return np.full(len(heads), -1, np.int64)
+        numbers = self._sorted.take(self._heads.searchsorted(heads), mode="clip")
+        return np.where(self.heads(numbers) == heads, numbers, np.int64(-1))
+
+    def add(self, digests: bytes) -> Numbers:
+        """The numbers of digests that are laid end to end. New ones are given one."""
+        rows, recent = rows_of(digests), self._recent
+        numbers = self._search(rows)
+        places, given = np.flatnonzero(numbers < 0), []
+        for start in (places * DIGEST_BYTES).tolist():
+            digest = digests[start : start + DIGEST_BYTES]
+            if (number := recent.get(digest)) is None:
+                number = recent[digest] = self._free.pop() if self._free else self.limit
+                self.limit += number == self.limit
+            given.append(number)
+        numbers[places] = given
+        if self.limit > len(self._rows):
+            spare = np.zeros((self.limit * 5 // 4 - len(self._rows), rows.shape[1]), rows.dtype)
+            self._rows = np.concatenate([self._rows, spare])
+        self._rows[numbers[places]] = rows[places]
+        if len(recent) > max(_LEAST_RECENT, len(self) * _RECENT_SHARE):
+            self._index(np.append(self._sorted, np.fromiter(recent.values(), np.uint32)))
+        return numbers.astype(np.uint32)
+
+    def retain(self, used: BitMap) -> None:
+        """Forget all other digests. Their numbers are given out again."""
+        self._free = used.flip(0, self.limit)
+        self._found.clear()
+        self._index(as_numbers(used))
+
+    def _search(self, rows: Heads) -> Ints:
+        """-1 for those that are not in the sorted index."""
+        if not len(self._sorted):
+            return np.full(len(rows), -1, np.int64)
+        numbers = self._sorted.take(self._heads.searchsorted(rows[:, 0]), mode="clip")
+        return np.where((self._rows[numbers] == rows).all(axis=1), numbers, np.int64(-1))
+
+    def _index(self, numbers: Numbers) -> None:
+        numbers = numbers[self.heads(numbers).argsort(kind="stable")]
+        heads = self.heads(numbers)
+        # Two digests can be made to share a head. The later stays in the dict.
+        twins = np.flatnonzero(heads[1:] == heads[:-1]) + 1
+        self._recent = {self.digest(number): number for number in numbers[twins].tolist()}
+        self._sorted, self._heads = np.delete(numbers, twins), np.delete(heads, twins)

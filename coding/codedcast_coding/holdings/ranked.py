@@ -1,0 +1,234 @@
+"""The library's stripes in the order of a plan, and which of them the plan gives to each cache.
+
+All work here is for each file, or on whole bitmaps, and caches of one size share it.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from pyroaring import BitMap
+
+from ..codes.shares import WHOLE, Layout, Prefix, Share, Whole
+from ..planning.plan import Allotter, Plan, coded_share, fit, running, share_bytes
+from ..stripes import Ints
+from . import bookkeeping
+from .inventory import Numbers, as_bitmap
+
+_REMEMBERED_FILES = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class FileTable:
+    """Files by rank. One that is gone is empty, and has a path of no length."""
+
+    sizes: Ints
+    strides: Ints  # The size of each one's stripes.
+    path_lengths: Ints
+    keys: Numbers  # Those of their manifests.
+    stripes: Numbers  # Of them all, file after file.
+    names: Numbers  # These stay the same when a file's content or rank changes.
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """Where each file's stripes begin, and then where the last ends."""
+        return running(-(-self.sizes // self.strides))
+
+    def file(self, rank: int) -> "File":
+        size, stride, first = int(self.sizes[rank]), int(self.strides[rank]), self.firsts[rank]
+        stripes = self.stripes[first : self.firsts[rank + 1]].tolist()
+        record = bookkeeping.manifest_overhead(int(self.path_lengths[rank]), len(stripes))
+        last, rest = (stripes[-1], size - stride * (len(stripes) - 1)) if stripes else (-1, 0)
+        name, key = int(self.names[rank]), int(self.keys[rank])
+        return File(rank, name, key, BitMap(stripes), stride, last, rest, record)
+
+    def part(self, start: int, stop: int) -> "FileTable":
+        span, stripes = slice(start, stop), self.stripes[self.firsts[start] : self.firsts[stop]]
+        measures = self.sizes[span], self.strides[span], self.path_lengths[span]
+        return FileTable(*measures, self.keys[span], stripes, self.names[span])
+
+    @staticmethod
+    def join(parts: "list[FileTable]") -> "FileTable":
+        names = "sizes", "strides", "path_lengths", "keys", "stripes", "names"
+        return FileTable(
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        )
+
+
+class File(NamedTuple):
+    rank: int
+    name: int
+    key: int
+    stripes: BitMap
+    stride: int
+    last: int  # The stripe that may be shorter.
+    last_size: int
+    manifest_bytes: int
+
+    def size_of(self, number: int) -> int:
+        return self.last_size if number == self.last else self.stride
+
+
+class TargetSet(NamedTuple):
+    """What one cache should hold. The bitmaps are shared, so they must not be changed."""
+
+    shares: dict[Share, BitMap]
+    catalog: BitMap  # The manifests of its whole files.
+    size: int
+
+
+class _Leading:
+    """The sets of a list's first items. Each is built on the nearest shorter one."""
+
+    def __init__(self, numbers: Numbers) -> None:
+        self._numbers, self._lengths, self._sets = numbers, [0], [BitMap()]
+
+    def span(self, start: int, stop: int) -> BitMap:
+        """Those that first appear in this span: equal content goes by its most popular file."""
+        earlier = self._first(start)
+        return self._first(stop) - earlier
+
+    def _first(self, length: int) -> BitMap:
+        place = bisect_right(self._lengths, length)
+        known, found = self._lengths[place - 1], self._sets[place - 1]
+        if known < length:
+            found = found | as_bitmap(self._numbers[known:length])
+            self._lengths.insert(place, length)
+            self._sets.insert(place, found)
+        return found
+
+
+class Ranked:
+    def __init__(self, plan: Plan, files: FileTable) -> None:
+        self.plan, self.files = plan, files
+        self._allotter = Allotter(plan, files.sizes)
+        self._stripes, self._keys = _Leading(files.stripes), _Leading(files.keys)
+        self.file = lru_cache(_REMEMBERED_FILES)(files.file)
+        self._footprints: dict[Whole | Layout, Ints] = {}
+        self._by_size: dict[int, tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]] = {}
+
+    def places(self, numbers: Numbers) -> Ints:
+        """Where stripes come in `files.stripes`, or keys and names by rank; else -1."""
+        return self._places.take(numbers, mode="clip").astype(np.int64)
+
+    def locate(self, number: int) -> tuple[int, int] | None:
+        """The rank of a stripe's file, and its index there."""
+        place, firsts = int(self._places[min(number, len(self._places) - 1)]), self.files.firsts
+        if not (0 <= place < firsts[-1] and self.files.stripes[place] == number):
+            return None
+        rank = int(firsts.searchsorted(place, "right")) - 1
+        return rank, place - int(firsts[rank])
+
+    def named(self, name: int) -> File | None:
+        rank = int(self._places[min(name, len(self._places) - 1)])
+        return self.file(rank) if rank >= 0 and self.files.path_lengths[rank] else None
+
+    def measure(self, numbers: Numbers) -> tuple[Ints, Ints]:
+        """The ranks of the files of stripes that are in the library, and the stripes' sizes."""
+        files, places = self.files, self.places(numbers)
+        ranks = files.firsts.searchsorted(places, "right") - 1
+        strides = files.strides[ranks]
+        offsets = (places - files.firsts[ranks]) * strides
+        return ranks, np.minimum(strides, files.sizes[ranks] - offsets)
+
+    @cached_property
+    def stripes(self) -> BitMap:
+        return self.leading(len(self.files.sizes))
+
+    def leading(self, files: int) -> BitMap:
+        """The stripes of the first files."""
+        return self._stripes.span(0, int(self.files.firsts[files]))
+
+    @cached_property
+    def keys(self) -> BitMap:
+        return self._keys.span(0, len(self.files.keys)) - self._gone
+
+    def start(self, rank: int) -> int:
+        """How many bytes the more popular files have."""
+        return int(self._allotter.costs(WHOLE)[rank])
+
+    def target_set(self, cache_size: int, member: int | None) -> TargetSet:
+        if cache_size not in self._by_size:
+            self._by_size[cache_size] = self._fill(cache_size)
+        held, catalog, size = self._by_size[cache_size]
+        shares: dict[Share, BitMap] = {
+            coded_share(kind, member or 0) if isinstance(kind, Layout) else kind: numbers
+            for kind, numbers in held.items()
+        }
+        return TargetSet(shares, catalog, size)
+
+    @cached_property
+    def _places(self) -> Ints:
+        files = self.files
+        kinds = files.names, files.keys, files.stripes
+        places = np.full(max(int(each.max(initial=0)) for each in kinds) + 2, -1, np.int32)
+        for numbers in kinds:
+            places[numbers[::-1]] = np.arange(len(numbers), dtype=np.int32)[::-1]
+        return places  # type: ignore[return-value]
+
+    @cached_property
+    def _empty(self) -> tuple[Numbers, Ints]:
+        """The manifests of empty files, which every cache can serve, and their running cost."""
+        files = self.files
+        empty = (files.sizes == 0) & (files.path_lengths > 0)
+        costs = bookkeeping.manifest_overhead(files.path_lengths[empty], files.sizes[empty])
+        return files.keys[empty], running(costs)
+
+    def _fill(self, cache_size: int) -> tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]:
+        # Very small shares can run out of bookkeeping space before they fill the cache.
+        room = cache_size + bookkeeping.allowance(cache_size)
+        held: dict[Whole | Prefix | Layout, BitMap] = {}
+        files, catalog, size = self.files, BitMap(), 0
+
+        def hold(kind: Whole | Prefix | Layout, start: int, stop: int) -> None:
+            held.setdefault(kind, BitMap()).update(self._stripes.span(start, stop))
+
+        for start, stop, layout, part in self._allotter.fill(cache_size):
+            end, room = (start, room) if part else fit(self._footprint(layout), start, stop, room)
+            last, costs = int(files.firsts[end]), self._allotter.costs(layout)
+            size += int(costs[end] - costs[start])
+            if layout == WHOLE:
+                catalog |= self._keys.span(start, end)
+            if end < stop:
+                stride = int(files.strides[end])
+                unit = int(_shares(layout, files.strides[end : end + 1])[0])
+                count, rest = divmod(part, stride) if part else (files.sizes[end] // stride, 0)
+                fitting = int(min(count, room // _on_disk(unit)))
+                last, size = last + fitting, size + fitting * unit
+                room -= fitting * _on_disk(unit)
+                if rest and fitting == count and _on_disk(rest) <= room:
+                    hold(Prefix(rest), last, last + 1)
+                    size, room = size + rest, room - _on_disk(rest)
+            hold(layout, int(files.firsts[start]), last)
+            if end < stop and not part:
+                break
+        keys, costs = self._empty
+        catalog |= as_bitmap(keys[: fit(costs, 0, len(keys), room)[0]])
+        return held, catalog - self._gone, size
+
+    @cached_property
+    def _gone(self) -> BitMap:
+        return as_bitmap(self.files.keys[self.files.path_lengths == 0])
+
+    def _footprint(self, layout: Whole | Layout) -> Ints:
+        """The running total of the disk space that files take under a layout."""
+        if layout not in self._footprints:
+            files = self.files
+            full, rest = np.divmod(files.sizes, files.strides)
+            costs = full * _on_disk(_shares(layout, files.strides))
+            costs += (rest > 0) * _on_disk(_shares(layout, rest))
+            if layout == WHOLE:
+                manifests = bookkeeping.manifest_overhead(files.path_lengths, full + (rest > 0))
+                costs += (files.path_lengths > 0) * manifests
+            self._footprints[layout] = running(costs)
+        return self._footprints[layout]
+
+
+def _shares(layout: Whole | Layout, sizes: Ints) -> Ints:
+    return sizes if isinstance(layout, Whole) else share_bytes(layout, sizes)
+
+
+def _on_disk(size: bookkeeping.Count) -> bookkeeping.Count:
+    return size + bookkeeping.share_overhead(size)

@@ -1,0 +1,1 @@
+"""From popularity and sizes to a plan for the caches, and that plan's predicted load."""

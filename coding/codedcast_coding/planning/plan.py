@@ -1,0 +1,221 @@
+"""Plans: how the files, most popular first, are laid out over the caches."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..codes.arrays import Array
+from ..codes.shares import (
+    FRACTION_UNIT,
+    WHOLE,
+    Layout,
+    Prefix,
+    RandomShare,
+    Scatter,
+    Share,
+    SlotShare,
+    Whole,
+)
+from ..errors import InputError
+from ..stripes import CHUNK_BYTES, Floats, Ints
+
+MAX_PLANNED_CLIENTS = 100_000
+MAX_BATCH = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What a plan is made for. Files are in rank order; a client's index is its number."""
+
+    popularity: Floats  # Sums to one.
+    sizes: Ints
+    caches: Ints
+    active: float = 1.0
+    batch: int = 1
+    parts: Ints | None = None  # Where a request is for a title: how many files each has.
+    rate: float | None = None  # The link's bytes a second, if known.
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
+            raise InputError(f"there must be from 1 to {MAX_PLANNED_CLIENTS:,} clients")
+        if self.caches.min() < 0 or self.sizes.min() < 0:
+            raise InputError("a cache or a file cannot have a negative size")
+        if not 0 < self.active <= 1:
+            raise InputError(f"the active share must be above 0 and at most 1, not {self.active}")
+        if not 1 <= self.batch <= MAX_BATCH:
+            raise InputError(f"a batch is from 1 to {MAX_BATCH} files, not {self.batch}")
+
+    @property
+    def askers(self) -> int:
+        """How many clients ask in one round."""
+        return max(1, round(self.active * len(self.caches)))
+
+    @cached_property
+    def file_bytes(self) -> float:
+        """The unit of load: the mean size of a requested file."""
+        return float((self.popularity * self.sizes).sum()) or 1.0
+
+    @property
+    def part_bytes(self) -> float:
+        """The mean size of what is padded to whole rows: a file, or a title's segment."""
+        parts = 1 if self.parts is None else float((self.popularity * self.parts).sum())
+        return self.file_bytes / parts
+
+    def widths(self, array: Array) -> Ints:
+        widths = lane_widths(array.rows, array.stripe_bytes, self.sizes)
+        return widths if self.parts is None else widths + (self.parts - 1) * (widths > 0)
+
+
+@dataclass(frozen=True)
+class Zone:
+    """A run of files that are cached alike."""
+
+    files: int
+    layout: Whole | Layout | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    scheme: str
+    zones: tuple[Zone, ...] = ()  # The files after the last zone are the tail.
+    member_cache: int = 0  # Clients with smaller caches stay outside and cache as HPF does.
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return [z.layout for z in self.zones if isinstance(z.layout, Layout)]
+
+    def layout_of(self, rank: int) -> Whole | Layout | None:
+        for zone in self.zones:
+            if rank < zone.files:
+                return zone.layout
+            rank -= zone.files
+        return None
+
+    def stripe_bytes(self, rank: int) -> int:
+        layout = self.layout_of(rank)
+        return layout.stripe_bytes if isinstance(layout, Layout) else CHUNK_BYTES
+
+    def admits(self, cache: int) -> bool:
+        return bool(self.layouts) and cache >= self.member_cache
+
+
+HPF = Plan("hpf")
+
+
+class Allotment(NamedTuple):
+    """What one cache holds of each file."""
+
+    prefix: Ints  # Bytes from the file's start that are held as they are.
+    coded: Ints  # Bytes held as a share under the file's layout; -1 if it has no share.
+
+
+def share_bytes(layout: Layout, sizes: Ints) -> Ints:
+    """The cache space that one client's share of each file takes, padding included."""
+    if isinstance(layout, Scatter):
+        full, rest = np.divmod(sizes, layout.stripe_bytes)
+        last = -(-rest // layout.width) * layout.fraction // FRACTION_UNIT
+        kept: Ints = full * layout.kept(layout.stripe_bytes) + last
+        return kept * layout.width
+    return lane_widths(layout.rows, layout.stripe_bytes, sizes) * layout.cached
+
+
+def lane_widths(rows: int, stripe_bytes: int, sizes: Ints) -> Ints:
+    full = sizes // stripe_bytes
+    return full * -(-stripe_bytes // rows) - (full * stripe_bytes - sizes) // rows
+
+
+def running(values: Ints) -> Ints:
+    """The sums of the first 0, 1, 2 and so on."""
+    return np.concatenate([np.zeros(1, np.int64), values.cumsum()])
+
+
+def fit(costs: Ints, start: int, stop: int, room: int) -> tuple[int, int]:
+    """How far from `start` the files with these running costs fit, and the room that is left."""
+    end = min(int(costs.searchsorted(costs[start] + room, "right")) - 1, stop)
+    return end, room - int(costs[end] - costs[start])
+
+
+class FileRun(NamedTuple):
+    """Files, by rank, that a cache holds alike."""
+
+    start: int
+    stop: int
+    layout: Whole | Layout
+    part: int = 0  # If given, the run is one file, of which only these first bytes are held.
+
+
+class Allotter:
+    """Fills caches. None overflows, even if files have grown since the plan was made."""
+
+    def __init__(self, plan: Plan, sizes: Ints) -> None:
+        self._plan, self._sizes = plan, sizes
+        self._costs: dict[Whole | Layout, Ints] = {WHOLE: running(sizes)}
+        self._growths: dict[Layout, Ints] = {}
+
+    def costs(self, layout: Whole | Layout) -> Ints:
+        """The running total of the files' shares."""
+        if isinstance(layout, Layout) and layout not in self._costs:
+            shares = share_bytes(layout, self._sizes)
+            self._costs[layout] = running(shares)
+            self._growths[layout] = running((self._sizes - shares).clip(0))
+        return self._costs[layout]
+
+    def fill(self, cache: int) -> list[FileRun]:
+        """In order of rank."""
+        zones = self._plan.zones if cache >= self._plan.member_cache else ()
+        runs, gaps, start, room = [], [], 0, cache
+        for zone in (*zones, Zone(len(self._sizes), None)):
+            end, stop = start, min(start + zone.files, len(self._sizes))
+            if zone.layout is not None:
+                end, room = fit(self.costs(zone.layout), start, stop, room)
+                runs.append(FileRun(start, end, zone.layout))
+            gaps.append((end, stop))
+            start = stop
+        if not zones or self._plan.scheme == "auto":  # The paper's leave spare room empty.
+            runs = self._use_up(runs, gaps, room)
+        return sorted((run for run in runs if run.start < run.stop), key=lambda run: run.start)
+
+    def _use_up(
+        self, planned: list[FileRun], gaps: list[tuple[int, int]], room: int
+    ) -> list[FileRun]:
+        """Spare room takes the most popular uncached files, and then makes coded files whole."""
+        runs = []
+        for start, stop in gaps:
+            end, room = fit(self.costs(WHOLE), start, stop, room)
+            runs.append(FileRun(start, end, WHOLE))
+            if end < stop and room:
+                runs.append(FileRun(end, end + 1, WHOLE, room))
+                room = 0
+        for start, stop, layout, _ in planned:
+            end = start
+            if isinstance(layout, Layout) and room:
+                end, room = fit(self._growths[layout], start, stop, room)
+                room *= end == stop
+            runs += FileRun(start, end, WHOLE), FileRun(end, stop, layout)
+        return runs
+
+
+def allot(plan: Plan, sizes: Ints, cache: int) -> Allotment:
+    prefix, coded = np.zeros_like(sizes), np.full_like(sizes, -1)
+    for start, stop, layout, part in Allotter(plan, sizes).fill(cache):
+        if isinstance(layout, Whole):
+            prefix[start:stop] = part or sizes[start:stop]
+        else:
+            coded[start:stop] = share_bytes(layout, sizes[start:stop])
+    return Allotment(prefix, coded)
+
+
+def coded_share(layout: Layout, number: int) -> SlotShare | RandomShare:
+    """The share of the client that is `number`-th among the plan's members."""
+    if isinstance(layout, Scatter):
+        return RandomShare(layout, number)
+    return SlotShare(layout, number % layout.slots)
+
+
+def prefix_share(prefix: int, offset: int, stripe_size: int) -> Share | None:
+    """What a file's first `prefix` bytes include of the stripe at `offset`."""
+    if prefix <= offset:
+        return None
+    return WHOLE if prefix >= offset + stripe_size else Prefix(prefix - offset)

@@ -1,0 +1,131 @@
+"""Predict a plan's load for files of real sizes, without coding any bytes.
+
+Uncoded deliveries have an exact expectation. Coded ones depend on which lanes meet, so they are
+averaged over seeded rounds, with the padding and the choices that the scheduler would make.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..codes.arrays import Array
+from ..stripes import Floats, Ints
+from .plan import HPF, Allotment, Plan, Scenario, allot
+
+_REQUESTS = 150_000
+_CROWDS = (2, 3, 4, 6, 9, 14, 24, 48)  # Send a file plain if this many slots want it.
+
+
+def sample_rounds(scenario: Scenario, requests: int) -> Ints:
+    """Ranks asked for, by round, client and place in the batch; -1 where a client is idle.
+
+    The draws are stratified, so each file comes up as often as its popularity says.
+    """
+    clients, askers = len(scenario.caches), scenario.askers
+    rounds = max(4, min(requests // (clients * scenario.batch), 20_000))
+    random = np.random.default_rng(0)
+    count = rounds * askers * scenario.batch
+    points = (random.permutation(count) + random.random(count)) / count
+    draws = np.searchsorted(scenario.popularity.cumsum(), points).clip(0, len(scenario.sizes) - 1)
+    ranks = np.full((rounds, clients, scenario.batch), -1)
+    who = random.random((rounds, clients)).argsort(axis=1)[:, :askers]
+    ranks[np.arange(rounds)[:, None], who] = draws.reshape(rounds, askers, -1)
+    return ranks
+
+
+def chance_of_request(scenario: Scenario, popularity: Floats, clients: int | Ints) -> Floats:
+    """How likely it is that, of this many clients, any asks for a file in one round."""
+    draws = clients * scenario.askers / len(scenario.caches) * scenario.batch
+    missed: Floats = (1 - popularity.clip(0, 1)) ** draws
+    return 1 - missed
+
+
+def predict(plan: Plan, scenario: Scenario) -> float:
+    """The expected payload bytes of one round under an `auto` or `hpf` plan."""
+    caches, kinds, counts = np.unique(scenario.caches, return_inverse=True, return_counts=True)
+    ranks = (
+        sample_rounds(scenario, _REQUESTS) if plan.layouts else np.zeros((0, len(kinds), 1), int)
+    )
+    coded, plain = np.zeros(ranks.shape, bool), np.zeros(ranks.shape, bool)
+    uncoded = _UncodedLoad(scenario)
+    for kind, cache in enumerate(caches):
+        allotment = allot(plan, scenario.sizes, int(cache))
+        uncoded.add(allotment, int(counts[kind]))
+        asked = ranks[:, kinds == kind]
+        coded[:, kinds == kind] = (asked >= 0) & (allotment.coded[asked] >= 0)
+        bare = (allotment.coded[asked] < 0) & (allotment.prefix[asked] == 0)
+        plain[:, kinds == kind] = (asked >= 0) & bare
+    if not coded.any():
+        return uncoded.expected()
+    (array,) = plan.layouts
+    assert isinstance(array, Array)
+    slots = (np.cumsum(scenario.caches >= plan.member_cache) - 1) % array.slots
+    keys = np.arange(len(ranks))[:, None, None] * len(scenario.sizes) + ranks
+    coded &= ~np.isin(keys, keys[plain])  # What goes out plain for one client serves all.
+    lanes = np.unique((keys * array.slots + slots[:, None])[coded])
+    return uncoded.expected() + _coded_load(array, scenario, lanes, len(ranks))
+
+
+def _coded_load(array: Array, scenario: Scenario, lanes: Ints, rounds: int) -> float:
+    """The mean cost of `lanes`, each (round * files + file) * slots + slot."""
+    sizes = scenario.sizes
+    keys, slots = np.divmod(lanes, array.slots)
+    _, inverse, crowds = np.unique(keys, return_inverse=True, return_counts=True)
+    concurrency = crowds[inverse]
+    number, files = np.divmod(keys, len(sizes))
+    widths = scenario.widths(array)[files]
+    prices = sizes[files] / concurrency
+    least = np.bincount(number, prices, rounds).astype(float)
+    for limit in [*(n for n in _CROWDS if n <= concurrency.max(initial=0)), np.inf]:
+        stay = concurrency < limit
+        totals = np.bincount(number * array.slots + slots, widths * stay, rounds * array.slots)
+        cost = array.load(totals.astype(np.int64).reshape(rounds, array.slots))
+        least = np.minimum(least, cost + np.bincount(number, prices * ~stay, rounds))
+    return float(least.mean())
+
+
+class _UncodedLoad:
+    """The expected bytes that go out plain: each wanted byte once, however many want it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._bare = np.zeros_like(scenario.sizes)  # Clients that hold nothing of each file.
+        self._partial: dict[int, list[tuple[int, int]]] = defaultdict(list)
+
+    def add(self, allotment: Allotment, clients: int) -> None:
+        prefix = allotment.prefix
+        self._bare += clients * ((prefix == 0) & (allotment.coded < 0))
+        for file in np.flatnonzero((prefix > 0) & (prefix < self._scenario.sizes)):
+            self._partial[int(file)].append((int(prefix[file]), clients))
+
+    def expected(self) -> float:
+        scenario = self._scenario
+        sent = chance_of_request(scenario, scenario.popularity, self._bare)
+        total = float((scenario.sizes * sent).sum())
+        for file, prefixes in self._partial.items():
+            lengths, clients = np.array(sorted(prefixes)).T
+            lacking = self._bare[file] + np.concatenate([[0], clients.cumsum()])
+            chances = chance_of_request(scenario, scenario.popularity[file : file + 1], lacking)
+            total += float(((scenario.sizes[file] - lengths) * np.diff(chances)).sum())
+        return total
+
+
+def unicast_hpf_bytes(scenario: Scenario) -> float:
+    """The expected payload of one round when each miss in an HPF cache is sent by itself."""
+    share = scenario.askers / len(scenario.caches)
+    asked = share * (1 - (1 - scenario.popularity.clip(0, 1)) ** scenario.batch)
+    total = 0.0
+    for cache, clients in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
+        missing = scenario.sizes - allot(HPF, scenario.sizes, int(cache)).prefix
+        total += float(clients * (asked * missing).sum())
+    return total
+
+
+def placement_bytes(plan: Plan, scenario: Scenario) -> int:
+    """The predicted payload of filling empty caches: each file once, or its shares if less."""
+    longest, shares = np.zeros_like(scenario.sizes), np.zeros_like(scenario.sizes)
+    for cache, clients in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
+        allotment = allot(plan, scenario.sizes, int(cache))
+        longest = np.maximum(longest, allotment.prefix)
+        shares += allotment.coded.clip(0) * clients
+    return int(np.minimum(scenario.sizes, longest + shares).sum())

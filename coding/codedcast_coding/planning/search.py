@@ -1,0 +1,162 @@
+"""The `auto` planner: search heads and arrays for the least load at real file sizes.
+
+Every array is scored on a few seeded rounds, the best on more, and the finalists by the full
+prediction. HPF is the plan to beat.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from ..codes.arrays import MAX_SLOTS, MIN_WIDTH, Array, Grid, Subset
+from ..codes.shares import WHOLE
+from ..stripes import CHUNK_BYTES, Floats, Ints
+from .plan import HPF, Plan, Scenario, Zone
+from .prediction import chance_of_request, predict, sample_rounds
+
+_WORTHWHILE = 0.98  # Coding must save 2% to be worth its longer placement.
+_LOYALTY = 0.97  # A new array must save 3%, since it means placing every coded file again.
+_HEAD_SHARES = np.array([0, 0.01, 0.025, 0.05, 0.09, 0.15, 0.25, 0.4, 0.6, 0.8])
+_FIRST_REQUESTS, _SECOND_REQUESTS = 2_400, 24_000
+_SEMIFINALISTS, _FINALISTS = 16, 4
+_LONGEST_STEP_SECONDS = 2.0  # A new viewer waits for the step under way, and then for its own.
+
+
+class _Candidate(NamedTuple):
+    load: float
+    array: Array
+    head: int
+    end: int
+
+
+def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
+    """The best plan found. It is never predicted to be worse than HPF."""
+    loyal = [a for a in current.layouts if isinstance(a, Array)] if current else []
+    hpf = predict(HPF, scenario)
+    largest = _largest_step(scenario, hpf)
+    best, least = Plan("auto"), hpf * _WORTHWHILE
+    for cache in _member_caches(scenario.caches) if least else []:
+        for candidate in _finalists(scenario, cache, loyal, largest):
+            head = Zone(candidate.head, WHOLE)
+            plan = Plan("auto", (head, Zone(candidate.end - head.files, candidate.array)), cache)
+            load = predict(plan, scenario)
+            load *= _LOYALTY if candidate.array in loyal and load < hpf else 1
+            # Of arrays that do about as well, take the one with the fewest pieces.
+            load *= 1 + 2e-4 * np.log2(candidate.array.rows)
+            if load < least:
+                best, least = plan, load
+    return best
+
+
+def _largest_step(scenario: Scenario, hpf: float) -> float:
+    """Where the crowd is too much for the link, no longer than HPF takes to get it all started."""
+    if scenario.rate is None:
+        return np.inf
+    openings = hpf / scenario.file_bytes / scenario.batch * min(CHUNK_BYTES, scenario.part_bytes)
+    return max(_LONGEST_STEP_SECONDS * scenario.rate, openings)
+
+
+def step_bytes(array: Array, scenario: Scenario) -> float:
+    """The payload of a step with one stripe for each client that asks."""
+    width = array.width(int(min(array.stripe_bytes, scenario.part_bytes)))
+    return float(array.load(width * (np.arange(array.slots) < scenario.askers)))
+
+
+def _member_caches(caches: Ints) -> list[int]:
+    """Cache sizes to plan for: the smallest, and those just above the widest gaps."""
+    sizes = np.unique(np.sort(caches)[:-1])  # Coding takes two clients.
+    sizes = sizes[sizes > 0]
+    if len(sizes) <= 4:
+        return [int(size) for size in sizes]
+    gaps = np.argsort(sizes[:-1] / sizes[1:])[:2] + 1
+    return sorted({int(sizes[n]) for n in (0, len(sizes) // 4, len(sizes) // 2, *gaps)})
+
+
+def _finalists(
+    scenario: Scenario, cache: int, loyal: list[Array], largest_step: float
+) -> list[_Candidate]:
+    members = int(np.count_nonzero(scenario.caches >= cache))
+    inside = replace(scenario, caches=np.full(members, cache))
+    rough, fine = _Scorer(inside, _FIRST_REQUESTS), _Scorer(inside, _SECOND_REQUESTS)
+    arrays = dict.fromkeys([*loyal, *_arrays(members, scenario.part_bytes)])
+    prompt = (array for array in arrays if step_bytes(array, inside) <= largest_step)
+    scored = [found for array in prompt if (found := rough.best(array))]
+    scored.sort(key=lambda found: found.load)
+    chosen = [c for n, c in enumerate(scored) if n < _SEMIFINALISTS or c.array in loyal]
+    refined = [fine.best(found.array, near=found.head) or found for found in chosen]
+    refined.sort(key=lambda found: found.load)
+    return [c for n, c in enumerate(refined) if n < _FINALISTS or c.array in loyal]
+
+
+def _arrays(clients: int, file_bytes: float) -> Iterator[Array]:
+    most_rows = max(256, file_bytes / MIN_WIDTH * (1 + 1e-9))
+    top = min(clients, MAX_SLOTS)
+    ladder = {*range(2, 33), *np.geomspace(32, MAX_SLOTS, 70).astype(int).tolist()}
+    even = {-(-clients // sharing) for sharing in range(1, 9)}
+    for size in sorted(n for n in ladder | even if 2 <= n <= top):
+        families = (
+            (Subset(size, copies) for copies in range(1, size // 2 + 1)),
+            (Subset(size, copies) for copies in range(size - 1, size // 2, -1) if size <= 32),
+            (Grid(size, gain) for gain in count(2)),
+        )
+        for family in families:  # Each grows, so its first member too large is its end.
+            with suppress(ValueError):
+                for array in family:
+                    if array.rows > most_rows or array.slots > 1.5 * clients:
+                        break
+                    yield array
+
+
+class _Scorer:
+    """Loads for clients with equal caches, all on the same sample of rounds."""
+
+    def __init__(self, scenario: Scenario, requests: int) -> None:
+        self._scenario, self._sizes = scenario, scenario.sizes
+        self._cache = int(scenario.caches[0])
+        self._ranks = sample_rounds(scenario, requests)
+        self._whole = np.concatenate([[0], scenario.sizes.cumsum()])
+        sent = chance_of_request(scenario, scenario.popularity, len(scenario.caches))
+        self._tail = np.concatenate([(scenario.sizes * sent)[::-1].cumsum()[::-1], [0]])
+        ranks = np.sort(self._ranks.reshape(len(self._ranks), -1))
+        self._distinct = np.where(np.diff(ranks, prepend=-1) > 0, ranks, -1)
+
+    def best(self, array: Array, near: int | None = None) -> _Candidate | None:
+        """The best head for `array`: from a ladder of heads, or from those around `near`."""
+        widths = self._scenario.widths(array)
+        shares = np.concatenate([[0], widths.cumsum()]) * array.cached
+        most = int(np.searchsorted(self._whole, self._cache, side="right")) - 1
+        # There is no point in a head so short that the rest of the library leaves room.
+        roomy = np.flatnonzero(self._whole + shares[-1] - shares <= self._cache)
+        least = int(roomy[-1]) if len(roomy) else 0
+        if near is None:
+            heads = least + np.append(_HEAD_SHARES * (most - least), 1)
+        else:
+            reach = max(3, (near - least) * 0.6, (most - least) * 0.01)
+            heads = near + np.linspace(-reach, reach, 13)
+        tried = np.unique(heads.round().astype(np.int64).clip(least, most))
+        ends = (
+            np.searchsorted(shares, shares[tried] + self._cache - self._whole[tried], "right") - 1
+        )
+        loads = self._coded(array, widths, tried, ends) + self._tail[ends]
+        loads[ends <= tried] = np.inf
+        n = int(loads.argmin())
+        if np.isinf(loads[n]):
+            return None
+        return _Candidate(float(loads[n]), array, int(tried[n]), int(ends[n]))
+
+    def _coded(self, array: Array, widths: Ints, heads: Ints, ends: Ints) -> Floats:
+        def within(ranks: Ints, values: Ints) -> Ints:
+            shape = (-1,) + (1,) * ranks.ndim
+            return values[ranks] * ((ranks >= heads.reshape(shape)) & (ranks < ends.reshape(shape)))
+
+        asked = within(self._ranks, widths).sum(axis=-1)
+        lanes = np.zeros((*asked.shape[:2], array.slots), np.int64)
+        for first in range(0, asked.shape[2], array.slots):
+            sharing = asked[:, :, first : first + array.slots]
+            lanes[:, :, : sharing.shape[2]] += sharing
+        plain = within(self._distinct, self._sizes).sum(axis=-1)
+        return np.minimum(array.load(lanes), plain).mean(axis=1)  # type: ignore[no-any-return]

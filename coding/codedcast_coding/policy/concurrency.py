@@ -1,0 +1,97 @@
+"""How many clients are busy at once, as the bytes on the link find it. Time is an argument."""
+
+from collections import Counter
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from ..codes.arrays import Array
+from ..planning.plan import MAX_BATCH
+
+_WATCHING_SECONDS = 12.0  # A viewer asks for more at least this often.
+_MEETING_SECONDS = 1.0
+_LEAST_DELIVERIES = 4
+_LEAST_MISSES = 0.2  # The readers that a cache hides are guessed at five times at most.
+
+
+@dataclass
+class Concurrency:
+    """All but `deliveries` are bytes, and fade as more are delivered."""
+
+    by_clients: Counter[int] = field(default_factory=Counter)  # By how many were busy.
+    streams: float = 0.0  # Each times the streams under way.
+    asked: float = 0.0  # Hits too.
+    deliveries: int = 0
+    _watching: dict[tuple[str, Hashable], float] = field(default_factory=dict)
+    _met: tuple[set[str], float] = field(default_factory=lambda: (set(), 0.0))
+    _unfaded: float = 0.0
+
+    @property
+    def measured(self) -> bool:
+        return self.deliveries >= _LEAST_DELIVERIES
+
+    @property
+    def delivered(self) -> float:
+        return sum(self.by_clients.values())
+
+    @property
+    def busy(self) -> float:
+        """How many clients wait for the link at once."""
+        return sum(n * size for n, size in self.by_clients.items()) / (self.delivered or 1)
+
+    @property
+    def present(self) -> int:
+        """How many the last delivery found busy."""
+        return len(self._met[0])
+
+    def on_watching(self, site: str, stream: Hashable, now: float) -> None:
+        self._watching.pop((site, stream), None)
+        self._watching[site, stream] = now + _WATCHING_SECONDS
+
+    def on_delivery(
+        self, size: int, waiting: Collection[str], half_life: float, now: float
+    ) -> None:
+        """`waiting` have wants in this step, on the link or in the queue."""
+        watching = self._watching
+        while watching and watching[oldest := next(iter(watching))] < now:
+            del watching[oldest]
+        busy = {site for site, _ in watching}.union(waiting)
+        # The last of those who came together is served alone, but it could have been coded.
+        earlier, until = self._met
+        if not (now < until and busy < earlier):
+            self._met = busy, now + _MEETING_SECONDS
+        clients = len(self._met[0])
+        self.by_clients[clients] += size
+        self.streams += size * max(len(watching), clients)
+        self.deliveries += 1
+        self._unfaded += size
+        if self._unfaded > half_life / 16:
+            kept, self._unfaded = 0.5 ** min(self._unfaded / (half_life or 1), 1), 0
+            self.by_clients = Counter({n: int(s * kept) for n, s in self.by_clients.items()})
+            self.streams, self.asked = self.streams * kept, self.asked * kept
+
+    def setting(self, clients: int) -> tuple[float, int]:
+        """A scenario's `active` and `batch`. Those count the readers that a cache serves, too."""
+        delivered = self.delivered or 1
+        misses = min(max(delivered / (self.asked or 1), _LEAST_MISSES), 1)
+        busy, streams = (1 + max(n - 1, 0) / misses for n in (self.busy, self.streams / delivered))
+        return setting(busy, streams, clients)
+
+    def price(self, array: Array, expected: int, trust: float) -> float:
+        """What a coded byte costs. `trust` more bytes are taken to meet `expected` clients."""
+        sizes = self.by_clients + Counter({expected: int(trust) + 1})
+        return sum(coded_price(array, n) * size for n, size in sizes.items()) / sizes.total()
+
+
+def setting(busy: float, streams: float, clients: int) -> tuple[float, int]:
+    busy = min(max(busy, 1), clients)
+    return busy / clients, min(max(round(streams / busy), 1), MAX_BATCH)
+
+
+@lru_cache(maxsize=4096)
+def coded_price(array: Array, clients: int) -> float:
+    """The payload for each byte that is delivered, with this many clients in each step."""
+    lanes = np.bincount(np.arange(clients) % array.slots, minlength=array.slots)
+    return float(array.load(lanes)) / array.rows / clients

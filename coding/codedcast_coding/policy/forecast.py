@@ -1,0 +1,172 @@
+"""How likely each site's next request is to be for each file.
+
+Several guesses are mixed: that all files are alike; the popularity given to `place`; and what has
+been asked for lately, at all sites and at this one, each with memories from short to long. Every
+request moves weight to the guesses that foresaw it (online expectation-maximisation). So news
+comes to be judged by the last hour, an archive by the last month, and a site with favourites of
+its own by itself, with nothing to set.
+
+Memories are counted in requests. No clock is read, and the pace of the traffic does not matter.
+"""
+
+from collections.abc import Sequence
+from itertools import repeat
+
+import numpy as np
+from pyroaring import BitMap
+
+from ..stripes import Floats, Ints
+
+SHARED_HALF_LIVES = (16, 256, 4096, 65_536, 1 << 20)
+OWN_HALF_LIVES = (8, 128, 2048, 32_768)
+_SHARED = 2 + len(SHARED_HALF_LIVES)  # The guesses that are the same at every site.
+_FIRST_WEIGHTS = np.array([0.2, 0.5, 0.01, 0.03, 0.06, 0.06, 0.06, 0.02, 0.02, 0.02, 0.02])
+_FIRST_REQUESTS, _WEIGHT_MEMORY = 10, 1000  # What the first weights count for, and the latest.
+_SITE_REQUESTS = 200  # After this many, a site's own experience counts as much as everyone's.
+_LEAST_WEIGHT = 1e-4  # A guess that has long been useless can still come back.
+_SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000  # Remembered at most.
+_AGAIN = 1.6  # Of a site's shortest memory: twice within six requests.
+
+
+class DecayingCounts:
+    """Requests for each file, each halving in weight as later ones come."""
+
+    def __init__(self, half_lives: Sequence[int]) -> None:
+        self._fading = -np.log(2) / np.array(half_lives)
+        self.rows: dict[int, int] = {}  # Row 0 stays empty, for the files that are not here.
+        self.counts = np.zeros((64, len(half_lives)))
+        self.stamps: Ints = np.zeros(64, np.int64)
+        self.clock = 0
+        self.totals = np.zeros(len(half_lives))
+
+    def of(self, name: int) -> Floats:
+        row = self.rows.get(name, 0)
+        faded: Floats = self.counts[row] * np.exp(self._fading * (self.clock - self.stamps[row]))
+        return faded
+
+    def of_all(self, names: Sequence[int]) -> Floats:
+        rows = np.fromiter(map(self.rows.get, names, repeat(0)), np.int64, len(names))
+        ages = self.clock - self.stamps[rows]
+        faded: Floats = self.counts[rows] * np.exp(ages[:, None] * self._fading)
+        return faded
+
+    def stamp(self, name: int) -> int:
+        return int(self.stamps[self.rows.get(name, 0)])
+
+    def record(self, name: int, most: int) -> None:
+        if name not in self.rows and len(self.rows) >= most:
+            names = np.array(list(self.rows))
+            self.retain(names[self.of_all(list(self.rows))[:, -1].argsort()[-most // 2 :]].tolist())
+        self.set_clock(self.clock + 1)
+        self._add(name, 1)
+
+    def rename(self, old: int, new: int) -> None:
+        if old in self.rows:
+            self._add(new, self.of(old))
+            self.counts[self.rows[old]] = 0
+
+    def _add(self, name: int, requests: Floats | int) -> None:
+        row = self.rows.setdefault(name, len(self.rows) + 1)
+        if row == len(self.stamps):
+            self.counts = np.concatenate([self.counts, np.zeros_like(self.counts)])
+            self.stamps = np.concatenate([self.stamps, np.zeros_like(self.stamps)])
+        self.counts[row], self.stamps[row] = self.of(name) + requests, self.clock
+
+    def retain(self, names: Sequence[int]) -> None:
+        rows = [self.rows[name] for name in names]
+        self.replace(names, self.counts[rows], self.stamps[rows])
+
+    def replace(self, names: Sequence[int], counts: Floats, stamps: Ints) -> None:
+        self.rows = {name: row for row, name in enumerate(names, 1)}
+        self.counts, self.stamps = np.pad(counts, ((1, 1), (0, 0))), np.pad(stamps, 1)
+
+    def set_clock(self, clock: int) -> None:
+        self.clock, self.totals = clock, np.expm1(self._fading * clock) / np.expm1(self._fading)
+
+
+class Site:
+    def __init__(self) -> None:
+        self.counts = DecayingCounts(OWN_HALF_LIVES)
+        self.weights = _FIRST_WEIGHTS.copy()  # By its own requests alone.
+
+
+class Forecast:
+    def __init__(self) -> None:
+        self.counts = DecayingCounts(SHARED_HALF_LIVES)
+        self.weights = _FIRST_WEIGHTS.copy()
+        self.sites: dict[str, Site] = {}
+        self.files = 1  # In the library.
+        # A burst soon fades. So a chance is averaged over this many requests to come.
+        self.horizon = 1.0
+        self._scales: dict[str | None, Floats] = {}
+
+    def record(self, site: str, name: int, prior: float) -> None:
+        """`prior` is the file's given popularity."""
+        own = self.sites.get(site) or self.sites.setdefault(site, Site())
+        shared = self.counts.of(name) / self.counts.totals.clip(1)
+        guesses = [[1 / self.files, prior], shared, own.counts.of(name) / own.counts.totals.clip(1)]
+        credit = np.concatenate(guesses) * self._weights(own).clip(_LEAST_WEIGHT)
+        credit /= credit.sum()
+        everyone = min(self.counts.clock + _FIRST_REQUESTS, _WEIGHT_MEMORY)
+        self.weights += (credit - self.weights) / everyone
+        own.weights += (credit - own.weights) / min(own.counts.clock + 1, _WEIGHT_MEMORY)
+        self.counts.record(name, _SHARED_FILES)
+        own.counts.record(name, min(_OWN_FILES, _ALL_OWN_FILES // len(self.sites)))
+        self._scales.clear()
+
+    def retain(self, names: BitMap) -> None:
+        for counts in (self.counts, *(site.counts for site in self.sites.values())):
+            counts.retain([name for name in counts.rows if name in names])
+
+    def rename(self, old: int, new: int) -> None:
+        for counts in (self.counts, *(site.counts for site in self.sites.values())):
+            counts.rename(old, new)
+
+    def set_horizon(self, horizon: float) -> None:
+        if not 1 / 2 < horizon / self.horizon < 2:
+            self._scales.clear()
+        self.horizon = horizon
+
+    def trust_prior(self) -> None:
+        """A new popularity has been given, and has yet to prove itself."""
+        for weights in (self.weights, *(site.weights for site in self.sites.values())):
+            if weights[1] < _FIRST_WEIGHTS[1]:
+                weights *= (1 - _FIRST_WEIGHTS[1]) / (1 - weights[1])
+                weights[1] = _FIRST_WEIGHTS[1]
+        self._scales.clear()
+
+    def chance(self, site: str | None, name: int, prior: float) -> float:
+        """At one site, or with None by what all sites have in common."""
+        scale, own = self._scale(site), self.sites.get(site) if site else None
+        chance = scale[0] + scale[1] * prior + self.counts.of(name) @ scale[2:_SHARED]
+        if own and name in own.counts.rows:
+            chance += own.counts.of(name) @ scale[_SHARED:]
+        return float(chance)
+
+    def chances(self, site: str | None, names: Sequence[int], priors: Floats) -> Floats:
+        scale, own = self._scale(site), self.sites.get(site) if site else None
+        chances = scale[0] + scale[1] * priors + self.counts.of_all(names) @ scale[2:_SHARED]
+        return chances + own.counts.of_all(names) @ scale[_SHARED:] if own else chances  # type: ignore[no-any-return]
+
+    def asked_again(self, site: str, name: int) -> bool:
+        own = self.sites.get(site)
+        return own is not None and name in own.counts.rows and own.counts.of(name)[0] > _AGAIN
+
+    def _weights(self, site: Site | None) -> Floats:
+        if site is None:
+            return self.weights
+        seen = min(site.counts.clock, _WEIGHT_MEMORY)
+        mixed: Floats = site.weights * seen + self.weights * _SITE_REQUESTS
+        return mixed / (seen + _SITE_REQUESTS)
+
+    def _scale(self, site: str | None) -> Floats:
+        """What to multiply each guess's count by."""
+        if site not in self._scales:
+            own = self.sites.get(site) if site else None
+            scale = self._weights(own).copy()
+            scale[0] /= self.files
+            scale[2:_SHARED] /= self.counts.totals + self.horizon
+            if own:
+                scale[_SHARED:] /= own.counts.totals + max(self.horizon / len(self.sites), 1)
+            self._scales[site] = scale
+        return self._scales[site]

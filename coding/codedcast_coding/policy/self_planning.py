@@ -1,0 +1,70 @@
+"""Choosing an array from the traffic alone, for caches that nobody has placed a coded plan in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..codes.arrays import Array
+from ..codes.shares import WHOLE
+from ..planning.plan import Plan, Scenario, Zone
+from ..planning.search import auto_plan
+from ..stripes import CHUNK_BYTES, Ints
+from .admission import AdmissionPolicy
+
+_LEAST_BUSY = 1.8
+_GROWTH, _CHANGE_GROWTH = (
+    1.3,
+    2.0,
+)  # Of the crowd, before looking again: without an array, and with.
+_CLIENTS_GROWTH = 1.5
+
+
+class SelfPlanner:
+    def __init__(self) -> None:
+        self._busy, self._clients, self._requests = 0.0, 0, 0
+
+    def due(self, policy: AdmissionPolicy, clients: int) -> bool:
+        """Whether to look for an array now. A yes is not repeated until something has changed."""
+        concurrency, requests = policy.concurrency, policy.utility.forecast.counts.clock
+        if not (
+            policy.pressed
+            and concurrency.measured
+            and concurrency.busy >= _LEAST_BUSY
+            and clients > 1
+        ):
+            return False
+        if policy.utility.array is None:
+            due = concurrency.busy > self._busy * _GROWTH or requests > 2 * self._requests
+        elif self._clients:
+            grown = clients > self._clients * _CLIENTS_GROWTH
+            due = grown or concurrency.busy > self._busy * _CHANGE_GROWTH
+        else:  # It was chosen before a restart.
+            self._busy, self._clients, due = concurrency.busy, clients, False
+        if due:
+            self._busy, self._clients, self._requests = concurrency.busy, clients, requests
+        return due
+
+
+def measured_scenario(policy: AdmissionPolicy, caches: Ints, rate: float | None) -> Scenario:
+    utility = policy.utility
+    files = utility.ranked.files
+    priors = np.pad(utility.popularity, (0, len(files.sizes) - len(utility.popularity)))
+    chances = utility.forecast.chances(None, files.names.tolist(), priors)
+    order = np.argsort(-chances, kind="stable")
+    setting = policy.concurrency.setting(len(caches))
+    return Scenario(chances[order] / chances.sum(), files.sizes[order], caches, *setting, rate=rate)
+
+
+def with_array(plan: Plan, scenario: Scenario) -> Plan | None:
+    """`plan` with a better array, if there is one. It has no files, so nothing is sent."""
+    # Files stay in stripes of one chunk, so each is padded by itself.
+    parts = np.maximum(-(-scenario.sizes // CHUNK_BYTES), 1)
+    best = auto_plan(replace(scenario, parts=parts), plan)
+    if not best.layouts or best.layouts == plan.layouts:
+        return None
+    whole = tuple(zone for zone in plan.zones if zone.layout == WHOLE)
+    return Plan("auto", (*whole, Zone(0, best.layouts[0])), best.member_cache)
+
+
+def array_of(plan: Plan) -> Array | None:
+    return next((layout for layout in plan.layouts if isinstance(layout, Array)), None)

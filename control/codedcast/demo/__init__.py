@@ -1,0 +1,1 @@
+"""`demo`: a whole network on this host, with rounds or with viewers."""

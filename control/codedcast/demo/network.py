@@ -1,0 +1,174 @@
+"""The demo: a real server and real clients as child processes, on loopback."""
+
+import ctypes
+import filecmp
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_host.units import format_size
+from codedcast_protocol.control import admin
+from codedcast_server.library.folder.tree import Folder
+
+from ..display import note
+from ..remote import Remote, UnreachableError
+
+POPULARITY = "zipf:0.6"
+_PR_SET_PDEATHSIG = 1
+
+
+class LocalNetwork:
+    def __init__(self, folder: Path, library: Path, report: admin.Reporter) -> None:
+        self._folder, self.library, self._report = folder, library, report
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._remote = Remote(None, folder / "state" / "admin.token")
+        # A group of its own, so that two demos at once do not hear each other.
+        self._group = f"239.255.{random.randrange(256)}.{random.randrange(1, 255)}:7461"
+        self.names: list[str] = []
+
+    def start(self, clients: int, cache_size: int) -> None:
+        state = self._folder / "state"
+        self.names = [f"client-{number:02}" for number in range(1, clients + 1)]
+        self._serve("127.0.0.1:0")
+        for name in self.names:
+            home = self._folder / name
+            folders = "--store", home / "store", "--output", home / "output"
+            joining = "--name", name, "--token-file", state / "client.token"
+            own = "--cache-size", cache_size, "--http", "127.0.0.1:0"
+            self._spawn(name, "client", *joining, *own, *folders)
+        self._wait(lambda: self._ready() == clients)
+
+    def slow_down(self, rate: str) -> None:
+        """Start the server again, with a cap on its rate."""
+        self._processes["server"].terminate()
+        self._processes["server"].wait()
+        self._serve((self._folder / "state" / "address").read_text().strip(), "--rate", rate)
+        self._wait(lambda: self._ready() == len(self.names))
+
+    def gateway(self, name: str) -> str:
+        log = (self._folder / f"{name}.log").read_text(errors="replace")
+        return str(re.findall(r"gateway at http://([^/]+)/", log)[-1])
+
+    def status(self) -> admin.Status:
+        return self._remote.call(admin.GetStatus(), admin.Status)
+
+    def _serve(self, address: str, *options: str) -> None:
+        where = "--state", self._folder / "state", "--listen", address, "--group", self._group
+        self._spawn("server", "serve", self.library, *where, *options)
+        self._wait(lambda: self._status() is not None)
+
+    def place(self) -> admin.PlaceResult:
+        result = self._remote.call(admin.Place("auto", POPULARITY), admin.PlaceResult, self._report)
+        if result.errors:
+            raise CodedcastError(f"placement failed: {result.errors[0]}")
+        return result
+
+    def round(self, seed: int) -> admin.RoundResult:
+        """A random round, in which a file counts as delivered only if it equals its source."""
+        result = self._remote.call(admin.Round(seed=seed), admin.RoundResult)
+        for request in result.requests:
+            copy = self._folder / request.client / "output" / request.path
+            if request.error is not None:
+                raise CodedcastError(f"{request.client}: {request.path}: {request.error}")
+            if not filecmp.cmp(copy, self.library / request.path, shallow=False):
+                raise CodedcastError(f"{request.client}: {request.path} differs from its source")
+            copy.unlink()
+            filecmp.clear_cache()
+        return result
+
+    def stop(self) -> None:
+        for process in self._processes.values():
+            process.kill()  # Their folders are about to go, so there is nothing to save.
+        for process in self._processes.values():
+            process.wait()
+
+    def _spawn(self, name: str, *arguments: object) -> None:
+        with (self._folder / f"{name}.log").open("wb") as log:
+            self._processes[name] = subprocess.Popen(
+                [sys.executable, "-P", "-m", "codedcast", *map(str, arguments)],
+                env={k: v for k, v in os.environ.items() if not k.startswith("CODEDCAST_")},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                preexec_fn=_die_with_parent,
+            )
+
+    def _status(self) -> admin.Status | None:
+        try:
+            return self.status()
+        except UnreachableError:
+            return None
+
+    def _ready(self) -> int:
+        status = self._status()
+        return sum(client.state == "ready" for client in status.clients) if status else 0
+
+    def _wait(self, finished: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + 3600  # Hashing a large library takes a while.
+        while not finished():
+            self._report(admin.Progress("starting"))
+            for name, process in self._processes.items():
+                if process.poll() is not None or time.monotonic() > deadline:
+                    lines = (self._folder / f"{name}.log").read_text(errors="replace").splitlines()
+                    raise CodedcastError(f"the {name} did not start: {''.join(lines[-1:])}")
+            time.sleep(0.1)
+
+
+@contextmanager
+def local_network(
+    library: Path | Callable[[Path], Path],
+    clients: int,
+    report: admin.Reporter,
+    cached: float = 0.25,
+) -> Iterator[LocalNetwork]:
+    """A running network, with caches that hold this share of the library. It leaves nothing.
+
+    `library` is a folder, or makes one.
+    """
+    with ExitStack() as cleanup:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            cleanup.callback(
+                signal.signal, number, signal.signal(number, signal.default_int_handler)
+            )
+        cleanup.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        folder = Path(cleanup.enter_context(TemporaryDirectory(prefix="codedcast-demo-")))
+        library = library if isinstance(library, Path) else library(folder / "library")
+        sizes = [stamp[0] for _, stamp in Folder(library).walk()]
+        if not sizes:
+            raise InputError(f"the library {library} has no files")
+        if folder.resolve().is_relative_to(library.resolve()):
+            raise InputError(
+                f"the demo's own files would be inside {library}; set TMPDIR elsewhere"
+            )
+        cache_size = int(sum(sizes) * cached)
+        needed, free = clients * (cache_size + max(sizes)), shutil.disk_usage(folder).free
+        if needed > free:
+            raise CodedcastError(
+                f"the demo needs {format_size(needed)} in {folder.parent}, which has "
+                f"{format_size(free)} free; set TMPDIR, or use fewer --clients"
+            )
+        note(
+            f"Starting a server with {len(sizes):,} files ({format_size(sum(sizes))}) and "
+            f"{clients} clients with caches of {format_size(cache_size)}."
+        )
+        network = LocalNetwork(folder, library.resolve(), report)
+        cleanup.callback(network.stop)
+        # A second Ctrl-C must not cut the cleaning short.
+        cleanup.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)
+        network.start(clients, cache_size)
+        yield network
+
+
+def _die_with_parent() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

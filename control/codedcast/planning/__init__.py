@@ -1,0 +1,1 @@
+"""`plan`: every scheme's predicted load, as text and as plots."""

@@ -1,0 +1,140 @@
+"""What the server has learned from traffic, saved so that a restart does not begin from nothing.
+
+All of it is a guess that the clients and their requests correct. So it is saved seldom, and a
+damaged file is simply left out. Stripes and files go by their numbers in the digest table, whose
+heads are saved too, since the next run numbers them anew.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pyroaring import BitMap
+
+from codedcast_coding.codes.shares import Share
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.inventory import as_bitmap, as_numbers
+from codedcast_coding.policy.concurrency import Concurrency
+from codedcast_coding.policy.forecast import DecayingCounts, Forecast, Site
+from codedcast_coding.stripes import Ints
+from codedcast_host.text import describe
+from codedcast_protocol.control.codec import Codec, ProtocolError
+
+from ..plan.saved import read_checked, write_checked
+from .cache import Contents
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Counts:
+    site: str  # Empty for all together.
+    weights: tuple[float, ...]
+    clock: int
+    names: bytes
+    counts: bytes
+    stamps: bytes
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    heads: bytes
+    counts: tuple[_Counts, ...]
+    horizon: float
+    concurrency: tuple[tuple[tuple[int, int], ...], float, float, int]
+    caches: tuple[tuple[str, tuple[tuple[Share | None, bytes], ...]], ...]
+
+    def save(self, state: Path) -> None:
+        try:
+            write_checked(state / "traffic", _MEMORY.dumps(self))
+        except OSError as error:
+            log.warning("cannot save what was learned from traffic: %s", describe(error))
+
+
+_MEMORY: Codec[Checkpoint] = Codec(Checkpoint)
+
+
+def memorise(
+    table: DigestTable, forecast: Forecast, concurrency: Concurrency, caches: Mapping[str, Contents]
+) -> Checkpoint:
+    everyone: dict[str, Forecast | Site] = {"": forecast, **forecast.sites}
+    return Checkpoint(
+        table.heads(np.arange(table.limit, dtype=np.uint32)).astype("<u8").tobytes(),
+        tuple(_pack(name, each) for name, each in everyone.items()),
+        forecast.horizon,
+        (
+            tuple(concurrency.by_clients.items()),
+            concurrency.streams,
+            concurrency.asked,
+            concurrency.deliveries,
+        ),
+        tuple(
+            (name, tuple((kind, _compact(numbers)) for kind, numbers in held.items()))
+            for name, held in caches.items()
+        ),
+    )
+
+
+class Recollection:
+    """A saved memory, in the numbers of this run."""
+
+    def __init__(self, state: Path, table: DigestTable) -> None:
+        self.forecast, self.concurrency = Forecast(), Concurrency()
+        self._caches: dict[str, tuple[tuple[Share | None, bytes], ...]] = {}
+        self._numbers: Ints = np.zeros(0, np.int64)
+        try:
+            memory = _MEMORY.loads(read_checked(state / "traffic"))
+        except FileNotFoundError:
+            return
+        except (OSError, ProtocolError):
+            log.warning("what was learned from traffic cannot be read; it is learned again")
+            return
+        self._numbers = table.with_heads(np.frombuffer(memory.heads, "<u8"))
+        self._caches, self.forecast.horizon = dict(memory.caches), memory.horizon
+        by_clients, streams, asked, deliveries = memory.concurrency
+        self.concurrency = Concurrency(Counter(dict(by_clients)), streams, asked, deliveries)
+        for saved in memory.counts:
+            sites = self.forecast.sites
+            self._unpack(
+                saved, sites.setdefault(saved.site, Site()) if saved.site else self.forecast
+            )
+
+    @property
+    def absent(self) -> list[str]:
+        return list(self._caches)
+
+    def take_contents(self, name: str) -> Contents | None:
+        if name not in self._caches:
+            return None
+        saved = self._caches.pop(name)
+        found = {k: self._numbers[as_numbers(BitMap.deserialize(data))] for k, data in saved}
+        return {k: as_bitmap(each[each >= 0].astype(np.uint32)) for k, each in found.items()}
+
+    def _unpack(self, saved: _Counts, owner: Forecast | Site) -> None:
+        names = self._numbers[np.frombuffer(saved.names, "<u4")]
+        counts = np.frombuffer(saved.counts, "<f4").reshape(-1, len(owner.counts.totals))
+        stamps, known = np.frombuffer(saved.stamps, "<i8"), names >= 0
+        owner.counts.replace(names[known].tolist(), counts[known].astype(float), stamps[known])
+        owner.counts.set_clock(saved.clock)
+        owner.weights = np.array(saved.weights)
+
+
+def _pack(site: str, owner: Forecast | Site) -> _Counts:
+    counts: DecayingCounts = owner.counts
+    rows = list(counts.rows.values())
+    return _Counts(
+        site,
+        tuple(owner.weights.tolist()),
+        counts.clock,
+        np.array(list(counts.rows), "<u4").tobytes(),
+        counts.counts[rows].astype("<f4").tobytes(),
+        counts.stamps[rows].astype("<i8").tobytes(),
+    )
+
+
+def _compact(numbers: BitMap) -> bytes:
+    numbers.run_optimize()
+    return numbers.serialize()

@@ -1,0 +1,152 @@
+"""The shelves: what the caches that traffic has changed should hold.
+
+Until then a cache has none, and follows the plan. A shelf is not saved: after a restart it is made
+again from what its client turns out to hold.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+from pyroaring import BitMap
+
+from codedcast_coding.codes.shares import WHOLE, SlotShare
+from codedcast_coding.holdings.desired import DesiredState
+from codedcast_coding.holdings.inventory import as_numbers
+from codedcast_coding.holdings.ranked import File, Ranked, TargetSet
+from codedcast_coding.policy.admission import AdmissionPolicy
+from codedcast_coding.policy.concurrency import Concurrency
+from codedcast_coding.policy.forecast import Forecast
+from codedcast_coding.policy.self_planning import array_of
+from codedcast_coding.policy.utility import Utility
+
+from ..plan.targets import Targets
+from ..registry import Enrolment, Registry
+from .cache import Cache
+
+_BARE = 0.75  # A cache that returns less full than this has lost its store, or has grown.
+
+
+class Shelves:
+    def __init__(
+        self, registry: Registry, targets: Targets, forecast: Forecast, concurrency: Concurrency
+    ):
+        self._registry, self.targets, self._ranked = registry, targets, targets.ranked
+        popularity = np.array(targets.saved.popularity)
+        self.policy = AdmissionPolicy(
+            Utility(forecast, targets.ranked, popularity, targets.pinned), concurrency
+        )
+        self._late_pins = targets.late_pins()
+        self._price()
+
+    def of(self, name: str) -> DesiredState | None:
+        cache = self.policy.caches.get(name)
+        return cache.desired if cache else None
+
+    def open(self, caches: Iterable[tuple[Enrolment, Cache]]) -> None:
+        """Give these caches shelves, with what they hold."""
+        clients = []
+        for client, cache in caches:
+            desired = DesiredState(
+                client.cache_size, self._ranked, cache.held.shares, cache.catalog
+            )
+            self._seat(client, desired)
+            clients.append(client)
+        self._registry.mark_adapted(clients)
+
+    def target_set(self, client: Enrolment, cache: Cache) -> TargetSet | None:
+        """None if the cache is to be left as it is."""
+        planned, desired = self._planned(client), self.of(client.name)
+        if desired is not None:
+            self._reconcile(desired, cache, planned)
+        elif not self.targets.saved.placed:
+            return None
+        elif client.adapted:
+            self.open([(client, cache)])
+            desired = self.policy.caches[client.name].desired
+            if desired.size < _BARE * planned.size:
+                desired.take_up(self._ranked, planned.shares)
+                self._notice(desired, planned.catalog - desired.catalog)
+        elif self._late_pins:
+            desired = DesiredState(client.cache_size, self._ranked, planned.shares, planned.catalog)
+            self._seat(client, desired)
+            self._registry.mark_adapted([client])
+        else:
+            return planned
+        self._hold_pins(client, desired)
+        desired.take_changes()  # The review that follows finds them all.
+        return desired.target_set
+
+    def follow(self, targets: Targets) -> None:
+        """The library has changed, or the array. What was planned for changed files is fetched."""
+        old, new, utility = self._ranked, targets.ranked, self.policy.utility
+        self.targets, self._ranked, self._late_pins = targets, new, targets.late_pins()
+        utility.ranked, utility.pinned = new, targets.pinned
+        self._price()
+        if not self.policy.caches:
+            return
+        gone, unlisted = old.stripes - new.stripes, old.keys - new.keys
+        fresh, changed = new.stripes - old.stripes, _files(new, new.keys - old.keys)
+        for name, cache in list(self.policy.caches.items()):
+            client, desired = self._registry.clients[name], cache.desired
+            desired.remove_all(old, gone)
+            desired.unlist(old, unlisted)
+            if fresh:
+                planned = self._planned(client).shares
+                desired.take_up(new, {share: each & fresh for share, each in planned.items()})
+            for file in changed:
+                desired.notice(file)
+            self._seat(client, desired)
+
+    def _planned(self, client: Enrolment) -> TargetSet:
+        return self.targets.target_set(client.cache_size, client.number)
+
+    def _price(self) -> None:
+        if array := array_of(self.targets.plan):
+            expected = round(self.targets.saved.active * len(self._registry.clients))
+            self.policy.code_with(array, max(expected, 1))
+
+    def _seat(self, client: Enrolment, desired: DesiredState) -> None:
+        array, share = array_of(self.targets.plan), None
+        if array and client.number is not None:
+            share = SlotShare(array, client.number % array.slots)
+        self.policy.add(client.name, desired, share)
+
+    def _reconcile(self, desired: DesiredState, cache: Cache, planned: TargetSet) -> None:
+        """What was kept because it was free is not worth sending again when it is lost."""
+        nothing, lost = BitMap(), BitMap()
+        for share, numbers in desired.inventory.shares.items():
+            lost |= (
+                numbers - cache.held.shares.get(share, nothing) - planned.shares.get(share, nothing)
+            )
+        desired.remove_all(self._ranked, lost)
+        for share, numbers in cache.held.shares.items():
+            if share != WHOLE:
+                desired.take_up(self._ranked, {share: numbers & lost})
+        if lost:
+            ranks, _ = self._ranked.measure(as_numbers(lost))
+            desired.unlist(self._ranked, BitMap(self._ranked.files.keys[ranks].tolist()))
+
+    def _hold_pins(self, client: Enrolment, desired: DesiredState) -> None:
+        if not self.targets.pinned:
+            return
+        ranked, late = self._ranked, self._late_pins
+        pinned = ranked.leading(self.targets.saved.pinned).union(*(file.stripes for file in late))
+        if lacking := pinned - desired.inventory.shares.get(WHOLE, BitMap()):
+            desired.put_all(ranked, WHOLE, lacking)
+        ranks = ranked.places(as_numbers(self.targets.pinned))
+        keys = ranked.files.keys[ranks[ranks >= 0]]
+        self._notice(desired, (BitMap(keys.tolist()) & ranked.keys) - desired.catalog)
+        if desired.lacks(0) > 0:
+            (queue := self.policy.caches[client.name]).outdate()
+            utility = replace(self.policy.utility, in_use=BitMap())
+            queue.make_room(utility, 0, inf, lambda name: False)
+
+    def _notice(self, desired: DesiredState, keys: BitMap) -> None:
+        for file in _files(self._ranked, keys):
+            desired.notice(file)
+
+
+def _files(ranked: Ranked, keys: BitMap) -> list[File]:
+    return [ranked.file(rank) for rank in ranked.places(as_numbers(keys)).tolist()]

@@ -1,0 +1,1 @@
+"""The shared link: connected clients, and the channels that carry steps to them."""

@@ -1,0 +1,1 @@
+"""The plan in force: as it is saved, with its pins, and applied to the library."""
