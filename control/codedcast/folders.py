@@ -3,18 +3,22 @@
 import os
 from pathlib import Path
 
-from platformdirs import user_data_path, user_state_path
-
 from codedcast_protocol.limits import DEFAULT_PORT
 from codedcast_protocol.sockets.address import Address, parse_address
 
 
+def _xdg_folder(variable: str, default: str) -> Path:
+    """By the XDG base directory specification, which ignores a relative path."""
+    given = os.environ.get(variable, "").strip()
+    return Path(given if os.path.isabs(given) else os.path.expanduser(default), "codedcast")
+
+
 def server_state() -> Path:
-    return user_state_path("codedcast") / "server"
+    return _xdg_folder("XDG_STATE_HOME", "~/.local/state") / "server"
 
 
 def client_folder(name: str) -> Path:
-    return user_data_path("codedcast") / "clients" / name
+    return _xdg_folder("XDG_DATA_HOME", "~/.local/share") / "clients" / name
 
 
 def shown(path: Path) -> str:

@@ -10,6 +10,8 @@ import sys
 import psutil
 import pytest
 
+from codedcast.folders import client_folder, server_state
+
 from ..testbed import eventually
 
 COMMAND = [sys.executable, "-m", "codedcast"]
@@ -89,7 +91,18 @@ def test_a_port_in_use_is_named(tmp_path):
 def test_help_and_status_load_nothing_heavy():
     code = "import sys, codedcast.cli, codedcast.remote, codedcast.display; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", "trio", "cryptography"} & set(loaded)
+    assert not {"numpy", "trio", "cryptography", "platformdirs"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("given", "state", "data"),
+    [("/x", "/x", "/x"), *((each, "/h/.local/state", "/h/.local/share") for each in ("", "x"))],
+)
+def test_default_folders_follow_xdg(monkeypatch, given, state, data):
+    for name, value in (("HOME", "/h"), ("XDG_STATE_HOME", given), ("XDG_DATA_HOME", given)):
+        monkeypatch.setenv(name, value)
+    assert str(server_state()) == f"{state}/codedcast/server"
+    assert str(client_folder("a")) == f"{data}/codedcast/clients/a"
 
 
 def test_demo(tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ def plan(
 
     from ..display import print_json, progress_bar, show
     from ..inputs import Setting
-    from ..planning.loads import RATES, forecast
+    from ..planning.loads import PAPER_RATES, forecast
     from ..planning.plot import draw
     from ..planning.text import describe
 
@@ -56,7 +56,7 @@ def plan(
                 "file_bytes": scenario.file_bytes,
                 "groups": groups,
                 "rates": result.rates,
-                "assume_infinite_files": [name for name in RATES if RATES[name][0]],
+                "assume_infinite_files": list(PAPER_RATES),
                 "lower_bound": bound,
                 "plan": text,
                 "coding_helps": bool(result.plan.layouts),

@@ -7,18 +7,16 @@ from codedcast_coding.planning.plan import HPF, Plan, Scenario
 from codedcast_coding.planning.prediction import placement_bytes, predict, unicast_hpf_bytes
 from codedcast_coding.planning.schemes import make_plan, outside_load, paper_setting
 
-# In the order shown. Those marked True assume infinite files of one size.
-RATES = {
-    "hpf-unicast": (False, "most popular files whole; each miss sent by itself"),
-    "hpf": (False, "most popular files whole; equal misses share a multicast"),
-    "auto": (False, "the default: real sizes, padding counted"),
-    "decentralized": (True, "Algorithm 1 over the whole library"),
-    "grouped-equal": (True, "popularity groups, equal memory"),
-    "grouped-jensen": (True, "popularity groups, the paper's Jensen bound"),
-    "grouped": (True, "popularity groups, optimal memory (Theorem 1)"),
-    "two-group": (True, "one cached group of optimal size"),
-    "two-group-threshold": (True, "one cached group, by K M p >= 1"),
+# The paper's schemes, in the order shown. They assume infinite files of one size.
+PAPER_RATES = {
+    "decentralized": "Algorithm 1 over the whole library",
+    "grouped-equal": "popularity groups, equal memory",
+    "grouped-jensen": "popularity groups, the paper's Jensen bound",
+    "grouped": "popularity groups, optimal memory (Theorem 1)",
+    "two-group": "one cached group of optimal size",
+    "two-group-threshold": "one cached group, by K M p >= 1",
 }
+RATES = ("hpf-unicast", "hpf", "auto", *PAPER_RATES)
 
 
 @dataclass(frozen=True)

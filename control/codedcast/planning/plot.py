@@ -12,7 +12,7 @@ from codedcast_coding.planning.plan import Scenario
 from codedcast_coding.planning.schemes import paper_setting
 from codedcast_protocol.control.admin import Progress, Reporter
 
-from .loads import RATES, forecast
+from .loads import PAPER_RATES, RATES, forecast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,8 +72,8 @@ def _loads(
         highest = max(point["hpf-unicast"] for point in points)
         across = _unit(float(scenario.sizes.mean()), top, decimal)
         upward = _unit(scenario.file_bytes, highest, decimal)
-    for name, (infinite, _) in RATES.items():
-        width, style = 2.6 if name == "auto" else 1.4, "--" if infinite else "-"
+    for name in RATES:
+        width, style = 2.6 if name == "auto" else 1.4, "--" if name in PAPER_RATES else "-"
         loads, label = [point[name] * upward[1] for point in points], _LABELS.get(name, name)
         axes.plot(memories * across[1], loads, style, linewidth=width, label=label)
     axes.axvline(min(chosen, files) * across[1], color="0.6", linewidth=0.8, zorder=0)

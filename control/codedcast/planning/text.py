@@ -4,7 +4,7 @@ from codedcast_coding.planning.plan import Scenario
 from codedcast_host.units import format_size
 
 from ..display import table
-from .loads import RATES, Loads
+from .loads import PAPER_RATES, Loads
 
 _TITLES = {
     "hpf-unicast": "ordinary caches, each miss sent by itself",
@@ -23,7 +23,7 @@ def describe(
         for name, title in _TITLES.items()
     ]
     titles = ["predicted for each round", "on the link", "in files", "seconds"][: len(rows[0])]
-    ideal = [(n, f"{result.rates[n]:.2f}", text) for n, (paper, text) in RATES.items() if paper]
+    ideal = [(n, f"{result.rates[n]:.2f}", text) for n, text in PAPER_RATES.items()]
     ideal.append(("lower bound", f"{bound:.2g}", "Theorem 2: no scheme can do better"))
     return [
         f"Verdict: {_verdict(scenario, result)}",
