@@ -90,7 +90,7 @@ SAMPLES = [
         admin.Status("a", 1, 2, None, "", (), 1.0, 0, 0, 0, 0, 0, mtu=1400, remarks=("b",)),
     ),
     (admin.COMMAND, admin.Round((("a", "b"),), 3)),
-    (admin.REPLY, admin.RoundResult(1, 0, 2, 3, 4, 0.5, (admin.Delivery("a", "b", 1, None),))),
+    (admin.REPLY, admin.RoundResult(1, 0, 2, 3, 4, 0.5, (admin.RequestResult("a", "b", 1, None),))),
 ]
 
 

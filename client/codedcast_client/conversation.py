@@ -15,7 +15,7 @@ from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import HEARTBEAT_SECONDS
-from codedcast_protocol.repair.datagram import Seal
+from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
 from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import Connection
@@ -34,7 +34,7 @@ _BUSY_HEARTBEAT_SECONDS = 0.4
 _REJOIN_SECONDS = 8.0  # Of silence. An interface that was made anew has lost our membership.
 _SMALL_BUFFER_BYTES = 1 << 20
 _USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
-_DEAF_BUFFER_BYTES, _DEAF_MTU = 200_000, 1280  # What any host has, for when it cannot listen yet.
+_DEAF_BUFFER_BYTES = 200_000  # What any host has. It is promised while we cannot listen yet.
 # After a missed beacon, report often for a while, so that the server soon turns to unicast.
 _WORRY_FROM_SECONDS, _WORRY_UNTIL_SECONDS = 1.4, 6.0
 
@@ -57,7 +57,7 @@ class Conversation:
     async def run(self) -> None:
         client = self._client
         catalog = await reconcile(client.store, self._connection, self._welcome.level)
-        client.worker.untidy = False
+        client.worker.catalog_stale = False
         client.uplink.connect(self._connection, self._welcome.level)
         try:
             async with trio.open_nursery() as nursery:
@@ -74,7 +74,7 @@ class Conversation:
                     self._handle(message, nursery)
         finally:
             client.uplink.connect(None)
-            client.freshness.doubt([""])
+            client.freshness.invalidate([""])
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
@@ -96,16 +96,16 @@ class Conversation:
                 for number in self._fetches.keys() & numbers:
                     self._fetches[number].cancel()
             case messages.Changed(paths):
-                client.freshness.doubt(paths)
+                client.freshness.invalidate(paths)
                 self._surveyor.on_changed(paths)
             case messages.Vouch():
-                self._queue.send_nowait(partial(self._vouch, message, client.freshness.moment))
+                self._queue.send_nowait(partial(self._renew_lease, message, client.freshness.epoch))
             case messages.Found() | messages.Listing() | messages.Surveyed():
                 client.uplink.on_answer(message)
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
-                self._queue.send_nowait(partial(self._tidy, message))
+                self._queue.send_nowait(partial(self._evict, message))
             case messages.Audit():
                 client.scrubber.ask()
             case messages.Reset():
@@ -129,7 +129,7 @@ class Conversation:
                 reason = describe(error) if isinstance(error, OSError) else str(error)
                 if not started:
                     log.warning("%s", trouble := f"cannot listen to {group}: {reason}")
-                    task_status.started((_DEAF_BUFFER_BYTES, _DEAF_MTU, trouble))
+                    task_status.started((_DEAF_BUFFER_BYTES, SAFE_MTU, trouble))
                 started = True
                 await trio.sleep(_REJOIN_SECONDS)
                 continue
@@ -152,16 +152,16 @@ class Conversation:
                 size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
                 plain = any(isinstance(a.step, PlainStep) for a in self._announced.values())
-                nap = coalescing.after_read(size, gap, now, receiver.expected, plain=plain)
+                delay = coalescing.after_read(size, gap, now, receiver.expected, plain=plain)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:
                     silence.deadline = now + _REJOIN_SECONDS
                 self._collect()
-                if nap is None:
+                if delay is None:
                     await trio.lowlevel.checkpoint()
                 else:
-                    wake_at = trio.current_time() + nap
+                    wake_at = trio.current_time() + delay
                     await trio.sleep_until(wake_at)
                     coalescing.on_wake(trio.current_time() - wake_at)
 
@@ -202,15 +202,15 @@ class Conversation:
         self._receiver.finish(announce.extent.first_block)
         self._collect()
 
-    async def _tidy(self, tidy: messages.Tidy) -> None:
-        await self._client.worker.tidy(tidy)
-        self._surveyor.on_learned(manifest.path for manifest in tidy.learn)
+    async def _evict(self, order: messages.Tidy) -> None:
+        await self._client.worker.evict(order)
+        self._surveyor.on_learned(manifest.path for manifest in order.learn)
 
-    async def _vouch(self, vouch: messages.Vouch, moment: int) -> None:
+    async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:
         # A store that could not be written may still have what it was told to forget.
-        if not self._client.worker.untidy:
-            self._client.freshness.vouch(moment, watched=vouch.watched)
-            self._surveyor.on_vouch(vouch.edition)
+        if not self._client.worker.catalog_stale:
+            self._client.freshness.renew(epoch, watched=lease.watched)
+            self._surveyor.on_lease(lease.edition)
 
     async def _start_over(self) -> None:
         self._report()

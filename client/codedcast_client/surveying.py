@@ -41,7 +41,7 @@ class Surveyor:
             self._forget((), ())
             self._work.notify()
 
-    def on_vouch(self, edition: int) -> None:
+    def on_lease(self, edition: int) -> None:
         if self._edition is None and edition != self._store.folders.edition:
             self._forget((), {""})  # The library changed while we were away.
         self._edition = edition
@@ -64,12 +64,13 @@ class Surveyor:
         self._folders.update(found, *map(folders_of, found))
 
     async def _ask(self) -> None:
-        folders, moment = tuple(islice(self._folders, MAX_SURVEYED_FOLDERS)), self._freshness.moment
+        folders, epoch = tuple(islice(self._folders, MAX_SURVEYED_FOLDERS)), self._freshness.epoch
         answer = await self._uplink.ask(
             Survey(next(self._uplink.numbers), folders), SILENCE_SECONDS
         )
-        if isinstance(answer, Surveyed) and self._freshness.moment == moment:
+        if isinstance(answer, Surveyed) and self._freshness.epoch == epoch:
             self._store.folders.record(dict(zip(folders, answer.counts, strict=False)))
+            self._store.folders.prune(folders)  # Some may have been emptied meanwhile.
             self._folders.difference_update(folders)
 
     def _forget(self, folders: Collection[str], trees: Collection[str]) -> None:

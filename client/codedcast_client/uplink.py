@@ -4,7 +4,6 @@ from itertools import count
 
 import trio
 
-from codedcast_coding.errors import CodedcastError
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import (
     FROM_CLIENT,
@@ -20,15 +19,12 @@ from codedcast_protocol.control.messages import (
 from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
+from .freshness import OfflineError
+
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 
 
 Answer = Found | Listing | Surveyed
-
-
-class OfflineError(CodedcastError):
-    def __init__(self) -> None:
-        super().__init__("the server cannot be reached")
 
 
 class Uplink:
@@ -41,7 +37,7 @@ class Uplink:
         self.answer_seconds = 0.0  # How long the last question took.
         self._unanswered_since: float | None = None
         self._asked: tuple[int, float] = 0, 0.0
-        self.offline_since = trio.current_time()
+        self._offline_since = trio.current_time()
         self._answers: dict[int, Answer | None] = {}
         self._changed = Signal()
 
@@ -49,9 +45,14 @@ class Uplink:
     def online(self) -> bool:
         return self._connection is not None
 
+    @property
+    def offline_for(self) -> float:
+        """While offline: the seconds since the connection was lost."""
+        return trio.current_time() - self._offline_since
+
     def connect(self, connection: Connection | None, level: int = FIRST_LEVEL) -> None:
         if self.online:
-            self.offline_since = trio.current_time()
+            self._offline_since = trio.current_time()
         self._connection, self.level, self._unanswered_since = connection, level, None
         self._changed.notify()
 

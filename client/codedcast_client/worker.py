@@ -23,7 +23,7 @@ class Worker:
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
         self._writing = False
-        self.untidy = False  # The catalog may not be as the server believes.
+        self.catalog_stale = False  # The catalog may not be as the server believes.
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
@@ -43,8 +43,8 @@ class Worker:
         for stripe, data in decoded.items():
             await self._downloads.deliver(stripe, data)
 
-    async def tidy(self, tidy: Tidy) -> None:
-        await self._write(lambda: self._tidy(tidy))
+    async def evict(self, order: Tidy) -> None:
+        await self._write(lambda: self._evict(order))
 
     def send_news(self, *, always: bool = False) -> None:
         # In the middle of a write, the shares that it replaces would be reported as lost.
@@ -101,18 +101,19 @@ class Worker:
         self._store.drop(item.stripe.digest for item in fill.items)
         self._store.put(shares)
 
-    def _tidy(self, tidy: Tidy) -> None:
-        self._store.drop(tidy.drop, news=False)
+    def _evict(self, order: Tidy) -> None:
+        self._store.drop(order.drop, news=False)
         failure = None
-        for stripe, share in tidy.trim:
+        for stripe, share in order.trim:
             try:
                 self._store.put([(stripe, share, self._store.read(stripe, share))])
             except MissingPiecesError:
                 self._store.drop([stripe.digest])
             except OSError as error:
                 failure = error
-        untidy, self.untidy = self.untidy, True
-        self._store.catalog.update(tidy.forget, tidy.learn)
-        self.untidy = untidy
+        catalog_stale, self.catalog_stale = self.catalog_stale, True
+        thinned = self._store.catalog.update(order.forget, order.learn)
+        self.catalog_stale = catalog_stale
+        self._store.folders.prune(thinned)
         if failure:
             raise failure

@@ -41,6 +41,7 @@ def test_messages_survive_any_cutting_of_the_stream(codec, message):
 def test_records_may_grow_at_the_end():
     assert admin.COMMAND.loads(msgpack.packb(["Remove", "a", "new field"])) == admin.Remove("a")
     assert admin.COMMAND.loads(msgpack.packb(["Place"])) == admin.Place()
+    assert messages.FROM_CLIENT.loads(msgpack.packb(["Browse", 1, "", "", True])).limit == 0
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from codedcast_host.text import printable
 from codedcast_protocol.limits import check_path
 
 from ..components import Client
-from ..reading import Listings, Lookups, NotFoundError, Streams
+from ..freshness import NotFoundError
+from ..reading import Listings, Lookups, Streams
 from . import index
 from .files import FileHandler
 from .metrics import ClientMetrics
@@ -106,7 +107,7 @@ class Gateway:
             page, offline, status = await listings.page(prefix, after), False, 200
         except CodedcastError:
             # A mirror deletes what a listing lacks, so one that may be incomplete is no success.
-            whole = self._lookups.in_whole_folder(prefix)
+            whole = await self._lookups.in_whole_folder(prefix)
             children = await listings.children(prefix) if whole and not after else []
             page, offline, status = listings.cached_page(prefix, after), True, 200 if whole else 503
         if prefix and status == 200 and not (page.files or after):

@@ -13,7 +13,7 @@ from codedcast_protocol.control.messages import Manifest
 from ..components import Client
 from ..deadlines import SOON, Deadline, most_pressing
 from ..downloads import Download, Sink
-from ..uplink import OfflineError
+from ..freshness import OfflineError
 
 _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.
 
@@ -41,8 +41,7 @@ class BufferedFile:
                 if index not in self.arrived:
                     client.downloads.need(download, {index: SOON})
         while index not in self.arrived:
-            uplink = client.uplink
-            if not uplink.online and trio.current_time() > uplink.offline_since + _OUTAGE_SECONDS:
+            if not client.uplink.online and client.uplink.offline_for > _OUTAGE_SECONDS:
                 raise OfflineError
             await download.wait(1)
         return self.arrived[index]

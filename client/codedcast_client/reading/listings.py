@@ -10,7 +10,7 @@ from codedcast_coding.errors import CodedcastError
 from codedcast_protocol.control.messages import Browse, Listing
 
 from ..components import Client
-from ..uplink import OfflineError
+from ..freshness import OfflineError
 from .lookups import Lookups
 
 _PAGE_FILES = 1000
@@ -28,7 +28,7 @@ class Listings:
 
     async def children(self, folder: str, *, hurry: bool = False) -> list[Child]:
         """All of one level, or an error. With `hurry`, a silent server is not long waited for."""
-        whole = self._lookups.in_whole_folder(folder)
+        whole = await self._lookups.in_whole_folder(folder)
         try:
             return await self._ask_children(folder, has_fallback=whole, hurry=hurry)
         except CodedcastError:
@@ -42,9 +42,9 @@ class Listings:
         return False
 
     async def is_folder(self, folder: str) -> bool:
-        whole = self._lookups.in_whole_folder(folder)
+        whole = await self._lookups.in_whole_folder(folder)
         try:
-            return bool((await self._browse(folder, "", shallow=True, has_fallback=whole)).files)
+            return bool((await self._browse(folder, "", has_fallback=whole, limit=1)).files)
         except OfflineError:
             if whole:
                 return False
@@ -52,18 +52,18 @@ class Listings:
 
     async def page(self, prefix: str, after: str) -> Listing:
         """Of all the files under a folder. Raises OfflineError soon."""
-        return await self._browse(prefix, after, shallow=False, has_fallback=False, hurry=True)
+        return await self._browse(prefix, after, shallow=False, hurry=True)
 
     def cached_page(self, prefix: str, after: str) -> Listing:
         whole = filter(self._lookups.is_whole, self._client.store.catalog.under(prefix, after))
         found = [(file.path, file.size) for file in islice(whole, _PAGE_FILES + 1)]
         return Listing(0, tuple(found[:_PAGE_FILES]), len(found) > _PAGE_FILES)
 
-    async def _ask_children(self, folder: str, **how: bool) -> list[Child]:
+    async def _ask_children(self, folder: str, *, has_fallback: bool, hurry: bool) -> list[Child]:
         found: dict[str, Child] = {}
         after, more = "", True
         while more:
-            page = await self._browse(folder, after, shallow=True, **how)
+            page = await self._browse(folder, after, has_fallback=has_fallback, hurry=hurry)
             for (path, size), date in zip(page.files, page.dates or repeat(0), strict=False):
                 name, slash, _ = path[len(folder) :].partition("/")
                 found[name + slash] = Child(name + slash) if slash else Child(name, size, date)
@@ -72,16 +72,20 @@ class Listings:
         return list(found.values())
 
     async def _browse(
-        self, prefix: str, after: str, *, shallow: bool, has_fallback: bool, hurry: bool = False
+        self,
+        prefix: str,
+        after: str,
+        *,
+        shallow: bool = True,
+        has_fallback: bool = False,
+        hurry: bool = False,
+        limit: int = 0,
     ) -> Listing:
-        question = Browse(next(self._client.uplink.numbers), prefix, after, shallow)
-        vouched = (
-            has_fallback
-            and self._client.freshness.settled
-            and self._client.freshness.vouched(prefix)
-        )
+        question = Browse(next(self._client.uplink.numbers), prefix, after, shallow, limit)
+        freshness = self._client.freshness
+        leased = has_fallback and freshness.settled and freshness.leased(prefix)
         answer = await self._lookups.ask(
-            question, vouched=vouched, has_fallback=has_fallback or hurry
+            question, leased=leased, has_fallback=has_fallback or hurry
         )
         assert isinstance(answer, Listing)
         if answer.error:

@@ -11,6 +11,7 @@ from itertools import islice
 from codedcast_host.database import Database
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import KEY_LENGTH, MANIFEST, Manifest
+from codedcast_protocol.limits import folders_of
 
 from .folders import bounds
 
@@ -68,7 +69,8 @@ class Catalog:
             start = rows[-1][0]
         return set(map(os.fsdecode, found))
 
-    def update(self, forget: Collection[bytes], learn: Iterable[Manifest]) -> None:
+    def update(self, forget: Collection[bytes], learn: Iterable[Manifest]) -> set[str]:
+        """Returns the folders around the manifests that were removed or replaced."""
         table, learned = self._table, {manifest.key: manifest for manifest in learn}
         query = "SELECT key, manifest FROM manifests WHERE key = ?"
         old = [row for key in {*forget, *learned} for row in table.read(query, key)]
@@ -80,6 +82,7 @@ class Catalog:
         table.write("INSERT OR REPLACE INTO manifests VALUES (?, ?)", rows)
         self._count += len(rows)
         self._add_paths(learned.items())
+        return {folder for path, _ in paths for folder in folders_of(os.fsdecode(path))}
 
     def check(self) -> None:
         """Notice whether the database has lost manifests."""

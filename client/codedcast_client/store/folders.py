@@ -5,10 +5,11 @@ and a name that it lacks does not exist. What cannot be read or written counts a
 """
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
 from codedcast_host.database import Database
+from codedcast_protocol.limits import folders_of
 
 FOLDERS_SCHEMA = """
 CREATE TABLE IF NOT EXISTS folders (path BLOB PRIMARY KEY, files INTEGER) WITHOUT ROWID;"""
@@ -33,16 +34,27 @@ class Folders:
     def known(self, folder: str) -> bool:
         return self._get(os.fsencode(folder)) is not None
 
-    def complete(self, folder: str) -> bool:
-        with suppress(OSError):
-            if files := self._get(os.fsencode(folder)):
-                query = f"SELECT count(*) FROM paths WHERE {_WITHIN}"
-                return bool(self._table.read(query, *bounds(folder))[0][0] == files)
+    def in_complete(self, path: str) -> bool:
+        """Whether `path` is, or is in, a folder of which the catalog has every file."""
+        around = [path] * (path[-1:] in ("", "/")) + list(folders_of(path))
+        # If the innermost that has any cached file is not complete, no other is.
+        for folder in around:
+            if (files := self._get(os.fsencode(folder))) is not None:
+                with suppress(OSError):
+                    query = f"SELECT count(*) FROM paths WHERE {_WITHIN}"
+                    return bool(0 < files == self._table.read(query, *bounds(folder))[0][0])
+                break
         return False
 
     def record(self, counts: Mapping[str, int]) -> None:
         rows = [(os.fsencode(folder), files) for folder, files in counts.items()]
         self._table.write("INSERT OR REPLACE INTO folders VALUES (?, ?)", rows)
+
+    def prune(self, folders: Iterable[str]) -> None:
+        """Delete the counts of those of `folders` in which the catalog no longer has any file."""
+        empty = f"NOT EXISTS (SELECT 1 FROM paths WHERE {_WITHIN})"
+        rows = ((os.fsencode(folder), *bounds(folder)) for folder in folders)
+        self._table.write(f"DELETE FROM folders WHERE path = ? AND {empty}", rows)
 
     def record_edition(self, edition: int) -> None:
         if edition != self.edition:

@@ -132,6 +132,7 @@ class Browse:
     prefix: str
     after: str
     shallow: bool = False  # Give a folder, with a slash at its end, in place of all that is in it.
+    limit: int = 0  # The most entries wanted; 0 for the server's own page size.
 
 
 @dataclass(frozen=True)

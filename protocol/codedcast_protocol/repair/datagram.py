@@ -29,6 +29,7 @@ ETHERNET_BYTES = 14
 PROBE_BLOCK = 0  # Its datagrams are empty. They ask receivers to report.
 PROBE_BUSY, PROBE_ALL = 0, 1
 MIN_MTU = 576
+SAFE_MTU = 1280  # IPv6's least, which tunnels therefore keep to.
 
 Train = Bytes  # Datagrams of one length, a row each, so that few steps are taken for each one.
 

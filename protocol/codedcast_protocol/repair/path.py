@@ -8,10 +8,9 @@ An earlier release reports no sizes, so there doubt leads to a size that is near
 
 from math import inf
 
-from .datagram import MIN_MTU
+from .datagram import MIN_MTU, SAFE_MTU
 
 _LADDER = (MIN_MTU, 800, 1000, 1200, *range(1280, 1481, 20), 1492, 1500, 2000, 4000)
-_SAFE_MTU = 1280
 _STRIKES = 3  # Reports in a row without data. An outage gives only one.
 _SOUNDINGS, _COPIES = 4, 2  # Before a size is given up; and of that size, in each.
 _FIRST_REST, _LONGEST_REST = 4.0, 300.0  # Between tries of a narrow path.
@@ -78,7 +77,7 @@ class Path:
                 self.mtu = self._widest if self._widest >= MIN_MTU else 0
                 self._retry_at, self._rest = now + _FIRST_REST, _FIRST_REST
             else:
-                self.mtu = _SAFE_MTU if self.mtu > _SAFE_MTU else 0
+                self.mtu = SAFE_MTU if self.mtu > SAFE_MTU else 0
         return last
 
     def give_up(self) -> None:
