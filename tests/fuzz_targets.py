@@ -189,7 +189,7 @@ def _exercise(opened):
             intact = False
     opened.check_records()
     sum(map(opened.check, opened.digests()))
-    m.FROM_CLIENT.dumps(opened.take_news()[0])
+    m.FROM_CLIENT.dumps(opened.take_changes()[0])
     opened.take_contents()
     opened.put([(STRIPE, WHOLE, CONTENT[STRIPE])])
     return intact

@@ -1,31 +1,36 @@
-"""How long the receive loop sleeps between reads. No I/O; times are in seconds.
+"""Receive coalescing: how long the receive loop sleeps between reads. No I/O; times in seconds.
 
 Waking costs more than reading, so the loop lets datagrams gather. But a transfer's first moments
-decide its latency and the rate found for it, so naps start short and grow.
+decide its latency and the rate found for it, so the delay starts short and grows.
 """
 
 from codedcast_protocol.sockets.multicast import RECEIVE_BUFFER_BYTES
 
-_FIRST_NAP, _LONGEST_NAP = 0.002, 0.04
-_NAP_GROWTH = 1 / 3  # Of the time for which data has flowed: the most that a nap adds to it.
+_FIRST_DELAY, _LONGEST_DELAY = 0.002, 0.04
+_DELAY_GROWTH = 1 / 3  # A delay adds at most this share to the transfer's time so far.
 _GAP_SECONDS = 0.2  # A longer silence ends a transfer.
 _AIMED_FILL = 1 / 4  # Of the socket's buffer. The rest absorbs a late wake-up.
 _URGENT_FILL = 1 / 3  # A read this large means that more is waiting.
-_PLAIN_HASTE = 4  # A reader of plain stripes asks for more as they come, so each nap slows it.
+_PLAIN_HASTE = 4  # A reader of plain stripes asks for more as they come, so delays slow it.
 # A host that wakes us late is overloaded, and is helped by fewer wake-ups.
 _LATENESS_FACTOR, _MOST_EXTENSION, _LATENESS_GAIN = 3, 0.2, 1 / 4
 
 
 class Coalescing:
+    """Chooses the delay before each read, so that the socket's buffer never overflows."""
+
     def __init__(self, buffer: int) -> None:
         self._buffer = buffer
-        self._longest = _LONGEST_NAP * min(buffer / RECEIVE_BUFFER_BYTES, 1)
+        self._longest = _LONGEST_DELAY * min(buffer / RECEIVE_BUFFER_BYTES, 1)
         self._flowing_since = self._drained_at = self._lateness = 0.0
 
     def after_read(
         self, size: int, silence: float, now: float, expected: int, *, plain: bool
     ) -> float | None:
-        """The nap after `size` bytes that ended this `silence`, with more `expected`; or None."""
+        """The delay after reading `size` bytes, or None to read again at once.
+
+        `silence` came before these bytes, and `expected` more are announced.
+        """
         if silence > _GAP_SECONDS or not expected:
             self._flowing_since = now
         filled = (size + 1) / self._buffer
@@ -33,13 +38,13 @@ class Coalescing:
         haste = _PLAIN_HASTE if plain else 1
         if filled * haste >= _URGENT_FILL:
             return None
-        nap = min(
-            _FIRST_NAP + (now - self._flowing_since) * _NAP_GROWTH,
+        delay = min(
+            _FIRST_DELAY + (now - self._flowing_since) * _DELAY_GROWTH,
             gathered_for * _AIMED_FILL / filled,
-            _FIRST_NAP + gathered_for * expected / (size + 1),
+            _FIRST_DELAY + gathered_for * expected / (size + 1),
             self._longest + min(_LATENESS_FACTOR * self._lateness, _MOST_EXTENSION),
         )
-        return nap / haste
+        return delay / haste
 
     def on_wake(self, lateness: float) -> None:
         self._lateness += (lateness - self._lateness) * _LATENESS_GAIN

@@ -14,6 +14,8 @@ from .worker import Worker
 
 @dataclass
 class Counters:
+    """Running totals, for the metrics."""
+
     datagrams: int = 0
     dropped_datagrams: int = 0
     served_bytes: int = 0
@@ -25,6 +27,8 @@ class Counters:
 
 
 class Client:
+    """Holds the store, the uplink and the other parts that tasks and the gateway share."""
+
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
         self.uplink, self.freshness = Uplink(), Freshness()

@@ -31,15 +31,17 @@ from .surveying import Surveyor
 log = logging.getLogger(__name__)
 
 _BUSY_HEARTBEAT_SECONDS = 0.4
-_REJOIN_SECONDS = 8.0  # Of silence. An interface that was made anew has lost our membership.
+_REJOIN_SECONDS = 8.0  # Rejoin after this silence: a recreated interface forgets its groups.
 _SMALL_BUFFER_BYTES = 1 << 20
 _USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
 _DEAF_BUFFER_BYTES = 200_000  # What any host has. It is promised while we cannot listen yet.
 # After a missed beacon, report often for a while, so that the server soon turns to unicast.
-_WORRY_FROM_SECONDS, _WORRY_UNTIL_SECONDS = 1.4, 6.0
+_MISSED_FROM_SECONDS, _MISSED_UNTIL_SECONDS = 1.4, 6.0
 
 
 class Conversation:
+    """Handles the server's messages and the group's datagrams, for one connection."""
+
     def __init__(
         self, client: Client, connection: Connection, welcome: messages.Welcome, interface: str
     ) -> None:
@@ -135,7 +137,7 @@ class Conversation:
                 continue
             try:
                 if not started:
-                    self._hint(socket.granted)
+                    self._warn_of_small_buffer(socket.granted)
                     task_status.started((int(socket.granted * _USABLE_BUFFER), interface.mtu, None))
                 started = True
                 await self._receive(socket)
@@ -165,7 +167,7 @@ class Conversation:
                     await trio.sleep_until(wake_at)
                     coalescing.on_wake(trio.current_time() - wake_at)
 
-    def _hint(self, granted: int) -> None:
+    def _warn_of_small_buffer(self, granted: int) -> None:
         if granted < _SMALL_BUFFER_BYTES and not self._client.counters.buffer_hinted:
             self._client.counters.buffer_hinted = True
             log.warning(
@@ -234,17 +236,15 @@ class Conversation:
         while True:
             await trio.sleep(_BUSY_HEARTBEAT_SECONDS)
             now, receiver = trio.current_time(), self._receiver
-            missed = _WORRY_FROM_SECONDS < receiver.silence(now) < _WORRY_UNTIL_SECONDS
-            worried = receiver.busy or missed
-            if now - self._reported_at >= (
-                _BUSY_HEARTBEAT_SECONDS if worried else HEARTBEAT_SECONDS
-            ):
+            missed = _MISSED_FROM_SECONDS < receiver.silence(now) < _MISSED_UNTIL_SECONDS
+            interval = _BUSY_HEARTBEAT_SECONDS if receiver.busy or missed else HEARTBEAT_SECONDS
+            if now - self._reported_at >= interval:
                 self._report()
-            self._client.worker.send_news()
+            self._client.worker.report_holdings()
 
     def _on_scrubbed(self, audits: int) -> None:
         if self._client.store.catalog.damaged:
             raise CodedcastError("the store has lost manifests, which a new connection restores")
-        self._client.worker.send_news()
+        self._client.worker.report_holdings()
         for _ in range(audits):
             self._client.uplink.send(messages.Audited())

@@ -29,13 +29,13 @@ from .store import Store
 
 log = logging.getLogger(__name__)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 8.0
+_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.2, 8.0
 _HANDSHAKE_SECONDS = GREETING_SECONDS - 1  # Before the server gives up, which would hide the cause.
 _SILENT = (
     "it takes the connection and then says nothing; it is hashing its library or frozen, "
     "or the path's MTU is very small and it needs --mtu"
 )
-_PASSING = (CodedcastError, OSError, trio.TooSlowError, trio.BrokenResourceError)
+_TRANSIENT = (CodedcastError, OSError, trio.TooSlowError, trio.BrokenResourceError)
 
 
 @dataclass(frozen=True)
@@ -67,23 +67,25 @@ async def run_client(
         async with trio.open_nursery() as nursery:
             await open_ports(settings.ports, client, resources, nursery)
             task_status.started(client)
-            await _Caller(settings, client).stay_connected()
+            await _Connector(settings, client).stay_connected()
 
 
-class _Caller:
+class _Connector:
+    """Reconnects with backoff, and logs each new reason for failure once."""
+
     def __init__(self, settings: ClientSettings, client: Client) -> None:
         self._settings, self._client = settings, client
         self._ever_welcomed = False
-        self._pause, self._complaint = _FIRST_PAUSE, ""
+        self._backoff, self._complaint = _FIRST_BACKOFF, ""
 
     async def stay_connected(self) -> None:
         while True:
             try:
-                await self._call()
-            except* _PASSING as group:
+                await self._connect()
+            except* _TRANSIENT as group:
                 self._complain(first_error(group))
-            await trio.sleep(self._pause * random.uniform(0.5, 1))
-            self._pause = min(self._pause * 1.6, _LONGEST_PAUSE)
+            await trio.sleep(self._backoff * random.uniform(0.5, 1))
+            self._backoff = min(self._backoff * 1.6, _LONGEST_BACKOFF)
 
     def _complain(self, error: BaseException) -> None:
         if isinstance(error, RefusedError):
@@ -100,7 +102,7 @@ class _Caller:
                 "no connection to %s: %s; retrying", self._settings.server, printable(reason)
             )
 
-    async def _call(self) -> None:
+    async def _connect(self) -> None:
         settings = self._settings
         token = read_token(settings.token_file)
         with trio.fail_after(GREETING_SECONDS):
@@ -122,7 +124,7 @@ class _Caller:
             if not isinstance(welcome, Welcome):
                 raise ProtocolError("the server did not begin with a welcome")
             log.info("connected to %s as %s", settings.server, settings.name)
-            self._ever_welcomed, self._pause, self._complaint = True, _FIRST_PAUSE, ""
+            self._ever_welcomed, self._backoff, self._complaint = True, _FIRST_BACKOFF, ""
             own = stream.socket.getsockname()[0]
             # On the server's own host, listen where it sends.
             nearest = welcome.source if ipaddress.ip_address(own).is_loopback else own

@@ -16,6 +16,7 @@ class Deadline(NamedTuple):
     due: float = inf
 
     def differs(self, told: "Deadline", now: float) -> bool:
+        """Whether the change from what the server was `told` is worth a message."""
         if self.urgency != told.urgency or self.due == told.due:
             return self != told
         return abs(self.due - told.due) > _SLACK_SECONDS + _SLACK_SHARE * max(self.due - now, 0)
@@ -24,9 +25,9 @@ class Deadline(NamedTuple):
 SOON = Deadline(Urgency.BULK)
 
 
-def most_pressing(terms: Iterable[Deadline]) -> Deadline:
-    """Terms that serve all these readers: as early as the earliest, and not held if any waits."""
-    urgencies, dues = zip(*terms, strict=True)
+def most_urgent(deadlines: Iterable[Deadline]) -> Deadline:
+    """A deadline for all these readers: the earliest, and not held back if any of them waits."""
+    urgencies, dues = zip(*deadlines, strict=True)
     if min(dues) == inf:
         return SOON
     return Deadline(max(min(urgencies), Urgency.AWAITED), min(dues))

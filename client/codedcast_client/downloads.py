@@ -13,7 +13,7 @@ from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Retime, Unwant, Want
 
-from .deadlines import SOON, Deadline, most_pressing
+from .deadlines import SOON, Deadline, most_urgent
 
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6
@@ -25,6 +25,8 @@ class FileChangedError(CodedcastError):
 
 @dataclass(eq=False)
 class Download:
+    """One reader's pending stripes of one file, and the sink that takes them."""
+
     manifest: Manifest
     sink: Sink
     fetch: int
@@ -46,10 +48,12 @@ class Download:
 
 
 class Downloads:
+    """Asks the server once for each stripe, and hands it to everyone who waits for it."""
+
     def __init__(self, send: Callable[[FromClient], None]) -> None:
         self._send = send
         self._waiting: dict[bytes, set[tuple[Download, int]]] = {}
-        self._told: dict[bytes, Deadline] = {}  # What the server goes by.
+        self._told: dict[bytes, Deadline] = {}  # The deadlines that the server was last sent.
 
     @contextmanager
     def open(self, manifest: Manifest, sink: Sink, fetch: int = 0) -> Iterator[Download]:
@@ -63,7 +67,7 @@ class Downloads:
         return stripe.digest in self._waiting
 
     def ask(self, download: Download, indices: Iterable[int]) -> None:
-        """As soon as can be. A round waits for this message, so it is sent even if it is empty."""
+        """Ask without a deadline. A round waits for this message, so even an empty one is sent."""
         if asked := dict.fromkeys(indices, SOON):
             self.need(download, asked)
         else:
@@ -73,7 +77,7 @@ class Downloads:
     def need(
         self, download: Download, needs: Mapping[int, Deadline], *, first: bool = False
     ) -> None:
-        """Ask for stripes, or change the terms of those that are asked for already."""
+        """Ask for stripes, or change the deadlines of those that are asked for already."""
         stripes, now = download.manifest.stripes, trio.current_time()
         fresh = [index for index in needs if index not in download.pending]
         for index in fresh:
@@ -84,24 +88,24 @@ class Downloads:
         self._want(download, new, first=first)
         changed: dict[Urgency, dict[bytes, Deadline]] = defaultdict(dict)
         for digest in (stripes[index].digest for index in needs):
-            if (terms := self._terms(digest)).differs(self._told[digest], now):
-                changed[terms.urgency][digest] = self._told[digest] = terms
+            if (deadline := self._deadline(digest)).differs(self._told[digest], now):
+                changed[deadline.urgency][digest] = self._told[digest] = deadline
         for urgency, group in changed.items():
             self._send(Retime(tuple(group), *_on_the_wire(urgency, group.values())))
 
     def cancel(self, download: Download, indices: Iterable[int]) -> None:
-        digests = {self._settle(download, index) for index in indices}
+        digests = {self._stop_waiting(download, index) for index in indices}
         if unwanted := tuple(digests - self._waiting.keys()):
             self._send(Unwant(unwanted))
 
     def ask_again(self) -> None:
-        """The server has forgotten what we want."""
+        """Repeat every request, after the server has reset its queue."""
         for download in self._unfinished():
             if download.error is None:
                 self._want(download, sorted(download.pending))
 
     async def deliver(self, stripe: Stripe, data: Data) -> None:
-        # A reader that joins while another's copy is being written has not asked for itself.
+        # A reader may join while a sink runs, and relies on this delivery; so look again each time.
         while waiters := [w for w in self._waiting.get(stripe.digest, ()) if w[0].error is None]:
             download, index = min(waiters, key=lambda waiter: waiter[1])
             try:
@@ -109,11 +113,11 @@ class Downloads:
             except OSError as error:
                 download.fail(error)
             else:
-                self._settle(download, index)
+                self._stop_waiting(download, index)
                 download.changed.notify()
 
     def retry_plain(self, stripes: Iterable[Stripe]) -> None:
-        """These could not be decoded."""
+        """Ask again, uncoded, for stripes that could not be decoded."""
         again: dict[Download, list[int]] = defaultdict(list)
         for stripe in stripes:
             for download, index in self._waiting.get(stripe.digest, ()):
@@ -149,8 +153,8 @@ class Downloads:
         groups: dict[Urgency, dict[int, Deadline]] = defaultdict(dict)
         for index in indices:
             digest = file.stripes[index].digest
-            terms = self._told[digest] = self._terms(digest)
-            groups[terms.urgency][index] = terms
+            deadline = self._told[digest] = self._deadline(digest)
+            groups[deadline.urgency][index] = deadline
         for urgency, group in sorted(groups.items()):
             head = file.path, file.version, file.stripe_bytes, tuple(group), download.fetch
             self._send(Want(*head, first, plain, *_on_the_wire(urgency, group.values())))
@@ -159,14 +163,14 @@ class Downloads:
         others = (download for download, _ in self._waiting[stripe.digest] if download != newcomer)
         return any(download.error is None for download in others)
 
-    def _terms(self, digest: bytes) -> Deadline:
-        return most_pressing(download.pending[index] for download, index in self._waiting[digest])
+    def _deadline(self, digest: bytes) -> Deadline:
+        return most_urgent(download.pending[index] for download, index in self._waiting[digest])
 
     def _unfinished(self) -> list[Download]:
         waiters = (download for each in self._waiting.values() for download, _ in each)
         return list(dict.fromkeys(waiters))
 
-    def _settle(self, download: Download, index: int) -> bytes:
+    def _stop_waiting(self, download: Download, index: int) -> bytes:
         digest = download.manifest.stripes[index].digest
         download.pending.pop(index, None)
         waiters = self._waiting.get(digest, set())
@@ -177,7 +181,7 @@ class Downloads:
         return digest
 
 
-def _on_the_wire(urgency: Urgency, terms: Iterable[Deadline]) -> tuple[tuple[float, ...], bool]:
+def _on_the_wire(urgency: Urgency, deadlines: Iterable[Deadline]) -> tuple[tuple[float, ...], bool]:
     now = trio.current_time()
-    due = () if urgency == Urgency.BULK else tuple(each.due - now for each in terms)
+    due = () if urgency == Urgency.BULK else tuple(each.due - now for each in deadlines)
     return due, urgency == Urgency.AWAITED

@@ -27,6 +27,8 @@ _ABANDONED_SECONDS = 7 * 24 * 3600
 
 
 class Output:
+    """Fetches a round's files into the output folder, resuming any that were interrupted."""
+
     def __init__(self, folder: Path, store: Store, downloads: Downloads) -> None:
         self._folder, self._store, self._downloads = folder, store, downloads
         self._locks: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()

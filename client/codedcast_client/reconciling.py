@@ -21,11 +21,11 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from .store import Store
 from .store.index import Names
-from .store.shares import NEWS_DIGESTS
+from .store.shares import DIGESTS_PER_MESSAGE
 
 
 async def reconcile(store: Store, connection: Connection, level: int) -> Digests:
-    """Lists the shares that the server does not know of, and returns such manifests' keys."""
+    """Report the shares that the server does not know of; return the keys of such manifests."""
     contents = await trio.to_thread.run_sync(store.take_contents)
     comparison = Comparison({kind: _heads(names) for kind, names in contents.items()})
     while level >= SUMS_LEVEL and (question := comparison.question()):
@@ -34,9 +34,9 @@ async def reconcile(store: Store, connection: Connection, level: int) -> Digests
     unknown = {kind: names[comparison.unknown[kind]] for kind, names in contents.items()}
     connection.send(FROM_CLIENT.frame(Holdings(used=store.used)))
     for share, digests in unknown.items():
-        for start in range(0, len(digests), NEWS_DIGESTS) if share else ():
+        for start in range(0, len(digests), DIGESTS_PER_MESSAGE) if share else ():
             assert share is not None
-            stored = share, tuple(digests[start : start + NEWS_DIGESTS].tolist())
+            stored = share, tuple(digests[start : start + DIGESTS_PER_MESSAGE].tolist())
             connection.send(FROM_CLIENT.frame(Holdings((stored,), (), store.used)))
             await connection.flush()
     return tuple(unknown[None].tolist())

@@ -21,14 +21,16 @@ _ALARM_BYTES = 1 << 30  # Damage seldom comes alone, so after any, this much is 
 
 
 class Scrubber:
+    """Verifies the cache slowly in the background, and at full speed on damage or an audit."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._left: Iterator[bytes] = iter(())  # Of the slow pass.
-        self._known = store.damaged
+        self._left: Iterator[bytes] = iter(())  # What the slow pass has yet to check.
+        self._damage_seen = store.damaged
         self._audits, self._asked = 0, Signal()
 
     def ask(self) -> None:
-        """For a whole pass, at full speed."""
+        """Start an audit: a whole pass, at full speed."""
         self._audits += 1
         self._asked.notify()
 
@@ -38,10 +40,10 @@ class Scrubber:
         while True:
             rest = min(_PASS_SECONDS * _BATCH_BYTES / max(store.used, 1), _LONGEST_REST)
             with trio.move_on_after(rest):
-                while not self._audits and store.damaged == self._known:
+                while not self._audits and store.damaged == self._damage_seen:
                     await self._asked.wait(1)
             asked, self._audits = self._audits, 0
-            if asked or store.damaged > self._known:
+            if asked or store.damaged > self._damage_seen:
                 await self._hurry(whole=asked > 0)
             elif not await self._batch(self._left):
                 await trio.to_thread.run_sync(store.check_records)
@@ -57,12 +59,12 @@ class Scrubber:
                 break
             clean = clean + size if store.damaged == before else 0
         await trio.to_thread.run_sync(store.check_records)
-        if store.damaged > self._known:
-            log.warning("dropped %d damaged or missing shares", store.damaged - self._known)
-        self._known = store.damaged
+        if store.damaged > self._damage_seen:
+            log.warning("dropped %d damaged or missing shares", store.damaged - self._damage_seen)
+        self._damage_seen = store.damaged
 
     def _pass(self) -> Iterator[bytes]:
-        """From anywhere, so that a client that often restarts neglects nothing."""
+        """Every digest, from a random start, so that frequent restarts leave none unchecked."""
         digests = list(self._store.digests())
         start = random.randrange(len(digests) + 1)
         return chain(digests[start:], digests[:start])

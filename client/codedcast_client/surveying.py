@@ -19,13 +19,13 @@ log = logging.getLogger(__name__)
 
 
 class Surveyor:
-    """For one connection."""
+    """Asks the server how many files each cached folder has, for one connection."""
 
     def __init__(self, store: Store, uplink: Uplink, freshness: Freshness) -> None:
         self._store, self._uplink, self._freshness = store, uplink, freshness
         self._edition: int | None = None
         self._folders: set[str] = set()  # To ask about.
-        self._trees: set[str] = set()  # With all that the catalog has in them.
+        self._trees: set[str] = set()  # To ask about, with every cached folder under them.
         self._work = Signal()
 
     def on_changed(self, paths: Collection[str]) -> None:
@@ -54,12 +54,12 @@ class Surveyor:
                     if not (self._trees or self._folders):
                         self._store.folders.record_edition(self._edition)
                         break
-                    await (self._open_tree() if self._trees else self._ask())
+                    await (self._expand_tree() if self._trees else self._ask())
             except OSError as error:
                 log.warning("cannot record which folders are whole: %s", describe(error))
             await self._work.wait()
 
-    async def _open_tree(self) -> None:
+    async def _expand_tree(self) -> None:
         found = await trio.to_thread.run_sync(self._store.catalog.folders, self._trees.pop())
         self._folders.update(found, *map(folders_of, found))
 

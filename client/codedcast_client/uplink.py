@@ -5,17 +5,7 @@ from itertools import count
 import trio
 
 from codedcast_host.tasks import Signal
-from codedcast_protocol.control.messages import (
-    FROM_CLIENT,
-    Browse,
-    Found,
-    FromClient,
-    Listing,
-    Lookup,
-    Retime,
-    Survey,
-    Surveyed,
-)
+from codedcast_protocol.control import messages
 from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
@@ -23,11 +13,13 @@ from .freshness import OfflineError
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 
-
-Answer = Found | Listing | Surveyed
+Question = messages.Lookup | messages.Browse | messages.Survey
+Answer = messages.Found | messages.Listing | messages.Surveyed
 
 
 class Uplink:
+    """Sends messages on whichever connection is current, and matches answers to questions."""
+
     def __init__(self) -> None:
         self._connection: Connection | None = None
         self.level = FIRST_LEVEL  # The server's.
@@ -56,14 +48,14 @@ class Uplink:
         self._connection, self.level, self._unanswered_since = connection, level, None
         self._changed.notify()
 
-    def send(self, message: FromClient) -> None:
+    def send(self, message: messages.FromClient) -> None:
         """Dropped while offline: each new connection starts by saying everything again."""
-        known = self.level >= DEADLINES_LEVEL or not isinstance(message, Retime)
+        known = self.level >= DEADLINES_LEVEL or not isinstance(message, messages.Retime)
         if self._connection is not None and known:
-            self._connection.send(FROM_CLIENT.frame(message))
+            self._connection.send(messages.FROM_CLIENT.frame(message))
 
     def on_answer(self, answer: Answer) -> None:
-        if isinstance(answer, Found) and not answer.error:
+        if isinstance(answer, messages.Found) and not answer.error:
             self.rate = answer.rate
         if answer.number == self._asked[0]:
             self.answer_seconds = trio.current_time() - self._asked[1]
@@ -71,21 +63,16 @@ class Uplink:
             self._answers[answer.number] = answer
             self._changed.notify()
 
-    def tell(self, question: Lookup | Browse | Survey) -> None:
-        """Ask without waiting for the answer."""
-        now = trio.current_time()
-        if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
-            self._unanswered_since, self._asked = now, (question.number, now)
-        self.send(question)
-
-    async def ask(self, question: Lookup | Browse | Survey, patience: float) -> Answer:
+    async def ask(self, question: Question, patience: float) -> Answer:
         """Raises OfflineError once the server has shown no sign of life for `patience` seconds.
 
-        Those count from the first question that met with silence, so silence is waited for once.
+        The time counts from the first unanswered question, so later ones do not each wait anew.
         """
         self._answers[question.number] = None
-        self.tell(question)
         asked_at, asked_on = trio.current_time(), self._connection
+        if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
+            self._unanswered_since, self._asked = asked_at, (question.number, asked_at)
+        self.send(question)
         since = self._unanswered_since if self.online and self._unanswered_since else asked_at
         try:
             while (answer := self._answers[question.number]) is None:

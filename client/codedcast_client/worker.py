@@ -20,10 +20,12 @@ log = logging.getLogger(__name__)
 
 
 class Worker:
+    """Decodes steps and applies the server's changes to the store, in order of arrival."""
+
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
         self._writing = False
-        self.catalog_stale = False  # The catalog may not be as the server believes.
+        self.catalog_stale = False  # An update failed, so no lease holds until the next connection.
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
@@ -38,19 +40,20 @@ class Worker:
             await self._write(
                 lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
             )
-        self.send_news()  # First, so that the server stops coding with what was damaged.
+        self.report_holdings()  # First, so that the server stops coding with what was damaged.
         self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
         for stripe, data in decoded.items():
             await self._downloads.deliver(stripe, data)
 
     async def evict(self, order: Tidy) -> None:
+        """Evict and trim shares, and update the catalog."""
         await self._write(lambda: self._evict(order))
 
-    def send_news(self, *, always: bool = False) -> None:
+    def report_holdings(self, *, always: bool = False) -> None:
         # In the middle of a write, the shares that it replaces would be reported as lost.
-        if self._uplink.online and not self._writing and (always or self._store.has_news):
-            for news in self._store.take_news():
-                self._uplink.send(news)
+        if self._uplink.online and not self._writing and (always or self._store.has_changes):
+            for holdings in self._store.take_changes():
+                self._uplink.send(holdings)
 
     async def _write(self, work: Callable[[], None]) -> None:
         self._writing = True
@@ -62,7 +65,7 @@ class Worker:
             self._uplink.send(Trouble(reason))
         finally:
             self._writing = False
-        self.send_news(always=True)
+        self.report_holdings(always=True)
 
     def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:
         """Only stripes that match their digests leave this method."""
@@ -102,7 +105,7 @@ class Worker:
         self._store.put(shares)
 
     def _evict(self, order: Tidy) -> None:
-        self._store.drop(order.drop, news=False)
+        self._store.drop(order.drop, report=False)
         failure = None
         for stripe, share in order.trim:
             try:

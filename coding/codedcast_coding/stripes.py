@@ -24,6 +24,8 @@ Data = bytes | bytearray | memoryview
 
 @dataclass(frozen=True, slots=True)
 class Stripe:
+    """A run of a file, named by the hash of its content."""
+
     digest: bytes
     size: int
 

@@ -22,7 +22,7 @@ def client_folder(name: str) -> Path:
 
 
 def shown(path: Path) -> str:
-    """As --help gives it."""
+    """A path as --help shows it, with ~ for the home folder."""
     home = os.path.expanduser("~")
     return f"~/{path.relative_to(home)}" if path.is_relative_to(home) else str(path)
 

@@ -18,10 +18,12 @@ Result = TypeVar("Result")
 
 
 class UnreachableError(CodedcastError):
-    pass
+    """No server answers. One may be about to start, so a caller can try again."""
 
 
 class Remote:
+    """Runs admin commands on a server, with a new connection for each."""
+
     def __init__(self, server: str | None, token_file: Path | None) -> None:
         self._server, self._token_file = server, token_file
 

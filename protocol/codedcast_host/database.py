@@ -14,7 +14,7 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 class Database:
-    """Safe to share between threads. Other failures than damage are raised as OSError."""
+    """An SQLite file that threads can share. Failures other than damage are raised as OSError."""
 
     def __init__(self, path: Path, schema: str) -> None:
         self._path, self._schema = path, schema

@@ -56,7 +56,7 @@ def check_path(path: str) -> str:
 
 
 def folders_of(path: str) -> Iterator[str]:
-    """From the innermost to the library itself. Each but that ends in a slash."""
+    """The folders around a path, innermost first. Each ends in a slash, but the root is empty."""
     while path:
         path = "".join(path[:-1].rpartition("/")[:2])
         yield path

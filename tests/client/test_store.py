@@ -60,7 +60,7 @@ def test_damage_is_found_reported_and_repairable(tmp_path, damage, size):
     stripe, _, data = entry = whole(size)
     with closing(Store(tmp_path, size)) as store:
         store.put([entry])
-        store.take_news()
+        store.take_changes()
         victim = max(
             (p for p in tmp_path.rglob("*") if p.is_file()), key=lambda p: p.stat().st_size
         )
@@ -76,7 +76,7 @@ def test_damage_is_found_reported_and_repairable(tmp_path, damage, size):
             )
         store.check_records()
         store.check(stripe.digest)
-        assert (store.take_news()[0].lost, store.used) == ((stripe.digest,), 0)
+        assert (store.take_changes()[0].lost, store.used) == ((stripe.digest,), 0)
         store.put([entry])
         identity = store.identity
     with closing(Store(tmp_path, size)) as store:

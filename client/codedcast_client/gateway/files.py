@@ -15,7 +15,7 @@ from ..reading import Lookups, Streams
 from . import conditions
 
 _TRIES = 3
-_TRIALS = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
+_RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
 # Python's own table lacks these, and a small host may have no /etc/mime.types.
 _TYPES = {
     ".epub": "application/epub+zip",
@@ -40,13 +40,15 @@ _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override 
 
 
 class FileHandler:
+    """Serves one file, and starts again if it changes before the first byte is sent."""
+
     def __init__(self, lookups: Lookups, streams: Streams, counters: Counters) -> None:
         self._lookups, self._streams, self._counters = lookups, streams, counters
 
     async def answer(self, exchange: Exchange, path: str) -> None:
         # A player asks for many ranges of one file; only the first is a request for it.
         asked = exchange.headers.get("range", "bytes=0-")
-        from_start = asked.startswith("bytes=0-") and asked not in _TRIALS
+        from_start = asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
         for tries in range(1, _TRIES + 1):
             counted = exchange.method == "GET" and from_start and tries == 1
             try:

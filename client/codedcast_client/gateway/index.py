@@ -21,7 +21,7 @@ _STYLE = (
 
 
 def level(folder: str, children: Iterable[Child]) -> str:
-    """One level, with links that hold under any prefix."""
+    """The page of one folder's entries. Links are relative, so they work behind a proxy."""
     rows = ['<tr><td><a href="../">../</a></td><td></td><td></td></tr>'] * bool(folder)
     for name, size, modified in sorted(children, key=lambda c: (not c.name.endswith("/"), c.name)):
         date = f"{_EPOCH + timedelta(seconds=modified):%Y-%m-%d<span> %H:%M</span>}"
@@ -31,7 +31,7 @@ def level(folder: str, children: Iterable[Child]) -> str:
 
 
 def tree(prefix: str, listing: Listing, children: Iterable[Child], *, offline: bool) -> str:
-    """A page of all the files under a folder. The first also links to all of its own level."""
+    """A page of all the files under a folder. The first page also links to the folder's entries."""
     lines = ["<p>The server cannot be reached. These files are wholly cached here.</p>"] * offline
     shown = {path for path, _ in listing.files}
 

@@ -37,13 +37,13 @@ async def open_ports(
 
     files, monitor = for_readers(gateway.files), allowing((), gateway.monitor)
 
-    async def released(exchange: Exchange) -> None:
+    async def files_and_monitoring(exchange: Exchange) -> None:
         await (monitor if exchange.path in MONITORING else files)(exchange)
 
     if ports.http or ports.site:
         await nursery.start(gateway.run)
     for name, what, address, handler in (
-        ("gateway", "HTTP", ports.http, released),
+        ("gateway", "HTTP", ports.http, files_and_monitoring),
         ("site", "the site", ports.site, for_readers(gateway.site)),
         ("metrics", "metrics", ports.metrics, monitor),
     ):

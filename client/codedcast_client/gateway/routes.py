@@ -25,6 +25,8 @@ _NO_FOLDER = "no such folder in the library"
 
 
 class Gateway:
+    """Routes HTTP requests to files, listings and metrics, and turns errors into statuses."""
+
     def __init__(self, client: Client) -> None:
         self._client, self._lookups = client, Lookups(client)
         self._listings, streams = Listings(client, self._lookups), Streams(client, self._lookups)

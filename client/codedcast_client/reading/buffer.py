@@ -11,7 +11,7 @@ from codedcast_coding.stripes import Data
 from codedcast_protocol.control.messages import Manifest
 
 from ..components import Client
-from ..deadlines import SOON, Deadline, most_pressing
+from ..deadlines import SOON, Deadline, most_urgent
 from ..downloads import Download, Sink
 from ..freshness import OfflineError
 
@@ -19,13 +19,13 @@ _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server t
 
 
 class BufferedFile:
-    """One version of one file."""
+    """The stripes in memory of one version of one file, and the readers' claims on them."""
 
     def __init__(self, client: Client, manifest: Manifest) -> None:
         self.manifest, self._client = manifest, client
         self.arrived: dict[int, bytes] = {}
         self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
-        self.download = Download(manifest, _keeper(self.arrived), 0)
+        self.download = Download(manifest, _sink_into(self.arrived), 0)
 
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
@@ -46,27 +46,29 @@ class BufferedFile:
             await download.wait(1)
         return self.arrived[index]
 
-    def settle(self, indices: set[int], *, first: bool) -> None:
+    def reconcile(self, indices: set[int], *, first: bool) -> None:
         """Ask for, give up or free these stripes, as their claims now say."""
         needs, unneeded, download = {}, [], self.download
         for index in sorted(indices):
-            terms = [each for each in self.claims[index].values() if each]
+            deadlines = [each for each in self.claims[index].values() if each]
             if not self.claims[index]:
                 del self.claims[index]
                 self.arrived.pop(index, None)
-            if not terms and index in download.pending:
+            if not deadlines and index in download.pending:
                 unneeded.append(index)
-            elif terms and not (index in self.arrived or self.cached(index) or download.error):
-                needs[index] = most_pressing(terms)
+            elif deadlines and not (index in self.arrived or self.cached(index) or download.error):
+                needs[index] = most_urgent(deadlines)
         self._client.downloads.cancel(download, unneeded)
         self._client.downloads.need(download, needs, first=first)
 
 
-# What one reader wants, by file and index. Without terms, a stripe is kept only if it has arrived.
+# One reader's deadlines, by file and index. None keeps a stripe that has come, but asks for none.
 Claims = Mapping[tuple[BufferedFile, int], Deadline | None]
 
 
 class Buffer:
+    """The read-ahead buffer: a stripe is fetched and kept while some reader claims it."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
         self._files: WeakValueDictionary[Manifest, BufferedFile] = WeakValueDictionary()
@@ -85,8 +87,8 @@ class Buffer:
     def claim(self, reader: Hashable, claims: Claims, *, first: bool = False) -> None:
         """Replace all that a reader has claimed."""
         touched: dict[BufferedFile, set[int]] = defaultdict(set)
-        for (file, index), terms in claims.items():
-            file.claims.setdefault(index, {})[reader] = terms
+        for (file, index), deadline in claims.items():
+            file.claims.setdefault(index, {})[reader] = deadline
             touched[file].add(index)
         for file, index in self._claims.pop(reader, {}).keys() - claims.keys():
             del file.claims[index][reader]
@@ -94,10 +96,10 @@ class Buffer:
         if claims:
             self._claims[reader] = claims
         for file, indices in touched.items():
-            file.settle(indices, first=first)
+            file.reconcile(indices, first=first)
 
 
-def _keeper(arrived: dict[int, bytes]) -> Sink:
+def _sink_into(arrived: dict[int, bytes]) -> Sink:
     async def keep(index: int, data: Data) -> None:
         arrived[index] = bytes(data)  # A view would keep its whole step in memory.
 

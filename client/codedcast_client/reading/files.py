@@ -14,13 +14,16 @@ _LINGER_SECONDS = 30.0  # Players close their connection, and come back for the 
 
 
 class FileStream:
+    """Read-ahead for one reader of one file, over one request or several ranges in a row."""
+
     def __init__(self, file: BufferedFile, host: str) -> None:
         self.file, self.host = file, host
         self.position = 0
         self.due = inf  # When the bytes asked for are played, if a playlist says.
         self.idle_since: float | None = None  # Between requests.
         self._pace = FilePace()
-        self._stop = self._reach = 0  # Nothing past the first is fetched, nor yet past the second.
+        self._stop = 0  # Read-ahead never passes this offset.
+        self._reach = 0  # How far it has got.
         self._blocked_since: float | None = None
         self._waiting_since: float | None = None
 
@@ -29,7 +32,7 @@ class FileStream:
         return self.idle_since is not None and near
 
     def begin(self, span: range, now: float) -> bool:
-        """Returns whether this opens the reading: a first request, or the first to follow on."""
+        """Start on a request. True if it is the first, or the first to continue the one before."""
         # A lone range fetches only its own stripes. One that follows on is a player's.
         follows = self.idle_since is not None and span.start == self.position
         opens = not self.idle or (
@@ -75,27 +78,27 @@ class FileStream:
         self._pace.on_read(size)
 
     @property
-    def appetite(self) -> int:
-        """How many bytes it would like to have ahead."""
+    def window(self) -> int:
+        """The read-ahead window that it would like, in bytes."""
         rate, stride = self._pace.rate, self.file.manifest.stripe_bytes
         ahead = _BULK_AHEAD_BYTES if rate is None else max(rate * AHEAD_SECONDS, _LEAST_AHEAD_BYTES)
         return min(max(int(ahead), 2 * stride), max(self._stop - self.position, 0))
 
-    def claims(self, allowance: int, now: float, *, thrifty: bool) -> Claims:
-        """`thrifty` gives up what has arrived beyond the allowance."""
+    def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
+        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
         self._count_wait(now)
         stride, position = self.file.manifest.stripe_bytes, self.position
         # What was asked for stays asked for when the pace falls, since it may be on its way.
-        horizon = max(self._reach, position + self.appetite)
+        horizon = max(self._reach, position + self.window)
         horizon = min(horizon, position + max(allowance, 1), self._stop)
-        self._reach = max(horizon, position if thrifty else self._reach)
+        self._reach = max(horizon, position if memory_pressure else self._reach)
         claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
         for index in range(position // stride, -(-self._reach // stride)):
             wanted = max(index * stride, position) < horizon and not self._pace.paused
-            claims[self.file, index] = self._terms(index * stride, now) if wanted else None
+            claims[self.file, index] = self._deadline(index * stride, now) if wanted else None
         return claims
 
-    def _terms(self, offset: int, now: float) -> Deadline:
+    def _deadline(self, offset: int, now: float) -> Deadline:
         rate = self._pace.rate
         if rate is None:
             return SOON if self.due == inf else Deadline(Urgency.AWAITED, self.due)

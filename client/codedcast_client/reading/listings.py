@@ -23,11 +23,13 @@ class Child(NamedTuple):
 
 
 class Listings:
+    """Lists folders: from the server, or from the catalog if that has all of the folder."""
+
     def __init__(self, client: Client, lookups: Lookups) -> None:
         self._client, self._lookups = client, lookups
 
     async def children(self, folder: str, *, hurry: bool = False) -> list[Child]:
-        """All of one level, or an error. With `hurry`, a silent server is not long waited for."""
+        """A folder's entries, all or none. With `hurry`, give up soon on a silent server."""
         whole = await self._lookups.in_whole_folder(folder)
         try:
             return await self._ask_children(folder, has_fallback=whole, hurry=hurry)
@@ -51,7 +53,7 @@ class Listings:
             raise
 
     async def page(self, prefix: str, after: str) -> Listing:
-        """Of all the files under a folder. Raises OfflineError soon."""
+        """A page of all the files under a folder. It gives up soon on a silent server."""
         return await self._browse(prefix, after, shallow=False, hurry=True)
 
     def cached_page(self, prefix: str, after: str) -> Listing:

@@ -9,15 +9,15 @@ from ..deadlines import Deadline
 
 AHEAD_SECONDS = 32.0  # Far enough to meet other viewers' steps; the server holds it until then.
 
-_RUN_BYTES, _HESITATION_SECONDS = 1 << 20, 0.25  # Who takes this long over a run has a pace.
+_RUN_BYTES, _PACED_SECONDS = 1 << 20, 0.25  # A reader this slow over so many bytes is a player.
 _FASTEST_PACE = 5 << 20  # Bytes a second. No film needs more, so this is a download.
 _GUESSED_PACE, _GUESS_SECONDS = 1 << 20, 0.5  # Until it is measured. Too high only costs bytes.
-_MEMORY_SECONDS = 8.0
+_AVERAGING_SECONDS = 8.0
 _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 
 # A start may wait while the link sends this much, rather than stall those who are watching.
 _START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 1.5, 5.0
-_HUNGRY_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
+_BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
 
@@ -45,9 +45,9 @@ class FilePace:
         # Only the start of a pause counts, so that the pace is nearly right when it ends.
         counted = min(seconds, max(_PAUSE_SECONDS - self._stuck, 0))
         self._stuck += seconds
-        keep = exp(-counted / _MEMORY_SECONDS) if self._paced else 1
+        keep = exp(-counted / _AVERAGING_SECONDS) if self._paced else 1
         self._bytes, self._seconds = self._bytes * keep, self._seconds * keep + counted
-        if not self._paced and self._seconds >= _HESITATION_SECONDS:
+        if not self._paced and self._seconds >= _PACED_SECONDS:
             # What it took before filled its buffer.
             self._paced, self._seconds = True, _GUESS_SECONDS
             self._bytes = _GUESSED_PACE * _GUESS_SECONDS
@@ -65,12 +65,14 @@ class Playback:
         waiting = _START_BYTES / link_rate if link_rate else 0
         self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
         self.segment = first  # The last that it asked for.
-        self._asked_at, self._hungry = now, True
+        self._asked_at, self._buffering = now, True
         self._origin = now - first.start  # When the title's start would have been played.
         self._playing = False
 
     def on_request(self, segment: Segment, now: float) -> None:
-        self._hungry = (now - self._asked_at) * _HUNGRY_SPEED < segment.start - self.segment.start
+        self._buffering = (
+            now - self._asked_at
+        ) * _BUFFERING_SPEED < segment.start - self.segment.start
         self.segment, self._asked_at = segment, now
         self._origin = max(self._origin, now - segment.start)
 
@@ -82,17 +84,17 @@ class Playback:
         return self._origin + segment.start + (0 if self._playing else self._start)
 
     def silence(self, now: float) -> float:
-        """For how long its next request is overdue."""
+        """How many seconds overdue its next request is."""
         return now - self._asked_at - self.segment.seconds
 
     def paused(self, now: float) -> bool:
         return self.silence(now) > _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
 
-    def terms(self, segment: Segment, now: float, *, waiting: bool) -> Deadline:
-        """For a later segment. `waiting` if the player has yet to get its last one."""
+    def deadline(self, segment: Segment, now: float, *, waiting: bool) -> Deadline:
+        """When a later segment is needed. `waiting` if the player has yet to get its last one."""
         late, gap = max(self.silence(now), 0), segment.start - self.segment.start
         if waiting:  # It will catch up as fast as we let it.
             following = gap <= self.segment.seconds * 1.5
-            urgency = Urgency.AWAITED if self._hungry and following else Urgency.HELD
+            urgency = Urgency.AWAITED if self._buffering and following else Urgency.HELD
             return Deadline(urgency, min(self.plays_at(segment), now + gap))
         return Deadline(Urgency.HELD, self._asked_at + late + gap)

@@ -37,21 +37,23 @@ _TICK_SECONDS = 0.25
 
 
 class Streams:
+    """Copies files to the gateway's readers, and drives their read-ahead."""
+
     def __init__(self, client: Client, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[FileStream | Viewing, None] = {}  # The least recently used first.
-        self._allowance, self._thrifty = _MOST_AHEAD_BYTES, False
+        self._allowance, self._memory_pressure = _MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
         self._parsing = trio.CapacityLimiter(1)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Keep the server informed while readers are silent: their silence is news too."""
+        """Update deadlines on a timer, since a reader that has paused causes no events."""
         async with trio.open_nursery() as self._nursery:
             task_status.started()
             while True:
                 await trio.sleep(_TICK_SECONDS)
-                self._share_out()
+                self._divide_memory()
                 for reader in self._readers:
                     self._claim(reader)
 
@@ -81,17 +83,17 @@ class Streams:
         if not span:
             return
         file, now = self._buffer.open(manifest), trio.current_time()
-        place = self._tracks.locate(manifest.path, span)
-        viewing = place and self._viewing(place, file, host)
+        position = self._tracks.locate(manifest.path, span)
+        viewing = position and self._viewing(position, file, host)
         stream = FileStream(file, host) if viewing else self._stream(file, span, host)
         first = stream.begin(span, now) and viewing not in self._readers
         self._touch(stream)
-        if place and viewing:
-            stream.due = viewing.playback.plays_at(place.segment)
+        if position and viewing:
+            stream.due = viewing.playback.plays_at(position.segment)
             viewing.requests += 1
             self._touch(viewing)
         try:
-            self._share_out()
+            self._divide_memory()
             stream.on_need(now)
             self._claim(stream, first=first)  # Before the viewing lets go of these stripes.
             if viewing:
@@ -99,9 +101,9 @@ class Streams:
             await self._pass_on(stream, span, write)
         finally:
             stream.end(now := trio.current_time(), complete=stream.position == span.stop)
-            if place and viewing:
+            if position and viewing:
                 viewing.requests -= 1
-                viewing.playback.on_delivered(place.segment, now)
+                viewing.playback.on_delivered(position.segment, now)
             if viewing or stream.expired(now):
                 self._drop(stream)
             else:
@@ -132,13 +134,15 @@ class Streams:
         ]
         return min(near, key=lambda s: abs(s.position - span.start), default=FileStream(file, host))
 
-    def _viewing(self, place: Position, file: BufferedFile, host: str) -> Viewing:
+    def _viewing(self, position: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
         viewings = (v for v in self._readers if isinstance(v, Viewing) and v.host == host)
-        near = {v: distance for v in viewings if (distance := v.distance(place)) is not None}
-        new = Viewing(place, host, self._look_up, Playback(place.segment, self._uplink.rate, now))
+        near = {v: distance for v in viewings if (distance := v.distance(position)) is not None}
+        new = Viewing(
+            position, host, self._look_up, Playback(position.segment, self._uplink.rate, now)
+        )
         viewing = min(near, key=near.__getitem__, default=new)
-        viewing.on_request(place, file, now)
+        viewing.on_request(position, file, now)
         return viewing
 
     def _look_up(self, viewing: Viewing, path: str) -> None:
@@ -152,7 +156,9 @@ class Streams:
         self._nursery.start_soon(look_up)
 
     def _claim(self, reader: FileStream | Viewing, *, first: bool = False) -> None:
-        claims = reader.claims(self._allowance, trio.current_time(), thrifty=self._thrifty)
+        claims = reader.claims(
+            self._allowance, trio.current_time(), memory_pressure=self._memory_pressure
+        )
         self._buffer.claim(reader, claims, first=first)
 
     def _touch(self, reader: FileStream | Viewing) -> None:
@@ -163,20 +169,20 @@ class Streams:
         del self._readers[reader]
         self._buffer.claim(reader, {})
 
-    def _share_out(self) -> None:
+    def _divide_memory(self) -> None:
         """Let go of readers that are gone, and divide the memory evenly among the rest."""
         now = trio.current_time()
-        self._thrifty = self._buffer.size > _ALL_AHEAD_BYTES
+        self._memory_pressure = self._buffer.size > _ALL_AHEAD_BYTES
         idle = [reader for reader in self._readers if reader.idle]
         for age, reader in enumerate(reversed(idle)):
-            stale = self._thrifty and reader.paused(now)
+            stale = self._memory_pressure and reader.paused(now)
             if stale or age >= _MOST_IDLE or reader.expired(now):
                 self._drop(reader)
-        appetites = sorted(reader.appetite for reader in self._readers if not reader.paused(now))
+        windows = sorted(reader.window for reader in self._readers if not reader.paused(now))
         left = _ALL_AHEAD_BYTES
         self._allowance = _MOST_AHEAD_BYTES
-        for served, appetite in enumerate(appetites):
-            if appetite > (share := left // (len(appetites) - served)):
+        for served, window in enumerate(windows):
+            if window > (share := left // (len(windows) - served)):
                 self._allowance = min(share, _MOST_AHEAD_BYTES)
                 break
-            left -= appetite
+            left -= window

@@ -13,7 +13,7 @@ _PLAYLIST_WEIGHT = 20  # What a playlist itself takes, in segments.
 class Position(NamedTuple):
     track: Track
     number: int
-    family: tuple[str, str]  # The title and the kind. A player can switch within it.
+    family: tuple[str, str]  # Title and media kind: the tracks that a player switches between.
 
     @property
     def segment(self) -> Segment:
@@ -30,6 +30,8 @@ class _Run(NamedTuple):
 
 
 class Tracks:
+    """Maps a request for a file, or a range of one, to its segment in a known playlist."""
+
     def __init__(self) -> None:
         self._playlists: OrderedDict[str, tuple[bytes, Playlist]] = OrderedDict()
         self._runs: dict[str, _Run] = {}

@@ -10,40 +10,42 @@ from .pace import AHEAD_SECONDS, Playback
 from .tracks import Position
 
 _MOST_SEGMENTS = 64
-_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
+_VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
 
 
 class Viewing:
+    """Read-ahead for one player of a playlist, which may switch between renditions."""
+
     def __init__(
         self,
-        place: Position,
+        position: Position,
         host: str,
         look_up: Callable[["Viewing", str], None],
         playback: Playback,
     ):
-        """`look_up` sets about finding a file, and hands it to `on_found`."""
-        self.place, self.host, self._look_up = place, host, look_up
+        """`look_up` finds a file in the background, and hands it to `on_found`."""
+        self.position, self.host, self._look_up = position, host, look_up
         self.playback = playback
         self.requests = 0  # That are being answered.
         self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
 
-    def distance(self, place: Position) -> float | None:
+    def distance(self, position: Position) -> float | None:
         """How far a request is from the one that this player is expected to make next.
 
         None if it must be another player's, or a seek. Several may share an address.
         """
-        last, asked = self.place.segment, place.segment
+        last, asked = self.position.segment, position.segment
         gap = abs(asked.start - last.start - last.seconds)
-        if place.track.name == self.place.track.name:
+        if position.track.name == self.position.track.name:
             return gap if gap <= last.seconds * 1.5 else None
-        switched = place.family == self.place.family and gap < asked.seconds * 0.75
+        switched = position.family == self.position.family and gap < asked.seconds * 0.75
         return gap + last.seconds / 2 if switched else None
 
-    def on_request(self, place: Position, file: BufferedFile, now: float) -> None:
-        if place != self.place:
-            self.place = place
-            self.playback.on_request(place.segment, now)
-        self._files[place.segment.path] = file
+    def on_request(self, position: Position, file: BufferedFile, now: float) -> None:
+        if position != self.position:
+            self.position = position
+            self.playback.on_request(position.segment, now)
+        self._files[position.segment.path] = file
 
     def on_found(self, file: BufferedFile) -> None:
         if self._files.get(file.manifest.path, file) is None:
@@ -57,17 +59,17 @@ class Viewing:
         return self.idle and self.playback.paused(now)
 
     def expired(self, now: float) -> bool:
-        ended = self.place.number + 1 == len(self.place.track.segments)
-        return self.idle and (ended or self.playback.silence(now) > _LINGER_SECONDS)
+        ended = self.position.number + 1 == len(self.position.track.segments)
+        return self.idle and (ended or self.playback.silence(now) > _VIEWING_LINGER_SECONDS)
 
     @property
-    def appetite(self) -> int:
-        """How many bytes it would like to have ahead."""
+    def window(self) -> int:
+        """The read-ahead window that it would like, in bytes."""
         files = {(file, index) for _, file, index in self._stripes()}
         return sum(file.manifest.stripes[index].size for file, index in files)
 
-    def claims(self, allowance: int, now: float, *, thrifty: bool) -> Claims:
-        """`thrifty` gives up what has arrived beyond the allowance."""
+    def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
+        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
         paths = dict.fromkeys(segment.path for segment in self._ahead())
         for path in (path for path in paths if path not in self._files):
             self._look_up(self, path)
@@ -78,15 +80,15 @@ class Viewing:
             if (file, index) in claims:
                 continue
             if allowance > 0 and not paused:
-                claims[file, index] = self.playback.terms(segment, now, waiting=waiting)
-            elif allowance > 0 or not thrifty:
+                claims[file, index] = self.playback.deadline(segment, now, waiting=waiting)
+            elif allowance > 0 or not memory_pressure:
                 claims[file, index] = None
             allowance -= file.manifest.stripes[index].size
         return claims
 
     def _ahead(self) -> list[Segment]:
-        last, first = self.place.segment, self.place.number + 1
-        following = self.place.track.segments[first : first + _MOST_SEGMENTS]
+        last, first = self.position.segment, self.position.number + 1
+        following = self.position.track.segments[first : first + _MOST_SEGMENTS]
         return [s for s in following if s.start < last.start + last.seconds + AHEAD_SECONDS]
 
     def _stripes(self) -> Iterator[tuple[Segment, BufferedFile, int]]:

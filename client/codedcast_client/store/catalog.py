@@ -22,7 +22,7 @@ _PAGE_ROWS = 500
 
 
 class Catalog:
-    """What cannot be read counts as absent, and sets `damaged`."""
+    """Manifests by path and by key. One that cannot be read is absent, and sets `damaged`."""
 
     def __init__(self, table: Database) -> None:
         self._table = table
@@ -40,7 +40,7 @@ class Catalog:
         return found[0] if found and found[0].path == path else None
 
     def under(self, prefix: str, after: str) -> Iterator[Manifest]:
-        """In the order of their paths."""
+        """The manifests under `prefix` whose paths follow `after`, in order."""
         first, last = os.fsencode(prefix), os.fsencode(after)
         condition = f"path >= ? AND path > ? ORDER BY path LIMIT {_PAGE_ROWS}"
         while page := [
@@ -59,7 +59,7 @@ class Catalog:
             start = bounds(child)[1] if slash else rows[0][0] + b"\0"
 
     def folders(self, tree: str) -> set[str]:
-        """Those with files in them, at or under `tree`."""
+        """The folders at or under `tree` that directly hold a file."""
         (start, stop), found = bounds(tree), set[bytes]()
         query = (
             f"SELECT path FROM paths WHERE path > ? AND path < ? ORDER BY path LIMIT {_PAGE_ROWS}"

@@ -31,13 +31,18 @@ _TAILED = ".t"  # Ends the name of a file that has a tail.
 
 
 def cluster_bytes(small_file: Path) -> int:
-    """Network file systems state a unit of megabytes, and ext4 with bigalloc one too small."""
+    """The disk's unit of allocation, checked against the space that a small file takes.
+
+    Network file systems state a unit of megabytes, and ext4 with bigalloc one too small.
+    """
     stated = os.statvfs(small_file).f_frsize
     taken = small_file.stat().st_blocks * 512
     return max(1 << (taken | 1).bit_length() - 1, stated * (stated <= SMALL_SHARE_BYTES))
 
 
 class Disk:
+    """Reads and writes shares as files and database rows."""
+
     def __init__(self, pieces: Path, table: Database, cluster: int) -> None:
         self._pieces, self._table, self._cluster = pieces, table, cluster
 
@@ -47,7 +52,7 @@ class Disk:
         return filed if filed >= SMALL_SHARE_BYTES else 0
 
     def read(self, digest: bytes, held: Held) -> bytes:
-        """What there is of it, which may be too little or too much."""
+        """A share's stored bytes, unchecked: damage may have changed their length."""
         data = read_part(self._path(digest, held), held.filed + 1) if held.filed else b""
         if held.filed < held.size:
             table = "tails" if held.filed else "shares"
@@ -85,7 +90,7 @@ class Disk:
             log.warning("cannot remove cached data: %s", error)
 
     def load(self, index: ShareIndex) -> None:
-        """Whatever is no share is deleted."""
+        """Fill `index` from the disk, and delete whatever is not a share."""
         self._pieces.mkdir(exist_ok=True)
         tails = {r[1]: r for r in self._table.scan("digest, length(data)", "tails")}
         strays, wasteful = [], []
@@ -122,7 +127,7 @@ class Disk:
                 self._pack(index, digest)
 
     def _pack(self, index: ShareIndex, digest: bytes) -> None:
-        """A file from an earlier release, or from another disk. Only its tail is read."""
+        """Split off the tail of a file that came from an earlier release or another disk."""
         old = index.get(digest)
         assert old is not None
         new, path = old._replace(filed=self.filed(old.size)), self._path(digest, old)

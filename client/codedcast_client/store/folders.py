@@ -13,17 +13,19 @@ from codedcast_protocol.limits import folders_of
 
 FOLDERS_SCHEMA = """
 CREATE TABLE IF NOT EXISTS folders (path BLOB PRIMARY KEY, files INTEGER) WITHOUT ROWID;"""
-_EDITION = b"/"  # The row of no folder: the library's edition, once all the others are of it.
+_EDITION = b"/"  # No folder's path. Its row has the library's edition, while all counts match it.
 _WITHIN = "path >= ? AND path < ?"
 
 
 def bounds(folder: str) -> tuple[bytes, bytes]:
-    """Of the paths under a folder, as the tables sort them."""
+    """The half-open range of the paths under a folder, as the tables sort them."""
     first = os.fsencode(folder)
     return first, first[:-1] + b"0" if first else b"\xff" * 4097
 
 
 class Folders:
+    """The library's file counts by folder, as the server last gave them."""
+
     def __init__(self, table: Database) -> None:
         self._table = table
 
@@ -61,7 +63,7 @@ class Folders:
             self.record({_EDITION.decode(): edition})
 
     def forget(self, folders: Collection[str], trees: Collection[str] = ()) -> None:
-        """These folders, and all that are in `trees`."""
+        """Delete the counts of `folders`, of all folders under `trees`, and the edition."""
         rows = [(_EDITION,), *((os.fsencode(folder),) for folder in folders)]
         self._table.write("DELETE FROM folders WHERE path = ?", rows)
         self._table.write(f"DELETE FROM folders WHERE {_WITHIN}", map(bounds, trees))

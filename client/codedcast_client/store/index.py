@@ -26,14 +26,13 @@ class Held(NamedTuple):
 
 
 class ShareIndex:
+    """Maps each stripe's digest to the share that is held of it."""
+
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
         self._shares: list[Share] = []
         self._kinds: dict[bytes, int] = {}  # By encoded share.
         self.used = 0
-
-    def __len__(self) -> int:
-        return len(self._records)
 
     def __iter__(self) -> Iterator[bytes]:
         return iter(list(self._records))

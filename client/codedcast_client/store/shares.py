@@ -33,10 +33,12 @@ log = logging.getLogger(__name__)
 
 STORE_FORMAT = 1
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about the data.
-NEWS_DIGESTS = 50_000
+DIGESTS_PER_MESSAGE = 50_000
 
 
 class Store:
+    """A client's cache: its shares, its catalog of manifests, and its secret identity."""
+
     def __init__(self, folder: Path, capacity: int) -> None:
         self.folder, self.capacity = folder, capacity
         self._pieces = folder / "pieces"
@@ -105,12 +107,12 @@ class Store:
         self._disk.write_rows(rows)
         self._add({digest: held for digest, held, _ in rows})
 
-    def drop(self, digests: Iterable[bytes], *, news: bool = True) -> None:
-        """With `news`, the next `take_news` lists them, even those that were not held."""
+    def drop(self, digests: Iterable[bytes], *, report: bool = True) -> None:
+        """With `report`, the next `take_changes` lists them as lost, even if they were not held."""
         with self._lock:
             dropped = []
             for digest in digests:
-                if news:
+                if report:
                     self._changed.add(digest)
                 if (held := self._index.pop(digest)) is not None:
                     dropped.append((digest, held))
@@ -132,29 +134,29 @@ class Store:
             log.warning("cannot write to the store: %s", error)
 
     def take_contents(self) -> dict[Kind, Names]:
-        """All shares and manifests. News counts from here."""
+        """All shares and manifests. `take_changes` starts afresh from here."""
         with self._lock:
             self._changed, self.catalog.damaged = set(), False
             contents: dict[Kind, Names] = {None: names(self.catalog.keys(), KEY_LENGTH)}
             contents.update(self._index.by_share().items())
         return contents
 
-    def take_news(self) -> list[Holdings]:
+    def take_changes(self) -> list[Holdings]:
         """What was stored and lost since the last call, as messages for the server."""
         with self._lock:
             digests = list(self._changed)
             self._changed = set()
         messages = []
-        for start in range(0, len(digests) or 1, NEWS_DIGESTS):
+        for start in range(0, len(digests) or 1, DIGESTS_PER_MESSAGE):
             by_share: dict[Share | None, list[bytes]] = defaultdict(list)
-            for digest in digests[start : start + NEWS_DIGESTS]:
+            for digest in digests[start : start + DIGESTS_PER_MESSAGE]:
                 by_share[self.share_of(digest)].append(digest)
             stored = tuple((share, tuple(group)) for share, group in by_share.items() if share)
             messages.append(Holdings(stored, tuple(by_share[None]), self.used))
         return messages
 
     @property
-    def has_news(self) -> bool:
+    def has_changes(self) -> bool:
         return bool(self._changed)
 
     def _load_share(self, digest: bytes, held: Held, *, verify: bool) -> bytes | None:

@@ -1,7 +1,7 @@
 """Placement delivery arrays: which rows each slot caches, and which are XORed together.
 
-Every member of a transmission has cached the rows of all the other members, so it can cancel
-them and keep its own. Rows and transmissions are numbered as docs/protocol.md describes. Stores
+Every member of a coded packet has cached the rows of all the other members, so it can cancel
+them and keep its own. Rows and packets are numbered as docs/protocol.md describes. Stores
 depend on the numbering of rows, so it must never change.
 """
 
@@ -17,7 +17,7 @@ from ..stripes import CHUNK_BYTES, MAX_STRIPE_BYTES, Floats, Ints
 
 MAX_SLOTS = 4096
 MAX_ROWS = 1 << 20
-MAX_TRANSMISSIONS = 1 << 24
+MAX_PACKETS = 1 << 24
 MAX_TABLE = 1 << 23
 MIN_WIDTH = 8  # Narrower pieces cost far more time than they save in bytes.
 
@@ -25,10 +25,10 @@ Table = NDArray[np.int32]
 
 
 class Wanted(NamedTuple):
-    """The rows that a slot lacks, each with the transmission that carries it."""
+    """The rows that a slot lacks, each with the packet that carries it."""
 
     rows: Table
-    transmissions: Table
+    packets: Table
 
 
 class _Shape:
@@ -66,7 +66,7 @@ class Subset(_Shape):
             0 < self.copies < self.slots <= MAX_SLOTS
             and self.rows <= MAX_ROWS
             and self.rows * self.copies <= MAX_TABLE
-            and comb(self.slots, self.gain) <= MAX_TRANSMISSIONS
+            and comb(self.slots, self.gain) <= MAX_PACKETS
         ):
             raise ValueError(f"{self} is impossible or too large")
 
@@ -90,12 +90,12 @@ class Subset(_Shape):
 
     def load(self, widths: Ints) -> Floats:
         """Payload bytes of steps whose lanes have these widths (last axis: slots)."""
-        # The k-th narrowest lane sets the length of every transmission where it is the widest.
+        # The k-th narrowest lane sets the length of every packet where it is the widest.
         leads = np.array([comb(narrower, self.copies) for narrower in range(self.slots)], float)
         return (np.sort(widths) * leads).sum(axis=-1)  # type: ignore[no-any-return]
 
     def lengths(self, widths: Table) -> Table:
-        """The length of each transmission: that of its widest member."""
+        """The length of each packet: that of its widest member."""
         spare = self.slots - self.gain
         longest = widths[: spare + 1]
         for size in range(2, self.gain + 1):
@@ -174,7 +174,7 @@ class Grid(_Shape):
             and self.slots <= MAX_SLOTS
             and self.rows <= MAX_ROWS
             and self.rows * self.gain <= MAX_TABLE
-            and self.rows * self.values <= MAX_TRANSMISSIONS
+            and self.rows * self.values <= MAX_PACKETS
         ):
             raise ValueError(f"{self} is impossible or too large")
 
@@ -203,14 +203,14 @@ class Grid(_Shape):
         lanes = by_place.reshape(*lead, self.slots)
         idle = np.arange(self.values, 0, -1).repeat(self.gain)
         order = np.argsort(-lanes, axis=-1, kind="stable")
-        # Each further lane, from the widest down, leaves fewer transmissions without a member.
+        # Each further lane, from the widest down, leaves fewer packets without a member.
         unused = np.cumprod(((idle - 1) / idle)[order], axis=-1)
         newly = -np.diff(unused, axis=-1, prepend=1.0)
         share: Floats = (np.take_along_axis(lanes, order, axis=-1) * newly).sum(axis=-1)
         return share * (self.rows * (self.values - 1))
 
     def lengths(self, widths: Table) -> Table:
-        """The length of each transmission y; zero where y sums to zero."""
+        """The length of each packet y; zero where y sums to zero."""
         by_place = widths.reshape(self.values, self.gain).T
         longest: Table = reduce(np.maximum.outer, by_place).reshape(self.rows, self.values)
         longest[np.arange(self.rows), _digits(self.values, self.gain)[-1]] = 0
@@ -234,7 +234,7 @@ class Grid(_Shape):
         digits = _digits(self.values, self.gain)
         lacking = digits[place] != value
         in_cache = np.cumsum(~lacking, dtype=np.int32) - 1
-        transmissions = self.wanted(slot).transmissions
+        packets = self.wanted(slot).packets
         excess = value - digits[place][lacking]
         excess += (excess < 0) * np.int16(self.values)
         table = []
@@ -242,7 +242,7 @@ class Grid(_Shape):
             if other != place:
                 digit = digits[other][lacking]
                 change = ((digit < excess) * np.int16(self.values) - excess).astype(np.int32)
-                row = (transmissions + change * self._weight(other)) // self.values
+                row = (packets + change * self._weight(other)) // self.values
                 partner = digit.astype(np.int32) * self.gain + other
                 table.append(partner * self.cached + in_cache.take(row))
         return np.array(table, np.int32)

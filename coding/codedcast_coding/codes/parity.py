@@ -38,7 +38,7 @@ def recover(
 def _choice(number: int, symbols: int) -> _Choice:
     bits = blake3(b"codedcast parity" + number.to_bytes(4, "big")).digest(-(-symbols // 8))
     choice = np.unpackbits(np.frombuffer(bits, np.uint8), count=symbols).view(bool)
-    choice[number % symbols] = True  # In a short block, it would often be of nothing.
+    choice[number % symbols] = True  # In a short block, the choice would often be empty.
     return choice
 
 

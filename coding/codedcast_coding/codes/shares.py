@@ -15,6 +15,8 @@ FRACTION_UNIT = 1 << 24
 
 @dataclass(frozen=True)
 class Whole:
+    """All of a stripe."""
+
     def size(self, stripe_size: int) -> int:
         return stripe_size
 
@@ -86,6 +88,8 @@ class Scatter:
 
 @dataclass(frozen=True)
 class RandomShare:
+    """The pieces that a client's seed picks under a random placement."""
+
     layout: Scatter
     seed: int
 

@@ -78,6 +78,8 @@ class Zone:
 
 @dataclass(frozen=True)
 class Plan:
+    """A scheme's zones, in order of popularity."""
+
     scheme: str
     zones: tuple[Zone, ...] = ()  # The files after the last zone are the tail.
     member_cache: int = 0  # Clients with smaller caches stay outside and cache as HPF does.
@@ -127,7 +129,7 @@ def lane_widths(rows: int, stripe_bytes: int, sizes: Ints) -> Ints:
 
 
 def running(values: Ints) -> Ints:
-    """The sums of the first 0, 1, 2 and so on."""
+    """Prefix sums, beginning with 0."""
     return np.concatenate([np.zeros(1, np.int64), values.cumsum()])
 
 
@@ -147,7 +149,7 @@ class FileRun(NamedTuple):
 
 
 class Allotter:
-    """Fills caches. None overflows, even if files have grown since the plan was made."""
+    """Works out what each cache holds. None overflows, even if files have grown since the plan."""
 
     def __init__(self, plan: Plan, sizes: Ints) -> None:
         self._plan, self._sizes = plan, sizes
@@ -163,7 +165,7 @@ class Allotter:
         return self._costs[layout]
 
     def fill(self, cache: int) -> list[FileRun]:
-        """In order of rank."""
+        """What a cache of this size holds, in order of rank."""
         zones = self._plan.zones if cache >= self._plan.member_cache else ()
         runs, gaps, start, room = [], [], 0, cache
         for zone in (*zones, Zone(len(self._sizes), None)):
@@ -173,7 +175,7 @@ class Allotter:
                 runs.append(FileRun(start, end, zone.layout))
             gaps.append((end, stop))
             start = stop
-        if not zones or self._plan.scheme == "auto":  # The paper's leave spare room empty.
+        if not zones or self._plan.scheme == "auto":  # The paper's schemes leave room unused.
             runs = self._use_up(runs, gaps, room)
         return sorted((run for run in runs if run.start < run.stop), key=lambda run: run.start)
 

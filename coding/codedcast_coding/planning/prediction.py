@@ -13,7 +13,16 @@ from ..stripes import Floats, Ints
 from .plan import HPF, Allotment, Plan, Scenario, allot
 
 _REQUESTS = 150_000
-_CROWDS = (2, 3, 4, 6, 9, 14, 24, 48)  # Send a file plain if this many slots want it.
+_PLAIN_THRESHOLDS = (
+    2,
+    3,
+    4,
+    6,
+    9,
+    14,
+    24,
+    48,
+)  # Try sending a file plain if so many slots want it.
 
 
 def sample_rounds(scenario: Scenario, requests: int) -> Ints:
@@ -70,13 +79,13 @@ def _coded_load(array: Array, scenario: Scenario, lanes: Ints, rounds: int) -> f
     """The mean cost of `lanes`, each (round * files + file) * slots + slot."""
     sizes = scenario.sizes
     keys, slots = np.divmod(lanes, array.slots)
-    _, inverse, crowds = np.unique(keys, return_inverse=True, return_counts=True)
-    concurrency = crowds[inverse]
+    _, inverse, wanted_by = np.unique(keys, return_inverse=True, return_counts=True)
+    concurrency = wanted_by[inverse]
     number, files = np.divmod(keys, len(sizes))
     widths = scenario.widths(array)[files]
     prices = sizes[files] / concurrency
     least = np.bincount(number, prices, rounds).astype(float)
-    for limit in [*(n for n in _CROWDS if n <= concurrency.max(initial=0)), np.inf]:
+    for limit in [*(n for n in _PLAIN_THRESHOLDS if n <= concurrency.max(initial=0)), np.inf]:
         stay = concurrency < limit
         totals = np.bincount(number * array.slots + slots, widths * stay, rounds * array.slots)
         cost = array.load(totals.astype(np.int64).reshape(rounds, array.slots))

@@ -19,7 +19,7 @@ from .plan import HPF, Plan, Scenario, Zone
 from .prediction import chance_of_request, predict, sample_rounds
 
 _WORTHWHILE = 0.98  # Coding must save 2% to be worth its longer placement.
-_LOYALTY = 0.97  # A new array must save 3%, since it means placing every coded file again.
+_HYSTERESIS = 0.97  # A new array must save 3%, since it means placing every coded file again.
 _HEAD_SHARES = np.array([0, 0.01, 0.025, 0.05, 0.09, 0.15, 0.25, 0.4, 0.6, 0.8])
 _FIRST_REQUESTS, _SECOND_REQUESTS = 2_400, 24_000
 _SEMIFINALISTS, _FINALISTS = 16, 4
@@ -35,16 +35,16 @@ class _Candidate(NamedTuple):
 
 def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
     """The best plan found. It is never predicted to be worse than HPF."""
-    loyal = [a for a in current.layouts if isinstance(a, Array)] if current else []
+    in_use = [a for a in current.layouts if isinstance(a, Array)] if current else []
     hpf = predict(HPF, scenario)
     largest = _largest_step(scenario, hpf)
     best, least = Plan("auto"), hpf * _WORTHWHILE
     for cache in _member_caches(scenario.caches) if least else []:
-        for candidate in _finalists(scenario, cache, loyal, largest):
+        for candidate in _finalists(scenario, cache, in_use, largest):
             head = Zone(candidate.head, WHOLE)
             plan = Plan("auto", (head, Zone(candidate.end - head.files, candidate.array)), cache)
             load = predict(plan, scenario)
-            load *= _LOYALTY if candidate.array in loyal and load < hpf else 1
+            load *= _HYSTERESIS if candidate.array in in_use and load < hpf else 1
             # Of arrays that do about as well, take the one with the fewest pieces.
             load *= 1 + 2e-4 * np.log2(candidate.array.rows)
             if load < least:
@@ -53,7 +53,7 @@ def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
 
 
 def _largest_step(scenario: Scenario, hpf: float) -> float:
-    """Where the crowd is too much for the link, no longer than HPF takes to get it all started."""
+    """The limit on a step's bytes: 2 s of the link, or what HPF sends to start every viewer."""
     if scenario.rate is None:
         return np.inf
     openings = hpf / scenario.file_bytes / scenario.batch * min(CHUNK_BYTES, scenario.part_bytes)
@@ -77,19 +77,19 @@ def _member_caches(caches: Ints) -> list[int]:
 
 
 def _finalists(
-    scenario: Scenario, cache: int, loyal: list[Array], largest_step: float
+    scenario: Scenario, cache: int, in_use: list[Array], largest_step: float
 ) -> list[_Candidate]:
     members = int(np.count_nonzero(scenario.caches >= cache))
     inside = replace(scenario, caches=np.full(members, cache))
     rough, fine = _Scorer(inside, _FIRST_REQUESTS), _Scorer(inside, _SECOND_REQUESTS)
-    arrays = dict.fromkeys([*loyal, *_arrays(members, scenario.part_bytes)])
+    arrays = dict.fromkeys([*in_use, *_arrays(members, scenario.part_bytes)])
     prompt = (array for array in arrays if step_bytes(array, inside) <= largest_step)
     scored = [found for array in prompt if (found := rough.best(array))]
     scored.sort(key=lambda found: found.load)
-    chosen = [c for n, c in enumerate(scored) if n < _SEMIFINALISTS or c.array in loyal]
+    chosen = [c for n, c in enumerate(scored) if n < _SEMIFINALISTS or c.array in in_use]
     refined = [fine.best(found.array, near=found.head) or found for found in chosen]
     refined.sort(key=lambda found: found.load)
-    return [c for n, c in enumerate(refined) if n < _FINALISTS or c.array in loyal]
+    return [c for n, c in enumerate(refined) if n < _FINALISTS or c.array in in_use]
 
 
 def _arrays(clients: int, file_bytes: float) -> Iterator[Array]:

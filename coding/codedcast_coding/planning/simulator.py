@@ -36,6 +36,8 @@ def random_requests(scenario: Scenario, random: np.random.Generator) -> list[tup
 
 
 class Simulation:
+    """Delivers rounds of generated files under a plan, and checks what each client decodes."""
+
     def __init__(self, plan: Plan, scenario: Scenario, seed: int = 0) -> None:
         self._plan, self._scenario, self._seed = plan, scenario, seed
         self._allotment = cache(partial(allot, plan, scenario.sizes))

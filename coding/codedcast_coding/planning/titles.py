@@ -71,6 +71,8 @@ def _rezone(plan: Plan, convert: Callable[[int], int]) -> Plan:
 
 
 class Titles:
+    """Groups a library's files into titles by its playlists, and ranks them by popularity."""
+
     def __init__(self, sizes: Mapping[str, int], read: Callable[[str], bytes]) -> None:
         """`sizes` are those of the library's files. `read` may raise OSError."""
         self._sizes = sizes
@@ -128,7 +130,7 @@ class Titles:
     def _units(
         self, title: str, counts: Mapping[str, float]
     ) -> Iterable[tuple[list[str], float | None]]:
-        """The picture's renditions. The sound goes with the most watched of them."""
+        """The video renditions' files and weights. Other tracks go with the most watched one."""
         renditions = self.titles[title]
         kind = "video" if any(r.kind == "video" for r in renditions) else renditions[0].kind
         main = [each for each in renditions if each.kind == kind]

@@ -1,8 +1,8 @@
 """Coded delivery under an array.
 
-A slot's lane is its stripes side by side: one matrix with the array's rows. A transmission is
+A slot's lane is its stripes side by side: one matrix with the array's rows. A coded packet is
 the XOR of one row from each member's lane, as long as the widest of them, and the payload is the
-transmissions end to end. So a slot reads only the first bytes of each, as many as it is wide.
+packets end to end. So a slot reads only the first bytes of each, as many as it is wide.
 """
 
 from collections.abc import Iterator
@@ -27,6 +27,8 @@ _IN_PLACE_BYTES = 4096  # A call for each run of such pieces costs less than cop
 
 @dataclass(frozen=True)
 class ArrayStep:
+    """Coded packets that carry a lane of stripes to each slot of an array."""
+
     array: Array
     lanes: tuple[tuple[Stripe, ...], ...]
 
@@ -48,9 +50,9 @@ class ArrayStep:
         widths = self._widths()
         if widths[role] < _LONG_RUN_BYTES:
             return None
-        transmissions = tables(self.array).wanted(role).transmissions
+        packets = tables(self.array).wanted(role).packets
         offsets, unit = _offsets(self.array, widths)
-        return offsets.take(transmissions) * unit, widths[role]
+        return offsets.take(packets) * unit, widths[role]
 
     def encode(self, read: Reader) -> Data:
         array, widths = self.array, self._widths()
@@ -61,13 +63,13 @@ class ArrayStep:
                 continue
             matrices = [as_matrix(read(s), array.rows, array.width(s.size)) for s in lane]
             pieces = matrices[0] if len(lane) == 1 else np.hstack(matrices)
-            rows, transmissions = tables(array).wanted(slot)
+            rows, packets = tables(array).wanted(slot)
             window = _window(payload, widths[slot], unit)
             if widths[slot] >= _IN_PLACE_BYTES:
-                _xor_runs(payload, offsets.take(transmissions) * unit, pieces, rows)
+                _xor_runs(payload, offsets.take(packets) * unit, pieces, rows)
                 continue
             for batch in _batches(len(rows), widths[slot]):
-                starts = offsets.take(transmissions[batch])
+                starts = offsets.take(packets[batch])
                 mixed = window[starts]
                 mixed.view(np.uint8)[:] ^= pieces.take(rows[batch], axis=0).reshape(-1)
                 window[starts] = mixed
@@ -80,12 +82,12 @@ class ArrayStep:
         pieces = np.empty((array.rows, width), np.uint8)
         pieces[tables(array).cached_rows(role)] = known[role]
 
-        rows, transmissions = tables(array).wanted(role)
+        rows, packets = tables(array).wanted(role)
         partners = tables(array).partners(role)
         window = _window(np.frombuffer(payload, np.uint8), width, unit)
         known_rows, whole_rows = known.reshape(-1, width), pieces.view(window.dtype).reshape(-1)
         for batch in _batches(len(rows), width):
-            mixed = window[offsets.take(transmissions[batch])]
+            mixed = window[offsets.take(packets[batch])]
             mixed_bytes = mixed.view(np.uint8).reshape(-1, width)
             for partner in partners:
                 mixed_bytes ^= known_rows.take(partner[batch], axis=0)
@@ -124,7 +126,7 @@ class ArrayStep:
 
 @lru_cache(maxsize=3)
 def _offsets(array: Array, widths: tuple[int, ...]) -> tuple[Ints, int]:
-    """Where each transmission starts, and then where the last ends; and the unit of those.
+    """Where each packet starts, and then where the last ends; and the unit of those.
 
     The unit is as large as can be, since numpy copies aligned items several times faster.
     """

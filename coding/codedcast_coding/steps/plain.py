@@ -18,6 +18,8 @@ class Part:
 
 @dataclass(frozen=True)
 class PlainStep:
+    """Stripes sent uncoded."""
+
     parts: tuple[Part, ...]
 
     def size(self) -> int:

@@ -44,6 +44,8 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomStep:
+    """One stripe for each request, coded over a random placement by either procedure."""
+
     layout: Scatter
     requests: tuple[Request, ...]
     linear: bool = False

@@ -28,6 +28,8 @@ _PR_SET_PDEATHSIG = 1
 
 
 class LocalNetwork:
+    """Starts, drives and stops the demo's server and clients."""
+
     def __init__(self, folder: Path, library: Path, report: admin.Reporter) -> None:
         self._folder, self.library, self._report = folder, library, report
         self._processes: dict[str, subprocess.Popen[bytes]] = {}

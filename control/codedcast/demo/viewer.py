@@ -12,10 +12,12 @@ from codedcast_coding.formats.playlists import Segment, may_be_playlist, parse_p
 
 from ..replay.player import Player
 
-_SIP_BYTES = 1 << 16
+_READ_BYTES = 1 << 16
 
 
 class Viewer:
+    """Reads a film from a gateway at a player's pace, and records its stalls."""
+
     def __init__(self, gateway: HTTPConnection, library: Path) -> None:
         self._gateway, self._library = gateway, library
         self.player: Player | None = None
@@ -66,7 +68,7 @@ class Viewer:
         left = len(span) if span else (self._library / path).stat().st_size
         with (self._library / path).open("rb") as source:
             source.seek(span.start if span else 0)
-            while (data := response.read(_SIP_BYTES)) or left:
+            while (data := response.read(_READ_BYTES)) or left:
                 if not data or data != source.read(len(data)):
                     raise CodedcastError(f"{path} differs from its source")
                 left -= len(data)

@@ -23,7 +23,7 @@ _LABELS = {"hpf-unicast": "ordinary, unicast", "hpf": "ordinary, multicast", "au
 
 
 def new_figure(path: Path, width: float) -> "Figure":
-    """One that can be saved to `path`."""
+    """An empty figure. It fails early if matplotlib is missing or `path` is unusable."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -36,7 +36,7 @@ def new_figure(path: Path, width: float) -> "Figure":
 
 
 def draw(path: Path, scenario: Scenario, factor: float, report: Reporter, size: str | None) -> None:
-    """In the units of `size`, if the cache was given as one, and else in files."""
+    """Plot to `path`: in the units of `size` if the cache was given in bytes, else in files."""
     figure = new_figure(path, 13)
     left, right = figure.subplots(1, 2)
     _popularity(left, scenario, factor)
@@ -86,7 +86,7 @@ def _loads(
 
 
 def _unit(file_bytes: float, most: float, decimal: bool) -> tuple[str, float]:
-    """One that suits `most` files, and how many of it a file is."""
+    """A unit that suits the size of `most` files, and one file's size in that unit."""
     base, names = (1000, "B kB MB GB TB") if decimal else (1024, "B KiB MiB GiB TiB")
     power = max(n for n in range(5) if n == 0 or most * file_bytes >= base**n)
     return names.split()[power], file_bytes / base**power

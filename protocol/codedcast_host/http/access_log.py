@@ -18,7 +18,7 @@ _READER_LEFT = 499  # As nginx logs it.
 
 
 class AccessLog:
-    """The file is opened for each line, so it can be rotated at any moment."""
+    """A log in combined format. It is opened for each line, so it can be rotated at any time."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._failing = path, False

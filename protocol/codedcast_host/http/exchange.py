@@ -20,6 +20,8 @@ _ORIGIN = re.compile(rb"^https?://[^/]*", re.IGNORECASE)
 
 
 class Exchange:
+    """One request, and the means to answer it."""
+
     def __init__(self, stream: trio.SocketStream, http: h11.Connection, request: h11.Request):
         self._stream, self._http = stream, http
         self.line = b"%s %s HTTP/%s" % (request.method, request.target, request.http_version)

@@ -11,7 +11,7 @@ _PREFLIGHT_SECONDS = 7200
 
 
 def check_origin(text: str) -> str:
-    """As a browser sends it."""
+    """An origin, spelled as a browser sends it."""
     if not re.fullmatch(
         r"\*|null|[a-z][a-z0-9+.-]*://[^/?#\s]+", origin := text.lower().rstrip("/")
     ):
@@ -20,6 +20,8 @@ def check_origin(text: str) -> str:
 
 
 def allowing(origins: Collection[str], handler: Handler) -> Handler:
+    """Wrap `handler` so that pages of these origins may read its replies (CORS)."""
+
     async def handle(exchange: Exchange) -> None:
         origin, headers = exchange.headers.get("origin"), exchange.more_headers
         if origins and "*" not in origins:

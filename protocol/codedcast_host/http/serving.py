@@ -23,6 +23,8 @@ async def serve_http(listeners: list[trio.SocketListener], handler: Handler) -> 
 
 
 class _Server:
+    """Serves one port, within limits on open connections and on requests being answered."""
+
     def __init__(self, handler: Handler) -> None:
         self._handler = handler
         self._answering = trio.CapacityLimiter(_MOST_REQUESTS)
@@ -111,6 +113,6 @@ async def _read_request(
 
 
 async def _watch_reader(stream: trio.SocketStream, http: h11.Connection) -> None:
-    """Raises on a reset. A plain end of input is no farewell: simple clients half-close."""
+    """Raises if the reader resets. An end of input is ignored, since simple clients half-close."""
     if not http.trailing_data[1]:
         http.receive_data(bytes(await stream.receive_some()))

@@ -32,6 +32,8 @@ class GetStatus:
 
 @dataclass(frozen=True)
 class Place:
+    """The command to make a plan and fill the caches by it."""
+
     scheme: str = "auto"
     popularity: str = "uniform"  # A law, `learned`, or the name of the table in `counts`.
     counts: tuple[tuple[str, float], ...] | None = None
@@ -41,7 +43,7 @@ class Place:
     min_gain: float = 0.0
     wait: float = 30.0
     check: bool = True  # Have the clients read all that they hold.
-    measure: bool = False  # Go by the measured crowd, if there is one, in place of `active`.
+    measure: bool = False  # Go by the measured concurrency, if any, in place of `active`.
     pin: tuple[str, ...] = ()
     unpin: tuple[str, ...] = ()
 
@@ -111,7 +113,7 @@ class Status:
     busy_clients: float = 0.0  # At once, as measured. 0 until there has been enough traffic.
     pins: tuple[str, ...] = ()
     advice: str = ""  # Given when ordinary caches would have done better.
-    mtu: int = 0  # That datagrams are sized for.
+    mtu: int = 0  # The MTU that datagrams are sized for.
     remarks: tuple[str, ...] = ()  # On a narrow path, and on hosts without raptorq.
     file_troubles: tuple[str, ...] = ()  # The first few files that cannot be read.
 

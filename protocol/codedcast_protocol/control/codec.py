@@ -28,6 +28,8 @@ class ProtocolError(CodedcastError):
 
 
 class Codec(Generic[T]):
+    """Writes and reads the values of one type, which may be a union of records."""
+
     def __init__(self, kind: Any) -> None:
         self._write, self._read = _converters(kind)
 

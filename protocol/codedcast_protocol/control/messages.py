@@ -87,7 +87,7 @@ class Holdings:
 
 @dataclass(frozen=True)
 class Sums:
-    """What the client holds in some ranges of names, in brief. `comparing.py` explains."""
+    """Checksums of what the client holds, by range of digests. `comparing.py` explains."""
 
     bits: int
     ranges: tuple[int, ...]  # Rising.
@@ -149,12 +149,14 @@ class Survey:
 
 @dataclass(frozen=True)
 class Want:
+    """A request for stripes of one version of a file."""
+
     path: str
     version: bytes
     stripe_bytes: int
     indices: tuple[int, ...]
     fetch: int = 0  # The Fetch that this serves, if any.
-    first: bool = False  # The start of a request, which may wait for the window.
+    first: bool = False  # The start of a request, which may wait in the batching window.
     plain: bool = False  # Decoding failed, so do not rely on the cache.
     due: tuple[float, ...] = ()  # For each stripe, in how many seconds it is needed, if known.
     awaited: bool = False  # A player has asked for them already, so they are not to be held.
@@ -166,7 +168,7 @@ class Want:
 
 @dataclass(frozen=True)
 class Retime:
-    """New terms for stripes that are still queued, as in a Want."""
+    """New deadlines for stripes that are still queued, as in a Want."""
 
     digests: Digests
     due: tuple[float, ...] = ()
@@ -226,6 +228,8 @@ class FillItem:
 
 @dataclass(frozen=True)
 class Fill:
+    """A cache fill: a step whose shares are stored, and not decoded."""
+
     items: tuple[FillItem, ...]
 
 
@@ -258,7 +262,7 @@ class Payload:
 
 @dataclass(frozen=True)
 class Tidy:
-    """Bring the store in line with the plan, as far as that takes no new data."""
+    """Eviction: drop and trim shares, and update the catalog. It takes no new data."""
 
     drop: Digests = ()
     trim: tuple[tuple[Stripe, Share], ...] = ()
@@ -310,14 +314,14 @@ class Surveyed:
 
 @dataclass(frozen=True)
 class Changed:
-    """These may have changed. A folder ends in a slash, and the empty path is everything."""
+    """An invalidation of these paths. A folder ends in a slash; the empty path is everything."""
 
     paths: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Vouch:
-    """Once every earlier Tidy is done, the catalog is current but for what Changed names later."""
+    """A lease on the catalog, from when every earlier Tidy is done until the next Changed."""
 
     edition: int  # It differs whenever the library's paths do.
     watched: bool  # False if changes may go unnoticed for a while.

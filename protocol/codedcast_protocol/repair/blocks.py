@@ -30,9 +30,9 @@ class Extent:
 
     @property
     def parity_offset(self) -> int:
-        """A block's parity goes under a number that is lower by this: the most blocks it can have.
+        """The most blocks that it can have. Parity for block n is sent as block n less this.
 
-        Clients that know only RaptorQ then take it for another's step.
+        Clients that know only RaptorQ then ignore it, as part of another client's step.
         """
         symbols = -(-self.size // self.symbol_size)
         return -(-symbols // min(_BLOCK_SYMBOLS, _BLOCK_BYTES // self.symbol_size))

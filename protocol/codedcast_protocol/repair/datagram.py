@@ -31,7 +31,7 @@ PROBE_BUSY, PROBE_ALL = 0, 1
 MIN_MTU = 576
 SAFE_MTU = 1280  # IPv6's least, which tunnels therefore keep to.
 
-Train = Bytes  # Datagrams of one length, a row each, so that few steps are taken for each one.
+Train = Bytes  # Datagrams of one length, a row each, so that numpy handles many at once.
 
 
 class Run(NamedTuple):

@@ -14,6 +14,8 @@ class Sent(NamedTuple):
 
 
 class History:
+    """A log of recent bursts, to tell when a reported datagram was sent."""
+
     def __init__(self) -> None:
         self.sequence = self.total_bytes = self._short = 0
         self._bursts: list[Sent] = []

@@ -1,6 +1,6 @@
 """A block on its way in.
 
-A client reads only its own transmissions of a coded step: a third of it, under subset(12,3).
+A client reads only its own coded packets of a coded step: a third of it, under subset(12,3).
 Opening datagrams is most of a client's work, so the others stay sealed unless repair needs them.
 """
 
@@ -13,6 +13,12 @@ from .datagram import SEAL_BYTES, Run, Seal
 
 
 class Incoming:
+    """A block that is being received and repaired.
+
+    A client reads only its own coded packets of a step: a third of it, under subset(12,3).
+    Decryption is most of a client's work, so the rest stays sealed unless repair needs it.
+    """
+
     def __init__(
         self,
         seal: Seal,

@@ -75,6 +75,8 @@ class _Symbols:
 
 
 class Block:
+    """A block that is being sent, and the receivers that have yet to complete it."""
+
     def __init__(self, number: int, data: memoryview, extent: Extent, pending: set[Peer]) -> None:
         self.number, self.symbol_size = number, extent.symbol_size
         self.pending, self.audience = pending, len(pending)
@@ -117,7 +119,7 @@ class Outgoing:
 
 
 def parity_takers(audience: set[Peer]) -> set[Peer]:
-    """Whose losses are repaired with parity. One code serves them all, if there is one."""
+    """The receivers to repair with parity. If one needs it and all can take it, all get it."""
     needing = {p for p in audience if p.modern and not (p.raptorq and erasure.AVAILABLE)}
     if needing and all(peer.modern for peer in audience):
         return set(audience)

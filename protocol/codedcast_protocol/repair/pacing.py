@@ -32,7 +32,7 @@ _CLAIM_GROWTH = 1.1  # Towards our own share of a queue that others keep full.
 
 _LEAST_NOISE, _LOSS_MARGIN, _LOSS_DEVIATIONS = 0.01, 0.02, 3  # Loss within these is chance.
 _MOST_NOISE = 0.6  # More loss than this is congestion, whatever a trial says.
-_TRIAL_SHARE = 0.9  # A trial goes this far below what survived, to leave no doubt.
+_TRIAL_SHARE = 0.9  # A trial goes this far below what survived, to give a clear result.
 _NOISE_MEMORY = 0.995  # For each epoch, so that a wrong verdict of noise is tested again.
 
 _FIRST_GROWTH, _MOST_GROWTH = 0.01, 0.6  # For each epoch.
@@ -42,6 +42,8 @@ _RETURN_SHARE = 0.97  # Once a queue has drained, go straight back to just under
 
 
 class Pacer:
+    """Spaces bursts out to a rate."""
+
     def __init__(self, rate: float) -> None:
         self.rate = rate
         self._free_at = 0.0
@@ -79,6 +81,8 @@ class _Vote(NamedTuple):
 
 
 class RateFinder:
+    """Congestion control: sets the pacer's rate from the receivers' delay and loss."""
+
     def __init__(self, pacer: Pacer) -> None:
         self._pacer = pacer
         self.starting = True  # Doubling, until the link first pushes back.

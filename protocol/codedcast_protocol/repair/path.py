@@ -1,9 +1,9 @@
-"""The largest datagram that gets through to each receiver. Sizes are MTUs; times are in seconds.
+"""Path MTU discovery for each receiver. Sizes are MTUs; times are in seconds.
 
-Multicast brings no "too big" errors, and neither does a switch. So the path is *sounded* with
-padded probes, and the receiver reports the largest that came. That is done when it joins, and when
-it is in *doubt*: it hears probes, but no data. A narrow path is tried again now and then.
-An earlier release reports no sizes, so there doubt leads to a size that is nearly always safe.
+Multicast brings no "too big" errors, and neither does a switch. So the sender sends padded
+probes, and the receiver reports the largest that came. That is done when it joins, and when its
+path is a *black hole*: it hears small probes, but no data. A narrow path is tried again now and
+then. An earlier release reports no sizes, so its black hole leads straight to `SAFE_MTU`.
 """
 
 from math import inf
@@ -12,18 +12,20 @@ from .datagram import MIN_MTU, SAFE_MTU
 
 _LADDER = (MIN_MTU, 800, 1000, 1200, *range(1280, 1481, 20), 1492, 1500, 2000, 4000)
 _STRIKES = 3  # Reports in a row without data. An outage gives only one.
-_SOUNDINGS, _COPIES = 4, 2  # Before a size is given up; and of that size, in each.
+_TRIES, _COPIES = 4, 2  # Rounds before a size is given up, and probes of it in each.
 _FIRST_REST, _LONGEST_REST = 4.0, 300.0  # Between tries of a narrow path.
 
 
 class Path:
+    """The largest datagram known to reach one receiver, and the search for it."""
+
     def __init__(self, ceiling: int, *, reporting: bool) -> None:
-        self.ceiling = ceiling  # By the hosts' interfaces.
+        self.ceiling = ceiling  # What the hosts' interfaces allow.
         self.mtu = ceiling  # 0 if only the smallest datagrams get through.
         self._reporting = reporting
         self._strikes = self._widest = 0
-        self._left = _SOUNDINGS * reporting
-        self._awaited = 0  # The sequence number that follows its last sounding.
+        self._tries_left = _TRIES * reporting
+        self._awaited = 0  # The sequence number that follows its last round of probes.
         self._retry_at, self._rest = inf, _FIRST_REST
 
     @property
@@ -31,26 +33,26 @@ class Path:
         return self._strikes > 0
 
     @property
-    def in_doubt(self) -> bool:
-        return self._strikes >= _STRIKES and self._left > 0
+    def black_holed(self) -> bool:
+        return self._strikes >= _STRIKES and self._tries_left > 0
 
     def set_ceiling(self, ceiling: int) -> None:
         self.mtu = ceiling if self.mtu == self.ceiling else min(self.mtu, ceiling)
         self.ceiling = ceiling
 
     def due_at(self) -> float:
-        return inf if self._awaited else -inf if self._left else self._retry_at
+        return inf if self._awaited else -inf if self._tries_left else self._retry_at
 
     def sizes(self) -> list[int]:
-        """For its next sounding."""
-        if not self._left:
+        """The sizes of the next round of probes."""
+        if not self._tries_left:
             return [size for size in (*_LADDER, self.ceiling) if self.mtu < size <= self.ceiling]
-        searching = self._reporting and self._left < _SOUNDINGS
+        searching = self._reporting and self._tries_left < _TRIES
         return [size for size in _LADDER if searching and size < self.mtu] + [self.mtu] * _COPIES
 
-    def on_sounded(self, sequence: int, now: float) -> None:
+    def on_probed(self, sequence: int, now: float) -> None:
         self._awaited = sequence + 1
-        if not self._left:
+        if not self._tries_left:
             self._rest = min(2 * self._rest, _LONGEST_REST)
             self._retry_at = now + self._rest if self.mtu < self.ceiling else inf
 
@@ -58,19 +60,19 @@ class Path:
         """Full datagrams were sent since its last report."""
         self._strikes = 0 if heard else self._strikes + 1
         if heard and not self._reporting:
-            self._left = 0
-        elif self._strikes == _STRIKES and self.mtu and not self._left:
-            self._left, self._widest, self._awaited = _SOUNDINGS, 0, 0
+            self._tries_left = 0
+        elif self._strikes == _STRIKES and self.mtu and not self._tries_left:
+            self._tries_left, self._widest, self._awaited = _TRIES, 0, 0
 
     def on_report(self, sequence: int, widest: int, now: float) -> bool:
         """Returns whether the path has turned out narrower."""
         self._widest = max(self._widest, widest)
         if widest >= max(self.mtu, MIN_MTU):
-            self.mtu, self._left, self._strikes = min(widest, self.ceiling), 0, 0
+            self.mtu, self._tries_left, self._strikes = min(widest, self.ceiling), 0, 0
         if not 0 < self._awaited <= sequence:
             return False
-        self._awaited, last = 0, self._left == 1
-        self._left = max(self._left - 1, 0)
+        self._awaited, last = 0, self._tries_left == 1
+        self._tries_left = max(self._tries_left - 1, 0)
         if last:
             self._strikes = 0
             if self._reporting:
@@ -81,6 +83,6 @@ class Path:
         return last
 
     def give_up(self) -> None:
-        """Nothing gets through. One that cannot say when that changes must try it for itself."""
+        """Nothing gets through. An earlier release cannot report a recovery, so assume one."""
         if not self._reporting:
             self.mtu = self.ceiling

@@ -30,6 +30,8 @@ class _Floor:
 
 @dataclass(eq=False)
 class Peer:
+    """One receiver's progress, delay and loss, as the sender sees them."""
+
     name: str
     buffer: int  # Bytes that its socket can hold.
     path: Path
@@ -64,7 +66,7 @@ class Peer:
     def loss(self) -> float:
         return min(max(self._lost / max(self._counted, 100), 0.0), 1.0)
 
-    def time(self, round_trip: float, one_way: float, now: float) -> float:
+    def record_delay(self, round_trip: float, one_way: float, now: float) -> float:
         """Take in a datagram's delays, and return how long it spent in queues.
 
         The round trip also grows when a host is busy, and the one-way delay when clocks drift
@@ -73,13 +75,13 @@ class Peer:
         self.round_trip += (round_trip - self.round_trip) * (0.2 if self.round_trip else 1)
         return min(self._round_trips.excess(round_trip, now), self._one_ways.excess(one_way, now))
 
-    def forgive(self) -> None:
-        """What it has lost was too large for its path."""
+    def forget_loss(self) -> None:
+        """Its loss came from datagrams too large for its path, and not from the link."""
         self._lost, self.lossy_reports = 0.0, 0
 
-    def count(self, sequence: int, heard: int, *, telling: bool) -> None:
-        """What was too large for its path is not `telling` of its loss."""
-        if self.sequence and telling:
+    def record_loss(self, sequence: int, heard: int, *, representative: bool) -> None:
+        """Take in a report's totals. Only a `representative` one changes the loss estimate."""
+        if self.sequence and representative:
             sent = sequence - self.sequence
             lost = sent - (heard - self.heard)
             # One outage, however long, is one bad sample and not a verdict on the client.

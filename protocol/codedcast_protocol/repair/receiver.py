@@ -14,9 +14,9 @@ from .datagram import PROBE_ALL, PROBE_BLOCK, SEAL_BYTES, Run, Seal, Train
 from .incoming import Incoming
 
 _EARLY_BYTES = 16 << 20
-_RUN_BYTES = 400  # What Python takes to hold one.
+_RUN_BYTES = 400  # Python's overhead for each run that is kept.
 _REORDERING = 4096
-_SILENCE_SECONDS = 2.5  # Hearing the group again after this long is news.
+_SILENCE_SECONDS = 2.5  # Hearing the group again after this long prompts a report.
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class _Recent:
 
 
 class Receiver:
+    """Turns datagrams into the payloads of announced steps, and writes the reports."""
+
     def __init__(self, seal: Seal, now: float) -> None:
         self._seal = seal
         self._blocks: dict[int, tuple[_Step, Incoming]] = {}
@@ -108,10 +110,8 @@ class Receiver:
             step.pending += 1
         if not step.pending:
             self.payloads.append((step.number, step.payload))
-        early, self._early = (
-            self._early,
-            deque(r for r in self._early if r.block > self._last_block),
-        )
+        early = self._early
+        self._early = deque(run for run in early if run.block > self._last_block)
         self._early_bytes = sum(map(_weight, self._early))
         for run in early:
             if self._parity.get(run.block, run.block) in self._blocks:
@@ -168,7 +168,7 @@ class Receiver:
         if run.block == PROBE_BLOCK:
             self.report_due |= run.number + len(run.datagrams) > PROBE_ALL or self.busy
         elif run.block > self._last_block:
-            self._early.append(run._replace(datagrams=run.datagrams.copy()))  # Not its train.
+            self._early.append(run._replace(datagrams=run.datagrams.copy()))  # Frees its train.
             self._early_bytes += _weight(run)
             while self._early_bytes > _EARLY_BYTES:
                 self._early_bytes -= _weight(self._early.popleft())

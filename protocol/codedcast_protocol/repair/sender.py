@@ -23,7 +23,7 @@ from .path import Path
 from .peer import Peer
 from .probing import Prober
 from .receiver import Report
-from .sounding import Sounder
+from .sounding import MtuProber
 from .stragglers import DEAF, NARROW, UNREPAIRED, Stragglers
 
 BURST_SECONDS = 0.004  # Short enough for the rate finder not to take it for a queue.
@@ -48,6 +48,8 @@ class Burst(NamedTuple):
 
 
 class Sender:
+    """Multicasts steps reliably: it paces them, and repairs what receivers report as lost."""
+
     def __init__(self, seal: Seal, rate: float | None, overhead: int) -> None:
         """`rate` is a cap, or None to find one. `overhead` is what the wire adds to a symbol."""
         self.seal, self._overhead, self._headers = seal, overhead, overhead - ETHERNET_BYTES
@@ -59,7 +61,7 @@ class Sender:
         self._history = History()
         self._prober = Prober(self._history, self.peers.values(), self._finder)
         self._stragglers = Stragglers(self.peers.values())
-        self._sounder = Sounder(self.peers.values())
+        self._mtu_prober = MtuProber(self.peers.values())
         self._symbol_size = MAX_SYMBOL_BYTES  # Of the latest step.
         self._idle = True
         self._longest_path = 0.0
@@ -74,7 +76,7 @@ class Sender:
     ) -> Peer:
         path = Path(self._usable(mtu), reporting=modern)
         peer = self.peers[name] = Peer(name, buffer, path, modern, raptorq)
-        self._sounder.consider(peer)
+        self._mtu_prober.consider(peer)
         self.call_all()
         return peer
 
@@ -133,7 +135,7 @@ class Sender:
         return extent
 
     def wants_more(self, now: float, due: float) -> bool:
-        """Whether to make a step that is due then: as late as can be, so that more can join it."""
+        """Whether to encode a step that is `due` then. Waiting lets more requests join it."""
         quiet = self.quiet(now)
         rivals = (s for s in self.steps.values() if s.due <= due and s.pending - quiet)
         backlog = _BACKLOG_BYTES + self.pacer.rate * _BACKLOG_SECONDS
@@ -152,7 +154,7 @@ class Sender:
             self._release(peer, number)
         self._stragglers.on_report(peer, report, now)
         complete, lacking = set(report.complete), dict(report.lacking)
-        excused = peer.verdict or peer.path.in_doubt
+        excused = peer.verdict or peer.path.black_holed
         for step in [self.steps[number] for number in peer.steps if number <= report.announced]:
             for block in step.blocks:
                 if block.number in complete:
@@ -162,14 +164,16 @@ class Sender:
 
     def poll(self, now: float) -> Burst | None:
         """What to send next, or None until `wake_at` or the next report."""
-        if mtu := self._sounder.next_size(self._history.sequence + 1, now):
-            return self._sound(mtu, now)
+        if mtu := self._mtu_prober.next_size(self._history.sequence + 1, now):
+            return self._probe_mtu(mtu, now)
         # What is sent only for those who are about to be dropped, or may be, would be wasted.
-        quiet = self.quiet(now) | {p for p in self.peers.values() if p.verdict or p.path.in_doubt}
+        quiet = self.quiet(now) | {
+            p for p in self.peers.values() if p.verdict or p.path.black_holed
+        }
         arrived = self._arrived(now)
         blocked = {p for p in self.peers.values() if p.steps and p.limit <= arrived} - quiet
         found = self._sendable(quiet, blocked)
-        awaited = blocked or (self._crowding() - quiet if found is None else set())
+        awaited = blocked or (self._blocking() - quiet if found is None else set())
         self._stragglers.blame(awaited if self._idle else (), now)
         if found is None:
             self._idle = True
@@ -201,13 +205,13 @@ class Sender:
 
     def wake_at(self) -> float:
         """When a probe is due if nothing else is sent. It is what uncovers a lost tail."""
-        return min(self._prober.idle_until(open_steps=bool(self.steps)), self._sounder.due_at)
+        return min(self._prober.idle_until(open_steps=bool(self.steps)), self._mtu_prober.due_at)
 
     def verdicts(self, now: float) -> list[tuple[Peer, str]]:
         """The receivers that must be dropped now, each with the reason."""
-        return self._stragglers.verdicts(self._crowding(), now)
+        return self._stragglers.verdicts(self._blocking(), now)
 
-    def _crowding(self) -> set[Peer]:
+    def _blocking(self) -> set[Peer]:
         """Those who have yet to finish the oldest step, if there is no room for another."""
         return self.steps[min(self.steps)].pending if self._full() else set()
 
@@ -235,10 +239,10 @@ class Sender:
         self._prober.on_probe(burst.at, idle=self._idle)
         return burst
 
-    def _sound(self, mtu: int, now: float) -> Burst:
+    def _probe_mtu(self, mtu: int, now: float) -> Burst:
         burst = self._burst(PROBE_BLOCK, PROBE_BUSY, [bytes(mtu - self._headers)], [], now)
-        if not self._sounder.sounding:
-            self._prober.end_sounding()
+        if not self._mtu_prober.probing:
+            self._prober.end_mtu_probes()
             if self._finder:
                 self._finder.restart(self._history.sequence, now)
         return burst
@@ -250,13 +254,13 @@ class Sender:
         suspected = peer.path.suspect
         if peer.path.on_report(peer.sequence, report.widest + self._headers, now):
             self._check_steps(peer)
-            peer.forgive()
+            peer.forget_loss()
             if not peer.path.mtu:
                 peer.verdict = DEAF
                 peer.path.give_up()
             if suspected and self._finder:
                 self._finder.take_back()
-        self._sounder.consider(peer)
+        self._mtu_prober.consider(peer)
 
     def _check_steps(self, peer: Peer) -> None:
         sizes = (self.steps[number].extent.symbol_size for number in peer.steps)
@@ -282,16 +286,18 @@ class Sender:
                 peer.path.on_data(heard=report.widest >= self._symbol_size)
             elif peer.steps:
                 peer.path.on_data(heard=report.heard - peer.heard > short)
-        sounded = self._sounder.overlaps(peer.sequence, report.sequence)
-        peer.count(report.sequence, report.heard, telling=not (sounded or peer.path.suspect))
+        probed = self._mtu_prober.overlaps(peer.sequence, report.sequence)
+        peer.record_loss(
+            report.sequence, report.heard, representative=not (probed or peer.path.suspect)
+        )
         peer.acknowledged = max(peer.acknowledged, sent.total_bytes)
         round_trip = max(now - sent.at - max(report.age, 0), _LEAST_ROUND_TRIP)
         base = peer.base_round_trip
-        queue = peer.time(round_trip, report.heard_at - sent.at, now)
+        queue = peer.record_delay(round_trip, report.heard_at - sent.at, now)
         if peer.base_round_trip < base == self._longest_path:
             self._longest_path = max(each.base_round_trip for each in self.peers.values())
         self._longest_path = max(self._longest_path, peer.base_round_trip)
-        if self._finder and peer.steps and not peer.path.in_doubt:
+        if self._finder and peer.steps and not peer.path.black_holed:
             counts = report.sequence, report.heard
             sample = Sample(*counts, sent.at, sent.total_bytes, queue, peer.base_round_trip)
             voters = sum(bool(p.steps) for p in self.peers.values()) - len(self.quiet(now))

@@ -17,11 +17,11 @@ NARROW = "narrow"  # Its steps must be sent again, in smaller datagrams.
 UNREPAIRED = "unrepaired"  # It has no code in common with this host.
 
 HEARING_SECONDS = 1.5  # A receiver that has heard nothing for longer may be deaf.
-_ANSWER_SECONDS = 0.3  # Covers a receiver's nap and one retransmission of its report.
-_ANSWER_PER_PEER = 0.01  # A crowd's reports queue behind each other.
+_ANSWER_SECONDS = 0.3  # Covers receive coalescing, and one retransmission of the report.
+_ANSWER_PER_PEER = 0.01  # Many receivers' reports queue behind each other.
 _ANSWER_TRIPS, _VERDICT_TRIPS = 2, 4  # Round trips allowed on top, before each judgement.
 _STALL_SECONDS = 10.0
-_CROWDING_STALL_SECONDS = 1.0  # When its unfinished steps leave no room for the others'.
+_BLOCKING_STALL_SECONDS = 1.0  # When its unfinished steps leave no room for the others'.
 _DEAF_SECONDS = 0.3  # Reports that an outage held back come within this, and prove nothing.
 _OUTLIER_GAP = 0.3  # From the others' loss.
 _OUTLIER_REPORTS = 2  # A path that has just narrowed gives one.
@@ -31,6 +31,8 @@ _LONGEST_TICK = 0.3  # A longer gap between checks was our own host's pause.
 
 
 class Stragglers:
+    """Finds the receivers that are too slow, silent or lossy to stay in the multicast."""
+
     def __init__(self, peers: Collection[Peer]) -> None:
         self._peers = peers
         self._checked_at = 0.0
@@ -44,14 +46,14 @@ class Stragglers:
             if peer.steps and peer.asked_at + _ANSWER_TRIPS * peer.round_trip < asked_by
         }
 
-    def verdicts(self, crowding: Collection[Peer], now: float) -> list[tuple[Peer, str]]:
-        """Who must be dropped now, and why. `crowding` have yet to free room that is needed."""
+    def verdicts(self, blocking: Collection[Peer], now: float) -> list[tuple[Peer, str]]:
+        """Who must be dropped now, and why. `blocking` have yet to free room that is needed."""
         quiet = self.quiet(now)
         for peer in quiet:
             # When most are quiet it is the link or the host that has paused; haste gains nothing.
-            hurry = self._few(quiet) and peer in crowding
+            hurry = self._few(quiet) and peer in blocking
             silent = now - peer.asked_at - _VERDICT_TRIPS * peer.round_trip
-            if silent > (_CROWDING_STALL_SECONDS if hurry else _STALL_SECONDS):
+            if silent > (_BLOCKING_STALL_SECONDS if hurry else _STALL_SECONDS):
                 peer.verdict = STALLED
         return [(peer, peer.verdict) for peer in self._peers if peer.verdict]
 

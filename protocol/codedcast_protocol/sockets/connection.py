@@ -38,7 +38,7 @@ class ConnectionLostError(CodedcastError):
 
 
 class Connection:
-    """`send` never waits, so that a frozen peer cannot hold up whoever writes to it."""
+    """A framed TLS connection. `send` never waits, so a frozen peer holds nobody up."""
 
     def __init__(self, stream: trio.SocketStream, context: ssl.SSLContext) -> None:
         self._tls = Tls(stream, context)
@@ -73,7 +73,7 @@ class Connection:
             raise ConnectionLostError(describe(error)) from None
 
     async def watch(self) -> None:
-        """Raises once the peer is silent. That spares `receive` a timer for each message."""
+        """Raise once the peer has long been silent, which spares `receive` a timer for each read."""
         self._heard_at, self._watched = trio.current_time(), True
         try:
             while (left := self._heard_at + SILENCE_SECONDS - trio.current_time()) > 0:

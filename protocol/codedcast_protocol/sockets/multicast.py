@@ -35,7 +35,7 @@ _NO_OFFLOAD = {errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT}
 
 
 def group_version(group: Address) -> int:
-    """4 or 6."""
+    """The group's IP version: 4 or 6."""
     try:
         address = ipaddress.ip_address(group.host)
     except ValueError:
@@ -63,6 +63,8 @@ def _try_option(sock: socket.socket, option: int, value: int | bytes) -> bool:
 
 
 class GroupSender:
+    """Sends to a multicast group, with segmentation offload where that works."""
+
     def __init__(self, group: Address, interface: Interface, ttl: int) -> None:
         version = group_version(group)
         source = interface.address(version)
@@ -133,6 +135,8 @@ class GroupSender:
 
 
 class GroupReceiver:
+    """Joins a multicast group, and reads its datagrams in batches."""
+
     def __init__(self, group: Address, source: str, interface: Interface) -> None:
         version = group_version(group)
         self._socket = sock = _socket(version)
@@ -179,7 +183,7 @@ class GroupReceiver:
         return trains, trio.current_time() - self._age()
 
     def _age(self) -> float:
-        """Of the last datagram. It keeps the time that we were busy from looking like a queue."""
+        """How long the last datagram sat in the socket, which must not count as network delay."""
         now, wall = time.monotonic(), time.time()
         since, self._read_at = now - self._read_at, now
         jump, self._wall_offset = wall - now - self._wall_offset, wall - now

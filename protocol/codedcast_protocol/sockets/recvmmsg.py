@@ -38,6 +38,8 @@ _MMSGHDR = _struct(("header", _MSGHDR), ("length", c_uint))
 
 
 class BatchReader:
+    """Reads many datagrams in one system call, by recvmmsg(2), which Python's socket lacks."""
+
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
         memory = np.frombuffer(mmap.mmap(-1, _MESSAGES * _BUFFER_BYTES), np.uint8)

@@ -13,7 +13,11 @@ _READ_BYTES = 1 << 16
 
 
 class Tls:
-    """Its methods raise OSError, of which ssl.SSLError is a kind."""
+    """TLS over a TCP stream, for one reading and one writing task. Its methods raise OSError.
+
+    `trio.SSLStream` takes several turns of the event loop for each message, and that was a fifth
+    of a busy server's time. This takes one to read, and none to write.
+    """
 
     def __init__(self, stream: trio.SocketStream, context: ssl.SSLContext) -> None:
         self.stream = stream

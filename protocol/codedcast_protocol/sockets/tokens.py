@@ -61,7 +61,7 @@ def read_token(path: Path) -> Token:
 
 
 def pinning_context() -> ssl.SSLContext:
-    """No authority vouches for a server. `Token.greeting` checks its certificate instead."""
+    """No authority signs for a server. `Token.greeting` checks its certificate instead."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False

@@ -19,7 +19,7 @@ _ORIGIN = re.compile(r"^https?://[^/]*")
 _ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
 _ANSWERED = ("200", "206", "304")
 _MOST_DIGITS = 15  # Of a size.
-_READING_SECONDS = 1800  # The longest pause in a reading.
+_READING_SECONDS = 1800  # A range request after a longer pause begins a new reading.
 _MOST_READINGS = 100_000  # At least this many are followed at once.
 
 
@@ -84,7 +84,7 @@ def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, Entr
 def _readings(
     lines: Iterable[str], files: dict[str, _File], notes: list[str]
 ) -> Iterator[tuple[int, Entry, _File]]:
-    """The requests that begin a reading. A player's ranges go on with one, and their sizes add up.
+    """The requests that begin a reading of a file. A player's later ranges only add to its size.
 
     This runs for every line, so it calls little and looks each name up once.
     """

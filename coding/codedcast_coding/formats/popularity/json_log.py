@@ -40,6 +40,8 @@ class NestingError(InputError):
 
 
 class JsonLog:
+    """Parses lines of JSON, as nginx, Caddy, Traefik, CloudFront and the like write them."""
+
     def __init__(self) -> None:
         self._layout: list[_Path] = []  # That of the last line, since the next is mostly alike.
         self._keys = 0
