@@ -5,16 +5,19 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from math import inf
 
+import numpy as np
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.holdings.digests import Heads
 from codedcast_coding.steps import ArrayStep, PlainStep
 from codedcast_coding.stripes import Data
 from codedcast_host.text import describe
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
-from codedcast_protocol.limits import HEARTBEAT_SECONDS
+from codedcast_protocol.control.comparing import Comparison
+from codedcast_protocol.limits import HEARTBEAT_SECONDS, SUMS_LEVEL
 from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
 from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.sockets.address import Address
@@ -25,7 +28,9 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from .coalescing import Coalescing
 from .components import Client
-from .reconciling import reconcile
+from .store import Store
+from .store.disk import Names
+from .store.shares import DIGESTS_PER_MESSAGE
 from .surveying import Surveyor
 
 log = logging.getLogger(__name__)
@@ -58,7 +63,7 @@ class Conversation:
 
     async def run(self) -> None:
         client = self._client
-        catalog = await reconcile(client.store, self._connection, self._welcome.level)
+        catalog = await _reconcile(client.store, self._connection, self._welcome.level)
         client.worker.catalog_stale = False
         client.uplink.connect(self._connection, self._welcome.level)
         try:
@@ -248,3 +253,40 @@ class Conversation:
         self._client.worker.report_holdings()
         for _ in range(audits):
             self._client.uplink.send(messages.Audited())
+
+
+async def _reconcile(store: Store, connection: Connection, level: int) -> messages.Digests:
+    """Report the shares that the server does not know of; return the keys of such manifests."""
+    contents = await trio.to_thread.run_sync(store.take_contents)
+    comparison = Comparison({kind: _heads(names) for kind, names in contents.items()})
+    while level >= SUMS_LEVEL and (question := comparison.question()):
+        connection.send(messages.FROM_CLIENT.frame(question))
+        comparison.on_answer(await _answer(connection))
+    unknown = {kind: names[comparison.unknown[kind]] for kind, names in contents.items()}
+    connection.send(messages.FROM_CLIENT.frame(messages.Holdings(used=store.used)))
+    for share, digests in unknown.items():
+        for start in range(0, len(digests), DIGESTS_PER_MESSAGE) if share else ():
+            assert share is not None
+            stored = share, tuple(digests[start : start + DIGESTS_PER_MESSAGE].tolist())
+            connection.send(
+                messages.FROM_CLIENT.frame(messages.Holdings((stored,), (), store.used))
+            )
+            await connection.flush()
+    return tuple(unknown[None].tolist())
+
+
+def _heads(names: Names) -> Heads:
+    return np.ndarray(len(names), "<u8", names, strides=names.strides).copy()
+
+
+async def _answer(connection: Connection) -> messages.Differing:
+    while True:
+        match await connection.receive(messages.FROM_SERVER):
+            case messages.Differing() as answer:
+                return answer
+            case Refused(reason, kind):
+                raise RefusedError(reason, kind)
+            case messages.Ping():
+                pass  # The next question shows that we are alive.
+            case other:
+                raise ProtocolError(f"{type(other).__name__} is out of place")

@@ -49,17 +49,14 @@ class Output:
         except FileChangedError as error:
             return Fetched(fetch.number, str(error), changed=True)
         except (OSError, CodedcastError) as error:
-            self._discard(path)
+            with suppress(OSError):
+                self._partial_path(path).unlink()
             reason = str(error)
             if isinstance(error, OSError):
                 reason = f"cannot write to {self._folder}: {describe(error)}"
             log.error("%s: %s", printable(path), reason)
             return Fetched(fetch.number, reason)
         return Fetched(fetch.number)
-
-    def _discard(self, path: str) -> None:
-        with suppress(OSError):
-            self._partial_path(path).unlink()
 
     async def _fetch(self, fetch: Fetch) -> None:
         manifest, store = fetch.manifest, self._store

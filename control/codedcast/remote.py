@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+import time
 from pathlib import Path
 from typing import TypeVar
 
@@ -26,6 +27,25 @@ class Remote:
 
     def __init__(self, server: str | None, token_file: Path | None) -> None:
         self._server, self._token_file = server, token_file
+
+    def status(self) -> admin.Status:
+        return self.call(admin.GetStatus(), admin.Status)
+
+    def wait_for(self, clients: int, timeout: float) -> admin.Status:
+        """The status, once the server answers and has this many clients."""
+        deadline = time.monotonic() + timeout
+        while True:
+            try:
+                now = self.status()
+                connected = sum(bool(client.transport) for client in now.clients)
+                if connected >= clients:
+                    return now
+                problem = f"only {connected} of {clients} clients are connected"
+            except UnreachableError as error:
+                problem = str(error)
+            if time.monotonic() > deadline:
+                raise CodedcastError(f"after {timeout:g} s, {problem}")
+            time.sleep(0.2)
 
     def call(
         self,

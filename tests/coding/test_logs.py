@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from codedcast import InputError
 from codedcast_coding.formats.popularity import access_log, read_counts, read_trace, trace
-from codedcast_coding.formats.popularity.compression import zstd
+from codedcast_coding.formats.popularity.text import zstd
 
 from ..log_lines import FORMATS, START, log
 

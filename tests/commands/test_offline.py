@@ -89,7 +89,7 @@ def test_a_port_in_use_is_named(tmp_path):
 
 
 def test_help_and_status_load_nothing_heavy():
-    code = "import sys, codedcast.cli, codedcast.remote, codedcast.display; print(*sys.modules)"
+    code = "import sys, codedcast.cli, codedcast.reports; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "trio", "cryptography", "platformdirs"} & set(loaded)
 

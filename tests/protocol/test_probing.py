@@ -1,6 +1,6 @@
 import pytest
 
-from codedcast_protocol.repair.history import History
+from codedcast_protocol.repair.outgoing import History
 from codedcast_protocol.repair.path import Path
 from codedcast_protocol.repair.peer import Peer
 from codedcast_protocol.repair.probing import Prober

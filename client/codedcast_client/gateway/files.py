@@ -1,9 +1,11 @@
-"""Answering a request for one file: its conditions, its ranges and its bytes."""
+"""Answering a request for one file, with conditions and ranges as in RFC 9110, 13 and 14."""
 
 import mimetypes
+import re
 import secrets
 import time
-from email.utils import formatdate
+from collections.abc import Mapping
+from email.utils import formatdate, mktime_tz, parsedate_tz
 
 from codedcast_coding.stripes import Data
 from codedcast_host.http import Exchange
@@ -12,7 +14,6 @@ from codedcast_protocol.control.messages import Manifest
 from ..components import Counters
 from ..downloads import FileChangedError
 from ..reading import Lookups, Streams
-from . import conditions
 
 _TRIES = 3
 _RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
@@ -37,6 +38,8 @@ _TYPES = {
 }
 
 _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
+_RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
+_MAX_RANGES = 16
 
 
 class FileHandler:
@@ -68,13 +71,13 @@ class FileHandler:
         }
         # Also for a 304: the player has the playlist, and we may not.
         content = await self._streams.learn(file) if exchange.method == "GET" else None
-        if status := conditions.precondition(exchange.headers, etag, modified):
+        if status := precondition(exchange.headers, etag, modified):
             await exchange.start(
                 status, headers | ({"Content-Length": "0"} if status == 412 else {})
             )
             return
         asked = exchange.headers if exchange.method == "GET" else {}
-        spans = conditions.ranges(asked, etag, modified, file.size)
+        spans = ranges(asked, etag, modified, file.size)
         if spans == []:
             headers["Content-Range"] = f"bytes */{file.size}"
             await exchange.reply(416, "the range is past the end of the file\n", headers)
@@ -130,3 +133,53 @@ def _content_type(path: str) -> str:
         return "application/gzip" if compression == "gzip" else "application/octet-stream"
     kind = _TYPES.get(suffix) or kind or "application/octet-stream"
     return kind + "; charset=utf-8" * (kind.startswith("text/") and kind not in _OWN_CHARSET)
+
+
+def precondition(headers: Mapping[str, str], etag: str, modified: int) -> int | None:
+    """412 or 304 if a condition settles the request."""
+    if "if-match" in headers:
+        if _tags(headers["if-match"]).isdisjoint({"*", etag}):
+            return 412
+    elif (limit := _date(headers.get("if-unmodified-since"))) is not None and modified > limit:
+        return 412
+    if "if-none-match" in headers:
+        return None if _tags(headers["if-none-match"]).isdisjoint({"*", etag, f"W/{etag}"}) else 304
+    # Only the very date will do, as in nginx: a file that is rolled back has an older one.
+    return 304 if _date(headers.get("if-modified-since")) == modified else None
+
+
+def ranges(headers: Mapping[str, str], etag: str, modified: int, size: int) -> list[range] | None:
+    """The byte ranges to send: None for the whole file, and none if all are past its end."""
+    unit, _, wanted = headers.get("range", "").partition("=")
+    condition = headers.get("if-range", etag)
+    if unit.strip().lower() != "bytes" or not (condition == etag or _date(condition) == modified):
+        return None
+    specs = [spec.strip() for spec in wanted.split(",") if spec.strip()]
+    spans = []
+    for spec in specs:
+        found = _RANGE.fullmatch(spec)
+        if found is None or spec == "-":
+            return None
+        first, last = found.groups()
+        if not first:
+            spans.append(range(max(size - int(last), 0), size))
+        elif last and int(last) < int(first):
+            return None
+        else:
+            spans.append(range(min(int(first), size), min(int(last) + 1, size) if last else size))
+    # Many or overlapping ranges could cost the link more than the file itself.
+    if not 0 < len(specs) <= _MAX_RANGES or sum(map(len, spans)) > size:
+        return None
+    return [span for span in spans if span]
+
+
+def _tags(value: str) -> set[str]:
+    return {tag.strip() for tag in value.split(",")}
+
+
+def _date(value: str | None) -> int | None:
+    try:
+        parsed = parsedate_tz(value or "")
+        return mktime_tz(parsed) if parsed else None
+    except (ValueError, OverflowError):
+        return None

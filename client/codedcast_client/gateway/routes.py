@@ -1,27 +1,72 @@
-"""What the gateway answers at each URL: as a web site, under /files/, and for monitoring."""
+"""The gateway's ports, and what each answers: a web site, /files/, or metrics."""
 
 import logging
-from contextlib import suppress
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from urllib.parse import quote
 
 import trio
+from prometheus_client import CollectorRegistry, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_host.http import Exchange, Handler
+from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_http
 from codedcast_host.text import printable
 from codedcast_protocol.limits import check_path
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.connection import listen
 
 from ..components import Client
 from ..freshness import NotFoundError
 from ..reading import Listings, Lookups, Streams
 from . import index
 from .files import FileHandler
-from .metrics import ClientMetrics
 
 log = logging.getLogger(__name__)
 
-MONITORING = "/metrics", "/healthz"
+_MONITORING = "/metrics", "/healthz"
 _NO_FOLDER = "no such folder in the library"
+
+
+@dataclass(frozen=True)
+class Ports:
+    http: Address | None = None
+    site: Address | None = None
+    metrics: Address | None = None
+    origins: tuple[str, ...] = ()
+    access_log: Path | None = None
+
+
+async def open_ports(
+    ports: Ports, client: Client, resources: ExitStack, nursery: trio.Nursery
+) -> None:
+    gateway = Gateway(client)
+    access_log = AccessLog(ports.access_log) if ports.access_log else None
+
+    def for_readers(handler: Handler) -> Handler:
+        return allowing(ports.origins, access_log.around(handler) if access_log else handler)
+
+    files, monitor = for_readers(gateway.files), allowing((), gateway.monitor)
+
+    async def files_and_monitoring(exchange: Exchange) -> None:
+        await (monitor if exchange.path in _MONITORING else files)(exchange)
+
+    if ports.http or ports.site:
+        await nursery.start(gateway.run)
+    for name, what, address, handler in (
+        ("gateway", "HTTP", ports.http, files_and_monitoring),
+        ("site", "the site", ports.site, for_readers(gateway.site)),
+        ("metrics", "metrics", ports.metrics, monitor),
+    ):
+        if address is not None:
+            listeners = await listen(address, what, resources)
+            port = listeners[0].socket.getsockname()[1]
+            log.info("%s at http://%s/", name, Address(address.host, port).reachable())
+            nursery.start_soon(serve_http, listeners, handler)
 
 
 class Gateway:
@@ -32,12 +77,8 @@ class Gateway:
         self._listings, streams = Listings(client, self._lookups), Streams(client, self._lookups)
         self._files, self.run = FileHandler(self._lookups, streams, client.counters), streams.run
         self._metrics = ClientMetrics(client)
-
-    async def site(self, exchange: Exchange) -> None:
-        await self._guarded(self._site, exchange)
-
-    async def files(self, exchange: Exchange) -> None:
-        await self._guarded(self._under_files, exchange)
+        self.site = partial(self._guarded, self._site)
+        self.files = partial(self._guarded, self._under_files)
 
     async def monitor(self, exchange: Exchange) -> None:
         if exchange.path == "/metrics":
@@ -115,3 +156,37 @@ class Gateway:
         if prefix and status == 200 and not (page.files or after):
             raise NotFoundError(_NO_FOLDER)
         await exchange.reply_page(status, index.tree(prefix, page, children, offline=offline))
+
+
+class ClientMetrics(Collector):
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self.replies: Counter[int] = Counter()
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+
+    def collect(self) -> list[Metric]:
+        store, counters = self._client.store, self._client.counters
+        replies = CounterMetricFamily("codedcast_http_replies", "By status", labels=["code"])
+        for status, count in sorted(self.replies.items()):
+            replies.add_metric([str(status)], count)
+        levels = (
+            ("connected", "Connected to the server", self._client.uplink.online),
+            ("cache_bytes", "Bytes in the cache", store.used),
+            ("cache_size_bytes", "The cache's limit", store.capacity),
+        )
+        counts = (
+            ("damaged_shares", "Cached shares found damaged", store.damaged),
+            ("datagrams", "Genuine datagrams received", counters.datagrams),
+            ("dropped_datagrams", "Other datagrams", counters.dropped_datagrams),
+            ("served_bytes", "Bytes sent by the gateway", counters.served_bytes),
+            ("hit_bytes", "Those that came whole from the cache", counters.hit_bytes),
+            ("coded_bytes", "Wanted bytes that came in coded steps", counters.coded_bytes),
+            ("plain_bytes", "Wanted bytes that came plain", counters.plain_bytes),
+            ("wait_seconds", "Time that readers waited for stripes", counters.waited_seconds),
+        )
+        return [
+            *(GaugeMetricFamily(f"codedcast_{name}", text, n) for name, text, n in levels),
+            *(CounterMetricFamily(f"codedcast_{name}", text, n) for name, text, n in counts),
+            replies,
+        ]

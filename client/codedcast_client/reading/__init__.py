@@ -1,7 +1,6 @@
 """Reading library files for the gateway: from the cache, and from the link ahead of each reader."""
 
-from .listings import Child, Listings
-from .lookups import Lookups
+from .lookups import Child, Listings, Lookups
 from .streams import Streams
 
 __all__ = ["Child", "Listings", "Lookups", "Streams"]

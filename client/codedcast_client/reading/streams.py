@@ -7,27 +7,22 @@ from contextlib import suppress
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_coding.formats.playlists import (
-    Playlist,
-    PlaylistError,
-    may_be_playlist,
-    parse_playlist,
-)
+from codedcast_coding.formats import playlists
 from codedcast_coding.stripes import Data
 from codedcast_host.text import printable
 from codedcast_protocol.control.messages import Manifest
 
 from ..components import Client
 from .buffer import Buffer, BufferedFile
-from .files import FileStream
 from .lookups import Lookups
 from .pace import Playback
+from .readers import FileStream, Viewing
 from .tracks import Position, Tracks
-from .viewings import Viewing
 
 log = logging.getLogger(__name__)
 
 Write = Callable[[Data], Awaitable[None]]
+_Reader = FileStream | Viewing
 
 _ALL_AHEAD_BYTES = 96 << 20
 _MOST_AHEAD_BYTES = 32 << 20  # For each reader.
@@ -42,7 +37,7 @@ class Streams:
     def __init__(self, client: Client, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
-        self._readers: dict[FileStream | Viewing, None] = {}  # The least recently used first.
+        self._readers: dict[_Reader, None] = {}  # The least recently used first.
         self._allowance, self._memory_pressure = _MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
         self._parsing = trio.CapacityLimiter(1)
@@ -60,7 +55,7 @@ class Streams:
     async def learn(self, manifest: Manifest) -> bytes | None:
         """If this is a playlist that is new to us, take it in, and return its content."""
         path, version = manifest.path, manifest.version
-        if not may_be_playlist(path, manifest.size) or self._tracks.knows(path, version):
+        if not playlists.may_be_playlist(path, manifest.size) or self._tracks.knows(path, version):
             return None
         content = bytearray()
 
@@ -70,11 +65,11 @@ class Streams:
         await self.copy(manifest, range(manifest.size), "", keep)
         try:
             playlist = await trio.to_thread.run_sync(
-                parse_playlist, path, bytes(content), limiter=self._parsing
+                playlists.parse_playlist, path, bytes(content), limiter=self._parsing
             )
-        except PlaylistError as error:
+        except playlists.PlaylistError as error:
             log.info("%s is served as a plain file: %s", printable(path), printable(str(error)))
-            playlist = Playlist()
+            playlist = playlists.Playlist()
         self._tracks.learn(path, version, playlist)
         return bytes(content)
 
@@ -155,17 +150,17 @@ class Streams:
 
         self._nursery.start_soon(look_up)
 
-    def _claim(self, reader: FileStream | Viewing, *, first: bool = False) -> None:
+    def _claim(self, reader: _Reader, *, first: bool = False) -> None:
         claims = reader.claims(
             self._allowance, trio.current_time(), memory_pressure=self._memory_pressure
         )
         self._buffer.claim(reader, claims, first=first)
 
-    def _touch(self, reader: FileStream | Viewing) -> None:
+    def _touch(self, reader: _Reader) -> None:
         self._readers.pop(reader, None)
         self._readers[reader] = None
 
-    def _drop(self, reader: FileStream | Viewing) -> None:
+    def _drop(self, reader: _Reader) -> None:
         del self._readers[reader]
         self._buffer.claim(reader, {})
 

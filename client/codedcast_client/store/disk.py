@@ -1,4 +1,4 @@
-"""Where a share's bytes lie. The methods block.
+"""Where a share's bytes lie, and the index of shares in memory. The disk's methods block.
 
 Small shares are rows of a database, and large ones are files whose names say what they hold. A
 file takes whole clusters, which on a memory card can be 128 KiB and more. There, the part of a
@@ -7,27 +7,106 @@ share that would not fill its last cluster is its *tail*, and is a row as well.
 
 import logging
 import os
-from collections.abc import Iterable
+import struct
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+from codedcast_coding.codes.shares import Share
 from codedcast_coding.holdings.bookkeeping import DISK_BLOCK, SMALL_SHARE_BYTES
-from codedcast_coding.stripes import Data
+from codedcast_coding.stripes import DIGEST_BYTES, Data
 from codedcast_host.database import Database
 from codedcast_host.files import read_part
+from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import SHARE
-
-from .index import Held, ShareIndex
 
 log = logging.getLogger(__name__)
 
+CHECKSUM_BYTES = 16
+_RECORD = struct.Struct(f"<III{CHECKSUM_BYTES}s")  # As Held, with a number for the share.
+
+Names = NDArray[np.void]  # Digests or keys.
 DISK_SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
     digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
 );
 CREATE TABLE IF NOT EXISTS tails (digest BLOB PRIMARY KEY, data BLOB);"""
 encoded = lru_cache(maxsize=256)(SHARE.dumps)
 _TAILED = ".t"  # Ends the name of a file that has a tail.
+
+
+class Held(NamedTuple):
+    share: Share
+    size: int
+    filed: int  # How much of it is a file. The rest is in the database.
+    checksum: bytes
+
+
+class ShareIndex:
+    """Maps each stripe's digest to the share that is held of it, in about 200 bytes each."""
+
+    def __init__(self) -> None:
+        self._records: dict[bytes, bytes] = {}
+        self._shares: list[Share] = []
+        self._kinds: dict[bytes, int] = {}  # By encoded share.
+        self.used = 0
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(list(self._records))
+
+    def get(self, digest: bytes) -> Held | None:
+        if (record := self._records.get(digest)) is None:
+            return None
+        kind, *rest = _RECORD.unpack(record)
+        return Held(self._shares[kind], *rest)
+
+    def add(self, digest: bytes, share: bytes, checksum: bytes, size: int, filed: int = 0) -> bool:
+        """`share` is encoded. False if any of this is malformed, or the stripe has a share."""
+        if not (type(digest) is type(share) is type(checksum) is bytes) or digest in self._records:
+            return False
+        if len(digest) != DIGEST_BYTES or len(checksum) != CHECKSUM_BYTES or size >> 32:
+            return False
+        if share not in self._kinds:
+            try:
+                parsed = SHARE.loads(share)
+            except ProtocolError:
+                return False
+            if SHARE.dumps(parsed) != share:
+                return False
+            self._shares.append(parsed)
+            self._kinds[share] = len(self._shares) - 1
+        self._records[digest] = _RECORD.pack(self._kinds[share], size, filed, checksum)
+        self.used += size
+        return True
+
+    def put(self, digest: bytes, held: Held) -> None:
+        self.pop(digest)
+        self.add(digest, encoded(held.share), held.checksum, held.size, held.filed)
+
+    def pop(self, digest: bytes) -> Held | None:
+        if (held := self.get(digest)) is not None:
+            del self._records[digest]
+            self.used -= held.size
+        return held
+
+    def by_share(self) -> dict[Share, Names]:
+        digests = names(self._records, DIGEST_BYTES)
+        kinds = names(self._records.values(), _RECORD.size).view("<u4")[:: _RECORD.size // 4]
+        return {self._shares[kind]: digests[kinds == kind] for kind in np.unique(kinds).tolist()}
+
+
+def share_checksum(digest: bytes, share: Share, data: Data) -> bytes:
+    """It covers the name too, so that sound data under a damaged name is caught."""
+    return blake3(digest + encoded(share)).update(data).digest(CHECKSUM_BYTES)
+
+
+def names(items: Iterable[bytes], size: int) -> Names:
+    return np.fromiter(items, f"S{size}").view(f"V{size}")
 
 
 def cluster_bytes(small_file: Path) -> int:
@@ -139,8 +218,7 @@ class Disk:
         else:
             self.write_rows([(digest, new, tail)])
             _remove(path)
-        index.pop(digest)
-        index.add(digest, encoded(new.share), new.checksum, new.size, new.filed)
+        index.put(digest, new)
 
     def _write_tail(self, digest: bytes, tail: Data) -> None:
         if len(tail):

@@ -14,8 +14,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from blake3 import blake3
-
 from codedcast_coding.codes.shares import MissingPiecesError, Share, covers
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import Data, Stripe
@@ -24,10 +22,8 @@ from codedcast_host.files import lock_folder, read_record, write_record
 from codedcast_protocol.control.comparing import Kind
 from codedcast_protocol.control.messages import KEY_LENGTH, Holdings
 
-from .catalog import CATALOG_SCHEMA, Catalog
-from .disk import DISK_SCHEMA, Disk, cluster_bytes, encoded
-from .folders import FOLDERS_SCHEMA, Folders
-from .index import CHECKSUM_BYTES, Held, Names, ShareIndex, names
+from .catalog import CATALOG_SCHEMA, Catalog, Folders
+from .disk import DISK_SCHEMA, Disk, Held, Names, ShareIndex, cluster_bytes, names, share_checksum
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +45,7 @@ class Store:
         self._folder_lock = lock_folder(folder, "store")
         try:
             self.identity = self._load_identity()
-            self._small = Database(
-                folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA + FOLDERS_SCHEMA
-            )
+            self._small = Database(folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA)
             self.catalog = Catalog(self._small)
             self.folders = Folders(self._small)
             self._disk = Disk(self._pieces, self._small, cluster_bytes(folder / "store.json"))
@@ -97,7 +91,7 @@ class Store:
         rows = []
         for digest, (share, data) in batch.items():
             held = Held(
-                share, len(data), self._disk.filed(len(data)), _checksum(digest, share, data)
+                share, len(data), self._disk.filed(len(data)), share_checksum(digest, share, data)
             )
             if held.filed:
                 self._disk.write_file(digest, held, data)
@@ -167,7 +161,7 @@ class Store:
                 return None
             data = b""
         if len(data) == held.size and (
-            not verify or _checksum(digest, held.share, data) == held.checksum
+            not verify or share_checksum(digest, held.share, data) == held.checksum
         ):
             return data
         with self._lock:
@@ -179,7 +173,7 @@ class Store:
     def _add(self, entries: dict[bytes, Held]) -> None:
         with self._lock:
             for digest, held in entries.items():
-                self._index.add(digest, encoded(held.share), held.checksum, held.size, held.filed)
+                self._index.put(digest, held)
             self._changed.update(entries)
 
     def _shrink(self) -> None:
@@ -214,8 +208,3 @@ class Store:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_record(self.folder / "store.json", STORE_FORMAT, {"identity": identity.hex()})
         return identity
-
-
-def _checksum(digest: bytes, share: Share, data: Data) -> bytes:
-    """It covers the name too, so that sound data under a damaged name is caught."""
-    return blake3(digest + encoded(share)).update(data).digest(CHECKSUM_BYTES)

@@ -11,16 +11,21 @@ from math import isfinite
 from typing import Any, Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..formats.popularity import normalise
 from ..stripes import Floats
-from .allocation import allocate, total_load
 
 Partition = Sequence[Sequence[int]]
 
 _THEOREM_2_CONSTANT = 72 * 12
+Curve = Callable[[Floats], Floats]
+
+_GRID = 1000
+_REFINEMENTS = 4
+_MARGIN = 3  # How many cells a group may give back in each refinement.
 
 
 @dataclass(frozen=True)
@@ -104,10 +109,10 @@ def grouped_rate(
     elif memory == "equal":
         shares = np.full(len(partition), cache_files / len(partition))
     elif memory == "optimal":
-        shares = allocate(curves, [len(group) for group in partition], cache_files)
+        shares = _allocate(curves, [len(group) for group in partition], cache_files)
     else:
         raise InputError(f"memory is 'optimal', 'equal' or a list, not {memory!r}")
-    return GroupedRate(total_load(curves, shares), partition, tuple(shares.tolist()))
+    return GroupedRate(_total_load(curves, shares), partition, tuple(shares.tolist()))
 
 
 def lower_bound(popularity: ArrayLike, cache_files: float, clients: int) -> float:
@@ -181,9 +186,7 @@ def _peak(memory: Any, files: int, clients: Any) -> Floats:
     return (1 - share) * np.minimum(coded, files)  # type: ignore[no-any-return]
 
 
-def _group_curve(
-    files: int, chance: float, clients: int, jensen: bool
-) -> Callable[[Floats], Floats]:
+def _group_curve(files: int, chance: float, clients: int, jensen: bool) -> Curve:
     """A group's expected load as a function of its memory."""
     if not files:
         return np.zeros_like
@@ -212,3 +215,52 @@ def _partition(chances: Floats, groups: Partition | None) -> tuple[tuple[int, ..
     if sorted(file for group in partition for file in group) != list(range(len(chances))):
         raise InputError(f"the groups must hold each file index below {len(chances)} exactly once")
     return partition
+
+
+def _allocate(curves: Sequence[Curve], capacities: Sequence[int], total: float) -> Floats:
+    """Memory for each curve, within its capacity and `total` in all, for the least total load.
+
+    The loads are not convex in memory, since r(M, N, K) is a minimum of two curves. So this is
+    dynamic programming over a grid, followed by ever finer grids around its answer.
+    """
+    if total >= sum(capacities):
+        return np.array(capacities, float)
+    cells = _GRID if len(curves) <= 50 else _GRID // 4
+    best, floor = _whole_groups(curves, capacities, total), np.zeros(len(curves))
+    for _ in range(1 + _REFINEMENTS):
+        cell = (total - floor.sum()) / cells
+        grids = [start + cell * np.arange(cells + 1) for start in floor]
+        picks = _cheapest_split([curve(grid) for curve, grid in zip(curves, grids, strict=True)])
+        found = np.minimum(floor + cell * np.array(picks), capacities)
+        best = min(best, found, key=lambda shares: _total_load(curves, shares))
+        floor = np.maximum(best - _MARGIN * cell, 0)
+    return best
+
+
+def _whole_groups(curves: Sequence[Curve], capacities: Sequence[int], total: float) -> Floats:
+    """Fill groups in order of saving per file. With very many groups, this beats any grid."""
+    room = np.array(capacities, float)
+    order = np.argsort(-np.array([curve(np.zeros(1))[0] for curve in curves]) / room.clip(1))
+    shares = np.zeros(len(room))
+    shares[order] = np.clip(total - (room[order].cumsum() - room[order]), 0, room[order])
+    return shares
+
+
+def _total_load(curves: Sequence[Curve], shares: Floats) -> float:
+    return sum(float(curve(shares[n : n + 1])[0]) for n, curve in enumerate(curves))
+
+
+def _cheapest_split(costs: list[Floats]) -> list[int]:
+    """An index into each table, all adding up to the last index, with the least total cost."""
+    cells = len(costs[0]) - 1
+    least, choices = costs[0], []
+    for cost in costs[1:]:
+        padded = np.concatenate([np.full(cells, np.inf), least])
+        totals = sliding_window_view(padded, cells + 1)[:, ::-1] + cost
+        choices.append(totals.argmin(axis=1))
+        least = totals.min(axis=1)
+    picks = []
+    for choice in reversed(choices):
+        picks.append(int(choice[cells]))
+        cells -= picks[-1]
+    return [cells, *reversed(picks)]

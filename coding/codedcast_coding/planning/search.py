@@ -15,7 +15,7 @@ import numpy as np
 from ..codes.arrays import MAX_SLOTS, MIN_WIDTH, Array, Grid, Subset
 from ..codes.shares import WHOLE
 from ..stripes import CHUNK_BYTES, Floats, Ints
-from .plan import HPF, Plan, Scenario, Zone
+from .plan import HPF, Plan, Scenario, Zone, running
 from .prediction import chance_of_request, predict, sample_rounds
 
 _WORTHWHILE = 0.98  # Coding must save 2% to be worth its longer placement.
@@ -118,7 +118,7 @@ class _Scorer:
         self._scenario, self._sizes = scenario, scenario.sizes
         self._cache = int(scenario.caches[0])
         self._ranks = sample_rounds(scenario, requests)
-        self._whole = np.concatenate([[0], scenario.sizes.cumsum()])
+        self._whole = running(scenario.sizes)
         sent = chance_of_request(scenario, scenario.popularity, len(scenario.caches))
         self._tail = np.concatenate([(scenario.sizes * sent)[::-1].cumsum()[::-1], [0]])
         ranks = np.sort(self._ranks.reshape(len(self._ranks), -1))
@@ -127,7 +127,7 @@ class _Scorer:
     def best(self, array: Array, near: int | None = None) -> _Candidate | None:
         """The best head for `array`: from a ladder of heads, or from those around `near`."""
         widths = self._scenario.widths(array)
-        shares = np.concatenate([[0], widths.cumsum()]) * array.cached
+        shares = running(widths) * array.cached
         most = int(np.searchsorted(self._whole, self._cache, side="right")) - 1
         # There is no point in a head so short that the rest of the library leaves room.
         roomy = np.flatnonzero(self._whole + shares[-1] - shares <= self._cache)

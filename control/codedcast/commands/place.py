@@ -1,29 +1,15 @@
 from dataclasses import asdict
 from math import isfinite
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from codedcast_coding.errors import CodedcastError, InputError
 
-from .options import (
-    Batch,
-    CountColumn,
-    Encoding,
-    Json,
-    NameColumn,
-    Scheme,
-    Server,
-    SizeColumn,
-    TokenFile,
-    Wait,
-    option,
-)
-
-if TYPE_CHECKING:
-    from codedcast_protocol.control.admin import PlaceResult
+from . import options
+from .options import option
 
 
 def place(
-    scheme: Scheme = "auto",
+    scheme: options.Scheme = "auto",
     popularity: Annotated[
         list[str] | None,
         option(
@@ -34,7 +20,7 @@ def place(
         float | None,
         option("The share of the clients that ask at once. Default: as measured, or 1.", "SHARE"),
     ] = None,
-    batch: Batch = 1,
+    batch: options.Batch = 1,
     dry_run: Annotated[bool, option("Only show the plan.", None, "--dry-run")] = False,
     min_gain: Annotated[
         float | None,
@@ -46,11 +32,11 @@ def place(
             max=0.99,
         ),
     ] = None,
-    encoding: Encoding = None,
-    wait: Wait = 30,
-    server: Server = None,
-    token_file: TokenFile = None,
-    json: Json = False,
+    encoding: options.Encoding = None,
+    wait: options.Wait = 30,
+    server: options.Server = None,
+    token_file: options.TokenFile = None,
+    json: options.Json = False,
     check: Annotated[
         bool, option("Have every client read its whole cache first.", None, "--check/--no-check")
     ] = True,
@@ -58,9 +44,9 @@ def place(
         list[str] | None, option("Hold a file or folder whole everywhere. Repeatable.", "PATH")
     ] = None,
     unpin: Annotated[list[str] | None, option("End a pin. Repeatable.", "PATH")] = None,
-    name_column: NameColumn = None,
-    count_column: CountColumn = None,
-    size_column: SizeColumn = None,
+    name_column: options.NameColumn = None,
+    count_column: options.CountColumn = None,
+    size_column: options.SizeColumn = None,
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
     from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
@@ -68,6 +54,7 @@ def place(
     from ..display import note, print_json, progress_bar
     from ..inputs import load_popularity, report_unmatched
     from ..remote import Remote
+    from ..reports import print_placement
 
     if not isfinite((active or 0) + wait + (min_gain or 0)):
         raise InputError("--active, --wait and --min-gain take ordinary numbers")
@@ -93,33 +80,6 @@ def place(
     if json:
         print_json(asdict(result))
     else:
-        _print(result, dry_run=dry_run)
+        print_placement(result, dry_run=dry_run)
     if result.errors:
         raise CodedcastError("; ".join(result.errors))
-
-
-def _print(result: "PlaceResult", *, dry_run: bool) -> None:
-    from codedcast_host.units import format_size
-
-    from ..display import show
-
-    if result.kept:
-        show("The plan in force stays, since a new one would gain little.")
-    ideal = "" if result.scheme in ("auto", "hpf") else " if files were infinite"
-    show(
-        f"Plan: {result.scheme}. {result.plan}",
-        f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "
-        f"ordinary caches: {result.predicted_hpf_rate:.2f}.",
-    )
-    source = "as measured" if result.measured else "as given or assumed"
-    show(f"It is made for {result.active:.0%} of the clients asking at once, {source}.")
-    if result.pinned_files:
-        show(f"{result.pinned_files:,} pinned files come first, whole at every site.")
-    if dry_run:
-        show(
-            f"Nothing was changed. From the present caches, placement would send about "
-            f"{format_size(result.predicted_bytes)}; from empty ones, "
-            f"{format_size(result.predicted_placement_bytes)}."
-        )
-    else:
-        show(f"Placement sent {format_size(result.wire_bytes)} in {result.seconds:.1f} s.")

@@ -32,9 +32,8 @@ def plan(
 
     from ..display import print_json, progress_bar, show
     from ..inputs import Setting
-    from ..planning.loads import PAPER_RATES, forecast
+    from ..planning.loads import PAPER_RATES, describe, forecast
     from ..planning.plot import draw
-    from ..planning.text import describe
 
     sizes = cache_files, cache_size, file_size, size_sigma
     reading = (name_column, count_column, size_column), follow_links

@@ -1,14 +1,12 @@
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_protocol.limits import check_path
 
 from .options import Json, Server, TokenFile, Wait, option
-
-if TYPE_CHECKING:
-    from codedcast_protocol.control.admin import RoundResult
 
 
 def round(
@@ -29,6 +27,7 @@ def round(
 
     from ..display import print_json, progress_bar
     from ..remote import Remote
+    from ..reports import print_round
 
     if random == bool(requests):
         raise InputError("give either CLIENT=PATH requests or --random")
@@ -38,33 +37,14 @@ def round(
     if json:
         print_json(asdict(result))
     elif result.delivered:
-        _print(result)
+        print_round(result)
     if failures := [f"{r.client}={r.path}: {r.error}" for r in result.requests if r.error]:
         more = f"; and {len(failures) - 20:,} more" if len(failures) > 20 else ""
         raise CodedcastError("; ".join(failures[:20]) + more)
 
 
 def _parse(request: str) -> tuple[str, str]:
-    from codedcast_protocol.limits import check_path
-
     client, _, path = request.partition("=")
     if not (client and path):
         raise InputError(f"a request is CLIENT=PATH, not {request!r}")
     return client, check_path(path.removeprefix("./"))
-
-
-def _print(result: "RoundResult") -> None:
-    from codedcast_host.units import format_size
-
-    from ..display import saving, show, table
-
-    rows = [
-        (r.client, r.path, format_size(r.size), r.error or "delivered") for r in result.requests
-    ]
-    show(
-        *table(("client", "file", "size", "result"), rows, (2,)),
-        "",
-        f"{result.delivered} delivered and {result.failed} failed in {result.seconds:.2f} s, "
-        f"with {format_size(result.wire_bytes)} on the wire.",
-        saving(result.payload_bytes, result.hpf_bytes),
-    )

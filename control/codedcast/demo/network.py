@@ -62,7 +62,7 @@ class LocalNetwork:
         return str(re.findall(r"gateway at http://([^/]+)/", log)[-1])
 
     def status(self) -> admin.Status:
-        return self._remote.call(admin.GetStatus(), admin.Status)
+        return self._remote.status()
 
     def _serve(self, address: str, *options: str) -> None:
         where = "--state", self._folder / "state", "--listen", address, "--group", self._group

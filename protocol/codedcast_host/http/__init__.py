@@ -4,9 +4,7 @@ It can end a connection in the middle of a body, which is the only honest way to
 file could not be completed, and it cancels a handler whose reader has gone.
 """
 
-from .access_log import AccessLog
-from .exchange import Exchange, Handler
-from .origins import allowing, check_origin
-from .serving import serve_http
+from .middleware import AccessLog, allowing, check_origin
+from .serving import Exchange, Handler, serve_http
 
 __all__ = ["AccessLog", "Exchange", "Handler", "allowing", "check_origin", "serve_http"]

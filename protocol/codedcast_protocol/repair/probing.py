@@ -1,10 +1,14 @@
-"""When to ask the receivers for reports. Times are in seconds."""
+"""When to send probes: empty ones that ask for reports, and padded ones that find the MTU.
 
+Times are in seconds. `path.py` explains the search for the MTU.
+"""
+
+from collections import Counter
 from collections.abc import Collection
 from math import inf
 
 from .datagram import PROBE_ALL, PROBE_BUSY
-from .history import History
+from .outgoing import History
 from .pacing import RateFinder
 from .peer import Peer
 
@@ -19,6 +23,7 @@ _FEW_PEERS, _SLOW_DOWN_POWER = 12, 1.5  # With more receivers than this, probes 
 _PER_BUFFER = 2  # Probes for each receive buffer of data, so that the window never closes.
 _REPORT_BYTES = 24_000  # The least data for each report that the rate finder asks for.
 _STARTING_SPACING, _STEADY_SPACING = 0.003, 0.015  # The finder needs several for each epoch.
+_MTU_PAUSE = 0.25  # Between rounds. It outlasts most queues, which could pass for a narrow path.
 
 
 class Prober:
@@ -85,3 +90,46 @@ class Prober:
         """Each probe brings a report from every receiver, so large groups are asked less often."""
         slow_down: float = max(len(self._peers) / _FEW_PEERS, 1) ** _SLOW_DOWN_POWER
         return min(seconds * slow_down, _LONGEST_PAUSE)
+
+
+class MtuProber:
+    """Schedules MTU probes for all paths together, since each probe reaches them all."""
+
+    def __init__(self, peers: Collection[Peer]) -> None:
+        self._peers = peers
+        self.due_at, self._ended_at = inf, -inf
+        self._sizes: list[int] = []
+        self._probed: list[Peer] = []
+        self._span = range(0)  # The sequence numbers of the last round.
+
+    @property
+    def probing(self) -> bool:
+        return bool(self._sizes)
+
+    def consider(self, peer: Peer) -> None:
+        """Bring the next round forward if this receiver's path now needs one."""
+        self.due_at = min(self.due_at, max(peer.path.due_at(), self._ended_at + _MTU_PAUSE))
+
+    def overlaps(self, after: int, sequence: int) -> bool:
+        """Whether these datagrams had probes among them that were meant to be lost."""
+        return after + 1 < self._span.stop and sequence >= self._span.start
+
+    def next_size(self, sequence: int, now: float) -> int | None:
+        """The size of the probe to send as `sequence`, if one is due."""
+        if now < self.due_at:
+            return None
+        if not self._sizes:
+            self._probed = [peer for peer in self._peers if peer.path.due_at() <= now]
+            sizes = Counter[int]()
+            for peer in self._probed:
+                sizes |= Counter(peer.path.sizes())
+            self._sizes = sorted(sizes.elements())  # The largest go first, while a queue has room.
+            self._span = range(sequence, sequence + len(self._sizes))
+        size = self._sizes.pop() if self._sizes else None
+        if not self._sizes:
+            self.due_at, self._ended_at = inf, now
+            for peer in self._probed:
+                peer.path.on_probed(sequence, now)
+            for peer in self._peers:
+                self.consider(peer)
+        return size

@@ -16,14 +16,12 @@ from codedcast_coding.stripes import Data
 
 from .blocks import MAX_SYMBOL_BYTES, Extent
 from .datagram import ETHERNET_BYTES, MIN_MTU, PROBE_BLOCK, PROBE_BUSY, Seal
-from .history import History
-from .outgoing import Block, Outgoing, Tally, parity_takers
+from .outgoing import Block, History, Outgoing, Tally, parity_takers
 from .pacing import START_RATE, Pacer, RateFinder, Sample
 from .path import Path
 from .peer import Peer
-from .probing import Prober
+from .probing import MtuProber, Prober
 from .receiver import Report
-from .sounding import MtuProber
 from .stragglers import DEAF, NARROW, UNREPAIRED, Stragglers
 
 BURST_SECONDS = 0.004  # Short enough for the rate finder not to take it for a queue.

@@ -10,13 +10,10 @@ from numpy.typing import ArrayLike
 from ...errors import InputError
 from ...stripes import Floats
 from .access_log import looks_like_log, read_log, read_log_trace
-from .columns import NO_COLUMNS, NamedColumns
-from .compression import unpacked
-from .counts import Counts
 from .names import identify, spell_as
-from .table import read_table
-from .text import decoded_lines
-from .trace import Trace, read_trace_table
+from .table import NO_COLUMNS, NamedColumns, read_table
+from .text import decoded_lines, unpacked
+from .trace import Counts, Trace, read_trace_table
 
 __all__ = [
     "Counts",

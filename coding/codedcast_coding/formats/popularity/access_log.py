@@ -8,11 +8,9 @@ from itertools import count
 from urllib.parse import unquote
 
 from ...errors import InputError
-from .counts import Counts
-from .json_log import Entry, NestingError
-from .log_formats import Parser, parsers
+from .log_formats import Entry, NestingError, Parser, parsers
 from .times import log_time
-from .trace import Trace, check_files
+from .trace import Counts, Trace, check_files
 
 MAX_NAMES = 1_000_000  # As many as a library can have.
 _ORIGIN = re.compile(r"^https?://[^/]*")

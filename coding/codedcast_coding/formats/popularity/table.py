@@ -1,32 +1,69 @@
-"""Read a table of names and counts, however a spreadsheet or a person saved it."""
+"""Read a table of names and counts, however a spreadsheet or a person saved it.
+
+`read_table` splits it into rows, finds the header, and tells which columns hold the name, the
+count and the size.
+"""
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ...errors import InputError
 from ..sizes import SIZE_UNITS
-from .columns import (
-    BLANKS,
-    FRACTION_WORDS,
-    NAMING,
-    NO_COLUMNS,
-    Columns,
-    NamedColumns,
-    Row,
-    choose_columns,
-    find_header,
-    find_named_header,
-    words,
-)
-from .counts import Counts
 from .numbers import is_number, read_column
+from .trace import Counts
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt)\b[^./]*|", re.IGNORECASE)
 MAX_ROWS, MAX_CHARACTERS = 2_000_000, 500_000_000
 _UNIQ_WIDTHS = 7, 4  # What GNU's and BSD's `uniq -c` pad their counts to.
+_FRACTION_WORDS = ["popularity", "weight", "share", "probability", "percent", "frequency", "freq"]
+# In order of preference, where a table has several.
+_TITLES = {
+    "size": "size sizes filesize bytes grosse groesse taille tamano",
+    "count": "count counts requests request hits hit downloads download views view plays accesses "
+    "visits ratings anzahl aufrufe zugriffe requetes cantidad " + " ".join(_FRACTION_WORDS),
+    "name": "path filepath filename url uri name names file files title page document item object "
+    "resource video datei dateiname fichier nom archivo nombre",
+}
+_WORDS = {role: titles.split() for role, titles in _TITLES.items()}
+_BLANKS = ("", "-", "n/a", "na", "null", "none", "#n/a")
+_INDEX_WORDS = {"rank", "ranking", "position", "id", "index", "no", "nr", "row", "year"}
+# A title is sure if it has no other words than these. "Error count" and "File type" are not.
+_PLAIN_WORDS = {"total", "number", "num", "n", "of", "in"}.union(SIZE_UNITS, *_WORDS.values())
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def is_data(self) -> bool:
+        return sum(map(bool, self.cells)) >= 2 and any(map(is_number, self.cells))
+
+
+class Columns(NamedTuple):
+    name: int
+    requests: int
+    size: int | None
+
+
+class NamedColumns(NamedTuple):
+    """As options give them: each a title, or a number from 1."""
+
+    name: str | None = None
+    requests: str | None = None
+    size: str | None = None
+
+
+NO_COLUMNS = NamedColumns()
+_NAMING = "give --name-column and --count-column, as numbers from 1"
 
 
 def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Counts:
@@ -36,10 +73,10 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
     if not any(named) and separator == " " and _counts_come_first(lines, rows):
         named = NamedColumns("2", "1")
         counts.notes.append("took the counts from the left, as `uniq -c` prints them")
-    header, skipped, rows = find_named_header(rows, named) if any(named) else find_header(rows)
+    header, skipped, rows = _find_named_header(rows, named) if any(named) else _find_header(rows)
     if skipped:
         counts.notes.append(f"skipped the title on line {skipped[0].line}")
-    columns = choose_columns(header, rows, named, counts.notes)
+    columns = _choose_columns(header, rows, named, counts.notes)
     wide = bool(named.name) and min((len(r.cells) for r in rows), default=0) > columns.name + 1
     if separator == " " and not wide and columns.name > max(columns.requests, columns.size or 0):
         split = columns.name  # As `uniq -c` prints: the rest of the line is the name.
@@ -56,7 +93,7 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
 
     # In a comma-separated file the point is normally decimal, so there 1.234 stays ambiguous.
     whole = "," if separator == "," else ",."
-    fractional = header and set(words(header.cell(columns.requests))) & set(FRACTION_WORDS)
+    fractional = header and set(_words(header.cell(columns.requests))) & set(_FRACTION_WORDS)
     cells = [(row.line, row.cell(columns.requests)) for row in rows]
     requests = read_column(cells, "count", "," * (separator == ",") if fractional else whole)
     sizes = _sizes(rows, header, columns.size, whole)
@@ -104,7 +141,7 @@ def _counts_come_first(lines: list[str], rows: list[Row]) -> bool:
     left, right = ([int(row.cells[n][:18]) for row in rows] for n in (0, 1))
     ranked = [column == sorted(column, reverse=True) for column in (left, right)]
     if len(set(left)) < len(set(right)) or (ranked[0] and not ranked[1]):
-        raise InputError(f"line {rows[0].line}: either number could be the count; {NAMING}")
+        raise InputError(f"line {rows[0].line}: either number could be the count; {_NAMING}")
     return False
 
 
@@ -167,9 +204,9 @@ def _data_rows(
             raise InputError(
                 f"line {row.line}: {len(row.cells)} cells where {width} are expected; "
                 "put quotes around names and numbers that contain the separator"
-                + ("" if header else f", or {NAMING}")
+                + ("" if header else f", or {_NAMING}")
             )
-        elif count.lower() in BLANKS and count[:1] != "#":
+        elif count.lower() in _BLANKS and count[:1] != "#":
             uncounted.append(row.line)
         else:
             kept.append(row)
@@ -186,12 +223,12 @@ def _sizes(rows: list[Row], header: Row | None, column: int | None, whole: str) 
     """Bytes by line. The unit may stand in the header or after each number."""
     if column is None:
         return {}
-    title = words(header.cell(column).lower()) if header else []
+    title = _words(header.cell(column).lower()) if header else []
     default = max((SIZE_UNITS.get(word, 1) for word in title), default=1)
     cells, units = [], []
     for row in rows:
         text = row.cell(column)
-        if text.lower() not in BLANKS:
+        if text.lower() not in _BLANKS:
             number, suffix = re.split(r"(?=[a-z]*$)", text.lower(), maxsplit=1)
             cells.append((row.line, number.strip() if suffix in SIZE_UNITS else text))
             units.append(SIZE_UNITS.get(suffix, default))
@@ -200,3 +237,130 @@ def _sizes(rows: list[Row], header: Row | None, column: int | None, whole: str) 
         if value * unit > 2**50:
             raise InputError(f"line {line}: the size {text!r} is impossibly large")
     return {line: round(v * unit) for (line, _), v, unit in zip(cells, values, units, strict=True)}
+
+
+def _words(text: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).casefold()
+    plain = unicodedata.normalize("NFKD", spaced).encode("ascii", "ignore").decode()
+    return re.findall("[a-z]+", plain)
+
+
+def _role(title: str) -> tuple[str, int] | None:
+    """What a title says that its column holds, with a rank: lower is surer, and 100 is a hint."""
+    found = set(_words(re.sub("[KMGT]i?B", lambda unit: unit[0].lower(), title)))
+    for role, known in _WORDS.items():
+        if ranks := [rank for rank, word in enumerate(known) if word in found]:
+            return role, ranks[0] if found <= _PLAIN_WORDS else 100
+    return None
+
+
+def _find_header(rows: list[Row]) -> tuple[Row | None, list[Row], list[Row]]:
+    """The header if there is one, the title rows above it, and the rows below."""
+    place = None
+    for number, row in enumerate(rows[:30]):
+        if row.is_data and place is not None:
+            break
+        if not row.is_data and {"name", "count"} <= {r[0] for r in map(_role, row.cells) if r}:
+            place = number
+    first = next((number for number, row in enumerate(rows) if row.is_data), None)
+    if place is None and first:
+        above = rows[first - 1].cells
+        # A first row like "a.mp4,many" is a bad count, and must not pass for a header.
+        if len(above) >= 2 and not any(re.search(r"\w\.\w|^/", cell) for cell in above):
+            place = first - 1
+    if place is not None:
+        return rows[place], rows[:place], rows[place + 1 :]
+    if first is None:
+        where = f"line {rows[0].line}: " if rows else ""
+        raise InputError(f"{where}no row has a name and a count, and this is no access log")
+    while first and len(rows[first - 1].cells) == len(rows[first].cells):
+        first -= 1
+    return None, rows[:first], rows[first:]
+
+
+def _find_named_header(
+    rows: list[Row], named: NamedColumns
+) -> tuple[Row | None, list[Row], list[Row]]:
+    """As `_find_header`, where options name some columns."""
+    if titles := {each.casefold() for each in named if each and not each.isdecimal()}:
+        for place, row in enumerate(rows[:30]):
+            if titles <= {cell.casefold() for cell in row.cells}:
+                return row, rows[:place], rows[place + 1 :]
+        raise InputError(f"no header has the titles {', '.join(map(repr, sorted(titles)))}")
+    if named.requests is None:
+        return _find_header(rows)
+    column = _place(named.requests, None)
+    first = next((n for n, row in enumerate(rows) if is_number(row.cell(column))), None)
+    if first is None:
+        raise InputError(f"no row has a number in column {column + 1}, which is to be the count")
+    titled = [n for n in range(first) if rows[n].cell(column).lower() not in _BLANKS]
+    if not titled:
+        return None, [], rows
+    return rows[titled[-1]], rows[: titled[-1]], rows[titled[-1] + 1 :]
+
+
+def _place(given: str, header: Row | None) -> int:
+    if header and not given.isdecimal():
+        return [cell.casefold() for cell in header.cells].index(given.casefold())
+    if len(given) > 9 or not int(given):
+        raise InputError(f"there is no column {given}: they are numbered from 1")
+    return int(given) - 1
+
+
+def _choose_columns(
+    header: Row | None, rows: list[Row], named: NamedColumns, notes: list[str]
+) -> Columns:
+    given = [_place(each, header) if each else None for each in named]
+    if len(taken := {n for n in given if n is not None}) < len(given) - given.count(None):
+        raise InputError("two options name the same column")
+    if given[0] is not None and given[1] is not None:
+        return Columns(given[0], given[1], given[2])
+    sample = [row for row in rows[:500] if row.is_data]
+    if not sample:
+        where = rows[0].line if rows else header.line if header else 1
+        raise InputError(f"line {where}: no row below the header has a name and a numeric count")
+    titles = header or Row(sample[0].line, [])
+    width = len(titles.cells) or Counter(len(row.cells) for row in sample).most_common()[0][0]
+    filled = [n for n in range(width) if n not in taken and any(row.cell(n) for row in sample)]
+    numeric = [n for n in filled if 2 * sum(is_number(r.cell(n)) for r in sample) > len(sample)]
+    roles = {n: role for n in range(width) if n not in taken and (role := _role(titles.cell(n)))}
+
+    def sure(role: str, among: list[int] | range) -> list[int]:
+        ranks = {n: roles[n][1] for n in among if n in roles and roles[n][0] == role}
+        return [n for n, rank in ranks.items() if rank == min(ranks.values()) < 100]
+
+    def only(role: str, options: list[int]) -> int:
+        if len(options) != 1:
+            which = " and ".join(str(n + 1) for n in options[:4]) + " and more" * (len(options) > 4)
+            problem = f"columns {which} could each be" if options else "no column can be"
+            raise InputError(
+                f"line {titles.line}: {problem} the {role}; {_NAMING}, "
+                "or title the columns name, count and size"
+            )
+        return options[0]
+
+    sizes = sure("size", range(width)) if given[2] is None else [given[2]]
+    size = only("size", sizes) if sizes else None
+    counts = sure("count", range(width)) if given[1] is None else [given[1]]
+    names = [n for n in filled if n not in numeric and n not in counts and n != size]
+    if not names:  # The names are numbers.
+        free = [n for n in filled if n not in counts and n != size]
+        names = [n for n in free if "rank" not in _words(titles.cell(n))][:1]
+    name = only("name", sure("name", names) or names) if given[0] is None else given[0]
+
+    rest = [n for n in numeric if n not in (name, size)]
+    rest = [n for n in rest if _INDEX_WORDS.isdisjoint(_words(titles.cell(n)))]
+    rest = [n for n in rest if not (_numbers_rows(sample, n) and (len(rest) > 1 or n < name))]
+    if not (header or counts or sizes) and len(rest) == 2 and name < rest[0]:
+        return Columns(name, *rest)  # The documented order: name, count, size.
+    count = only("count", counts or rest)
+    if header and not (counts and {name, count, size} >= set(filled)):
+        notes.append(
+            f"took names from {header.cell(name)!r} and counts from {header.cell(count)!r}"
+        )
+    return Columns(name, count, size)
+
+
+def _numbers_rows(rows: list[Row], column: int) -> bool:
+    cells = [row.cell(column) for row in rows]
+    return len(rows) > 2 and any(cells == [str(n + s) for n in range(len(rows))] for s in (0, 1))

@@ -1,14 +1,42 @@
-"""Turn a user's file into lines, whatever its encoding and line ends."""
+"""Turn a user's file into lines, whatever its compression, encoding and line ends."""
 
+import bz2
 import codecs
+import gzip
 import io
-from collections.abc import Iterator
+import lzma
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ...errors import InputError
-from .compression import peek
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    try:
+        from backports import zstd
+    except ImportError:  # It has no wheel for 32-bit ARM.
+        zstd = None  # type: ignore[assignment]
+
+_MAGIC_BYTES = 10
+_MAGIC = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\0",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+}
+_OPENERS: dict[str, Callable[[BinaryIO], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    **({"zstd": zstd.open} if zstd else {}),
+}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, *([zstd.ZstdError] if zstd else []))
 MAX_LINE = 100_000
 _HEAD_BYTES, _HEAD_LINES = 1 << 22, 200
 _MARKS = (
@@ -21,11 +49,47 @@ _MARKS = (
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
+class _Rejoined(io.RawIOBase):
+    def __init__(self, head: bytes, rest: BinaryIO) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._head.read(len(buffer)) or self._rest.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _peek(stream: BinaryIO, size: int) -> tuple[bytes, BinaryIO]:
+    """A stream's first bytes, and the whole of it still to be read. A pipe cannot go back."""
+    head = stream.read(size)
+    return head, io.BufferedReader(_Rejoined(head, stream), 1 << 16)
+
+
+@contextmanager
+def unpacked(stream: BinaryIO) -> Iterator[BinaryIO]:
+    head, stream = _peek(stream, _MAGIC_BYTES)
+    kind = next((kind for kind, magic in _MAGIC.items() if re.match(magic, head)), None)
+    if kind is None:
+        yield stream
+        return
+    if kind not in _OPENERS:
+        raise InputError("this Python cannot unpack zstd; pipe it through zstdcat, and give -")
+    try:
+        yield _OPENERS[kind](stream)
+    except _DAMAGE as error:
+        if getattr(error, "errno", None):  # It is the disk that failed.
+            raise
+        raise InputError(f"the {kind} data is damaged ({error})") from None
+
+
 def decoded_lines(
     stream: BinaryIO, encoding: str | None
 ) -> tuple[list[str], Iterator[str], list[str]]:
     """The first lines; all lines as they are read, without ends; and a note on any guess."""
-    head, stream = peek(stream, _HEAD_BYTES)
+    head, stream = _peek(stream, _HEAD_BYTES)
     if head.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or an archive; save the table as CSV")
     if len(head) == _HEAD_BYTES and not head.strip(b"\0"):

@@ -1,4 +1,4 @@
-"""Traces: who asked for what, and when."""
+"""What a table or a log says: counts by file, or a trace of who asked for what, and when."""
 
 import csv
 import re
@@ -15,6 +15,20 @@ _COLUMNS = ("time", "client", "name", "size")
 MAX_REQUESTS, MAX_FILES = 50_000_000, 2_000_000
 _MAX_BYTES = 1 << 50
 _MAX_PLAYING_SECONDS = 7 * 86_400
+
+
+@dataclass
+class Counts:
+    """Requests by file name, sizes in bytes where known, and remarks for the person who asked."""
+
+    counts: dict[str, float] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, name: str, count: float, size: int | None) -> None:
+        self.counts[name] = self.counts.get(name, 0) + count
+        if size is not None and size > self.sizes.get(name, -1):
+            self.sizes[name] = size
 
 
 @dataclass

@@ -1,0 +1,209 @@
+"""Read-ahead for the two kinds of reader: of one file, and of a playlist's segments.
+
+Each says how large a window it would like, and claims the stripes in it, with their deadlines.
+"""
+
+from collections.abc import Callable, Iterator
+from math import inf
+
+from codedcast_coding.formats.playlists import Segment
+from codedcast_coding.scheduler import Urgency
+
+from ..deadlines import SOON, Deadline
+from .buffer import BufferedFile, Claims
+from .pace import AHEAD_SECONDS, FilePace, Playback
+from .tracks import Position
+
+_BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
+_LEAST_AHEAD_BYTES = 4 << 20
+_FILE_LINGER_SECONDS = 30.0  # Players close their connection, and come back for the rest.
+_MOST_SEGMENTS = 64
+_VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
+
+
+class FileStream:
+    """Read-ahead for one reader of one file, over one request or several ranges in a row."""
+
+    def __init__(self, file: BufferedFile, host: str) -> None:
+        self.file, self.host = file, host
+        self.position = 0
+        self.due = inf  # When the bytes asked for are played, if a playlist says.
+        self.idle_since: float | None = None  # Between requests.
+        self._pace = FilePace()
+        self._stop = 0  # Read-ahead never passes this offset.
+        self._reach = 0  # How far it has got.
+        self._blocked_since: float | None = None
+        self._waiting_since: float | None = None
+
+    def continues_at(self, start: int) -> bool:
+        near = self.position - self.file.manifest.stripe_bytes < start <= self._reach
+        return self.idle_since is not None and near
+
+    def begin(self, span: range, now: float) -> bool:
+        """Start on a request. True if it is the first, or the first to continue the one before."""
+        # A lone range fetches only its own stripes. One that follows on is a player's.
+        follows = self.idle_since is not None and span.start == self.position
+        opens = not self.idle or (
+            follows and self._reach <= self.position and self._pace.rate is None
+        )
+        self.on_taken(0, now)
+        self.position, self.idle_since = span.start, None
+        self._stop = self.file.manifest.size if follows else span.stop
+        self._reach = max(self._reach, span.start)
+        return opens
+
+    def end(self, now: float, *, complete: bool) -> None:
+        self.idle_since, self._waiting_since = now, None
+        self.on_offer(now)
+        if not complete:
+            self._stop = self.position
+
+    @property
+    def idle(self) -> bool:
+        return self.idle_since is not None
+
+    def paused(self, now: float) -> bool:
+        return self._pace.paused or self.position >= self._stop
+
+    def expired(self, now: float) -> bool:
+        if self.idle_since is None:
+            return False
+        return (
+            self.position >= self.file.manifest.size or now > self.idle_since + _FILE_LINGER_SECONDS
+        )
+
+    def on_need(self, now: float) -> None:
+        """The reader waits for us from now on."""
+        self._waiting_since = now
+
+    def on_offer(self, now: float) -> None:
+        """We wait for the reader from now on."""
+        self._count_wait(now)
+        self._blocked_since, self._waiting_since = now, None
+
+    def on_taken(self, size: int, now: float) -> None:
+        self._count_wait(now)
+        self._blocked_since = None
+        self.position += size
+        self._pace.on_read(size)
+
+    @property
+    def window(self) -> int:
+        """The read-ahead window that it would like, in bytes."""
+        rate, stride = self._pace.rate, self.file.manifest.stripe_bytes
+        ahead = _BULK_AHEAD_BYTES if rate is None else max(rate * AHEAD_SECONDS, _LEAST_AHEAD_BYTES)
+        return min(max(int(ahead), 2 * stride), max(self._stop - self.position, 0))
+
+    def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
+        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
+        self._count_wait(now)
+        stride, position = self.file.manifest.stripe_bytes, self.position
+        # What was asked for stays asked for when the pace falls, since it may be on its way.
+        horizon = max(self._reach, position + self.window)
+        horizon = min(horizon, position + max(allowance, 1), self._stop)
+        self._reach = max(horizon, position if memory_pressure else self._reach)
+        claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
+        for index in range(position // stride, -(-self._reach // stride)):
+            wanted = max(index * stride, position) < horizon and not self._pace.paused
+            claims[self.file, index] = self._deadline(index * stride, now) if wanted else None
+        return claims
+
+    def _deadline(self, offset: int, now: float) -> Deadline:
+        rate = self._pace.rate
+        if rate is None:
+            return SOON if self.due == inf else Deadline(Urgency.AWAITED, self.due)
+        if offset <= self.position and self._waiting_since is not None:
+            return Deadline(Urgency.AWAITED, self._waiting_since)
+        return Deadline(Urgency.HELD, now + max(offset - self.position, 0) / rate)
+
+    def _count_wait(self, now: float) -> None:
+        if self._blocked_since is not None:
+            self._pace.on_wait(now - self._blocked_since)
+            self._blocked_since = now
+
+
+class Viewing:
+    """Read-ahead for one player of a playlist, which may switch between renditions."""
+
+    def __init__(
+        self,
+        position: Position,
+        host: str,
+        look_up: Callable[["Viewing", str], None],
+        playback: Playback,
+    ):
+        """`look_up` finds a file in the background, and hands it to `on_found`."""
+        self.position, self.host, self._look_up = position, host, look_up
+        self.playback = playback
+        self.requests = 0  # That are being answered.
+        self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
+
+    def distance(self, position: Position) -> float | None:
+        """How far a request is from the one that this player is expected to make next.
+
+        None if it must be another player's, or a seek. Several may share an address.
+        """
+        last, asked = self.position.segment, position.segment
+        gap = abs(asked.start - last.start - last.seconds)
+        if position.track.name == self.position.track.name:
+            return gap if gap <= last.seconds * 1.5 else None
+        switched = position.family == self.position.family and gap < asked.seconds * 0.75
+        return gap + last.seconds / 2 if switched else None
+
+    def on_request(self, position: Position, file: BufferedFile, now: float) -> None:
+        if position != self.position:
+            self.position = position
+            self.playback.on_request(position.segment, now)
+        self._files[position.segment.path] = file
+
+    def on_found(self, file: BufferedFile) -> None:
+        if self._files.get(file.manifest.path, file) is None:
+            self._files[file.manifest.path] = file
+
+    @property
+    def idle(self) -> bool:
+        return not self.requests
+
+    def paused(self, now: float) -> bool:
+        return self.idle and self.playback.paused(now)
+
+    def expired(self, now: float) -> bool:
+        ended = self.position.number + 1 == len(self.position.track.segments)
+        return self.idle and (ended or self.playback.silence(now) > _VIEWING_LINGER_SECONDS)
+
+    @property
+    def window(self) -> int:
+        """The read-ahead window that it would like, in bytes."""
+        files = {(file, index) for _, file, index in self._stripes()}
+        return sum(file.manifest.stripes[index].size for file, index in files)
+
+    def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
+        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
+        paths = dict.fromkeys(segment.path for segment in self._ahead())
+        for path in (path for path in paths if path not in self._files):
+            self._look_up(self, path)
+        self._files = {path: self._files.get(path) for path in paths}
+        waiting, paused = not self.idle, self.paused(now)
+        claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
+        for segment, file, index in self._stripes():
+            if (file, index) in claims:
+                continue
+            if allowance > 0 and not paused:
+                claims[file, index] = self.playback.deadline(segment, now, waiting=waiting)
+            elif allowance > 0 or not memory_pressure:
+                claims[file, index] = None
+            allowance -= file.manifest.stripes[index].size
+        return claims
+
+    def _ahead(self) -> list[Segment]:
+        last, first = self.position.segment, self.position.number + 1
+        following = self.position.track.segments[first : first + _MOST_SEGMENTS]
+        return [s for s in following if s.start < last.start + last.seconds + AHEAD_SECONDS]
+
+    def _stripes(self) -> Iterator[tuple[Segment, BufferedFile, int]]:
+        for segment in self._ahead():
+            if file := self._files.get(segment.path):
+                size, stride = file.manifest.size, file.manifest.stripe_bytes
+                span = segment.span or range(size)
+                for index in range(span.start // stride, -(-min(span.stop, size) // stride)):
+                    yield segment, file, index

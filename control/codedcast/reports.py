@@ -1,0 +1,133 @@
+"""How the server's status, and the results of a placement and of a round, are printed."""
+
+import sys
+import time
+from contextlib import nullcontext, suppress
+from dataclasses import asdict
+
+from codedcast_host.text import printable
+from codedcast_host.units import format_size
+from codedcast_protocol.control.admin import PlaceResult, RoundResult, Status
+
+from .display import note, print_json, saving, show, table
+from .remote import Remote, UnreachableError
+
+
+def print_placement(result: PlaceResult, *, dry_run: bool) -> None:
+    if result.kept:
+        show("The plan in force stays, since a new one would gain little.")
+    ideal = "" if result.scheme in ("auto", "hpf") else " if files were infinite"
+    show(
+        f"Plan: {result.scheme}. {result.plan}",
+        f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "
+        f"ordinary caches: {result.predicted_hpf_rate:.2f}.",
+    )
+    source = "as measured" if result.measured else "as given or assumed"
+    show(f"It is made for {result.active:.0%} of the clients asking at once, {source}.")
+    if result.pinned_files:
+        show(f"{result.pinned_files:,} pinned files come first, whole at every site.")
+    if dry_run:
+        show(
+            f"Nothing was changed. From the present caches, placement would send about "
+            f"{format_size(result.predicted_bytes)}; from empty ones, "
+            f"{format_size(result.predicted_placement_bytes)}."
+        )
+    else:
+        show(f"Placement sent {format_size(result.wire_bytes)} in {result.seconds:.1f} s.")
+
+
+def print_round(result: RoundResult) -> None:
+    rows = [
+        (r.client, r.path, format_size(r.size), r.error or "delivered") for r in result.requests
+    ]
+    show(
+        *table(("client", "file", "size", "result"), rows, (2,)),
+        "",
+        f"{result.delivered} delivered and {result.failed} failed in {result.seconds:.2f} s, "
+        f"with {format_size(result.wire_bytes)} on the wire.",
+        saving(result.payload_bytes, result.hpf_bytes),
+    )
+
+
+def watch_status(remote: Remote, first: Status, *, json: bool) -> None:
+    from rich.live import Live
+    from rich.text import Text
+
+    redraw = sys.stdout.isatty() and not json
+    live, now = Live(auto_refresh=False), first
+    with suppress(KeyboardInterrupt), live if redraw else nullcontext():
+        while True:
+            if redraw:
+                live.update(Text("\n".join(map(printable, _render(now)))), refresh=True)
+            else:
+                print_status(now, json=json)
+            while True:
+                time.sleep(1)
+                try:
+                    now = remote.status()
+                    break
+                except UnreachableError as error:
+                    live.update(Text(str(error)), refresh=True) if redraw else note(str(error))
+
+
+def print_status(now: Status, *, json: bool) -> None:
+    if json:
+        print_json({**asdict(now), "saved_bytes": now.saved_bytes})
+    else:
+        show(*_render(now))
+
+
+def _render(now: Status) -> list[str]:
+    rows = [
+        (
+            client.name,
+            client.state,
+            client.transport or "-",
+            "-" if client.slot is None else str(client.slot),
+            f"{format_size(client.cached_bytes) if client.transport else '?'} of "
+            f"{format_size(client.cache_size)}",
+            f"{min(client.cached_bytes / client.planned_bytes, 1):.0%}"
+            if client.planned_bytes
+            else "-",
+            f"{client.loss:.1%}" if client.transport else "-",
+        )
+        for client in now.clients
+    ]
+    titles = "client", "state", "transport", "slot", "cache", "placed", "loss"
+    head = [
+        f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}",
+        f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
+        *_traffic(now),
+        *now.remarks,
+        *(f"Warning: {each}." for each in now.file_troubles),
+        *([f"Warning: {now.warning}"] if now.warning else []),
+        "",
+    ]
+    foot = [
+        *(f"{client.name}: {client.note}" for client in now.clients if client.note),
+        "",
+        f"Saved since the server started: {format_size(now.saved_bytes)}. "
+        + saving(now.payload_bytes, now.hpf_bytes),
+        f"On the wire: {format_size(now.wire_bytes)} for delivery and "
+        f"{format_size(now.placement_wire_bytes)} for placement. "
+        f"Rate: {now.rate / 1e6:,.1f} Mbit/s.",
+        *([f"Advice: {now.advice}"] if now.advice else []),
+    ]
+    clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
+    return [*head, *clients, *foot]
+
+
+def _traffic(now: Status) -> list[str]:
+    lines = []
+    if now.pins:
+        lines.append(f"Pinned: {', '.join(pin or '/' for pin in now.pins)}")
+    if now.added_files:
+        since = "the last placement" if now.scheme else "the server started"
+        follows = now.scheme in (None, "auto")
+        how = "kept as they are read" if follows else "cached where there is spare room"
+        lines.append(
+            f"Files added since {since}: {now.added_files:,}. They are taken in, and {how}."
+        )
+    if now.busy_clients:
+        lines.append(f"Clients busy at once: {now.busy_clients:.1f}, as measured.")
+    return lines
