@@ -21,20 +21,24 @@ from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import pinning_context, read_token
 from codedcast_server.library import Library
+from codedcast_server.library.folder import FolderSource
 from codedcast_server.library.folder.tree import stamp_of
+from codedcast_server.library.index import Index
 from codedcast_server.plan.targets import Targets
 from tests.testbed import MIB
 
 # The server's one patch: the sparse files' zeros do not match their made-up digests.
 READ_UNCHECKED = """
-from codedcast_server.library.reading import Reader
-read = Reader.read
-Reader.read = lambda self, s: bytes(s.stripe.size) if s.entry.path[0] == "s" else read(self, s)
+from codedcast_server.library.reading import StripeReader
+checked = StripeReader.checked
+StripeReader.checked = lambda self, stripe: (
+    bytes(stripe.size) if self._locations[stripe].entry.path[0] == "s" else checked(self, stripe)
+)
 """
 
 
 def sparse_library(site, files, stripes_each):
-    Library(site.library, site.state).close()
+    Index(site.state, None).close()
     random, rows = np.random.default_rng(0), []
     for path in (paths := [f"sparse/{n // 1000}/{n:07}" for n in range(files)]):
         (site.library / path).parent.mkdir(parents=True, exist_ok=True)
@@ -51,10 +55,16 @@ def sparse_library(site, files, stripes_each):
 
 def planned(site, saved):
     """The table and the ranking by which to make up what clients hold."""
-    with closing(Library(site.library, site.state)) as library:
-        library.scan_patiently()
+    with closing(Library(FolderSource(site.library, site.state), site.state, 1)) as library:
+
+        async def build():
+            async with trio.open_nursery() as nursery:
+                await nursery.start(library.run, lambda done, total: None)
+                await targets.build(library.entries)
+                nursery.cancel_scope.cancel()
+
         targets = Targets(saved, table := DigestTable())
-        trio.run(targets.draw_up, library.entries)
+        trio.run(build)
     return table, targets
 
 

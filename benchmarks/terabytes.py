@@ -39,6 +39,7 @@ def server_with(stripes, clients):
         for n in range(clients):
             size = int(stripes * MIB * (0.11 + 0.01 * n / clients))
             registry.enrol(Join(f"s{n}", f"s{n}".encode(), size), saved.plan)
+        registry.flush()
         start = timed(lambda: site.serve("--rate", "50Mbit", patch=READ_UNCHECKED))
         process = psutil.Process(site.processes["server"].pid)
 

@@ -132,9 +132,9 @@ class Setting:
                 "--library gives the files: drop --files, --file-size and --size-sigma"
             )
         folder = Folder(self.library, follow_links=self.follow_links)
-        if not (sizes := {path: stamp[0] for path, stamp in folder.walk()}):
+        if not (sizes := folder.sizes()):
             raise InputError(f"the library {self.library} has no files")
-        titles = Titles(sizes, folder.read)
+        titles = Titles(sizes, folder.playlist)
         if isinstance(given, str):
             ranking = titles.by_law(given)
         else:

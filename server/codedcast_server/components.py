@@ -1,28 +1,23 @@
-"""The parts of a server, wired together, and the pump that feeds the link."""
+"""The parts of a server, each given those below it."""
 
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import time
-from math import inf
 from pathlib import Path
 
-from codedcast_host.text import printable
+from codedcast_coding.policy.rules import CacheRules
+from codedcast_coding.scheduler import SchedulerRules
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface
 
-from .caches.coordinator import Placement
 from .caches.filling import Filling
-from .caches.leases import Vouching
-from .caches.traffic import Keeping
+from .caches.group import Caches
 from .credentials import Credentials
 from .delivery.rounds import Rounds
 from .delivery.service import Delivery
-from .library import Library
-from .library.folder.watching import Watcher
-from .library.requests import RequestCounts
-from .link.multicast import Link
-from .link.route import UNICAST
-from .link.session import Session
+from .library import Library, Source
+from .link.sending import Link
+from .placement.coordinator import Placement
 from .placement.planner import Planner
 from .registry import Registry
 
@@ -31,6 +26,8 @@ _MOST_TROUBLES = 10
 
 @dataclass(frozen=True)
 class ServerSettings:
+    """The options of `serve`."""
+
     library: Path
     state: Path
     listen: Address
@@ -49,50 +46,24 @@ class ServerSettings:
 
 
 class Server:
-    def __init__(self, settings: ServerSettings, resources: ExitStack) -> None:
+    """Makes the parts and holds them. Making it reads the state folder, and so blocks."""
+
+    def __init__(self, settings: ServerSettings, source: Source, resources: ExitStack) -> None:
         self.state = state = settings.state
-        self.sessions: dict[str, Session] = {}
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
-        library = Library(settings.library, state, follow_links=settings.follow_links)
-        self.library = resources.enter_context(closing(library))
-        self.watcher = resources.enter_context(closing(Watcher(self.library)))
+        self.library = resources.enter_context(closing(Library(source, state, settings.half_life)))
         self.credentials = Credentials(state, settings.client_token_copy)
-        self.demand = resources.enter_context(closing(RequestCounts(state, settings.half_life)))
-        self.library.on_move = self.demand.rename
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
-        self.link = resources.enter_context(closing(Link(*wire, self.sessions)))
-        self.placement = Placement(state, self.library, self.registry, self.link)
-        self.vouching = Vouching(self.library, self.watcher, self.placement)
-        self.keeping = Keeping(self.placement, self.link, self.sessions)
-        self.filling = Filling(self.placement, self.library, self.link)
-        self.delivery = Delivery(
-            self.library, self.link, self.placement, self.keeping, self.sessions, settings.window
-        )
-        shared = self.library, self.registry, self.demand, self.placement
-        self.planner = Planner(state, *shared, self.link, self.sessions)
-        self.rounds = Rounds(*shared, self.delivery, self.sessions)
+        self.link = resources.enter_context(closing(Link(*wire)))
+        self.caches = Caches(self.registry, self.link, CacheRules())
+        self.filling = Filling(self.caches, self.library)
+        rules = SchedulerRules(window=settings.window)
+        self.delivery = Delivery(self.library, self.link, self.caches, self.filling, rules)
+        shared = self.library, self.registry, self.caches
+        self.placement = Placement(state, *shared, self.filling.total)
+        self.planner = Planner(*shared, self.link, self.placement, self.filling)
+        self.rounds = Rounds(*shared, self.link, self.delivery)
 
     def file_troubles(self) -> tuple[str, ...]:
-        hung = (
-            f"reading {printable(path)} makes no progress: its disk or its mount hangs"
-            for path in self.library.reader.overdue()
-        )
-        return (*hung, *self.placement.backoff.troubles())[:_MOST_TROUBLES]
-
-    async def pump(self, session: Session | None = None) -> None:
-        """Make steps for the group, or for one unicast client, as the link has room for them."""
-        link, delivery = self.link, self.delivery
-        while True:
-            if session is not None and session.route.transport != UNICAST:
-                await session.route.switched.wait()
-                continue
-            transmission = await delivery.next_shipment(session)
-            gives_way = session is not None and delivery.busy()
-            if transmission is None and not gives_way and link.has_room(session, inf):
-                transmission = await self.filling.next_shipment(session)
-            if transmission is None:
-                await link.changed.wait(delivery.pause())
-                await link.throttle()
-            else:
-                await link.ship(transmission, session)
+        return (*self.library.source.troubles(), *self.caches.backoff.troubles())[:_MOST_TROUBLES]

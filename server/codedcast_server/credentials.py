@@ -19,6 +19,8 @@ from codedcast_protocol.sockets.tokens import ROLES, RefusedError, Token, read_t
 
 
 class Credentials:
+    """Checks each connection's token, and rotates them. Making and rotating them blocks."""
+
     def __init__(self, state: Path, client_copy: Path | None) -> None:
         self._state, self._client_copy = state, client_copy
         path = state / "server.pem"

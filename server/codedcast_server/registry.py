@@ -4,23 +4,29 @@ import hashlib
 import hmac
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+
+import trio
 
 from codedcast_coding.codes.shares import Scatter
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.planning.plan import Plan
 from codedcast_host.files import read_record, write_record
+from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import Join
 from codedcast_protocol.limits import MAX_CLIENTS, check_name
 from codedcast_protocol.sockets.tokens import RefusedError
 
 STATE_FORMAT = 1  # Of the whole state folder.
+_RETRY_SECONDS = 15.0
 
 
 @dataclass
 class Enrolment:
+    """A client that has joined, whether or not it is connected now."""
+
     name: str
     identity: str  # A hash of its store's secret.
     cache_size: int
@@ -29,6 +35,8 @@ class Enrolment:
 
 
 class Registry:
+    """The enrolled clients. Changes are saved in the background, or at once by `save`."""
+
     def __init__(self, state: Path) -> None:
         self._path = state / "state.json"
         record = read_record(self._path, STATE_FORMAT)
@@ -37,8 +45,26 @@ class Registry:
         except (KeyError, TypeError):
             raise CodedcastError(f"{self._path} is damaged; restore it, or move it away") from None
         self.clients = {client.name: client for client in clients}
-        if record is None:
-            self._save()
+        self._saved = None if record is None else self._rows()
+        self._saving, self._changed = trio.Lock(), Signal()
+        self.flush()
+
+    async def run(self) -> None:
+        while True:
+            await self._changed.wait(_RETRY_SECONDS)
+            with suppress(OSError):  # At worst, a restart brings the caches back to the plan.
+                await self.save()
+
+    async def save(self) -> None:
+        async with self._saving:
+            while (rows := self._rows()) != self._saved:
+                await trio.to_thread.run_sync(self.flush, rows)
+
+    def flush(self, rows: list[dict[str, object]] | None = None) -> None:
+        """This blocks."""
+        if (rows := self._rows() if rows is None else rows) != self._saved:
+            write_record(self._path, STATE_FORMAT, {"clients": rows})
+            self._saved = rows
 
     def verify(self, join: Join) -> None:
         known = self.clients.get(check_name(join.name))
@@ -54,17 +80,14 @@ class Registry:
         self.verify(join)
         fresh = Enrolment(join.name, _hash(join.identity), join.cache_size)
         client = self.clients.setdefault(join.name, fresh)
-        before = None if client is fresh else asdict(client)
         client.cache_size = join.cache_size
         self._seat(client, plan)
-        if asdict(client) != before:
-            self._save()
+        self._changed.notify()
         return client
 
     def remove(self, name: str) -> None:
         if self.clients.pop(name, None) is None:
             raise CodedcastError(f"no client is called {name!r}")
-        self._save()
 
     def seats(self, plan: Plan, previous: Plan | None) -> dict[str, int]:
         """Numbers for a new plan's members. Under the same array, only those who double up move."""
@@ -83,14 +106,12 @@ class Registry:
         seats = self.seats(plan, previous)
         for name, client in self.clients.items():
             client.number, client.adapted = seats.get(name), client.adapted and not afresh
-        self._save()
+        self._changed.notify()
 
     def mark_adapted(self, clients: Iterable[Enrolment]) -> None:
-        if fresh := [client for client in clients if not client.adapted]:
-            for client in fresh:
-                client.adapted = True
-            with suppress(OSError):  # At worst, a restart brings the caches back to the plan.
-                self._save()
+        for client in (client for client in clients if not client.adapted):
+            client.adapted = True
+            self._changed.notify()
 
     def _seat(self, client: Enrolment, plan: Plan | None) -> None:
         if plan is None or not plan.admits(client.cache_size):
@@ -99,10 +120,8 @@ class Registry:
             taken = {other.number for other in self.clients.values()}
             client.number = next(number for number in count() if number not in taken)
 
-    def _save(self) -> None:
-        write_record(
-            self._path, STATE_FORMAT, {"clients": list(map(asdict, self.clients.values()))}
-        )
+    def _rows(self) -> list[dict[str, object]]:
+        return [dict(vars(client)) for client in self.clients.values()]
 
 
 def _hash(identity: bytes) -> str:

@@ -2,21 +2,23 @@
 
 import logging
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import partial
 
 import trio
 
 from codedcast_host.files import lock_folder, write_atomically
+from codedcast_protocol.repair.datagram import SAFE_MTU
 from codedcast_protocol.sockets.address import Address
-from codedcast_protocol.sockets.connection import listen
+from codedcast_protocol.sockets.connection import limit_segments, listen
 
 from .components import Server, ServerSettings
-from .connections.accepting import Admission
-from .connections.segments import Segments
+from .connections.accepting import Acceptor
+from .connections.routing import Routing
 from .library import Progress
-from .library.folder.tree import Folder
+from .library.folder import FolderSource
 from .monitoring.monitor import Monitor
-from .timers import replace_daily, save_demand, save_memory, save_memory_regularly
+from .timers import replace_daily, save_finally, save_regularly
 
 log = logging.getLogger(__name__)
 
@@ -27,29 +29,32 @@ async def run_server(
     *,
     task_status: trio.TaskStatus[Server] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    Folder(settings.library, settings.state)  # Refuse a bad library before making any state.
+    state, in_thread = settings.state, trio.to_thread.run_sync
+    # First, so that a bad library is refused before any state is made.
+    folder = partial(FolderSource, settings.library, state, follow_links=settings.follow_links)
     with ExitStack() as resources:
-        resources.callback(os.close, lock_folder(settings.state, "state folder"))
-        # Bind first: a port in use should not come to light after an hour of hashing.
+        source = resources.enter_context(closing(await in_thread(folder, abandon_on_cancel=True)))
+        resources.callback(os.close, await in_thread(lock_folder, state, "state folder"))
+        # Bind next: a port in use should not come to light after an hour of hashing.
         listeners = await listen(settings.listen, "control connections", resources)
-        segments = Segments(listeners, settings.mtu, loopback=settings.interface.loopback)
+        mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)  # It costs unicast 1%.
+        if settings.mtu or not settings.interface.loopback:
+            limit_segments(listeners, mtu)
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
         address = Address(settings.listen.host, listeners[0].socket.getsockname()[1])
-        write_atomically(settings.state / "address", f"{address.reachable()}\n".encode())
-        server = Server(settings, resources)
-        server.link.on_narrow = segments.on_narrow
-        await trio.to_thread.run_sync(
-            server.library.scan_patiently, progress, abandon_on_cancel=True
-        )
-        await server.placement.resume()
-        resources.callback(save_memory, server)
+        await in_thread(write_atomically, state / "address", f"{address.reachable()}\n".encode())
+        server = await in_thread(Server, settings, source, resources)
+        routing, library = Routing(server, listeners, mtu), server.library
         async with trio.open_nursery() as nursery:
-            for task in (server.link.run, server.watcher.run, server.placement.run, server.pump):
+            await nursery.start(library.run, progress)
+            await nursery.start(server.placement.run)
+            await nursery.start(server.filling.run)
+            resources.callback(save_finally, server)
+            for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)
             nursery.start_soon(server.planner.follow_concurrency)
-            nursery.start_soon(server.vouching.run)
-            nursery.start_soon(save_demand, server)
-            nursery.start_soon(save_memory_regularly, server)
+            nursery.start_soon(server.registry.run)
+            nursery.start_soon(save_regularly, server)
             if settings.replace_at is not None:
                 nursery.start_soon(replace_daily, server, settings.replace_at)
             if monitors:
@@ -57,12 +62,12 @@ async def run_server(
                 port = monitors[0].socket.getsockname()[1]
                 host = settings.metrics.host if settings.metrics else ""
                 log.info("status page at http://%s/", Address(host, port).reachable())
-            nursery.start_soon(trio.serve_listeners, Admission(server).handle, listeners)
+            nursery.start_soon(trio.serve_listeners, Acceptor(server, routing).handle, listeners)
             task_status.started(server)
             log.info(
                 "serving %s files (%s bytes, %s of them hashed now) on %s; multicast to %s on %s",
-                *(f"{n:,}" for n in (len(server.library.entries), server.library.total_bytes)),
-                f"{server.library.hashed_bytes:,}",
+                *(f"{n:,}" for n in (len(library.entries), library.index.total_bytes)),
+                f"{library.hasher.hashed_bytes:,}",
                 address,
                 settings.group,
                 settings.interface.name,

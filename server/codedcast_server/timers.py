@@ -1,8 +1,10 @@
 """Work that the server does by the clock."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time
+from itertools import count
 from math import inf
 
 import trio
@@ -15,30 +17,33 @@ from .plan.targets import ORPHANED
 
 log = logging.getLogger(__name__)
 
-_SAVE_SECONDS, _MEMORY_SECONDS = 15.0, 600.0
-_DAY, _NAP_SECONDS = 86_400, 5.0
+_SAVE_SECONDS = 15.0
+_CHECKPOINT_SAVES = 40  # A checkpoint is large, so it is taken only at every so many.
+_DAY, _LOOK_SECONDS = 86_400, 5.0
 # Summer time can skip the hour, or bring it twice. A longer jump must not start placement at noon.
 _LATE_SECONDS, _APART_SECONDS = 2 * 3600, 3 * 3600
 
 
-async def save_demand(server: Server) -> None:
-    while True:
-        await trio.sleep(_SAVE_SECONDS)
-        await trio.to_thread.run_sync(server.demand.save)
-
-
-def save_memory(server: Server) -> None:
-    if memory := server.placement.memorise():
-        memory.save(server.state)
-
-
-async def save_memory_regularly(server: Server) -> None:
+async def save_regularly(server: Server) -> None:
     saved = 0.0
-    while True:
-        await trio.sleep(_MEMORY_SECONDS)
-        if server.placement.concurrency.asked != saved and (memory := server.placement.memorise()):
-            saved = server.placement.concurrency.asked
-            await trio.to_thread.run_sync(memory.save, server.state)
+    for tick in count(1):
+        await trio.sleep(_SAVE_SECONDS)
+        await server.library.requests.save()
+        asked = server.caches.learned.concurrency.asked
+        if (
+            tick % _CHECKPOINT_SAVES == 0
+            and asked != saved
+            and (taken := server.caches.checkpoint())
+        ):
+            saved = asked
+            await trio.to_thread.run_sync(taken.save, server.state)
+
+
+def save_finally(server: Server) -> None:
+    with suppress(OSError):
+        server.registry.flush()
+    if checkpoint := server.caches.checkpoint():
+        checkpoint.save(server.state)
 
 
 class Daily:
@@ -62,11 +67,11 @@ async def replace_daily(server: Server, daily: time) -> None:
     """Place by learned popularity, with the scheme and conditions of the plan in force."""
     clock = Daily(daily, datetime.now())
     while True:
-        await trio.sleep(min(_DAY - clock.since(datetime.now()), _NAP_SECONDS))
+        await trio.sleep(min(_DAY - clock.since(datetime.now()), _LOOK_SECONDS))
         if not clock.has_come(datetime.now(), trio.current_time()):
             continue
         request = Place(popularity="learned", min_gain=MIN_GAIN, check=False, measure=True)
-        if targets := server.placement.targets:
+        if targets := server.caches.targets:
             if targets.orphaned:
                 log.warning("daily placement skipped: %s", ORPHANED)
                 continue

@@ -45,10 +45,10 @@ class World:
 
         return read
 
-    def cycle(self, *link_state):
+    def cycle(self, *link, **how):
         """The (client, stripe) pairs that one cycle delivers, each checked, and its payload."""
         delivered, sent = [], 0
-        for dispatch in self.scheduler.cycle(*link_state):
+        for dispatch in self.scheduler.cycle(*link, **how):
             step = cheapest(dispatch.step)
             payload = bytes(step.encode(self.library.__getitem__))
             assert len(payload) == step.size()

@@ -5,7 +5,13 @@ from hypothesis import strategies as st
 
 from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.codes.shares import SlotShare
-from codedcast_coding.scheduler import BatchingWindow, LinkState, QueuedWant, Urgency
+from codedcast_coding.scheduler import (
+    BatchingWindow,
+    LinkState,
+    QueuedWant,
+    SchedulerRules,
+    Urgency,
+)
 
 from .helpers import World
 
@@ -64,12 +70,12 @@ def test_only_coded_stripes_of_some_size_wait_for_partners():
     coded = dated(world, 0, never, Urgency.OPENING)
     tiny = dated(world, 0, never, Urgency.TINY)
     plain = dated(world, 1, never, Urgency.OPENING, coded=False)
-    assert [world.cycle(at(0, batching=True))[0] for _ in range(3)] == [[tiny], [plain], []]
+    assert [world.cycle(at(0), batching=True)[0] for _ in range(3)] == [[tiny], [plain], []]
     assert world.cycle(at(0))[0] == [coded]
 
 
 def test_the_window_is_waited_for_once_and_only_for_those_who_may_come():
-    batching = BatchingWindow(0.3)
+    batching = BatchingWindow(SchedulerRules(window=0.3))
     batching.on_ask("a", 0, "bc", opens=True)
     assert (batching.holds(0.29, "ab"), batching.holds(0.3, "ab")) == (True, False)
     batching.on_ask("a", 0.4, "bc", opens=True)

@@ -9,7 +9,7 @@ from codedcast_coding.holdings.digests import DigestTable
 from codedcast_coding.holdings.inventory import as_bitmap
 from codedcast_protocol.control.comparing import Comparison
 from codedcast_protocol.control.messages import FROM_CLIENT, Sums
-from codedcast_server.caches.cache import Cache
+from codedcast_server.caches.cache import ClientCache
 
 KINDS = None, WHOLE, SlotShare(Subset(4, 1), 0), SlotShare(Subset(4, 1), 1)
 
@@ -20,7 +20,9 @@ def reconcile(count, wrong, seed):
     numbers = table.add(random.bytes(32 * count))
     truth = random.integers(0, len(KINDS) + 1, count)  # The last stands for absent.
     guess = np.where(np.arange(count) < wrong, random.integers(0, len(KINDS) + 1, count), truth)
-    cache = Cache(table, guess={k: as_bitmap(numbers[guess == n]) for n, k in enumerate(KINDS)})
+    cache = ClientCache(
+        table, guess={k: as_bitmap(numbers[guess == n]) for n, k in enumerate(KINDS)}
+    )
     held = {kind: numbers[truth == n] for n, kind in enumerate(KINDS)}
     comparison, sent = Comparison({kind: table.heads(each) for kind, each in held.items()}), 0
     while question := comparison.question():
@@ -28,7 +30,7 @@ def reconcile(count, wrong, seed):
         comparison.on_answer(cache.on_sums(FROM_CLIENT.loads(frame)))
     for kind, each in held.items():
         known = each[~comparison.unknown[kind]]
-        assert cache.contents.get(kind, as_bitmap(each[:0])) == as_bitmap(known)
+        assert cache.contents().get(kind, as_bitmap(each[:0])) == as_bitmap(known)
         sent += 34 * (len(each) - len(known))
     return sent
 

@@ -1,7 +1,8 @@
 import pytest
 
 from codedcast_server.library import Entry
-from codedcast_server.library.journal import Renames
+from codedcast_server.library.journal import Journal
+from codedcast_server.library.source import Stamp
 
 
 @pytest.mark.parametrize(
@@ -16,9 +17,9 @@ from codedcast_server.library.journal import Renames
     ],
 )
 def test_renames_are_told_by_content(story, moves):
-    renames, found = Renames(), []
+    journal, found = Journal(), []
     for event in story.split():
         path, content = event[1:].split("=")
-        entry = Entry(path, (1, 0, 0), b"", content.encode())
-        found += renames.on_change(path, *((None, entry) if event[0] == "+" else (entry, None)))
+        entry = Entry(path, Stamp(1, 0, 0), b"", content.encode())
+        found += journal.record(path, *((None, entry) if event[0] == "+" else (entry, None)))
     assert list(map(">".join, found)) == moves

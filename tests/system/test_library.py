@@ -161,16 +161,6 @@ def test_placement_goes_on_without_a_file_that_cannot_be_read(site):
     assert not site.status().file_troubles
 
 
-def test_a_mount_that_hangs_is_named(site, background):
-    path = site.write("file", 1000)
-    hang = "from codedcast_server.library import reading; import time\n"
-    site.serve(patch=hang + "reading.read_fully = lambda *arguments: time.sleep(600)")
-    site.add_client(0)
-    site.wait_ready()
-    background(site.request, {"c000": path})
-    eventually(lambda: "reading file makes no progress" in site.cli("status").stdout)
-
-
 def test_reads_that_give_less_than_was_asked(site):
     paths = site.fill([MIB + 70_000] * 3)
     site.start(3, "1200KiB", patch=SHORT_READS).place("uniform")

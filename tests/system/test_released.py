@@ -1,35 +1,41 @@
-"""What the released commit has stored, and its daemons and commands, beside today's."""
+"""What the releases have stored, and their daemons and commands, beside today's."""
 
 import json
 import signal
 
 import pytest
 
-from ..testbed import MIB
+from ..conftest import installed
+from ..testbed import MIB, eventually
 
 
 def stored(site):
     return {path: path.stat().st_mtime_ns for path in site.folder.glob("c*/store/pieces/*")}
 
 
-def test_the_patch_really_runs_the_release(site, released):
-    assert "--no-check" in site.cli("place", "--help").stdout
-    old = site.cli("place", "--help", patch=released).stdout
-    assert ("--dry-run" in old, "--no-check" in old) == (True, False)
-
-
-@pytest.mark.parametrize("scheme", ["auto", "hpf", "grouped"])
-def test_its_stores_and_state_open_whole(site, released, scheme):
-    paths = site.fill([MIB] * 6 + [2 * MIB + 7] * 2 + [3000] * 300 + [0])
-    counts = tuple((path, 50 if number < 8 else 0.1) for number, path in enumerate(paths))
-    site.start(4, "4MB", gateways=True, patch=released).place(scheme=scheme, counts=counts)
-    requests = dict(zip(site.names, paths[2:], strict=False))
-    before, files, cost = site.status(), stored(site), site.round(requests).payload_bytes
+def restart_as_today(site):
     for name in site.processes:
         site.kill(name, signal.SIGTERM)
     for name in site.processes:
         site.restart(name, patch="")
     site.wait_ready()
+
+
+def test_the_patch_really_runs_the_release(site, release):
+    done = site.cli(
+        "--version", patch=f"{release}; import codedcast_server as s; print(s.__file__)"
+    )
+    assert "/releases/" in done.stdout
+
+
+@pytest.mark.parametrize("scheme", ["auto", "hpf", "grouped"])
+def test_its_stores_and_state_open_whole(site, release, scheme):
+    paths = site.fill([MIB] * 6 + [2 * MIB + 7] * 2 + [3000] * 300 + [0])
+    counts = tuple((path, 50 if number < 8 else 0.1) for number, path in enumerate(paths))
+    site.start(4, "4MB", gateways=True, patch=release).place(scheme=scheme, counts=counts)
+    requests = dict(zip(site.names, paths[2:], strict=False))
+    before, files, cost = site.status(), stored(site), site.round(requests).payload_bytes
+    restart_as_today(site)
 
     after = site.status()
     assert ", 0 of them hashed" in site.log("server")
@@ -44,14 +50,52 @@ def test_its_stores_and_state_open_whole(site, released, scheme):
         assert site.get("c000", paths[0]).read() == (site.library / paths[0]).read_bytes()
 
 
-def test_its_client_and_commands_work_beside_new_ones(site, released, background):
+def test_caches_that_traffic_has_changed_open_whole_with_their_pins(site):
+    paths = site.fill([MIB] * 16)
+    pinned, new = site.write("repo/a", 300_000), paths[-1]
+    site.start(4, 4 * MIB, gateways=True, patch=installed("a572421"))
+    assert "coded" in site.place("zipf:0.3", pin=("repo",)).plan
+    placed = stored(site)
+    for name, path in zip(site.names * 5, [*paths[:8], *[new] * 12], strict=True):
+        site.get(name, path).read()
+    eventually(lambda: site.round(dict.fromkeys(site.names, new)).payload_bytes == 0)
+    site.wait_ready()
+    before, files, learned = site.status(), stored(site), site.place("learned", dry_run=True)
+    assert files != placed
+    restart_as_today(site)
+
+    after = site.status()
+    assert (after.plan, after.pins, after.placement_wire_bytes) == (before.plan, ("repo",), 0)
+    assert (after.busy_clients, stored(site)) == (before.busy_clients, files)
+    assert after.busy_clients > 0
+    assert site.place("learned", dry_run=True).plan == learned.plan
+    site.kill("server")
+    for path in (pinned, new):
+        assert site.get("c003", path).read() == (site.library / path).read_bytes()
+
+
+def test_a_client_that_keeps_what_passes_does_so_under_todays_server(site):
+    paths = site.fill([MIB // 2] * 4)
+    site.serve()
+    for patch in (installed("a572421"), ""):
+        site.add_client(MIB, "--http", "127.0.0.1:0", patch=patch)
+    site.wait_ready()
+    for name in reversed(site.names * 2):
+        assert site.get(name, paths[0]).read() == (site.library / paths[0]).read_bytes()
+        eventually(lambda: all(client.cached_bytes for client in site.status().clients))
+    assert site.status().payload_bytes == MIB // 2
+    site.write(paths[0], 7)
+    eventually(lambda: len(site.get("c000", paths[0]).read()) == 7)
+
+
+def test_its_client_and_commands_work_beside_new_ones(site, release, background):
     paths = site.fill([MIB] * 8)
     site.serve("--window", 15)
-    for patch in (released, "", released, ""):
+    for patch in (release, "", release, ""):
         site.add_client("2MiB", "--http", "127.0.0.1:0", patch=patch)
 
     def old(*arguments):
-        done = site.cli(*arguments, "--json", patch=released)
+        done = site.cli(*arguments, "--json", patch=release)
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
 

@@ -8,10 +8,14 @@ from datetime import datetime, timedelta
 
 from ..testbed import MIB, eventually, overriding
 
-WITHOUT_INOTIFY = """
-def refuse(**options): raise OSError(24, "Too many open files")
-""" + overriding("codedcast_server.library.folder.watching", INotify="refuse", _SCAN_SECONDS=0.5)
-WITHOUT_SCANS = overriding("codedcast_server.library.folder.watching", _SCAN_SECONDS=1e6)
+
+def scanning_every(seconds):
+    return overriding("codedcast_server.library.library", _SCAN_SECONDS=seconds)
+
+
+WITHOUT_INOTIFY = 'def refuse(**options): raise OSError(24, "Too many open files")'
+WITHOUT_INOTIFY += overriding("codedcast_server.library.folder.watching", INotify="refuse")
+WITHOUT_INOTIFY = "\n" + WITHOUT_INOTIFY + scanning_every(0.5)
 
 
 def test_a_reconnection_lists_only_what_differs(wired):
@@ -69,7 +73,7 @@ def follows_the_library(site):
 
 
 def test_changes_are_noticed_through_inotify(site):
-    site.serve(patch=WITHOUT_SCANS)
+    site.serve(patch=scanning_every(1e6))
     follows_the_library(site)
     assert "scanned" not in site.log("server")
 
@@ -82,7 +86,7 @@ def test_changes_are_noticed_by_scanning_where_inotify_fails(site):
 
 def test_a_library_folder_that_is_swapped_is_watched_again(site):
     site.write("old", 5)
-    site.serve(patch=overriding("codedcast_server.library.folder.watching", _SCAN_SECONDS=0.5))
+    site.serve(patch=scanning_every(0.5))
     site.library.rename(site.folder / "away")
     site.write("new", 7)
     eventually(lambda: site.status().library_bytes == 7, 20)

@@ -1,6 +1,7 @@
 """Viewers through real gateways."""
 
 import json
+import re
 import time
 
 import pytest
@@ -70,13 +71,30 @@ def test_a_table_may_name_a_titles_folder(site, tmp_path):
     assert site.status().payload_bytes == 0
 
 
+# However slow the host, a client that asks again counts as following on.
+LOGGING_WAITS = """
+import sys
+from codedcast_coding.scheduler import BatchingWindow
+holds = BatchingWindow.holds
+def logging(self, *arguments):
+    self._recent = 1e6
+    return holds(self, *arguments) and not print("waiting until", self.until, file=sys.stderr)
+BatchingWindow.holds = logging
+"""
+
+
 def test_nobody_waits_for_the_window_in_vain(site):
-    """A window of 20 s is waited for once, by the first coded file; 40 would break the limit."""
     paths = site.fill([200_000] * 39 + [1000] * 3)
-    site.start(3, 2_610_000, "--window", 20, gateways=True).place("uniform")
-    assert "coded" in site.status().plan
+    site.serve("--window", 2, patch=LOGGING_WAITS)
+    for _ in range(3):
+        site.add_client(2_610_000, "--http", "127.0.0.1:0")
+    site.wait_ready()
+    assert "coded" in site.place("uniform").plan
     for path in [site.write("uncached", MIB), *paths[::-1]]:
         assert site.get("c000", path).read() == (site.library / path).read_bytes()
+    assert (
+        len(set(re.findall("waiting until .*", site.log("server")))) == 1
+    )  # The first coded file.
 
 
 def test_ranges_in_a_row_fetch_each_stripe_once(site):

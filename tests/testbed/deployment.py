@@ -216,11 +216,14 @@ class Deployment:
 
     def get(self, name, path, headers=None, method="GET", port="gateway"):
         """The response to a request for a library path, or for a URL path that starts with /."""
+        return self.begin_get(name, path, headers, method, port).getresponse()
+
+    def begin_get(self, name, path, headers=None, method="GET", port="gateway"):
         target = path if path[0] == "/" else "/files/" + quote(path, errors="surrogateescape")
         connection = http.client.HTTPConnection(self.gateway(name, port), timeout=120)
         with self.on(name):
             connection.request(method, target, headers={"Connection": "close", **(headers or {})})
-        return connection.getresponse()
+        return connection
 
     def watch(self, name, path, pace, seconds=inf):
         """Play a film through a client's gateway, comparing every byte."""

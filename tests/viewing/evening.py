@@ -1,4 +1,4 @@
-"""Gateways' read-ahead and the server's lineup, joined in memory on a virtual clock.
+"""Gateways' read-ahead and the server's delivery loop, joined in memory on a virtual clock.
 
 Payloads are counted and not made. Every site holds its `subset(12,3)` share of every stripe.
 """
@@ -19,7 +19,7 @@ from codedcast_client.downloads import Downloads
 from codedcast_client.reading import Streams
 from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.codes.shares import SlotShare
-from codedcast_coding.scheduler import LinkState
+from codedcast_coding.scheduler import LinkState, SchedulerRules
 from codedcast_coding.steps import cheapest
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control import messages
@@ -37,7 +37,7 @@ class Evening:
         self.rate, self.round_trip = megabits * 1e6 / 8, round_trip
         self.random = np.random.default_rng(seed)
         self.files, self.contents, self.uncached = {}, {}, set()
-        self.lineup = DeliveryLoop(self._share_of, 0.3)
+        self.loop = DeliveryLoop(self._share_of, SchedulerRules())
         self.sent, self.delivered, self.players = 0, Counter(), []
         self._sites, self._steps = {}, []
 
@@ -148,21 +148,20 @@ class Evening:
             match message:
                 case messages.Want(path, indices=indices):
                     stripes = [(self.files[path].stripes[n], None) for n in indices]
-                    self.lineup.add(name, message, stripes, self._sites, now)
+                    self.loop.add(name, message, stripes, self._sites, now)
                 case messages.Retime():
-                    self.lineup.retime(name, message, now)
+                    self.loop.retime(name, message, now)
                 case messages.Unwant(digests):
-                    self.lineup.scheduler.withdraw(name, digests)
+                    self.loop.scheduler.withdraw(name, digests)
 
     async def _link(self):
         while True:
             link_state = LinkState(trio.current_time(), self.rate, self.round_trip)
-            while (turn := self.lineup.next_turn(link_state)) and self._has_room(turn.due):
-                for dispatch in self.lineup.scheduler.serve(turn, link_state):
-                    size = cheapest(dispatch.step).size() * WIRE
-                    due = min(turn.due, *(want.due for want in dispatch.wants))
-                    self._steps.append(SimpleNamespace(due=due, left=size, wants=dispatch.wants))
-                    self.sent += size
+            while ready := self.loop.next_step(link_state, self._has_room):
+                dispatch, due = ready
+                size = cheapest(dispatch.step).size() * WIRE
+                self._steps.append(SimpleNamespace(due=due, left=size, wants=dispatch.wants))
+                self.sent += size
             await trio.sleep(_TICK)
             budget = self.rate * _TICK
             for step in sorted(self._steps, key=lambda step: step.due):

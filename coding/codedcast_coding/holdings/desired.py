@@ -23,8 +23,13 @@ class Changes:
     forget: BitMap = field(default_factory=BitMap)
     learn: dict[int, int] = field(default_factory=dict)  # Ranks, by key.
 
+    def __bool__(self) -> bool:
+        return bool(self.drop or self.trim or self.forget or self.learn)
+
 
 class DesiredState:
+    """The shares and manifests that one cache should hold, kept within its size."""
+
     def __init__(
         self, capacity: int, ranked: Ranked, shares: Mapping[Share, BitMap], catalog: BitMap
     ) -> None:
@@ -66,7 +71,7 @@ class DesiredState:
             self._overhead += file.manifest_bytes
             self.changes.learn[file.key] = file.rank
 
-    def give_up(self, file: File, held: Share, left: Share | None, size: int) -> bool:
+    def evict(self, file: File, held: Share, left: Share | None, size: int) -> bool:
         """Free `size` bytes from a file's end, leaving a smaller share. True if more is held."""
         numbers, goal = file.stripes & self.inventory.shares.get(held, BitMap()), self.size - size
         if numbers and file.key in self.catalog:
@@ -97,8 +102,8 @@ class DesiredState:
     def take_up(self, ranked: Ranked, offered: Mapping[Share, BitMap]) -> None:
         """The most popular of these that are not held, as far as there is room."""
         held = self.inventory.numbers()
-        for share, wished in offered.items():
-            numbers = as_numbers(wished - held)
+        for share, some in offered.items():
+            numbers = as_numbers(some - held)
             numbers = numbers[ranked.places(numbers).argsort()]
             sizes = share_sizes(share, ranked.measure(numbers)[1])
             room = self.capacity - self.size

@@ -23,6 +23,8 @@ def rows_of(digests: Data) -> Heads:
 
 
 class DigestTable:
+    """Gives each digest a number, and finds either by the other."""
+
     def __init__(self) -> None:
         self._rows = rows_of(bytearray(1024 * DIGEST_BYTES))
         self.limit = 0  # All numbers are below this.

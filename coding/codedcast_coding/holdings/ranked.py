@@ -58,6 +58,8 @@ class FileTable:
 
 
 class File(NamedTuple):
+    """One row of a `FileTable`. Its name, key and stripes are numbers in the digest table."""
+
     rank: int
     name: int
     key: int
@@ -101,6 +103,8 @@ class _Leading:
 
 
 class Ranked:
+    """The library under one plan: finds files and stripes by number, and gives target sets."""
+
     def __init__(self, plan: Plan, files: FileTable) -> None:
         self.plan, self.files = plan, files
         self._allotter = Allotter(plan, files.sizes)

@@ -1,53 +1,55 @@
-"""The cache policy: which client keeps what of the stripes that pass on the link.
+"""Admission: which client keeps what of a step, and what it evicts for that."""
 
-A stripe that is sent costs nothing more to keep, for its reader or for any client that overhears
-it. Each keeps it, whole or as its share, if that is worth more than what must go. The server and
-`replay` both run this. No I/O; time is an argument.
-"""
-
-from collections import OrderedDict, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Collection, Hashable, Sequence
+from enum import StrEnum
 from math import inf
 from typing import Any
 
 from ..codes.arrays import Array
-from ..codes.shares import WHOLE, Share, SlotShare
+from ..codes.shares import WHOLE, RandomShare, Share
 from ..holdings.desired import DesiredState
 from ..holdings.ranked import File
+from ..planning.plan import coded_share
 from ..scheduler import QueuedWant
 from .concurrency import Concurrency
 from .eviction import EvictionQueue
 from .utility import Utility
 
-_MARGIN = 1.1  # A swap must gain this much, or equals would replace each other for ever.
-_PLAIN_MARGIN = 2.0  # To be sure that the other clients will keep it.
-_ONCE = 1.5  # A count that has faded a little.
-_FEW = 2  # Clients that are no crowd.
-_HORIZON = 0.2  # In waits for the next request for what is given up.
-_HORIZON_GAIN = 0.02
-_WATCHED_SECONDS, _CODED_SECONDS = 15.0, 2.0  # Shares that are in use stay for this long.
-_NOTICE_BYTES = 1000  # Telling a bystander costs the link a good part of this.
-_CONCURRENCY_HALF_LIFE, _PLAN_TRUST = 2, 1 / 4  # In caches' worth of delivered bytes.
-_REPRICING_DELIVERIES = 16
+_REPRICING_DELIVERIES = 16  # The price of a coded byte moves slowly, and is dear to work out.
+
+
+class Refusal(StrEnum):
+    """Why a cache does not keep a stripe that it is offered."""
+
+    TOO_LARGE = "larger than the cache"
+    NOTHING_TO_EVICT = "all that it holds is pinned or in use"
+    LOW_UTILITY = "worth less than what would be evicted"
 
 
 class AdmissionPolicy:
+    """Learns from requests and steps, and changes the caches' desired states."""
+
     def __init__(self, utility: Utility, concurrency: Concurrency) -> None:
-        self.utility, self.concurrency = utility, concurrency
+        self.utility, self.concurrency, self.rules = utility, concurrency, utility.rules
         self.caches: dict[str, EvictionQueue] = {}
+        self.refusals: Counter[Refusal] = Counter()
         self.pressed = False  # Whether any cache has been full.
-        self._array: Array | None = None
         self._expected, self._cache_size = 1, 0
         self._in_use: OrderedDict[int, float] = OrderedDict()  # Until when.
 
-    def add(self, site: str, desired: DesiredState, share: SlotShare | None) -> None:
+    def add(self, site: str, desired: DesiredState, member: int | None) -> None:
+        """`member` is its place under the array, which gives its share."""
+        array = self.utility.array
+        share = coded_share(array, member) if array and member is not None else None
+        assert not isinstance(share, RandomShare)
         self.caches[site] = EvictionQueue(site, desired, share)
         self._cache_size = max(self._cache_size, desired.capacity)
 
     def code_with(self, array: Array, expected: int) -> None:
         """`expected` is how many clients the array was chosen to have busy at once."""
-        self._array, self._expected = array, expected
-        self._reprice()
+        self._expected = expected
+        self._reprice(array)
 
     def on_request(self, site: str, file: File) -> None:
         utility = self.utility
@@ -58,10 +60,10 @@ class AdmissionPolicy:
     def on_watching(self, site: str, file: File, stream: Hashable, now: float) -> None:
         """A viewer wants more of a file, which is part of `stream`."""
         self.concurrency.on_watching(site, stream, now)
-        self._use(file, now + _WATCHED_SECONDS)
+        self._use(file, now + self.rules.watched_seconds)
 
     def _use(self, file: File, until: float) -> None:
-        if self._array is not None and until > self._in_use.get(file.name, 0):
+        if self.utility.array and until > self._in_use.get(file.name, 0):
             self._in_use[file.name] = until
             self._in_use.move_to_end(file.name)
             self.utility.in_use.add(file.name)
@@ -71,30 +73,23 @@ class AdmissionPolicy:
     ) -> None:
         """A step goes out for `wants`, while these clients wait for others."""
         readers = {want.client for want in wants}
-        # Those who read one file together need no coding, and are no crowd.
+        # Those who read one file together need no coding, so they count as one.
         together = len({want.stripe for want in wants}) < len(readers)
         others = {client for client in waiting if client not in readers}
         busy = others | ({min(readers)} if together else readers)
         size = sum(want.stripe.size for want in wants)
-        self.concurrency.on_delivery(
-            size, busy, _CONCURRENCY_HALF_LIFE * self._cache_size or inf, now
-        )
-        if self.concurrency.deliveries % _REPRICING_DELIVERIES == 0:
-            self._reprice()
+        half_life = self.rules.concurrency_half_life * self._cache_size or inf
+        self.concurrency.on_delivery(size, busy, half_life, now)
+        if self.utility.array and self.concurrency.deliveries % _REPRICING_DELIVERIES == 0:
+            self._reprice(self.utility.array)
 
     def goes_plain(self, site: str, file: File) -> bool:
         """Whether a coded file has become worth holding whole. Only plain stripes are overheard."""
         cache, utility = self.caches.get(site), self.utility
-        if (
-            cache is None
-            or cache.share is None
-            or file.name not in cache.desired.names[cache.share]
-        ):
+        if not (cache and cache.share and file.name in cache.desired.names[cache.share]):
             return False
-        chance = utility.forecast.chance(None, file.name, utility.prior(file.rank))
-        return self._repeated(file) and chance * utility.as_rest > _PLAIN_MARGIN * cache.least(
-            utility
-        )
+        whole = utility.forecast.chance(None, file.name, utility.prior(file.rank)) * utility.as_rest
+        return self._repeated(file) and whole > self.rules.promotion_margin * cache.least(utility)
 
     def admit(
         self,
@@ -104,7 +99,7 @@ class AdmissionPolicy:
         *,
         overheard: bool,
     ) -> dict[str, dict[int, Share]]:
-        """Who keeps what of a step. Shelves are changed, also of some that keep nothing.
+        """Who keeps what of a step. A cache that evicted in vain is listed too, with nothing.
 
         `passing` are its stripes, each with its reader. Only `able` clients keep any.
         """
@@ -114,7 +109,7 @@ class AdmissionPolicy:
         offers = {(site, number): file for site, file, number in passing if site in able}
         for _, file, number in passing:
             if not overheard:
-                self._use(file, now + _CODED_SECONDS)
+                self._use(file, now + self.rules.coded_seconds)
             elif self._worth_overhearing(file, number):
                 offers.update(((site, number), file) for site in able)
         for (site, number), file in offers.items():
@@ -127,11 +122,11 @@ class AdmissionPolicy:
         return kept
 
     def _worth_overhearing(self, file: File, number: int) -> bool:
-        small = file.size_of(number) < _NOTICE_BYTES * len(self.caches)
-        return not small or self._repeated(file)
+        small = file.size_of(number) < self.rules.notice_bytes * len(self.caches)
+        return self.rules.overhearing and (not small or self._repeated(file))
 
     def _repeated(self, file: File) -> bool:
-        return bool(self.utility.forecast.counts.of(file.name)[-1] > _ONCE)
+        return bool(self.utility.forecast.counts.of(file.name)[-1] > self.rules.repeated)
 
     def _offer(self, site: str, file: File, number: int) -> Share | None:
         cache, utility = self.caches[site], self.utility
@@ -145,35 +140,43 @@ class AdmissionPolicy:
             options.append(share)
         for option in options:
             more = option.size(size) - have
-            if desired.lacks(more) <= 0 or self._displace(cache, file, option, more):
+            refusal = (
+                self._evict_for(cache, file, option, more) if desired.lacks(more) > 0 else None
+            )
+            if refusal is None:
                 listed = file.name in desired.names[option]
                 desired.keep(file, number, option)
                 if not listed:
                     cache.add(utility, file, option)
                 return option
+        self.refusals.update([refusal] if refusal else [])
         return None
 
-    def _displace(self, cache: EvictionQueue, file: File, option: Share, size: int) -> bool:
-        utility, site, forecast = self.utility, cache.site, self.utility.forecast
-        if size > cache.desired.capacity or (least := cache.least(utility)) == inf:
-            return False
-        gain = _HORIZON_GAIN if self.pressed else 1
-        forecast.set_horizon(forecast.horizon * (_HORIZON / least / forecast.horizon) ** gain)
+    def _evict_for(
+        self, cache: EvictionQueue, file: File, option: Share, size: int
+    ) -> Refusal | None:
+        utility, site, forecast, rules = self.utility, cache.site, self.utility.forecast, self.rules
+        if size > cache.desired.capacity:
+            return Refusal.TOO_LARGE
+        if (least := cache.least(utility)) == inf:
+            return Refusal.NOTHING_TO_EVICT
+        gain = rules.horizon_gain if self.pressed else 1
+        forecast.set_horizon(forecast.horizon * (rules.horizon / least / forecast.horizon) ** gain)
         self.pressed = True
-        # Whatever the forecast, a reader's second miss in a row is its last, as with any cache.
-        # In a crowd that would cost more, since others' steps rely on the shares that must go.
-        alone = self._array is None or self.concurrency.present <= _FEW
-        again = alone and option == WHOLE and forecast.asked_again(site, file.name)
-        limit = inf if again else utility.of(site, file, option, cache.share) / _MARGIN
+
+        def missed_again(name: int) -> bool:
+            return forecast.latest(site, name) > rules.second_miss
+
+        alone = utility.array is None or self.concurrency.present <= rules.few_clients
+        again = alone and option == WHOLE and missed_again(file.name)
+        limit = inf if again else utility.of(site, file, option, cache.share) / rules.swap_margin
 
         def spared(name: int) -> bool:
-            return name == file.name or (again and forecast.asked_again(site, name))
+            return name == file.name or (again and missed_again(name))
 
-        return least < limit and cache.make_room(utility, size, limit, spared)
+        made = least < limit and cache.make_room(utility, size, limit, spared)
+        return None if made else Refusal.LOW_UTILITY
 
-    def _reprice(self) -> None:
-        if self._array is not None:
-            trust = self._cache_size * _PLAN_TRUST
-            self.utility.set_price(
-                self._array, self.concurrency.price(self._array, self._expected, trust)
-            )
+    def _reprice(self, array: Array) -> None:
+        trust = self._cache_size * self.rules.plan_trust
+        self.utility.set_price(array, self.concurrency.price(array, self._expected, trust))

@@ -1,4 +1,4 @@
-"""How many clients are busy at once, as the bytes on the link find it. Time is an argument."""
+"""How many clients are busy at once. Time is an argument."""
 
 from collections import Counter
 from collections.abc import Collection, Hashable
@@ -11,18 +11,21 @@ from ..codes.arrays import Array
 from ..planning.plan import MAX_BATCH
 
 _WATCHING_SECONDS = 12.0  # A viewer asks for more at least this often.
-_MEETING_SECONDS = 1.0
-_LEAST_DELIVERIES = 4
+_MEETING_SECONDS = 1.0  # Clients that were busy together this lately still count as such.
+_LEAST_DELIVERIES = 4  # Before it counts as measured.
 _LEAST_MISSES = 0.2  # The readers that a cache hides are guessed at five times at most.
 
 
 @dataclass
 class Concurrency:
-    """All but `deliveries` are bytes, and fade as more are delivered."""
+    """Measures how many clients are busy at once, weighted by bytes so that the peak counts most.
+
+    All but `deliveries` are bytes, and fade as more are delivered.
+    """
 
     by_clients: Counter[int] = field(default_factory=Counter)  # By how many were busy.
-    streams: float = 0.0  # Each times the streams under way.
-    asked: float = 0.0  # Hits too.
+    streams: float = 0.0  # Each byte, multiplied by the streams that were under way.
+    asked: float = 0.0  # By all requests, cache hits included.
     deliveries: int = 0
     _watching: dict[tuple[str, Hashable], float] = field(default_factory=dict)
     _met: tuple[set[str], float] = field(default_factory=lambda: (set(), 0.0))

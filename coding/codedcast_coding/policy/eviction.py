@@ -1,4 +1,4 @@
-"""What one cache gives up next: a short list of its least valuable files, drawn up now and then."""
+"""What one cache gives up next: a short list of its least valuable files, rebuilt now and then."""
 
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
@@ -15,12 +15,12 @@ from ..holdings.ranked import File
 from .utility import Utility
 
 _SAMPLE = 20_000  # Of a cache's files. Beyond that, the least of a sample are low enough.
-_LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8
+_LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8  # How much of the low end is kept in order.
 _FRESH_SHARE = 1 / 8  # The list lasts for this many requests for each file in the cache.
 _SPARE_SHARE = 1 / 2000  # Of a large cache, freed at once, so that it is told less often.
 
 
-class _Victim(NamedTuple):
+class _Candidate(NamedTuple):
     utility: float
     order: int
     serial: int
@@ -30,13 +30,15 @@ class _Victim(NamedTuple):
 
 
 class EvictionQueue:
+    """One cache's files, the least useful first. Utilities drift, so the order is approximate."""
+
     def __init__(self, site: str, desired: DesiredState, share: SlotShare | None) -> None:
         self.site, self.desired, self.share = site, desired, share
-        self._heap: list[_Victim] = []
+        self._heap: list[_Candidate] = []
         self._serials = count()
         self._fresh_until, self._bound = -1, inf  # No file off the list is worth less than this.
 
-    def outdate(self) -> None:
+    def invalidate(self) -> None:
         self._fresh_until = -1
 
     def least(self, utility: Utility) -> float:
@@ -44,7 +46,7 @@ class EvictionQueue:
         if utility.forecast.counts.clock > self._fresh_until or (
             not self._heap and self._bound < inf
         ):
-            self._draw_up(utility)
+            self._rebuild(utility)
         return self._heap[0].utility if self._heap else inf
 
     def add(self, utility: Utility, file: File, held: Share) -> None:
@@ -52,7 +54,8 @@ class EvictionQueue:
         if value < self._bound and file.name not in utility.pinned:
             stamp = utility.forecast.counts.clock
             heappush(
-                self._heap, _Victim(value, -file.rank, next(self._serials), file.name, held, stamp)
+                self._heap,
+                _Candidate(value, -file.rank, next(self._serials), file.name, held, stamp),
             )
 
     def make_room(
@@ -61,32 +64,32 @@ class EvictionQueue:
         """For `size` more bytes, by giving up only what is worth less than `limit`."""
         desired, passed = self.desired, []
         while (lacking := desired.lacks(size)) > 0 and self.least(utility) < limit:
-            victim, heap = self._heap[0], self._heap
-            file = utility.ranked.named(victim.name)
-            if file is None or victim.name not in desired.names[victim.held]:
-                desired.names[heappop(heap).held].discard(victim.name)
-            elif victim.name in utility.in_use:
+            candidate, heap = self._heap[0], self._heap
+            file = utility.ranked.named(candidate.name)
+            if file is None or candidate.name not in desired.names[candidate.held]:
+                desired.names[heappop(heap).held].discard(candidate.name)
+            elif candidate.name in utility.in_use:
                 heappop(heap)
-            elif spared(victim.name):
+            elif spared(candidate.name):
                 passed.append(heappop(heap))
                 if len(passed) > _SAMPLE or not heap:
                     break
-            elif utility.forecast.counts.stamp(victim.name) > victim.stamp:
+            elif utility.forecast.counts.stamp(candidate.name) > candidate.stamp:
                 heappop(heap)
-                self.add(utility, file, victim.held)
+                self.add(utility, file, candidate.held)
             else:
-                left = utility.codes(file, self.share) if victim.held == WHOLE else None
+                left = utility.codes(file, self.share) if candidate.held == WHOLE else None
                 listed = left is None or file.name in desired.names[left]
                 freed = max(lacking, int(desired.capacity * _SPARE_SHARE))
-                if not desired.give_up(file, victim.held, left, freed):
+                if not desired.evict(file, candidate.held, left, freed):
                     heappop(heap)
                 if left and not listed:
                     self.add(utility, file, left)
-        for victim in passed:
-            heappush(self._heap, victim)
+        for candidate in passed:
+            heappush(self._heap, candidate)
         return desired.lacks(size) <= 0
 
-    def _draw_up(self, utility: Utility) -> None:
+    def _rebuild(self, utility: Utility) -> None:
         clock, files = utility.forecast.counts.clock, sum(map(len, self.desired.names.values()))
         stride = -(-files // _SAMPLE) or 1
         kinds = []
@@ -108,7 +111,7 @@ class EvictionQueue:
             low = low[each[low] <= self._bound]
             rows = zip(each[low].tolist(), ranks[low].tolist(), sample[low].tolist(), strict=True)
             self._heap += [
-                _Victim(v, -rank, next(self._serials), n, held, clock) for v, rank, n in rows
+                _Candidate(v, -rank, next(self._serials), n, held, clock) for v, rank, n in rows
             ]
         heapify(self._heap)
         self._fresh_until = clock + int(files * _FRESH_SHARE)

@@ -20,12 +20,13 @@ from ..stripes import Floats, Ints
 SHARED_HALF_LIVES = (16, 256, 4096, 65_536, 1 << 20)
 OWN_HALF_LIVES = (8, 128, 2048, 32_768)
 _SHARED = 2 + len(SHARED_HALF_LIVES)  # The guesses that are the same at every site.
+# In order: all alike, the given popularity, then each shared and each own half-life.
 _FIRST_WEIGHTS = np.array([0.2, 0.5, 0.01, 0.03, 0.06, 0.06, 0.06, 0.02, 0.02, 0.02, 0.02])
-_FIRST_REQUESTS, _WEIGHT_MEMORY = 10, 1000  # What the first weights count for, and the latest.
+_FIRST_REQUESTS = 10  # The first weights count for this many requests.
+_WEIGHT_MEMORY = 1000  # The weights go by about this many of the latest requests.
 _SITE_REQUESTS = 200  # After this many, a site's own experience counts as much as everyone's.
 _LEAST_WEIGHT = 1e-4  # A guess that has long been useless can still come back.
 _SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000  # Remembered at most.
-_AGAIN = 1.6  # Of a site's shortest memory: twice within six requests.
 
 
 class DecayingCounts:
@@ -85,12 +86,16 @@ class DecayingCounts:
 
 
 class Site:
+    """What one site's own requests have shown."""
+
     def __init__(self) -> None:
         self.counts = DecayingCounts(OWN_HALF_LIVES)
         self.weights = _FIRST_WEIGHTS.copy()  # By its own requests alone.
 
 
 class Forecast:
+    """The counts and the weights of the guesses. Files go by the numbers of their names."""
+
     def __init__(self) -> None:
         self.counts = DecayingCounts(SHARED_HALF_LIVES)
         self.weights = _FIRST_WEIGHTS.copy()
@@ -118,9 +123,10 @@ class Forecast:
         for counts in (self.counts, *(site.counts for site in self.sites.values())):
             counts.retain([name for name in counts.rows if name in names])
 
-    def rename(self, old: int, new: int) -> None:
+    def rename(self, moves: Sequence[tuple[int, int]]) -> None:
         for counts in (self.counts, *(site.counts for site in self.sites.values())):
-            counts.rename(old, new)
+            for old, new in moves:
+                counts.rename(old, new)
 
     def set_horizon(self, horizon: float) -> None:
         if not 1 / 2 < horizon / self.horizon < 2:
@@ -148,9 +154,10 @@ class Forecast:
         chances = scale[0] + scale[1] * priors + self.counts.of_all(names) @ scale[2:_SHARED]
         return chances + own.counts.of_all(names) @ scale[_SHARED:] if own else chances  # type: ignore[no-any-return]
 
-    def asked_again(self, site: str, name: int) -> bool:
+    def latest(self, site: str, name: int) -> float:
+        """A site's requests for a file, by its shortest memory."""
         own = self.sites.get(site)
-        return own is not None and name in own.counts.rows and own.counts.of(name)[0] > _AGAIN
+        return float(own.counts.of(name)[0]) if own and name in own.counts.rows else 0.0
 
     def _weights(self, site: Site | None) -> Floats:
         if site is None:

@@ -11,37 +11,32 @@ from ..planning.search import auto_plan
 from ..stripes import CHUNK_BYTES, Ints
 from .admission import AdmissionPolicy
 
-_LEAST_BUSY = 1.8
-_GROWTH, _CHANGE_GROWTH = (
-    1.3,
-    2.0,
-)  # Of the crowd, before looking again: without an array, and with.
-_CLIENTS_GROWTH = 1.5
+# It looks again when the busy clients have grown by these: without an array, and with one.
+_GROWTH, _CHANGE_GROWTH = 1.3, 2.0
+_CLIENTS_GROWTH = 1.5  # Or when all the clients have.
 
 
 class SelfPlanner:
+    """Says when to look for an array, which takes seconds."""
+
     def __init__(self) -> None:
         self._busy, self._clients, self._requests = 0.0, 0, 0
 
     def due(self, policy: AdmissionPolicy, clients: int) -> bool:
         """Whether to look for an array now. A yes is not repeated until something has changed."""
-        concurrency, requests = policy.concurrency, policy.utility.forecast.counts.clock
-        if not (
-            policy.pressed
-            and concurrency.measured
-            and concurrency.busy >= _LEAST_BUSY
-            and clients > 1
-        ):
+        if not (policy.pressed and policy.concurrency.measured and clients > 1):
+            return False
+        busy, requests = policy.concurrency.busy, policy.utility.forecast.counts.clock
+        if busy < policy.rules.least_busy:
             return False
         if policy.utility.array is None:
-            due = concurrency.busy > self._busy * _GROWTH or requests > 2 * self._requests
+            due = busy > self._busy * _GROWTH or requests > 2 * self._requests
         elif self._clients:
-            grown = clients > self._clients * _CLIENTS_GROWTH
-            due = grown or concurrency.busy > self._busy * _CHANGE_GROWTH
+            due = clients > self._clients * _CLIENTS_GROWTH or busy > self._busy * _CHANGE_GROWTH
         else:  # It was chosen before a restart.
-            self._busy, self._clients, due = concurrency.busy, clients, False
+            self._busy, self._clients, due = busy, clients, False
         if due:
-            self._busy, self._clients, self._requests = concurrency.busy, clients, requests
+            self._busy, self._clients, self._requests = busy, clients, requests
         return due
 
 

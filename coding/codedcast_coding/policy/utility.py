@@ -2,8 +2,8 @@
 
 A whole byte saves its file's chance. A share is a part `f` of its stripe, and lowers the price of
 a delivered byte from 1 to `c`. So a byte of it saves (1 - c) / f times the chance, and each
-further byte, to make the stripe whole, c / (1 - f) times. For a lone reader both are 1. In a crowd
-the first is far larger, so caches come to hold the top whole, the middle coded, and no more.
+further byte, to make the stripe whole, c / (1 - f) times. For a lone reader both are 1. With many
+at once the first is far larger, so caches hold the top whole, the middle coded, and no more.
 """
 
 from dataclasses import dataclass, field
@@ -17,21 +17,24 @@ from ..holdings.inventory import Numbers
 from ..holdings.ranked import File, Ranked
 from ..stripes import Floats
 from .forecast import Forecast
+from .rules import CacheRules
 
-_WORTH_CODING = 1.2  # A smaller gain does not pay for the wait and the processor time.
-_LEAST_CODED_BYTES, _LEAST_WIDTH = 64 << 10, 6  # Less goes at once, or is mostly padding.
+_LEAST_WIDTH = 6  # Bytes in a row. A narrower stripe is mostly padding.
 
 
 @dataclass
 class Utility:
+    """Values files, in each form that a cache can hold them."""
+
     forecast: Forecast
     ranked: Ranked
     popularity: Floats  # As given, by rank. It may be shorter than the library.
     pinned: BitMap  # Names.
+    rules: CacheRules
     in_use: BitMap = field(default_factory=BitMap)  # Steps are being coded with their shares.
     array: Array | None = None
-    as_share: float = 1.0
-    as_rest: float = 1.0
+    as_share: float = 1.0  # (1 - c) / f
+    as_rest: float = 1.0  # c / (1 - f)
 
     def set_price(self, array: Array, price: float) -> None:
         part = array.cached / array.rows
@@ -69,6 +72,6 @@ class Utility:
         )
 
     def _least_coded(self, share: SlotShare | None) -> float:
-        if share is None or self.as_share < _WORTH_CODING:
+        if share is None or self.as_share < self.rules.least_coding_gain:
             return np.inf
-        return max(_LEAST_CODED_BYTES, _LEAST_WIDTH * share.layout.rows)
+        return max(self.rules.least_coded_bytes, _LEAST_WIDTH * share.layout.rows)

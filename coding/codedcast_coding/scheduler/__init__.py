@@ -1,4 +1,17 @@
-"""The step scheduler: from the stripes that clients want to the steps that deliver them.
+"""The scheduler: from the stripes that clients want to the steps that deliver them.
+
+A coded step costs little more for all its lanes than for a few, so everything depends on sending
+streams together. Two things bring them together. A new request waits for others for a short
+*batching window* (`batching.py`). And a viewer's next stripes are known long before they are
+needed, so they are *held* until the earliest is within the *lead* of its due time. Every other
+lane is then filled with what its viewers want next: they *piggyback*. They join only such steps, or
+those that are nearly full anyway. In a newcomer's steps they would pay for lanes, and spare no
+later step.
+
+Wants queue by lane and urgency (`wants.py`). A turn goes to the first `Rank` that has any
+(`turns.py`), and takes one or a few stripes from each lane. `dispatch.py` makes steps of those:
+coded where all hold their shares of each other's stripes, and plain where they do not, or where
+so many want one stripe that plain is cheaper. `rules.py` has every number.
 
 It does no I/O, takes time as an argument, and knows no plan. It codes with whatever shares the
 clients have confirmed, so delivery is right before, during and after any placement.
@@ -6,7 +19,9 @@ clients have confirmed, so delivery is right before, during and after any placem
 
 from .batching import BatchingWindow
 from .dispatch import Dispatch
-from .turns import LinkState, Scheduler, Turn
+from .rules import SchedulerRules
+from .turns import LinkState, Scheduler
 from .wants import QueuedWant, Urgency
 
-__all__ = ["BatchingWindow", "Dispatch", "LinkState", "QueuedWant", "Scheduler", "Turn", "Urgency"]
+__all__ = ["BatchingWindow", "Dispatch", "LinkState", "QueuedWant", "Scheduler"]
+__all__ += ["SchedulerRules", "Urgency"]

@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Iterable
 
-_RECENT_SECONDS = 2.0  # A client that has asked this lately is likely to ask again.
+from .rules import SchedulerRules
 
 
 class BatchingWindow:
-    def __init__(self, window: float) -> None:
-        self._window = window
+    """Holds a request back until all who may join it have, or the window ends."""
+
+    def __init__(self, rules: SchedulerRules) -> None:
+        self._window, self._recent = rules.window, rules.recent_seconds
         self._asked_at: dict[str, float] = {}
         self._awaited: set[str] = set()
         self.until: float | None = None
@@ -18,7 +20,7 @@ class BatchingWindow:
         The idle clients may be about to start with it. But if it follows on from its client's
         last, they have had their chance, and only those who keep asking are worth waiting for.
         """
-        self._asked_at = {c: at for c, at in self._asked_at.items() if now - at < _RECENT_SECONDS}
+        self._asked_at = {c: at for c, at in self._asked_at.items() if now - at < self._recent}
         if opens:
             self.until, self._awaited = now + self._window, set()
         if idle is not None and client not in self._asked_at:

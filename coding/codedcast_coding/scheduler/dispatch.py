@@ -15,13 +15,15 @@ from .wants import Backlog, Note, QueuedWant
 
 @dataclass(frozen=True)
 class Dispatch(Generic[Note]):
+    """A step, with the wants that it serves and each receiver's role in it."""
+
     step: Step
     wants: list[QueuedWant[Note]]
     roles: dict[str, int]
 
 
 @dataclass
-class _Party(Generic[Note]):
+class _Clique(Generic[Note]):
     """Wants that can share a step, because each client holds its share of every stripe."""
 
     wants: list[QueuedWant[Note]] = field(default_factory=list)
@@ -35,15 +37,15 @@ def coded_dispatches(
     """Coded steps, after plain ones for the wants that cannot or should not be coded."""
     plain: list[QueuedWant[Note]] = []
     coded: list[Dispatch[Note]] = []
-    for party in _parties(backlog, wants, plain):
+    for clique in _cliques(backlog, wants, plain):
         if isinstance(layout, Scatter):
-            coded.append(_random_dispatch(layout, party))
-        elif party := _spare_the_crowded(backlog, layout, party, plain):
-            coded.append(_array_dispatch(layout, party))
+            coded.append(_random_dispatch(layout, clique))
+        elif clique := _without_popular(backlog, layout, clique, plain):
+            coded.append(_array_dispatch(layout, clique))
     return plain_dispatches(backlog, plain) + coded
 
 
-def _parties(
+def _cliques(
     backlog: Backlog[Note], wants: list[QueuedWant[Note]], plain: list[QueuedWant[Note]]
 ) -> list[list[QueuedWant[Note]]]:
     digests = {want.stripe.digest for want in wants}
@@ -52,49 +54,49 @@ def _parties(
         for client, share in {(want.client, want.share) for want in wants}
         if share is not None
     }
-    parties: list[_Party[Note]] = []
+    cliques: list[_Clique[Note]] = []
     for want in wants:
         assert want.share is not None
         lacks = lacking[want.client, want.share]
         if want.stripe.digest in lacks:
             plain.append(want)
             continue
-        for party in parties:
-            if want.stripe.digest not in party.lacking and lacks.isdisjoint(party.digests):
+        for clique in cliques:
+            if want.stripe.digest not in clique.lacking and lacks.isdisjoint(clique.digests):
                 break
         else:
-            parties.append(party := _Party())
-        party.wants.append(want)
-        party.digests.add(want.stripe.digest)
-        party.lacking |= lacks
-    return [party.wants for party in parties]
+            cliques.append(clique := _Clique())
+        clique.wants.append(want)
+        clique.digests.add(want.stripe.digest)
+        clique.lacking |= lacks
+    return [clique.wants for clique in cliques]
 
 
-def _spare_the_crowded(
+def _without_popular(
     backlog: Backlog[Note],
     array: Array,
-    party: list[QueuedWant[Note]],
+    clique: list[QueuedWant[Note]],
     plain: list[QueuedWant[Note]],
 ) -> list[QueuedWant[Note]]:
     """Move to `plain` the stripes that so many slots want that coding them costs more."""
     slots: dict[Stripe, set[int]] = defaultdict(set)
-    for want in party:
+    for want in clique:
         slots[want.stripe].add(_slot(want))
     later = {s: len({w.share for w in backlog.alike(s)}) for s in slots}
     stripes = sorted(slots, key=lambda s: -len(slots[s]) - later[s])
-    crowded = sum(len(slots[s]) + later[s] > 1 for s in stripes)
+    popular = sum(len(slots[s]) + later[s] > 1 for s in stripes)
     # Row n holds the lanes' widths after the n most wanted stripes have left.
-    widths = np.zeros((crowded + 1, array.slots), np.int64)
+    widths = np.zeros((popular + 1, array.slots), np.int64)
     for rank, stripe in enumerate(stripes):
         widths[: rank + 1, list(slots[stripe])] += array.width(stripe.size)
     # A plain stripe also serves those who want it later, so they bear a part of its cost.
     prices = [s.size * len(slots[s]) / (len(slots[s]) + later[s]) for s in stripes]
-    costs = array.load(widths) + np.cumsum([0, *prices[:crowded]])
+    costs = array.load(widths) + np.cumsum([0, *prices[:popular]])
     leaving = set(stripes if sum(prices) < costs.min() else stripes[: int(costs.argmin())])
-    plain += [want for want in party if want.stripe in leaving]
+    plain += [want for want in clique if want.stripe in leaving]
     for stripe in leaving:
         plain += backlog.claim(stripe)
-    return [want for want in party if want.stripe not in leaving]
+    return [want for want in clique if want.stripe not in leaving]
 
 
 def plain_dispatches(backlog: Backlog[Note], wants: list[QueuedWant[Note]]) -> list[Dispatch[Note]]:
@@ -127,18 +129,18 @@ def _slot(want: QueuedWant[Note]) -> int:
     return want.share.slot
 
 
-def _array_dispatch(array: Array, party: list[QueuedWant[Note]]) -> Dispatch[Note]:
+def _array_dispatch(array: Array, clique: list[QueuedWant[Note]]) -> Dispatch[Note]:
     lanes: list[dict[Stripe, None]] = [{} for _ in range(array.slots)]
-    for want in party:
+    for want in clique:
         lanes[_slot(want)][want.stripe] = None
     step = ArrayStep(array, tuple(tuple(lane) for lane in lanes))
-    return Dispatch(step, party, {want.client: _slot(want) for want in party})
+    return Dispatch(step, clique, {want.client: _slot(want) for want in clique})
 
 
-def _random_dispatch(layout: Scatter, party: list[QueuedWant[Note]]) -> Dispatch[Note]:
+def _random_dispatch(layout: Scatter, clique: list[QueuedWant[Note]]) -> Dispatch[Note]:
     requests = []
-    for want in party:
+    for want in clique:
         assert isinstance(want.share, RandomShare)
         requests.append(Request(want.share.seed, want.stripe))
-    roles = {want.client: place for place, want in enumerate(party)}
-    return Dispatch(RandomStep(layout, tuple(requests)), party, roles)
+    roles = {want.client: place for place, want in enumerate(clique)}
+    return Dispatch(RandomStep(layout, tuple(requests)), clique, roles)

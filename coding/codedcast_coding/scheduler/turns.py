@@ -1,25 +1,9 @@
-"""Whose turn it is, and what goes into that turn's steps.
-
-A coded step costs little more for all its lanes than for a few, so everything depends on sending
-streams together. A viewer's next stripes are known long before they are needed. They are *held*
-until the earliest is within the *lead* of its due time, and then every lane is filled with what
-its viewers want next: these are the *riders*. They board only such steps, or those that are nearly
-full anyway. In a newcomer's steps they would pay for lanes, and spare no later step.
-
-A turn goes to the first of these that there is:
-
-1. a tiny request, which costs the others nothing;
-2. a dated want that would otherwise be late, the earliest first;
-3. the opening of a request;
-4. a dated want within the lead;
-5. bulk, and what players ask for long before they play it.
-
-Within 1, 3 and 5, the coded wants and each client's uncoded ones take turns.
-"""
+"""Whose turn it is, and what goes into that turn's steps."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache
 from itertools import chain, count
 from math import inf
@@ -31,21 +15,21 @@ from ..codes.arrays import Array
 from ..codes.shares import Layout, Scatter
 from ..stripes import CHUNK_BYTES
 from .dispatch import Dispatch, coded_dispatches, plain_dispatches
+from .rules import SchedulerRules
 from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, QueuedWant, ShareOf, Urgency
 
-_MARGIN_SECONDS = 2.0  # For errors in a reader's pace, and for decoding.
-_LEAD_BYTES = 12 << 20  # What else may fall due at the same moment.
-_MOST_LEAD_SECONDS = 12.0  # A longer lead would leave nothing held to ride along.
-_BATCH_SECONDS = 4.0  # A paced step brings about this much of each film.
-_RIDING_SECONDS = 24.0  # What is due later than this past the lead does not ride.
-_CHEAP_RIDE = 1.2  # Riders board any step that they make no more than this much dearer.
-_TINY_HEAD_START_SECONDS = 5.0  # It overtakes all but long overdue steps on the link.
-_PASSED_OVER_BYTES = 8 << 20  # Under overload, bulk still gets a turn after this much.
-_PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES = 0.03, 4 << 20  # Longer steps spread their fixed cost.
-_WIDE_LANE = 3  # In stripes: room to even out lanes of ragged files.
-_WIDE_STEP_BYTES = 32 << 20
-
 _Family = Layout | str  # Wants that share steps: a layout's, or one client's uncoded ones.
+
+
+class Rank(IntEnum):
+    """Who gets the turn. Dated wants go earliest first. In other ranks, the families take turns."""
+
+    STARVED = 0  # Undated wants that have been passed over for too long.
+    TINY = 1  # It costs the others nothing.
+    LATE = 2  # A dated want that cannot wait for another step.
+    OPENING = 3
+    DUE = 4  # A dated want within the lead.
+    BULK = 5  # Also what players ask for long before they play it.
 
 
 @dataclass(frozen=True)
@@ -55,9 +39,8 @@ class LinkState:
     now: float = 0.0
     rate: float = 1e6  # Bytes a second.
     round_trip: float = 0.0
-    paused: Collection[str] = ()  # These clients ride along in others' steps, but start none.
-    batching: bool = False  # Readers of coded stripes are waiting for partners.
-    holding: bool = True  # False where nobody could share a step.
+    paused: Collection[str] = ()  # These clients piggyback on others' steps, but start none.
+    shared: bool = True  # False where nobody could share a step, so that nothing is held.
 
 
 @dataclass(frozen=True)
@@ -68,8 +51,11 @@ class Turn:
 
 
 class Scheduler(Generic[Note]):
-    def __init__(self, share_of: ShareOf) -> None:
+    """Queues wants, and decides which of them go out together next."""
+
+    def __init__(self, share_of: ShareOf, rules: SchedulerRules = SchedulerRules()) -> None:
         self._backlog: Backlog[Note] = Backlog(share_of)
+        self.rules = rules
         self._served: dict[_Family, int] = {}
         self._turns = count()
         self._passed_over = 0  # Bytes sent since bulk last had a turn.
@@ -85,14 +71,14 @@ class Scheduler(Generic[Note]):
         return self._backlog.eager.keys()
 
     def add(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
-        """Queue a want. Of two for one stripe, the more pressing terms hold."""
+        """Queue a want. Of two for one stripe, the more pressing deadline holds."""
         known = self._backlog.find(want.client, want.stripe.digest)
         if known is not None:
-            terms = min((known.urgency, known.due), (want.urgency, want.due))
-            if terms == (known.urgency, known.due) and known.plain >= want.plain:
+            deadline = min((known.urgency, known.due), (want.urgency, want.due))
+            if deadline == (known.urgency, known.due) and known.plain >= want.plain:
                 return known
             self._backlog.remove(known)
-            want.urgency, want.due = terms
+            want.urgency, want.due = deadline
             want.plain |= known.plain
         self._backlog.add(want)
         return want
@@ -100,7 +86,7 @@ class Scheduler(Generic[Note]):
     def retime(
         self, client: str, digest: bytes, urgency: Urgency, due: float
     ) -> QueuedWant[Note] | None:
-        """Change the terms of a want, unless it has been dispatched."""
+        """Change the deadline of a want, unless it has been dispatched."""
         if (want := self._backlog.find(client, digest)) is not None:
             self._backlog.remove(want)
             want.urgency, want.due = urgency, due
@@ -114,41 +100,49 @@ class Scheduler(Generic[Note]):
                 if want := self._backlog.find(client, digest):
                     self._backlog.remove(want)
 
-    def cycle(self, link: LinkState = LinkState()) -> list[Dispatch[Note]]:
+    def extract(self, chosen: Callable[[QueuedWant[Note]], bool]) -> list[QueuedWant[Note]]:
+        """Remove these wants, and return them in order of arrival."""
+        wants = sorted(filter(chosen, self._backlog.everything()), key=lambda want: want.number)
+        return list(map(self._backlog.remove, wants))
+
+    def cycle(
+        self, link: LinkState = LinkState(), *, batching: bool = False
+    ) -> list[Dispatch[Note]]:
         """The steps of the next turn, if there is one."""
-        turn = self.next_turn(link)
+        turn = self.next_turn(link, batching=batching)
         return self.serve(turn, link) if turn else []
 
-    def next_turn(self, link: LinkState) -> Turn | None:
-        """None while everything is held or gathering. This changes nothing."""
-        now = link.now
-        offers: list[tuple[int, float, bool, Turn]] = []
+    def next_turn(self, link: LinkState, *, batching: bool = False) -> Turn | None:
+        """None while all is held, or waits for the `batching` window. This changes nothing."""
+        now, rules = link.now, self.rules
+        starved = self._passed_over >= rules.starved_bytes
+        offers: list[tuple[Rank, float, bool, Turn]] = []
         for family, queues in self._families():
             coded, served = not isinstance(family, str), self._served.get(family, -1)
-            batching = link.batching and coded
-            late_at, lead_at = _late_at(family, link), _lead_at(family, link)
+            waits = batching and coded
+            late_at, lead_at = _late_at(family, link), self._lead_at(family, link)
             for urgency in Urgency:
                 firsts = [w for queue in queues if (w := queue.first(urgency, link.paused))]
-                if not firsts or (batching and urgency not in (Urgency.TINY, Urgency.HELD)):
+                if not firsts or (waits and urgency not in (Urgency.TINY, Urgency.HELD)):
                     continue
                 due = min(want.due for want in firsts)
                 if urgency == Urgency.TINY:
-                    rank, due = 1, now - _TINY_HEAD_START_SECONDS
+                    rank, due = Rank.TINY, now - rules.tiny_head_start
                 elif urgency == Urgency.OPENING:
-                    rank, due = 3, now
+                    rank, due = Rank.STARVED if starved else Rank.OPENING, now
                 elif urgency == Urgency.BULK:
-                    rank = 5 if self._passed_over < _PASSED_OVER_BYTES else 0
-                    due = now + _MOST_LEAD_SECONDS
-                elif due <= lead_at and (due <= late_at or not batching):
+                    rank, due = (
+                        Rank.STARVED if starved else Rank.BULK,
+                        now + rules.most_lead_seconds,
+                    )
+                elif due <= lead_at and (due <= late_at or not waits):
                     turn = Turn(family, Urgency.HELD, due - link.round_trip)
-                    offers.append((2 if due <= late_at else 4, due, coded, turn))
+                    offers.append((Rank.LATE if due <= late_at else Rank.DUE, due, coded, turn))
                     continue
                 elif urgency == Urgency.AWAITED:
-                    rank, due = 5, now + _MOST_LEAD_SECONDS
+                    rank, due = Rank.BULK, now + rules.most_lead_seconds
                 else:
                     continue
-                if rank == 3 and self._passed_over >= _PASSED_OVER_BYTES:
-                    rank = 0
                 # Uncoded stripes go first, since they serve every client that wants them.
                 offers.append((rank, served, coded, Turn(family, urgency, due)))
         return min(offers, key=lambda offer: offer[:3])[3] if offers else None
@@ -157,15 +151,18 @@ class Scheduler(Generic[Note]):
         """When the next held want is held no longer."""
         times = [inf]
         for family, queues in self._families():
-            lead = _lead_at(family, link) - link.now
+            lead = self._lead_at(family, link) - link.now
             times += [w.due - lead for q in queues if (w := q.first(Urgency.HELD, ()))]
         return min(times)
 
     def serve(self, turn: Turn, link: LinkState) -> list[Dispatch[Note]]:
         backlog, family = self._backlog, turn.family
         if isinstance(family, str):
-            queue, until = backlog.queues[None][family], _lead_at(family, link)
-            room = max(min(link.rate * _PLAIN_STEP_SECONDS, _PLAIN_STEP_BYTES), CHUNK_BYTES)
+            queue, until = backlog.queues[None][family], self._lead_at(family, link)
+            room = max(
+                min(link.rate * self.rules.plain_step_seconds, self.rules.plain_step_bytes),
+                CHUNK_BYTES,
+            )
             stripes = (want.stripe for want in _fill(queue, turn, until, until, room, int))
             dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
         else:
@@ -174,7 +171,7 @@ class Scheduler(Generic[Note]):
         if not backlog.waiting:
             self._served.clear()
         self._passed_over += sum(_rough_size(dispatch) for dispatch in dispatches)
-        starved = self._passed_over >= _PASSED_OVER_BYTES and turn.urgency == Urgency.OPENING
+        starved = self._passed_over >= self.rules.starved_bytes and turn.urgency == Urgency.OPENING
         if turn.urgency == Urgency.BULK or starved or not backlog.waiting:
             self._passed_over = 0
         return dispatches
@@ -187,14 +184,14 @@ class Scheduler(Generic[Note]):
                 yield layout, lanes.values()
 
     def _take(self, layout: Layout, turn: Turn, link: LinkState) -> list[QueuedWant[Note]]:
-        backlog, lead_at = self._backlog, _lead_at(layout, link)
+        backlog, lead_at = self._backlog, self._lead_at(layout, link)
         queues = list(backlog.queues[layout].values())
         if isinstance(layout, Scatter):
             lanes = (_fill(queue, turn, lead_at, inf, 0, int) for queue in queues)
             return [backlog.remove(want) for want in chain.from_iterable(lanes)]
-        room = _lane_room(layout, queues, turn, link)
-        riding = _riders_board(layout, queues, lead_at, link.paused)
-        last_at = lead_at + riding * _RIDING_SECONDS
+        room = self._lane_room(layout, queues, turn, link)
+        piggybacking = self._piggybacks(layout, queues, lead_at, link.paused)
+        last_at = lead_at + piggybacking * self.rules.piggyback_seconds
         taken: list[QueuedWant[Note]] = []
         for queue in queues:
             for want in _fill(queue, turn, lead_at, last_at, room, layout.width):
@@ -202,6 +199,51 @@ class Scheduler(Generic[Note]):
                 alike = [each for each in backlog.alike(want.stripe) if each.share == want.share]
                 taken += map(backlog.remove, alike)
         return taken
+
+    def _piggybacks(
+        self, array: Array, queues: list[Queue[Note]], lead_at: float, paused: Collection[str]
+    ) -> bool:
+        """Whether held wants join this turn before they are due."""
+        held = [queue.first(Urgency.HELD, paused) for queue in queues]
+        if any(want and want.due <= lead_at for want in held):
+            return True
+        eager = (Urgency.OPENING, Urgency.BULK, Urgency.AWAITED)
+        busy = sum(any(queue.first(urgency, ()) for urgency in eager) for queue in queues)
+        return _step_stripes(array, len(queues)) <= self.rules.cheap_piggyback * _step_stripes(
+            array, busy
+        )
+
+    def _lane_room(
+        self, array: Array, queues: list[Queue[Note]], turn: Turn, link: LinkState
+    ) -> int:
+        """One stripe's width; more when there are odd sizes to pack, and time to send them."""
+        full = array.stripe_bytes
+        one = array.width(full)
+        most = (
+            self.rules.wide_lane
+            if self.rules.wide_lane * _step_bytes(array) <= self.rules.wide_step_bytes
+            else 1
+        )
+        if turn.urgency <= Urgency.BULK:
+            heads = (list(queue.heads(turn.urgency)) for queue in queues)
+            ragged = any(
+                len(lane) > 1 and any(w.stripe.size < full for w in lane) for lane in heads
+            )
+            return one * (most if ragged else 1)
+        in_time = (turn.due - link.now) * link.rate / _step_bytes(array)
+        until = self._lead_at(array, link) + self.rules.batch_seconds
+        soon = max(sum(array.width(w.stripe.size) for w in queue.dated(until)) for queue in queues)
+        if soon <= one:
+            return soon
+        return one * int(max(min(in_time, most, -(-soon // one)), 1))
+
+    def _lead_at(self, family: _Family, link: LinkState) -> float:
+        """What is due by this time is held no longer."""
+        if not link.shared:
+            return inf
+        # Two round trips: the way there, and a repair.
+        lead = self.rules.margin_seconds + 2 * link.round_trip + self.rules.lead_bytes / link.rate
+        return max(link.now + min(lead, self.rules.most_lead_seconds), _late_at(family, link))
 
 
 def _fill(
@@ -234,34 +276,6 @@ def _fill(
         yield want
 
 
-def _riders_board(
-    array: Array, queues: list[Queue[Note]], lead_at: float, paused: Collection[str]
-) -> bool:
-    held = [queue.first(Urgency.HELD, paused) for queue in queues]
-    if any(want and want.due <= lead_at for want in held):
-        return True
-    eager = (Urgency.OPENING, Urgency.BULK, Urgency.AWAITED)
-    busy = sum(any(queue.first(urgency, ()) for urgency in eager) for queue in queues)
-    return _step_stripes(array, len(queues)) <= _CHEAP_RIDE * _step_stripes(array, busy)
-
-
-def _lane_room(array: Array, queues: list[Queue[Note]], turn: Turn, link: LinkState) -> int:
-    """One stripe's width; more when there are odd sizes to pack, and time to send them."""
-    full = array.stripe_bytes
-    one = array.width(full)
-    most = _WIDE_LANE if _WIDE_LANE * _step_bytes(array) <= _WIDE_STEP_BYTES else 1
-    if turn.urgency <= Urgency.BULK:
-        heads = (list(queue.heads(turn.urgency)) for queue in queues)
-        ragged = any(len(lane) > 1 and any(w.stripe.size < full for w in lane) for lane in heads)
-        return one * (most if ragged else 1)
-    in_time = (turn.due - link.now) * link.rate / _step_bytes(array)
-    until = _lead_at(array, link) + _BATCH_SECONDS
-    soon = max(sum(array.width(w.stripe.size) for w in queue.dated(until)) for queue in queues)
-    if soon <= one:
-        return soon
-    return one * int(max(min(in_time, most, -(-soon // one)), 1))
-
-
 @lru_cache(maxsize=1024)
 def _step_stripes(array: Array, busy: int) -> float:
     """The payload of a step with one stripe in each of `busy` lanes, in stripes."""
@@ -280,15 +294,6 @@ def _step_bytes(family: _Family) -> float:
 def _late_at(family: _Family, link: LinkState) -> float:
     """What is due by this time cannot wait for another step to go first."""
     return link.now + link.round_trip + 2 * _step_bytes(family) / link.rate
-
-
-def _lead_at(family: _Family, link: LinkState) -> float:
-    """What is due by this time is held no longer."""
-    if not link.holding:
-        return inf
-    # Two round trips: the way there, and a repair.
-    lead = _MARGIN_SECONDS + 2 * link.round_trip + _LEAD_BYTES / link.rate
-    return max(link.now + min(lead, _MOST_LEAD_SECONDS), _late_at(family, link))
 
 
 def _rough_size(dispatch: Dispatch[Note]) -> int:

@@ -33,6 +33,8 @@ class Urgency(IntEnum):
 
 @dataclass(eq=False, slots=True)
 class QueuedWant(Generic[Note]):
+    """One stripe that one client waits for."""
+
     client: str
     stripe: Stripe
     flow: Hashable  # The undated flows of one queue take turns. A file is a flow.
@@ -69,10 +71,11 @@ class Queue(Generic[Note]):
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
         self._counts = [0] * len(Urgency)
-        self.size = 0
+
+    def __len__(self) -> int:
+        return sum(self._counts)
 
     def add(self, want: QueuedWant[Note]) -> None:
-        self.size += 1
         self._counts[want.urgency] += 1
         if want.urgency in self._dated:
             self._dated[want.urgency].add(want)
@@ -81,7 +84,6 @@ class Queue(Generic[Note]):
             flows.setdefault((want.client, want.flow), OrderedDict())[want] = None
 
     def remove(self, want: QueuedWant[Note]) -> None:
-        self.size -= 1
         self._counts[want.urgency] -= 1
         if want.urgency in self._dated:
             self._dated[want.urgency].remove(want)
@@ -136,6 +138,9 @@ class Backlog(Generic[Note]):
     def alike(self, stripe: Stripe) -> list[QueuedWant[Note]]:
         return list(self._wants.get(stripe.digest, {}).values())
 
+    def everything(self) -> Iterator[QueuedWant[Note]]:
+        return (want for alike in self._wants.values() for want in alike.values())
+
     def digests(self) -> Iterable[bytes]:
         return list(self._wants)
 
@@ -153,7 +158,7 @@ class Backlog(Generic[Note]):
     def remove(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
         lanes = self.queues[want.layout]
         lanes[want.lane].remove(want)
-        if not lanes[want.lane].size:
+        if not lanes[want.lane]:
             del lanes[want.lane]
             if not lanes:
                 del self.queues[want.layout]

@@ -146,7 +146,7 @@ def local_network(
         cleanup.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
         folder = Path(cleanup.enter_context(TemporaryDirectory(prefix="codedcast-demo-")))
         library = library if isinstance(library, Path) else library(folder / "library")
-        sizes = [stamp[0] for _, stamp in Folder(library).walk()]
+        sizes = list(Folder(library).sizes().values())
         if not sizes:
             raise InputError(f"the library {library} has no files")
         if folder.resolve().is_relative_to(library.resolve()):

@@ -47,7 +47,7 @@ def link_rate(viewers: int) -> str:
 
 def watch(network: LocalNetwork, seed: int, report: admin.Reporter) -> list[ViewingResult]:
     folder, viewers = Folder(network.library), len(network.names)
-    films = Titles({path: stamp[0] for path, stamp in folder.walk()}, folder.read).names
+    films = Titles(folder.sizes(), folder.playlist).names
     chances = popularity.law(POPULARITY, len(films))
     picks = np.random.default_rng(seed).choice(len(films), viewers, len(films) < viewers, chances)
     results: list[Future[Player]] = [Future() for _ in picks]

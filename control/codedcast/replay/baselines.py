@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codedcast_coding.planning.baseline import Demanded, hpf_bytes
 from codedcast_coding.planning.plan import running
 from codedcast_coding.stripes import Floats, Ints
 
@@ -59,8 +60,8 @@ def hpf(work: Workload) -> Iterator[Miss]:
             counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
             midnight += days * DAY
         counts[file := request.file] += 1
-        size, room = int(work.sizes[file]), int(work.cache_sizes[request.cache] - starts[file])
-        yield Miss(request, size - min(max(room, 0), size))
+        sizes = work.sizes[file], starts[file], work.cache_sizes[request.cache]
+        yield Miss(request, hpf_bytes([Demanded(file, *map(int, sizes))]))
 
 
 def _starts(counts: Floats, sizes: Ints) -> Ints:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import WHOLE, Share, SlotShare
+from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.ranked import FileTable, Ranked
 from codedcast_coding.planning.plan import Plan, Scenario
@@ -14,6 +14,7 @@ from codedcast_coding.planning.schemes import explain, make_plan
 from codedcast_coding.policy.admission import AdmissionPolicy
 from codedcast_coding.policy.concurrency import Concurrency
 from codedcast_coding.policy.forecast import Forecast
+from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.policy.self_planning import (
     SelfPlanner,
     array_of,
@@ -68,7 +69,11 @@ class Caches:
 
 
 class CodedCaches(Caches):
-    def __init__(self, work: Workload, rate: float | None, window: float) -> None:
+    """Placed as `place` would, and then changed by the server's cache policy."""
+
+    def __init__(
+        self, work: Workload, rate: float | None, window: float, rules: CacheRules
+    ) -> None:
         super().__init__(work)
         self._rate, self._plan, self._planner = rate, Plan("auto"), SelfPlanner()
         self.description = "Nothing was placed: the caches filled from traffic."
@@ -84,7 +89,7 @@ class CodedCaches(Caches):
         to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
         self._ranked = ranked = Ranked(to_scale, self._files())
         self._policy = AdmissionPolicy(
-            Utility(Forecast(), ranked, popularity, BitMap()), Concurrency()
+            Utility(Forecast(), ranked, popularity, BitMap(), rules), Concurrency()
         )
         self._placed = array_of(self._plan) is not None
         self._inventories = {}
@@ -152,8 +157,7 @@ class CodedCaches(Caches):
         if array := array_of(self._plan):
             self._policy.code_with(array, askers)
             for site, member in zip(self.sites, self._members(), strict=True):
-                share = None if member is None else SlotShare(array, member % array.slots)
-                self._policy.add(site, self._policy.caches[site].desired, share)
+                self._policy.add(site, self._policy.caches[site].desired, member)
 
     def _files(self) -> FileTable:
         sizes = -(-self._work.sizes // self._scale)

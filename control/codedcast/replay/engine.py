@@ -1,7 +1,7 @@
-"""The server's lineup and a link, on a virtual clock. Payloads are counted, and not made."""
+"""The server's delivery loop and a link, on a virtual clock. Payloads are counted, and not made."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
@@ -9,10 +9,11 @@ from math import inf
 import numpy as np
 
 from codedcast_coding.codes.shares import WHOLE
-from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant
+from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules
 from codedcast_coding.steps import ArrayStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
+from codedcast_protocol.repair.sender import BACKLOG_SECONDS
 from codedcast_server.delivery.loop import DeliveryLoop
 
 from .baselines import REFILL, Miss
@@ -22,8 +23,6 @@ from .readers import Reader, reader
 
 _UNLIMITED = 1e13
 _PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
-_BACKLOG_SECONDS = 0.1  # As the sender's.
-_LONGEST_LEAD_SECONDS = 13.0
 _INSTANT = 1e-6
 
 
@@ -35,15 +34,25 @@ class _Sending:
 
 
 class Engine:
+    """Plays requests through readers, caches, the delivery loop and a link of a fixed rate."""
+
     def __init__(
-        self, caches: Caches, outcome: Outcome, rate: float | None, window: float, scale: int
+        self,
+        caches: Caches,
+        outcome: Outcome,
+        rate: float | None,
+        rules: SchedulerRules,
+        scale: int,
     ) -> None:
         self._caches, self._outcome, self._scale = caches, outcome, scale
         self._rate = rate * _PAYLOAD_SHARE if rate else _UNLIMITED
-        self._lineup: DeliveryLoop[Reader] = DeliveryLoop(caches.share_of, window / scale)
+        self._loop: DeliveryLoop[Reader] = DeliveryLoop(
+            caches.share_of, replace(rules, window=rules.window / scale)
+        )
+        self._lead = rules.most_lead_seconds + 1  # No held want goes sooner before its due time.
         self._now, self._look_at = 0.0, inf
         self._sending: list[_Sending] = []  # The earliest due first.
-        self._resting: list[tuple[float, int, Reader]] = []
+        self._sleeping: list[tuple[float, int, Reader]] = []
         self._order = count()
         self._awaited: dict[tuple[str, bytes], list[tuple[Reader, int]]] = {}
 
@@ -63,7 +72,7 @@ class Engine:
     def _run_until(self, end: float) -> None:
         while True:
             sent_at = self._now + self._sending[0].left / self._rate if self._sending else inf
-            woken_at = self._resting[0][0] if self._resting else inf
+            woken_at = self._sleeping[0][0] if self._sleeping else inf
             if (time := min(sent_at, woken_at, self._look_at)) >= end:
                 if end < inf:
                     self._send_until(end)
@@ -72,7 +81,7 @@ class Engine:
             if time == sent_at:
                 self._arrive(self._sending.pop(0))
             elif time == woken_at:
-                self._read_ahead(heappop(self._resting)[2])
+                self._read_ahead(heappop(self._sleeping)[2])
             else:
                 self._serve()
 
@@ -103,23 +112,21 @@ class Engine:
             want = messages.Want(
                 str(reader.file), b"", CHUNK_BYTES, indices, 0, first, plain, tuple(dues)
             )
-            self._lineup.add(site, want, stripes, self._caches.sites, now)
-            self._look_at = min(
-                self._look_at, now + max(min(dues, default=0) - _LONGEST_LEAD_SECONDS, 0)
-            )
+            self._loop.add(site, want, stripes, self._caches.sites, now)
+            self._look_at = min(self._look_at, now + max(min(dues, default=0) - self._lead, 0))
             if dues:
                 self._caches.on_watching(reader, now)
 
     def _read_ahead(self, reader: Reader) -> None:
-        reader.resting = False
+        reader.sleeping = False
         while reader.asks_at() <= self._now:
             self._ask(reader, reader.asked + 1)
         self._follow(reader)
 
     def _follow(self, reader: Reader) -> None:
-        if not reader.resting and (time := reader.asks_at()) < inf:
-            reader.resting = True
-            heappush(self._resting, (max(time, self._now), next(self._order), reader))
+        if not reader.sleeping and (time := reader.asks_at()) < inf:
+            reader.sleeping = True
+            heappush(self._sleeping, (max(time, self._now), next(self._order), reader))
 
     def _hand_over(self, reader: Reader, index: int) -> None:
         reader.on_arrival(index, self._now)
@@ -133,28 +140,28 @@ class Engine:
             for waiter, index in self._awaited.pop((want.client, want.stripe.digest)):
                 self._hand_over(waiter, index)
                 self._follow(waiter)
-        if self._lineup.scheduler.waiting:
+        if self._loop.scheduler.waiting:
             self._look_at = self._now
 
     def _serve(self) -> None:
-        lineup, link_state = self._lineup, LinkState(self._now, self._rate)
-        while (turn := lineup.next_turn(link_state)) and self._has_room(turn.due):
-            for dispatch in lineup.scheduler.serve(turn, link_state):
-                self._submit(dispatch, min(turn.due, *(want.due for want in dispatch.wants)))
-        if turn:  # Something more pressing may fall due before the link has room for this.
-            time = self._now + max(self._sending[0].left / self._rate / 2, _BACKLOG_SECONDS)
-        elif (time := lineup.scheduler.wake_at(link_state)) <= self._now:
-            time = self._now + _BACKLOG_SECONDS  # It waits for the gathering, unless it is late.
-        self._look_at = max(min(time, lineup.batching.until or inf), self._now) + _INSTANT
+        loop, link = self._loop, LinkState(self._now, self._rate)
+        while step := loop.next_step(link, self._has_room):
+            self._submit(*step)
+        time = loop.wake_at(link)
+        if loop.blocked:  # Something more pressing may fall due before the link has room.
+            time = min(
+                time, self._now + max(self._sending[0].left / self._rate / 2, BACKLOG_SECONDS)
+            )
+        self._look_at = max(time, self._now) + _INSTANT
 
     def _has_room(self, due: float) -> bool:
         ahead = sum(step.left for step in self._sending if step.due <= due)
-        return ahead <= self._rate * _BACKLOG_SECONDS
+        return ahead <= self._rate * BACKLOG_SECONDS
 
     def _submit(self, dispatch: Dispatch[Reader], due: float) -> None:
         size, plain = _payload(dispatch.step)
         sending = (want.client for step in self._sending for want in step.wants)
-        waiting = {*self._lineup.scheduler.waiting, *sending}
+        waiting = {*self._loop.scheduler.waiting, *sending}
         self._caches.on_step(dispatch.wants, waiting, self._now, plain=plain)
         self._sending.append(_Sending(due, size, dispatch.wants))
         self._sending.sort(key=lambda step: step.due)

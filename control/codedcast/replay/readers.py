@@ -35,6 +35,8 @@ def number_of(digest: bytes) -> int:
 
 @dataclass(eq=False)
 class Reader:
+    """One request's way through its file: a download, or a viewing with read-ahead."""
+
     site: str
     file: int
     opened_at: float
@@ -45,7 +47,7 @@ class Reader:
     asked: int = 0
     loaded: int = 0
     arrived: set[int] = field(default_factory=set)
-    resting: bool = False
+    sleeping: bool = False
 
     def due(self, index: int) -> float:
         """When the player will ask for a piece."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Workload:
     def end(self) -> float:
         return float((self.times + self.seconds).max())
 
-    @property
+    @cached_property
     def scale(self) -> int:
         """How many real stripes each of the replay's stands for."""
         stripes = self.sizes[self.files] // CHUNK_BYTES

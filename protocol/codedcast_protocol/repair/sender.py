@@ -29,7 +29,7 @@ _CAPPED_BURST_SECONDS = 0.01  # At a fixed rate, it only has to fit in the link'
 _BURST_BYTES, _BURSTS_PER_BUFFER = 65_000, 12  # A burst is larger only if buffers are large.
 _RETAINED_BYTES = 40 << 20
 _RETAINED_STEPS = 256
-_BACKLOG_BYTES, _BACKLOG_SECONDS = 100_000, 0.1  # Enough to send while the next step is encoded.
+_BACKLOG_BYTES, BACKLOG_SECONDS = 100_000, 0.1  # Enough to send while the next step is encoded.
 _LOCAL_SECONDS = 0.004  # A shorter round trip is mostly scheduling, and holds no data.
 _FLIGHT_TRIPS = 2.5  # Data may be this many round trips old before its report is back.
 _LEAST_ROUND_TRIP = 1e-5
@@ -136,7 +136,7 @@ class Sender:
         """Whether to encode a step that is `due` then. Waiting lets more requests join it."""
         quiet = self.quiet(now)
         rivals = (s for s in self.steps.values() if s.due <= due and s.pending - quiet)
-        backlog = _BACKLOG_BYTES + self.pacer.rate * _BACKLOG_SECONDS
+        backlog = _BACKLOG_BYTES + self.pacer.rate * BACKLOG_SECONDS
         return not self._full() and sum(s.unsent for s in rivals) <= backlog
 
     def quiet(self, now: float) -> set[Peer]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import inf
 
 from pyroaring import BitMap
 
@@ -21,12 +22,11 @@ class _Hold:
 
 
 class Backoff:
+    """Leaves such files out of placement, for twice as long after each failure."""
+
     def __init__(self) -> None:
         self._holds: dict[str, _Hold] = {}
-
-    @property
-    def stripes(self) -> BitMap:
-        return BitMap().union(*(hold.stripes for hold in self._holds.values()))
+        self.stripes = BitMap()  # Of all files that are left out now.
 
     @property
     def retrying(self) -> bool:
@@ -39,20 +39,26 @@ class Backoff:
         )
         return [f"{printable(path)} is not placed: {hold.reason}" for path, hold in told]
 
-    def add(self, path: str, stripes: BitMap, reason: str, now: float) -> None:
-        earlier = self._holds[path].failures if path in self._holds else 0
-        pause = min(_FIRST_PAUSE * 2 ** min(earlier, 20), _LONGEST_PAUSE)
-        self._holds[path] = _Hold(stripes, reason, earlier + 1, now + pause)
+    def hold(self, path: str, stripes: BitMap) -> None:
+        """While it is examined."""
+        failures = self._holds[path].failures if path in self._holds else 0
+        self._holds[path] = _Hold(stripes, "it cannot be read", failures, inf)
+        self.stripes |= stripes
+
+    def on_failure(self, path: str, reason: str | None, now: float) -> None:
+        if hold := self._holds.get(path):
+            hold.until = now + min(_FIRST_PAUSE * 2 ** min(hold.failures, 20), _LONGEST_PAUSE)
+            hold.reason, hold.failures = reason or hold.reason, hold.failures + 1
 
     def forget(self, paths: Iterable[str] | None = None) -> None:
         """These files, or all."""
         for path in self._holds.keys() & (self._holds if paths is None else paths):
-            del self._holds[path]
+            self.stripes -= self._holds.pop(path).stripes
 
     def expire(self, now: float) -> bool:
         """Returns whether any file is to be tried again."""
         due = [hold for hold in self._holds.values() if hold.stripes and hold.until <= now]
         for hold in due:
-            hold.stripes = BitMap()
+            self.stripes, hold.stripes = self.stripes - hold.stripes, BitMap()
         self.forget([p for p, hold in self._holds.items() if now > hold.until + _CURED_SECONDS])
         return bool(due)

@@ -1,105 +1,279 @@
-"""What the server knows of one client's cache. Only this package changes it."""
+"""One client's cache, as the server knows it. No I/O: messages come in, and others are returned.
+
+    JOINING --Ready--> STALE --review--> FILLING --all is stored--> FULL
+                         ^------------------'-------------------------'
+                          the plan or the library changes, or data is lost
+
+Only `ClientCache` writes this state. What it tells a client to drop or trim counts as done at once,
+so no later step relies on it. What it sends counts only once the client reports it stored.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from enum import Enum
+from itertools import islice
 
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import Share
+from codedcast_coding.codes.shares import Share, covers
+from codedcast_coding.holdings.desired import Changes, DesiredState
 from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import Inventory, as_bitmap, as_numbers
-from codedcast_coding.stripes import DIGEST_BYTES
+from codedcast_coding.holdings.inventory import Inventory, Numbers, as_bitmap, as_numbers
+from codedcast_coding.holdings.ranked import TargetSet
+from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import comparing
 from codedcast_protocol.control.codec import ProtocolError
-from codedcast_protocol.control.messages import Differing, Digests, Holdings, Sums
+from codedcast_protocol.control.messages import KEY_LENGTH, Differing, Digests, Holdings, Sums, Tidy
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
-Contents = dict[comparing.Kind, BitMap]
+from ..plan.targets import Targets, padded
+
+Contents = dict[comparing.Kind, BitMap]  # The shares by kind, and under None the manifests' keys.
+
 _FEW = 8  # Digests that are found sooner one by one.
+_MESSAGE_ITEMS = 2000  # So that one message holds up the connection only briefly.
+_FRONT_STRIPES = 2048  # Ranking all that is missing is dear, so it is done once for this many.
+_STORE_RETRY_SECONDS = 60.0
+
+
+class Phase(Enum):
+    JOINING = "its client is telling what it holds"
+    STALE = "it must be compared with what it should hold"
+    FILLING = "it lacks shares, or they are on their way"
+    FULL = "it holds what it should"
 
 
 def contents(shares: Mapping[Share, BitMap], catalog: BitMap) -> Contents:
     return dict([(None, catalog), *shares.items()])
 
 
-@dataclass(eq=False)
-class Cache:
-    table: DigestTable
-    held: Inventory = field(default_factory=Inventory)
-    catalog: BitMap = field(default_factory=BitMap)
-    guess: Contents = field(default_factory=dict)  # What it may hold, until it is ready.
-    cached_bytes: int = 0
-    planned_bytes: int = 0
-    stale: bool = True  # `missing` must be worked out again.
-    missing: Inventory = field(default_factory=Inventory)
-    front: BitMap = field(default_factory=BitMap)  # The most popular of those.
-    filling: BitMap = field(default_factory=BitMap)  # On their way, or being cut down.
-    passing: BitMap = field(default_factory=BitMap)  # Those of them that traffic is changing.
-    audits: int = 0
-    store_trouble: str | None = None
-    store_retry_at: float = 0.0
-    changed: Signal = field(default_factory=Signal)
+class ClientCache:
+    """What one connected client holds, lacks and is being sent. Others only read what it gives."""
+
+    def __init__(self, table: DigestTable, guess: Contents) -> None:
+        """`guess` is what it may hold, so that a client need list only the difference."""
+        self._table, self._guess, self._joining = table, dict(guess), True
+        self._held, self._catalog = Inventory(), BitMap()
+        self._stale, self._missing = True, Inventory()
+        self._front = BitMap()  # The most popular of the missing.
+        self._in_flight = BitMap()  # On their way, or being trimmed.
+        self._admitted = BitMap()  # Those of them that come from traffic, and not from placement.
+        self._used = self._planned = self._audits = 0
+        self._trouble: str | None = None
+        self._retry_at = 0.0
+        self.changed = Signal()
 
     @property
-    def full(self) -> bool:
-        return not (self.stale or self.missing or self.filling - self.passing)
+    def phase(self) -> Phase:
+        if self._stale:
+            return Phase.JOINING if self._joining else Phase.STALE
+        return Phase.FILLING if self._missing or self._in_flight - self._admitted else Phase.FULL
 
     @property
-    def goal_bytes(self) -> int:
-        """The plan counts equal content each time, and a cache holds it once."""
-        return min(self.planned_bytes, self.cached_bytes) if self.full else self.planned_bytes
+    def shares(self) -> Mapping[Share, BitMap]:
+        return self._held.shares
 
     @property
+    def catalog(self) -> BitMap:
+        return self._catalog
+
+    @property
+    def missing(self) -> Inventory:
+        return self._missing
+
+    @property
+    def in_flight(self) -> BitMap:
+        return self._in_flight
+
+    @property
+    def trouble(self) -> str | None:
+        """Why its store cannot be written."""
+        return self._trouble
+
+    @property
+    def auditing(self) -> bool:
+        return self._audits > 0
+
     def contents(self) -> Contents:
-        return contents(self.held.shares, self.catalog)
+        return contents(self._held.shares, self._catalog)
 
-    def outdate(self) -> None:
-        self.stale = True
-        self.changed.notify()
+    def numbers(self) -> BitMap:
+        """All that it refers to in the digest table."""
+        return self._in_flight.union(*self.contents().values(), *self._guess.values())
 
-    def number(self, digests: Digests) -> BitMap:
-        if any(len(digest) != DIGEST_BYTES for digest in digests):
-            raise ProtocolError(f"a digest has {DIGEST_BYTES} bytes")
-        if len(digests) <= _FEW:
-            found = [number for d in digests if (number := self.table.find(d)) is not None]
-            if len(found) == len(digests):
-                return BitMap(found)
-        return as_bitmap(self.table.add(b"".join(digests)))
+    def progress(self) -> tuple[int, int]:
+        """The bytes that it holds, and should. A plan counts equal content twice; a cache, once."""
+        full = self.phase == Phase.FULL
+        return self._used, min(self._planned, self._used) if full else self._planned
+
+    def share_of(self, digest: bytes) -> Share | None:
+        number = self._table.find(digest)
+        return None if number is None else self._held.share_of(number)
+
+    def writable(self, now: float) -> bool:
+        return now >= self._retry_at
+
+    def admits(self, now: float) -> bool:
+        """Whether traffic may change it now. Placement goes first."""
+        return not (self._stale or self._missing) and self.writable(now)
 
     def on_sums(self, sums: Sums) -> Differing:
-        numbers = {kind: as_numbers(each) for kind, each in self.guess.items()}
-        heads = {kind: self.table.heads(each) for kind, each in numbers.items()}
+        numbers = {kind: as_numbers(each) for kind, each in self._guess.items()}
+        heads = {kind: self._table.heads(each) for kind, each in numbers.items()}
         same, answer = comparing.judge(heads, sums)
-        for kind, guessed in self.guess.items():
+        for kind, guessed in self._guess.items():
             if not sums.bits:
                 right, open_ = (guessed.copy(), BitMap()) if same else (BitMap(), guessed)
             else:
                 masks = (comparing.within(heads[kind], sums.bits, r) for r in (same, answer.ranges))
                 right, open_ = (as_bitmap(numbers[kind][mask]) for mask in masks)
-            self.guess[kind] = open_
+            self._guess[kind] = open_
             if kind is None:
-                self.catalog |= right
+                self._catalog |= right
             else:
-                self.held.put(kind, right)
+                self._held.put(kind, right)
         return answer
 
+    def on_ready(self, keys: Digests) -> None:
+        self._catalog |= self._number(tuple(map(padded, keys)))
+        self._guess, self._joining = {}, False
+
     def on_holdings(self, news: Holdings) -> None:
-        if lost := self.number(news.lost):
-            self.held.remove(lost)
-            self.filling -= lost
-            self.stale = True
+        if lost := self._number(news.lost):
+            self._held.remove(lost)
+            self._in_flight -= lost
+            self._stale = True
         for share, digests in news.stored:
-            self.held.put(share, stored := self.number(digests))
-            self.stale |= not stored <= self.filling
-            self.filling -= stored
-            if len(self.held.shares) > MAX_SHARE_KINDS:
+            self._held.put(share, stored := self._number(digests))
+            self._stale |= not stored <= self._in_flight
+            self._in_flight -= stored
+            if len(self._held.shares) > MAX_SHARE_KINDS:
                 raise ProtocolError(f"a cache has over {MAX_SHARE_KINDS:,} kinds of share")
-        if len(self.held) > MAX_HELD_STRIPES:
+        if len(self._held) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
-        self.cached_bytes = news.used
-        self.passing &= self.filling
-        if self.full:
-            self.store_trouble = None
-        if self.stale:
+        self._used = news.used
+        self._admitted &= self._in_flight
+        if self.phase == Phase.FULL:
+            self._trouble = None
+        if self._stale:
             self.changed.notify()
+
+    def on_trouble(self, reason: str, now: float) -> None:
+        self._trouble, self._retry_at = reason, now + _STORE_RETRY_SECONDS
+
+    def retry_store(self, *, audit: bool) -> None:
+        """With `audit`, its client is being asked to read all that it holds."""
+        self._trouble, self._retry_at, self._audits = None, 0, self._audits + audit
+
+    def on_audited(self) -> None:
+        self._audits = max(self._audits - 1, 0)
+
+    def on_reset(self) -> None:
+        """Whatever was on its way may never arrive."""
+        self._stale |= bool(self._in_flight)
+        self._in_flight.clear()
+        self.changed.notify()
+
+    def invalidate(self, unsent: BitMap | None = None) -> None:
+        """What it should hold may have changed. `unsent` stripes were in flight, and are not."""
+        self._stale, self._missing = True, Inventory()
+        self._in_flight -= unsent or BitMap()
+        self.changed.notify()
+
+    @property
+    def reviewable(self) -> bool:
+        """Data on its way may belong to an older plan, so it must land first."""
+        return self.phase == Phase.STALE and not self._in_flight
+
+    def leave_as_is(self) -> None:
+        """In place of a review, when there is nothing to go by."""
+        self._stale, self._missing = False, Inventory()
+
+    def review(self, wanted: TargetSet, targets: Targets, skipped: BitMap) -> Tidy | None:
+        """The next changes that take no new data. After the last, it lacks all but `skipped`."""
+        self._missing = Inventory()
+        if tidy := self._apply(self._surplus(wanted, targets), targets):
+            return tidy
+        present = self._held.numbers() | skipped
+        self._missing = Inventory({share: each - present for share, each in wanted.shares.items()})
+        self._stale, self._planned = False, wanted.size
+        if not self._missing:
+            self._trouble = None
+        return None
+
+    def most_wanted(self, targets: Targets, count: int) -> list[int]:
+        """Of the missing stripes, those that come first in the plan."""
+
+        def first(numbers: BitMap, count: int) -> Numbers:
+            places = targets.ranked.places(listed := as_numbers(numbers))
+            chosen = places.argpartition(min(count, len(places) - 1))[:count]
+            return listed[chosen[places[chosen].argsort()]]
+
+        missing = self._missing.numbers()
+        self._front = self._front & missing or as_bitmap(first(missing, _FRONT_STRIPES))
+        return list(first(self._front, count).tolist())
+
+    def begin_fill(self, numbers: BitMap) -> None:
+        self._missing.remove(numbers)
+        self._in_flight |= numbers
+
+    def admit(self, kept: BitMap, desired: DesiredState, targets: Targets) -> Tidy | None:
+        """It keeps these stripes of a step, and makes room for them as `desired` has done."""
+        changes = desired.take_changes()
+        changes.trim = {n: share for n, share in changes.trim.items() if n not in kept}
+        tidy = self._apply(changes, targets)
+        self._in_flight |= kept
+        self._admitted.update(kept, changes.trim)
+        self._planned = desired.size
+        return tidy
+
+    def forget_outdated(self, targets: Targets) -> Tidy | None:
+        """The next manifests of versions that the library no longer has."""
+        return self._apply(Changes(forget=_first(self._catalog - targets.ranked.keys)), targets)
+
+    def _surplus(self, wanted: TargetSet, targets: Targets) -> Changes:
+        changes = Changes(forget=_first(self._catalog - wanted.catalog))
+        for held, numbers in self._held.shares.items():
+            wrong = _first(numbers - wanted.shares.get(held, BitMap()))
+            for share, some in wanted.shares.items() if wrong else ():
+                if covers(held, share):
+                    changes.trim.update(dict.fromkeys(wrong & some, share))
+                    wrong -= some
+            changes.drop |= wrong
+        # The store must have made room before it learns manifests.
+        keys, size = BitMap() if changes else _first(wanted.catalog - self._catalog), 0
+        ranks = targets.ranked.places(as_numbers(keys)).tolist() if keys else []
+        for key, rank in zip(keys, ranks, strict=True):
+            changes.learn[key] = rank
+            size += targets.ranked.file(rank).manifest_bytes
+            if size >= CHUNK_BYTES:
+                break
+        return changes
+
+    def _apply(self, changes: Changes, targets: Targets) -> Tidy | None:
+        if not changes:
+            return None
+        self._held.remove(changes.drop)
+        for number, share in changes.trim.items():
+            self._held.put(share, BitMap([number]))
+        self._in_flight = (self._in_flight - changes.drop) | BitMap(changes.trim)
+        self._catalog = (self._catalog - changes.forget) | BitMap(changes.learn)
+        return Tidy(
+            tuple(map(self._table.digest, changes.drop)),
+            tuple((targets.location(n).stripe, share) for n, share in changes.trim.items()),
+            tuple(self._table.digest(number)[:KEY_LENGTH] for number in changes.forget),
+            tuple(map(targets.manifest, changes.learn.values())),
+        )
+
+    def _number(self, digests: Digests) -> BitMap:
+        if any(len(digest) != DIGEST_BYTES for digest in digests):
+            raise ProtocolError(f"a digest has {DIGEST_BYTES} bytes")
+        if len(digests) <= _FEW:
+            found = [number for d in digests if (number := self._table.find(d)) is not None]
+            if len(found) == len(digests):
+                return BitMap(found)
+        return as_bitmap(self._table.add(b"".join(digests)))
+
+
+def _first(numbers: BitMap) -> BitMap:
+    return BitMap(islice(numbers, _MESSAGE_ITEMS))

@@ -41,6 +41,8 @@ class _Counts:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The state folder's file `traffic`. Its fields are stored."""
+
     heads: bytes
     counts: tuple[_Counts, ...]
     horizon: float
@@ -49,15 +51,15 @@ class Checkpoint:
 
     def save(self, state: Path) -> None:
         try:
-            write_checked(state / "traffic", _MEMORY.dumps(self))
+            write_checked(state / "traffic", _CODEC.dumps(self))
         except OSError as error:
             log.warning("cannot save what was learned from traffic: %s", describe(error))
 
 
-_MEMORY: Codec[Checkpoint] = Codec(Checkpoint)
+_CODEC: Codec[Checkpoint] = Codec(Checkpoint)
 
 
-def memorise(
+def take_checkpoint(
     table: DigestTable, forecast: Forecast, concurrency: Concurrency, caches: Mapping[str, Contents]
 ) -> Checkpoint:
     everyone: dict[str, Forecast | Site] = {"": forecast, **forecast.sites}
@@ -78,25 +80,25 @@ def memorise(
     )
 
 
-class Recollection:
-    """A saved memory, in the numbers of this run."""
+class Restored:
+    """The last checkpoint, in the numbers of this run. Making it blocks."""
 
     def __init__(self, state: Path, table: DigestTable) -> None:
         self.forecast, self.concurrency = Forecast(), Concurrency()
         self._caches: dict[str, tuple[tuple[Share | None, bytes], ...]] = {}
         self._numbers: Ints = np.zeros(0, np.int64)
         try:
-            memory = _MEMORY.loads(read_checked(state / "traffic"))
+            checkpoint = _CODEC.loads(read_checked(state / "traffic"))
         except FileNotFoundError:
             return
         except (OSError, ProtocolError):
             log.warning("what was learned from traffic cannot be read; it is learned again")
             return
-        self._numbers = table.with_heads(np.frombuffer(memory.heads, "<u8"))
-        self._caches, self.forecast.horizon = dict(memory.caches), memory.horizon
-        by_clients, streams, asked, deliveries = memory.concurrency
+        self._numbers = table.with_heads(np.frombuffer(checkpoint.heads, "<u8"))
+        self._caches, self.forecast.horizon = dict(checkpoint.caches), checkpoint.horizon
+        by_clients, streams, asked, deliveries = checkpoint.concurrency
         self.concurrency = Concurrency(Counter(dict(by_clients)), streams, asked, deliveries)
-        for saved in memory.counts:
+        for saved in checkpoint.counts:
             sites = self.forecast.sites
             self._unpack(
                 saved, sites.setdefault(saved.site, Site()) if saved.site else self.forecast

@@ -1,7 +1,6 @@
-"""The shelves: what the caches that traffic has changed should hold.
+"""What each cache should hold: the plan's target set, until traffic gives it a desired state.
 
-Until then a cache has none, and follows the plan. A shelf is not saved: after a restart it is made
-again from what its client turns out to hold.
+Desired states are not saved. After a restart, each is made again from what its client holds.
 """
 
 from collections.abc import Iterable
@@ -11,32 +10,31 @@ from math import inf
 import numpy as np
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import WHOLE, SlotShare
+from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.inventory import as_numbers
 from codedcast_coding.holdings.ranked import File, Ranked, TargetSet
 from codedcast_coding.policy.admission import AdmissionPolicy
-from codedcast_coding.policy.concurrency import Concurrency
-from codedcast_coding.policy.forecast import Forecast
+from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.policy.self_planning import array_of
 from codedcast_coding.policy.utility import Utility
 
 from ..plan.targets import Targets
 from ..registry import Enrolment, Registry
-from .cache import Cache
+from .cache import ClientCache
+from .checkpoint import Restored
 
 _BARE = 0.75  # A cache that returns less full than this has lost its store, or has grown.
 
 
-class Shelves:
-    def __init__(
-        self, registry: Registry, targets: Targets, forecast: Forecast, concurrency: Concurrency
-    ):
+class DesiredStates:
+    """The cache policy for one plan, kept in line with the library, the pins and the caches."""
+
+    def __init__(self, registry: Registry, targets: Targets, past: Restored, rules: CacheRules):
         self._registry, self.targets, self._ranked = registry, targets, targets.ranked
         popularity = np.array(targets.saved.popularity)
-        self.policy = AdmissionPolicy(
-            Utility(forecast, targets.ranked, popularity, targets.pinned), concurrency
-        )
+        utility = Utility(past.forecast, targets.ranked, popularity, targets.pinned, rules)
+        self.policy = AdmissionPolicy(utility, past.concurrency)
         self._late_pins = targets.late_pins()
         self._price()
 
@@ -44,18 +42,16 @@ class Shelves:
         cache = self.policy.caches.get(name)
         return cache.desired if cache else None
 
-    def open(self, caches: Iterable[tuple[Enrolment, Cache]]) -> None:
-        """Give these caches shelves, with what they hold."""
+    def open(self, caches: Iterable[tuple[Enrolment, ClientCache]]) -> None:
+        """Give these caches desired states, with what they hold."""
         clients = []
         for client, cache in caches:
-            desired = DesiredState(
-                client.cache_size, self._ranked, cache.held.shares, cache.catalog
-            )
-            self._seat(client, desired)
+            desired = DesiredState(client.cache_size, self._ranked, cache.shares, cache.catalog)
+            self.policy.add(client.name, desired, client.number)
             clients.append(client)
         self._registry.mark_adapted(clients)
 
-    def target_set(self, client: Enrolment, cache: Cache) -> TargetSet | None:
+    def target_set(self, client: Enrolment, cache: ClientCache) -> TargetSet | None:
         """None if the cache is to be left as it is."""
         planned, desired = self._planned(client), self.of(client.name)
         if desired is not None:
@@ -70,7 +66,7 @@ class Shelves:
                 self._notice(desired, planned.catalog - desired.catalog)
         elif self._late_pins:
             desired = DesiredState(client.cache_size, self._ranked, planned.shares, planned.catalog)
-            self._seat(client, desired)
+            self.policy.add(client.name, desired, client.number)
             self._registry.mark_adapted([client])
         else:
             return planned
@@ -97,31 +93,22 @@ class Shelves:
                 desired.take_up(new, {share: each & fresh for share, each in planned.items()})
             for file in changed:
                 desired.notice(file)
-            self._seat(client, desired)
+            self.policy.add(client.name, desired, client.number)
 
     def _planned(self, client: Enrolment) -> TargetSet:
         return self.targets.target_set(client.cache_size, client.number)
 
     def _price(self) -> None:
         if array := array_of(self.targets.plan):
-            expected = round(self.targets.saved.active * len(self._registry.clients))
-            self.policy.code_with(array, max(expected, 1))
+            self.policy.code_with(array, self.targets.saved.askers(len(self._registry.clients)))
 
-    def _seat(self, client: Enrolment, desired: DesiredState) -> None:
-        array, share = array_of(self.targets.plan), None
-        if array and client.number is not None:
-            share = SlotShare(array, client.number % array.slots)
-        self.policy.add(client.name, desired, share)
-
-    def _reconcile(self, desired: DesiredState, cache: Cache, planned: TargetSet) -> None:
+    def _reconcile(self, desired: DesiredState, cache: ClientCache, planned: TargetSet) -> None:
         """What was kept because it was free is not worth sending again when it is lost."""
         nothing, lost = BitMap(), BitMap()
         for share, numbers in desired.inventory.shares.items():
-            lost |= (
-                numbers - cache.held.shares.get(share, nothing) - planned.shares.get(share, nothing)
-            )
+            lost |= numbers - cache.shares.get(share, nothing) - planned.shares.get(share, nothing)
         desired.remove_all(self._ranked, lost)
-        for share, numbers in cache.held.shares.items():
+        for share, numbers in cache.shares.items():
             if share != WHOLE:
                 desired.take_up(self._ranked, {share: numbers & lost})
         if lost:
@@ -139,7 +126,7 @@ class Shelves:
         keys = ranked.files.keys[ranks[ranks >= 0]]
         self._notice(desired, (BitMap(keys.tolist()) & ranked.keys) - desired.catalog)
         if desired.lacks(0) > 0:
-            (queue := self.policy.caches[client.name]).outdate()
+            (queue := self.policy.caches[client.name]).invalidate()
             utility = replace(self.policy.utility, in_use=BitMap())
             queue.make_room(utility, 0, inf, lambda name: False)
 

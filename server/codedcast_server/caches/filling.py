@@ -8,113 +8,139 @@ import trio
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
-from codedcast_coding.holdings.inventory import Numbers, as_bitmap, as_numbers
 from codedcast_coding.stripes import CHUNK_BYTES, checksum
 from codedcast_protocol.control.messages import Fill, FillItem
+from codedcast_protocol.repair.outgoing import Tally
 
-from ..library import ChangedError, Library, Location
-from ..link.multicast import Link, Transmission
-from ..link.route import MULTICAST
+from ..library import ChangedError, Entry, Library, Location, UnavailableError
+from ..link.channels import Channel, Transmission
 from ..link.session import Session
 from ..plan.targets import Targets
-from .cache import Cache
-from .coordinator import Placement
+from .cache import ClientCache, Phase
+from .group import Caches
 
 _STEP_BYTES = 2 * CHUNK_BYTES
 _STEP_STRIPES = 256
-_FRONT_STRIPES = 2048  # Finding the most popular of all that is missing is done this seldom.
+_TICK_SECONDS = 0.2
+_AWAY_SECONDS = 5.0  # Between tries, while the whole library is gone.
 
 
 class _Item(NamedTuple):
     number: int
-    source: Location
+    location: Location
     sent: Share
     keeps: dict[Session, Share]
 
 
 class Filling:
-    def __init__(self, placement: Placement, library: Library, link: Link) -> None:
-        self._placement, self._library, self._link = placement, library, link
-        self._caches = placement.caches
+    """Fills the caches, and goes on without the files that cannot be read just now."""
 
-    async def next_shipment(self, session: Session | None) -> Transmission | None:
-        """For the group, or for one unicast client. None if nothing is ready."""
-        placement, receivers = self._placement, self._receivers(session)
+    def __init__(self, caches: Caches, library: Library) -> None:
+        self._caches, self._library = caches, library
+        self.total = Tally()
+        self.suspects: set[Entry] = set()  # These are being examined.
+        self._obstacle, self._blocked_until = "", 0.0
+        self._nursery: trio.Nursery
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why nothing at all can be placed."""
+        blocked = not self._library.present and trio.current_time() < self._blocked_until
+        return self._obstacle if blocked else None
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            while True:
+                await trio.sleep(_TICK_SECONDS)
+                if self._caches.backoff.expire(trio.current_time()):
+                    self._caches.invalidate()
+
+    def suspect(self, entry: Entry) -> None:
+        """A file did not give what the index says. It is left out while it is hashed again."""
+        if self._caches.targets and (file := self._caches.targets.file(entry)):
+            self._caches.backoff.hold(entry.path, file.stripes)
+            self._caches.invalidate()
+        if entry not in self.suspects:
+            self.suspects.add(entry)
+            self._nursery.start_soon(self._examine, entry)
+
+    def receivers(self, channel: Channel) -> dict[Session, ClientCache]:
+        """Those to whom a step can go now. None, unless one of them lacks something."""
+        caches = self._caches.connected
+        if self.obstacle or not any(cache.missing.shares for cache in caches.values()):
+            return {}
+        now, quiet = trio.current_time(), channel.link.quiet()
+        able = {s: caches[s] for s in channel.receivers() if not s.route.stalled}
+        able = {each: cache for each, cache in able.items() if cache.writable(now)}
+        # A client that has gone quiet stays in step with the rest, but is not waited for.
+        heard = [cache for each, cache in able.items() if each.name not in quiet]
         # Waiting until all have been reviewed lets one transmission serve them all.
-        waiting = placement.suspects or any(cache.stale for cache in receivers.values())
-        if waiting or placement.obstacle or not (receivers and placement.targets):
-            return None
-        batch = _next_batch(receivers, placement.targets)
+        if any(c.phase == Phase.STALE for c in heard) or not any(c.missing for c in heard):
+            return {}
+        return {each: cache for each, cache in able.items() if cache.phase != Phase.STALE}
+
+    async def send(self, channel: Channel, receivers: Mapping[Session, ClientCache]) -> None:
+        """One step."""
+        assert self._caches.targets is not None
+        batch = _next_batch(receivers, self._caches.targets)
         numbers = BitMap(item.number for item in batch)
         epochs = {each: each.route.epoch for each in batch[0].keeps}
         for each in epochs:
-            receivers[each].missing.remove(numbers)
-            receivers[each].filling |= numbers
+            receivers[each].begin_fill(numbers)
         try:
-            payload, checksums = await trio.to_thread.run_sync(self._pack, batch)
+            payload, checks = await trio.to_thread.run_sync(
+                self._pack, batch, abandon_on_cancel=True
+            )
         except ChangedError as error:
-            placement.suspect(error.entry)
+            self.suspect(error.entry)
             for each in epochs:
-                receivers[each].filling -= numbers
-                receivers[each].outdate()
-            return None
-        told = {}
-        for each in (each for each, epoch in epochs.items() if each.route.epoch == epoch):
-            rows = zip(batch, checksums, strict=True)
-            items = (FillItem(i.source.stripe, i.sent, i.keeps[each], check) for i, check in rows)
-            told[each] = (Fill(tuple(items)), 0)
-        return Transmission(payload, told, inf, [placement.total])
+                receivers[each].invalidate(unsent=numbers)
+            return
+        async with channel.lock:
+            told = {}
+            for each in (each for each, epoch in epochs.items() if each.route.epoch == epoch):
+                rows = zip(batch, checks, strict=True)
+                items = (FillItem(i.location.stripe, i.sent, i.keeps[each], c) for i, c in rows)
+                told[each] = (Fill(tuple(items)), 0)
+            await channel.send(Transmission(payload, told, inf, [self.total]))
 
     def _pack(self, batch: list[_Item]) -> tuple[bytes, list[bytes]]:
-        parts = [i.sent.cut(i.source.stripe, self._library.reader.read(i.source)) for i in batch]
+        read = self._library.reader(item.location for item in batch).checked
+        parts = [i.sent.cut(i.location.stripe, read(i.location.stripe)) for i in batch]
         pairs = zip(batch, parts, strict=True)
         return b"".join(parts), [b"" if i.sent == WHOLE else checksum(part) for i, part in pairs]
 
-    def _receivers(self, session: Session | None) -> dict[Session, Cache]:
-        caches = {session: self._caches[session]} if session else self._caches
-        if not any(cache.missing.shares for cache in caches.values()):
-            return {}
-        now, quiet = trio.current_time(), self._link.quiet()
-        # A client that has gone quiet stays in step with the rest, until the link drops it.
-        able = {
-            each: cache
-            for each, cache in caches.items()
-            if (session or each.route.transport == MULTICAST)
-            and not each.route.stalled
-            and now >= cache.store_retry_at
-            and not (cache.stale and each.name in quiet)
-        }
-        return able if any(c.missing and s.name not in quiet for s, c in able.items()) else {}
+    async def _examine(self, entry: Entry) -> None:
+        """A new version ends the backoff. Without one, trying again at once would spin."""
+        answer = await self._library.get(entry.path, distrust=entry)
+        if await self._library.check_presence():
+            reason = str(answer) if isinstance(answer, UnavailableError) else None
+            self._caches.backoff.on_failure(entry.path, reason, trio.current_time())
+        else:
+            self._obstacle = f"{entry.path} cannot be read; is the library mounted?"
+            self._blocked_until = trio.current_time() + _AWAY_SECONDS
+            self._caches.backoff.forget([entry.path])
+            self._caches.invalidate()
+        self.suspects.remove(entry)
 
 
-def _next_batch(receivers: Mapping[Session, Cache], targets: Targets) -> list[_Item]:
+def _next_batch(receivers: Mapping[Session, ClientCache], targets: Targets) -> list[_Item]:
     """The next stripes that the neediest client lacks, as far as they have one audience."""
     leader = max(receivers, key=lambda each: len(receivers[each].missing))
     batch: list[_Item] = []
     size = 0
-    for number in _most_popular(receivers[leader], targets):
+    for number in receivers[leader].most_wanted(targets, _STEP_STRIPES):
         found = ((each, cache.missing.share_of(number)) for each, cache in receivers.items())
-        keeps, source = {each: share for each, share in found if share}, targets.source(number)
-        sent = keeps[leader]
-        if sum(each.size(source.stripe.size) for each in {*keeps.values()}) >= source.stripe.size:
+        keeps, location = {each: share for each, share in found if share}, targets.location(number)
+        sent, whole = keeps[leader], location.stripe.size
+        if sum(each.size(whole) for each in {*keeps.values()}) >= whole:
             sent = WHOLE
         else:
             keeps = {each: share for each, share in keeps.items() if share == sent}
         if batch and keeps.keys() != batch[0].keeps.keys():
             continue
-        batch.append(_Item(number, source, sent, keeps))
-        size += sent.size(source.stripe.size)
-        if size >= _STEP_BYTES:
+        batch.append(_Item(number, location, sent, keeps))
+        if (size := size + sent.size(whole)) >= _STEP_BYTES:
             break
     return batch
-
-
-def _most_popular(cache: Cache, targets: Targets) -> list[int]:
-    def first(numbers: BitMap, count: int) -> Numbers:
-        places = targets.ranked.places(listed := as_numbers(numbers))
-        chosen = places.argpartition(min(count, len(places) - 1))[:count]
-        return listed[chosen[places[chosen].argsort()]]
-
-    missing = cache.missing.numbers()
-    cache.front = cache.front & missing or as_bitmap(first(missing, _FRONT_STRIPES))
-    return list(first(cache.front, _STEP_STRIPES).tolist())

@@ -8,21 +8,18 @@ import trio
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
-from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.ranked import File
 from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
-from codedcast_protocol.control import messages
+from codedcast_protocol.control.messages import Want
 from codedcast_protocol.limits import KEEPING_LEVEL
 
 from ..library import Entry, Location
-from ..link.multicast import Link
-from ..link.route import MULTICAST
-from ..link.session import Session
-from .coordinator import Placement
-from .desired import Shelves
-from .tidying import as_tidy
+from ..link.channels import Channel
+from ..link.session import MULTICAST, Session
+from .desired import DesiredStates
+from .group import Caches
 
 Keeps = dict[Session, tuple[tuple[int, Share], ...]]
 
@@ -30,133 +27,109 @@ _READING_SECONDS = 120.0  # Wants for a file that come within this of each other
 _MOST_READINGS = 100_000
 _SEGMENT_BYTES = 16 * CHUNK_BYTES  # A viewer of smaller files is taken to watch their folder.
 _OVERHEARING_LOSS = 0.05  # A client that loses more would cost the link too much repair.
-_OPENING_STRIPES = 300_000  # Shelves are made for this many at a time, so that no step waits long.
+_OPENING_STRIPES = (
+    300_000  # Desired states are made for this many at a time, so no step waits long.
+)
 
 
-class Keeping:
-    def __init__(self, placement: Placement, link: Link, sessions: Mapping[str, Session]) -> None:
-        self._placement, self._link, self._sessions = placement, link, sessions
+class Traffic:
+    """Tells the cache policy of requests and steps, and the caches of what it then admits."""
+
+    def __init__(self, caches: Caches) -> None:
+        self._caches = caches
         # When each was last heard of, and whether it was counted ahead of its request.
         self._readings: OrderedDict[tuple[str, int], tuple[float, bool]] = OrderedDict()
 
     def on_request(self, session: Session, entry: Entry) -> int:
         """Returns how much of the file is whole in a cache that traffic has changed."""
-        shelves = self._placement.shelves
-        if not (shelves and (file := shelves.targets.file(entry))):
+        states = self._caches.desired
+        if not (states and (file := states.targets.file(entry))):
             return 0
         # With no plan to rank by, an ordinary cache is taken to have all that it was sent.
-        own = shelves.policy.utility.forecast.sites.get(session.name)
-        ordinary = not shelves.targets.saved.placed and own and file.name in own.counts.rows
+        own = states.policy.utility.forecast.sites.get(session.name)
+        ordinary = not states.targets.saved.placed and own and file.name in own.counts.rows
         if not self._reading(session, file)[1]:
-            shelves.policy.on_request(session.name, file)
+            states.policy.on_request(session.name, file)
         self._note(session, file, ahead=False)
-        if ordinary or shelves.of(session.name) is None:
+        if ordinary or states.of(session.name) is None:
             return 0
-        held = self._placement.caches[session].held.shares.get(WHOLE, BitMap())
+        held = self._caches.connected[session].shares.get(WHOLE, BitMap())
         return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)
 
-    def on_want(self, session: Session, entry: Entry, want: messages.Want) -> bool:
+    def on_want(self, session: Session, entry: Entry, want: Want) -> bool:
         """Returns whether it should go plain, for the others to overhear."""
-        shelves = self._placement.shelves
-        if not (shelves and (file := shelves.targets.file(entry))):
+        states = self._caches.desired
+        if not (states and (file := states.targets.file(entry))):
             return False
         # Reading ahead comes before its request, and a range from the middle has none.
         known, ahead = self._reading(session, file)
         if not known:
-            shelves.policy.on_request(session.name, file)
+            states.policy.on_request(session.name, file)
         self._note(session, file, ahead=ahead or not known)
         if want.due:
             stream = entry.path if entry.size > _SEGMENT_BYTES else entry.path.rpartition("/")[0]
-            shelves.policy.on_watching(session.name, file, stream, trio.current_time())
-        follows = shelves.targets.plan.scheme == "auto" and session.route.transport == MULTICAST
-        return follows and shelves.policy.goes_plain(session.name, file)
+            states.policy.on_watching(session.name, file, stream, trio.current_time())
+        follows = states.targets.plan.scheme == "auto" and session.route.transport == MULTICAST
+        return follows and states.policy.goes_plain(session.name, file)
 
     def on_step(
         self,
+        channel: Channel,
         step: Step,
         roles: Mapping[str, int],
         wants: Sequence[tuple[QueuedWant[Any], Location]],
         waiting: Collection[str],
-        *,
-        group: bool,
     ) -> Keeps:
         """Decide who keeps what of a step for gateways' `wants`, and have them make room."""
-        shelves, now = self._placement.shelves, trio.current_time()
-        if shelves is None:
+        states, now, sessions = self._caches.desired, trio.current_time(), channel.link.sessions
+        if states is None:
             return {}
-        shelves.policy.on_delivery([want for want, _ in wants], waiting, now)
-        if shelves.targets.plan.scheme != "auto" or shelves.targets.orphaned:
+        states.policy.on_delivery([want for want, _ in wants], waiting, now)
+        if states.targets.plan.scheme != "auto" or states.targets.orphaned:
             return {}
-        heard = group and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
-        others = self._bystanders() if heard else []
-        able = self._able(shelves, [*(self._sessions[want.client] for want, _ in wants), *others])
+        heard = (
+            channel.shared and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
+        )
+        others = _bystanders(channel) if heard else []
+        able = self._able(states, [*(sessions[want.client] for want, _ in wants), *others])
         numbers: dict[Stripe, int] = {}
         passing = []
-        for want, source in wants:
-            file, number = (
-                shelves.targets.file(source.entry),
-                self._placement.table.find(want.stripe.digest),
-            )
+        for want, location in wants:
+            file = states.targets.file(location.entry)
+            number = self._caches.table.find(want.stripe.digest)
             if file and number is not None and number in file.stripes:
                 numbers[want.stripe] = number
                 passing.append((want.client, file, number))
         keeps: Keeps = {}
-        for name, kept in shelves.policy.admit(passing, able, now, overheard=heard).items():
-            session, desired = self._sessions[name], shelves.policy.caches[name].desired
-            stripes = enumerate(step.stripes(roles.get(name, 0)))
-            if each := self._make_room(session, desired, kept):
-                places = {numbers.get(stripe): place for place, stripe in stripes}
-                keeps[session] = tuple((places[number], share) for number, share in each.items())
+        for name, offered in states.policy.admit(passing, able, now, overheard=heard).items():
+            session, desired = sessions[name], states.policy.caches[name].desired
+            # One stripe of a step may have displaced another.
+            kept = {n: share for n in offered if (share := desired.inventory.share_of(n))}
+            if tidy := self._caches.connected[session].admit(BitMap(kept), desired, states.targets):
+                session.send(tidy)
+            if kept:
+                places = {numbers.get(s): n for n, s in enumerate(step.stripes(roles.get(name, 0)))}
+                keeps[session] = tuple((places[number], share) for number, share in kept.items())
         return keeps
 
-    def _make_room(
-        self, session: Session, desired: DesiredState, kept: dict[int, Share]
-    ) -> dict[int, Share]:
-        """Returns what is still kept: one stripe of a step may have displaced another."""
-        cache, changes, targets = (
-            self._placement.caches[session],
-            desired.take_changes(),
-            self._placement.targets,
-        )
-        assert targets is not None
-        shares = {number: share for number in kept if (share := desired.inventory.share_of(number))}
-        changes.trim = {n: share for n, share in changes.trim.items() if n not in shares}
-        if tidy := as_tidy(changes, cache, targets):
-            session.send(tidy)
-        cache.filling.update(shares)
-        cache.passing.update(shares, changes.trim)
-        cache.planned_bytes = desired.size
-        return shares
-
-    def _bystanders(self) -> list[Session]:
-        quiet = self._link.quiet()
-        return [
-            each
-            for each in self._sessions.values()
-            if each.route.transport == MULTICAST
-            and not (each.route.stalled or each.name in quiet)
-            and (each.route.peer and each.route.peer.loss < _OVERHEARING_LOSS)
-        ]
-
-    def _able(self, shelves: Shelves, sessions: list[Session]) -> dict[str, None]:
-        """Those whose caches can be changed now. Placement goes first."""
+    def _able(self, states: DesiredStates, sessions: list[Session]) -> dict[str, None]:
+        """Those whose caches can be changed now."""
         able: dict[str, None] = {}
         now, new, budget = trio.current_time(), [], _OPENING_STRIPES
         for each in dict.fromkeys(sessions):
-            cache = self._placement.caches[each]
-            busy = cache.stale or cache.missing or now < cache.store_retry_at
-            if busy or each.level < KEEPING_LEVEL or not each.client.cache_size:
+            cache = self._caches.connected[each]
+            if not (cache.admits(now) and each.level >= KEEPING_LEVEL and each.client.cache_size):
                 continue
-            if shelves.of(each.name) is None:
-                if cache.filling or budget < 0:
+            if states.of(each.name) is None:
+                if cache.in_flight or budget < 0:
                     continue
-                budget -= len(cache.held)
+                budget -= len(held := BitMap().union(*cache.shares.values()))
                 new.append((each.client, cache))
-                if not cache.held.numbers() <= shelves.targets.ranked.stripes:
-                    cache.outdate()  # It must first drop what the library no longer has.
+                if not held <= states.targets.ranked.stripes:
+                    cache.invalidate()  # It must first drop what the library no longer has.
                     continue
             able[each.name] = None
-        shelves.open(new)
+        states.open(new)
         return able
 
     def _reading(self, session: Session, file: File) -> tuple[bool, bool]:
@@ -169,3 +142,9 @@ class Keeping:
         self._readings.move_to_end(key)
         if len(self._readings) > _MOST_READINGS:
             self._readings.popitem(last=False)
+
+
+def _bystanders(channel: Channel) -> list[Session]:
+    quiet = channel.link.quiet()
+    heard = (s for s in channel.receivers() if not (s.route.stalled or s.name in quiet))
+    return [each for each in heard if each.route.peer and each.route.peer.loss < _OVERHEARING_LOSS]

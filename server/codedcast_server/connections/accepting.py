@@ -22,15 +22,18 @@ from codedcast_protocol.sockets.tokens import RefusedError
 from ..components import Server
 from .client import serve_client
 from .command import serve_command
+from .routing import Routing
 
 log = logging.getLogger(__name__)
 
 _GONE = (ConnectionLostError, trio.TooSlowError)
 
 
-class Admission:
-    def __init__(self, server: Server) -> None:
-        self._server = server
+class Acceptor:
+    """Takes each new connection through TLS and its token, and on to a client or a command."""
+
+    def __init__(self, server: Server, routing: Routing) -> None:
+        self._server, self._routing = server, routing
         self._strangers: dict[trio.CancelScope, str] = {}  # With their hosts, oldest first.
         self._admitted = 0
         self._quiet_until = 0.0
@@ -85,7 +88,7 @@ class Admission:
             if hello.role == "admin":
                 await serve_command(self._server, connection)
             else:
-                await serve_client(self._server, connection, local=local)
+                await serve_client(self._server, self._routing, connection, local=local)
         finally:
             self._admitted -= 1
 

@@ -31,7 +31,7 @@ async def serve_command(server: Server, connection: Connection) -> None:
     async def keep_informed() -> None:
         while True:
             await trio.sleep(0.25)
-            stuck = (s for s in server.sessions.values() if s.route.hindrance)
+            stuck = (s for s in server.link.sessions.values() if s.route.hindrance)
             notes = tuple(f"{s.name} {s.route.hindrance}" for s in islice(stuck, _MOST_NOTES))
             connection.send(
                 admin.REPLY.frame(replace(progress, notes=notes + server.file_troubles()))
@@ -52,6 +52,7 @@ async def serve_command(server: Server, connection: Connection) -> None:
 async def _run(server: Server, command: admin.Command, report: admin.Reporter) -> admin.Reply:
     match command:
         case admin.GetStatus():
+            await server.library.check_presence()
             return status(server)
         case admin.Place():
             return await server.planner.place(command, report)
@@ -59,16 +60,17 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             return await server.rounds.run(command, report)
         case admin.Remove(name):
             server.registry.remove(name)
-            server.placement.forget(name)
-            if session := server.sessions.get(name):
+            server.caches.forget(name)
+            if session := server.link.sessions.get(name):
                 session.end(admin.Refused("this client was removed from the server"))
+            await server.registry.save()
             log.info("%s was removed", name)
             return admin.Done(f"Removed {name}. Its name and its slot are free.")
         case admin.Rotate(role):
-            server.credentials.rotate(role)
+            await trio.to_thread.run_sync(server.credentials.rotate, role)
             # Whoever had the old token may be connected as a client, and knows the datagram key.
             server.link.change_key()
-            for session in server.sessions.values():
+            for session in server.link.sessions.values():
                 session.end(admin.Refused(f"the {role} token was rotated", "busy"))
             log.info("the %s token was rotated", role)
             path = server.credentials.path(role)

@@ -1,70 +1,101 @@
-"""The wants of the multicast group, or of one unicast client. No I/O; time is an argument."""
+"""The delivery loop: wants and the time go in, and steps come out. No I/O.
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+The server runs one for each channel. `replay` and the tests run it on a virtual clock.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 from math import inf
 from typing import Generic
 
-from codedcast_coding.scheduler import (
-    BatchingWindow,
-    LinkState,
-    QueuedWant,
-    Scheduler,
-    Turn,
-    Urgency,
-)
+from codedcast_coding import scheduler
+from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules, Urgency
 from codedcast_coding.scheduler.wants import Note, ShareOf
 from codedcast_coding.stripes import Stripe
-from codedcast_protocol.control import messages
+from codedcast_protocol.control.messages import Retime, Want
 
-_TINY_BYTES = 64 << 10  # Coding less than this cannot repay anyone's wait.
 _MOST_OVERDUE_SECONDS = 60.0  # So that no client can stay at the front by its own word.
+POLL_SECONDS = 0.1  # For wants that are due and yet cannot go, as those of a silent client.
 
 
 class DeliveryLoop(Generic[Note]):
-    def __init__(self, share_of: ShareOf, window: float) -> None:
-        self.scheduler: Scheduler[Note] = Scheduler(share_of)
-        self.batching = BatchingWindow(window)
+    """Call `next_step` until it gives None. Call it again at `wake_at`, after a message, and when
+    the link has more room."""
+
+    def __init__(self, share_of: ShareOf, rules: SchedulerRules) -> None:
+        self.scheduler: scheduler.Scheduler[Note] = scheduler.Scheduler(share_of, rules)
+        self._batching = scheduler.BatchingWindow(rules)
+        self._steps: deque[tuple[Dispatch[Note], float]] = deque()  # The rest of the last turn.
+        self.blocked = False  # Whether a step was last refused for want of room.
 
     def add(
         self,
         client: str,
-        request: messages.Want,
+        request: Want,
         stripes: Sequence[tuple[Stripe, Note]],
         everyone: Iterable[str],
         now: float,
     ) -> None:
         """Queue a request's stripes. `everyone` could be coded with it."""
-        scheduler, opens = self.scheduler, not self.scheduler.eager
-        tiny = sum(stripe.size for stripe, _ in stripes) <= _TINY_BYTES
+        queue, opens = self.scheduler, not self.scheduler.eager
+        tiny = sum(stripe.size for stripe, _ in stripes) <= queue.rules.tiny_bytes
         undated = Urgency.BULK if not request.first else Urgency.TINY if tiny else Urgency.OPENING
+        pairs = zip(stripes, _deadlines(request, undated, now), strict=False)
         wants = [
-            scheduler.add(QueuedWant(client, stripe, request.path, note, request.plain, *terms))
-            for (stripe, note), terms in zip(stripes, _terms(request, undated, now), strict=False)
+            queue.add(QueuedWant(client, stripe, request.path, note, request.plain, *deadline))
+            for (stripe, note), deadline in pairs
         ]
         if not (tiny or request.fetch) and any(want.eager for want in wants):
-            idle = (c for c in everyone if c not in scheduler.waiting) if request.first else None
-            self.batching.on_ask(client, now, idle, opens=opens)
+            idle = (c for c in everyone if c not in queue.waiting) if request.first else None
+            self._batching.on_ask(client, now, idle, opens=opens)
 
-    def retime(self, client: str, request: messages.Retime, now: float) -> None:
-        scheduler, opens = self.scheduler, not self.scheduler.eager
-        terms = zip(request.digests, _terms(request, Urgency.BULK, now), strict=False)
-        wants = [scheduler.retime(client, digest, *new) for digest, new in terms]
+    def retime(self, client: str, request: Retime, now: float) -> None:
+        opens = not self.scheduler.eager
+        pairs = zip(request.digests, _deadlines(request, Urgency.BULK, now), strict=False)
+        wants = [self.scheduler.retime(client, digest, *deadline) for digest, deadline in pairs]
         if any(want and want.eager for want in wants):
-            self.batching.on_ask(client, now, None, opens=opens)
+            self._batching.on_ask(client, now, None, opens=opens)
 
     def forget(self, client: str) -> None:
         self.scheduler.withdraw(client)
-        self.batching.forget(client)
+        self._batching.forget(client)
 
-    def next_turn(self, link_state: LinkState) -> Turn | None:
-        batching = self.batching.holds(link_state.now, self.scheduler.eager)
-        return self.scheduler.next_turn(replace(link_state, batching=batching))
+    def extract(self, chosen: Callable[[QueuedWant[Note]], bool]) -> list[QueuedWant[Note]]:
+        """Remove these wants, and all that are in steps which have not been taken yet."""
+        steps, self._steps = self._steps, deque()
+        return [w for dispatch, _ in steps for w in dispatch.wants] + self.scheduler.extract(chosen)
+
+    def has_step(self, link: LinkState) -> bool:
+        """Whether there is one to send now, given room."""
+        return bool(self._steps or self.scheduler.next_turn(link, batching=self._batches(link)))
+
+    def next_step(
+        self, link: LinkState, has_room: Callable[[float], bool]
+    ) -> tuple[Dispatch[Note], float] | None:
+        """With its due time. A turn is taken only once there is room, so that more can join it."""
+        if self._steps:
+            self.blocked = not has_room(self._steps[0][1])
+        else:
+            turn = self.scheduler.next_turn(link, batching=self._batches(link))
+            self.blocked = turn is not None and not has_room(turn.due)
+            if turn and not self.blocked:
+                served = self.scheduler.serve(turn, link)
+                self._steps.extend((d, min(turn.due, *(w.due for w in d.wants))) for d in served)
+        return self._steps.popleft() if self._steps and not self.blocked else None
+
+    def wake_at(self, link: LinkState) -> float:
+        time = inf if self.blocked else self.scheduler.wake_at(link)
+        return min(
+            time if time > link.now else link.now + POLL_SECONDS, self._batching.until or inf
+        )
+
+    def _batches(self, link: LinkState) -> bool:
+        return self._batching.holds(link.now, self.scheduler.eager)
 
 
-def _terms(
-    request: messages.Want | messages.Retime, undated: Urgency, now: float
+def _deadlines(
+    request: Want | Retime, undated: Urgency, now: float
 ) -> Iterable[tuple[Urgency, float]]:
     if not request.due:
         return repeat((undated, inf))

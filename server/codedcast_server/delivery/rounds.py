@@ -1,7 +1,6 @@
 """The `round` command: have clients fetch files together, and account for the bytes."""
 
 from collections import defaultdict, deque
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import count
 
@@ -16,16 +15,16 @@ from codedcast_protocol.control.messages import Abort, Fetch, Fetched
 from codedcast_protocol.limits import MAX_ROUND_REQUESTS
 from codedcast_protocol.repair.outgoing import Tally
 
-from ..caches.coordinator import Placement
-from ..library import Entry, Library, UnavailableError, UnsettledError
-from ..library.requests import RequestCounts
+from ..caches.group import Caches
+from ..library import Entry, Library, UnavailableError
+from ..link.sending import Link
 from ..link.session import Session
 from ..registry import Registry
 from .service import Delivery
 
 _OPEN_FETCHES = 64  # For each client; each is an open file there.
 _POLL_SECONDS = 0.25  # For clients that come and go.
-_GATHERING_SECONDS, _SETTLING_POLL_SECONDS = 1.5, 0.05  # A file that was just written joins in.
+_BATCHING_SECONDS = 1.5  # So that a file that was just written can be coded with the others.
 _TRIES = 5  # For a file that changes while it is being sent.
 
 
@@ -36,7 +35,7 @@ class _Request:
     entry: Entry | None = None
     error: str | None = None
     tries: int = 0
-    asked_at: float = field(default_factory=trio.current_time)  # For this version of the file.
+    looking: bool = False  # Its entry has been asked for.
 
 
 @dataclass(eq=False)
@@ -50,17 +49,13 @@ class _Job:
 
 
 class Rounds:
+    """Runs rounds, and sees each request through reconnections and changes of its file."""
+
     def __init__(
-        self,
-        library: Library,
-        registry: Registry,
-        demand: RequestCounts,
-        placement: Placement,
-        delivery: Delivery,
-        sessions: Mapping[str, Session],
+        self, library: Library, registry: Registry, caches: Caches, link: Link, delivery: Delivery
     ) -> None:
-        self._library, self._registry, self._demand = library, registry, demand
-        self._placement, self._delivery, self._sessions = placement, delivery, sessions
+        self._library, self._registry, self._caches = library, registry, caches
+        self._sessions, self._delivery = link.sessions, delivery
         self._numbers = count(1)
         self._jobs: dict[int, _Job] = {}  # By the number of an open fetch.
         self._changed = Signal()
@@ -71,29 +66,26 @@ class Rounds:
         started, tally = trio.current_time(), Tally()
         pairs = command.requests or self._random(command.seed)
         requests = {pair: _Request(*pair) for pair in pairs}
-        patience = max(command.wait, _GATHERING_SECONDS)
-        while waiting := [r for r in requests.values() if not (r.entry or r.error)]:
-            await self._resolve(waiting, patience)
-            if (
-                all(r.entry or r.error for r in waiting)
-                or trio.current_time() > started + _GATHERING_SECONDS
-            ):
-                break
-            await trio.sleep(_SETTLING_POLL_SECONDS)
         jobs: dict[str, _Job] = defaultdict(lambda: _Job(started))
         for request in requests.values():
-            if request.error is None:
+            if request.client in self._registry.clients:
                 jobs[request.client].queued.append(request)
-                self._demand.record(request.path)
+            else:
+                request.error = "no such client has joined"
         try:
-            while left := sum(len(e.queued) + len(e.open) for e in jobs.values()):
-                report(admin.Progress("delivering", len(requests) - left, len(requests)))
-                waiting = [r for e in jobs.values() for r in e.queued if not r.entry]
-                await self._resolve(waiting, patience)
-                for name, job in jobs.items():
-                    self._advance(name, job, tally, command.wait)
-                if any(job.queued or job.open for job in jobs.values()):
-                    await self._changed.wait(_POLL_SECONDS)
+            async with trio.open_nursery() as nursery:
+                while left := sum(len(job.queued) + len(job.open) for job in jobs.values()):
+                    report(admin.Progress("delivering", len(requests) - left, len(requests)))
+                    unknown = [
+                        r for j in jobs.values() for r in j.queued if not (r.entry or r.error)
+                    ]
+                    self._look_up(unknown, max(command.wait, _BATCHING_SECONDS), nursery)
+                    if not unknown or trio.current_time() > started + _BATCHING_SECONDS:
+                        for name, job in jobs.items():
+                            self._advance(name, job, tally, command.wait)
+                    if any(job.queued or job.open for job in jobs.values()):
+                        await self._changed.wait(_POLL_SECONDS)
+                nursery.cancel_scope.cancel()
         finally:
             for job in jobs.values():
                 if job.session and job.open:
@@ -108,7 +100,7 @@ class Rounds:
         request = self._close(job, fetched.number)
         request.tries += 1
         if fetched.changed and request.tries < _TRIES:
-            request.entry, request.asked_at = None, trio.current_time()
+            request.entry = None
             job.queued.append(request)
         else:
             request.error = fetched.error
@@ -118,8 +110,8 @@ class Rounds:
         """One file for each connected client, by the plan's popularity or else uniformly."""
         if not self._sessions:
             raise CodedcastError("no client is connected")
-        paths, weights = self._library.listing(), None
-        if targets := self._placement.targets:
+        paths, weights = self._library.index.listing(), None
+        if targets := self._caches.targets:
             known = zip(targets.saved.paths, targets.saved.popularity, strict=True)
             if present := {p: w for p, w in known if w > 0 and p in self._library.entries}:
                 paths, weights = list(present), np.array(list(present.values()))
@@ -131,30 +123,26 @@ class Rounds:
             (name, paths[n]) for name, n in zip(sorted(self._sessions), picks, strict=True)
         )
 
-    async def _resolve(self, requests: list[_Request], patience: float) -> None:
-        """One whose file is still being written stays without an entry, for `patience` seconds."""
-        if not (paths := {request.path for request in requests if request.error is None}):
-            return
-        found = await trio.to_thread.run_sync(
-            lambda: {path: self._look_up(path) for path in paths}, abandon_on_cancel=True
-        )
-        for request in (each for each in requests if each.error is None):
-            result = found[request.path]
-            if request.client not in self._registry.clients:
-                request.error = "no such client has joined"
-            elif isinstance(result, Entry):
-                request.entry = result
-            elif (
-                not isinstance(result, UnsettledError)
-                or trio.current_time() > request.asked_at + patience
-            ):
-                request.error = str(result or "no such file in the library")
+    def _look_up(self, requests: list[_Request], patience: float, nursery: trio.Nursery) -> None:
+        """In the background, so that a file that is slow to come holds up no other."""
+        by_path: dict[str, list[_Request]] = defaultdict(list)
 
-    def _look_up(self, path: str) -> Entry | UnavailableError | None:
-        try:
-            return self._library.refresh(path)
-        except UnavailableError as error:
-            return error
+        def tell(path: str, answer: Entry | UnavailableError | None) -> None:
+            for request in by_path[path]:
+                request.looking = False
+                if isinstance(answer, Entry):
+                    request.entry = answer
+                    if not request.tries:
+                        self._library.requests.record(path)
+                else:
+                    request.error = str(answer or "no such file in the library")
+            self._changed.notify()
+
+        for request in (each for each in requests if not each.looking):
+            request.looking = True
+            by_path[request.path].append(request)
+        if by_path:
+            nursery.start_soon(self._library.get_each, by_path, patience, tell)
 
     def _advance(self, name: str, job: _Job, tally: Tally, wait: float) -> None:
         session, now = self._sessions.get(name), trio.current_time()
@@ -176,7 +164,7 @@ class Rounds:
                 number = next(self._numbers)
                 job.open[number], self._jobs[number] = request, job
                 self._delivery.expect(number, tally, session)
-                session.send(Fetch(number, self._placement.manifest(request.entry)))
+                session.send(Fetch(number, self._caches.manifest(request.entry)))
         job.queued.extend(unsettled)
 
     def _recall(self, job: _Job) -> None:
@@ -189,7 +177,7 @@ class Rounds:
 
     def _result(self, requests: list[_Request], tally: Tally, started: float) -> admin.RoundResult:
         baseline = hpf_bytes(
-            Demanded(r.path, r.entry.size, self._placement.start(r.path), client.cache_size)
+            Demanded(r.path, r.entry.size, self._caches.start(r.path), client.cache_size)
             for r in requests
             if (client := self._registry.clients.get(r.client)) and r.entry and r.error is None
         )

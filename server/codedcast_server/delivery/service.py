@@ -1,36 +1,37 @@
-"""Delivery: gather what clients want, and turn the scheduler's steps into shipments."""
+"""Driving the delivery loops: clients' messages go in, and encoded steps go to the channels.
 
-import logging
-from collections import deque
-from collections.abc import Mapping
+A channel has one loop, so that all its wants can be coded together. But a step waits for its
+slowest read. So a volume that lags gets a loop of its own for a while, and holds up no other file.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from math import inf
 from typing import NamedTuple
 
 import trio
 
 from codedcast_coding.codes.shares import Share
 from codedcast_coding.planning.baseline import Demanded, hpf_bytes
-from codedcast_coding.scheduler import Dispatch, LinkState
+from codedcast_coding.scheduler import Dispatch, QueuedWant, SchedulerRules
 from codedcast_coding.steps import ArrayStep, PlainStep, Step, cheapest
-from codedcast_coding.stripes import Data, Stripe
+from codedcast_coding.stripes import Data
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
 from codedcast_protocol.repair.outgoing import Tally
 
-from ..caches.coordinator import Placement
-from ..caches.traffic import Keeping
-from ..library import ChangedError, Entry, Library, Location
-from ..link.multicast import Link, Transmission
-from ..link.route import MULTICAST
-from ..link.session import Session
-from .loop import DeliveryLoop
+from ..caches.filling import Filling
+from ..caches.group import Caches
+from ..caches.traffic import Traffic
+from ..library import ChangedError, Entry, LaggingError, Library, Location
+from ..link.channels import Channel, Multicast, Transmission, Unicast
+from ..link.sending import Link
+from ..link.session import MULTICAST, Session
+from .loop import POLL_SECONDS, DeliveryLoop
 
-log = logging.getLogger(__name__)
-
-_POLL_SECONDS = 0.1  # Held wants fall due by the clock.
 _IDLE_SECONDS = 0.5
+_LAGGING_SECONDS = 30.0  # A volume is then tried beside the others again.
 _ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the first.
 _CHANGED = "the file changed while it was being sent"
 
@@ -38,12 +39,15 @@ _CHANGED = "the file changed while it was being sent"
 class _Note(NamedTuple):
     session: Session
     epoch: int
-    source: Location
-    tally: Tally | None
+    location: Location
+    tally: Tally | None  # Its round's, if it is part of one.
 
     @property
     def live(self) -> bool:
         return self.epoch == self.session.route.epoch
+
+
+_Loop = DeliveryLoop[_Note]
 
 
 @dataclass
@@ -55,30 +59,38 @@ class _Expected:
 
 
 class Delivery:
+    """Feeds each channel: with the steps that readers wait for, and else with placement's."""
+
     def __init__(
-        self,
-        library: Library,
-        link: Link,
-        placement: Placement,
-        keeping: Keeping,
-        sessions: Mapping[str, Session],
-        window: float,
+        self, library: Library, link: Link, caches: Caches, filling: Filling, rules: SchedulerRules
     ) -> None:
-        self._library, self._link, self._placement = library, link, placement
-        self._keeping, self._sessions, self._window = keeping, sessions, window
+        self._library, self._link, self._caches = library, link, caches
+        self._filling, self._rules, self._traffic = filling, rules, Traffic(caches)
         self.total = Tally()
         self.hpf_bytes = 0  # What HPF caches would have been sent for the same wants.
         self.coded_bytes = 0  # Of the payload.
-        self._lineups: dict[Session | None, DeliveryLoop[_Note]] = {}
-        self._dispatches: dict[Session | None, deque[tuple[Dispatch[_Note], float]]] = {}
+        self._multicast = Multicast(link)
+        self._unicasts: dict[Session, Unicast] = {}
+        self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.
+        self._encoding: set[_Loop] = set()
         self._fetches: dict[int, _Expected] = {}
         self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
         self._round_began_at = 0.0
-        link.on_reset.append(self._forget)
+
+    async def run_multicast(self) -> None:
+        await self._run(self._multicast)
+
+    async def run_unicast(self, session: Session) -> None:
+        """For as long as a client is connected. It idles while the client hears the group."""
+        self._unicasts[session] = Unicast(self._link, session)
+        try:
+            await self._run(self._unicasts[session])
+        finally:
+            del self._loops[self._unicasts.pop(session)]
 
     def expect(self, fetch: int, tally: Tally, session: Session) -> None:
         round_trip = session.route.peer.round_trip if session.route.peer else 0
-        patience = max(self._window, 1 + 3 * round_trip + 0.02 * len(self._sessions))
+        patience = max(self._rules.window, 1 + 3 * round_trip + 0.02 * len(self._link.sessions))
         self._fetches[fetch] = _Expected(tally, trio.current_time() + patience)
 
     def finish(self, fetch: int) -> None:
@@ -87,101 +99,174 @@ class Delivery:
 
     def on_request(self, session: Session, entry: Entry) -> None:
         """HPF would have been sent what this cache has kept beyond it."""
-        kept, start = self._keeping.on_request(session, entry), self._placement.start(entry.path)
+        kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self.hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
             return  # A Reset follows once its transport is known, and then it asks again.
-        fetch = self._fetches.get(want.fetch)
-        if fetch:
+        if fetch := self._fetches.get(want.fetch):
             fetch.deadline = 0
         self._link.changed.notify()
         entry = self._library.entries.get(want.path)
-        lineup = self._lineup_of(session)
+        queued = sum(loop.scheduler.waiting[session.name] for loop in self._loops_of(session))
         if entry is None or entry.version != want.version:
             session.send(messages.Gone(want.path, want.version, _CHANGED))
-        elif lineup.scheduler.waiting[session.name] + len(want.indices) > MAX_QUEUED_STRIPES:
+        elif queued + len(want.indices) > MAX_QUEUED_STRIPES:
             reason = f"this client is at its limit of {MAX_QUEUED_STRIPES:,} queued stripes"
             session.send(messages.Gone(want.path, want.version, reason, changed=False))
         elif want.indices:
             if max(want.indices) * want.stripe_bytes >= entry.size:
                 raise ProtocolError("a wanted stripe is past the end of its file")
             epoch, tally = session.route.epoch, fetch.tally if fetch else None
-            sources = (entry.source(index, want.stripe_bytes) for index in want.indices)
-            notes = [_Note(session, epoch, source, tally) for source in sources]
-            if not want.fetch and self._keeping.on_want(session, entry, want):
+            locations = (entry.locate(index, want.stripe_bytes) for index in want.indices)
+            notes = [_Note(session, epoch, location, tally) for location in locations]
+            if not want.fetch and self._traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
-            if fetch and not want.plain and session.route.transport == MULTICAST:
-                self._join_round(want, notes)
+            together = fetch and not want.plain and session.route.transport == MULTICAST
+            # On an idle link, a round's wants wait for each other. On a busy one they join in.
+            if together and (self._round or not self._has_step(self._multicast)):
+                self._round_began_at = self._round_began_at if self._round else trio.current_time()
+                self._round.append((want, notes))
             else:
                 self._queue(want, notes)
 
     def on_retime(self, session: Session, retime: messages.Retime) -> None:
-        self._lineup_of(session).retime(session.name, retime, trio.current_time())
+        for loop in self._loops_of(session):
+            loop.retime(session.name, retime, trio.current_time())
         self._link.changed.notify()
 
     def on_unwant(self, session: Session, unwant: messages.Unwant) -> None:
         if any(notes[0].session is session for _, notes in self._round):
             self._start_round()
-        self._lineup_of(session).scheduler.withdraw(session.name, unwant.digests)
+        for loop in self._loops_of(session):
+            loop.scheduler.withdraw(session.name, unwant.digests)
 
-    def busy(self) -> bool:
-        """Whether the group has a step to send now."""
-        return self._lineup(None).next_turn(self._outlook(None)) is not None
+    def forget(self, session: Session) -> None:
+        for loop in self._loops_of(session):
+            loop.forget(session.name)
 
-    def pause(self) -> float:
-        """How long a pump may sleep if nothing else happens."""
-        if not (self._round or any(each.scheduler.waiting for each in self._lineups.values())):
-            return _IDLE_SECONDS
-        left = (self._lineup(None).batching.until or 0) - trio.current_time()
-        return left if 0 < left < _POLL_SECONDS else _POLL_SECONDS
+    async def _run(self, channel: Channel) -> None:
+        self._loops[channel] = {None: self._new_loop(channel)}
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._pump, channel, None, nursery)
+            while True:
+                receivers = self._filling.receivers(channel)
+                if receivers and self._is_idle(channel) and channel.has_room(inf):
+                    await self._filling.send(channel, receivers)
+                else:
+                    await channel.wait(POLL_SECONDS if receivers else _IDLE_SECONDS)
 
-    async def next_shipment(self, session: Session | None) -> Transmission | None:
-        """For the group, or for one unicast client. None if nothing is ready or has room."""
-        if session is None and self._round and self._round_is_complete():
-            self._start_round()
-        while (lineup := self._lineups.get(session)) is not None:
-            dispatches = self._dispatches.setdefault(session, deque())
-            if not dispatches:
-                turn = lineup.next_turn(link_state := self._outlook(session))
-                if turn is None or not self._link.has_room(session, turn.due):
-                    break
-                served = lineup.scheduler.serve(turn, link_state)
-                dispatches.extend((d, min(turn.due, *(w.due for w in d.wants))) for d in served)
-            elif not self._link.has_room(session, dispatches[0][1]):
-                break
-            dispatch, due = dispatches.popleft()
-            if any(want.note.live for want in dispatch.wants):
-                try:
-                    return self._shipment(lineup, dispatch, due, *await self._encode(dispatch))
-                except ChangedError as error:
-                    self._give_up(error, dispatch, lineup)
-        return None
+    async def _pump(self, channel: Channel, volume: str | None, nursery: trio.Nursery) -> None:
+        """One loop's steps, as the channel has room for them."""
+        loops = self._loops[channel]
+        loop, until = (
+            loops[volume],
+            inf if volume is None else trio.current_time() + _LAGGING_SECONDS,
+        )
+        while trio.current_time() < until:
+            if self._round and self._round_is_complete():
+                self._start_round()
+            if (step := loop.next_step(state := channel.state(), channel.has_room)) is None:
+                pause = POLL_SECONDS if loop.scheduler.waiting or self._round else _IDLE_SECONDS
+                await channel.wait(min(loop.wake_at(state) - state.now, pause))
+                continue
+            try:
+                await self._send(channel, loop, *step, patient=volume is not None)
+            except ChangedError as error:
+                self._give_up(error, step[0], loop)
+            except LaggingError as error:
+                self._set_aside(channel, error.volume, step[0], nursery)
+        _requeue(loops.pop(volume).extract(lambda want: True), lambda want: loops[None])
+        self._link.changed.notify()
 
-    def _outlook(self, session: Session | None) -> LinkState:
-        link = self._link
-        state = link.sender.pacer.rate, link.round_trip(), link.quiet()
-        return LinkState(trio.current_time(), *state, holding=session is None)
+    async def _send(
+        self, channel: Channel, loop: _Loop, dispatch: Dispatch[_Note], due: float, *, patient: bool
+    ) -> None:
+        def encode() -> tuple[Step, Data]:
+            step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
+            locations = {note.location.stripe: note.location for note in notes}
+            reader = self._library.reader(
+                map(locations.__getitem__, step.stripes()), patient=patient
+            )
+            # Hashing would double the work. What a client finds wrong, it asks for again, plain.
+            return step, step.encode(
+                reader.trusted if isinstance(step, ArrayStep) else reader.checked
+            )
+
+        notes = [want.note for want in dispatch.wants]
+        if any(note.live for note in notes):
+            self._encoding.add(loop)
+            try:
+                step, payload = await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
+                async with channel.lock:
+                    await channel.send(self._transmission(channel, dispatch, due, step, payload))
+            finally:
+                self._encoding.remove(loop)
+
+    def _transmission(
+        self, channel: Channel, dispatch: Dispatch[_Note], due: float, step: Step, payload: Data
+    ) -> Transmission:
+        notes = [want.note for want in dispatch.wants if want.note.live]
+        self.hpf_bytes += hpf_bytes(
+            Demanded(
+                location.stripe.digest,
+                location.stripe.size,
+                self._caches.start(location.entry.path, location.offset),
+                session.client.cache_size,
+            )
+            for session, _, location, _ in notes
+        )
+        self.coded_bytes += 0 if isinstance(step, PlainStep) or not notes else len(payload)
+        told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
+        tallies = {self.total, *(note.tally for note in notes if note.tally)}
+        keeps = {}
+        if read := [
+            (w, w.note.location) for w in dispatch.wants if w.note.live and not w.note.tally
+        ]:
+            queues = (loop.scheduler.waiting for loop in self._loops[channel].values())
+            waiting = self._multicast.readers().union(*queues if channel.shared else ())
+            keeps = self._traffic.on_step(channel, step, dispatch.roles, read, waiting)
+            told = dict.fromkeys(keeps, (step, 0)) | told
+        return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
+
+    def _give_up(self, error: ChangedError, dispatch: Dispatch[_Note], loop: _Loop) -> None:
+        """Tell those who wanted the changed file, and queue the step's other wants again."""
+        self._filling.suspect(entry := error.entry)
+        _requeue((w for w in dispatch.wants if w.note.location.entry is not entry), lambda _: loop)
+        dropped: dict[Session, list[bytes]] = {}
+        for want in dispatch.wants:
+            if want.note.live and want.note.location.entry is entry:
+                dropped.setdefault(want.note.session, []).append(want.stripe.digest)
+        for session, digests in dropped.items():
+            cause = error.fault or _CHANGED, not error.fault
+            session.send(messages.Gone(entry.path, entry.version, *cause, tuple(digests)))
+
+    def _set_aside(
+        self, channel: Channel, volume: str, dispatch: Dispatch[_Note], nursery: trio.Nursery
+    ) -> None:
+        """Move a lagging volume's wants to a loop of their own."""
+
+        def home(want: QueuedWant[_Note]) -> _Loop:
+            return self._loop_for(channel, want.note.location)
+
+        if volume not in (loops := self._loops[channel]):
+            loops[volume] = self._new_loop(channel)
+            nursery.start_soon(self._pump, channel, volume, nursery)
+        moving = loops[None].extract(lambda want: home(want) is not loops[None])
+        _requeue([*dispatch.wants, *moving], home)
 
     def _queue(self, want: messages.Want, notes: list[_Note]) -> None:
-        session = notes[0].session
-        group = (s.name for s in self._sessions.values() if s.route.transport == MULTICAST)
-        stripes = [(note.source.stripe, note) for note in notes]
-        self._lineup_of(session).add(session.name, want, stripes, group, trio.current_time())
-
-    def _join_round(self, want: messages.Want, notes: list[_Note]) -> None:
-        """On an idle link, a round's wants wait for each other. On a busy one they join in."""
-        if not self._round:
-            if self.busy():
-                self._queue(want, notes)
-                return
-            self._round_began_at = trio.current_time()
-        self._round.append((want, notes))
+        session, stripes = notes[0].session, [(note.location.stripe, note) for note in notes]
+        shared = session.route.transport == MULTICAST
+        channel = self._multicast if shared else self._unicasts[session]
+        others = (each.name for each in channel.receivers()) if want.first else ()
+        loop = self._loop_for(channel, notes[0].location)
+        loop.add(session.name, want, stripes, others, trio.current_time())
 
     def _round_is_complete(self) -> bool:
         now = trio.current_time()
-        late = now > self._round_began_at + self._window + _ROUND_PATIENCE_SECONDS
+        late = now > self._round_began_at + self._rules.window + _ROUND_PATIENCE_SECONDS
         return late or all(fetch.deadline <= now for fetch in self._fetches.values())
 
     def _start_round(self) -> None:
@@ -189,84 +274,37 @@ class Delivery:
         for want, notes in gathered:
             if notes[0].live:
                 self._queue(want, notes)
+        self._link.changed.notify()
 
-    async def _encode(self, dispatch: Dispatch[_Note]) -> tuple[Step, Data]:
-        sources = {want.stripe: want.note.source for want in dispatch.wants}
+    def _has_step(self, channel: Channel) -> bool:
+        return self._loops[channel][None].has_step(channel.state())
 
-        raptorq = all(want.note.session.raptorq for want in dispatch.wants)
-
-        def encode() -> tuple[Step, Data]:
-            step = cheapest(dispatch.step, raptorq=raptorq)
-            return step, step.encode(partial(read, step))
-
-        def read(step: Step, stripe: Stripe) -> Data:
-            if not isinstance(step, ArrayStep):
-                return self._library.reader.read(sources[stripe])
-            # Hashing would double the work. What a client finds wrong, it asks for again, plain.
-            padded = step.array.rows * step.array.width(stripe.size)
-            return self._library.reader.read_unchecked(sources[stripe], padded)
-
-        return await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
-
-    def _shipment(
-        self,
-        lineup: DeliveryLoop[_Note],
-        dispatch: Dispatch[_Note],
-        due: float,
-        step: Step,
-        payload: Data,
-    ) -> Transmission:
-        notes = [want.note for want in dispatch.wants if want.note.live]
-        self.hpf_bytes += hpf_bytes(
-            Demanded(
-                source.stripe.digest,
-                source.stripe.size,
-                self._placement.start(source.entry.path, source.offset),
-                session.client.cache_size,
-            )
-            for session, _, source, _ in notes
-        )
-        self.coded_bytes += 0 if isinstance(step, PlainStep) or not notes else len(payload)
-        told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
-        tallies = {self.total, *(note.tally for note in notes if note.tally)}
-        keeps = {}
-        if read := [(w, w.note.source) for w in dispatch.wants if w.note.live and not w.note.tally]:
-            group, waiting = lineup is self._lineups.get(None), self._link.readers()
-            waiting.update(lineup.scheduler.waiting if group else ())
-            keeps = self._keeping.on_step(step, dispatch.roles, read, waiting, group=group)
-            told = dict.fromkeys(keeps, (step, 0)) | told
-        return Transmission(
-            payload, told, due, list(tallies), keeps, {want.client for want, _ in read}
+    def _is_idle(self, channel: Channel) -> bool:
+        """Placement gives way to this channel's readers, and to the group's on the same link."""
+        channels = {channel, self._multicast}
+        return not any(
+            self._loops[c][None] in self._encoding or self._has_step(c) for c in channels
         )
 
-    def _give_up(
-        self, error: ChangedError, dispatch: Dispatch[_Note], lineup: DeliveryLoop[_Note]
-    ) -> None:
-        """Tell those who wanted the changed file, and queue the step's other wants again."""
-        entry = error.entry
-        self._placement.suspect(entry)
-        dropped: dict[Session, list[bytes]] = {}
-        for want in (want for want in dispatch.wants if want.note.live):
-            if want.note.source.entry is entry:
-                dropped.setdefault(want.note.session, []).append(want.stripe.digest)
-            else:
-                lineup.scheduler.add(replace(want))
-        for session, digests in dropped.items():
-            cause = error.fault or _CHANGED, not error.fault
-            session.send(messages.Gone(entry.path, entry.version, *cause, tuple(digests)))
+    def _loops_of(self, session: Session) -> Iterator[_Loop]:
+        for channel in filter(None, (self._multicast, self._unicasts.get(session))):
+            yield from self._loops[channel].values()
 
-    def _lineup_of(self, session: Session) -> DeliveryLoop[_Note]:
-        return self._lineup(None if session.route.transport == MULTICAST else session)
+    def _loop_for(self, channel: Channel, location: Location) -> _Loop:
+        loops = self._loops[channel]
+        return loops.get(self._library.source.volume(location.entry.path), loops[None])
 
-    def _lineup(self, session: Session | None) -> DeliveryLoop[_Note]:
-        if session not in self._lineups:
-            self._lineups[session] = DeliveryLoop(self._share_of, 0 if session else self._window)
-        return self._lineups[session]
+    def _new_loop(self, channel: Channel) -> _Loop:
+        rules = self._rules if channel.shared else replace(self._rules, window=0)
+        return DeliveryLoop(self._share_of, rules)
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
-        return self._placement.share_of(self._sessions[name], digest)
+        return self._caches.connected[self._link.sessions[name]].share_of(digest)
 
-    def _forget(self, session: Session) -> None:
-        self._lineups.pop(session, None)
-        self._dispatches.pop(session, None)
-        self._lineup(None).forget(session.name)
+
+def _requeue(
+    wants: Iterable[QueuedWant[_Note]], home: Callable[[QueuedWant[_Note]], _Loop]
+) -> None:
+    for want in wants:
+        if want.note.live:
+            home(want).scheduler.add(replace(want))

@@ -1,16 +1,17 @@
-"""One version of one file, and the ways in which it can fail to be there."""
+"""One version of one file, and where its stripes are."""
 
 from dataclasses import dataclass
 
-from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, Stripe, combine
 from codedcast_protocol.control.messages import Manifest
 
-from .folder.tree import Stamp
+from .source import Stamp
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """One version of one file, as the index has it."""
+
     path: str
     stamp: Stamp
     chunks: bytes  # The digests of its chunks.
@@ -18,13 +19,13 @@ class Entry:
 
     @property
     def size(self) -> int:
-        return self.stamp[0]
+        return self.stamp.size
 
     @property
     def modified(self) -> int:
-        return max(self.stamp[1] // 10**9, 0)
+        return max(self.stamp.modified // 10**9, 0)
 
-    def source(self, index: int, stripe_bytes: int) -> "Location":
+    def locate(self, index: int, stripe_bytes: int) -> "Location":
         offset, span = index * stripe_bytes, stripe_bytes // CHUNK_BYTES * DIGEST_BYTES
         digest = combine(self.chunks[index * span : (index + 1) * span])
         return Location(Stripe(digest, min(stripe_bytes, self.size - offset)), self, offset)
@@ -43,22 +44,3 @@ class Location:
     stripe: Stripe
     entry: Entry
     offset: int
-
-
-class ChangedError(Exception):
-    """A file no longer gives the content that it was indexed with."""
-
-    def __init__(self, entry: Entry, fault: str | None = None) -> None:
-        """`fault` is given if it could not be read, and so may not have changed."""
-        super().__init__(entry.path)
-        self.entry, self.fault = entry, fault
-
-
-class UnavailableError(CodedcastError):
-    """A file cannot be served just now. What the index has of it stays."""
-
-
-class UnsettledError(UnavailableError):
-    def __init__(self, seconds: float, *, is_open: bool) -> None:
-        super().__init__("the file is still being written into the library")
-        self.seconds, self.is_open = seconds, is_open  # The first is until it is worth a look.

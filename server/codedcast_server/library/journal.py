@@ -1,12 +1,13 @@
-"""Telling a rename by its content: one path goes, and another gets what it had, in either order.
+"""The library's changes, kept until the caches are told of them.
 
-That also covers a copy that is followed by a deletion, and a rename while the server is down. If
-the name was only added to and the old one soon has a file again, that was a backup, and is undone.
+A rename is told by its content: one path goes, and another gets what it had, in either order. That
+also covers a copy that is followed by a deletion, and a rename while the server is down. If the
+name was only added to and the old one soon has a file again, that was a backup, and is undone.
 """
 
 import time
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from itertools import takewhile
 from operator import eq
 from typing import Generic, TypeVar
@@ -15,6 +16,7 @@ from codedcast_protocol.limits import MAX_FILES
 
 from .entry import Entry
 
+Changes = dict[str, Entry | None]  # None for a file that is gone.
 Moves = list[tuple[str, str]]  # From an old path to a new one, in the order that they happened.
 Value = TypeVar("Value", bound=Hashable)
 
@@ -58,17 +60,52 @@ class _Recent(Generic[Value]):
             self.pop(path)
 
 
-class Renames:
+class Journal:
+    """Collects changes, and holds deletions back until it is clear that they were no renames."""
+
     def __init__(self) -> None:
+        self._changes: Changes = {}
+        self._moves: Moves = []
+        self.held: dict[str, tuple[int, float]] = {}  # Deletions, with their sizes and times.
         self._gone = _Recent[bytes](MAX_FILES, _PAIRING_SECONDS)
-        self._moved = _Recent[str](MAX_FILES, _BACKUP_SECONDS)
-        self.forget_arrivals()
-
-    def forget_arrivals(self) -> None:
         self._come = _Recent[bytes](_MOST_ARRIVALS, _PAIRING_SECONDS)
+        self._moved = _Recent[str](MAX_FILES, _BACKUP_SECONDS)
 
-    def on_change(self, path: str, old: Entry | None, new: Entry | None) -> Moves:
-        """The renames that this completes."""
+    def __bool__(self) -> bool:
+        return bool(self._changes or self._moves or self.held)
+
+    def record(self, path: str, old: Entry | None, new: Entry | None) -> Moves:
+        """Returns the renames that this change completes."""
+        self._changes.pop(path, None)
+        self.held.pop(path, None)
+        if new:
+            self._changes[path] = new
+        elif old:
+            self.held[path] = old.size, time.monotonic()
+        self._moves += (moves := self._pair(path, old, new))
+        for source, _ in moves:
+            self.held.pop(source, None)
+        return moves
+
+    def release(self, before: float, awaited_sizes: Collection[int | None]) -> None:
+        """Deletions from `before` then are final, unless a file of their size is yet to come."""
+        for path, (size, at) in list(self.held.items()):
+            if at <= before and not (size and size in awaited_sizes):
+                self._changes[path] = None
+                del self.held[path]
+
+    def take(self, entries: dict[str, Entry]) -> tuple[Changes, Moves]:
+        """What came, changed or went since the last call. Both ends of a rename count."""
+        changes, self._changes, moves, self._moves = self._changes, {}, self._moves, []
+        return changes | {path: entries.get(path) for move in moves for path in move}, moves
+
+    def take_first(self) -> Moves:
+        """After the first scan: what was renamed while the server was down."""
+        # Two equal files that were both there are no rename.
+        self._come, self.held = _Recent(_MOST_ARRIVALS, _PAIRING_SECONDS), {}
+        return self.take({})[1]
+
+    def _pair(self, path: str, old: Entry | None, new: Entry | None) -> Moves:
         if old and new and old.version == new.version:
             return []
         for each in (self._gone, self._come, self._moved):

@@ -1,33 +1,39 @@
-"""The library: an index that is kept in line with a folder.
+"""The library: an index that is kept in line with a source."""
 
-The methods that touch the disk block, and are called from worker threads.
-"""
-
-import os
-import threading
+import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
-from codedcast_coding.errors import CodedcastError
-from codedcast_coding.stripes import CHUNK_BYTES, checksum
-from codedcast_host.files import open_regular, read_fully
-from codedcast_host.text import describe
-from codedcast_protocol.limits import MAX_FILES, folders_of
+import trio
 
-from .entry import Entry, UnavailableError, UnsettledError
-from .folder.settling import Settling
-from .folder.tree import Folder, Stamp, is_lasting, stamp_of
-from .index import Changes, Index
-from .reading import Reader
+from codedcast_coding.errors import CodedcastError
+from codedcast_protocol.limits import MAX_FILES
+
+from .entry import Entry, Location
+from .hashing import Hasher, HashJob
+from .index import Index
+from .reading import StripeReader
+from .requests import RequestCounts
+from .source import Source, Span, UnavailableError, UnsettledError
+
+log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]  # Bytes hashed, and bytes to hash.
+Answer = Entry | UnavailableError | None  # None if there is no such file.
 
-_BATCH_FILES = 200
-_RETRY_SECONDS, _RETRYING_SHARE = 5.0, 0.01  # After an error; and of the time, at most.
-_LONGEST_PATIENCE = 4.0
+_TICK_SECONDS = 0.1
+_BURST_SECONDS = 0.3  # Changes come in bursts, and a file that is replaced is first deleted.
+# Between scans, without news of changes and with. inotify misses writes through mmap.
+_SCAN_SECONDS, _WATCHED_SCAN_SECONDS = 15.0, 3600.0
+_SCANNING_SHARE = 0.01  # Of the time, at most.
+_RETRY_SECONDS, _RETRY_RATE = 5.0, 1e6  # After an error; and bytes a second of hashing in vain.
+_SCAN_PATIENCE = 4.0  # For files that were written just before a scan.
+_PRESENCE_PATIENCE = 0.25  # `status` must answer even if the source hangs.
+_BATCH_FILES = 500  # Between two turns of the event loop.
 
 
 class _Postponed(NamedTuple):
@@ -35,176 +41,246 @@ class _Postponed(NamedTuple):
     size: int | None = None  # Of a file that is closed, and only has to stay as it is.
 
 
-class Library(Index):
-    def __init__(self, root: Path, state: Path, *, follow_links: bool = False) -> None:
-        self.folder = Folder(root, state, follow_links=follow_links)
-        super().__init__(state)
-        self.reader, self.settling = Reader(self.folder), Settling()
-        self.hashed_bytes = 0
-        self.stopping = threading.Event()
-        self._scanning = threading.Lock()
+class Library:
+    """Gives each path's current entry, and follows the source's changes.
+
+    Whatever waits for the source does so in a task for one volume, so it holds up no other.
+    """
+
+    def __init__(self, source: Source, state: Path, half_life: float) -> None:
+        self.source, self.requests = source, RequestCounts(state, half_life)
+        self.index = Index(state, self.requests)
+        self.entries, self.hasher = self.index.entries, Hasher(source, self.index)
+        self.present = True  # As last seen.
+        self._tell, self.news = trio.open_memory_channel[list[str]](inf)  # What may have changed.
+        self._pending: dict[str, float] = {}  # With when each was first heard of.
         self._postponed: dict[str, _Postponed] = {}
+        self._updates, self._scan_at, self._overfull = 0, inf, False
+        self._nursery: trio.Nursery
 
     def close(self) -> None:
-        self.stopping.set()
-        super().close()
+        self.index.close()
+        self.requests.close()
 
     @property
-    def awaiting(self) -> bool:
-        """Whether a file that is in the index is about to have a new version."""
-        waiting = list(self._postponed.items())
-        return any(each.size is not None and path in self.entries for path, each in waiting)
+    def settled(self) -> bool:
+        """Whether every change that was noticed has been indexed, and taken from the journal."""
+        busy = self._pending or self._updates or self.hasher.jobs or self.index.journal
+        postponed = self._postponed.items()
+        return not (busy or any(e.size is not None and p in self.entries for p, e in postponed))
 
-    def due(self) -> list[str]:
-        """The files and folders that were unsettled or unreadable, and are worth another look."""
-        now = time.monotonic()
-        return [path for path, each in list(self._postponed.items()) if each.until <= now]
+    async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
+        """It has started once the first scan is done."""
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self._listen)
+            self._nursery.start_soon(self._follow)
+            await self.scan(progress)
+            self._scan_at = time.monotonic()
+            task_status.started()
 
-    def release(self, before: float) -> None:
-        """All that was renamed `before` then has been looked for, so the rest of it is gone."""
-        if self._leaving:
-            self._release(before, {each.size or -1 for each in list(self._postponed.values())})
+    async def scan(self, progress: Progress = lambda done, total: None) -> None:
+        """Index everything now, hashing only the files whose stamps have changed."""
+        self._overfull, start = False, self.hasher.hashed_bytes
+        await self._update([""])
+        if self._overfull:
+            raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
+        if fresh := {p: each.until for p, each in self._postponed.items() if each.size is not None}:
+            await trio.sleep(min(max(max(fresh.values()) - time.monotonic(), 0), _SCAN_PATIENCE))
+            await self._update(fresh)
+        jobs = list(self.hasher.jobs.values())
+        total = self.hasher.hashed_bytes - start + sum(job.stamp.size - job.done for job in jobs)
+        for job in jobs:
+            while self.hasher.is_open(job):
+                progress(min(self.hasher.hashed_bytes - start, total), total)
+                await self.hasher.progressed.wait()
+        await self.index.save()
 
-    def scan_patiently(self, progress: Progress = lambda done, total: None) -> None:
-        """As `scan`, but files that have only just been written are waited for."""
-        self.scan(progress)
-        if fresh := {
-            p: each.until for p, each in list(self._postponed.items()) if each.size is not None
-        }:
-            self.stopping.wait(min(max(fresh.values()) - time.monotonic(), _LONGEST_PATIENCE))
-            self.update(fresh, progress)
+    async def check_presence(self) -> bool:
+        with trio.move_on_after(_PRESENCE_PATIENCE):
+            self.present = await self.source.present()
+        return self.present
 
-    def scan(self, progress: Progress = lambda done, total: None, top: str = "") -> None:
-        """Index a folder, hashing only files whose size or times have changed."""
-        with self._scanning:
-            self._postponed.pop(top, None)
-            known = {path: self.entries.get(path) for path in self.listing(top)}
-            elsewhere = len(self.entries) - len(known)
-            if known and not self.folder.present():
-                # Forgetting the files would empty every cache.
-                self.folder.skip(".", "the library is empty or unmounted; its index is kept")
-                return
-            changed, unreadable = {}, list[str]()
-            for count, (path, stamp) in enumerate(self.folder.walk(unreadable, top), elsewhere + 1):
-                if count > MAX_FILES:
-                    raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
-                if (entry := known.pop(path, None)) is None or entry.stamp != stamp:
-                    changed[path] = stamp
-            for path in unreadable:
-                self._postponed[path] = _Postponed(time.monotonic() + _RETRY_SECONDS)
-            kept = set(unreadable)
-            gone = (p for p in known if p not in kept and kept.isdisjoint(folders_of(p)))
-            self._commit(dict.fromkeys(gone))
-            self._take_in(changed, progress)
+    async def get(
+        self,
+        path: str,
+        patience: float = 0,
+        on_wait: Callable[[], object] | None = None,
+        distrust: Entry | None = None,
+    ) -> Answer:
+        """The file as it is now. One that is being written is waited for, for `patience` seconds.
 
-    def update(self, paths: Iterable[str], progress: Progress = lambda done, total: None) -> None:
-        """Look again at these files, and at the folders among them, which end in a slash."""
-        changed: dict[str, Stamp] = {}
-        for path in sorted(paths):
-            if path[-1:] in ("", "/") or self.folder.follows(path):
-                self._postponed.pop(path, None)
-                self.scan(top=path and path.removesuffix("/") + "/")
-            elif path in self.entries or len(self.entries) + len(changed) < MAX_FILES:
-                with suppress(UnavailableError):
-                    if stamp := self._look(path):
-                        changed[path] = stamp
-                    else:
-                        self.folder.explain(path)
-            else:
-                self._postponed.pop(path, None)
-                self.folder.skip(path, f"the library is at its limit of {MAX_FILES:,} files")
-        self._take_in(changed, progress)
-
-    def current(self, path: str) -> Entry | None:
-        """The entry, if the file is there and has not changed. This only looks at its times."""
-        try:
-            entry = self.entries.get(path)
-            return entry if entry and entry.stamp == self.folder.stamp(path) else None
-        except OSError as error:
-            self.folder.complain(path, error)
-            return None
-
-    def refresh(self, path: str, *, distrust: Entry | None = None) -> Entry | None:
-        """The file as it is now, hashed again if need be. None if there is no such file.
-
-        Raises UnavailableError if it is being written, or cannot be read.
+        `on_wait` is called once if it must be waited for or hashed. `distrust` is hashed again.
         """
-        if (stamp := self._look(path)) is None:
-            return None
-        entry = self.entries.get(path)
-        if entry is None or entry.stamp != stamp or entry == distrust:
-            self._commit({path: self._hash(path)})
-        return self.entries.get(path)
+        deadline = time.monotonic() + patience
+        while True:
+            (answer,) = await self._look([path], asked=True, distrust=distrust)
+            if on_wait and isinstance(answer, HashJob | UnsettledError):
+                on_wait()
+                on_wait = None
+            if isinstance(answer, HashJob):
+                while self.hasher.is_open(answer):
+                    await self.hasher.progressed.wait()
+                answer = answer.error or self.entries.get(path)
+            if not isinstance(answer, UnsettledError) or time.monotonic() >= deadline:
+                return answer
+            await trio.sleep(_TICK_SECONDS)
 
-    def _look(self, path: str) -> Stamp | None:
-        """A file that is not there leaves the index."""
-        self._postponed.pop(path, None)
+    async def get_each(
+        self, paths: Iterable[str], patience: float, tell: Callable[[str, Answer], None]
+    ) -> None:
+        """As `get`, for many. Each answer is told as soon as it is known."""
+
+        async def wait_for(path: str) -> None:
+            tell(path, await self.get(path, patience))
+
+        async def look(some: list[str]) -> None:
+            for start in range(0, len(some), _BATCH_FILES):
+                batch = some[start : start + _BATCH_FILES]
+                for path, answer in zip(batch, await self._look(batch, asked=True), strict=True):
+                    if isinstance(answer, HashJob | UnsettledError):
+                        nursery.start_soon(wait_for, path)
+                    else:
+                        tell(path, answer)
+
+        async with trio.open_nursery() as nursery:
+            for some in self._by_volume(paths).values():
+                nursery.start_soon(look, some)
+
+    def reader(self, locations: Iterable[Location], *, patient: bool = True) -> StripeReader:
+        """For these stripes, which are best given in the order that they will be read."""
+        return StripeReader(self.source, locations, patient=patient)
+
+    async def content(self, entry: Entry) -> bytes | None:
+        """All of a small file, such as a playlist. None if it cannot be read."""
+        (answer,) = await self.source.read([Span(entry.path, 0, entry.size)])
+        return answer[0] if isinstance(answer, tuple) else None
+
+    async def _listen(self) -> None:
+        while True:
+            if paths := await self.source.changes():
+                self._tell.send_nowait(paths)
+            for path in paths:
+                self._pending.setdefault(path, time.monotonic())
+
+    async def _follow(self) -> None:
+        while True:
+            await trio.sleep(_TICK_SECONDS)
+            now, watched = time.monotonic(), self.source.watched
+            while self.hasher.failed:
+                job = self.hasher.failed.pop()
+                self._postpone(job.path, job.error, job.done)
+            paths = [path for path, each in self._postponed.items() if each.until <= now]
+            for path in paths:
+                self._postponed[path] = self._postponed[path]._replace(until=inf)
+            if next(iter(self._pending.values()), inf) < now - _BURST_SECONDS:
+                paths, self._pending = [*paths, *self._pending], {}
+            if paths:
+                self._nursery.start_soon(self._update, paths)
+            elif watched and not (self._pending or self._updates):
+                self._release(now - _BURST_SECONDS)
+            if now > self._scan_at + (_WATCHED_SCAN_SECONDS if watched else _SCAN_SECONDS):
+                self._scan_at = inf
+                self._nursery.start_soon(self._scan_again)
+            await self.index.save()
+
+    async def _scan_again(self) -> None:
+        began = time.monotonic()
+        await self._update([""])
+        self._release(now := time.monotonic())
+        # A volume that hangs takes long, which says nothing of the library's size.
+        rest = 0 if self.source.troubles() else (now - began) / _SCANNING_SHARE
+        self._scan_at = now + max(rest - _SCAN_SECONDS, 0)
+
+    def _release(self, before: float) -> None:
+        if self.index.journal.held:
+            sizes = {each.size for each in self._postponed.values()}
+            sizes.update(job.stamp.size for job in self.hasher.jobs.values())
+            self.index.journal.release(before, sizes)
+
+    async def _update(self, paths: Iterable[str]) -> None:
+        """Look again at these files and folders. Hashing goes on after it returns."""
+        self._updates += 1
         try:
-            stamp = self.folder.stamp(path)
-        except OSError as error:
-            raise self._failed(path, error, 0) from None
-        if stamp is None:
-            self.settling.forget(path)
-            if path in self.entries and self.folder.present():
-                self._commit({path: None})
-        return stamp
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.check_presence)
+                for volume, some in self._by_volume(set(paths)).items():
+                    nursery.start_soon(self._walk, volume, some, nursery)
+        finally:
+            self._updates -= 1
 
-    def _take_in(self, stamps: Mapping[str, Stamp], progress: Progress) -> None:
-        def is_new(path: str) -> bool:
-            return (entry := self.entries.get(path)) is None or entry.stamp != stamps[path]
+    async def _walk(self, volume: str, paths: list[str], nursery: trio.Nursery) -> None:
+        """In sorted order, so that equal files in a renamed folder pair up."""
+        stack, files, others = sorted(paths, reverse=True), [], []
+        while stack:
+            if self.source.volume(path := stack.pop()) != volume:
+                others.append(path)
+            elif path[-1:] in ("", "/"):
+                stack += reversed(await self._list(path))
+            else:
+                files.append(path)
+            if len(files) >= _BATCH_FILES or (files and not stack):
+                await self._look(files, asked=False)
+                files = []
+        for other, some in self._by_volume(others).items():
+            nursery.start_soon(self._walk, other, some, nursery)
 
-        paths, seen_at = sorted(filter(is_new, stamps)), time.monotonic()
-        start, total = self.hashed_bytes, sum(stamps[path][0] for path in paths)
-        for first in range(0, len(paths), _BATCH_FILES):
-            batch: Changes = {}
-            try:
-                for path in filter(is_new, paths[first : first + _BATCH_FILES]):
-                    self.settling.see(path, stamps[path], seen_at)
-                    with suppress(UnavailableError):
-                        batch[path] = self._hash(
-                            path, lambda: progress(self.hashed_bytes - start, total)
-                        )
-            finally:
-                self._commit(batch)
+    async def _list(self, folder: str) -> list[str]:
+        """What a folder no longer has leaves the index."""
+        known, names = self.index.children(folder), await self.source.names(folder)
+        self._postponed.pop(folder, None)
+        if isinstance(names, UnavailableError):
+            self._postpone(folder, names)
+            return []
+        for child in sorted(set(known).difference(names or ())):
+            for count, path in enumerate(
+                self.index.listing(child) if child[-1] == "/" else [child]
+            ):
+                self.index.put(path, None)
+                if count % _BATCH_FILES == 0:
+                    await trio.lowlevel.checkpoint()
+        return names or []
 
-    def _hash(self, path: str, progress: Callable[[], None] = lambda: None) -> Entry | None:
-        began, stamp, entry = time.monotonic(), None, None
-        try:
-            with open_regular(real_path := self.folder.locate(path)) as file:
-                if self.folder.is_listed(path) and (stamp := stamp_of(os.fstat(file.fileno()))):
-                    self.settling.check(path, real_path, stamp, file.fileno())
-                    entry = self._digest(path, stamp, file.fileno(), progress)
-        except UnsettledError as error:
-            size = None if error.is_open or stamp is None else stamp[0]
-            self._postponed[path] = _Postponed(time.monotonic() + error.seconds, size)
-            raise
-        except OSError as error:
-            if not is_lasting(error):
-                raise self._failed(path, error, time.monotonic() - began) from None
-            self.folder.skip(path, describe(error))
-        self._postponed.pop(path, None)
-        self.settling.forget(path)
-        return entry
+    async def _look(
+        self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
+    ) -> list[Answer | HashJob]:
+        """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
+        before = {path: self.entries.get(path) for path in paths}
+        latest = {path: self.hasher.jobs.get(path, entry) for path, entry in before.items()}
+        stamps = await self.source.stat({p: e.stamp if e else None for p, e in latest.items()})
+        answers: list[Answer | HashJob] = []
+        for path, stamp in zip(latest, stamps, strict=True):
+            was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
+            if stamp is None:
+                self.hasher.cancel(path)
+                if entry is before[path]:  # Otherwise a later look has overtaken this one.
+                    self.index.put(path, None)
+                answers.append(None)
+            elif isinstance(stamp, UnavailableError):
+                # Readers can ask for any name, and must not make us remember them all.
+                if entry or was_postponed or not asked or isinstance(stamp, UnsettledError):
+                    self._postpone(path, stamp)
+                answers.append(stamp)
+            elif entry and entry.stamp == stamp and entry is not distrust:
+                answers.append(entry)
+            elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
+                answers.append(self.hasher.add(path, stamp, self._nursery, asked=asked))
+            else:
+                answers.append(
+                    UnavailableError(f"the library is at its limit of {MAX_FILES:,} files")
+                )
+                if not self._overfull:
+                    log.warning("skipping new files: %s", answers[-1])
+                self._overfull = True
+        return answers
 
-    def _digest(
-        self, path: str, stamp: Stamp, descriptor: int, progress: Callable[[], None]
-    ) -> Entry:
-        digests, size = [], 0
-        while size <= stamp[0] and (chunk := read_fully(descriptor, CHUNK_BYTES, size)):
-            if self.stopping.is_set():
-                raise CodedcastError("the server is stopping")
-            digests.append(checksum(chunk))
-            size += len(chunk)
-            self.hashed_bytes += len(chunk)
-            progress()
-        if stamp != stamp_of(os.fstat(descriptor)):
-            raise UnsettledError(0, is_open=False)
-        if size != stamp[0]:
-            raise OSError(f"it gives {size:,} bytes, and claims to have {stamp[0]:,}")
-        return Entry(path, stamp, chunks := b"".join(digests), checksum(chunks))
+    def _postpone(self, path: str, error: UnavailableError | None, wasted_bytes: int = 0) -> None:
+        pause, size = _RETRY_SECONDS + wasted_bytes / _RETRY_RATE, None
+        if isinstance(error, UnsettledError):
+            pause, size = error.retry_seconds, error.size
+        self._postponed[path] = _Postponed(time.monotonic() + pause, size)
 
-    def _failed(self, path: str, error: OSError, seconds: float) -> UnavailableError:
-        self.folder.complain(path, error)
-        pause = max(_RETRY_SECONDS, seconds / _RETRYING_SHARE)
-        self._postponed[path] = _Postponed(time.monotonic() + pause)
-        return UnavailableError(f"the library cannot read the file: {describe(error)}")
+    def _by_volume(self, paths: Iterable[str]) -> dict[str, list[str]]:
+        groups = defaultdict(list)
+        for path in paths:
+            groups[self.source.volume(path)].append(path)
+        return groups

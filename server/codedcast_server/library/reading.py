@@ -1,65 +1,79 @@
-"""Reading stripes from the library. This blocks, and is done in worker threads."""
+"""Reading a step's stripes, for the worker thread that encodes it."""
 
-import os
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import inf
 
-import numpy as np
+import trio
 
-from codedcast_coding.stripes import Data
-from codedcast_host.files import open_regular, read_fully
-from codedcast_host.text import describe
+from codedcast_coding.stripes import Stripe
 
-from .entry import ChangedError, Location
-from .folder.tree import Folder, is_lasting, stamp_of
+from .entry import Entry, Location
+from .source import Source, Span, Stamp, UnavailableError
 
-_TRIES = 3  # On NFS, opening a file again cures a stale handle.
-_SLOW_SECONDS = 5.0
+_BATCH_BYTES = 4 << 20  # Read at a time. All of a step's stripes can be hundreds of MB.
+# A volume lags if it takes longer than this for a call, for each stripe and for each byte. Any
+# healthy disk is quicker.
+_CALL_SECONDS, _SEEK_SECONDS, _BYTE_SECONDS = 0.3, 0.01, 1 / 20e6
 
 
-class Reader:
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._under_way: dict[int, tuple[str, float]] = {}  # By thread.
+@dataclass(eq=False)
+class ChangedError(Exception):
+    """A file no longer gives the content that it was indexed with."""
 
-    def overdue(self) -> list[str]:
-        """The files whose reading takes so long that their disk or mount seems to hang."""
-        began_by = time.monotonic() - _SLOW_SECONDS
-        return sorted({path for path, at in list(self._under_way.values()) if at < began_by})
+    entry: Entry
+    fault: str | None = None  # Given if it could not be read, and so may not have changed.
 
-    def read(self, source: Location) -> bytes:
-        for _ in range(_TRIES):
-            try:
-                with self._opened(source) as descriptor:
-                    data = read_fully(descriptor, source.stripe.size, source.offset)
-            except OSError as error:
-                if is_lasting(error):
-                    raise ChangedError(source.entry) from None
-                fault = describe(error)
-                self._folder.complain(source.entry.path, error)
-            else:
-                if not source.stripe.matches(data):
-                    raise ChangedError(source.entry)
-                return data
-        raise ChangedError(source.entry, f"the library cannot read the file: {fault}")
 
-    def read_unchecked(self, source: Location, padded: int) -> Data:
-        """With zeros up to `padded` bytes. It trusts the file's times, for a client that checks."""
-        data, size = np.empty(padded, np.uint8), source.stripe.size
-        data[size:] = 0
-        with suppress(OSError), self._opened(source) as descriptor:
-            read = os.preadv(descriptor, [data[:size].data], source.offset)
-            if read == size and stamp_of(os.fstat(descriptor)) == source.entry.stamp:
-                return data.data
-        return self.read(source)
+@dataclass(eq=False)
+class LaggingError(Exception):
+    """A volume is so slow that waiting for it would hold up the others."""
 
-    @contextmanager
-    def _opened(self, source: Location) -> Iterator[int]:
-        self._under_way[thread := threading.get_ident()] = source.entry.path, time.monotonic()
-        try:
-            with open_regular(self._folder.locate(source.entry.path)) as file:
-                yield file.fileno()
-        finally:
-            del self._under_way[thread]
+    volume: str
+
+
+class StripeReader:
+    """Gives stripes to a thread of `trio.to_thread`, reading a few at a time from the source."""
+
+    def __init__(self, source: Source, locations: Iterable[Location], *, patient: bool) -> None:
+        """Unless it is `patient`, it raises LaggingError rather than wait for a slow volume."""
+        self._source, self._patient = source, patient
+        self._unread = {location.stripe: location for location in locations}
+        self._locations = dict(self._unread)
+        self._read: dict[Stripe, tuple[bytes, Stamp | None]] = {}
+
+    def checked(self, stripe: Stripe) -> bytes:
+        """Raises ChangedError unless it matches its digest."""
+        if not stripe.matches(data := self._get(stripe)[0]):
+            raise ChangedError(self._locations[stripe].entry)
+        return data
+
+    def trusted(self, stripe: Stripe) -> bytes:
+        """The same, but an unchanged stamp is proof enough. For a client that checks."""
+        data, stamp = self._get(stripe)
+        same = stamp == self._locations[stripe].entry.stamp and len(data) == stripe.size
+        return data if same else self.checked(stripe)
+
+    def _get(self, stripe: Stripe) -> tuple[bytes, Stamp | None]:
+        if stripe not in self._read:
+            trio.from_thread.run(self._fetch, self._locations[stripe])
+        return self._read[stripe]
+
+    async def _fetch(self, first: Location) -> None:
+        """This stripe, and the next few of its volume."""
+        volume, batch, size = self._source.volume(first.entry.path), [first], first.stripe.size
+        self._unread.pop(first.stripe, None)
+        for each in list(self._unread.values()):
+            if size >= _BATCH_BYTES or self._source.volume(each.entry.path) != volume:
+                break
+            batch.append(self._unread.pop(each.stripe))
+            size += each.stripe.size
+        self._read, spans = {}, [Span(e.entry.path, e.offset, e.stripe.size) for e in batch]
+        patience = _CALL_SECONDS + len(batch) * _SEEK_SECONDS + size * _BYTE_SECONDS
+        with trio.move_on_after(inf if self._patient else patience):
+            for each, answer in zip(batch, await self._source.read(spans), strict=True):
+                if answer is None or isinstance(answer, UnavailableError):
+                    raise ChangedError(each.entry, None if answer is None else str(answer))
+                self._read[each.stripe] = answer
+            return
+        raise LaggingError(volume)

@@ -5,19 +5,18 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from codedcast_coding.codes import erasure
+from codedcast_host.text import abridged
 from codedcast_protocol.repair.sender import Sender
 from codedcast_protocol.repair.stragglers import SLOW, UNREPAIRED
 from codedcast_protocol.sockets.address import Address
 
-from .route import UNICAST
-from .session import Session
+from .session import UNICAST, Session
 
 log = logging.getLogger(__name__)
 
 _PROGRESS_SECONDS = 5.0
 _BUSY = "the link is taken up by steps that are due earlier"
 _HEAVY_LOSS = 0.3
-_NAMES = 5
 
 
 @dataclass(frozen=True)
@@ -91,15 +90,12 @@ def remarks(sessions: Collection[Session]) -> tuple[str, ...]:
     lines = []
     if narrow := {name: path.mtu for name, path in paths.items() if 0 < path.mtu < path.ceiling}:
         lines.append(
-            f"The path to {_some(narrow)} is narrower than the hosts' interfaces. "
+            f"The path to {abridged(narrow)} is narrower than the hosts' interfaces. "
             f"Datagrams are sized for an MTU of {min(narrow.values())}."
         )
     hosts = ["the server"] * (not erasure.AVAILABLE)
     if hosts := hosts + sorted(session.name for session in sessions if not session.raptorq):
-        lines.append(f"No raptorq on {_some(hosts)}: losses are repaired with XOR parity instead.")
+        lines.append(
+            f"No raptorq on {abridged(hosts)}: losses are repaired with XOR parity instead."
+        )
     return tuple(lines)
-
-
-def _some(names: Collection[str]) -> str:
-    more = f" and {len(names) - _NAMES:,} more" if len(names) > _NAMES else ""
-    return ", ".join(list(names)[:_NAMES]) + more

@@ -18,6 +18,8 @@ class Totals(NamedTuple):
 
 
 class LoadHistory:
+    """A day of samples."""
+
     def __init__(self) -> None:
         self._samples: deque[Totals] = deque(maxlen=_DAY_SAMPLES + 1)
 

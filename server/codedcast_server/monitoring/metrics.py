@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from ..components import Server
-from ..link.route import MULTICAST
+from ..link.session import MULTICAST
 from .status import status
 
 
@@ -36,6 +36,15 @@ class ServerMetrics(Collector):
             ("rate_bytes_per_second", "The sending rate, fixed or found", now.rate / 8),
         ):
             yield GaugeMetricFamily(f"codedcast_{name}", text, level)
+        refusals = CounterMetricFamily(
+            "codedcast_cache_refusals",
+            "Stripes that a cache was offered and left",
+            labels=["reason"],
+        )
+        desired = self._server.caches.desired
+        for reason, count in desired.policy.refusals.items() if desired else ():
+            refusals.add_metric([reason.name.lower()], count)
+        yield refusals
         if self._released:
             yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)
         for name, text, levels in (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from codedcast_host.text import as_html
+from codedcast_host.text import abridged, as_html
 from codedcast_host.units import format_rate, format_size
 from codedcast_protocol.control.admin import ClientStatus, Status
 
@@ -11,7 +11,6 @@ from . import chart
 SPANS = {"10m": 600, "2h": 7200, "24h": 86_400}
 _REFRESH_SECONDS = 10
 _HIGH_LOSS = 0.05
-_NAMED = 5
 _STYLE = """
 :root{color-scheme:light dark;--dim:#666;--line:#ddd;--ours:#0a64c8;--theirs:#c2570c;
 --placing:#888;--warn:#fff3d6}
@@ -79,12 +78,10 @@ def _concerns(now: Status, *, names: bool) -> Iterable[str]:
     if not now.clients:
         yield "No client has joined yet."
     if offline := [client.name for client in now.clients if client.state == "offline"]:
-        more = f" and {len(offline) - _NAMED} more" if offline[_NAMED:] else ""
-        yield f"Offline: {', '.join(offline[:_NAMED])}{more}."
+        yield f"Offline: {abridged(offline)}."
     for client in now.clients:
-        if client.note:  # A store's trouble names its folder.
-            route, store, _ = client.note.partition("cannot write to the store")
-            yield f"{client.name}: {client.note if names else route + store}."
+        if client.note:
+            yield f"{client.name}: {client.note}."
         elif client.loss > _HIGH_LOSS:
             yield f"{client.name} loses {client.loss:.0%} of its datagrams."
 

@@ -4,59 +4,62 @@ from codedcast_coding.codes.shares import Scatter
 from codedcast_coding.planning.schemes import PAPER_SCHEMES
 from codedcast_protocol.control.admin import ClientStatus, Status
 
+from ..caches.cache import Phase
 from ..components import Server
 from ..link.diagnosis import remarks
-from ..link.route import UNICAST
+from ..link.session import UNICAST
 from ..plan.targets import ORPHANED
 from ..registry import Enrolment
 
 _WORSE, _TELLING_BYTES = 1.05, 1 << 20
 
 
-def status(server: Server) -> Status:
-    targets, delivery = server.placement.targets, server.delivery
+def status(server: Server, *, names: bool = True) -> Status:
+    """Without `names`, the clients' notes leave out the folders of their stores."""
+    targets, delivery = server.caches.targets, server.delivery
     warning = ORPHANED if targets and targets.orphaned else ""
-    if not server.library.folder.present():
+    if not server.library.present:
         warning = "The library is empty or unmounted."
-    placed, concurrency = targets and targets.saved.placed, server.placement.concurrency
+    placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
         advice=_advice(server),
         mtu=server.link.mtu,
         file_troubles=server.file_troubles(),
-        remarks=remarks(server.sessions.values()),
+        remarks=remarks(server.link.sessions.values()),
         added_files=server.placement.added_files,
         busy_clients=concurrency.busy if concurrency.measured else 0,
         pins=targets.saved.pins if targets else (),
         warning=warning,
-        library=str(server.library.folder.root),
+        library=server.library.source.name,
         files=len(server.library.entries),
-        library_bytes=server.library.total_bytes,
+        library_bytes=server.library.index.total_bytes,
         scheme=targets.plan.scheme if targets and placed else None,
         plan=plan if placed else f"Nothing is placed yet. {plan}".strip(),
         clients=tuple(
-            _client(server, client) for _, client in sorted(server.registry.clients.items())
+            _client(server, client, names) for _, client in sorted(server.registry.clients.items())
         ),
         rate=server.link.sender.pacer.rate * 8,
         payload_bytes=delivery.total.payload,
         wire_bytes=delivery.total.wire,
         hpf_bytes=delivery.hpf_bytes,
-        placement_wire_bytes=server.placement.total.wire,
+        placement_wire_bytes=server.filling.total.wire,
         refused_connections=server.refused_connections,
     )
 
 
-def _client(server: Server, client: Enrolment) -> ClientStatus:
-    targets, slot = server.placement.targets, None
+def _client(server: Server, client: Enrolment, names: bool) -> ClientStatus:
+    targets, slot = server.caches.targets, None
     for layout in targets.plan.layouts if targets else ():
         if client.number is not None and not isinstance(layout, Scatter):
             slot = client.number % layout.slots
-    session = server.sessions.get(client.name)
+    session = server.link.sessions.get(client.name)
     if session is None:
         return ClientStatus(client.name, "offline", slot, client.cache_size)
-    cache = server.placement.caches[session]
-    state = "ready" if cache.full or not targets else "placing"
-    notes = (server.link.explain(session), cache.store_trouble)
+    cache = server.caches.connected[session]
+    state = "ready" if cache.phase == Phase.FULL or not targets else "placing"
+    trouble = cache.trouble if names else cache.trouble and "cannot write to the store"
+    notes, (cached, planned) = (server.link.explain(session), trouble), cache.progress()
     return ClientStatus(
         name=client.name,
         state=state if session.route.transport else "joining",
@@ -64,8 +67,8 @@ def _client(server: Server, client: Enrolment) -> ClientStatus:
         cache_size=client.cache_size,
         transport=session.route.transport,
         note="; ".join(filter(None, notes)),
-        cached_bytes=cache.cached_bytes,
-        planned_bytes=cache.goal_bytes,
+        cached_bytes=cached,
+        planned_bytes=planned,
         loss=session.route.peer.loss if session.route.peer else 0.0,
         dropped_datagrams=session.route.dropped_datagrams,
     )
@@ -73,20 +76,20 @@ def _client(server: Server, client: Enrolment) -> ClientStatus:
 
 def _advice(server: Server) -> str:
     ours, theirs = server.delivery.total.payload, server.delivery.hpf_bytes
-    targets = server.placement.targets
+    targets = server.caches.targets
     if ours < _TELLING_BYTES or ours <= _WORSE * theirs or targets is None:
         return ""
-    if any(session.route.transport == UNICAST for session in server.sessions.values()):
+    if any(session.route.transport == UNICAST for session in server.link.sessions.values()):
         remedy = "Clients on unicast share no packets: see why in their notes."
-    elif not all(cache.full for cache in server.placement.caches.values()):
+    elif not server.caches.full:
         remedy = "The caches are still being filled: look again when placement has ended."
     elif targets.plan.scheme in PAPER_SCHEMES:
         remedy = "The paper's schemes are for study: run `codedcast place` with --scheme auto."
     elif targets.plan.layouts:
-        planned = max(round(targets.saved.active * len(server.registry.clients)), 1)
+        planned = targets.saved.askers(len(server.registry.clients))
         remedy = (
             f"The plan is for {planned} clients asking at once, and coding costs more when fewer "
-            "do. Run `codedcast place` again without --active, to plan for the measured crowd; "
+            "do. Run `codedcast place` again without --active, to plan for what is measured; "
             "or lengthen `serve --window`."
         )
     else:

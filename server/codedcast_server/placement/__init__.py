@@ -1,1 +1,1 @@
-"""The `place` command: choosing a plan, pricing it, and seeing it through."""
+"""Putting a plan in force: choosing it, pricing it, and keeping it in line with the library."""

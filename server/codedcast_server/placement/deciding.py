@@ -4,23 +4,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.planning.plan import HPF, Plan, Scenario
 from codedcast_coding.planning.prediction import placement_bytes, predict
 from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
 from codedcast_coding.planning.titles import Ranking, Titles
+from codedcast_host.text import abridged
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import Place, PlaceResult
 
 from ..library import Library
-from ..library.requests import RequestCounts
 from ..plan.pins import changed_pins, is_pinned, with_pins, without_pins
 from ..plan.saved import SavedPlan
 
 
 @dataclass(frozen=True)
 class Situation:
+    """What a plan is made for, copied so that a thread can read it."""
+
     caches: Mapping[str, int]
     concurrency: tuple[float, int] | None  # `active` and `batch`, if they have been measured.
     rate: float | None
@@ -28,13 +31,15 @@ class Situation:
     orphaned: bool
 
 
-def decide(
-    request: Place, situation: Situation, library: Library, demand: RequestCounts
-) -> tuple[SavedPlan, PlaceResult]:
+def decide(request: Place, situation: Situation, library: Library) -> tuple[SavedPlan, PlaceResult]:
     """The result has the predictions, but nothing measured yet."""
-    library.scan_patiently()
-    sizes, current = {p: e.size for p, e in dict(library.entries).items()}, situation.current
-    if not (sizes and library.folder.present()):
+
+    def read(path: str) -> bytes:
+        return trio.from_thread.run(library.content, entries[path]) or b""
+
+    entries, current = dict(library.entries), situation.current
+    sizes = {path: entry.size for path, entry in entries.items()}
+    if not (sizes and library.present):
         raise CodedcastError("the library has no files")
     if not situation.caches:
         raise CodedcastError("no client has joined yet, so there is nothing to plan for")
@@ -43,17 +48,12 @@ def decide(
     taken = sum(sizes[path] for path in pinned)
     if small := [name for name, size in sorted(situation.caches.items()) if size < taken]:
         raise InputError(too_many_pins(small, taken))
-    ranking, unmatched = _rank(request, Titles(sizes, library.folder.read), sizes, demand)
+    ranking, unmatched = _rank(request, Titles(sizes, read), sizes, library)
     ranking = replace(ranking, sizes=sizes | dict.fromkeys(pinned, 0))
     caches = np.array([size for _, size in sorted(situation.caches.items())], np.int64)
-    concurrency = (
-        situation.concurrency if request.measure and request.scheme not in PAPER_SCHEMES else None
-    )
-    active, batch = (
-        (concurrency[0], max(concurrency[1], request.batch))
-        if concurrency
-        else (request.active, request.batch)
-    )
+    measured = request.measure and request.scheme not in PAPER_SCHEMES and situation.concurrency
+    active, batch = measured or (request.active, request.batch)
+    batch = max(batch, request.batch)
     setting = caches - taken, active, batch
     units = replace(ranking.by_unit(*setting), rate=situation.rate)
     plan, rate = make_plan(request.scheme, units, current=current.plan if current else None)
@@ -81,7 +81,7 @@ def decide(
         unmatched_names=tuple(unmatched[:20]),
         active=active,
         batch=batch,
-        measured=concurrency is not None,
+        measured=bool(measured),
         pinned_files=len(pinned),
     )
     conditions = active, request.batch, request.measure, True, pins, len(pinned)
@@ -89,21 +89,20 @@ def decide(
 
 
 def too_many_pins(clients: list[str], size: int) -> str:
-    more = f" and {len(clients) - 1:,} more" if clients[1:] else ""
     return (
         f"the pinned files, {format_size(size)} in all, do not fit in the cache of "
-        f"{clients[0]}{more}; nothing was changed"
+        f"{abridged(clients, 1)}; nothing was changed"
     )
 
 
 def _rank(
-    request: Place, titles: Titles, sizes: Mapping[str, int], demand: RequestCounts
+    request: Place, titles: Titles, sizes: Mapping[str, int], library: Library
 ) -> tuple[Ranking, list[str]]:
     if request.counts is not None:
         return titles.by_counts(dict(request.counts))
     if request.popularity != "learned":
         return titles.by_law(request.popularity), []
-    counts = {path: count for path, count in demand.counts().items() if path in sizes}
+    counts = {path: count for path, count in library.requests.counts().items() if path in sizes}
     if not counts:
         raise CodedcastError("no requests have been counted yet, so no popularity is learned")
     return titles.by_counts(counts)

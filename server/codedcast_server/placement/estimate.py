@@ -39,15 +39,15 @@ class Estimate(NamedTuple):
 def estimate(
     targets: Targets, holders: Sequence[Holder], price: Callable[[Array], float], asked: float
 ) -> Estimate:
-    """`price` is that of a coded byte, in the crowd that is expected. `asked` is recent demand."""
+    """`price` is that of a coded byte, at the expected concurrency. `asked` is recent demand."""
     ranked, present = targets.ranked, [holder.held for holder in holders]
-    wished = [targets.target_set(holder.cache_size, holder.member).shares for holder in holders]
-    size = _transfer(ranked, present, wished)
+    wanted = [targets.target_set(holder.cache_size, holder.member).shares for holder in holders]
+    size = _transfer(ranked, present, wanted)
     if not size or targets.plan.scheme in PAPER_SCHEMES:
         return Estimate(size, "")
     ordinary = Ranked(HPF, ranked.files)
     plain = [ordinary.target_set(holder.cache_size, None).shares for holder in holders]
-    now, planned, hpf = (_saved(targets, each, price) for each in (present, wished, plain))
+    now, planned, hpf = (_saved(targets, each, price) for each in (present, wanted, plain))
     sends = f"Placement sends {format_size(size)}"
     if planned - now < _LEAST_SAVING * (1 - now) and not targets.saved.pins:
         why = "the present caches are predicted to do about as well or better"
@@ -65,10 +65,10 @@ def estimate(
     return Estimate(size, "")
 
 
-def _transfer(ranked: Ranked, present: Sequence[Shares], wished: Sequence[Shares]) -> int:
+def _transfer(ranked: Ranked, present: Sequence[Shares], wanted: Sequence[Shares]) -> int:
     """Each stripe goes once, or its shares do if they are less."""
     lacking: dict[Share, BitMap] = defaultdict(BitMap)
-    for held, target_set in zip(present, wished, strict=True):
+    for held, target_set in zip(present, wanted, strict=True):
         for share, numbers in target_set.items():
             enough = (each for kind, each in held.items() if covers(kind, share))
             lacking[share] |= numbers - BitMap().union(*enough)

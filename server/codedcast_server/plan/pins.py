@@ -1,13 +1,14 @@
-"""Pins: files and folders that every cache holds whole, ahead of any plan."""
+"""Pins, which every cache holds whole ahead of any plan; and how pins and ranks follow renames."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.errors import InputError
 from codedcast_coding.planning.plan import Plan, Zone
-from codedcast_protocol.limits import check_path
+from codedcast_protocol.limits import check_path, folders_of
 
+from ..library import Moves
 from .saved import SavedPlan
 
 
@@ -53,6 +54,42 @@ def without_pins(saved: SavedPlan, size: int) -> tuple[Plan, Sequence[str]]:
     if saved.pinned and plan.zones[:1] == (Zone(saved.pinned, WHOLE),):
         plan = replace(plan, zones=plan.zones[1:], member_cache=max(plan.member_cache - size, 0))
     return plan, saved.paths[saved.pinned :]
+
+
+def renamed(saved: SavedPlan, moves: Moves, exists: Callable[[str], bool]) -> SavedPlan:
+    """A file that is moved onto another leaves it the better of their ranks."""
+    touched = {path for move in moves for path in move}
+    ranks = {path: rank for rank, path in enumerate(saved.paths) if path in touched}
+    paths = list(saved.paths)
+    for old, new in moves:
+        if old in ranks and ranks[old] < ranks.get(new, len(paths)):
+            rank = ranks.pop(old)
+            if new in ranks:
+                paths[ranks.setdefault(old, ranks[new])] = old
+            paths[rank], ranks[new] = new, rank
+    pins = _moved_pins(saved.pins, moves, paths[: saved.pinned], exists)
+    return replace(saved, paths=tuple(paths), pins=pins)
+
+
+def _moved_pins(
+    before: Collection[str], moves: Moves, placed: list[str], exists: Callable[[str], bool]
+) -> tuple[str, ...]:
+    """A pin follows most of the files that were `placed` for it, once nothing `exists` under it.
+
+    Its old name stays pinned, for what may come there. If they go back there, the new one does not.
+    """
+    pins, candidates = set(before), dict[tuple[str, str], None]()
+    for old, new in moves if pins else ():
+        for pin in pins.intersection((old, *(folder[:-1] for folder in folders_of(old)))):
+            if pin and new.endswith(rest := old[len(pin) :]):
+                candidates[pin, new.removesuffix(rest)] = None
+    for old, new in candidates:
+        left, gone = (sum(is_pinned(path, (pin,)) for path in placed) for pin in (old, new))
+        if gone > left and new in before:
+            pins.discard(old)
+        elif gone > left and not (exists(old) or is_pinned(new, pins)):
+            pins.add(new)
+    return tuple(sorted(pins))
 
 
 def _plain(pin: str) -> str:

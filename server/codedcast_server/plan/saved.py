@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class SavedPlan:
+    """A plan with the ranking and the conditions that it was made for. Its fields are stored."""
+
     plan: Plan
     description: str
     paths: tuple[str, ...]  # Most popular first.
@@ -28,6 +30,10 @@ class SavedPlan:
     @property
     def follows_concurrency(self) -> bool:
         return self.active == 1 if self.measured is None else self.measured
+
+    def askers(self, clients: int) -> int:
+        """How many of so many clients it expects to ask at once."""
+        return max(round(self.active * clients), 1)
 
     def save(self, state: Path) -> None:
         write_checked(state / "plan", _SAVED_PLAN.dumps(self))

@@ -37,7 +37,10 @@ def name_digest(path: str) -> bytes:
 
 
 class Targets:
-    """Files that the plan does not know are its least popular; those that are gone are empty."""
+    """Numbers the library's stripes in the plan's order, and says what the plan gives each cache.
+
+    Files that the plan does not know are its least popular; those that are gone are empty.
+    """
 
     def __init__(self, saved: SavedPlan, table: DigestTable) -> None:
         self.saved, self.plan, self._table = saved, saved.plan, table
@@ -48,7 +51,7 @@ class Targets:
         self.pinned = BitMap()  # Names.
         self._late_pins = BitMap()  # Of files that were added to a pinned folder.
 
-    async def draw_up(self, entries: dict[str, Entry]) -> None:
+    async def build(self, entries: dict[str, Entry]) -> None:
         self._entries, self._others = entries, SortedList(entries.keys() - self._ranks.keys())
         paths = list(chain(self.saved.paths, self._others))
         self.ranked = Ranked(self.plan, await self._number(paths, entries))
@@ -123,12 +126,12 @@ class Targets:
         rank = self.rank(path)
         return None if rank is None else self.ranked.start(rank) + offset
 
-    def source(self, number: int) -> Location:
+    def location(self, number: int) -> Location:
         """Of a stripe that is in the library."""
         found = self.ranked.locate(number)
         assert found is not None
         entry = self._entry(found[0])
-        return entry.source(found[1], self.stripe_bytes(entry.path))
+        return entry.locate(found[1], self.stripe_bytes(entry.path))
 
     def manifest(self, rank: int) -> Manifest:
         entry = self._entry(rank)

@@ -1,34 +1,114 @@
-"""Which mounts can be changed by other hosts, or behind this one's back."""
+"""Blocking calls, in threads that each mount has to itself.
+
+A call to a mount that hangs cannot be interrupted, so its thread is left behind. The caller waits
+for a while and then gets an error. Once a mount is known to hang, later callers hardly wait.
+"""
 
 import os
+import threading
 import time
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import NamedTuple, TypeVar
 
 import psutil
+import trio
 
+from codedcast_host.text import printable
+
+from ..source import UnavailableError
+
+Result = TypeVar("Result")
+
+# Other hosts can change these, or programs behind the kernel's back.
 _SHARED = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "ceph", "gfs", "ocfs", "lustre", "afs")
-_FRESH_SECONDS = 10
+_THREADS = 8  # For each mount.
+_SLOW_SECONDS, _HUNG_SECONDS = 5.0, 20.0  # Until `status` tells; until a call fails. Disks spin up.
+_TRIAL_SECONDS = 1.0  # For a call beside one that hangs, since that may be one bad file.
+_TURN_SECONDS = 0.2  # A thread reports back this often, so that slow is not taken for hung.
+_TABLE_SECONDS = 1.0  # The mount table is read again after this.
+_HANGS = "the library cannot read the file: its disk or its mount hangs"
 
 
-def is_shared(real_path: str) -> bool:
-    kinds = _kinds(time.monotonic() // _FRESH_SECONDS)
-    return kinds.get(_mount_of(real_path, kinds), "").startswith(_SHARED)
+class _Call(NamedTuple):
+    mount: str
+    path: str
+    began: float
 
 
-def shared_under(root: str) -> str | None:
-    """One such mount, in words: the one that has `root`, or one inside it."""
-    inside, kinds = os.path.join(root, ""), _kinds(time.monotonic() // _FRESH_SECONDS)
-    own = _mount_of(inside, kinds)
-    for point, kind in kinds.items():
-        if (point == own or point.startswith(inside)) and kind.startswith(_SHARED):
-            return f"{point} is mounted as {kind}"
-    return None
+class Mounts:
+    """This host's mounts, and the calls that are under way on each."""
 
+    def __init__(self) -> None:
+        self._kinds: dict[str, str] = {}  # By mount point, which ends in a slash.
+        self._read_at = -inf
+        self._limiters = defaultdict[str, trio.CapacityLimiter](
+            lambda: trio.CapacityLimiter(_THREADS)
+        )
+        self._calls: dict[int, _Call] = {}  # By thread.
+        self._read_table()
 
-def _mount_of(path: str, kinds: dict[str, str]) -> str:
-    return max(filter(path.startswith, kinds), key=len, default="")
+    def of(self, real_path: str) -> str:
+        return max(filter(real_path.startswith, self._kinds), key=len, default="")
 
+    def is_shared(self, real_path: str) -> bool:
+        return self._kinds.get(self.of(real_path), "").startswith(_SHARED)
 
-@lru_cache(maxsize=1)
-def _kinds(moment: float) -> dict[str, str]:
-    return {os.path.join(m.mountpoint, ""): m.fstype for m in psutil.disk_partitions(all=True)}
+    def shared_under(self, root: str) -> str | None:
+        """One shared mount, in words: the one that has `root`, or one inside it."""
+        own = self.of(inside := os.path.join(root, ""))
+        for point, kind in self._kinds.items():
+            if (point == own or point.startswith(inside)) and kind.startswith(_SHARED):
+                return f"{point} is mounted as {kind}"
+        return None
+
+    def troubles(self) -> list[str]:
+        slow = {call.mount: printable(call.path or ".") for call in self._older(_SLOW_SECONDS)}
+        text = "reading {1} makes no progress: its disk or its mount, {0}, hangs"
+        return [text.format(printable(mount), path) for mount, path in sorted(slow.items())]
+
+    async def run(
+        self, mount: str, paths: Sequence[str], work: Callable[[int], Result]
+    ) -> list[Result | UnavailableError]:
+        """The results of `work` for each path's index."""
+        results: list[Result | UnavailableError] = []
+        limiter = self._limiters[mount]
+        while (done := len(results)) < len(paths):
+            now = time.monotonic()
+            began = min((call.began for call in self._older(0) if call.mount == mount), default=now)
+            least = _TRIAL_SECONDS * bool(limiter.available_tokens)
+            with trio.move_on_after(max(began + _HUNG_SECONDS - now, least)):
+                results += await trio.to_thread.run_sync(
+                    self._turn, mount, paths, work, done, abandon_on_cancel=True, limiter=limiter
+                )
+                continue
+            results += [UnavailableError(_HANGS)] * (len(paths) - done)
+        return results
+
+    def _turn(
+        self, mount: str, paths: Sequence[str], work: Callable[[int], Result], start: int
+    ) -> list[Result | UnavailableError]:
+        results: list[Result | UnavailableError] = []
+        thread, until = threading.get_ident(), time.monotonic() + _TURN_SECONDS
+        hung = {call.path for call in self._older(_HUNG_SECONDS)}
+        try:
+            for index in range(start, len(paths)):
+                self._calls[thread] = _Call(mount, paths[index], time.monotonic())
+                results.append(UnavailableError(_HANGS) if paths[index] in hung else work(index))
+                if time.monotonic() > until:
+                    break
+        finally:
+            del self._calls[thread]
+        self._read_table()
+        return results
+
+    def _older(self, seconds: float) -> list[_Call]:
+        began_by = time.monotonic() - seconds
+        return [call for call in list(self._calls.values()) if call.began <= began_by]
+
+    def _read_table(self) -> None:
+        """From /proc, which does not touch the mounts."""
+        if time.monotonic() > self._read_at + _TABLE_SECONDS:
+            self._read_at, found = time.monotonic(), psutil.disk_partitions(all=True)
+            self._kinds = {os.path.join(each.mountpoint, ""): each.fstype for each in found}

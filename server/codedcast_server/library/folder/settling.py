@@ -8,15 +8,14 @@ or the setting of its times.
 """
 
 import fcntl
+import os
 import signal
 import time
 from math import inf
 
 from codedcast_protocol.limits import folders_of
 
-from ..entry import UnsettledError
-from .mounts import is_shared
-from .tree import Stamp
+from ..source import Stamp, UnsettledError
 
 _QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0  # The second, if it was not seen to be closed.
 _OPEN_SECONDS = 600.0  # truncate(2) makes the event of a write, and none of a closing.
@@ -25,10 +24,13 @@ _RETRY_SECONDS = 1.0
 
 
 class Settling:
+    """Judges by inotify's events, which come on the event loop, when a thread asks."""
+
     def __init__(self) -> None:
         self._seen: dict[str, tuple[Stamp, float]] = {}  # With when it was first seen so.
         # The times of inotify's events.
         self._open: dict[str, float] = {}
+        self._created: dict[str, float] = {}
         self._written: dict[str, float] = {}
         self._closed: dict[str, float] = {}
         self._moved: dict[str, float] = {}
@@ -36,55 +38,59 @@ class Settling:
     def on_write(self, path: str) -> None:
         self._open[path] = self._written[path] = time.monotonic()
 
+    def on_create(self, path: str) -> None:
+        self._created[path] = time.monotonic()
+
     def on_close(self, path: str) -> None:
+        self._created.pop(path, None)
         self._open.pop(path, None)
         self._closed[path] = time.monotonic()
 
     def on_move(self, old: str | None, new: str) -> None:
         """Of a file, or of a folder, which ends in a slash. `old` is None if it was outside."""
-        self._open.pop(new, None)
         self._moved[new] = time.monotonic()
-        for path in [p for p in self._open if old in (p, *folders_of(p))] if old else ():
-            self._open[new + path.removeprefix(old or "")] = self._open.pop(path)
+        for events in (self._open, self._created):
+            events.pop(new, None)
+            for path in [p for p in events if old in (p, *folders_of(p))] if old else ():
+                events[new + path.removeprefix(old or "")] = events.pop(path)
 
     def expire(self) -> None:
-        """From the thread that brings the events."""
-        now = time.monotonic()
-        self._open = {p: at for p, at in self._open.items() if now < at + _OPEN_SECONDS}
+        self._open, self._created = (_since(e, _OPEN_SECONDS) for e in (self._open, self._created))
         self._written, self._closed, self._moved = (
-            {path: at for path, at in each.items() if now < at + _EVENT_SECONDS}
-            for each in (self._written, self._closed, self._moved)
+            _since(each, _EVENT_SECONDS) for each in (self._written, self._closed, self._moved)
         )
-
-    def see(self, path: str, stamp: Stamp, at: float) -> float:
-        """Returns since when it is known to be so."""
-        if (seen := self._seen.get(path)) is None or seen[0] != stamp:
-            seen = self._seen[path] = stamp, at
-        return seen[1]
 
     def forget(self, path: str) -> None:
         self._seen.pop(path, None)
 
-    def check(self, path: str, real_path: str, stamp: Stamp, descriptor: int) -> None:
-        """Raises UnsettledError unless the file that is open as `descriptor` is whole."""
-        now, shared = time.monotonic(), is_shared(real_path)
+    def check(self, path: str, stamp: Stamp, descriptor: int, *, shared: bool) -> None:
+        """Raises UnsettledError unless the file is whole. Other hosts can write a `shared` one."""
         # On NFS and SMB a lease is refused for other reasons too.
         is_open = None if shared else _has_writer(descriptor)
-        if is_open or (is_open is None and path in self._open):
+        # A file that was linked in is created too, but is never closed.
+        blank = path in self._created and not stamp.size and os.fstat(descriptor).st_nlink == 1
+        if is_open or (is_open is None and (blank or path in self._open)):
             self.forget(path)
-            raise UnsettledError(_RETRY_SECONDS, is_open=True)
-        finished = stamp[2] > stamp[1]  # Samba can keep the date still while it writes.
+            raise UnsettledError(_RETRY_SECONDS)
+        finished = stamp.tag > stamp.modified  # Samba can keep the date still while it writes.
         if self._was_moved(path) or (finished and not shared):
             return
+        if (seen := self._seen.get(path)) is None or seen[0] != stamp:
+            seen = self._seen[path] = stamp, time.monotonic()
         closed = finished or is_open is not None or path in self._closed
         quiet = _QUIET_SECONDS if closed else _BLIND_QUIET_SECONDS
-        if (left := self.see(path, stamp, now) + quiet - now) > 0:
-            raise UnsettledError(left, is_open=False)
+        if (left := seen[1] + quiet - time.monotonic()) > 0:
+            raise UnsettledError(left, stamp.size)
 
     def _was_moved(self, path: str) -> bool:
         moved = self._moved
         last = max(moved.get(each, -inf) for each in (path, *folders_of(path))) if moved else -inf
         return last > self._written.get(path, -inf)
+
+
+def _since(events: dict[str, float], seconds: float) -> dict[str, float]:
+    earliest = time.monotonic() - seconds
+    return {path: at for path, at in events.items() if at > earliest}
 
 
 def _has_writer(descriptor: int) -> bool | None:

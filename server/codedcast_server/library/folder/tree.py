@@ -1,12 +1,13 @@
-"""Finding the files of a library folder."""
+"""Which files are part of a library folder, and reading them. All of this blocks."""
 
 import errno
 import logging
 import os
 import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import takewhile
 from math import inf
 from pathlib import Path
 
@@ -16,17 +17,20 @@ from codedcast_host.files import open_regular, read_fully
 from codedcast_host.text import describe, printable
 from codedcast_protocol.limits import MAX_FILE_BYTES, check_path, folders_of
 
+from ..source import AWAY, Span, Stamp, UnavailableError
+
 log = logging.getLogger(__name__)
 
-Stamp = tuple[int, int, int]  # Size, and the times of the last write and the last change.
+Resolved = dict[str, str]  # The real paths of folders, which the calls of one batch share.
 _LINKED = "it is a link to a folder; --follow-links follows such links"
 _OUTSIDE = "it is a link that leads out of the library; --follow-links follows such links"
 _IRREGULAR = f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB"
 _COMPLAINT_SECONDS, _MOST_LINES = 3600.0, 1000
-_MOST_LISTED = 32
+_MOST_LISTED = 32  # Folders whose names are remembered.
+_TRIES = 3  # On NFS, opening a file again cures a stale handle.
 
 
-def is_lasting(error: OSError) -> bool:
+def _is_lasting(error: OSError) -> bool:
     """Whether it says that a file is gone or withdrawn. EIO or ESTALE say nothing of the file."""
     kinds = FileNotFoundError | NotADirectoryError | IsADirectoryError | PermissionError
     return isinstance(error, kinds) or error.errno in (errno.ELOOP, errno.ENAMETOOLONG)
@@ -56,28 +60,25 @@ class Folder:
         self._listed: dict[str, set[str]] = {}  # The names in a few folders, as last seen.
         self._told: dict[str, float] = {}  # Until when each line is not logged again.
         self.has_links = False  # Whether a link has been followed to where no watch reaches.
-        self.on_folder: Callable[[str], None] = lambda folder: None  # Before it is listed.
+        self.denied = False  # Whether something was left out for want of permission.
+        self._links: dict[str, str] = {}  # Where those that lead out of their folder point.
         if private and (self.root.is_relative_to(private.resolve()) or self._is_state(self.root)):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
-    def locate(self, path: str) -> str:
+    def locate(self, path: str, resolved: Resolved) -> str:
         """The real path of a file, or of a folder that ends in a slash."""
-        given = self._inside + path
-        real = os.path.realpath(given) + "/" * given.endswith("/")
-        folders = Path(real + "x").parents
-        if any(self._is_state(each) for each in folders if not self.root.is_relative_to(each)):
-            raise FileNotFoundError("it leads into the state folder")
-        if real == given or not path:
-            return given
-        folder = os.path.dirname(given)
-        linked_folder = os.path.realpath(folder) != folder
-        if linked_folder or not real.startswith(self._inside):
-            if not self._following:
-                raise FileNotFoundError(_LINKED if os.path.isdir(real) else _OUTSIDE)
-            if self._loops(path):
-                raise FileNotFoundError("it is a link to a folder that it is in")
-            self.has_links = True
-        return real
+        folder, slash, name = path.rpartition("/")
+        if folder not in resolved:
+            resolved[folder] = self._resolve(folder + slash)
+        real = resolved[folder] + name
+        return self._resolve(path) if name and os.path.islink(real) else real
+
+    def guess_real(self, path: str) -> str:
+        """As `locate`, by the links that listings have shown. It alone does no I/O."""
+        for each in (path, *folders_of(path)) if self._links else ():
+            if target := self._links.get(link := each.removesuffix("/")):
+                return target + path[len(link) + 1 :]
+        return self._inside + path
 
     def is_listed(self, path: str) -> bool:
         """Whether its folders list it by this very name. exFAT and SMB open any spelling."""
@@ -90,28 +91,43 @@ class Folder:
                     return False
         return True
 
-    def follows(self, path: str) -> bool:
-        """Whether this is a link to a folder that is part of the library."""
-        given = self._inside + path
-        return self._following and os.path.islink(given) and os.path.isdir(given)
-
-    def read(self, path: str) -> bytes:
-        """A playlist. It may have grown since it was taken for one."""
-        with open_regular(self.locate(path)) as stream:
-            return read_fully(stream.fileno(), MAX_PLAYLIST_BYTES + 1)
-
-    def stamp(self, path: str) -> Stamp | None:
-        """None if there is no such file. Raises OSError if that cannot be told just now."""
+    def stamp(self, path: str, resolved: Resolved) -> Stamp | None:
         try:
-            return stamp_of(os.stat(self.locate(check_path(path))))
-        except OSError as error:
-            if self._is_cut_off(path):
-                raise OSError(errno.ENODEV, "a link above it leads nowhere") from None
-            if is_lasting(error):
-                return None
-            raise
+            status = os.stat(self.locate(check_path(path), resolved))
         except InputError:
             return None
+        if (stamp := stamp_of(status)) is None and not stat.S_ISDIR(status.st_mode):
+            self._skip(path, _IRREGULAR)
+        return stamp
+
+    def read(
+        self, span: Span, resolved: Resolved, tries: int = _TRIES
+    ) -> tuple[bytes, Stamp | None]:
+        try:
+            with open_regular(self.locate(span.path, resolved)) as file:
+                data = read_fully(file.fileno(), span.size, span.offset)
+                return data, stamp_of(os.fstat(file.fileno()))
+        except OSError as error:
+            if tries == 1 or _is_lasting(error):
+                raise
+        return self.read(span, resolved, tries - 1)
+
+    def names(self, folder: str, prepare: Callable[[str], None] = lambda folder: None) -> list[str]:
+        """A link is not touched, since its target may hang. So it is listed as both kinds."""
+        real, paths = self._resolve(folder), []
+        prepare(folder)
+        if not (folder or self.present()):
+            raise FileNotFoundError(AWAY)
+        with os.scandir(real) as items:
+            for item in items:
+                self._links.pop(path := folder + item.name, None)
+                paths.append(path + "/" * item.is_dir(follow_symlinks=False))
+                with suppress(OSError):
+                    target = os.readlink(item) if item.is_symlink() else ""
+                    if "/" in target:
+                        self._links[path] = os.path.normpath(os.path.join(real, target)) + "/"
+                    paths += [path + "/"] * bool(target and self._following)
+        return sorted(paths)
 
     def present(self) -> bool:
         """False if the root is gone or bare, as the mount point of a missing disk is."""
@@ -121,55 +137,60 @@ class Folder:
         except OSError:
             return False
 
-    def walk(
-        self, unreadable: list[str] | None = None, top: str = ""
-    ) -> Iterator[tuple[str, Stamp]]:
-        """The files under `top`, which is empty or ends in a slash.
-
-        Files and folders that exist but cannot be looked at just now are added to `unreadable`.
-        """
-        folders, unreadable = [top], [] if unreadable is None else unreadable
-        while folders:
-            folder = folders.pop()
-            try:
-                real = self.locate(folder)
-                self.on_folder(folder)
-                with os.scandir(real) as items:
-                    for item in items:
-                        path = folder + item.name
-                        if item.is_dir(follow_symlinks=False) or (
-                            item.is_symlink() and self.follows(path)
-                        ):
-                            folders.append(path + "/")
-                        elif found := self._stamp_item(path, item, unreadable):
-                            yield path, found
-            except OSError as error:
-                if not is_lasting(error):
-                    self.complain(folder or ".", error)
-                    unreadable.append(folder)
-                elif self._is_cut_off(folder + "x"):
-                    unreadable.append(folder)
-                elif isinstance(error, PermissionError) or self.follows(folder[:-1]):
-                    self.skip(folder or ".", describe(error))
-
-    def explain(self, path: str) -> None:
-        """Log why something that has no stamp is left out, if it is there."""
-        given = self._inside + path
-        if os.path.islink(given) or (os.path.exists(given) and not os.path.isdir(given)):
-            try:
-                status = os.stat(self.locate(path))
-            except OSError as error:
-                self.skip(path, describe(error))
-            else:
-                if stamp_of(status) is None:
-                    self.skip(path, _LINKED if stat.S_ISDIR(status.st_mode) else _IRREGULAR)
-
-    def skip(self, path: str, reason: str) -> None:
-        self._tell(f"skipping {printable(path)}: {reason}", inf)
-
-    def complain(self, path: str, error: OSError) -> None:
-        line = f"cannot read {printable(path)}: {describe(error)}; the caches keep what they have"
+    def judge(self, path: str, error: OSError) -> UnavailableError | None:
+        """None if the error says that there is no such file, or none that may be served."""
+        reason = describe(error)
+        if self._is_cut_off(path):
+            reason = "a link above it leads nowhere"
+        elif _is_lasting(error) and self.present():
+            self.denied |= (denied := isinstance(error, PermissionError))
+            if denied or os.path.islink(self._inside + path):
+                self._skip(path, reason)
+            return None
+        elif _is_lasting(error):
+            self._tell(f"{AWAY}; its index is kept", _COMPLAINT_SECONDS)
+            return UnavailableError(AWAY)
+        line = f"cannot read {printable(path or '.')}: {reason}; the caches keep what they have"
         self._tell(line, _COMPLAINT_SECONDS)
+        return UnavailableError(f"the library cannot read the file: {reason}")
+
+    def sizes(self) -> dict[str, int]:
+        """Of all its files, for commands that need no server."""
+        sizes, paths, resolved = {}, [""], Resolved()
+        while paths:
+            try:
+                if (path := paths.pop())[-1:] in ("", "/"):
+                    paths += self.names(path)
+                elif stamp := self.stamp(path, resolved):
+                    sizes[path] = stamp.size
+            except OSError as error:
+                if path:
+                    self.judge(path, error)
+        return sizes
+
+    def playlist(self, path: str) -> bytes:
+        """It may have grown since it was taken for one."""
+        return self.read(Span(path, 0, MAX_PLAYLIST_BYTES + 1), {})[0]
+
+    def _resolve(self, path: str) -> str:
+        given = self._inside + path
+        real = os.path.realpath(given) + "/" * given.endswith("/")
+        below = takewhile(lambda each: not self._inside.startswith(each), folders_of(real + "x"))
+        if any(map(self._is_state, below)):
+            raise FileNotFoundError("it leads into the state folder")
+        if real == given or not path:
+            return given
+        folder, is_folder = os.path.dirname(given), os.path.isdir(real)
+        if is_folder or os.path.realpath(folder) != folder or not real.startswith(self._inside):
+            if not self._following:
+                raise FileNotFoundError(_LINKED if is_folder else _OUTSIDE)
+            if self._loops(path.removesuffix("/") + "/" * is_folder):
+                raise FileNotFoundError("it is a link to a folder that it is in")
+            self.has_links = True
+        return real
+
+    def _skip(self, path: str, reason: str) -> None:
+        self._tell(f"skipping {printable(path or '.')}: {reason}", inf)
 
     def _tell(self, line: str, seconds: float) -> None:
         now, told = time.monotonic(), self._told
@@ -178,22 +199,6 @@ class Folder:
         if told.get(line, now) <= now and len(told) < _MOST_LINES:
             told[line] = now + seconds
             log.warning("%s", line)
-
-    def _stamp_item(self, path: str, item: os.DirEntry[str], unreadable: list[str]) -> Stamp | None:
-        try:
-            found = self.stamp(path) if item.is_symlink() else stamp_of(item.stat())
-        except OSError as error:
-            if is_lasting(error):
-                self.skip(path, describe(error))
-            else:
-                self.complain(path, error)
-                unreadable += [path, path + "/"] if item.is_symlink() else [path]
-            return None
-        if found is None:
-            self.explain(path)
-            if self._is_cut_off(path + "/x"):
-                unreadable.append(path + "/")
-        return found
 
     def _is_state(self, folder: str | Path) -> bool:
         """By device and inode, or by its keys: FUSE gives each spelling an inode of its own."""
@@ -204,7 +209,7 @@ class Folder:
 
     def _is_cut_off(self, path: str) -> bool:
         """Whether it is under a link that leads nowhere, as one to an unmounted disk does."""
-        folders = (self._inside + folder[:-1] for folder in folders_of(path) if self._following)
+        folders = (self._inside + each[:-1] for each in folders_of(path + "x") if self._following)
         return any(os.path.islink(each) and not os.path.exists(each) for each in folders)
 
     def _loops(self, path: str) -> bool:
@@ -220,7 +225,7 @@ class Folder:
 def stamp_of(status: os.stat_result) -> Stamp | None:
     if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_FILE_BYTES:
         return None
-    return status.st_size, _storable(status.st_mtime_ns), _storable(status.st_ctime_ns)
+    return Stamp(status.st_size, _storable(status.st_mtime_ns), _storable(status.st_ctime_ns))
 
 
 def _storable(nanoseconds: int) -> int:

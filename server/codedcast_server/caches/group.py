@@ -1,0 +1,155 @@
+"""All the clients' caches: what each holds, and keeping that in line with what it should."""
+
+import logging
+
+from pyroaring import BitMap
+
+from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.inventory import as_bitmap
+from codedcast_coding.planning.plan import Plan
+from codedcast_coding.policy.rules import CacheRules
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_protocol.control.messages import Manifest
+
+from ..library import Entry
+from ..link.sending import Link
+from ..link.session import Session
+from ..plan.targets import ORPHANED, Targets
+from ..registry import Enrolment, Registry
+from .backoff import Backoff
+from .cache import ClientCache, Contents, Phase, contents
+from .checkpoint import Checkpoint, Restored, take_checkpoint
+from .desired import DesiredStates
+
+log = logging.getLogger(__name__)
+
+_SPARE_DIGESTS = 100_000  # The table is swept when it has doubled, and grown by this many.
+
+
+class Caches:
+    """The connected clients' caches, the last that is known of the others, and their targets."""
+
+    def __init__(self, registry: Registry, link: Link, rules: CacheRules) -> None:
+        self._registry, self._link, self._rules = registry, link, rules
+        self.table, self.backoff = DigestTable(), Backoff()
+        self.connected: dict[Session, ClientCache] = {}
+        self.desired: DesiredStates | None = None  # None while the saved plan is damaged.
+        self.learned: Restored
+        self._absent: dict[str, Contents] = {}  # Of the clients that have left.
+        self._swept = 0
+
+    @property
+    def targets(self) -> Targets | None:
+        return self.desired.targets if self.desired else None
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.targets.plan if self.targets else None
+
+    @property
+    def full(self) -> bool:
+        return all(cache.phase == Phase.FULL for cache in self.connected.values())
+
+    def knows(self, entry: Entry) -> bool:
+        return self.targets is None or self.targets.file(entry) is not None
+
+    def manifest(self, entry: Entry) -> Manifest:
+        targets = self.targets
+        return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)
+
+    def start(self, path: str, offset: int = 0) -> int | None:
+        """For HPF's bytes. Before any placement nothing has a rank, so its caches are empty too."""
+        targets = self.targets
+        return targets.start(path, offset) if targets and targets.saved.placed else None
+
+    def restore(self, learned: Restored) -> None:
+        self.learned, self._swept = learned, len(self.table)
+
+    def adopt(self, targets: Targets) -> None:
+        """A new plan. The desired states of the old one are dropped."""
+        self.desired = DesiredStates(self._registry, targets, self.learned, self._rules)
+        self.backoff.forget()
+        self.invalidate()
+
+    def follow(self, targets: Targets) -> None:
+        """The same plan, after a change of the library or of its array."""
+        assert self.desired is not None
+        self.desired.follow(targets)
+        self.invalidate()
+
+    def invalidate(self) -> None:
+        if self.targets and self.targets.orphaned:
+            log.warning(ORPHANED)
+        for cache in self.connected.values():
+            cache.invalidate()
+
+    def attach(self, session: Session) -> None:
+        self.connected[session] = ClientCache(self.table, self.contents(session.client))
+        if self.desired:  # What it turns out to hold counts for more than what it should.
+            self.desired.policy.caches.pop(session.name, None)
+
+    def detach(self, session: Session) -> None:
+        if (cache := self.connected.pop(session)).phase != Phase.JOINING:
+            self._absent[session.name] = cache.contents()
+
+    def forget(self, name: str) -> None:
+        self._absent.pop(name, None)
+        self.learned.forecast.sites.pop(name, None)
+        if self.desired:
+            self.desired.policy.caches.pop(name, None)
+
+    def contents(self, client: Enrolment) -> Contents:
+        """What it holds; or if it is not connected, what it may hold."""
+        session = self._link.sessions.get(client.name)
+        if session and session.route.peer:
+            return self.connected[session].contents()
+        if saved := self.learned.take_contents(client.name):
+            self._absent[client.name] = saved
+        if client.name in self._absent or self.targets is None:
+            return self._absent.get(client.name, {})
+        planned = self.targets.target_set(client.cache_size, client.number)
+        return contents(planned.shares, planned.catalog)
+
+    async def reconcile(self, session: Session) -> None:
+        """Review one client's cache whenever it is stale, as fast as its connection drains."""
+        cache = self.connected[session]
+        while True:
+            while not (cache.reviewable and session.route.transport):
+                await cache.changed.wait()
+            self._absent.pop(session.name, None)
+            states = self.desired if self.targets and not self.targets.orphaned else None
+            if not (states and (wanted := states.target_set(session.client, cache))):
+                cache.leave_as_is()
+            elif tidy := cache.review(wanted, states.targets, self.backoff.stripes):
+                session.send(tidy)
+                await session.connection.flush()
+                continue
+            self._link.changed.notify()
+
+    def checkpoint(self) -> Checkpoint | None:
+        """None if there has been no traffic to learn from."""
+        learned = self.learned
+        if not (self.desired and learned.forecast.counts.clock):
+            return None
+        known = self._restore_absent().keys() | self._link.sessions.keys()
+        clients = (c for c in self._registry.clients.values() if c.adapted and c.name in known)
+        held = {client.name: self.contents(client) for client in clients}
+        return take_checkpoint(self.table, learned.forecast, learned.concurrency, held)
+
+    def sweep(self) -> None:
+        """Now and then, free the numbers of content that has left the library and the caches."""
+        if len(self.table) <= 2 * self._swept + _SPARE_DIGESTS:
+            return
+        sets = [each for held in self._restore_absent().values() for each in held.values()]
+        sets += (cache.numbers() for cache in self.connected.values())
+        if self.targets:
+            files = self.targets.ranked.files
+            sets += self.targets.pinned, *map(as_bitmap, (files.stripes, files.keys, files.names))
+            self.learned.forecast.retain(sets[-1])
+        self.table.retain(BitMap().union(*sets))
+        self._swept = len(self.table)
+
+    def _restore_absent(self) -> dict[str, Contents]:
+        for name in self.learned.absent:
+            self._absent[name] = self.learned.take_contents(name) or {}
+        return self._absent

@@ -1,0 +1,131 @@
+"""Choosing each client's transport by its reports, and starting afresh with it after trouble."""
+
+import logging
+
+import trio
+
+from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.messages import Ready, Reset
+from codedcast_protocol.repair.datagram import SAFE_MTU
+from codedcast_protocol.repair.receiver import Report
+from codedcast_protocol.repair.stragglers import DEAF, HEARING_SECONDS, NARROW, SLOW, STALLED
+from codedcast_protocol.sockets.connection import TCP_HEADER_BYTES, limit_segments
+
+from ..caches.cache import Phase
+from ..components import Server
+from ..link.diagnosis import watch_progress
+from ..link.session import MULTICAST, UNICAST, Session
+
+log = logging.getLogger(__name__)
+
+_CHECK_SECONDS, _JOINING_CHECK_SECONDS = 0.25, 0.1  # Between looks at the clients.
+_WATCH_SECONDS = 1.0  # Between looks at their progress, and at the interface.
+_STRIKE_SECONDS, _LONGEST_BACKOFF = 600, 300  # A failure is forgotten; multicast is tried again.
+
+
+class Routing:
+    """Moves clients between multicast and unicast, and keeps TCP's packets small enough."""
+
+    def __init__(self, server: Server, listeners: list[trio.SocketListener], mtu: int) -> None:
+        """`mtu` is what the `listeners` are limited to."""
+        self._server, self._link, self._listeners, self._mtu = server, server.link, listeners, mtu
+
+    def attach(self, session: Session, ready: Ready) -> None:
+        self._link.attach(session, ready)
+        if ready.trouble or (self._link.outlet.loopback and not session.local):
+            self._switch(session, UNICAST, DEAF)
+        self._link.wake.notify()
+
+    def detach(self, session: Session) -> None:
+        self._forget(session)
+        if session.route.peer:
+            self._link.sender.remove_peer(session.route.peer)
+
+    def on_report(self, session: Session, report: Report) -> None:
+        link, route = self._link, session.route
+        if (peer := route.peer) is None:
+            return
+        now, before, mtu = trio.current_time(), peer.sequence, peer.path.mtu
+        link.sender.on_report(peer, report, now)
+        if peer.path.mtu not in (0, mtu):
+            self._narrow(session, peer.path.mtu)
+        if report.done or report.complete or report.lacking != route.lacking:
+            route.lacking, route.advanced_at = report.lacking, now
+        was_stalled, route.stalled, route.dropped_datagrams = route.stalled, False, report.dropped
+        for number in report.done:
+            route.unicast_steps.pop(number, None)
+        hears = peer.sequence > before and report.age < HEARING_SECONDS and peer.path.mtu
+        catching_up = route.reason == SLOW and (
+            route.unicast_steps or self._server.caches.connected[session].phase != Phase.FULL
+        )
+        if hears and route.transport != MULTICAST and now >= route.retry_at and not catching_up:
+            self._switch(session, MULTICAST)
+        link.wake.notify()
+        if was_stalled or (report.done and route.transport == UNICAST):
+            link.changed.notify()
+        elif report.done:
+            link.offer_room()
+
+    async def run(self) -> None:
+        link, joining, watched_at = self._link, False, 0.0
+        while True:
+            await trio.sleep(_JOINING_CHECK_SECONDS if joining else _CHECK_SECONDS)
+            if (now := trio.current_time()) > watched_at + _WATCH_SECONDS:
+                watched_at = now
+                link.follow_interface()
+                for session in link.sessions.values():
+                    watch_progress(session, link.outlet, link.sender, now)
+            for peer, verdict in link.sender.verdicts(now):
+                session = link.sessions[peer.name]
+                if session.route.transport == UNICAST:
+                    peer.verdict = None
+                elif verdict == NARROW:
+                    self._reset(session)
+                elif verdict == STALLED:
+                    log.warning("%s does not answer; it will catch up later", session.name)
+                    self._reset(session)
+                    session.route.stalled = True
+                else:
+                    self._switch(session, UNICAST, verdict)
+            routes = (session.route for session in link.sessions.values())
+            if joining := any(route.peer and not route.transport for route in routes):
+                link.sender.call_all()
+                link.wake.notify()
+
+    def _narrow(self, session: Session, mtu: int) -> None:
+        """A connection's segment size is fixed when it is made, so it may have to be made anew."""
+        log.info("the path to %s has an MTU of %d", session.name, mtu)
+        if mtu < self._mtu:
+            self._mtu = mtu
+            limit_segments(self._listeners, mtu)
+        if mtu < SAFE_MTU and session.connection.segment_bytes > mtu - TCP_HEADER_BYTES:
+            reason = f"the path has an MTU of {mtu}, so smaller packets are needed"
+            session.end(Refused(reason, "busy"))
+
+    def _switch(self, session: Session, transport: str, reason: str = "") -> None:
+        now, route = trio.current_time(), session.route
+        if route.peer and route.peer.steps:
+            # It failed with data on the way, so wait longer each time before trying again.
+            route.strikes = 1 + route.strikes * (now < route.retry_at + _STRIKE_SECONDS)
+            route.retry_at = now + min(2**route.strikes, _LONGEST_BACKOFF)
+        earlier, route.transport, route.reason = route.transport, transport, reason
+        route.switched.notify()
+        if transport == UNICAST:
+            log.warning("%s is served by unicast: %s", session.name, self._link.explain(session))
+        elif earlier:
+            log.info("%s is back on multicast", session.name)
+        self._reset(session)
+
+    def _reset(self, session: Session) -> None:
+        self._forget(session)
+        session.send(Reset())
+
+    def _forget(self, session: Session) -> None:
+        """Its wants, and all that is on its way to it."""
+        if session.route.peer:
+            self._link.sender.drop(session.route.peer)
+        session.route.epoch += 1
+        session.route.unicast_steps.clear()
+        self._server.caches.connected[session].on_reset()
+        self._server.delivery.forget(session)
+        self._link.changed.notify()

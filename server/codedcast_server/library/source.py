@@ -1,0 +1,83 @@
+"""What the library needs of the place where its files live."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from codedcast_coding.errors import CodedcastError
+
+AWAY = "the library is empty or unmounted"
+
+
+class Stamp(NamedTuple):
+    """A file's validator: while it stays the same, so does the content."""
+
+    size: int
+    modified: int  # Nanoseconds since 1970.
+    tag: int  # Anything else that changes with the content, in 63 bits. A folder gives the ctime.
+
+
+class Span(NamedTuple):
+    path: str
+    offset: int
+    size: int
+
+
+class UnavailableError(CodedcastError):
+    """A file cannot be served just now. What the index and the caches have of it stays."""
+
+
+class UnsettledError(UnavailableError):
+    """A file is being written. `size` is given if it is closed, and only has to stay as it is."""
+
+    def __init__(self, retry_seconds: float = 0, size: int | None = None) -> None:
+        super().__init__("the file is still being written into the library")
+        self.retry_seconds, self.size = retry_seconds, size
+
+
+class Source(ABC):
+    """Answers for paths. A folder's path ends in a slash, and the top folder's is empty.
+
+    No method may block the event loop. A call may take long, but must end, and must hold up no
+    call for another volume. The paths of one call are of one volume, and each has its own answer,
+    in order: None if there is no such file, and an UnavailableError if that cannot be told now.
+    """
+
+    name: str  # For `status`.
+
+    @abstractmethod
+    def volume(self, path: str) -> str:
+        """Names what is slow or hangs together with this path, such as its mount. No I/O."""
+
+    @abstractmethod
+    async def stat(
+        self, known: Mapping[str, Stamp | None]
+    ) -> Sequence[Stamp | UnavailableError | None]:
+        """The files' stamps. One that is not the `known` one is given only for a whole file."""
+
+    @abstractmethod
+    async def read(
+        self, spans: Sequence[Span]
+    ) -> Sequence[tuple[bytes, Stamp | None] | UnavailableError | None]:
+        """Each span's bytes, with the stamp that its file had once they were read."""
+
+    @abstractmethod
+    async def names(self, folder: str) -> list[str] | UnavailableError | None:
+        """The paths of a folder's files and sub-folders, sorted. Other files leave the index."""
+
+    @abstractmethod
+    async def changes(self) -> list[str]:
+        """Waits for news, and returns the files and folders that may have changed."""
+
+    @property
+    @abstractmethod
+    def watched(self) -> bool:
+        """Whether `changes` tells of every change at once. Only then do sites get leases."""
+
+    @abstractmethod
+    async def present(self) -> bool:
+        """False if all of it is gone, which is more likely a fault than a wish."""
+
+    @abstractmethod
+    def troubles(self) -> list[str]:
+        """What hangs, in words for `status`. No I/O."""

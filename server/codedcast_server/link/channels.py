@@ -1,0 +1,169 @@
+"""The two ways in which a step can travel: to the whole group, or over one client's connection."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import trio
+
+from codedcast_coding.codes.shares import Share
+from codedcast_coding.scheduler import LinkState
+from codedcast_coding.steps import Step
+from codedcast_coding.stripes import Data
+from codedcast_protocol.control.messages import Announce, Fill, Payload
+from codedcast_protocol.repair.blocks import Extent
+from codedcast_protocol.repair.datagram import symbol_size
+from codedcast_protocol.repair.outgoing import Tally
+from codedcast_protocol.repair.sender import BURST_SECONDS
+
+from .sending import Link
+from .session import MULTICAST, UNICAST, Session
+
+_UNICAST_FRAME_BYTES = 32 << 10
+_UNICAST_WINDOW_BYTES = 12 << 20
+_TCP_OVERHEAD = 1.06
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """A step that is ready to go, with what each of its receivers is told."""
+
+    payload: Data
+    announcements: Mapping[Session, tuple[Step | Fill, int]]
+    due: float  # The earliest is sent first.
+    tallies: list[Tally]
+    keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
+    readers: Collection[str] = ()  # Those whose gateways wait for it.
+
+
+class Channel(ABC):
+    """Carries transmissions to some clients. Whoever makes and sends one holds the `lock`."""
+
+    shared: bool  # Whether one step can serve several clients, and others overhear it.
+
+    def __init__(self, link: Link) -> None:
+        self.link, self.lock = link, trio.Lock()
+
+    def state(self) -> LinkState:
+        sender = self.link.sender
+        round_trip = max((peer.round_trip for peer in sender.peers.values()), default=0.0)
+        return LinkState(
+            trio.current_time(), sender.pacer.rate, round_trip, self.link.quiet(), self.shared
+        )
+
+    @abstractmethod
+    def receivers(self) -> list[Session]:
+        """The clients that it serves now."""
+
+    @abstractmethod
+    def has_room(self, due: float) -> bool:
+        """Whether to make another step, which is due then."""
+
+    @abstractmethod
+    async def wait(self, seconds: float) -> None:
+        """Until there may be room or work, and for `seconds` at most while it is in use."""
+
+    async def send(self, transmission: Transmission) -> None:
+        if transmission.announcements:
+            for tally in transmission.tallies:
+                tally.payload += len(transmission.payload)
+            await self._carry(transmission)
+
+    @abstractmethod
+    async def _carry(self, transmission: Transmission) -> None: ...
+
+    def _announce(self, transmission: Transmission, extent: Extent, session: Session) -> None:
+        step, role = transmission.announcements[session]
+        outgoing = self.link.sender.steps.get(extent.first_block)
+        parity = outgoing is not None and session.route.peer in outgoing.by_parity
+        announce = Announce(extent, step, role, transmission.keeps.get(session, ()), parity)
+        self._charge(session.send(announce), transmission)
+
+    def _charge(self, size: int, transmission: Transmission) -> float:
+        """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""
+        for tally in transmission.tallies:
+            tally.wire += size
+        now = trio.current_time()
+        return (
+            self.link.sender.pacer.reserve(int(size * _TCP_OVERHEAD), now)
+            if self.link.capped
+            else now
+        )
+
+
+class Multicast(Channel):
+    """To all clients that hear the group."""
+
+    shared = True
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self._readers: dict[int, Collection[str]] = {}  # By step.
+
+    def receivers(self) -> list[Session]:
+        return [each for each in self.link.sessions.values() if each.route.transport == MULTICAST]
+
+    def has_room(self, due: float) -> bool:
+        return self.link.has_room(due)
+
+    def readers(self) -> set[str]:
+        """The clients whose gateways wait for a step that is still going out."""
+        steps = self.link.sender.steps
+        self._readers = {n: r for n, r in self._readers.items() if n in steps and steps[n].unsent}
+        return set().union(*self._readers.values())
+
+    async def wait(self, seconds: float) -> None:
+        await self.link.changed.wait(seconds)
+        await self.link.throttle()
+
+    async def _carry(self, transmission: Transmission) -> None:
+        link, audience = self.link, transmission.announcements
+        extent = link.sender.submit(
+            transmission.payload,
+            [each.route.peer for each in audience if each.route.peer],
+            symbol_size(link.mtu, link.ip_version),
+            trio.current_time(),
+            due=transmission.due,
+            tallies=transmission.tallies,
+        )
+        if transmission.readers:
+            self._readers[extent.first_block] = transmission.readers
+        for each in audience:
+            self._announce(transmission, extent, each)
+        link.wake.notify()
+
+
+class Unicast(Channel):
+    """To one client, while it does not hear the group or cannot keep up with it."""
+
+    shared = False
+
+    def __init__(self, link: Link, session: Session) -> None:
+        super().__init__(link)
+        self._session, self._route = session, session.route
+
+    def receivers(self) -> list[Session]:
+        return [self._session] * (self._route.transport == UNICAST)
+
+    def has_room(self, due: float) -> bool:
+        return sum(self._route.unicast_steps.values()) < _UNICAST_WINDOW_BYTES
+
+    async def wait(self, seconds: float) -> None:
+        await (self.link.changed.wait(seconds) if self.receivers() else self._route.switched.wait())
+
+    async def _carry(self, transmission: Transmission) -> None:
+        session, sender = self._session, self.link.sender
+        payload, epoch = memoryview(transmission.payload), session.route.epoch
+        extent = Extent(sender.reserve_step(), len(payload), 0)
+        session.route.unicast_steps[extent.first_block] = len(payload)
+        self._announce(transmission, extent, session)
+        size = _UNICAST_FRAME_BYTES
+        if self.link.capped:  # Its frames take turns with the group's bursts, so be as short.
+            size = min(size, max(int(sender.pacer.rate * BURST_SECONDS), 1400))
+        for start in range(0, len(payload), size):
+            part = Payload(bytes(payload[start : start + size]))
+            await trio.sleep_until(self._charge(session.send(part), transmission))
+            await session.connection.flush()
+            session.route.advanced_at = trio.current_time()
+            if session.route.epoch != epoch:
+                return

@@ -1,0 +1,160 @@
+"""The server's end of the link: the group's socket, and the loop that feeds it."""
+
+import logging
+import secrets
+from math import inf
+
+import trio
+from trio.lowlevel import checkpoint
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.messages import Ready, Welcome
+from codedcast_protocol.limits import LEVEL, PARITY_LEVEL
+from codedcast_protocol.repair import datagram
+from codedcast_protocol.repair.sender import Sender
+from codedcast_protocol.sockets.address import Address
+from codedcast_protocol.sockets.interfaces import Interface, current_mtu, find_interface
+from codedcast_protocol.sockets.multicast import GroupSender, group_version
+
+from .diagnosis import Outlet, why_unicast
+from .session import MULTICAST, UNICAST, Session
+
+log = logging.getLogger(__name__)
+
+_SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
+# Each turn looks at every client. Beyond this many, it first lets their reports gather.
+_MANY_CLIENTS, _THROTTLE_SECONDS = 24, 1e-4
+_REOPEN_SECONDS, _WARNING_SECONDS = 2.0, 60.0  # While sends fail.
+
+
+class Link:
+    """Paces the group's datagrams onto the socket, and follows changes of the interface."""
+
+    def __init__(
+        self, group: Address, interface: Interface, ttl: int, rate: float | None, mtu: int | None
+    ) -> None:
+        self._group, self._interface = group, interface
+        self.sessions: dict[str, Session] = {}
+        self.ip_version, self.capped = group_version(group), rate is not None
+        self._given_mtu, self._mtu = mtu, min(mtu or interface.mtu, interface.mtu)
+        self._warned_at = -inf
+        self._socket, self._ttl, self._opened_at = GroupSender(group, interface, ttl), ttl, 0.0
+        overhead = datagram.header_bytes(self.ip_version) + datagram.ETHERNET_BYTES
+        self.sender = Sender(_new_seal(), rate, overhead)
+        self.changed = Signal()  # There may be room, or work, for another step.
+        self.wake = Signal()  # There may be a datagram to send.
+        self._refused: float | None = None  # The due time of a step that waits for room.
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def welcome(self) -> Welcome:
+        return Welcome(
+            self.sender.seal.run, self.sender.seal.key, *self._group, self._socket.source, LEVEL
+        )
+
+    def change_key(self) -> None:
+        self.sender.seal = _new_seal()
+
+    def attach(self, session: Session, ready: Ready) -> None:
+        limits = max(ready.buffer, 32_000), min(ready.mtu, self._mtu)
+        session.route.peer = self.sender.add_peer(
+            session.name, *limits, modern=session.level >= PARITY_LEVEL, raptorq=session.raptorq
+        )
+        session.route.mtu, session.route.socket_trouble = ready.mtu, ready.trouble
+
+    def quiet(self) -> set[str]:
+        """The clients whose report is overdue."""
+        return {peer.name for peer in self.sender.quiet(trio.current_time())}
+
+    def has_room(self, due: float) -> bool:
+        """For a multicast step that is due then. After a no, `changed` tells when there is."""
+        if not (room := self.sender.wants_more(trio.current_time(), due)):
+            self._refused = min(due, inf if self._refused is None else self._refused)
+        return room
+
+    def explain(self, session: Session) -> str:
+        route = session.route
+        if route.transport == UNICAST:
+            return "; ".join(filter(None, (why_unicast(session, self.outlet), route.hindrance)))
+        silent = route.stalled or session.name in self.quiet()
+        return "not answering" if silent and not route.hindrance else route.hindrance
+
+    @property
+    def mtu(self) -> int:
+        """One size serves the group: a client would take what it cannot hear for heavy loss."""
+        routes = (session.route for session in self.sessions.values())
+        sizes = (r.peer.path.mtu for r in routes if r.peer and r.transport == MULTICAST)
+        return min(filter(None, sizes), default=self._mtu)
+
+    @property
+    def outlet(self) -> Outlet:
+        return Outlet(self._group, self._interface.loopback, self._socket.error)
+
+    async def throttle(self) -> None:
+        if len(self.sessions) > _MANY_CLIENTS:
+            await trio.sleep((len(self.sessions) - _MANY_CLIENTS) * _THROTTLE_SECONDS)
+
+    async def run(self) -> None:
+        rested_at = 0.0
+        while True:
+            burst = self.sender.poll(trio.current_time())
+            if burst is None:
+                self.offer_room()
+                await self.wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
+                await self.throttle()
+                continue
+            now = trio.current_time()
+            if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
+                await (trio.sleep_until(burst.at) if burst.at > now else checkpoint())
+                rested_at = trio.current_time()
+                self.offer_room()
+            self.sender.on_send(trio.current_time())
+            await self._socket.send(burst.datagrams)
+            if self._socket.error:
+                self._on_failure(now)
+
+    def offer_room(self) -> None:
+        if self._refused is not None and self.has_room(self._refused):
+            self._refused = None
+            self.changed.notify()
+
+    def _on_failure(self, now: float) -> None:
+        if self.follow_interface():
+            return
+        if now > self._warned_at + _WARNING_SECONDS:
+            self._warned_at = now
+            log.warning("cannot send multicast: %s", self._socket.error)
+        if now > self._opened_at + _REOPEN_SECONDS:
+            self._reopen(now)
+
+    def follow_interface(self) -> bool:
+        """Returns whether its MTU has changed."""
+        own = current_mtu(self._interface.name) or self._mtu
+        if (mtu := min(self._given_mtu or own, own)) == self._mtu:
+            return False
+        log.info("the MTU of %s is now %d", self._interface.name, own)
+        self._mtu = mtu
+        for route in (session.route for session in self.sessions.values()):
+            if route.peer:
+                self.sender.set_mtu(route.peer, min(route.mtu, mtu))
+        return True
+
+    def _reopen(self, now: float) -> None:
+        """A modem's interface comes back as a new one, perhaps with a new address."""
+        self._opened_at, old = now, self._socket
+        try:
+            self._socket = GroupSender(self._group, find_interface(self._interface.name), self._ttl)
+        except (CodedcastError, OSError):
+            return
+        self._socket.error = old.error
+        old.close()
+        if self._socket.source != old.source:
+            for session in self.sessions.values():
+                session.end(Refused("the server has a new address", "busy"))
+
+
+def _new_seal() -> datagram.Seal:
+    return datagram.Seal(secrets.randbits(16), secrets.token_bytes(datagram.KEY_BYTES))

@@ -1,0 +1,167 @@
+"""The plan in force: resuming it, replacing it, and applying the library's changes to it."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import trio
+
+from codedcast_host.tasks import Signal
+from codedcast_host.text import abridged, describe, printable
+from codedcast_host.units import format_size
+from codedcast_protocol.repair.outgoing import Tally
+
+from ..caches.checkpoint import Restored
+from ..caches.group import Caches
+from ..library import Changes, Entry, Library, Moves
+from ..plan.pins import renamed
+from ..plan.saved import SavedPlan, load_plan
+from ..plan.targets import Targets, name_digest
+from ..registry import Registry
+from .leases import Leases
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.2
+_TAKING_IN_SECONDS = 0.5  # A reader waits no longer for it.
+_MANY_CHANGES = 2000  # Going through the whole library is then as quick.
+_RENAMING_SHARE = 0.1  # Of the time, at most: each batch of renames saves the whole plan.
+
+
+class Placement:
+    """Gives `Caches` its targets. It alone changes them, and one change at a time."""
+
+    def __init__(
+        self, state: Path, library: Library, registry: Registry, caches: Caches, sent: Tally
+    ) -> None:
+        """`sent` counts what fills the caches."""
+        self._state, self._library, self._registry = state, library, registry
+        self._caches, self._sent, self._leases = caches, sent, Leases(library, caches)
+        self._first_files = 0
+        self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
+        self._numbering = trio.Lock()  # Held while numbers are given that no target has yet.
+        self._hurry, self._followed = Signal(), Signal()
+
+    @property
+    def added_files(self) -> int:
+        targets = self._caches.targets
+        return max(targets.unplanned - self._first_files, 0) if targets else 0
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        await self._resume()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._leases.run)
+            task_status.started()
+            while True:
+                await self._hurry.wait(_POLL_SECONDS)
+                async with self._numbering:
+                    began = trio.current_time()
+                    changes, moves = self._library.index.journal.take(self._library.entries)
+                    if changes and self._caches.targets:
+                        await self._take_in(changes, moves, self._caches.targets)
+                    self._caches.sweep()
+                self._leases.grant()
+                self._log_ending()
+                if moves:
+                    await self._hurry.wait((trio.current_time() - began) / _RENAMING_SHARE)
+
+    async def take_in(self, entry: Entry) -> None:
+        """Hurry with a file that is asked for, so that its first reading counts and can be kept."""
+        with trio.move_on_after(_TAKING_IN_SECONDS):
+            while not self._caches.knows(entry) and self._library.entries.get(entry.path) is entry:
+                self._hurry.notify()
+                await self._followed.wait(_POLL_SECONDS)
+
+    @asynccontextmanager
+    async def draft(self, saved: SavedPlan) -> AsyncIterator[Targets]:
+        """A plan's targets, which may be adopted before the block ends."""
+        async with self._numbering:
+            yield await self._build(saved)
+
+    async def adopt(self, targets: Targets) -> None:
+        """Every cache is to be as this plan says, whatever traffic has made of it."""
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(targets.saved.save, self._state)
+            self._registry.reseat(targets.plan, self._caches.plan, afresh=True)
+            self._placing, self._first_files = (trio.current_time(), self._sent.wire), 0
+            self._caches.learned.forecast.trust_prior()
+            self._caches.adopt(targets)
+            await self._registry.save()
+        log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
+
+    async def begin_coding(self, saved: SavedPlan) -> None:
+        """Under the plan in force, with an array that has no files yet."""
+        async with self._numbering:
+            if targets := self._caches.targets:
+                # Files may have been renamed meanwhile.
+                saved = replace(saved, paths=targets.saved.paths, pins=targets.saved.pins)
+                await trio.to_thread.run_sync(saved.save, self._state)
+                self._registry.reseat(saved.plan, targets.plan, afresh=False)
+                targets.replan(saved)
+                self._caches.follow(targets)
+
+    async def _resume(self) -> None:
+        saved = await trio.to_thread.run_sync(load_plan, self._state)
+        moves, caches = self._library.index.journal.take_first(), self._caches
+        targets = await self._build(await self._renamed(saved, moves)) if saved else None
+        names = self._numbered(moves)  # First, or the counts of the old names would be dropped.
+        caches.restore(await trio.to_thread.run_sync(Restored, self._state, caches.table))
+        caches.learned.forecast.rename(names)
+        if targets:
+            self._first_files = 0 if targets.saved.placed else targets.unplanned
+            caches.adopt(targets)
+
+    async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
+        self._leases.invalidate(changes)
+        moved = {new for _, new in moves}
+        added = [p for p, e in changes.items() if e and targets.rank(p) is None and p not in moved]
+        saved = await self._renamed(targets.saved, moves)
+        if len(changes) >= _MANY_CHANGES or saved.pins != targets.saved.pins:
+            targets = await self._build(saved, targets.entries_after(changes))
+        elif saved is not targets.saved:
+            targets = await targets.revised(saved, changes)
+        else:
+            await targets.update(changes)
+        self._caches.learned.forecast.rename(self._numbered(moves))
+        self._caches.backoff.forget(changes)
+        self._caches.follow(targets)
+        self._followed.notify()
+        if added:
+            log.info("new in the library, and taken in: %s", printable(abridged(sorted(added), 1)))
+
+    async def _build(self, saved: SavedPlan, entries: dict[str, Entry] | None = None) -> Targets:
+        targets = Targets(saved, self._caches.table)
+        await targets.build(dict(self._library.entries) if entries is None else entries)
+        return targets
+
+    async def _renamed(self, saved: SavedPlan, moves: Moves) -> SavedPlan:
+        if not moves:
+            return saved
+        index = self._library.index
+        kept = {pin for pin in saved.pins if pin in index.entries or index.count(pin + "/")}
+        new = await trio.to_thread.run_sync(renamed, saved, moves, kept.__contains__)
+        if new == saved:
+            return saved
+        try:
+            await trio.to_thread.run_sync(new.save, self._state)
+        except OSError as error:
+            log.warning("cannot save the plan with its new names: %s", describe(error))
+        return new
+
+    def _numbered(self, moves: Moves) -> list[tuple[int, int]]:
+        digests = b"".join(name_digest(path) for move in moves for path in move)
+        numbers = self._caches.table.add(digests).tolist()
+        return list(zip(numbers[::2], numbers[1::2], strict=True))
+
+    def _log_ending(self) -> None:
+        if self._placing and self._caches.connected and self._caches.full:
+            (began, before), self._placing = self._placing, None
+            absent = len(self._registry.clients) - len(self._caches.connected)
+            log.info(
+                "placement has ended: %s sent in %.0f s%s",
+                format_size(self._sent.wire - before),
+                trio.current_time() - began,
+                f"; {absent} offline clients are filled when they return" if absent else "",
+            )

@@ -1,0 +1,56 @@
+"""Leases: a gateway that holds one serves its cached files without asking, until told of a change.
+
+On the wire a lease is `Vouch`, and an invalidation is `Changed`.
+"""
+
+from collections.abc import Collection
+
+from codedcast_protocol.control.messages import Changed, Vouch
+from codedcast_protocol.limits import PUSHING_LEVEL
+
+from ..caches.group import Caches
+from ..library import Library
+from ..link.session import Session
+
+_MOST_PATHS, _MOST_FOLDERS = 50, 10  # Every client is told by itself, so more are summed up.
+
+
+class Leases:
+    """Grants leases while the library is settled, and invalidates what may have changed."""
+
+    def __init__(self, library: Library, caches: Caches) -> None:
+        self._library, self._caches = library, caches
+        self._holders: set[Session] = set()  # Since the last change.
+        self._watched = False
+
+    async def run(self) -> None:
+        """Hashing can take minutes, so the gateways hear of a change before it is indexed."""
+        async for paths in self._library.news:
+            self.invalidate(paths)
+
+    def invalidate(self, paths: Collection[str]) -> None:
+        if len(paths) > _MOST_PATHS:
+            folders = {"".join(path.rstrip("/").rpartition("/")[:2]) for path in paths}
+            paths = folders if len(folders) <= _MOST_FOLDERS else [""]
+        self._holders.clear()
+        for session in self._caches.connected:
+            if session.level >= PUSHING_LEVEL and session.route.peer:
+                session.send(Changed(tuple(paths)))
+
+    def grant(self) -> None:
+        """To those without one. The targets must have all that was taken from the journal."""
+        library, caches, targets = self._library, self._caches.connected, self._caches.targets
+        if self._watched != library.source.watched:
+            self._watched = library.source.watched
+            if self._holders:
+                self.invalidate([""])
+        self._holders &= caches.keys()
+        if not (targets and library.settled and library.present) or targets.orphaned:
+            return
+        for session in caches.keys() - self._holders:
+            if session.level >= PUSHING_LEVEL and session.route.transport:
+                if tidy := caches[session].forget_outdated(targets):
+                    session.send(tidy)
+                if caches[session].catalog <= targets.ranked.keys:
+                    session.send(Vouch(library.index.edition, self._watched))
+                    self._holders.add(session)
