@@ -13,7 +13,7 @@ from http.client import HTTPConnection
 import numpy as np
 
 from codedcast import zipf
-from codedcast.demo.viewer import Viewer
+from codedcast.demo.viewing import Viewer
 from codedcast.sample import generate_title
 from tests.testbed.nginx import PORT, proxy_caches
 

@@ -7,8 +7,7 @@ from contextlib import closing
 import numpy as np
 import trio
 
-from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import as_numbers
+from codedcast_coding.holdings.digests import DigestTable, as_numbers
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.comparing import Comparison
@@ -38,7 +37,7 @@ StripeReader.checked = lambda self, stripe: (
 
 
 def sparse_library(site, files, stripes_each):
-    Index(site.state, None).close()
+    Index(site.state, None).table.close()
     random, rows = np.random.default_rng(0), []
     for path in (paths := [f"sparse/{n // 1000}/{n:07}" for n in range(files)]):
         (site.library / path).parent.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codedcast import zipf
-from codedcast.replay.comparison import compare
+from codedcast.replay.engine import compare
 from codedcast.replay.workload import DAY, prepare
 from codedcast_coding.formats.popularity import Counts, Trace
 
@@ -70,9 +70,10 @@ def as_trace(rows):
     return trace
 
 
-def replay(rows, sites, cache_size, table=None, warm_up=0, rate=None):
+def replay(rows, sites, cache_size, table=None, warm_up=0, rate=None, **rules):
+    """`rules` are `cache_rules` and the scheduler's `rules`."""
     work = prepare(as_trace(rows), np.full(sites, int(cache_size)), table)
-    return compare(work, warm_up, rate, lambda progress: None)
+    return compare(work, warm_up, rate, lambda progress: None, **rules)
 
 
 def write_trace(path, rows):

@@ -1,9 +1,11 @@
-"""The stripes that this client is waiting for, and who is waiting for each."""
+"""The stripes that this client is waiting for: who is waiting for each, and until when."""
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
 
 import trio
 
@@ -13,10 +15,33 @@ from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Retime, Unwant, Want
 
-from .deadlines import SOON, Deadline, most_urgent
-
+# The server is told of a new due time only if it is this far from the old: seconds, and a share of
+# the time that is left.
+_SLACK_SECONDS, _SLACK_SHARE = 0.5, 0.15
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6
+
+
+class Deadline(NamedTuple):
+    urgency: Urgency  # Bulk, awaited or held.
+    due: float = inf
+
+    def differs(self, told: "Deadline", now: float) -> bool:
+        """Whether the change from what the server was `told` is worth a message."""
+        if self.urgency != told.urgency or self.due == told.due:
+            return self != told
+        return abs(self.due - told.due) > _SLACK_SECONDS + _SLACK_SHARE * max(self.due - now, 0)
+
+
+SOON = Deadline(Urgency.BULK)
+
+
+def most_urgent(deadlines: Iterable[Deadline]) -> Deadline:
+    """A deadline for all these readers: the earliest, and not held back if any of them waits."""
+    urgencies, dues = zip(*deadlines, strict=True)
+    if min(dues) == inf:
+        return SOON
+    return Deadline(max(min(urgencies), Urgency.AWAITED), min(dues))
 
 
 class FileChangedError(CodedcastError):

@@ -4,9 +4,8 @@ import gc
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import isfinite
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -21,6 +20,7 @@ from codedcast_host.units import parse_rate, parse_size
 from codedcast_protocol.limits import MAX_FILES
 from codedcast_server.library.folder.tree import Folder
 
+from .commands.options import Setting
 from .display import note
 
 DEFAULT_FILE_BYTES = 8 << 20
@@ -94,94 +94,79 @@ def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
         note(f"Names that match no library file ({count:,}): {abridged(names, total=count)}")
 
 
-@dataclass(frozen=True)
-class Setting:
-    """The options that `plan` and `simulate` share."""
+def load_scenario(setting: Setting) -> Scenario:
+    if setting.files is not None and not 1 <= setting.files <= MAX_FILES:
+        raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {setting.files}")
+    columns = setting.name_column, setting.count_column, setting.size_column
+    given = load_popularity(setting.popularity, setting.encoding, columns)
+    if given == "learned":
+        raise InputError("only a server learns popularity; try: place --popularity learned")
+    scenario = _library(setting, given) if setting.library else _ranked_model(setting, given)
+    if not (scenario.popularity * scenario.sizes).any():
+        raise InputError("every file that is asked for is empty")
+    rate = None if setting.rate is None else parse_rate(setting.rate)
+    return replace(scenario, caches=_caches(setting, scenario.sizes), rate=rate)
 
-    popularity: Sequence[str]
-    clients: int | None
-    files: int | None
-    library: Path | None
-    cache_files: float | None
-    cache_size: str | None
-    file_size: str | None
-    size_sigma: float
-    active: float
-    batch: int
-    encoding: str | None
-    rate: str | None
-    columns: Sequence[str | None] = ()
-    follow_links: bool = False
 
-    def scenario(self) -> Scenario:
-        if self.files is not None and not 1 <= self.files <= MAX_FILES:
-            raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {self.files}")
-        given = load_popularity(self.popularity, self.encoding, self.columns)
-        if given == "learned":
-            raise InputError("only a server learns popularity; try: place --popularity learned")
-        scenario = self._library(given) if self.library else self._ranked_model(given)
-        if not (scenario.popularity * scenario.sizes).any():
-            raise InputError("every file that is asked for is empty")
-        rate = None if self.rate is None else parse_rate(self.rate)
-        return replace(scenario, caches=self._caches(scenario.sizes), rate=rate)
+def _library(setting: Setting, given: _Given) -> Scenario:
+    assert setting.library is not None
+    if setting.files or setting.file_size or setting.size_sigma:
+        raise InputError("--library gives the files: drop --files, --file-size and --size-sigma")
+    folder = Folder(setting.library, follow_links=setting.follow_links)
+    if not (sizes := folder.sizes()):
+        raise InputError(f"the library {setting.library} has no files")
+    titles = Titles(sizes, folder.playlist)
+    if isinstance(given, str):
+        ranking = titles.by_law(given)
+    else:
+        ranking, unmatched = titles.by_counts(given.counts)
+        report_unmatched(len(unmatched), unmatched)
+    return ranking.by_unit(_NO_CACHE, setting.active, setting.batch)
 
-    def _library(self, given: _Given) -> Scenario:
-        assert self.library is not None
-        if self.files or self.file_size or self.size_sigma:
-            raise InputError(
-                "--library gives the files: drop --files, --file-size and --size-sigma"
-            )
-        folder = Folder(self.library, follow_links=self.follow_links)
-        if not (sizes := folder.sizes()):
-            raise InputError(f"the library {self.library} has no files")
-        titles = Titles(sizes, folder.playlist)
-        if isinstance(given, str):
-            ranking = titles.by_law(given)
-        else:
-            ranking, unmatched = titles.by_counts(given.counts)
-            report_unmatched(len(unmatched), unmatched)
-        return ranking.by_unit(_NO_CACHE, self.active, self.batch)
 
-    def _ranked_model(self, given: _Given) -> Scenario:
-        weights, sizes = self._model(given)
-        order = np.argsort(-weights, kind="stable")[: self.files]
-        chances = popularity.normalise(weights[order])
-        return Scenario(chances, sizes[order], _NO_CACHE, self.active, self.batch)
+def _ranked_model(setting: Setting, given: _Given) -> Scenario:
+    weights, sizes = _model(setting, given)
+    order = np.argsort(-weights, kind="stable")[: setting.files]
+    chances = popularity.normalise(weights[order])
+    return Scenario(chances, sizes[order], _NO_CACHE, setting.active, setting.batch)
 
-    def _model(self, table: _Given) -> tuple[Floats, Ints]:
-        if isinstance(table, str):
-            if self.files is None:
-                raise InputError(f"--popularity {table} needs --files or --library")
-            return popularity.law(table, self.files), self._sizes(self.files)
-        names = list(table.counts)
-        unnamed = max((self.files or 0) - len(names), 0)
-        weights, _ = popularity.match(table.counts, names + [f"\0{n}" for n in range(unnamed)])
-        if not table.sizes or self.file_size or self.size_sigma:
-            return weights, self._sizes(len(weights))
-        typical = int(np.median(list(table.sizes.values())))
-        if unknown := len(weights) - len(table.sizes):
-            note(f"{unknown:,} files have no size; taking the median, {typical:,} bytes")
-        sizes = [table.sizes.get(name, typical) for name in names] + [typical] * unnamed
-        return weights, np.array(sizes, np.int64)
 
-    def _sizes(self, files: int) -> Ints:
-        size = DEFAULT_FILE_BYTES if self.file_size is None else parse_size(self.file_size)
-        if not 0 < size * files < 1 << 60:
-            raise InputError("--file-size must be at least one byte, and the library under 1 EiB")
-        if not 0 <= self.size_sigma <= 3:
-            raise InputError(f"--size-sigma must be from 0 to 3, not {self.size_sigma}")
-        spread: Floats = np.random.default_rng(0).lognormal(0, self.size_sigma, files)
-        return np.maximum(size * spread / float(spread.mean()), 1).round().astype(np.int64)
+def _model(setting: Setting, table: _Given) -> tuple[Floats, Ints]:
+    if isinstance(table, str):
+        if setting.files is None:
+            raise InputError(f"--popularity {table} needs --files or --library")
+        return popularity.law(table, setting.files), _sizes(setting, setting.files)
+    names = list(table.counts)
+    unnamed = max((setting.files or 0) - len(names), 0)
+    weights, _ = popularity.match(table.counts, names + [f"\0{n}" for n in range(unnamed)])
+    if not table.sizes or setting.file_size or setting.size_sigma:
+        return weights, _sizes(setting, len(weights))
+    typical = int(np.median(list(table.sizes.values())))
+    if unknown := len(weights) - len(table.sizes):
+        note(f"{unknown:,} files have no size; taking the median, {typical:,} bytes")
+    sizes = [table.sizes.get(name, typical) for name in names] + [typical] * unnamed
+    return weights, np.array(sizes, np.int64)
 
-    def _caches(self, sizes: Ints) -> Ints:
-        if (self.cache_files is None) == (self.cache_size is None):
-            raise InputError("give the cache either as --cache-files or as --cache-size")
-        if self.cache_files is None:
-            return cache_sizes(self.cache_size or "", self.clients)
-        if not (isfinite(self.cache_files) and self.cache_files >= 0):
-            raise InputError(f"--cache-files must be zero or more, not {self.cache_files:g}")
-        size = int(min(self.cache_files * int(sizes.sum()) / len(sizes), 1 << 61))
-        return _for_clients([size], self.clients)
+
+def _sizes(setting: Setting, files: int) -> Ints:
+    size = DEFAULT_FILE_BYTES if setting.file_size is None else parse_size(setting.file_size)
+    if not 0 < size * files < 1 << 60:
+        raise InputError("--file-size must be at least one byte, and the library under 1 EiB")
+    if not 0 <= setting.size_sigma <= 3:
+        raise InputError(f"--size-sigma must be from 0 to 3, not {setting.size_sigma}")
+    spread: Floats = np.random.default_rng(0).lognormal(0, setting.size_sigma, files)
+    return np.maximum(size * spread / float(spread.mean()), 1).round().astype(np.int64)
+
+
+def _caches(setting: Setting, sizes: Ints) -> Ints:
+    if (setting.cache_files is None) == (setting.cache_size is None):
+        raise InputError("give the cache either as --cache-files or as --cache-size")
+    if setting.cache_files is None:
+        return cache_sizes(setting.cache_size or "", setting.clients)
+    if not (isfinite(setting.cache_files) and setting.cache_files >= 0):
+        raise InputError(f"--cache-files must be zero or more, not {setting.cache_files:g}")
+    size = int(min(setting.cache_files * int(sizes.sum()) / len(sizes), 1 << 61))
+    return _for_clients([size], setting.clients)
 
 
 def cache_sizes(text: str, clients: int | None) -> Ints:

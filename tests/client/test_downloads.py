@@ -1,5 +1,4 @@
-from codedcast_client.deadlines import SOON
-from codedcast_client.downloads import Download, Downloads
+from codedcast_client.downloads import SOON, Download, Downloads
 
 from ..fuzz_targets import CONTENT, MANIFEST, STRIPE
 

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 from codedcast import InputError
 from codedcast_coding.formats.popularity import Counts, read_trace
+from codedcast_coding.policy.rules import CacheRules
+from codedcast_coding.scheduler import SchedulerRules
 
 from ..traces import DAY, Demand, replay, write_trace
 
@@ -148,3 +150,13 @@ def test_a_log_without_sizes_takes_them_from_an_option_or_a_table(tmp_path):
     assert "2 files have no size, and count as 8,388,608 bytes; give --file-size" in assumed.stderr
     given = command(*options, "--file-size", "5kB", "--popularity", table, input=log)
     assert json.loads(given.stdout)["requested_bytes"] == 5700
+
+
+def test_the_rules_can_be_varied():
+    rows, table = evening(8 * MIB, 40)
+    cost = replay(rows, 12, 49 * MIB, table)["codedcast"].size
+    alone = SchedulerRules(window=0, piggyback_seconds=0, batch_seconds=0)
+    assert replay(rows, 12, 49 * MIB, table, rules=alone)["codedcast"].size > 1.2 * cost
+    rows, deaf = [(n, f"u{n}", "one", MIB) for n in range(4)], CacheRules(overhearing=False)
+    costs = [replay(rows, 4, MIB, cache_rules=r)["codedcast"].size for r in (CacheRules(), deaf)]
+    assert costs == [MIB, 4 * MIB]

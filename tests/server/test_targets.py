@@ -7,8 +7,7 @@ from codedcast_coding.holdings.digests import DigestTable
 from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_server.library import Entry
 from codedcast_server.library.source import Stamp
-from codedcast_server.plan.pins import renamed
-from codedcast_server.plan.saved import SavedPlan
+from codedcast_server.plan.saved import SavedPlan, renamed
 from codedcast_server.plan.targets import Targets
 
 PLAN = Plan("auto", (Zone(2, WHOLE), Zone(3, Grid(10, 6))))

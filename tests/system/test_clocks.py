@@ -7,7 +7,7 @@ from datetime import time as time_of_day
 
 import pytest
 
-from codedcast_server.timers import Daily
+from codedcast_server.server import Daily
 
 from ..testbed import eventually
 from ..testbed.faults import steer, wrong_clock

@@ -14,7 +14,7 @@ from ..testbed.faults import SHORT_READS, flaky_mount, steer
 from .test_upkeep import WITHOUT_INOTIFY
 
 WITHOUT_LEASES = overriding(
-    "codedcast_server.library.folder.settling", _has_writer="lambda file: None"
+    "codedcast_server.library.folder.watching", _has_writer="lambda file: None"
 )
 CONTENT = os.urandom(1_000_000)
 
@@ -64,7 +64,7 @@ def test_a_copy_that_hangs_fails_clearly_and_holds_up_nothing_else(site):
 
 def test_what_is_moved_in_whole_is_served_at_once(site):
     site.write("other", 5)
-    site.serve(patch=overriding("codedcast_server.library.folder.settling", _QUIET_SECONDS=1e6))
+    site.serve(patch=overriding("codedcast_server.library.folder.watching", _QUIET_SECONDS=1e6))
     site.add_client(0)
     site.wait_ready()
     (site.folder / "new").mkdir()

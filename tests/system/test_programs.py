@@ -118,7 +118,7 @@ def test_chromium_shows_a_site_and_the_status_page(site, program, tmp_path):
     }.items():
         (site.library / path).parent.mkdir(exist_ok=True)
         (site.library / path).write_text(text)
-    sampling = overriding("codedcast_server.monitoring.history", SAMPLE_SECONDS=0.2)
+    sampling = overriding("codedcast_server.monitoring.chart", SAMPLE_SECONDS=0.2)
     site.serve("--metrics", "127.0.0.1:0", patch=sampling)
     for name in ("c000", "c001", "<b>c002"):
         site.add_client("2200kB", "--site", "127.0.0.1:0", "--name", name)

@@ -18,7 +18,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from codedcast.demo.viewer import Viewer
+from codedcast.demo.viewing import Viewer
 from codedcast.remote import Remote, UnreachableError
 from codedcast_protocol.control import admin
 

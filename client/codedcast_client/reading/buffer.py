@@ -11,8 +11,7 @@ from codedcast_coding.stripes import Data
 from codedcast_protocol.control.messages import Manifest
 
 from ..components import Client
-from ..deadlines import SOON, Deadline, most_urgent
-from ..downloads import Download, Sink
+from ..downloads import SOON, Deadline, Download, Sink, most_urgent
 from ..freshness import OfflineError
 
 _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.

@@ -5,7 +5,7 @@ from math import exp
 from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
 
-from ..deadlines import Deadline
+from ..downloads import Deadline
 
 AHEAD_SECONDS = 32.0  # Far enough to meet other viewers' steps; the server holds it until then.
 

@@ -9,7 +9,7 @@ from math import inf
 from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
 
-from ..deadlines import SOON, Deadline
+from ..downloads import SOON, Deadline
 from .buffer import BufferedFile, Claims
 from .pace import AHEAD_SECONDS, FilePace, Playback
 from .tracks import Position

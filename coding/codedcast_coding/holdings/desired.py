@@ -10,7 +10,7 @@ from pyroaring import BitMap
 from ..codes.shares import WHOLE, Prefix, Share
 from ..stripes import Ints
 from . import bookkeeping
-from .inventory import Inventory, as_bitmap, as_numbers
+from .digests import Inventory, as_bitmap, as_numbers
 from .ranked import File, Ranked, TargetSet
 
 

@@ -1,20 +1,64 @@
-"""One table of digests, so that everything else can name a stripe by a small number.
+"""Numbering digests, so that a stripe is a small number and a set of stripes is a bitmap.
 
-A dict would take 200 bytes for each. This takes 44: the digests in an array, and an index that is
+A dict takes 200 bytes a digest. The table takes 44: the digests in an array, and an index that is
 sorted by their *heads*, their first eight bytes. Only recent additions wait in a dict.
 """
+
+from array import array
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 from pyroaring import BitMap
 
+from ..codes.shares import Share
 from ..stripes import DIGEST_BYTES, Data, Ints
-from .inventory import Numbers, as_numbers
 
+Numbers = NDArray[np.uint32]
 Heads = NDArray[np.uint64]
 
 _LEAST_RECENT, _RECENT_SHARE = 4096, 1 / 8  # Sorting the index again waits for this many.
 _REMEMBERED = 1 << 15  # The scheduler asks about the same few stripes over and over.
+
+
+def as_bitmap(numbers: Numbers) -> BitMap:
+    # pyroaring copies an array.array at once, and anything else item by item.
+    return BitMap(array("I", numbers.astype(np.uint32, copy=False).tobytes()))
+
+
+def as_numbers(bitmap: BitMap) -> Numbers:
+    return np.frombuffer(bitmap.to_array(), np.uint32)
+
+
+class Inventory:
+    """At most one share of each stripe."""
+
+    def __init__(self, shares: Mapping[Share, BitMap] | None = None) -> None:
+        """It takes the bitmaps over."""
+        self.shares = {share: numbers for share, numbers in (shares or {}).items() if numbers}
+
+    def __len__(self) -> int:
+        return sum(map(len, self.shares.values()))
+
+    def numbers(self) -> BitMap:
+        return BitMap().union(*self.shares.values())
+
+    def share_of(self, number: int) -> Share | None:
+        for share, numbers in self.shares.items():
+            if number in numbers:
+                return share
+        return None
+
+    def put(self, share: Share, numbers: BitMap) -> None:
+        self.remove(numbers)
+        if numbers:
+            self.shares.setdefault(share, BitMap()).update(numbers)
+
+    def remove(self, numbers: BitMap) -> None:
+        for share, held in list(self.shares.items()):
+            held -= numbers
+            if not held:
+                del self.shares[share]
 
 
 def rows_of(digests: Data) -> Heads:

@@ -15,7 +15,7 @@ from ..codes.shares import WHOLE, Layout, Prefix, Share, Whole
 from ..planning.plan import Allotter, Plan, coded_share, fit, running, share_bytes
 from ..stripes import Ints
 from . import bookkeeping
-from .inventory import Numbers, as_bitmap
+from .digests import Numbers, as_bitmap
 
 _REMEMBERED_FILES = 8192
 

@@ -12,8 +12,8 @@ from ..codes.shares import WHOLE, Layout, MissingPiecesError, Share, covers
 from ..scheduler import QueuedWant, Scheduler
 from ..steps import Step, cheapest
 from ..stripes import CHUNK_BYTES, Data, Stripe, stripe_digest, stripe_sizes
-from .baseline import Demanded, hpf_bytes
 from .plan import Plan, Scenario, allot, coded_share, prefix_share
+from .prediction import Demanded, hpf_bytes
 
 _KEPT_BYTES = 1 << 30  # Of generated stripes; the rest are generated again when needed.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..codes.shares import WHOLE, Share, SlotShare
 from ..holdings.desired import DesiredState
-from ..holdings.inventory import as_numbers
+from ..holdings.digests import as_numbers
 from ..holdings.ranked import File
 from .utility import Utility
 

@@ -13,7 +13,7 @@ from pyroaring import BitMap
 
 from ..codes.arrays import Array
 from ..codes.shares import WHOLE, Share, SlotShare
-from ..holdings.inventory import Numbers
+from ..holdings.digests import Numbers
 from ..holdings.ranked import File, Ranked
 from ..stripes import Floats
 from .forecast import Forecast

@@ -1,5 +1,9 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,23 +30,8 @@ TokenFile = Annotated[
 ]
 Wait = Annotated[float, option("How long to wait for an absent client.", "SECONDS", min=0, max=1e6)]
 Scheme = Annotated[str, option(SCHEME_HELP, "NAME")]
-Popularity = Annotated[
-    list[str], option("uniform, zipf:ALPHA, or tables and access logs, which add up.", "P")
-]
 Encoding = Annotated[str | None, option("The popularity file's, if the guess is wrong.", "NAME")]
-Active = Annotated[float, option("The share of the clients that ask at once.", "SHARE")]
 Batch = Annotated[int, option("Files that a client asks for at once.", "N", min=1, max=1000)]
-Clients = Annotated[int | None, option("The number of clients.", "K")]
-FileTable = Annotated[int | None, option("The number of files; for a table, its top N.", "N")]
-Library = Annotated[Path | None, option("Take the files and their sizes from a folder.", "DIR")]
-CacheFiles = Annotated[float | None, option("Each cache, in files of the mean size.", "M")]
-CacheSizes = Annotated[
-    str | None, option("Each cache, like 2GiB; or unequal ones, like 10x2GiB,2x100MB.", "SIZE")
-]
-FileSize = Annotated[str | None, option("Default: the table's sizes, or 8MiB.", "SIZE")]
-SizeSigma = Annotated[float, option("Spread sizes log-normally around --file-size.", "SIGMA")]
-Factor = Annotated[float, option("The popularity factor within a group.", "X")]
-Rate = Annotated[str | None, option("The link's, like 50Mbit. It limits a viewer's wait.", "R")]
 NameColumn = Annotated[
     str | None, option("A table's names: a title, or a number from 1.", "COLUMN")
 ]
@@ -51,3 +40,49 @@ SizeColumn = Annotated[str | None, option("A table's sizes.", "COLUMN")]
 FollowLinks = Annotated[
     bool, option("Follow links to folders, and out of the library.", None, "--follow-links")
 ]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The options that describe a scenario, for `plan` and `simulate`."""
+
+    popularity: Annotated[
+        list[str], option("uniform, zipf:ALPHA, or tables and access logs, which add up.", "P")
+    ]
+    clients: Annotated[int | None, option("The number of clients.", "K")] = None
+    files: Annotated[int | None, option("The number of files; for a table, its top N.", "N")] = None
+    library: Annotated[
+        Path | None, option("Take the files and their sizes from a folder.", "DIR")
+    ] = None
+    cache_files: Annotated[float | None, option("Each cache, in files of the mean size.", "M")] = (
+        None
+    )
+    cache_size: Annotated[
+        str | None, option("Each cache, like 2GiB; or unequal ones, like 10x2GiB,2x100MB.", "SIZE")
+    ] = None
+    file_size: Annotated[str | None, option("Default: the table's sizes, or 8MiB.", "SIZE")] = None
+    size_sigma: Annotated[
+        float, option("Spread sizes log-normally around --file-size.", "SIGMA")
+    ] = 0
+    active: Annotated[float, option("The share of the clients that ask at once.", "SHARE")] = 1.0
+    batch: Batch = 1
+    factor: Annotated[float, option("The popularity factor within a group.", "X")] = 2
+    encoding: Encoding = None
+    rate: Annotated[
+        str | None, option("The link's, like 50Mbit. It limits a viewer's wait.", "R")
+    ] = None
+    name_column: NameColumn = None
+    count_column: CountColumn = None
+    size_column: SizeColumn = None
+    follow_links: FollowLinks = False
+
+
+def with_setting(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer reads options from a signature, so spell out the command's first argument there."""
+    shared, own = signature(Setting).parameters, list(signature(command).parameters.values())[1:]
+
+    def spelled_out(**values: Any) -> None:
+        command(Setting(**{name: values.pop(name) for name in shared}), **values)
+
+    vars(spelled_out)["__signature__"] = Signature([*shared.values(), *own])
+    return wraps(command, assigned=("__name__", "__doc__"))(spelled_out)

@@ -39,9 +39,9 @@ def replay(
 
     from ..display import note, print_json, progress_bar, show
     from ..inputs import cache_sizes, load_popularity, load_trace
-    from ..planning.plot import new_figure
+    from ..planning.loads import new_figure
     from ..replay import summary
-    from ..replay.comparison import compare
+    from ..replay.engine import compare
     from ..replay.workload import prepare
 
     caches = cache_sizes(cache_size, clients)

@@ -7,28 +7,13 @@ from . import options
 from .options import option
 
 
+@options.with_setting
 def simulate(
-    popularity: options.Popularity,
-    clients: options.Clients = None,
-    files: options.FileTable = None,
-    library: options.Library = None,
-    cache_files: options.CacheFiles = None,
-    cache_size: options.CacheSizes = None,
-    file_size: options.FileSize = None,
-    size_sigma: options.SizeSigma = 0,
-    active: options.Active = 1.0,
-    batch: options.Batch = 1,
-    factor: options.Factor = 2,
-    encoding: options.Encoding = None,
+    setting: options.Setting,
     scheme: options.Scheme = "auto",
     rounds: Annotated[int, option("How many random rounds.", "R", min=1)] = 10,
     seed: Annotated[int, option("For the requests and the files' content.", "N", min=0)] = 0,
     json: options.Json = False,
-    rate: options.Rate = None,
-    name_column: options.NameColumn = None,
-    count_column: options.CountColumn = None,
-    size_column: options.SizeColumn = None,
-    follow_links: options.FollowLinks = False,
 ) -> None:
     """Measure a scheme on real bytes, without sockets."""
     import numpy as np
@@ -38,14 +23,10 @@ def simulate(
     from codedcast_protocol.control.admin import Progress
 
     from ..display import print_json, progress_bar, show
-    from ..inputs import Setting
+    from ..inputs import load_scenario
 
-    sizes = cache_files, cache_size, file_size, size_sigma
-    reading = (name_column, count_column, size_column), follow_links
-    scenario = Setting(
-        popularity, clients, files, library, *sizes, active, batch, encoding, rate, *reading
-    ).scenario()
-    plan, predicted = make_plan(scheme, scenario, factor=factor)
+    scenario = load_scenario(setting)
+    plan, predicted = make_plan(scheme, scenario, factor=setting.factor)
     simulation, random = Simulation(plan, scenario, seed), np.random.default_rng(seed)
     results, started = [], time.monotonic()
     with progress_bar() as report:

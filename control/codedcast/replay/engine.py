@@ -1,6 +1,6 @@
-"""The server's delivery loop and a link, on a virtual clock. Payloads are counted, and not made."""
+"""Running each policy on a virtual clock and link. Payloads are counted, and not made."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from heapq import heappop, heappush
 from itertools import count
@@ -9,21 +9,25 @@ from math import inf
 import numpy as np
 
 from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules
 from codedcast_coding.steps import ArrayStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
+from codedcast_protocol.control.admin import Progress, Reporter
 from codedcast_protocol.repair.sender import BACKLOG_SECONDS
 from codedcast_server.delivery.loop import DeliveryLoop
 
-from .baselines import REFILL, Miss
-from .caches import Caches
-from .outcome import Outcome
+from .caches import Caches, CodedCaches
 from .readers import Reader, reader
+from .summary import Outcome
+from .workload import REFILL, Miss, Workload, hpf, lru
 
 _UNLIMITED = 1e13
 _PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
 _INSTANT = 1e-6
+_REFILL_SECONDS = 3600  # With no rate to go by, a night's refill is spread over this.
+_REPORTS = 200
 
 
 @dataclass(eq=False)
@@ -174,3 +178,38 @@ def _payload(step: Step) -> tuple[float, bool]:
     widths = [sum(step.array.width(stripe.size) for stripe in lane) for lane in step.lanes]
     coded, plain = float(step.array.load(np.array(widths))), sum(s.size for s in step.stripes())
     return min(coded, plain), plain <= coded
+
+
+def compare(
+    work: Workload,
+    warm_up: float,
+    rate: float | None,
+    report: Reporter,
+    cache_rules: CacheRules = CacheRules(),
+    rules: SchedulerRules = SchedulerRules(),
+) -> dict[str, Outcome]:
+    """By policy. The rules are codedcast's, and default to the server's."""
+    outcomes = {name: Outcome(warm_up) for name in ("lru", "hpf", "codedcast")}
+    for name, policy in (("lru", lru), ("hpf", hpf)):
+        misses = _reported(policy(work), f"replaying {name.upper()}", len(work.times), report)
+        if rate is not None:
+            Engine(Caches(work), outcomes[name], rate, SchedulerRules(window=0), work.scale).run(
+                misses
+            )
+            continue
+        for request, size in misses:
+            seconds = _REFILL_SECONDS if request.cache == REFILL else request.seconds
+            outcomes[name].send(size, request.time, seconds)
+    report(Progress("planning"))
+    caches, ours = CodedCaches(work, rate, rules.window, cache_rules), outcomes["codedcast"]
+    requests = _reported((Miss(r, 0) for r in work), "replaying codedcast", len(work.times), report)
+    Engine(caches, ours, rate, rules, work.scale).run(requests)
+    ours.plan = caches.description
+    return outcomes
+
+
+def _reported(misses: Iterable[Miss], task: str, total: int, report: Reporter) -> Iterator[Miss]:
+    for done, miss in enumerate(misses):
+        if done % (total // _REPORTS + 1) == 0:
+            report(Progress(task, done, total))
+        yield miss

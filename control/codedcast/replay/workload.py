@@ -1,6 +1,6 @@
-"""A trace as the caches meet it: in order of time, dealt to them, with a library behind it."""
+"""A trace as the caches meet it, and what ordinary caches miss of it."""
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,8 @@ import numpy as np
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats import popularity
 from codedcast_coding.formats.popularity import Counts, Trace
+from codedcast_coding.planning.plan import running
+from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_coding.policy.concurrency import setting
 from codedcast_coding.stripes import CHUNK_BYTES, Floats, Ints
 
@@ -19,6 +21,8 @@ DAY = 86_400
 _LONGEST_DAYS = 4000
 _STRIPES = 100_000  # Of long files. Beyond this, a replay goes by a scale model.
 _LONG_STRIPES = 64
+_HALF_LIFE_DAYS = 7  # As the server's, by default.
+REFILL = -1  # In place of a cache's number.
 
 
 class Arrival(NamedTuple):
@@ -123,3 +127,62 @@ def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]
     # Shares or scores say nothing about how many requests they stand for.
     requests = max(sum(given.counts.values()), len(trace.times))
     return popularity.smooth(counts) * requests, np.array(sizes, np.int64), names
+
+
+class Miss(NamedTuple):
+    request: Arrival
+    size: int  # What the cache lacks, from the file's end.
+
+
+def lru(work: Workload) -> Iterator[Miss]:
+    """Each cache keeps what it last fetched, as nginx does."""
+    sizes, rooms = work.sizes.tolist(), work.cache_sizes.tolist()
+    held: list[OrderedDict[int, None]] = [OrderedDict() for _ in rooms]
+    if work.counts is not None:
+        starts = running(work.sizes)
+        for cache, room in enumerate(rooms):
+            fitting = int(starts.searchsorted(room, "right")) - 1
+            held[cache] = OrderedDict.fromkeys(reversed(range(fitting)))
+            rooms[cache] -= int(starts[fitting])
+    for request in work:
+        _, cache, file, _ = request
+        files = held[cache]
+        yield Miss(request, 0 if file in files else sizes[file])
+        if file in files:
+            files.move_to_end(file)
+        elif sizes[file] <= work.cache_sizes[cache]:
+            files[file] = None
+            rooms[cache] -= sizes[file]
+            while rooms[cache] < 0:
+                rooms[cache] += sizes[files.popitem(last=False)[0]]
+
+
+def hpf(work: Workload) -> Iterator[Miss]:
+    """The most popular files, refilled each midnight by one multicast for all caches."""
+    counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
+    starts, midnight = _starts(counts, work.sizes), work.midnight
+    capacities = np.unique(work.cache_sizes)
+    for request in work:
+        if request.time >= midnight:
+            before, starts = starts, _starts(counts, work.sizes)
+            gains = [
+                _held(c, starts, work.sizes) - _held(c, before, work.sizes) for c in capacities
+            ]
+            yield Miss(Arrival(midnight, REFILL, 0, 0), int(np.max(gains, axis=0).clip(0).sum()))
+            days = (request.time - midnight) // DAY + 1
+            counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
+            midnight += days * DAY
+        counts[file := request.file] += 1
+        sizes = work.sizes[file], starts[file], work.cache_sizes[request.cache]
+        yield Miss(request, hpf_bytes([Demanded(file, *map(int, sizes))]))
+
+
+def _starts(counts: Floats, sizes: Ints) -> Ints:
+    """Where each file begins, with the library laid out by rank. Far off, if nobody has asked."""
+    order = np.argsort(-counts, kind="stable")
+    return np.where(counts > 0, running(sizes[order])[:-1][order.argsort()], 1 << 62)
+
+
+def _held(capacity: int, starts: Ints, sizes: Ints) -> Ints:
+    held: Ints = (capacity - starts).clip(0, sizes)
+    return held

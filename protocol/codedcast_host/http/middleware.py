@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.formats.popularity.times import MONTHS
+from codedcast_coding.formats.popularity.numbers import MONTHS
 
 from ..text import describe
 from .serving import Exchange, Handler

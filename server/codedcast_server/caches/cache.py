@@ -11,13 +11,13 @@ so no later step relies on it. What it sends counts only once the client reports
 from collections.abc import Mapping
 from enum import Enum
 from itertools import islice
+from typing import Final
 
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import Share, covers
 from codedcast_coding.holdings.desired import Changes, DesiredState
-from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import Inventory, Numbers, as_bitmap, as_numbers
+from codedcast_coding.holdings.digests import DigestTable, Inventory, Numbers, as_bitmap, as_numbers
 from codedcast_coding.holdings.ranked import TargetSet
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES
 from codedcast_host.tasks import Signal
@@ -53,10 +53,13 @@ class ClientCache:
     def __init__(self, table: DigestTable, guess: Contents) -> None:
         """`guess` is what it may hold, so that a client need list only the difference."""
         self._table, self._guess, self._joining = table, dict(guess), True
-        self._held, self._catalog = Inventory(), BitMap()
-        self._stale, self._missing = True, Inventory()
+        self._held: Final = Inventory()
+        self.shares: Final[Mapping[Share, BitMap]] = self._held.shares
+        self.catalog: Final = BitMap()
+        self.missing: Final = Inventory()
+        self._stale = True
         self._front = BitMap()  # The most popular of the missing.
-        self._in_flight = BitMap()  # On their way, or being trimmed.
+        self.in_flight: Final = BitMap()  # On their way, or being trimmed.
         self._admitted = BitMap()  # Those of them that come from traffic, and not from placement.
         self._used = self._planned = self._audits = 0
         self._trouble: str | None = None
@@ -67,23 +70,7 @@ class ClientCache:
     def phase(self) -> Phase:
         if self._stale:
             return Phase.JOINING if self._joining else Phase.STALE
-        return Phase.FILLING if self._missing or self._in_flight - self._admitted else Phase.FULL
-
-    @property
-    def shares(self) -> Mapping[Share, BitMap]:
-        return self._held.shares
-
-    @property
-    def catalog(self) -> BitMap:
-        return self._catalog
-
-    @property
-    def missing(self) -> Inventory:
-        return self._missing
-
-    @property
-    def in_flight(self) -> BitMap:
-        return self._in_flight
+        return Phase.FILLING if self.missing or self.in_flight - self._admitted else Phase.FULL
 
     @property
     def trouble(self) -> str | None:
@@ -95,11 +82,11 @@ class ClientCache:
         return self._audits > 0
 
     def contents(self) -> Contents:
-        return contents(self._held.shares, self._catalog)
+        return contents(self._held.shares, self.catalog)
 
     def numbers(self) -> BitMap:
         """All that it refers to in the digest table."""
-        return self._in_flight.union(*self.contents().values(), *self._guess.values())
+        return self.in_flight.union(*self.contents().values(), *self._guess.values())
 
     def progress(self) -> tuple[int, int]:
         """The bytes that it holds, and should. A plan counts equal content twice; a cache, once."""
@@ -115,7 +102,7 @@ class ClientCache:
 
     def admits(self, now: float) -> bool:
         """Whether traffic may change it now. Placement goes first."""
-        return not (self._stale or self._missing) and self.writable(now)
+        return not (self._stale or self.missing) and self.writable(now)
 
     def on_sums(self, sums: Sums) -> Differing:
         numbers = {kind: as_numbers(each) for kind, each in self._guess.items()}
@@ -129,30 +116,30 @@ class ClientCache:
                 right, open_ = (as_bitmap(numbers[kind][mask]) for mask in masks)
             self._guess[kind] = open_
             if kind is None:
-                self._catalog |= right
+                self.catalog.update(right)
             else:
                 self._held.put(kind, right)
         return answer
 
     def on_ready(self, keys: Digests) -> None:
-        self._catalog |= self._number(tuple(map(padded, keys)))
+        self.catalog.update(self._number(tuple(map(padded, keys))))
         self._guess, self._joining = {}, False
 
     def on_holdings(self, news: Holdings) -> None:
         if lost := self._number(news.lost):
             self._held.remove(lost)
-            self._in_flight -= lost
+            self.in_flight.difference_update(lost)
             self._stale = True
         for share, digests in news.stored:
             self._held.put(share, stored := self._number(digests))
-            self._stale |= not stored <= self._in_flight
-            self._in_flight -= stored
+            self._stale |= not stored <= self.in_flight
+            self.in_flight.difference_update(stored)
             if len(self._held.shares) > MAX_SHARE_KINDS:
                 raise ProtocolError(f"a cache has over {MAX_SHARE_KINDS:,} kinds of share")
         if len(self._held) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
         self._used = news.used
-        self._admitted &= self._in_flight
+        self._admitted &= self.in_flight
         if self.phase == Phase.FULL:
             self._trouble = None
         if self._stale:
@@ -170,34 +157,37 @@ class ClientCache:
 
     def on_reset(self) -> None:
         """Whatever was on its way may never arrive."""
-        self._stale |= bool(self._in_flight)
-        self._in_flight.clear()
+        self._stale |= bool(self.in_flight)
+        self.in_flight.clear()
         self.changed.notify()
 
     def invalidate(self, unsent: BitMap | None = None) -> None:
         """What it should hold may have changed. `unsent` stripes were in flight, and are not."""
-        self._stale, self._missing = True, Inventory()
-        self._in_flight -= unsent or BitMap()
+        self._stale = True
+        self.missing.shares.clear()
+        self.in_flight.difference_update(unsent or BitMap())
         self.changed.notify()
 
     @property
     def reviewable(self) -> bool:
         """Data on its way may belong to an older plan, so it must land first."""
-        return self.phase == Phase.STALE and not self._in_flight
+        return self.phase == Phase.STALE and not self.in_flight
 
     def leave_as_is(self) -> None:
         """In place of a review, when there is nothing to go by."""
-        self._stale, self._missing = False, Inventory()
+        self._stale = False
+        self.missing.shares.clear()
 
     def review(self, wanted: TargetSet, targets: Targets, skipped: BitMap) -> Tidy | None:
         """The next changes that take no new data. After the last, it lacks all but `skipped`."""
-        self._missing = Inventory()
+        self.missing.shares.clear()
         if tidy := self._apply(self._surplus(wanted, targets), targets):
             return tidy
         present = self._held.numbers() | skipped
-        self._missing = Inventory({share: each - present for share, each in wanted.shares.items()})
+        for share, each in wanted.shares.items():
+            self.missing.put(share, each - present)
         self._stale, self._planned = False, wanted.size
-        if not self._missing:
+        if not self.missing:
             self._trouble = None
         return None
 
@@ -209,30 +199,30 @@ class ClientCache:
             chosen = places.argpartition(min(count, len(places) - 1))[:count]
             return listed[chosen[places[chosen].argsort()]]
 
-        missing = self._missing.numbers()
+        missing = self.missing.numbers()
         self._front = self._front & missing or as_bitmap(first(missing, _FRONT_STRIPES))
         return list(first(self._front, count).tolist())
 
     def begin_fill(self, numbers: BitMap) -> None:
-        self._missing.remove(numbers)
-        self._in_flight |= numbers
+        self.missing.remove(numbers)
+        self.in_flight.update(numbers)
 
     def admit(self, kept: BitMap, desired: DesiredState, targets: Targets) -> Tidy | None:
         """It keeps these stripes of a step, and makes room for them as `desired` has done."""
         changes = desired.take_changes()
         changes.trim = {n: share for n, share in changes.trim.items() if n not in kept}
         tidy = self._apply(changes, targets)
-        self._in_flight |= kept
+        self.in_flight.update(kept)
         self._admitted.update(kept, changes.trim)
         self._planned = desired.size
         return tidy
 
     def forget_outdated(self, targets: Targets) -> Tidy | None:
         """The next manifests of versions that the library no longer has."""
-        return self._apply(Changes(forget=_first(self._catalog - targets.ranked.keys)), targets)
+        return self._apply(Changes(forget=_first(self.catalog - targets.ranked.keys)), targets)
 
     def _surplus(self, wanted: TargetSet, targets: Targets) -> Changes:
-        changes = Changes(forget=_first(self._catalog - wanted.catalog))
+        changes = Changes(forget=_first(self.catalog - wanted.catalog))
         for held, numbers in self._held.shares.items():
             wrong = _first(numbers - wanted.shares.get(held, BitMap()))
             for share, some in wanted.shares.items() if wrong else ():
@@ -241,7 +231,7 @@ class ClientCache:
                     wrong -= some
             changes.drop |= wrong
         # The store must have made room before it learns manifests.
-        keys, size = BitMap() if changes else _first(wanted.catalog - self._catalog), 0
+        keys, size = BitMap() if changes else _first(wanted.catalog - self.catalog), 0
         ranks = targets.ranked.places(as_numbers(keys)).tolist() if keys else []
         for key, rank in zip(keys, ranks, strict=True):
             changes.learn[key] = rank
@@ -256,8 +246,10 @@ class ClientCache:
         self._held.remove(changes.drop)
         for number, share in changes.trim.items():
             self._held.put(share, BitMap([number]))
-        self._in_flight = (self._in_flight - changes.drop) | BitMap(changes.trim)
-        self._catalog = (self._catalog - changes.forget) | BitMap(changes.learn)
+        self.in_flight.difference_update(changes.drop)
+        self.in_flight.update(changes.trim)
+        self.catalog.difference_update(changes.forget)
+        self.catalog.update(changes.learn)
         return Tidy(
             tuple(map(self._table.digest, changes.drop)),
             tuple((targets.location(n).stripe, share) for n, share in changes.trim.items()),

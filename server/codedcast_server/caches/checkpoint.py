@@ -15,8 +15,7 @@ import numpy as np
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import Share
-from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import as_bitmap, as_numbers
+from codedcast_coding.holdings.digests import DigestTable, as_bitmap, as_numbers
 from codedcast_coding.policy.concurrency import Concurrency
 from codedcast_coding.policy.forecast import DecayingCounts, Forecast, Site
 from codedcast_coding.stripes import Ints

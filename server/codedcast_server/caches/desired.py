@@ -12,7 +12,7 @@ from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.holdings.desired import DesiredState
-from codedcast_coding.holdings.inventory import as_numbers
+from codedcast_coding.holdings.digests import as_numbers
 from codedcast_coding.holdings.ranked import File, Ranked, TargetSet
 from codedcast_coding.policy.admission import AdmissionPolicy
 from codedcast_coding.policy.rules import CacheRules

@@ -4,8 +4,7 @@ import logging
 
 from pyroaring import BitMap
 
-from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import as_bitmap
+from codedcast_coding.holdings.digests import DigestTable, as_bitmap
 from codedcast_coding.planning.plan import Plan
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.stripes import CHUNK_BYTES

@@ -8,7 +8,7 @@ import numpy as np
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.planning.baseline import Demanded, hpf_bytes
+from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.messages import Abort, Fetch, Fetched

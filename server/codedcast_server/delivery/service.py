@@ -5,14 +5,14 @@ slowest read. So a volume that lags gets a loop of its own for a while, and hold
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
 import trio
 
 from codedcast_coding.codes.shares import Share
-from codedcast_coding.planning.baseline import Demanded, hpf_bytes
+from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, QueuedWant, SchedulerRules
 from codedcast_coding.steps import ArrayStep, PlainStep, Step, cheapest
 from codedcast_coding.stripes import Data
@@ -50,14 +50,6 @@ class _Note(NamedTuple):
 _Loop = DeliveryLoop[_Note]
 
 
-@dataclass
-class _Expected:
-    """A round's request, which is worth waiting for until `deadline`."""
-
-    tally: Tally
-    deadline: float
-
-
 class Delivery:
     """Feeds each channel: with the steps that readers wait for, and else with placement's."""
 
@@ -73,7 +65,8 @@ class Delivery:
         self._unicasts: dict[Session, Unicast] = {}
         self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.
         self._encoding: set[_Loop] = set()
-        self._fetches: dict[int, _Expected] = {}
+        self._tallies: dict[int, Tally] = {}  # Of rounds, by fetch.
+        self._awaited: dict[int, float] = {}  # Until when each fetch's wants are waited for.
         self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
         self._round_began_at = 0.0
 
@@ -91,10 +84,11 @@ class Delivery:
     def expect(self, fetch: int, tally: Tally, session: Session) -> None:
         round_trip = session.route.peer.round_trip if session.route.peer else 0
         patience = max(self._rules.window, 1 + 3 * round_trip + 0.02 * len(self._link.sessions))
-        self._fetches[fetch] = _Expected(tally, trio.current_time() + patience)
+        self._tallies[fetch], self._awaited[fetch] = tally, trio.current_time() + patience
 
     def finish(self, fetch: int) -> None:
-        self._fetches.pop(fetch, None)
+        self._tallies.pop(fetch, None)
+        self._awaited.pop(fetch, None)
         self._link.changed.notify()
 
     def on_request(self, session: Session, entry: Entry) -> None:
@@ -105,8 +99,7 @@ class Delivery:
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
             return  # A Reset follows once its transport is known, and then it asks again.
-        if fetch := self._fetches.get(want.fetch):
-            fetch.deadline = 0
+        self._awaited.pop(want.fetch, None)
         self._link.changed.notify()
         entry = self._library.entries.get(want.path)
         queued = sum(loop.scheduler.waiting[session.name] for loop in self._loops_of(session))
@@ -118,12 +111,12 @@ class Delivery:
         elif want.indices:
             if max(want.indices) * want.stripe_bytes >= entry.size:
                 raise ProtocolError("a wanted stripe is past the end of its file")
-            epoch, tally = session.route.epoch, fetch.tally if fetch else None
+            epoch, tally = session.route.epoch, self._tallies.get(want.fetch)
             locations = (entry.locate(index, want.stripe_bytes) for index in want.indices)
             notes = [_Note(session, epoch, location, tally) for location in locations]
             if not want.fetch and self._traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
-            together = fetch and not want.plain and session.route.transport == MULTICAST
+            together = tally and not want.plain and session.route.transport == MULTICAST
             # On an idle link, a round's wants wait for each other. On a busy one they join in.
             if together and (self._round or not self._has_step(self._multicast)):
                 self._round_began_at = self._round_began_at if self._round else trio.current_time()
@@ -267,7 +260,7 @@ class Delivery:
     def _round_is_complete(self) -> bool:
         now = trio.current_time()
         late = now > self._round_began_at + self._rules.window + _ROUND_PATIENCE_SECONDS
-        return late or all(fetch.deadline <= now for fetch in self._fetches.values())
+        return late or all(until <= now for until in self._awaited.values())
 
     def _start_round(self) -> None:
         gathered, self._round = self._round, []

@@ -11,7 +11,7 @@ from codedcast_host.tasks import Signal
 
 from .entry import Entry
 from .index import Index
-from .source import Source, Span, Stamp, UnavailableError, UnsettledError
+from .source import Content, Result, Source, Span, Stamp, UnavailableError, UnsettledError
 
 _SLICE_BYTES = 4 * CHUNK_BYTES  # A large file can be overtaken after each. More costs memory.
 _SLICE_FILES = 200  # Small files are read together, since each call costs a turn of a thread.
@@ -101,9 +101,7 @@ class Hasher:
             self._index.put(job.path, Entry(job.path, job.stamp, chunks, checksum(chunks)))
 
 
-def _fault(
-    stamp: Stamp, span: Span, answer: tuple[bytes, Stamp | None] | UnavailableError | None
-) -> UnavailableError | None:
+def _fault(stamp: Stamp, span: Span, answer: Result[Content]) -> UnavailableError | None:
     if isinstance(answer, UnavailableError):
         return answer
     if answer is None or answer[1] != stamp:

@@ -1,11 +1,14 @@
-"""The index of the library's files and their hashes, kept across restarts."""
+"""What is kept of each file across restarts: its digests, and how often it was asked for."""
 
 import logging
 import os
+import time
+from collections.abc import Callable
 from functools import reduce
 from itertools import islice, takewhile
 from operator import xor
 from pathlib import Path
+from typing import Any
 
 import trio
 from sortedcontainers import SortedList
@@ -17,14 +20,89 @@ from codedcast_protocol.limits import MAX_FILES
 
 from .entry import Entry
 from .journal import Journal
-from .requests import RequestCounts
 from .source import Stamp
 
 log = logging.getLogger(__name__)
 
-_SCHEMA = """CREATE TABLE IF NOT EXISTS files (
-    path BLOB PRIMARY KEY, size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB
-)"""
+
+_COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
+
+
+class _Table(Database):
+    """A row for each path. Paths are marked as they change, and written later in a thread."""
+
+    def __init__(self, file: Path, name: str, columns: str, row: Callable[[str], Any]) -> None:
+        """`row` gives a path's present columns, or None if it has none."""
+        super().__init__(
+            file, f"CREATE TABLE IF NOT EXISTS {name} (path BLOB PRIMARY KEY, {columns})"
+        )
+        self._name, self._row, self._marks = name, row, ", ?" * (columns.count(",") + 1)
+        self.unsaved: set[str] = set()
+        self._saving = trio.Lock()
+
+    async def save(self) -> None:
+        async with self._saving:
+            paths, self.unsaved = self.unsaved, set()
+            if paths:
+                await trio.to_thread.run_sync(self._write, paths)
+
+    def close(self) -> None:
+        self._write(self.unsaved)
+        super().close()
+
+    def _write(self, paths: set[str]) -> None:
+        rows = [(os.fsencode(path), self._row(path)) for path in paths]
+        try:
+            self.write(f"DELETE FROM {self._name} WHERE path = ?", [(p,) for p, r in rows if not r])
+            present = [(path, *row) for path, row in rows if row]
+            self.write(f"INSERT OR REPLACE INTO {self._name} VALUES (?{self._marks})", present)
+        except OSError as error:
+            log.warning("cannot save %s; a restart loses its latest changes", describe(error))
+
+
+class RequestCounts:
+    """How often each file was asked for lately, for `place --popularity learned`.
+
+    A request counts half after a half-life. The clock goes on from the latest request that was
+    saved, and runs only while the server does, so no setting of the wall clock can age the counts.
+    """
+
+    def __init__(self, state: Path, half_life: float) -> None:
+        self._half_life = half_life
+        self._counts: dict[str, tuple[float, float]] = {}
+        self.table = _Table(
+            state / "demand.sqlite", "demand", "count REAL, at REAL", self._counts.get
+        )
+        self._counts |= {
+            os.fsdecode(path): (count, at)
+            for path, count, at in self.table.read("SELECT * FROM demand")
+            if type(path) is bytes and type(count) is type(at) is float and 0 < count < 1e18
+        }
+        self._origin = max((at for _, at in self._counts.values()), default=0) - time.monotonic()
+
+    def record(self, path: str) -> None:
+        self._add(path, 1, self._origin + time.monotonic())
+
+    def rename(self, old: str, new: str) -> None:
+        if moved := self._counts.pop(old, None):
+            self.table.unsaved.add(old)
+            self._add(new, *moved)
+
+    def counts(self) -> dict[str, float]:
+        """As of the latest request, so that they stay the same while nobody asks."""
+        counts = dict(self._counts)
+        latest = max((at for _, at in counts.values()), default=0)
+        return {path: self._decayed(count, latest - at) for path, (count, at) in counts.items()}
+
+    def _add(self, path: str, more: float, when: float) -> None:
+        count, at = self._counts.get(path, (0.0, when))
+        latest = max(at, when)
+        total = self._decayed(count, latest - at) + self._decayed(more, latest - when)
+        self._counts[path] = total, latest
+        self.table.unsaved.add(path)
+
+    def _decayed(self, count: float, seconds: float) -> float:
+        return float(count * 0.5 ** (max(seconds, 0) / self._half_life))
 
 
 class Index:
@@ -33,10 +111,8 @@ class Index:
     def __init__(self, state: Path, requests: RequestCounts) -> None:
         self.entries: dict[str, Entry] = {}
         self.journal, self._requests = Journal(), requests
-        self._unsaved: set[str] = set()
-        self._saving = trio.Lock()
-        self._table = Database(state / "index.sqlite", _SCHEMA)
-        for path, size, mtime, ctime, chunks, version in self._table.read("SELECT * FROM files"):
+        self.table = _Table(state / "index.sqlite", "files", _COLUMNS, self._row)
+        for path, size, mtime, ctime, chunks, version in self.table.read("SELECT * FROM files"):
             sound = type(path) is type(chunks) is bytes and type(size) is int
             sound = sound and len(chunks) == -(-size // CHUNK_BYTES) * DIGEST_BYTES
             if sound and checksum(chunks) == version:
@@ -73,7 +149,7 @@ class Index:
             return
         self.total_bytes += (entry.size if entry else 0) - (old.size if old else 0)
         self.edition ^= 0 if entry and old else _mark(path)
-        self._unsaved.add(path)
+        self.table.unsaved.add(path)
         if entry is None:
             del self.entries[path]
             self._paths.remove(path)
@@ -84,24 +160,9 @@ class Index:
         for move in self.journal.record(path, old, entry):
             self._requests.rename(*move)
 
-    async def save(self) -> None:
-        async with self._saving:
-            paths, self._unsaved = self._unsaved, set()
-            if paths:
-                await trio.to_thread.run_sync(self._write, paths)
-
-    def close(self) -> None:
-        self._write(self._unsaved)
-        self._table.close()
-
-    def _write(self, paths: set[str]) -> None:
-        found = [(os.fsencode(path), self.entries.get(path)) for path in paths]
-        try:
-            self._table.write("DELETE FROM files WHERE path = ?", [(p,) for p, e in found if not e])
-            rows = [(path, *e.stamp, e.chunks, e.version) for path, e in found if e]
-            self._table.write("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
-        except OSError as error:
-            log.warning("cannot save the index, so a restart will hash again: %s", describe(error))
+    def _row(self, path: str) -> tuple[int, int, int, bytes, bytes] | None:
+        entry = self.entries.get(path)
+        return (*entry.stamp, entry.chunks, entry.version) if entry else None
 
 
 def _past(path: str) -> str:

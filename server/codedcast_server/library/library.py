@@ -15,15 +15,13 @@ from codedcast_protocol.limits import MAX_FILES
 
 from .entry import Entry, Location
 from .hashing import Hasher, HashJob
-from .index import Index
+from .index import Index, RequestCounts
 from .reading import StripeReader
-from .requests import RequestCounts
-from .source import Source, Span, UnavailableError, UnsettledError
+from .source import Result, Source, Span, UnavailableError, UnsettledError
 
 log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]  # Bytes hashed, and bytes to hash.
-Answer = Entry | UnavailableError | None  # None if there is no such file.
 
 _TICK_SECONDS = 0.1
 _BURST_SECONDS = 0.3  # Changes come in bursts, and a file that is replaced is first deleted.
@@ -59,8 +57,8 @@ class Library:
         self._nursery: trio.Nursery
 
     def close(self) -> None:
-        self.index.close()
-        self.requests.close()
+        self.index.table.close()
+        self.requests.table.close()
 
     @property
     def settled(self) -> bool:
@@ -93,7 +91,7 @@ class Library:
             while self.hasher.is_open(job):
                 progress(min(self.hasher.hashed_bytes - start, total), total)
                 await self.hasher.progressed.wait()
-        await self.index.save()
+        await self.index.table.save()
 
     async def check_presence(self) -> bool:
         with trio.move_on_after(_PRESENCE_PATIENCE):
@@ -106,7 +104,7 @@ class Library:
         patience: float = 0,
         on_wait: Callable[[], object] | None = None,
         distrust: Entry | None = None,
-    ) -> Answer:
+    ) -> Result[Entry]:
         """The file as it is now. One that is being written is waited for, for `patience` seconds.
 
         `on_wait` is called once if it must be waited for or hashed. `distrust` is hashed again.
@@ -126,7 +124,7 @@ class Library:
             await trio.sleep(_TICK_SECONDS)
 
     async def get_each(
-        self, paths: Iterable[str], patience: float, tell: Callable[[str, Answer], None]
+        self, paths: Iterable[str], patience: float, tell: Callable[[str, Result[Entry]], None]
     ) -> None:
         """As `get`, for many. Each answer is told as soon as it is known."""
 
@@ -181,7 +179,7 @@ class Library:
             if now > self._scan_at + (_WATCHED_SCAN_SECONDS if watched else _SCAN_SECONDS):
                 self._scan_at = inf
                 self._nursery.start_soon(self._scan_again)
-            await self.index.save()
+            await self.index.table.save()
 
     async def _scan_again(self) -> None:
         began = time.monotonic()
@@ -242,12 +240,12 @@ class Library:
 
     async def _look(
         self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
-    ) -> list[Answer | HashJob]:
+    ) -> list[Result[Entry] | HashJob]:
         """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
         before = {path: self.entries.get(path) for path in paths}
         latest = {path: self.hasher.jobs.get(path, entry) for path, entry in before.items()}
         stamps = await self.source.stat({p: e.stamp if e else None for p, e in latest.items()})
-        answers: list[Answer | HashJob] = []
+        answers: list[Result[Entry] | HashJob] = []
         for path, stamp in zip(latest, stamps, strict=True):
             was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
             if stamp is None:

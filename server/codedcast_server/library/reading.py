@@ -9,7 +9,7 @@ import trio
 from codedcast_coding.stripes import Stripe
 
 from .entry import Entry, Location
-from .source import Source, Span, Stamp, UnavailableError
+from .source import Content, Source, Span, UnavailableError
 
 _BATCH_BYTES = 4 << 20  # Read at a time. All of a step's stripes can be hundreds of MB.
 # A volume lags if it takes longer than this for a call, for each stripe and for each byte. Any
@@ -40,7 +40,7 @@ class StripeReader:
         self._source, self._patient = source, patient
         self._unread = {location.stripe: location for location in locations}
         self._locations = dict(self._unread)
-        self._read: dict[Stripe, tuple[bytes, Stamp | None]] = {}
+        self._read: dict[Stripe, Content] = {}
 
     def checked(self, stripe: Stripe) -> bytes:
         """Raises ChangedError unless it matches its digest."""
@@ -54,7 +54,7 @@ class StripeReader:
         same = stamp == self._locations[stripe].entry.stamp and len(data) == stripe.size
         return data if same else self.checked(stripe)
 
-    def _get(self, stripe: Stripe) -> tuple[bytes, Stamp | None]:
+    def _get(self, stripe: Stripe) -> Content:
         if stripe not in self._read:
             trio.from_thread.run(self._fetch, self._locations[stripe])
         return self._read[stripe]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from codedcast_coding.errors import CodedcastError
 
@@ -35,12 +35,17 @@ class UnsettledError(UnavailableError):
         self.retry_seconds, self.size = retry_seconds, size
 
 
+Content = tuple[bytes, Stamp | None]  # With the stamp that the file had once they were read.
+_Value = TypeVar("_Value")
+Result: TypeAlias = _Value | UnavailableError | None  # None if there is no such file or folder.
+
+
 class Source(ABC):
-    """Answers for paths. A folder's path ends in a slash, and the top folder's is empty.
+    """Result[Entry]s for paths. A folder's path ends in a slash, and the top folder's is empty.
 
     No method may block the event loop. A call may take long, but must end, and must hold up no
-    call for another volume. The paths of one call are of one volume, and each has its own answer,
-    in order: None if there is no such file, and an UnavailableError if that cannot be told now.
+    call for another volume. The paths of one call are of one volume, and each has its own result,
+    in order. Errors are returned, and not raised.
     """
 
     name: str  # For `status`.
@@ -50,19 +55,15 @@ class Source(ABC):
         """Names what is slow or hangs together with this path, such as its mount. No I/O."""
 
     @abstractmethod
-    async def stat(
-        self, known: Mapping[str, Stamp | None]
-    ) -> Sequence[Stamp | UnavailableError | None]:
+    async def stat(self, known: Mapping[str, Stamp | None]) -> Sequence[Result[Stamp]]:
         """The files' stamps. One that is not the `known` one is given only for a whole file."""
 
     @abstractmethod
-    async def read(
-        self, spans: Sequence[Span]
-    ) -> Sequence[tuple[bytes, Stamp | None] | UnavailableError | None]:
-        """Each span's bytes, with the stamp that its file had once they were read."""
+    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
+        """Each span's bytes."""
 
     @abstractmethod
-    async def names(self, folder: str) -> list[str] | UnavailableError | None:
+    async def names(self, folder: str) -> Result[list[str]]:
         """The paths of a folder's files and sub-folders, sorted. Other files leave the index."""
 
     @abstractmethod

@@ -1,11 +1,14 @@
-"""The chart of the link's load. The lines stretch to any width, and the labels are plain text."""
+"""The link's load over time, and its chart. The lines stretch to any width; labels are text."""
 
+from collections import deque
+from itertools import pairwise
 from math import floor, log10
+from typing import NamedTuple
 
 from codedcast_host.units import format_rate
 
-from .history import Totals
-
+SAMPLE_SECONDS = 5
+_DAY_SAMPLES = 86_400 // SAMPLE_SECONDS
 STYLE = """
 .chart{display:grid;grid-template-columns:auto 1fr;gap:.2em .5em;font-size:.85em}
 .chart svg{width:100%;height:14em;border-bottom:1px solid var(--dim);overflow:visible}
@@ -20,6 +23,37 @@ _LINES = (
     ("placement", "Placement", "var(--placing)", "solid"),
     ("delivery", "Delivery", "var(--ours)", "solid"),
 )
+
+
+class Totals(NamedTuple):
+    """Bytes so far, or bits a second."""
+
+    time: float
+    delivery: float
+    placement: float
+    ordinary: float
+
+
+class LoadHistory:
+    """A day of samples."""
+
+    def __init__(self) -> None:
+        self._samples: deque[Totals] = deque(maxlen=_DAY_SAMPLES + 1)
+
+    def add(self, totals: Totals) -> None:
+        self._samples.append(totals)
+
+    def rates(self, since: float, points: int) -> list[Totals]:
+        """Each for the time since the one before."""
+        samples = [sample for sample in self._samples if sample.time >= since]
+        chosen = samples[:: -max(len(samples) // points, 1)][::-1]
+        return [
+            Totals(
+                b.time,
+                *((y - x) * 8 / (b.time - a.time) for x, y in zip(a[1:], b[1:], strict=True)),
+            )
+            for a, b in pairwise(chosen)
+        ]
 
 
 def chart(rates: list[Totals], now: float, span: float) -> str:

@@ -1,19 +1,71 @@
 """What the server answers on its --metrics port."""
 
+from collections.abc import Iterator
+
 import trio
-from prometheus_client import CollectorRegistry
+from prometheus_client import CollectorRegistry, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from codedcast_host.http import Exchange, allowing, serve_http
 
 from ..components import Server
+from ..link.session import MULTICAST
 from . import page
-from .chart import chart
-from .history import SAMPLE_SECONDS, LoadHistory, Totals
-from .metrics import ServerMetrics
+from .chart import SAMPLE_SECONDS, LoadHistory, Totals, chart
 from .status import status
 
 _POINTS = 120
 _HEADERS = 1.05  # Ordinary caches' payload needs them too.
+
+
+class ServerMetrics(Collector):
+    def __init__(self, server: Server, *, released: bool) -> None:
+        """`released` adds the one older name that is not in base units."""
+        self._server, self._released = server, released
+
+    def collect(self) -> Iterator[Metric]:
+        now = status(self._server)
+        coded = self._server.delivery.coded_bytes
+        for name, text, count in (
+            ("delivery_payload_bytes", "Payload sent for requests", now.payload_bytes),
+            ("delivery_coded_bytes", "The part of it that was coded", coded),
+            ("delivery_plain_bytes", "The part that was not", max(now.payload_bytes - coded, 0)),
+            ("delivery_wire_bytes", "Payload with headers and repair", now.wire_bytes),
+            ("delivery_hpf_bytes", "Payload that ordinary caches would need", now.hpf_bytes),
+            ("placement_wire_bytes", "Bytes sent to fill caches", now.placement_wire_bytes),
+            ("refused_connections", "Connections refused or cut off", now.refused_connections),
+        ):
+            yield CounterMetricFamily(f"codedcast_{name}", text, count)
+        for name, text, level in (
+            ("library_files", "Files in the library", now.files),
+            ("library_bytes", "Size of the library", now.library_bytes),
+            ("busy_clients", "Clients that wait for the link at once", now.busy_clients),
+            ("rate_bytes_per_second", "The sending rate, fixed or found", now.rate / 8),
+        ):
+            yield GaugeMetricFamily(f"codedcast_{name}", text, level)
+        refusals = CounterMetricFamily(
+            "codedcast_cache_refusals",
+            "Stripes that a cache was offered and left",
+            labels=["reason"],
+        )
+        desired = self._server.caches.desired
+        for reason, count in desired.policy.refusals.items() if desired else ():
+            refusals.add_metric([reason.name.lower()], count)
+        yield refusals
+        if self._released:
+            yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)
+        for name, text, levels in (
+            ("up", "Connected", [c.state != "offline" for c in now.clients]),
+            ("multicast", "Served by multicast", [c.transport == MULTICAST for c in now.clients]),
+            ("cached_bytes", "Bytes in its cache", [c.cached_bytes for c in now.clients]),
+            ("planned_bytes", "Bytes that it should hold", [c.planned_bytes for c in now.clients]),
+            ("loss_ratio", "Recent share of datagrams lost", [c.loss for c in now.clients]),
+        ):
+            family = GaugeMetricFamily(f"codedcast_client_{name}", text, labels=["client"])
+            for client, value in zip(now.clients, levels, strict=True):
+                family.add_metric([client.name], value)
+            yield family
 
 
 class Monitor:

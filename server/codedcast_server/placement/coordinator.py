@@ -16,8 +16,7 @@ from codedcast_protocol.repair.outgoing import Tally
 from ..caches.checkpoint import Restored
 from ..caches.group import Caches
 from ..library import Changes, Entry, Library, Moves
-from ..plan.pins import renamed
-from ..plan.saved import SavedPlan, load_plan
+from ..plan.saved import SavedPlan, load_plan, renamed
 from ..plan.targets import Targets, name_digest
 from ..registry import Registry
 from .leases import Leases

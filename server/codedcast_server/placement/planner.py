@@ -30,8 +30,7 @@ from ..link.sending import Link
 from ..plan.targets import Targets
 from ..registry import Registry
 from .coordinator import Placement
-from .deciding import Situation, decide, too_many_pins
-from .estimate import Estimate, Holder, estimate
+from .deciding import Estimate, Holder, Situation, decide, estimate, too_many_pins
 
 log = logging.getLogger(__name__)
 

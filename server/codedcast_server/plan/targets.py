@@ -10,15 +10,13 @@ import trio
 from pyroaring import BitMap
 from sortedcontainers import SortedList
 
-from codedcast_coding.holdings.digests import DigestTable
-from codedcast_coding.holdings.inventory import as_bitmap
+from codedcast_coding.holdings.digests import DigestTable, as_bitmap
 from codedcast_coding.holdings.ranked import File, FileTable, Ranked, TargetSet
 from codedcast_coding.stripes import DIGEST_BYTES, checksum
 from codedcast_protocol.control.messages import Manifest
 
 from ..library import Entry, Location
-from .pins import is_pinned
-from .saved import SavedPlan
+from .saved import SavedPlan, is_pinned
 
 ORPHANED = "Most of the plan's files are gone from the library; caches stay until the next `place`."
 

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from ...errors import InputError
 from .log_formats import Entry, NestingError, Parser, parsers
-from .times import log_time
+from .numbers import log_time
 from .trace import Counts, Trace, check_files
 
 MAX_NAMES = 1_000_000  # As many as a library can have.

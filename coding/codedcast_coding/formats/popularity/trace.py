@@ -9,7 +9,7 @@ from itertools import chain
 from math import isfinite
 
 from ...errors import InputError
-from .times import parse_time
+from .numbers import parse_time
 
 _COLUMNS = ("time", "client", "name", "size")
 MAX_REQUESTS, MAX_FILES = 50_000_000, 2_000_000

@@ -9,13 +9,12 @@ import trio
 
 from codedcast_host.files import open_regular
 
-from ..source import Source, Span, Stamp, UnavailableError
+from ..source import Content, Result, Source, Span, Stamp, UnavailableError
 from .mounts import Mounts
-from .settling import Settling
 from .tree import Folder, Resolved
-from .watching import Watcher
+from .watching import Settling, Watcher
 
-Result = TypeVar("Result")
+_Value = TypeVar("_Value")
 
 _GATHER_SECONDS = 0.1  # Between two pieces of news, since every gateway is told of each.
 
@@ -45,24 +44,18 @@ class FolderSource(Source):
     async def present(self) -> bool:
         return await self._each([""], lambda _: self._folder.present()) != [False]
 
-    async def stat(
-        self, known: Mapping[str, Stamp | None]
-    ) -> Sequence[Stamp | UnavailableError | None]:
+    async def stat(self, known: Mapping[str, Stamp | None]) -> Sequence[Result[Stamp]]:
         paths, stat = list(known), partial(self._stat, resolved={})
         return await self._each(paths, lambda n: stat(paths[n], known[paths[n]]))
 
-    async def read(
-        self, spans: Sequence[Span]
-    ) -> Sequence[tuple[bytes, Stamp | None] | UnavailableError | None]:
+    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
         read = partial(self._folder.read, resolved={})
         return await self._each([span.path for span in spans], lambda n: read(spans[n]))
 
-    async def names(self, folder: str) -> list[str] | UnavailableError | None:
+    async def names(self, folder: str) -> Result[list[str]]:
         # It is watched before it is listed, so that no change slips between.
-        found = await self._each(
-            [folder], lambda _: self._folder.names(folder, self._watcher.watch)
-        )
-        return found[0]
+        watch = self._watcher.watch
+        return (await self._each([folder], lambda _: self._folder.names(folder, watch)))[0]
 
     async def changes(self) -> list[str]:
         await trio.sleep_until(self._told_at + _GATHER_SECONDS)
@@ -74,11 +67,11 @@ class FolderSource(Source):
         return paths
 
     async def _each(
-        self, paths: Sequence[str], work: Callable[[int], Result]
-    ) -> list[Result | UnavailableError | None]:
+        self, paths: Sequence[str], work: Callable[[int], _Value]
+    ) -> list[Result[_Value]]:
         """`work` gets each path's index, in a thread."""
 
-        def attempt(index: int) -> Result | UnavailableError | None:
+        def attempt(index: int) -> Result[_Value]:
             try:
                 return work(index)
             except UnavailableError as error:

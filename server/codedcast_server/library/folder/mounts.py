@@ -19,7 +19,7 @@ from codedcast_host.text import printable
 
 from ..source import UnavailableError
 
-Result = TypeVar("Result")
+_Value = TypeVar("_Value")
 
 # Other hosts can change these, or programs behind the kernel's back.
 _SHARED = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "ceph", "gfs", "ocfs", "lustre", "afs")
@@ -50,14 +50,14 @@ class Mounts:
         self._read_table()
 
     def of(self, real_path: str) -> str:
-        return max(filter(real_path.startswith, self._kinds), key=len, default="")
+        return max(filter((real_path + "/").startswith, self._kinds), key=len, default="")
 
     def is_shared(self, real_path: str) -> bool:
         return self._kinds.get(self.of(real_path), "").startswith(_SHARED)
 
     def shared_under(self, root: str) -> str | None:
         """One shared mount, in words: the one that has `root`, or one inside it."""
-        own = self.of(inside := os.path.join(root, ""))
+        own, inside = self.of(root), os.path.join(root, "")
         for point, kind in self._kinds.items():
             if (point == own or point.startswith(inside)) and kind.startswith(_SHARED):
                 return f"{point} is mounted as {kind}"
@@ -69,10 +69,10 @@ class Mounts:
         return [text.format(printable(mount), path) for mount, path in sorted(slow.items())]
 
     async def run(
-        self, mount: str, paths: Sequence[str], work: Callable[[int], Result]
-    ) -> list[Result | UnavailableError]:
+        self, mount: str, paths: Sequence[str], work: Callable[[int], _Value]
+    ) -> list[_Value | UnavailableError]:
         """The results of `work` for each path's index."""
-        results: list[Result | UnavailableError] = []
+        results: list[_Value | UnavailableError] = []
         limiter = self._limiters[mount]
         while (done := len(results)) < len(paths):
             now = time.monotonic()
@@ -87,9 +87,9 @@ class Mounts:
         return results
 
     def _turn(
-        self, mount: str, paths: Sequence[str], work: Callable[[int], Result], start: int
-    ) -> list[Result | UnavailableError]:
-        results: list[Result | UnavailableError] = []
+        self, mount: str, paths: Sequence[str], work: Callable[[int], _Value], start: int
+    ) -> list[_Value | UnavailableError]:
+        results: list[_Value | UnavailableError] = []
         thread, until = threading.get_ident(), time.monotonic() + _TURN_SECONDS
         hung = {call.path for call in self._older(_HUNG_SECONDS)}
         try:

@@ -7,7 +7,7 @@ import stat
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import takewhile
+from itertools import islice, takewhile
 from math import inf
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from codedcast_host.files import open_regular, read_fully
 from codedcast_host.text import describe, printable
 from codedcast_protocol.limits import MAX_FILE_BYTES, check_path, folders_of
 
-from ..source import AWAY, Span, Stamp, UnavailableError
+from ..source import AWAY, Content, Span, Stamp, UnavailableError
 
 log = logging.getLogger(__name__)
 
@@ -100,9 +100,7 @@ class Folder:
             self._skip(path, _IRREGULAR)
         return stamp
 
-    def read(
-        self, span: Span, resolved: Resolved, tries: int = _TRIES
-    ) -> tuple[bytes, Stamp | None]:
+    def read(self, span: Span, resolved: Resolved, tries: int = _TRIES) -> Content:
         try:
             with open_regular(self.locate(span.path, resolved)) as file:
                 data = read_fully(file.fileno(), span.size, span.offset)
@@ -133,7 +131,8 @@ class Folder:
         """False if the root is gone or bare, as the mount point of a missing disk is."""
         try:
             with os.scandir(self.root) as items:
-                return any(not self._is_state(item.path) for item in items)
+                first = list(islice(items, 2))  # Looking at one of several could hang.
+            return len(first) > 1 or any(not self._is_state(item.path) for item in first)
         except OSError:
             return False
 
