@@ -5,6 +5,7 @@ from math import inf
 
 import pytest
 import trio
+import trio.testing
 
 from codedcast_coding.stripes import CHUNK_BYTES, stripe_digest
 from codedcast_server.library import ChangedError, LaggingError, Library, Source, UnavailableError
@@ -118,3 +119,35 @@ async def test_changed_content_is_never_read_as_the_old(library, how):
     library.source.files["a/one"] = b"x" * 100
     with pytest.raises(ChangedError):
         await trio.to_thread.run_sync(getattr(library.reader([location]), how), location.stripe)
+
+
+async def test_it_is_never_settled_between_news_and_the_index(library):
+    """A lease that was granted then would cover the old version for as long as hashing takes."""
+    library.index.journal.take_first()
+    old, library.source.files["a/one"] = library.entries["a/one"], b"new"
+    library.source.tell.send_nowait(["a/one"])
+    await library.news.receive()
+    with trio.fail_after(30):
+        while library.entries["a/one"] is old:
+            assert not library.settled
+            await trio.lowlevel.checkpoint()
+
+
+async def test_a_late_answer_that_a_file_is_absent_does_not_stop_its_hashing(library, nursery):
+    source, stat, late = library.source, library.source.stat, trio.Event()
+
+    async def slow_stat(known):
+        source.stat, stamps = stat, await stat(known)
+        await late.wait()
+        return stamps
+
+    source.stat, source.gates["a"] = slow_stat, trio.Event()
+    nursery.start_soon(library.get, "a/new")
+    await until(lambda: source.stat == stat)
+    source.files["a/new"] = b"new"
+    source.tell.send_nowait(["a/new"])
+    await until(lambda: source.reads["a/new"])
+    late.set()
+    await trio.testing.wait_all_tasks_blocked()
+    source.gates["a"].set()
+    await until(lambda: "a/new" in library.entries)

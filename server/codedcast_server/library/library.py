@@ -171,15 +171,21 @@ class Library:
             for path in paths:
                 self._postponed[path] = self._postponed[path]._replace(until=inf)
             if next(iter(self._pending.values()), inf) < now - _BURST_SECONDS:
-                paths, self._pending = [*paths, *self._pending], {}
+                paths += self._pending
             if paths:
-                self._nursery.start_soon(self._update, paths)
+                self._nursery.start_soon(self._catch_up, paths)
             elif watched and not (self._pending or self._updates):
                 self._release(now - _BURST_SECONDS)
             if now > self._scan_at + (_WATCHED_SCAN_SECONDS if watched else _SCAN_SECONDS):
                 self._scan_at = inf
                 self._nursery.start_soon(self._scan_again)
             await self.index.table.save()
+
+    async def _catch_up(self, paths: list[str]) -> None:
+        """They stay pending until this task runs, or the library would seem settled meanwhile."""
+        for path in paths:
+            self._pending.pop(path, None)
+        await self._update(paths)
 
     async def _scan_again(self) -> None:
         began = time.monotonic()
@@ -242,16 +248,17 @@ class Library:
         self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
     ) -> list[Result[Entry] | HashJob]:
         """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
-        before = {path: self.entries.get(path) for path in paths}
-        latest = {path: self.hasher.jobs.get(path, entry) for path, entry in before.items()}
+        latest = {path: self.hasher.jobs.get(path, self.entries.get(path)) for path in paths}
         stamps = await self.source.stat({p: e.stamp if e else None for p, e in latest.items()})
         answers: list[Result[Entry] | HashJob] = []
         for path, stamp in zip(latest, stamps, strict=True):
             was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
             if stamp is None:
-                self.hasher.cancel(path)
-                if entry is before[path]:  # Otherwise a later look has overtaken this one.
+                if self.hasher.jobs.get(path, entry) is latest[path]:
+                    self.hasher.cancel(path)
                     self.index.put(path, None)
+                else:  # It has been seen or hashed meanwhile, so this answer may be out of date.
+                    self._postpone(path, UnsettledError())
                 answers.append(None)
             elif isinstance(stamp, UnavailableError):
                 # Readers can ask for any name, and must not make us remember them all.
