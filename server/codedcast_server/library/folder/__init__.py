@@ -8,6 +8,7 @@ from typing import TypeVar
 import trio
 
 from codedcast_host.files import open_regular
+from codedcast_protocol.limits import MAX_PATH_BYTES
 
 from ..source import Content, Result, Source, Span, Stamp, UnavailableError
 from .mounts import Mounts
@@ -36,7 +37,8 @@ class FolderSource(Source):
         return self._watcher.watching
 
     def volume(self, path: str) -> str:
-        return self._mounts.of(self._folder.guess_real(path))
+        # A client can ask for a path of any length, and going up its folders takes the square.
+        return self._mounts.of(self._folder.guess_real(path[:MAX_PATH_BYTES]))
 
     def troubles(self) -> list[str]:
         return self._mounts.troubles()

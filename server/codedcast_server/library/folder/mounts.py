@@ -9,6 +9,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from math import inf
 from typing import NamedTuple, TypeVar
 
@@ -110,5 +111,6 @@ class Mounts:
     def _read_table(self) -> None:
         """From /proc, which does not touch the mounts."""
         if time.monotonic() > self._read_at + _TABLE_SECONDS:
-            self._read_at, found = time.monotonic(), psutil.disk_partitions(all=True)
-            self._kinds = {os.path.join(each.mountpoint, ""): each.fstype for each in found}
+            with suppress(OSError):  # Such as EMFILE. The last table is as good.
+                self._read_at, found = time.monotonic(), psutil.disk_partitions(all=True)
+                self._kinds = {os.path.join(each.mountpoint, ""): each.fstype for each in found}

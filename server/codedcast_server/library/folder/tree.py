@@ -7,6 +7,7 @@ import stat
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from itertools import islice, takewhile
 from math import inf
 from pathlib import Path
@@ -57,7 +58,7 @@ class Folder:
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
         self._private = private
-        self._listed: dict[str, set[str]] = {}  # The names in a few folders, as last seen.
+        self._listed = lru_cache(_MOST_LISTED)(lambda folder: set[str]())  # As last seen.
         self._told: dict[str, float] = {}  # Until when each line is not logged again.
         self.has_links = False  # Whether a link has been followed to where no watch reaches.
         self.denied = False  # Whether something was left out for want of permission.
@@ -84,9 +85,10 @@ class Folder:
         """Whether its folders list it by this very name. exFAT and SMB open any spelling."""
         for folder in folders_of(path):
             name = path[len(folder) :].partition("/")[0]
-            if name not in self._listed.get(folder, ()):
-                names = set(os.listdir(self._inside + folder))
-                self._listed = dict([*self._listed.items(), (folder, names)][-_MOST_LISTED:])
+            if name not in (listed := self._listed(folder)):
+                names = os.listdir(self._inside + folder)
+                listed.clear()
+                listed.update(names)
                 if name not in names:
                     return False
         return True

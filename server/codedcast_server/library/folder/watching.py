@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0  # The second, if it was not seen to be closed.
 _OPEN_SECONDS = 600.0  # truncate(2) makes the event of a write, and none of a closing.
 _EVENT_SECONDS = 5.0  # How long other events are remembered.
+_EXPIRY_SECONDS = 1.0  # Old events are forgotten this often, even if no new ones come.
 _RETRY_SECONDS = 1.0
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
 _EVENTS = _NAMES | flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB | flags.MOVE_SELF
@@ -40,6 +41,7 @@ class Settling:
 
     def __init__(self) -> None:
         self._seen: dict[str, tuple[Stamp, float]] = {}  # With when it was first seen so.
+        self._leaving = 0, ""  # The cookie and the path of the last move's first half.
         # The times of inotify's events.
         self._open: dict[str, float] = {}
         self._created: dict[str, float] = {}
@@ -47,24 +49,25 @@ class Settling:
         self._closed: dict[str, float] = {}
         self._moved: dict[str, float] = {}
 
-    def on_write(self, path: str) -> None:
-        self._open[path] = self._written[path] = time.monotonic()
-
-    def on_create(self, path: str) -> None:
-        self._created[path] = time.monotonic()
-
-    def on_close(self, path: str) -> None:
-        self._created.pop(path, None)
-        self._open.pop(path, None)
-        self._closed[path] = time.monotonic()
-
-    def on_move(self, old: str | None, new: str) -> None:
-        """Of a file, or of a folder, which ends in a slash. `old` is None if it was outside."""
-        self._moved[new] = time.monotonic()
-        for events in (self._open, self._created):
-            events.pop(new, None)
-            for path in [p for p in events if old in (p, *folders_of(p))] if old else ():
-                events[new + path.removeprefix(old or "")] = events.pop(path)
+    def on_event(self, path: str, mask: int, cookie: int) -> None:
+        """One of inotify's. A folder's path ends in a slash."""
+        now = time.monotonic()
+        if mask & flags.MOVED_FROM:
+            self._leaving = cookie, path
+        elif mask & flags.MOVED_TO:
+            self._moved[path] = now
+            for events in (self._open, self._created):
+                events.pop(path, None)
+                if self._leaving[0] == cookie:  # Otherwise it came from outside the library.
+                    _rename(events, self._leaving[1], path)
+        elif mask & flags.MODIFY:
+            self._open[path] = self._written[path] = now
+        elif mask & flags.CREATE and not mask & flags.ISDIR:
+            self._created[path] = now
+        elif mask & (flags.CLOSE_WRITE | flags.DELETE):
+            self._created.pop(path, None)
+            self._open.pop(path, None)
+            self._closed[path] = now
 
     def expire(self) -> None:
         self._open, self._created = (_since(e, _OPEN_SECONDS) for e in (self._open, self._created))
@@ -100,6 +103,13 @@ class Settling:
         return last > self._written.get(path, -inf)
 
 
+def _rename(events: dict[str, float], old: str, new: str) -> None:
+    inside = [path for path in events if path.startswith(old)] if old.endswith("/") else [old]
+    for path in inside:
+        if path in events:
+            events[new + path.removeprefix(old)] = events.pop(path)
+
+
 def _since(events: dict[str, float], seconds: float) -> dict[str, float]:
     earliest = time.monotonic() - seconds
     return {path: at for path, at in events.items() if at > earliest}
@@ -124,7 +134,6 @@ class Watcher:
         self._root, self._settling = root, settling
         self._folders: dict[int, str] = {}  # By watch.
         self._root_watch: int | None = None
-        self._leaving = 0, ""  # The cookie and the path of the last move's first half.
         self._inotify: INotify | None = None
         self._complete = True  # Whether inotify can see every change.
         try:
@@ -159,13 +168,14 @@ class Watcher:
                     self.give_up("it has more folders than fs.inotify.max_user_watches allows")
 
     async def changes(self, *, denied: bool) -> tuple[list[str], list[str]]:
-        """Waits for events. Returns the paths to look at, and the folders that were just made.
+        """Waits a while for events. Returns the paths to look at, and the folders just made.
 
         A folder's new mode or date is news only if access to something has been `denied`.
         """
         if self._inotify is None:
             await trio.sleep_forever()
-        await trio.lowlevel.wait_readable(self._inotify)
+        with trio.move_on_after(_EXPIRY_SECONDS):
+            await trio.lowlevel.wait_readable(self._inotify)
         self._settling.expire()
         paths, made, everything = dict[str, None](), [], False
         for watch, mask, cookie, name in self._inotify.read(0):
@@ -174,22 +184,11 @@ class Watcher:
             if mask & flags.IGNORED or (mask & flags.MOVE_SELF and folder == ""):
                 self._folders.pop(watch, None)
             if folder is not None and name:
-                self._note(path := folder + name + "/" * bool(mask & flags.ISDIR), mask, cookie)
+                path = folder + name + "/" * bool(mask & flags.ISDIR)
+                self._settling.on_event(path, mask, cookie)
                 if mask & flags.ISDIR and mask & flags.CREATE:
                     made.append(path)
                 # A write is followed by a closing.
                 if (mask & _NAMES or denied) if mask & flags.ISDIR else not mask & flags.MODIFY:
                     paths[path] = None
         return [""] if everything else list(paths), made
-
-    def _note(self, path: str, mask: int, cookie: int) -> None:
-        if mask & flags.MOVED_FROM:
-            self._leaving = cookie, path
-        elif mask & flags.MOVED_TO:
-            self._settling.on_move(self._leaving[1] if self._leaving[0] == cookie else None, path)
-        elif mask & flags.MODIFY:
-            self._settling.on_write(path)
-        elif mask & flags.CREATE:
-            self._settling.on_create(path)
-        elif mask & (flags.CLOSE_WRITE | flags.DELETE):
-            self._settling.on_close(path)
