@@ -11,6 +11,8 @@ from ..testbed import MIB, eventually, overriding
 
 IMPATIENT = overriding("codedcast_server.library.folder.mounts", _SLOW_SECONDS=0.5, _HUNG_SECONDS=3)
 PATIENT = overriding("codedcast_server.library.folder.mounts", _SLOW_SECONDS=0.5, _HUNG_SECONDS=1e6)
+# As if 39 unicast clients waited for the same mount, and each held one of trio's 40 threads.
+ONE_THREAD = overriding("trio._threads", DEFAULT_LIMIT=1)
 # Once the server runs, a call that names a file on its main thread is logged as a traceback.
 NO_FILES_ON_THE_LOOP = """
 import logging, os, sys, threading, traceback, trio
@@ -108,7 +110,7 @@ def test_a_library_that_hangs_gives_clear_errors_and_costs_no_cache(site, fuse):
 def test_a_mount_that_hangs_in_the_middle_of_coded_steps(site, fuse, background):
     slow, quick = site.write("nas/film", 6 * MIB), site.write("own", 6 * MIB)
     frozen = fuse(site.library / "nas")
-    site.serve("--rate", "40Mbit", patch=PATIENT)
+    site.serve("--rate", "40Mbit", patch=PATIENT + ONE_THREAD)
     for _ in range(2):
         site.add_client(6 * MIB + 1000)
     site.wait_ready()

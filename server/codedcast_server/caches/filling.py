@@ -21,6 +21,7 @@ from .group import Caches
 
 _STEP_BYTES = 2 * CHUNK_BYTES
 _STEP_STRIPES = 256
+_THREADS = 40  # Apart from trio's own, since these wait for a volume that hangs.
 _TICK_SECONDS = 0.2
 _AWAY_SECONDS = 5.0  # Between tries, while the whole library is gone.
 
@@ -40,6 +41,7 @@ class Filling:
         self.total = Tally()
         self.suspects: set[Entry] = set()  # These are being examined.
         self._obstacle, self._blocked_until = "", 0.0
+        self._threads = trio.CapacityLimiter(_THREADS)
         self._nursery: trio.Nursery
 
     @property
@@ -90,7 +92,7 @@ class Filling:
             receivers[each].begin_fill(numbers)
         try:
             payload, checks = await trio.to_thread.run_sync(
-                self._pack, batch, abandon_on_cancel=True
+                self._pack, batch, abandon_on_cancel=True, limiter=self._threads
             )
         except ChangedError as error:
             self.suspect(error.entry)

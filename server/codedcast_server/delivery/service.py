@@ -31,6 +31,7 @@ from ..link.session import MULTICAST, Session
 from .loop import POLL_SECONDS, DeliveryLoop
 
 _IDLE_SECONDS = 0.5
+_LAGGING_THREADS = 40  # Apart from trio's own, which many clients of a hung volume would use up.
 _LAGGING_SECONDS = 30.0  # A volume is then tried beside the others again.
 _ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the first.
 _CHANGED = "the file changed while it was being sent"
@@ -65,6 +66,7 @@ class Delivery:
         self._unicasts: dict[Session, Unicast] = {}
         self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.
         self._encoding: set[_Loop] = set()
+        self._lagging_threads = trio.CapacityLimiter(_LAGGING_THREADS)
         self._tallies: dict[int, Tally] = {}  # Of rounds, by fetch.
         self._awaited: dict[int, float] = {}  # Until when each fetch's wants are waited for.
         self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
@@ -191,7 +193,11 @@ class Delivery:
         if any(note.live for note in notes):
             self._encoding.add(loop)
             try:
-                step, payload = await trio.to_thread.run_sync(encode, abandon_on_cancel=True)
+                step, payload = await trio.to_thread.run_sync(
+                    encode,
+                    abandon_on_cancel=True,
+                    limiter=self._lagging_threads if patient else None,
+                )
                 async with channel.lock:
                     await channel.send(self._transmission(channel, dispatch, due, step, payload))
             finally:
