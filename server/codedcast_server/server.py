@@ -50,7 +50,7 @@ async def run_server(
         resources.callback(os.close, await in_thread(lock_folder, state, "state folder"))
         # Bind next: a port in use should not come to light after an hour of hashing.
         listeners = await listen(settings.listen, "control connections", resources)
-        mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)  # It costs unicast 1%.
+        mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)  # For TCP. So safe a size costs it 1%.
         if settings.mtu or not settings.interface.loopback:
             limit_segments(listeners, mtu)
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
@@ -94,11 +94,8 @@ async def save_regularly(server: Server) -> None:
         await trio.sleep(_SAVE_SECONDS)
         await server.library.requests.table.save()
         asked = server.caches.learned.concurrency.asked
-        if (
-            tick % _CHECKPOINT_SAVES == 0
-            and asked != saved
-            and (taken := server.caches.checkpoint())
-        ):
+        due = tick % _CHECKPOINT_SAVES == 0 and asked != saved
+        if due and (taken := server.caches.checkpoint()):
             saved = asked
             await trio.to_thread.run_sync(taken.save, server.state)
 

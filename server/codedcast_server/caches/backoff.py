@@ -10,7 +10,7 @@ from codedcast_host.text import printable
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 600.0
 _TELLING_FAILURES = 3
-_CURED_SECONDS = 30.0  # Without another failure after it was tried again.
+_CURED_SECONDS = 30.0  # A file's failures are forgotten if it has none for this long after a try.
 
 
 @dataclass
@@ -34,13 +34,14 @@ class Backoff:
         return any(h.stripes and h.failures < _TELLING_FAILURES for h in self._holds.values())
 
     def troubles(self) -> list[str]:
-        told = (
-            (p, h) for p, h in self._holds.items() if h.stripes and h.failures >= _TELLING_FAILURES
-        )
-        return [f"{printable(path)} is not placed: {hold.reason}" for path, hold in told]
+        return [
+            f"{printable(path)} is not placed: {hold.reason}"
+            for path, hold in self._holds.items()
+            if hold.stripes and hold.failures >= _TELLING_FAILURES
+        ]
 
     def hold(self, path: str, stripes: BitMap) -> None:
-        """While it is examined."""
+        """Leave a file out until `on_failure` sets its next try, or it is forgotten."""
         failures = self._holds[path].failures if path in self._holds else 0
         self._holds[path] = _Hold(stripes, "it cannot be read", failures, inf)
         self.stripes |= stripes

@@ -17,7 +17,7 @@ from pyroaring import BitMap
 from codedcast_coding.codes.shares import Share
 from codedcast_coding.holdings.digests import DigestTable, as_bitmap, as_numbers
 from codedcast_coding.policy.concurrency import Concurrency
-from codedcast_coding.policy.forecast import DecayingCounts, Forecast, Site
+from codedcast_coding.policy.forecast import Forecast, Site
 from codedcast_coding.stripes import Ints
 from codedcast_host.text import describe
 from codedcast_protocol.control.codec import Codec, ProtocolError
@@ -98,10 +98,8 @@ class Restored:
         by_clients, streams, asked, deliveries = checkpoint.concurrency
         self.concurrency = Concurrency(Counter(dict(by_clients)), streams, asked, deliveries)
         for saved in checkpoint.counts:
-            sites = self.forecast.sites
-            self._unpack(
-                saved, sites.setdefault(saved.site, Site()) if saved.site else self.forecast
-            )
+            site = self.forecast.sites.setdefault(saved.site, Site()) if saved.site else None
+            self._unpack(saved, site or self.forecast)
 
     @property
     def absent(self) -> list[str]:
@@ -124,7 +122,7 @@ class Restored:
 
 
 def _pack(site: str, owner: Forecast | Site) -> _Counts:
-    counts: DecayingCounts = owner.counts
+    counts = owner.counts
     rows = list(counts.rows.values())
     return _Counts(
         site,

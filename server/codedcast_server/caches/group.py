@@ -50,6 +50,7 @@ class Caches:
         return all(cache.phase == Phase.FULL for cache in self.connected.values())
 
     def knows(self, entry: Entry) -> bool:
+        """Whether the targets have this version, or there are none to wait for."""
         return self.targets is None or self.targets.file(entry) is not None
 
     def manifest(self, entry: Entry) -> Manifest:
@@ -57,7 +58,7 @@ class Caches:
         return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)
 
     def start(self, path: str, offset: int = 0) -> int | None:
-        """For HPF's bytes. Before any placement nothing has a rank, so its caches are empty too."""
+        """The bytes that rank ahead of this one, for HPF. None before any placement."""
         targets = self.targets
         return targets.start(path, offset) if targets and targets.saved.placed else None
 
@@ -84,7 +85,7 @@ class Caches:
 
     def attach(self, session: Session) -> None:
         self.connected[session] = ClientCache(self.table, self.contents(session.client))
-        if self.desired:  # What it turns out to hold counts for more than what it should.
+        if self.desired:  # Its desired state is made anew, from what it turns out to hold.
             self.desired.policy.caches.pop(session.name, None)
 
     def detach(self, session: Session) -> None:

@@ -160,10 +160,8 @@ class _Handler:
         self._lookups -= 1
 
     def _browse(self, browse: messages.Browse) -> messages.Listing:
-        library, most = (
-            self._server.library,
-            _LISTING_CHILDREN if browse.shallow else _LISTING_FILES,
-        )
+        library = self._server.library
+        most = _LISTING_CHILDREN if browse.shallow else _LISTING_FILES
         most = min(browse.limit or most, most)
         if browse.shallow and not library.present:
             return messages.Listing(browse.number, (), False, error=AWAY)

@@ -4,7 +4,7 @@ A channel has one loop, so that all its wants can be coded together. But a step 
 slowest read. So a volume that lags gets a loop of its own for a while, and holds up no other file.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
@@ -38,6 +38,8 @@ _CHANGED = "the file changed while it was being sent"
 
 
 class _Note(NamedTuple):
+    """What the scheduler carries with each want, and gives back with its step."""
+
     session: Session
     epoch: int
     location: Location
@@ -94,7 +96,7 @@ class Delivery:
         self._link.changed.notify()
 
     def on_request(self, session: Session, entry: Entry) -> None:
-        """HPF would have been sent what this cache has kept beyond it."""
+        """Count a reader's request. Bytes that only traffic put in its cache count against HPF."""
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self.hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
@@ -153,12 +155,9 @@ class Delivery:
                     await channel.wait(POLL_SECONDS if receivers else _IDLE_SECONDS)
 
     async def _pump(self, channel: Channel, volume: str | None, nursery: trio.Nursery) -> None:
-        """One loop's steps, as the channel has room for them."""
-        loops = self._loops[channel]
-        loop, until = (
-            loops[volume],
-            inf if volume is None else trio.current_time() + _LAGGING_SECONDS,
-        )
+        """Send one loop's steps as the channel has room. A lagging `volume`'s loop ends in time."""
+        loop = self._loops[channel][volume]
+        until = inf if volume is None else trio.current_time() + _LAGGING_SECONDS
         while trio.current_time() < until:
             if self._round and self._round_is_complete():
                 self._start_round()
@@ -169,10 +168,10 @@ class Delivery:
             try:
                 await self._send(channel, loop, *step, patient=volume is not None)
             except ChangedError as error:
-                self._give_up(error, step[0], loop)
+                self._give_up(channel, error, step[0])
             except LaggingError as error:
                 self._set_aside(channel, error.volume, step[0], nursery)
-        _requeue(loops.pop(volume).extract(lambda want: True), lambda want: loops[None])
+        self._requeue(channel, self._loops[channel].pop(volume).extract(lambda want: True))
         self._link.changed.notify()
 
     async def _send(
@@ -181,13 +180,10 @@ class Delivery:
         def encode() -> tuple[Step, Data]:
             step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
             locations = {note.location.stripe: note.location for note in notes}
-            reader = self._library.reader(
-                map(locations.__getitem__, step.stripes()), patient=patient
-            )
+            reader = self._library.reader((locations[s] for s in step.stripes()), patient=patient)
             # Hashing would double the work. What a client finds wrong, it asks for again, plain.
-            return step, step.encode(
-                reader.trusted if isinstance(step, ArrayStep) else reader.checked
-            )
+            read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
+            return step, step.encode(read)
 
         notes = [want.note for want in dispatch.wants]
         if any(note.live for note in notes):
@@ -220,19 +216,18 @@ class Delivery:
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
         keeps = {}
-        if read := [
-            (w, w.note.location) for w in dispatch.wants if w.note.live and not w.note.tally
-        ]:
+        read = [(w, w.note.location) for w in dispatch.wants if w.note.live and not w.note.tally]
+        if read:  # By gateways. A round's wants do not change the caches.
             queues = (loop.scheduler.waiting for loop in self._loops[channel].values())
             waiting = self._multicast.readers().union(*queues if channel.shared else ())
             keeps = self._traffic.on_step(channel, step, dispatch.roles, read, waiting)
             told = dict.fromkeys(keeps, (step, 0)) | told
         return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
 
-    def _give_up(self, error: ChangedError, dispatch: Dispatch[_Note], loop: _Loop) -> None:
+    def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[_Note]) -> None:
         """Tell those who wanted the changed file, and queue the step's other wants again."""
         self._filling.suspect(entry := error.entry)
-        _requeue((w for w in dispatch.wants if w.note.location.entry is not entry), lambda _: loop)
+        self._requeue(channel, (w for w in dispatch.wants if w.note.location.entry is not entry))
         dropped: dict[Session, list[bytes]] = {}
         for want in dispatch.wants:
             if want.note.live and want.note.location.entry is entry:
@@ -245,15 +240,17 @@ class Delivery:
         self, channel: Channel, volume: str, dispatch: Dispatch[_Note], nursery: trio.Nursery
     ) -> None:
         """Move a lagging volume's wants to a loop of their own."""
-
-        def home(want: QueuedWant[_Note]) -> _Loop:
-            return self._loop_for(channel, want.note.location)
-
         if volume not in (loops := self._loops[channel]):
             loops[volume] = self._new_loop(channel)
             nursery.start_soon(self._pump, channel, volume, nursery)
-        moving = loops[None].extract(lambda want: home(want) is not loops[None])
-        _requeue([*dispatch.wants, *moving], home)
+        main = loops[None]
+        moving = main.extract(lambda want: self._loop_for(channel, want.note.location) is not main)
+        self._requeue(channel, [*dispatch.wants, *moving])
+
+    def _requeue(self, channel: Channel, wants: Iterable[QueuedWant[_Note]]) -> None:
+        for want in wants:
+            if want.note.live:
+                self._loop_for(channel, want.note.location).scheduler.add(replace(want))
 
     def _queue(self, want: messages.Want, notes: list[_Note]) -> None:
         session, stripes = notes[0].session, [(note.location.stripe, note) for note in notes]
@@ -299,11 +296,3 @@ class Delivery:
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
         return self._caches.connected[self._link.sessions[name]].share_of(digest)
-
-
-def _requeue(
-    wants: Iterable[QueuedWant[_Note]], home: Callable[[QueuedWant[_Note]], _Loop]
-) -> None:
-    for want in wants:
-        if want.note.live:
-            home(want).scheduler.add(replace(want))

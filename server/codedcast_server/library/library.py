@@ -28,7 +28,8 @@ _BURST_SECONDS = 0.3  # Changes come in bursts, and a file that is replaced is f
 # Between scans, without news of changes and with. inotify misses writes through mmap.
 _SCAN_SECONDS, _WATCHED_SCAN_SECONDS = 15.0, 3600.0
 _SCANNING_SHARE = 0.01  # Of the time, at most.
-_RETRY_SECONDS, _RETRY_RATE = 5.0, 1e6  # After an error; and bytes a second of hashing in vain.
+# The pause after an error. It is a second longer for each so many bytes that were hashed in vain.
+_RETRY_SECONDS, _RETRY_RATE = 5.0, 1e6
 _SCAN_PATIENCE = 4.0  # For files that were written just before a scan.
 _PRESENCE_PATIENCE = 0.25  # `status` must answer even if the source hangs.
 _BATCH_FILES = 500  # Between two turns of the event loop.
@@ -196,6 +197,7 @@ class Library:
         self._scan_at = now + max(rest - _SCAN_SECONDS, 0)
 
     def _release(self, before: float) -> None:
+        """Make deletions final, unless a file that is yet to be indexed may be their new name."""
         if self.index.journal.held:
             sizes = {each.size for each in self._postponed.values()}
             sizes.update(job.stamp.size for job in self.hasher.jobs.values())
@@ -213,7 +215,7 @@ class Library:
             self._updates -= 1
 
     async def _walk(self, volume: str, paths: list[str], nursery: trio.Nursery) -> None:
-        """In sorted order, so that equal files in a renamed folder pair up."""
+        """Look at one volume's paths, in sorted order so that equal files pair up in a rename."""
         stack, files, others = sorted(paths, reverse=True), [], []
         while stack:
             if self.source.volume(path := stack.pop()) != volume:
@@ -236,9 +238,8 @@ class Library:
             self._postpone(folder, names)
             return []
         for child in sorted(set(known).difference(names or ())):
-            for count, path in enumerate(
-                self.index.listing(child) if child[-1] == "/" else [child]
-            ):
+            gone = self.index.listing(child) if child.endswith("/") else [child]
+            for count, path in enumerate(gone):
                 self.index.put(path, None)
                 if count % _BATCH_FILES == 0:
                     await trio.lowlevel.checkpoint()
@@ -270,11 +271,10 @@ class Library:
             elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
                 answers.append(self.hasher.add(path, stamp, self._nursery, asked=asked))
             else:
-                answers.append(
-                    UnavailableError(f"the library is at its limit of {MAX_FILES:,} files")
-                )
+                full = UnavailableError(f"the library is at its limit of {MAX_FILES:,} files")
+                answers.append(full)
                 if not self._overfull:
-                    log.warning("skipping new files: %s", answers[-1])
+                    log.warning("skipping new files: %s", full)
                 self._overfull = True
         return answers
 

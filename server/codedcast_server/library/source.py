@@ -35,13 +35,13 @@ class UnsettledError(UnavailableError):
         self.retry_seconds, self.size = retry_seconds, size
 
 
-Content = tuple[bytes, Stamp | None]  # With the stamp that the file had once they were read.
+Content = tuple[bytes, Stamp | None]  # Bytes, and the stamp that their file had after the read.
 _Value = TypeVar("_Value")
 Result: TypeAlias = _Value | UnavailableError | None  # None if there is no such file or folder.
 
 
 class Source(ABC):
-    """Result[Entry]s for paths. A folder's path ends in a slash, and the top folder's is empty.
+    """Answers for paths. A folder's path ends in a slash, and the top folder's is empty.
 
     No method may block the event loop. A call may take long, but must end, and must hold up no
     call for another volume. The paths of one call are of one volume, and each has its own result,
@@ -56,7 +56,7 @@ class Source(ABC):
 
     @abstractmethod
     async def stat(self, known: Mapping[str, Stamp | None]) -> Sequence[Result[Stamp]]:
-        """The files' stamps. One that is not the `known` one is given only for a whole file."""
+        """The files' stamps. UnsettledError if one is not as `known` and is being written."""
 
     @abstractmethod
     async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
@@ -68,7 +68,7 @@ class Source(ABC):
 
     @abstractmethod
     async def changes(self) -> list[str]:
-        """Waits for news, and returns the files and folders that may have changed."""
+        """Waits, and returns the files and folders that may have changed, which can be none."""
 
     @property
     @abstractmethod
@@ -77,7 +77,7 @@ class Source(ABC):
 
     @abstractmethod
     async def present(self) -> bool:
-        """False if all of it is gone, which is more likely a fault than a wish."""
+        """False if all of it is gone. That is taken for a missing disk, so the index is kept."""
 
     @abstractmethod
     def troubles(self) -> list[str]:

@@ -10,13 +10,14 @@ from prometheus_client.registry import Collector
 from codedcast_host.http import Exchange, allowing, serve_http
 
 from ..components import Server
+from ..library import AWAY
 from ..link.session import MULTICAST
 from . import page
 from .chart import SAMPLE_SECONDS, LoadHistory, Totals, chart
 from .status import status
 
 _POINTS = 120
-_HEADERS = 1.05  # Ordinary caches' payload needs them too.
+_HEADERS = 1.05  # HPF's payload is scaled by this, to compare it with bytes on the wire.
 
 
 class ServerMetrics(Collector):
@@ -97,7 +98,7 @@ class Monitor:
         elif present:
             await exchange.reply(200, "ok\n")
         else:
-            await exchange.reply(503, "the library is empty or unmounted\n")
+            await exchange.reply(503, f"{AWAY}\n")
 
     def _page(self, span: str) -> str:
         now = trio.current_time()

@@ -38,9 +38,9 @@ class Placement:
         """`sent` counts what fills the caches."""
         self._state, self._library, self._registry = state, library, registry
         self._caches, self._sent, self._leases = caches, sent, Leases(library, caches)
-        self._first_files = 0
+        self._first_files = 0  # There at the start with nothing placed, and so not "added".
         self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
-        self._numbering = trio.Lock()  # Held while numbers are given that no target has yet.
+        self._numbering = trio.Lock()  # Keeps a sweep from freeing a draft's digest numbers.
         self._hurry, self._followed = Signal(), Signal()
 
     @property

@@ -25,8 +25,9 @@ _Value = TypeVar("_Value")
 # Other hosts can change these, or programs behind the kernel's back.
 _SHARED = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "ceph", "gfs", "ocfs", "lustre", "afs")
 _THREADS = 8  # For each mount.
-_SLOW_SECONDS, _HUNG_SECONDS = 5.0, 20.0  # Until `status` tells; until a call fails. Disks spin up.
-_TRIAL_SECONDS = 1.0  # For a call beside one that hangs, since that may be one bad file.
+_SLOW_SECONDS = 5.0  # `status` names a call that takes longer.
+_HUNG_SECONDS = 20.0  # A call then fails. That leaves a sleeping disk the time to spin up.
+_TRIAL_SECONDS = 1.0  # Left to other calls on such a mount, since only one file may hang.
 _TURN_SECONDS = 0.2  # A thread reports back this often, so that slow is not taken for hung.
 _TABLE_SECONDS = 1.0  # The mount table is read again after this.
 _HANGS = "the library cannot read the file: its disk or its mount hangs"
