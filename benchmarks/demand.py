@@ -20,13 +20,16 @@ import numpy as np
 
 from codedcast import zipf
 from codedcast.replay.workload import prepare
+from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.formats.popularity import Counts
+from codedcast_coding.planning.plan import Plan, Zone
+from codedcast_server.plan.saved import SavedPlan
 from tests.testbed import MIB, eventually
 from tests.testbed.nginx import PORT, proxy_caches
 from tests.traces import DAY, Demand, as_trace, replay
 
 from .common import deployment, metered, run, show
-from .viewers import PACE, experience, place, set_link
+from .viewers import APART, PACE, WATCHED, experience, place, set_link, watch_all, zapping
 
 SLICE = range(60_000, 65_000)  # Of the clicks.
 SLICE_CACHE = 16_000_000
@@ -141,10 +144,10 @@ def honest_evening():
         rows = [(t, f"u{n % 12}", str(films[n]), size, 64) for n, t in enumerate(times)]
         table = Counts(dict(zip(site.paths, chances, strict=True)), dict.fromkeys(site.paths, size))
         ours = replay(rows, 12, cache, table, rate=50e6 / 8)["codedcast"]
-        active, batch = prepare(as_trace(rows), np.full(12, cache), table).concurrency(
-            50e6 / 8, 0.3
+        busy = prepare(as_trace(rows), np.full(12, cache), table).concurrency(50e6 / 8, 0.3)
+        placed = place(
+            site, cache, active=busy.active, batch=busy.batch, viewers=round(busy.viewers)
         )
-        placed = place(site, cache, active=active, batch=batch)
         set_link(site, 50)
 
         def watch(number):
@@ -158,5 +161,40 @@ def honest_evening():
         show("honest-evening", **sizes, **experience(players), same_plan=placed.plan == ours.plan)
 
 
+def honest_restless():
+    """Restless viewers of 1 Mbit/s films, under an array whose stripes last 25 s each."""
+    pace, seconds, array = 125_000, 300, Subset(18, 9)
+    size, chances = pace * seconds, zipf(24, 0.6)
+    cache, plan = int(12.2 * size), Plan("auto", (Zone(24, array),))
+    with deployment(12) as site:
+        site.fill([size] * 24)
+        rows = []
+        for number, client in enumerate(f"c{n:03}" for n in range(12)):
+            at = number * APART
+            for rank, start, stay in zapping(client, WATCHED[number]):
+                rows.append((at, client, site.paths[rank], size, seconds, start, stay))
+                at += stay + 1
+        rows.sort()
+        table = Counts(dict(zip(site.paths, chances, strict=True)), dict.fromkeys(site.paths, size))
+        ours = replay(rows, 12, cache, table, rate=50e6 / 8, plan=plan)["codedcast"]
+        # No planner would choose this array for so few, so the server is given it.
+        site.state.mkdir(exist_ok=True)
+        SavedPlan(plan, str(array), tuple(site.paths), tuple(chances.tolist()), 1, 1).save(
+            site.state
+        )
+        site.start(12, cache, gateways=True)
+        eventually(lambda: all(c.cached_bytes >= 12 * size for c in site.status().clients), 300)
+        set_link(site, 50)
+
+        def watch(at, client, path, _size, _seconds, start, stay):
+            time.sleep(at)
+            return site.watch(client, path, pace, start=start, stay=stay)
+
+        players = watch_all(watch, rows, 0)
+        sizes = {"mb": site.status().payload_bytes / 1e6, "replay_mb": ours.size / 1e6}
+        show("honest-restless", **sizes, **experience(players), stripe_bytes=array.stripe_bytes)
+
+
 if __name__ == "__main__":
-    run(__doc__, new_file, real_traces, film_evening, ordinary_demand, honest_news, honest_evening)
+    replays = real_traces, film_evening, ordinary_demand
+    run(__doc__, new_file, *replays, honest_news, honest_evening, honest_restless)

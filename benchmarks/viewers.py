@@ -1,5 +1,6 @@
 """Paced viewers on 12 hosts. Bytes are the kernel's count, and every byte is compared."""
 
+import random
 import signal
 import threading
 import time
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from statistics import median
 
+from codedcast import zipf
 from codedcast.sample import generate_title
 from tests.testbed import MIB
 
@@ -138,6 +140,49 @@ def hls():
             evening(site, "hls", megabits=megabits, loss=loss, round_trip=2 * delay)
 
 
+def zapping(client, last, seed=0):
+    """Look into three films for 3 to 15 s, seek in half of them, and watch the one of rank `last`.
+
+    Each play is a rank, where it starts, and how long it lasts.
+    """
+    pick, plays = random.Random(f"{seed} {client}"), []
+    for rank in pick.choices(range(24), zipf(24, 0.6), k=3):
+        stay = pick.uniform(3, 15)
+        if pick.random() < 0.5:
+            plays += (rank, 0, stay / 2), (rank, pick.uniform(20, 120), stay / 2)
+        else:
+            plays.append((rank, 0, stay))
+    return [*plays, (last, 0, 90)]
+
+
+def restless(site, name):
+    def zap(client, last):
+        return [
+            (rank, site.watch(client, site.paths[rank], PACE, start=start, stay=stay))
+            for rank, start, stay in zapping(client, last)
+        ]
+
+    with metered(site.network.server) as meter:
+        plays = [
+            p for each in watch_all(zap, list(zip(site.names, WATCHED, strict=True))) for p in each
+        ]
+    hpf = sum(player.loaded * PACE for rank, player in plays if rank >= 6)
+    figures = {"mb": meter.sent / 1e6, "hpf_mb": hpf / 1e6, "of_hpf": meter.sent / hpf}
+    show(name, **figures, starts=len(plays), **experience([player for _, player in plays]))
+
+
+def restless_files():
+    with cinema(hls=False) as site:
+        set_link(site, 50)
+        restless(site, "restless-files")
+
+
+def restless_hls():
+    with cinema(hls=True) as site:
+        set_link(site, 50)
+        restless(site, "restless-hls")
+
+
 def forty_at_one_site():
     """The client's peak memory, with 40 viewers of different 4 Mbit/s films that no cache holds."""
     with deployment(1) as site:
@@ -150,4 +195,4 @@ def forty_at_one_site():
 
 
 if __name__ == "__main__":
-    run(__doc__, whole_files, hls, forty_at_one_site)
+    run(__doc__, whole_files, hls, restless_files, restless_hls, forty_at_one_site)

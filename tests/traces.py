@@ -3,7 +3,7 @@
 import numpy as np
 
 from codedcast import zipf
-from codedcast.replay.engine import compare
+from codedcast.replay.comparison import compare
 from codedcast.replay.workload import DAY, prepare
 from codedcast_coding.formats.popularity import Counts, Trace
 

@@ -12,6 +12,7 @@ from codedcast_host.text import describe, printable
 from .commands import (
     client,
     demo,
+    explain,
     get,
     members,
     place,
@@ -41,6 +42,7 @@ for command in (
     client.client,
     status.status,
     place.place,
+    explain.explain,
     round.round,
     get.get,
     members.remove,

@@ -1,16 +1,35 @@
-"""How the server's status, and the results of a placement and of a round, are printed."""
+"""How the server's status, and the results of the other commands to it, are printed."""
 
 import sys
 import time
+from collections import defaultdict
 from contextlib import nullcontext, suppress
 from dataclasses import asdict
 
-from codedcast_host.text import printable
+from codedcast_host.text import abridged, printable
 from codedcast_host.units import format_size
-from codedcast_protocol.control.admin import PlaceResult, RoundResult, Status
+from codedcast_protocol.control.admin import Explanation, PlaceResult, RoundResult, Status
 
 from .display import note, print_json, saving, show, table
 from .remote import Remote, UnreachableError
+
+
+def print_explanation(result: Explanation) -> None:
+    """Sites that are alike share a row."""
+    alike = defaultdict(list)
+    for site in result.sites:
+        alike[site.form, format_size(site.cached_bytes), site.reason].append(site.client)
+    rows = [[abridged(names, 3), *key] for key, names in alike.items()]
+    rank = f"rank {result.rank:,}, " if result.rank else ""
+    show(
+        f"{result.path}, {format_size(result.size)}",
+        f"Plan: {rank}{result.planned}.",
+        f"Forecast: about one request in {1 / max(result.chance, 1e-12):,.0f} is for it.",
+    )
+    if rows:
+        show(result.delivery, "", *table(["sites", "form", "held", "why"], rows, [2]))
+    else:
+        show("No client has joined yet.")
 
 
 def print_placement(result: PlaceResult, *, dry_run: bool) -> None:
@@ -23,7 +42,10 @@ def print_placement(result: PlaceResult, *, dry_run: bool) -> None:
         f"ordinary caches: {result.predicted_hpf_rate:.2f}.",
     )
     source = "as measured" if result.measured else "as given or assumed"
-    show(f"It is made for {result.active:.0%} of the clients asking at once, {source}.")
+    demand = f"{result.active:.0%} of the clients asking"
+    if result.viewers:
+        demand = f"{result.viewers:,.0f} viewers watching"
+    show(f"It is made for {demand} at once, {source}.")
     if result.pinned_files:
         show(f"{result.pinned_files:,} pinned files come first, whole at every site.")
     if dry_run:

@@ -35,9 +35,28 @@ def test_wants_are_held_until_the_earliest_nears_and_then_go_together():
     wanted = [dated(world, slot, 20 + 3 * slot) for slot in range(4)]
     far = dated(world, 0, 500)
     assert world.cycle(at(10)) == ([], 0)
-    assert world.cycle(at(18)) == (wanted, 600)
+    assert world.cycle(at(19)) == (wanted, 600)
     assert world.cycle(at(400)) == ([], 0)
     assert world.cycle(at(499))[0] == [far]
+
+
+def test_a_sweep_begins_with_full_steps_and_ends_with_the_busiest_lane():
+    world, sizes, viewers = World(), [], {0: 1, 1: 1, 2: 1, 3: 4}
+    # Each viewer takes a stripe in 20 s, at its own moments, and is read 100 s ahead.
+    dues = [
+        (n * 20 + 5 * v + site, site)
+        for site, count in viewers.items()
+        for v in range(count)
+        for n in range(1, 11)
+    ]
+    for now in range(201):
+        for due, site in dues:
+            if max(due - 100, 0) == now:
+                dated(world, site, due, size=1 << 20)
+        while pairs := world.cycle(at(now))[0]:
+            sizes.append(len({client for client, _ in pairs}))
+    assert sizes[:4] == [4] * 4
+    assert sum(size in (1, 4) for size in sizes) > 0.85 * len(sizes)
 
 
 def test_under_overload_the_earliest_goes_first():

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from codedcast import zipf
 from codedcast_coding.codes.arrays import Subset
-from codedcast_coding.planning.plan import allot
+from codedcast_coding.planning.plan import HPF, allot
+from codedcast_coding.planning.prediction import predict
 from codedcast_coding.planning.schemes import SCHEMES, explain, make_plan
 from codedcast_coding.planning.search import step_bytes
 from codedcast_coding.planning.simulator import Simulation, random_requests
@@ -97,3 +98,12 @@ def test_no_step_keeps_a_new_viewer_waiting_for_long():
     assert step_bytes(free, films) / slow.rate > 5
     assert step_bytes(prompt, films) / slow.rate < 3
     assert free_load < prompt_load < make_plan("hpf", films)[1]
+
+
+def test_a_plan_for_streams_allows_for_sites_with_more_viewers_than_others():
+    rounds = scenario(zipf(600, 0.8), 12, 60, size=100 << 20, batch=3)
+    streams = replace(rounds, viewers=36)
+    (even, _), (_, load) = make_plan("auto", rounds), make_plan("auto", streams)
+    assert load * streams.file_bytes <= predict(even, streams) < predict(HPF, streams)
+    assert predict(HPF, streams) == pytest.approx(36 * (100 << 20) * zipf(600, 0.8)[60:].sum())
+    assert not make_plan("auto", replace(rounds, active=1 / 12, batch=1, viewers=1))[0].layouts

@@ -1,7 +1,5 @@
 """The cache policy by itself: requests and steps go in, and desired states come out."""
 
-from math import inf
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -94,13 +92,51 @@ def test_a_sites_own_favourite_stays_its_own():
     assert (9 in group.held("a"), 9 in group.held("b")) == (True, False)
 
 
-@pytest.mark.parametrize(("margin", "whole"), [(2.0, True), (inf, False)])
-def test_a_coded_favourite_becomes_whole_at_sites_that_never_asked(margin, whole):
-    group = Group(CODED, promotion_margin=margin)
+@pytest.mark.parametrize(("payback", "whole"), [(1, True), (0, False)])
+def test_a_coded_favourite_becomes_whole_at_sites_that_never_asked(payback, whole):
+    group = Group(CODED, payback=payback)
     for site in "abc" * 10:
         group.policy.on_request(site, group.ranked.file(3))
     group.read("a", 3)
     assert group.held("d")[3] == (WHOLE if whole else SlotShare(ARRAY, 3))
+
+
+def test_a_change_that_costs_the_link_waits_until_the_peak_is_over():
+    group = Group(CODED)
+    policy, file = group.policy, group.ranked.file(3)
+    while not policy.goes_plain("a", file):
+        policy.on_request("abc"[policy.utility.forecast.counts.clock % 3], file)
+    for viewer in range(50):
+        policy.on_watching("b", group.ranked.file(0), viewer, 0)
+    assert not policy.goes_plain("a", file)
+
+
+@settings(max_examples=60)
+@given(st.lists(st.tuples(st.sampled_from(SITES), st.integers(0, 11)), max_size=60))
+def test_a_share_is_held_by_every_site_or_by_none(requests):
+    group = Group(CODED)
+    for site, rank in requests:
+        group.read(site, rank)
+        held = [group.held(each) for each in SITES]
+        coded = {rank for each in held for rank, share in each.items() if share != WHOLE}
+        assert all(coded <= each.keys() for each in held)
+
+
+@pytest.mark.parametrize("charged", [True, False])
+def test_a_site_that_evicts_shares_is_charged_for_the_others_loss(charged):
+    group = Group(CODED, group_price=charged)
+    evictor, cache = group.policy._evictor, group.policy.caches["a"]
+    members, least = list(group.policy.caches.values()), group.policy.coded.least()
+    for each in members[1:]:
+        each.desired.capacity += 10 * MIB  # These have no use for more room.
+    assert evictor.make_room(cache, 1, 2 * least, -1, members) != charged
+
+
+def test_the_price_of_a_coded_byte_is_measured():
+    concurrency = Concurrency()
+    assert concurrency.price(ARRAY, 4, 0) == pytest.approx(0.375)
+    concurrency.on_coded(100 * MIB, 60 * MIB)
+    assert concurrency.price(ARRAY, 4, 0) == pytest.approx(0.6)
 
 
 def test_shares_that_a_viewer_is_using_are_not_evicted():

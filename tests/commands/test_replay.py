@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codedcast import InputError
+from codedcast.replay.summary import Outcome, verdict
 from codedcast_coding.formats.popularity import Counts, read_trace
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.scheduler import SchedulerRules
@@ -49,7 +50,7 @@ def evening(films, seconds):
 
 def test_viewers_are_coded_together_and_do_not_stall_where_ordinary_caches_do():
     rows, table = evening(80 * MIB, 160)
-    _, hpf, ours = replay(rows, 12, 488 * MIB, table, rate=3e6).values()
+    _, hpf, _, ours = replay(rows, 12, 488 * MIB, table, rate=3e6).values()
     assert 2.25 < ours.size / (80 * MIB) < 3.6
     assert (hpf.size, len(ours.stalls)) == (9 * 80 * MIB, 12)
     assert sum(ours.stalls) < 10 < 100 < sum(hpf.stalls)
@@ -57,9 +58,54 @@ def test_viewers_are_coded_together_and_do_not_stall_where_ordinary_caches_do():
 
 def test_a_scale_model_agrees_with_the_real_size(monkeypatch):
     rows, table = evening(600 * MIB, 1200)
-    real = replay(rows, 12, 3620 * MIB, table)["codedcast"].size
+    real = replay(rows, 12, 3620 * MIB, table, policies=["codedcast"])["codedcast"].size
     monkeypatch.setattr("codedcast.replay.workload._STRIPES", 700)
-    assert replay(rows, 12, 3620 * MIB, table)["codedcast"].size == pytest.approx(real, rel=0.06)
+    assert replay(rows, 12, 3620 * MIB, table, policies=["codedcast"])[
+        "codedcast"
+    ].size == pytest.approx(real, rel=0.06)
+
+
+def test_every_policy_is_charged_for_what_is_watched_and_the_players_buffer():
+    rows = [(0, "a", "x", 1000 * MIB, 1000, 100, 50), (500, "a", "x", 1000 * MIB, 1000, 130, 100)]
+    lru, hpf, ours = replay(rows, 1, 500 * MIB).values()
+    assert (lru.size, hpf.size) == (140 * MIB, 170 * MIB)
+    assert 140 * MIB <= ours.size <= 150 * MIB
+    assert sum(ours.causes.values()) == pytest.approx(ours.size)
+    assert 0 < ours.causes["unplayed"] < ours.causes["starts"] < ours.causes["tail"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        ("900,900,", "line 2: playing starts at 900 s"),
+        (",0,5", "column seconds"),
+        ("9,0,-1", "watched"),
+    ],
+)
+def test_impossible_viewings_are_refused(cells, cause):
+    with pytest.raises(InputError, match=cause):
+        read_trace(
+            io.BytesIO(f"time,client,name,size,seconds,from,watched\n0,a,x,5,{cells}\n".encode())
+        )
+
+
+def test_an_evening_of_video_keeps_its_gain_and_adapting_costs_it_little():
+    demand, size = Demand(250, 120, 8, seed=3, alpha=0.7), 60 * MIB
+    demand.sizes[:] = size
+    times, clients = demand.times / demand.times[-1] * 3600, demand.random.integers(8, size=250)
+    rows = [(*row, 480) for row in demand.rows(demand.ranks, times, clients)]
+    _, hpf, static, ours = replay(rows, 8, 30 * size, demand.table()).values()
+    assert ours.size < 1.03 * static.size < 0.9 * hpf.size
+    assert ours.peak < 1.05 * static.peak < 0.95 * hpf.peak
+
+
+def test_the_verdict_tells_of_a_higher_peak():
+    outcomes = {name: Outcome(0) for name in ("lru", "hpf", "codedcast")}
+    for name, seconds in (("lru", 1200), ("hpf", 1200), ("codedcast", 0)):
+        outcomes[name].send(1000 if seconds else 600, 0, seconds)
+    assert verdict(outcomes).endswith(
+        "40% less than the better ordinary cache (LRU). Its peak would be 20% higher than LRU's."
+    )
 
 
 def test_viewers_come_to_be_coded_with_nothing_placed():
@@ -76,6 +122,8 @@ def test_the_command_gives_figures_a_verdict_and_a_plot(tmp_path):
     result = json.loads(command(*options, "--json").stdout)
     assert result["prediction"]
     assert result["policies"]["lru"]["bytes"] == 48 * MIB
+    static = result["policies"]["static"]
+    assert sum(static["bytes_by_cause"].values()) == pytest.approx(static["bytes"], abs=5)
     assert result["policies"]["hpf"]["peak_bits_per_second"] > 0
     text = command(*options, "--rate", "20Mbit", "--plot", tmp_path / "load.svg").stdout
     assert text.startswith("Predictions for 12 requests")
@@ -155,7 +203,7 @@ def test_a_log_without_sizes_takes_them_from_an_option_or_a_table(tmp_path):
 def test_the_rules_can_be_varied():
     rows, table = evening(8 * MIB, 40)
     cost = replay(rows, 12, 49 * MIB, table)["codedcast"].size
-    alone = SchedulerRules(window=0, piggyback_seconds=0, batch_seconds=0)
+    alone = SchedulerRules(window=0, sweeps=False, batch_seconds=0)
     assert replay(rows, 12, 49 * MIB, table, rules=alone)["codedcast"].size > 1.2 * cost
     rows, deaf = [(n, f"u{n}", "one", MIB) for n in range(4)], CacheRules(overhearing=False)
     costs = [replay(rows, 4, MIB, cache_rules=r)["codedcast"].size for r in (CacheRules(), deaf)]

@@ -113,7 +113,7 @@ async def test_what_traffic_brings_leaves_it_full(site):
     cache, ranked = site.cache, site.targets.ranked
     desired = DesiredState(2 * SIZE, ranked, cache.shares, cache.catalog)
     desired.evict(ranked.file(0), WHOLE, None, SIZE)
-    desired.keep(ranked.file(3), *site.numbers("d"), WHOLE)
+    desired.keep(ranked.file(3), site.numbers("d"), WHOLE)
     tidy = cache.admit(site.numbers("d"), desired, site.targets)
     assert (tidy.drop, len(tidy.forget), tidy.learn[0].path) == (site.digests("a"), 1, "d")
     assert (cache.phase, cache.share_of(*site.digests("d"))) == (Phase.FULL, None)

@@ -165,3 +165,34 @@ def test_pins_are_whole_everywhere_whatever_comes(site):
     site.restart("server")
     site.wait_ready()
     assert site.place(unpin=("repo",)).pinned_files == 1
+
+
+def test_explain_says_where_a_file_is_and_why(site):
+    paths = site.fill([MIB] * 24)
+    site.write("repo/a", 5)
+    site.start(4, 4 * MIB, gateways=True)
+    placed = site.cli("place", "--popularity", "zipf:0.6", "--pin", "repo", "--viewers", 16)
+    assert "made for 16 viewers watching at once" in placed.stdout
+
+    def explain(path):
+        result = json.loads(site.cli("explain", path, "--json").stdout)
+        return result["planned"], {(each["form"], each["reason"]) for each in result["sites"]}
+
+    assert explain("repo/a")[1] == {("whole", "pinned")}
+    planned, sites = explain(paths[4])
+    assert ("coded under" in planned, sites) == (True, {("coded", "placed")})
+    planned, sites = explain(paths[-1])
+    assert ("tail" in planned, {form for form, _ in sites}) == (True, {"none"})
+    cost(site, *[(name, paths[-1]) for name in site.names * 3])
+    site.kill("c003")
+    eventually(lambda: site.client("c003").state == "offline")
+    text = site.cli("explain", "/" + paths[-1]).stdout
+    assert "c000, c001, c002  whole" in text
+    assert ("changed by traffic" in text, "offline" in text) == (True, True)
+    for path, cause in (
+        ("absent", "no such file"),
+        ("repo/", "is a folder"),
+        ("../x", "not a path"),
+    ):
+        done = site.cli("explain", path)
+        assert (done.returncode, cause in done.stderr) == (2, True)

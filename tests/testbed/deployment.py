@@ -225,11 +225,11 @@ class Deployment:
             connection.request(method, target, headers={"Connection": "close", **(headers or {})})
         return connection
 
-    def watch(self, name, path, pace, seconds=inf):
+    def watch(self, name, path, pace, seconds=inf, **part):
         """Play a film through a client's gateway, comparing every byte."""
         gateway = http.client.HTTPConnection(self.gateway(name), timeout=120)
         with self.on(name):
-            return Viewer(gateway, self.library).watch(path, pace, seconds)
+            return Viewer(gateway, self.library).watch(path, pace, seconds, **part)
 
     def wait_whole(self, name, folder):
         """Until a client knows that it has all of a folder."""

@@ -135,7 +135,7 @@ class Evening:
         site = self._sites[name] = SimpleNamespace(
             store=SimpleNamespace(share_of=partial(self._share_of, name)),
             counters=Counters(),
-            uplink=SimpleNamespace(online=True, rate=self.rate),
+            uplink=SimpleNamespace(online=True, rate=self.rate, answer_seconds=self.round_trip),
             downloads=Downloads(lambda message: queue.send_nowait((trio.current_time(), message))),
         )
         site.streams = Streams(site, SimpleNamespace(find=self._find))

@@ -7,7 +7,13 @@ from codedcast_coding.scheduler import Urgency
 
 from ..downloads import Deadline
 
-AHEAD_SECONDS = 32.0  # Far enough to meet other viewers' steps; the server holds it until then.
+# A settled viewer is read this far ahead, so that it has something for each of a sweep's steps.
+AHEAD_SECONDS, AHEAD_STRIPES = 32.0, 6
+MOST_AHEAD_BYTES = 32 << 20  # For each reader.
+_BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
+_DOWNLOAD_SHARE = 1 / 4  # Of what was taken. More would be sent to a viewer uncoded, at its start.
+_USUAL_RATE = 6e6  # Bytes a second, until the server has found the link's.
+_FLIGHT_SECONDS = 0.15  # From a want to its stripe, beyond the round trips.
 
 _RUN_BYTES, _PACED_SECONDS = 1 << 20, 0.25  # A reader this slow over so many bytes is a player.
 _FASTEST_PACE = 5 << 20  # Bytes a second. No film needs more, so this is a download.
@@ -16,9 +22,21 @@ _AVERAGING_SECONDS = 8.0
 _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 
 # A start may wait while the link sends this much, rather than stall those who are watching.
-_START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 1.5, 5.0
+_START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 0.3, 5.0
+_QUICK_SECONDS = 1.0  # Less this, so that on a link with room it starts within 2 s.
 _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
+
+
+def viewer_window(pace: float, stride: int, taken: float) -> float:
+    """Bytes to read ahead, and never more than the viewer has `taken` in sequence."""
+    return min(taken, max(pace * AHEAD_SECONDS, AHEAD_STRIPES * stride))
+
+
+def download_window(taken: float, stride: int, link_rate: float | None, round_trip: float) -> float:
+    """For a reader that takes all it can, as a viewer does at first. It keeps the link busy."""
+    in_flight = (link_rate or _USUAL_RATE) * (2 * round_trip + _FLIGHT_SECONDS)
+    return min(max(taken * _DOWNLOAD_SHARE, in_flight), max(_BULK_AHEAD_BYTES, 2 * stride))
 
 
 class FilePace:
@@ -62,7 +80,7 @@ class Playback:
     """A model of one player of a playlist: when it will ask for a segment, and when play it."""
 
     def __init__(self, first: Segment, link_rate: float | None, now: float) -> None:
-        waiting = _START_BYTES / link_rate if link_rate else 0
+        waiting = _START_BYTES / link_rate - _QUICK_SECONDS if link_rate else 0
         self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
         self.segment = first  # The last that it asked for.
         self._asked_at, self._buffering = now, True

@@ -11,22 +11,30 @@ from codedcast_coding.scheduler import Urgency
 
 from ..downloads import SOON, Deadline
 from .buffer import BufferedFile, Claims
-from .pace import AHEAD_SECONDS, FilePace, Playback
+from .pace import (
+    AHEAD_SECONDS,
+    MOST_AHEAD_BYTES,
+    FilePace,
+    Playback,
+    download_window,
+    viewer_window,
+)
 from .tracks import Position
 
-_BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
-_LEAST_AHEAD_BYTES = 4 << 20
+_OPENING_BYTES = 6 << 20  # Ten seconds of a good film, and what its socket holds.
 _FILE_LINGER_SECONDS = 30.0  # Players close their connection, and come back for the rest.
 _MOST_SEGMENTS = 64
+_FIRST_SECONDS = 12.0  # Read ahead from the start: a buffer. More is earned by playing on.
 _VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
 
 
 class FileStream:
     """Read-ahead for one reader of one file, over one request or several ranges in a row."""
 
-    def __init__(self, file: BufferedFile, host: str) -> None:
-        self.file, self.host = file, host
-        self.position = 0
+    def __init__(self, file: BufferedFile, host: str, link: tuple[float | None, float]) -> None:
+        """`link` is its rate, if that is known, and its round trip."""
+        self.file, self.host, self._link = file, host, link
+        self.position = self._taken = 0
         self.due = inf  # When the bytes asked for are played, if a playlist says.
         self.idle_since: float | None = None  # Between requests.
         self._pace = FilePace()
@@ -84,15 +92,24 @@ class FileStream:
     def on_taken(self, size: int, now: float) -> None:
         self._count_wait(now)
         self._blocked_since = None
-        self.position += size
+        self.position, self._taken = self.position + size, self._taken + size
         self._pace.on_read(size)
 
     @property
     def window(self) -> int:
         """The read-ahead window that it would like, in bytes."""
         rate, stride = self._pace.rate, self.file.manifest.stripe_bytes
-        ahead = _BULK_AHEAD_BYTES if rate is None else max(rate * AHEAD_SECONDS, _LEAST_AHEAD_BYTES)
-        return min(max(int(ahead), 2 * stride), max(self._stop - self.position, 0))
+        ahead = download_window(self._taken, stride, *self._link)
+        if rate is not None:
+            ahead = viewer_window(rate, stride, self._taken)
+        if self.due < inf:  # A segment is wanted whole, and is short.
+            ahead = MOST_AHEAD_BYTES
+        return min(max(int(ahead), 1), max(self._stop - self.position, 0))
+
+    @property
+    def opening(self) -> bool:
+        """Whether it may yet be a viewer that fills its buffer, and must not wait behind bulk."""
+        return self._pace.rate is None and self.due == inf and self._taken < _OPENING_BYTES
 
     def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
         """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
@@ -134,7 +151,7 @@ class Viewing:
     ):
         """`look_up` finds a file in the background, and hands it to `on_found`."""
         self.position, self.host, self._look_up = position, host, look_up
-        self.playback = playback
+        self.playback, self._began_at = playback, position.segment.start
         self.requests = 0  # That are being answered.
         self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
 
@@ -198,7 +215,9 @@ class Viewing:
     def _ahead(self) -> list[Segment]:
         last, first = self.position.segment, self.position.number + 1
         following = self.position.track.segments[first : first + _MOST_SEGMENTS]
-        return [s for s in following if s.start < last.start + last.seconds + AHEAD_SECONDS]
+        end = last.start + last.seconds
+        earned = min(max(end - self._began_at, _FIRST_SECONDS), AHEAD_SECONDS)
+        return [segment for segment in following if segment.start < end + earned]
 
     def _stripes(self) -> Iterator[tuple[Segment, BufferedFile, int]]:
         for segment in self._ahead():

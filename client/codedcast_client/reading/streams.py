@@ -15,7 +15,7 @@ from codedcast_protocol.control.messages import Manifest
 from ..components import Client
 from .buffer import Buffer, BufferedFile
 from .lookups import Lookups
-from .pace import Playback
+from .pace import MOST_AHEAD_BYTES, Playback
 from .readers import FileStream, Viewing
 from .tracks import Position, Tracks
 
@@ -25,7 +25,6 @@ Write = Callable[[Data], Awaitable[None]]
 _Reader = FileStream | Viewing
 
 _ALL_AHEAD_BYTES = 96 << 20
-_MOST_AHEAD_BYTES = 32 << 20  # For each reader.
 _MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
 _SLICE_BYTES = 1 << 18  # The pace is measured this finely.
 _TICK_SECONDS = 0.25
@@ -38,7 +37,7 @@ class Streams:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[_Reader, None] = {}  # The least recently used first.
-        self._allowance, self._memory_pressure = _MOST_AHEAD_BYTES, False
+        self._allowance, self._memory_pressure = MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
         self._parsing = trio.CapacityLimiter(1)
 
@@ -80,7 +79,7 @@ class Streams:
         file, now = self._buffer.open(manifest), trio.current_time()
         position = self._tracks.locate(manifest.path, span)
         viewing = position and self._viewing(position, file, host)
-        stream = FileStream(file, host) if viewing else self._stream(file, span, host)
+        stream = self._stream(file, None if viewing else span, host)
         first = stream.begin(span, now) and viewing not in self._readers
         self._touch(stream)
         if position and viewing:
@@ -122,12 +121,14 @@ class Streams:
                 stream.on_taken(len(part), trio.current_time())
             del data, part
 
-    def _stream(self, file: BufferedFile, span: range, host: str) -> FileStream:
-        streams = (each for each in self._readers if isinstance(each, FileStream))
-        near = [
-            s for s in streams if (s.file, s.host) == (file, host) and s.continues_at(span.start)
-        ]
-        return min(near, key=lambda s: abs(s.position - span.start), default=FileStream(file, host))
+    def _stream(self, file: BufferedFile, span: range | None, host: str) -> FileStream:
+        """The stream that a request for `span` continues, or else a new one."""
+        new = FileStream(file, host, (self._uplink.rate, self._uplink.answer_seconds))
+        if span is None:
+            return new
+        streams = (s for s in self._readers if isinstance(s, FileStream) and s.file is file)
+        near = [s for s in streams if s.host == host and s.continues_at(span.start)]
+        return min(near, key=lambda s: abs(s.position - span.start), default=new)
 
     def _viewing(self, position: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
@@ -154,7 +155,8 @@ class Streams:
         claims = reader.claims(
             self._allowance, trio.current_time(), memory_pressure=self._memory_pressure
         )
-        self._buffer.claim(reader, claims, first=first)
+        opening = first or (isinstance(reader, FileStream) and reader.opening)
+        self._buffer.claim(reader, claims, first=opening)
 
     def _touch(self, reader: _Reader) -> None:
         self._readers.pop(reader, None)
@@ -175,9 +177,9 @@ class Streams:
                 self._drop(reader)
         windows = sorted(reader.window for reader in self._readers if not reader.paused(now))
         left = _ALL_AHEAD_BYTES
-        self._allowance = _MOST_AHEAD_BYTES
+        self._allowance = MOST_AHEAD_BYTES
         for served, window in enumerate(windows):
             if window > (share := left // (len(windows) - served)):
-                self._allowance = min(share, _MOST_AHEAD_BYTES)
+                self._allowance = min(share, MOST_AHEAD_BYTES)
                 break
             left -= window

@@ -91,8 +91,7 @@ class Subset(_Shape):
     def load(self, widths: Ints) -> Floats:
         """Payload bytes of steps whose lanes have these widths (last axis: slots)."""
         # The k-th narrowest lane sets the length of every packet where it is the widest.
-        leads = np.array([comb(narrower, self.copies) for narrower in range(self.slots)], float)
-        return (np.sort(widths) * leads).sum(axis=-1)  # type: ignore[no-any-return]
+        return np.sort(widths) @ _leads(self.slots, self.copies)
 
     def lengths(self, widths: Table) -> Table:
         """The length of each packet: that of its widest member."""
@@ -134,6 +133,11 @@ class Subset(_Shape):
     def _others(self, slot: int) -> Ints:
         members = _subsets(self.slots - 1, self.copies)
         return members + (members >= slot)
+
+
+@lru_cache(maxsize=64)
+def _leads(slots: int, copies: int) -> Floats:
+    return np.array([comb(narrower, copies) for narrower in range(slots)], float)
 
 
 @lru_cache(maxsize=2)

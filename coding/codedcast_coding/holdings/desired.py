@@ -37,6 +37,7 @@ class DesiredState:
         self.capacity, self.inventory = capacity, Inventory()
         self.names: dict[Share, BitMap] = defaultdict(BitMap)  # Files that may have such shares.
         self.size = self._overhead = 0
+        self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()
         for share, numbers in shares.items():
             self.put_all(ranked, share, numbers & ranked.stripes)
@@ -49,17 +50,23 @@ class DesiredState:
 
     def lacks(self, size: int) -> int:
         """How many bytes must go before a share of this size fits."""
-        spare = bookkeeping.allowance(self.capacity) - self._overhead
-        return self.size + size - self.capacity - min(spare - bookkeeping.share_overhead(size), 0)
+        spare = self._allowance - self._overhead - bookkeeping.share_overhead(size)
+        return self.size + size - self.capacity - min(spare, 0)
+
+    def growth(self, file: File, numbers: BitMap, share: Share) -> int:
+        """How many bytes more it takes to hold this share of some of a file's stripes."""
+        held = ((kind, each & numbers) for kind, each in self.inventory.shares.items())
+        return held_bytes(file, share, numbers)[0] - sum(
+            held_bytes(file, k, e)[0] for k, e in held if e
+        )
 
     def take_changes(self) -> Changes:
         changes, self.changes = self.changes, Changes()
         return changes
 
-    def keep(self, file: File, number: int, share: Share) -> None:
-        self._set(file, number, share)
-        self.changes.drop.discard(number)
-        self.changes.trim.pop(number, None)
+    def keep(self, file: File, numbers: BitMap, share: Share) -> None:
+        self._set(file, numbers, share)
+        self.changes.drop -= numbers
         if share == WHOLE:
             self.list_if_whole(file)
 
@@ -79,14 +86,15 @@ class DesiredState:
             self._overhead -= file.manifest_bytes
             if self.changes.learn.pop(file.key, None) is None:
                 self.changes.forget.add(file.key)
+        each = held.size(file.stride) - (left.size(file.stride) if left else 0)
         while numbers and self.size > goal:
-            numbers.remove(number := numbers.max())
-            self._set(file, number, left)
+            last = numbers[-max((self.size - goal) // max(each, 1), 1) :]
+            numbers -= last
+            self._set(file, last, left)
             if left is None:
-                self.changes.drop.add(number)
-                self.changes.trim.pop(number, None)
+                self.changes.drop |= last
             else:
-                self.changes.trim[number] = left
+                self.changes.trim.update(dict.fromkeys(last, left))
         if not numbers:
             self.names[held].discard(file.name)
         return bool(numbers)
@@ -107,7 +115,7 @@ class DesiredState:
             numbers = numbers[ranked.places(numbers).argsort()]
             sizes = share_sizes(share, ranked.measure(numbers)[1])
             room = self.capacity - self.size
-            disk = room + bookkeeping.allowance(self.capacity) - self._overhead
+            disk = room + self._allowance - self._overhead
             on_disk = sizes + bookkeeping.share_overhead(sizes)
             fitting = (sizes.cumsum() <= room) & (on_disk.cumsum() <= disk)
             self.put_all(ranked, share, as_bitmap(numbers[fitting]))
@@ -130,21 +138,30 @@ class DesiredState:
             self.catalog -= keys
             self._overhead -= _manifest_bytes(ranked, keys)
 
-    def _set(self, file: File, number: int, share: Share | None) -> None:
-        size, shares = file.size_of(number), self.inventory.shares
-        if (old := self.inventory.share_of(number)) is not None:
-            shares[old].remove(number)
-            self.size -= (freed := old.size(size))
-            self._overhead -= bookkeeping.share_overhead(freed)
+    def _set(self, file: File, numbers: BitMap, share: Share | None) -> None:
+        for old, held in self.inventory.shares.items():
+            if leaving := held & numbers:
+                held -= leaving
+                size, overhead = held_bytes(file, old, leaving)
+                self.size, self._overhead = self.size - size, self._overhead - overhead
+        for number in numbers if self.changes.trim else ():
+            self.changes.trim.pop(number, None)
         if share is not None:
-            (shares.get(share) or shares.setdefault(share, BitMap())).add(number)
+            self.inventory.shares.setdefault(share, BitMap()).update(numbers)
             self.names[share].add(file.name)
-            self.size += (taken := share.size(size))
-            self._overhead += bookkeeping.share_overhead(taken)
+            size, overhead = held_bytes(file, share, numbers)
+            self.size, self._overhead = self.size + size, self._overhead + overhead
 
     def _count(self, sizes: Ints, sign: int) -> None:
         self.size += sign * int(sizes.sum())
         self._overhead += sign * int(bookkeeping.share_overhead(sizes).sum())
+
+
+def held_bytes(file: File, share: Share, numbers: BitMap) -> tuple[int, int]:
+    """What this share of some of a file's stripes takes: in the cache, and in bookkeeping."""
+    last, full, short = file.last in numbers, share.size(file.stride), share.size(file.last_size)
+    others, overhead = len(numbers) - last, bookkeeping.share_overhead
+    return full * others + short * last, overhead(full) * others + overhead(short) * last
 
 
 def share_sizes(share: Share, sizes: Ints) -> Ints:

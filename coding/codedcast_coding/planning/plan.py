@@ -36,6 +36,7 @@ class Scenario:
     batch: int = 1
     parts: Ints | None = None  # Where a request is for a title: how many files each has.
     rate: float | None = None  # The link's bytes a second, if known.
+    viewers: float = 0  # If most bytes are played: how many watch at once, near the peak.
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
@@ -62,6 +63,15 @@ class Scenario:
         """The mean size of what is padded to whole rows: a file, or a title's segment."""
         parts = 1 if self.parts is None else float((self.popularity * self.parts).sum())
         return self.file_bytes / parts
+
+    @cached_property
+    def watching(self) -> Floats:
+        """The chance that a viewer is at each file at any moment: long films are watched longer."""
+        return self.popularity * self.sizes / self.file_bytes
+
+    def stream_bytes(self, array: Array) -> float:
+        """The mean size of a requested file, with an array's padding."""
+        return float(self.popularity @ self.widths(array)) * array.rows
 
     def widths(self, array: Array) -> Ints:
         widths = lane_widths(array.rows, array.stripe_bytes, self.sizes)

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..codes.arrays import Array
 from ..stripes import Floats, Ints
@@ -62,6 +63,44 @@ def sample_rounds(scenario: Scenario, requests: int) -> Ints:
     return ranks
 
 
+def sample_moments(scenario: Scenario, viewers: int) -> tuple[Ints, Ints]:
+    """The clients and the ranks of those who watch, by moment and viewer. Ranks are stratified."""
+    watching = max(round(scenario.viewers), 1)
+    shape, random = (max(8, min(viewers // watching, 2000)), watching), np.random.default_rng(0)
+    points = (random.permutation(count := shape[0] * watching) + random.random(count)) / count
+    ranks = np.searchsorted(scenario.watching.cumsum(), points).clip(0, len(scenario.sizes) - 1)
+    # A few viewers are taken to be at different sites, as the measured concurrency says they are.
+    clients = random.integers(len(scenario.caches), size=shape)
+    apart = random.random((shape[0], len(scenario.caches))).argsort(axis=1)
+    return apart[:, :watching] if watching <= scenario.askers else clients, ranks.reshape(shape)
+
+
+def streaming_load(array: Array, slots: Ints, coded: NDArray[np.bool_]) -> Floats:
+    """In viewers' worth. Streams go in step, so a lane is as wide as its slot has coded viewers.
+
+    `slots` is by moment and viewer. `coded` may have more axes in front, which the result keeps.
+    """
+    rows = np.arange(coded.size // coded.shape[-1]).reshape(*coded.shape[:-1], 1)
+    lanes = np.bincount((rows * array.slots + slots)[coded], minlength=rows.size * array.slots)
+    loads = array.load(lanes.reshape(*coded.shape[:-1], array.slots)) / array.rows
+    return np.minimum(loads, coded.sum(axis=-1)).mean(axis=-1)  # type: ignore[no-any-return]
+
+
+def _predict_streams(plan: Plan, scenario: Scenario) -> float:
+    """Viewers are at different places even in one film, so no plain stripe serves two."""
+    clients, ranks = sample_moments(scenario, _REQUESTS)
+    coded, plain = np.zeros(ranks.shape, bool), 0.0
+    for cache, count in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
+        held = allot(plan, scenario.sizes, int(cache))
+        coded |= (scenario.caches[clients] == cache) & (held.coded[ranks] >= 0)
+        plain += count * scenario.popularity @ ((scenario.sizes - held.prefix) * (held.coded < 0))
+    load = plain / len(scenario.caches) * ranks.shape[1]
+    for array in (each for each in plan.layouts if isinstance(each, Array)):
+        slots = (np.cumsum(scenario.caches >= plan.member_cache) - 1) % array.slots
+        load += float(streaming_load(array, slots[clients], coded)) * scenario.stream_bytes(array)
+    return float(load)
+
+
 def chance_of_request(scenario: Scenario, popularity: Floats, clients: int | Ints) -> Floats:
     """How likely it is that, of this many clients, any asks for a file in one round."""
     draws = clients * scenario.askers / len(scenario.caches) * scenario.batch
@@ -70,7 +109,12 @@ def chance_of_request(scenario: Scenario, popularity: Floats, clients: int | Int
 
 
 def predict(plan: Plan, scenario: Scenario) -> float:
-    """The expected payload bytes of one round under an `auto` or `hpf` plan."""
+    """The expected payload bytes of one round under an `auto` or `hpf` plan.
+
+    For viewers, a round is the time in which each watches a file of the mean size.
+    """
+    if scenario.viewers:
+        return _predict_streams(plan, scenario)
     caches, kinds, counts = np.unique(scenario.caches, return_inverse=True, return_counts=True)
     ranks = (
         sample_rounds(scenario, _REQUESTS) if plan.layouts else np.zeros((0, len(kinds), 1), int)

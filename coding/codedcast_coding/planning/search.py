@@ -4,6 +4,7 @@ Every array is scored on a few seeded rounds, the best on more, and the finalist
 prediction. HPF is the plan to beat.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +17,7 @@ from ..codes.arrays import MAX_SLOTS, MIN_WIDTH, Array, Grid, Subset
 from ..codes.shares import WHOLE
 from ..stripes import CHUNK_BYTES, Floats, Ints
 from .plan import HPF, Plan, Scenario, Zone, running
-from .prediction import chance_of_request, predict, sample_rounds
+from .prediction import chance_of_request, predict, sample_moments, sample_rounds, streaming_load
 
 _WORTHWHILE = 0.98  # Coding must save 2% to be worth its longer placement.
 _HYSTERESIS = 0.97  # A new array must save 3%, since it means placing every coded file again.
@@ -81,7 +82,9 @@ def _finalists(
 ) -> list[_Candidate]:
     members = int(np.count_nonzero(scenario.caches >= cache))
     inside = replace(scenario, caches=np.full(members, cache))
-    rough, fine = _Scorer(inside, _FIRST_REQUESTS), _Scorer(inside, _SECOND_REQUESTS)
+    inside = replace(inside, viewers=scenario.viewers * members / len(scenario.caches))
+    scorer = _StreamScorer if scenario.viewers else _RoundScorer
+    rough, fine = scorer(inside, _FIRST_REQUESTS), scorer(inside, _SECOND_REQUESTS)
     arrays = dict.fromkeys([*in_use, *_arrays(members, scenario.part_bytes)])
     prompt = (array for array in arrays if step_bytes(array, inside) <= largest_step)
     scored = [found for array in prompt if (found := rough.best(array))]
@@ -111,18 +114,14 @@ def _arrays(clients: int, file_bytes: float) -> Iterator[Array]:
                     yield array
 
 
-class _Scorer:
-    """Loads for clients with equal caches, all on the same sample of rounds."""
+class _Scorer(ABC):
+    """Loads for clients with equal caches, all on the same sample of demand."""
 
-    def __init__(self, scenario: Scenario, requests: int) -> None:
+    def __init__(self, scenario: Scenario, sent: Floats) -> None:
+        """`sent` is how often each file would be sent in a round, if no cache had it."""
         self._scenario, self._sizes = scenario, scenario.sizes
-        self._cache = int(scenario.caches[0])
-        self._ranks = sample_rounds(scenario, requests)
-        self._whole = running(scenario.sizes)
-        sent = chance_of_request(scenario, scenario.popularity, len(scenario.caches))
+        self._cache, self._whole = int(scenario.caches[0]), running(scenario.sizes)
         self._tail = np.concatenate([(scenario.sizes * sent)[::-1].cumsum()[::-1], [0]])
-        ranks = np.sort(self._ranks.reshape(len(self._ranks), -1))
-        self._distinct = np.where(np.diff(ranks, prepend=-1) > 0, ranks, -1)
 
     def best(self, array: Array, near: int | None = None) -> _Candidate | None:
         """The best head for `array`: from a ladder of heads, or from those around `near`."""
@@ -147,6 +146,30 @@ class _Scorer:
         if np.isinf(loads[n]):
             return None
         return _Candidate(float(loads[n]), array, int(tried[n]), int(ends[n]))
+
+    @abstractmethod
+    def _coded(self, array: Array, widths: Ints, heads: Ints, ends: Ints) -> Floats:
+        """The load of the files from each head to its end."""
+
+
+class _StreamScorer(_Scorer):
+    def __init__(self, scenario: Scenario, requests: int) -> None:
+        self._clients, self._ranks = sample_moments(scenario, 4 * requests)
+        super().__init__(scenario, scenario.popularity * self._ranks.shape[1])
+
+    def _coded(self, array: Array, widths: Ints, heads: Ints, ends: Ints) -> Floats:
+        coded = (self._ranks >= heads[:, None, None]) & (self._ranks < ends[:, None, None])
+        loads = streaming_load(array, self._clients % array.slots, coded)
+        return loads * self._scenario.stream_bytes(array)
+
+
+class _RoundScorer(_Scorer):
+    def __init__(self, scenario: Scenario, requests: int) -> None:
+        sent = chance_of_request(scenario, scenario.popularity, len(scenario.caches))
+        super().__init__(scenario, sent)
+        self._ranks = sample_rounds(scenario, requests)
+        ranks = np.sort(self._ranks.reshape(len(self._ranks), -1))
+        self._distinct = np.where(np.diff(ranks, prepend=-1) > 0, ranks, -1)
 
     def _coded(self, array: Array, widths: Ints, heads: Ints, ends: Ints) -> Floats:
         def within(ranks: Ints, values: Ints) -> Ints:

@@ -6,25 +6,28 @@ from enum import StrEnum
 from math import inf
 from typing import Any
 
+from pyroaring import BitMap
+
 from ..codes.arrays import Array
-from ..codes.shares import WHOLE, RandomShare, Share
+from ..codes.shares import WHOLE, Share
 from ..holdings.desired import DesiredState
 from ..holdings.ranked import File
-from ..planning.plan import coded_share
 from ..scheduler import QueuedWant
 from .concurrency import Concurrency
-from .eviction import EvictionQueue
+from .eviction import Evictor, SiteCache
 from .utility import Utility
 
 _REPRICING_DELIVERIES = 16  # The price of a coded byte moves slowly, and is dear to work out.
+
+Kept = dict[str, dict[int, Share]]  # By site, and by stripe.
 
 
 class Refusal(StrEnum):
     """Why a cache does not keep a stripe that it is offered."""
 
-    TOO_LARGE = "larger than the cache"
-    NOTHING_TO_EVICT = "all that it holds is pinned or in use"
-    LOW_UTILITY = "worth less than what would be evicted"
+    TOO_LARGE = "it is larger than the cache"
+    NOTHING_TO_EVICT = "all that the cache holds is pinned or in use"
+    LOW_UTILITY = "it is worth less than what it would evict"
 
 
 class AdmissionPolicy:
@@ -32,7 +35,9 @@ class AdmissionPolicy:
 
     def __init__(self, utility: Utility, concurrency: Concurrency) -> None:
         self.utility, self.concurrency, self.rules = utility, concurrency, utility.rules
-        self.caches: dict[str, EvictionQueue] = {}
+        utility.forecast.discount = self.rules.discount
+        self._evictor = evictor = Evictor(utility)
+        self.caches, self.coded, self.remove = evictor.caches, evictor.coded, evictor.remove
         self.refusals: Counter[Refusal] = Counter()
         self.pressed = False  # Whether any cache has been full.
         self._expected, self._cache_size = 1, 0
@@ -40,10 +45,7 @@ class AdmissionPolicy:
 
     def add(self, site: str, desired: DesiredState, member: int | None) -> None:
         """`member` is its place under the array, which gives its share."""
-        array = self.utility.array
-        share = coded_share(array, member) if array and member is not None else None
-        assert not isinstance(share, RandomShare)
-        self.caches[site] = EvictionQueue(site, desired, share)
+        self._evictor.add(site, desired, member)
         self._cache_size = max(self._cache_size, desired.capacity)
 
     def code_with(self, array: Array, expected: int) -> None:
@@ -60,36 +62,38 @@ class AdmissionPolicy:
     def on_watching(self, site: str, file: File, stream: Hashable, now: float) -> None:
         """A viewer wants more of a file, which is part of `stream`."""
         self.concurrency.on_watching(site, stream, now)
-        self._use(file, now + self.rules.watched_seconds)
-
-    def _use(self, file: File, until: float) -> None:
-        if self.utility.array and until > self._in_use.get(file.name, 0):
-            self._in_use[file.name] = until
-            self._in_use.move_to_end(file.name)
-            self.utility.in_use.add(file.name)
+        self._use(file, now)
 
     def on_delivery(
-        self, wants: Sequence[QueuedWant[Any]], waiting: Collection[str], now: float
+        self, wants: Sequence[QueuedWant[Any]], waiting: Collection[str], payload: float, now: float
     ) -> None:
-        """A step goes out for `wants`, while these clients wait for others."""
+        """A step of `payload` bytes goes out for `wants`, while these clients wait for others."""
         readers = {want.client for want in wants}
         # Those who read one file together need no coding, so they count as one.
         together = len({want.stripe for want in wants}) < len(readers)
-        others = {client for client in waiting if client not in readers}
-        busy = others | ({min(readers)} if together else readers)
+        busy = set(waiting) - readers | ({min(readers)} if together else readers)
         size = sum(want.stripe.size for want in wants)
+        if all(want.share for want in wants):
+            self.concurrency.on_coded(size, payload)
         half_life = self.rules.concurrency_half_life * self._cache_size or inf
         self.concurrency.on_delivery(size, busy, half_life, now)
         if self.utility.array and self.concurrency.deliveries % _REPRICING_DELIVERIES == 0:
             self._reprice(self.utility.array)
 
     def goes_plain(self, site: str, file: File) -> bool:
-        """Whether a coded file has become worth holding whole. Only plain stripes are overheard."""
+        """Whether to send a coded file plain, so that every site can keep it whole.
+
+        This is the one change that costs the link. It must be repaid within `payback`, and it
+        costs more the busier the link is now, so it waits for a quiet hour unless it is urgent.
+        """
         cache, utility = self.caches.get(site), self.utility
-        if not (cache and cache.share and file.name in cache.desired.names[cache.share]):
+        coded = cache and cache.share and file.name in cache.desired.names[cache.share]
+        if not (coded and utility.array and 0 < (least := self.coded.least(file.name)) < inf):
             return False
-        whole = utility.forecast.chance(None, file.name, utility.prior(file.rank)) * utility.as_rest
-        return self._repeated(file) and whole > self.rules.promotion_margin * cache.least(utility)
+        rest = 1 - utility.array.cached / utility.array.rows
+        saving = (utility.of_rest(file) - least * self.rules.swap_margin) * rest
+        cost = (1 - utility.as_rest * rest) * self.concurrency.pressure
+        return saving * self.rules.payback / least > max(cost, 0)
 
     def admit(
         self,
@@ -98,84 +102,127 @@ class AdmissionPolicy:
         now: float,
         *,
         overheard: bool,
-    ) -> dict[str, dict[int, Share]]:
-        """Who keeps what of a step. A cache that evicted in vain is listed too, with nothing.
+    ) -> Kept:
+        """Who keeps what of a step. A cache that only evicts is listed too, with nothing.
 
-        `passing` are its stripes, each with its reader. Only `able` clients keep any.
+        `passing` are its stripes, each with its reader. Only `able` clients are changed.
         """
         while self._in_use and next(iter(self._in_use.values())) < now:
             self.utility.in_use.remove(self._in_use.popitem(last=False)[0])
-        kept: dict[str, dict[int, Share]] = defaultdict(dict)
-        offers = {(site, number): file for site, file, number in passing if site in able}
-        for _, file, number in passing:
+        offers: dict[int, tuple[File, dict[str, BitMap]]] = {}
+        for site, file, number in passing:
+            offers.setdefault(file.name, (file, defaultdict(BitMap)))[1][site].add(number)
             if not overheard:
-                self._use(file, now + self.rules.coded_seconds)
-            elif self._worth_overhearing(file, number):
-                offers.update(((site, number), file) for site in able)
-        for (site, number), file in offers.items():
-            desired = self.caches[site].desired
-            before = desired.size
-            if share := self._offer(site, file, number):
-                kept[site][number] = share
-            elif desired.size != before:
-                kept.setdefault(site, {})
-        return kept
+                self._use(file, now)
+        caches = [self.caches[site] for site in able]
+        members, kept = [cache for cache in caches if cache.share], Kept()
+        self.coded.first()  # This tells which files are codable.
+        for file, by_reader in offers.values():
+            numbers = BitMap().union(*by_reader.values())
+            heard = overheard and self._worth_overhearing(file, numbers.min())
+            coding = heard and self._joins_coded_set(file, numbers, members)
+            # If all will keep it whole, the room that one makes is of use to the others too.
+            by_all = heard and self.utility.of_rest(file) > self.coded.least(file.name)
+            for cache in caches:
+                if offered := numbers if heard else by_reader.get(cache.site):
+                    refusal = self._keep(cache, file, offered, WHOLE, members, kept, by_all)
+                    if refusal and coding and cache.share:
+                        refusal = self._keep(cache, file, offered, cache.share, members, kept, True)
+                    if refusal:
+                        self.refusals[refusal] += len(offered)
+        return {c.site: kept.get(c.site, {}) for c in caches if c.desired.changes or c.site in kept}
+
+    def refusal(self, site: str, file: File) -> Refusal | None:
+        """Why a site would keep nothing of a file that passed now. This changes no cache."""
+        if (cache := self.caches.get(site)) is None:
+            return None
+        size, utility = cache.desired.growth(file, file.stripes[:1], WHOLE), self.utility
+        if cache.desired.lacks(size) <= 0:
+            return None
+        if size > cache.desired.capacity:
+            return Refusal.TOO_LARGE
+        if (least := self._evictor.least(cache, file)) == inf:
+            return Refusal.NOTHING_TO_EVICT
+        share = utility.of(None, file, None) if cache.share and utility.codes(file) else 0
+        useful = max(utility.of(site, file, WHOLE), share) > least * self.rules.swap_margin
+        return None if useful else Refusal.LOW_UTILITY
+
+    def make_room_for_pins(self, site: str) -> None:
+        """A cache that is over its size gives up whatever it must, even shares that are in use."""
+        cache = self.caches[site]
+        self._in_use.clear()
+        self.utility.in_use.clear()
+        cache.queue.invalidate()
+        self.coded.invalidate()
+        self._evictor.make_room(cache, 0, inf, -1, [cache] if cache.share else [], shared=True)
+
+    def _keep(
+        self,
+        cache: SiteCache,
+        file: File,
+        numbers: BitMap,
+        option: Share,
+        members: list[SiteCache],
+        kept: Kept,
+        shared: bool,
+    ) -> Refusal | None:
+        desired, nothing = cache.desired, BitMap()
+        shares = desired.inventory.shares
+        if not (numbers := numbers - shares.get(WHOLE, nothing) - shares.get(option, nothing)):
+            return None
+        size = desired.growth(file, numbers, option)
+        if desired.lacks(size) > 0:
+            if size > desired.capacity:
+                return Refusal.TOO_LARGE
+            if not self._follow_price(cache, file):
+                return Refusal.NOTHING_TO_EVICT
+            # A share's price was weighed for all the members together.
+            value = self.utility.of(cache.site, file, WHOLE) if option == WHOLE else inf
+            limit = value / self.rules.swap_margin
+            if not self._evictor.make_room(cache, size, limit, file.name, members, shared=shared):
+                return Refusal.LOW_UTILITY
+        self._evictor.queue(cache, file, option)
+        desired.keep(file, numbers, option)
+        kept.setdefault(cache.site, {}).update(dict.fromkeys(numbers, option))
+        return None
+
+    def _joins_coded_set(self, file: File, numbers: BitMap, members: list[SiteCache]) -> bool:
+        """A share is of use only if all hold it, so the members decide together."""
+        if not (members and self.utility.codes(file)):
+            return False
+        if file.name not in self.utility.codable:
+            coded, prices = self.coded.least(file.name), []
+            for cache in members:
+                assert cache.share is not None
+                full = cache.desired.lacks(cache.desired.growth(file, numbers, cache.share)) > 0
+                prices.append(cache.queue.least(file.name) if full else 0)
+            # One member that must give up shares takes them from all.
+            price = coded if max(prices) > coded else sum(prices) / len(prices)
+            if self.utility.of(None, file, None) <= price * self.rules.swap_margin:
+                return False
+            self.utility.codable.add(file.name)
+        return True
+
+    def _follow_price(self, cache: SiteCache, file: File) -> bool:
+        """Move the forecast's horizon by the price of room. False if there is none at any price."""
+        forecast, rules = self.utility.forecast, self.rules
+        if (least := self._evictor.least(cache, file)) < inf:
+            gain = rules.horizon_gain if self.pressed else 1
+            change = rules.horizon / least / forecast.horizon
+            forecast.set_horizon(forecast.horizon * change**gain)
+            self.pressed = True
+        return least < inf
+
+    def _use(self, file: File, now: float) -> None:
+        if self.utility.array and self.rules.in_use_seconds:
+            self._in_use[file.name] = now + self.rules.in_use_seconds
+            self._in_use.move_to_end(file.name)
+            self.utility.in_use.add(file.name)
 
     def _worth_overhearing(self, file: File, number: int) -> bool:
         small = file.size_of(number) < self.rules.notice_bytes * len(self.caches)
-        return self.rules.overhearing and (not small or self._repeated(file))
-
-    def _repeated(self, file: File) -> bool:
-        return bool(self.utility.forecast.counts.of(file.name)[-1] > self.rules.repeated)
-
-    def _offer(self, site: str, file: File, number: int) -> Share | None:
-        cache, utility = self.caches[site], self.utility
-        desired, size = cache.desired, file.size_of(number)
-        held = desired.inventory.share_of(number)
-        if held == WHOLE:
-            return None
-        have = held.size(size) if held else 0
-        options: list[Share] = [WHOLE]
-        if held != cache.share and (share := utility.codes(file, cache.share)):
-            options.append(share)
-        for option in options:
-            more = option.size(size) - have
-            refusal = (
-                self._evict_for(cache, file, option, more) if desired.lacks(more) > 0 else None
-            )
-            if refusal is None:
-                listed = file.name in desired.names[option]
-                desired.keep(file, number, option)
-                if not listed:
-                    cache.add(utility, file, option)
-                return option
-        self.refusals.update([refusal] if refusal else [])
-        return None
-
-    def _evict_for(
-        self, cache: EvictionQueue, file: File, option: Share, size: int
-    ) -> Refusal | None:
-        utility, site, forecast, rules = self.utility, cache.site, self.utility.forecast, self.rules
-        if size > cache.desired.capacity:
-            return Refusal.TOO_LARGE
-        if (least := cache.least(utility)) == inf:
-            return Refusal.NOTHING_TO_EVICT
-        gain = rules.horizon_gain if self.pressed else 1
-        forecast.set_horizon(forecast.horizon * (rules.horizon / least / forecast.horizon) ** gain)
-        self.pressed = True
-
-        def missed_again(name: int) -> bool:
-            return forecast.latest(site, name) > rules.second_miss
-
-        alone = utility.array is None or self.concurrency.present <= rules.few_clients
-        again = alone and option == WHOLE and missed_again(file.name)
-        limit = inf if again else utility.of(site, file, option, cache.share) / rules.swap_margin
-
-        def spared(name: int) -> bool:
-            return name == file.name or (again and missed_again(name))
-
-        made = least < limit and cache.make_room(utility, size, limit, spared)
-        return None if made else Refusal.LOW_UTILITY
+        repeated = small and self.utility.forecast.counts.of(file.name)[-1] > self.rules.repeated
+        return self.rules.overhearing and (not small or bool(repeated))
 
     def _reprice(self, array: Array) -> None:
         trust = self._cache_size * self.rules.plan_trust

@@ -4,16 +4,25 @@ from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..codes.arrays import Array
 from ..planning.plan import MAX_BATCH
 
-_WATCHING_SECONDS = 12.0  # A viewer asks for more at least this often.
+_WATCHING_SECONDS = 30.0  # A viewer asks for more at least this often.
 _MEETING_SECONDS = 1.0  # Clients that were busy together this lately still count as such.
 _LEAST_DELIVERIES = 4  # Before it counts as measured.
 _LEAST_MISSES = 0.2  # The readers that a cache hides are guessed at five times at most.
+
+
+class Busy(NamedTuple):
+    """What a scenario says of concurrency."""
+
+    active: float
+    batch: int
+    viewers: float
 
 
 @dataclass
@@ -27,6 +36,11 @@ class Concurrency:
     streams: float = 0.0  # Each byte, multiplied by the streams that were under way.
     asked: float = 0.0  # By all requests, cache hits included.
     deliveries: int = 0
+    # Each byte, multiplied by the viewers and by their square. The ratio leans towards the peak.
+    viewers: float = 0.0
+    squares: float = 0.0
+    coded: float = 0.0  # What coded steps delivered,
+    payload: float = 0.0  # and what they took.
     _watching: dict[tuple[str, Hashable], float] = field(default_factory=dict)
     _met: tuple[set[str], float] = field(default_factory=lambda: (set(), 0.0))
     _unfaded: float = 0.0
@@ -45,13 +59,17 @@ class Concurrency:
         return sum(n * size for n, size in self.by_clients.items()) / (self.delivered or 1)
 
     @property
-    def present(self) -> int:
-        """How many the last delivery found busy."""
-        return len(self._met[0])
+    def pressure(self) -> float:
+        """What a byte weighs now beside the average byte: the readers now, over the usual."""
+        usual = self.streams / self.delivered if self.delivered else 1
+        return max(len(self._watching), len(self._met[0]), 1) / (usual or 1)
 
     def on_watching(self, site: str, stream: Hashable, now: float) -> None:
         self._watching.pop((site, stream), None)
         self._watching[site, stream] = now + _WATCHING_SECONDS
+
+    def on_coded(self, size: int, payload: float) -> None:
+        self.coded, self.payload = self.coded + size, self.payload + payload
 
     def on_delivery(
         self, size: int, waiting: Collection[str], half_life: float, now: float
@@ -68,29 +86,41 @@ class Concurrency:
         clients = len(self._met[0])
         self.by_clients[clients] += size
         self.streams += size * max(len(watching), clients)
+        self.viewers += size * len(watching)
+        self.squares += size * len(watching) ** 2
         self.deliveries += 1
         self._unfaded += size
         if self._unfaded > half_life / 16:
             kept, self._unfaded = 0.5 ** min(self._unfaded / (half_life or 1), 1), 0
             self.by_clients = Counter({n: int(s * kept) for n, s in self.by_clients.items()})
             self.streams, self.asked = self.streams * kept, self.asked * kept
+            self.viewers, self.squares = self.viewers * kept, self.squares * kept
+            self.coded, self.payload = self.coded * kept, self.payload * kept
 
-    def setting(self, clients: int) -> tuple[float, int]:
-        """A scenario's `active` and `batch`. Those count the readers that a cache serves, too."""
+    def setting(self, clients: int) -> Busy:
+        """It counts the readers that a cache serves, too."""
         delivered = self.delivered or 1
         misses = min(max(delivered / (self.asked or 1), _LEAST_MISSES), 1)
-        busy, streams = (1 + max(n - 1, 0) / misses for n in (self.busy, self.streams / delivered))
-        return setting(busy, streams, clients)
+        peak = self.squares / self.viewers if 2 * self.viewers > self.streams else 0
+        counts = self.busy, self.streams / delivered, peak
+        busy, streams, viewers = (n and 1 + max(n - 1, 0) / misses for n in counts)
+        return setting(busy, streams, viewers, clients)
 
     def price(self, array: Array, expected: int, trust: float) -> float:
-        """What a coded byte costs. `trust` more bytes are taken to meet `expected` clients."""
+        """What a coded byte costs: as measured for those that were coded, and else as predicted.
+
+        Few coded bytes meet few others, so by the measure alone coding would never catch on. The
+        prediction takes `trust` more bytes to meet `expected` clients.
+        """
         sizes = self.by_clients + Counter({expected: int(trust) + 1})
-        return sum(coded_price(array, n) * size for n, size in sizes.items()) / sizes.total()
+        predicted = sum(coded_price(array, n) * size for n, size in sizes.items()) / sizes.total()
+        others = max(sizes.total() - self.coded, 0)
+        return (self.payload + predicted * others) / (self.coded + others)
 
 
-def setting(busy: float, streams: float, clients: int) -> tuple[float, int]:
+def setting(busy: float, streams: float, viewers: float, clients: int) -> Busy:
     busy = min(max(busy, 1), clients)
-    return busy / clients, min(max(round(streams / busy), 1), MAX_BATCH)
+    return Busy(busy / clients, min(max(round(streams / busy), 1), MAX_BATCH), viewers)
 
 
 @lru_cache(maxsize=4096)

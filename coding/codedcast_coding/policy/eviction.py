@@ -1,117 +1,146 @@
-"""What one cache gives up next: a short list of its least valuable files, rebuilt now and then."""
+"""Eviction: making room in one cache, where that may take shares from all of them."""
 
-from collections.abc import Callable
-from heapq import heapify, heappop, heappush
-from itertools import count
+from collections.abc import Sequence
+from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
-import numpy as np
+from pyroaring import BitMap
 
-from ..codes.shares import WHOLE, Share, SlotShare
+from ..codes.shares import WHOLE, Share
 from ..holdings.desired import DesiredState
-from ..holdings.digests import as_numbers
 from ..holdings.ranked import File
+from ..planning.plan import coded_share
+from .queue import Candidate, EvictionQueue, Held
 from .utility import Utility
 
-_SAMPLE = 20_000  # Of a cache's files. Beyond that, the least of a sample are low enough.
-_LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8  # How much of the low end is kept in order.
-_FRESH_SHARE = 1 / 8  # The list lasts for this many requests for each file in the cache.
 _SPARE_SHARE = 1 / 2000  # Of a large cache, freed at once, so that it is told less often.
 
 
-class _Candidate(NamedTuple):
-    utility: float
-    order: int
-    serial: int
-    name: int
-    held: Share
-    stamp: int  # A request since then may have raised its worth.
+@dataclass(eq=False)
+class SiteCache:
+    """One cache as the policy has it. `queue` has what it holds for itself."""
+
+    site: str
+    desired: DesiredState
+    share: Share | None  # Its own, if it is a member of the array.
+    queue: EvictionQueue
 
 
-class EvictionQueue:
-    """One cache's files, the least useful first. Utilities drift, so the order is approximate."""
+class Evictor:
+    """Each cache's own queue, and one for the coded set, which the members hold together."""
 
-    def __init__(self, site: str, desired: DesiredState, share: SlotShare | None) -> None:
-        self.site, self.desired, self.share = site, desired, share
-        self._heap: list[_Candidate] = []
-        self._serials = count()
-        self._fresh_until, self._bound = -1, inf  # No file off the list is worth less than this.
+    def __init__(self, utility: Utility) -> None:
+        self.utility, self.rules = utility, utility.rules
+        self.caches: dict[str, SiteCache] = {}
+        self.coded = EvictionQueue(utility, None, self._coded_set)
 
-    def invalidate(self) -> None:
-        self._fresh_until = -1
+    def add(self, site: str, desired: DesiredState, member: int | None) -> None:
+        """`member` is its place under the array, which gives its share."""
 
-    def least(self, utility: Utility) -> float:
-        """No higher than the worth of the next to go."""
-        if utility.forecast.counts.clock > self._fresh_until or (
-            not self._heap and self._bound < inf
-        ):
-            self._rebuild(utility)
-        return self._heap[0].utility if self._heap else inf
+        def own() -> dict[Held, BitMap]:
+            return {held: names for held, names in desired.names.items() if held != share}
 
-    def add(self, utility: Utility, file: File, held: Share) -> None:
-        value = utility.of(self.site, file, held, self.share)
-        if value < self._bound and file.name not in utility.pinned:
-            stamp = utility.forecast.counts.clock
-            heappush(
-                self._heap,
-                _Candidate(value, -file.rank, next(self._serials), file.name, held, stamp),
-            )
+        array = self.utility.array
+        share = coded_share(array, member) if array and member is not None else None
+        self.caches[site] = SiteCache(site, desired, share, EvictionQueue(self.utility, site, own))
+        (self.utility.members.add if share else self.utility.members.discard)(site)
+        self.coded.invalidate()
+
+    def remove(self, site: str) -> None:
+        self.caches.pop(site, None)
+        self.utility.members.discard(site)
+
+    def least(self, cache: SiteCache, spared: File) -> float:
+        """The utility of the next byte to go."""
+        return min(
+            cache.queue.least(spared.name), self.coded.least(spared.name) if cache.share else inf
+        )
 
     def make_room(
-        self, utility: Utility, size: int, limit: float, spared: Callable[[int], bool]
+        self,
+        cache: SiteCache,
+        size: int,
+        limit: float,
+        spared: int,
+        members: Sequence[SiteCache],
+        *,
+        shared: bool = False,
     ) -> bool:
-        """For `size` more bytes, by giving up only what is worth less than `limit`."""
-        desired, passed = self.desired, []
-        while (lacking := desired.lacks(size)) > 0 and self.least(utility) < limit:
-            candidate, heap = self._heap[0], self._heap
-            file = utility.ranked.named(candidate.name)
-            if file is None or candidate.name not in desired.names[candidate.held]:
-                desired.names[heappop(heap).held].discard(candidate.name)
-            elif candidate.name in utility.in_use:
-                heappop(heap)
-            elif spared(candidate.name):
-                passed.append(heappop(heap))
-                if len(passed) > _SAMPLE or not heap:
-                    break
-            elif utility.forecast.counts.stamp(candidate.name) > candidate.stamp:
-                heappop(heap)
-                self.add(utility, file, candidate.held)
-            else:
-                left = utility.codes(file, self.share) if candidate.held == WHOLE else None
-                listed = left is None or file.name in desired.names[left]
-                freed = max(lacking, int(desired.capacity * _SPARE_SHARE))
-                if not desired.evict(file, candidate.held, left, freed):
-                    heappop(heap)
-                if left and not listed:
-                    self.add(utility, file, left)
-        for candidate in passed:
-            heappush(self._heap, candidate)
-        return desired.lacks(size) <= 0
+        """For `size` more bytes, by giving up only what costs less than `limit`.
 
-    def _rebuild(self, utility: Utility) -> None:
-        clock, files = utility.forecast.counts.clock, sum(map(len, self.desired.names.values()))
-        stride = -(-files // _SAMPLE) or 1
-        kinds = []
-        for held, names in self.desired.names.items():
-            if len(
-                sample := as_numbers(names - utility.pinned - utility.in_use)[
-                    clock % stride :: stride
-                ]
-            ):
-                kinds.append((held, sample, utility.of_all(self.site, sample, held, self.share)))
-        values = np.concatenate([np.zeros(0), *(each for _, _, each in kinds)])
-        listed = max(_LEAST_LISTED, int(len(values) * _LISTED_SHARE))
-        self._bound = float(np.partition(values, listed)[listed]) if listed < len(values) else inf
-        self._heap = []
-        for held, sample, each in kinds:
-            # Of equals, the less popular by the plan goes first, and alike at every site.
-            ranks = utility.ranked.places(sample)
-            low = np.lexsort((-ranks, each))[:listed]
-            low = low[each[low] <= self._bound]
-            rows = zip(each[low].tolist(), ranks[low].tolist(), sample[low].tolist(), strict=True)
-            self._heap += [
-                _Candidate(v, -rank, next(self._serials), n, held, clock) for v, rank, n in rows
-            ]
-        heapify(self._heap)
-        self._fresh_until = clock + int(files * _FRESH_SHARE)
+        Shares go at all `members` at once. If `shared`, all of those need the room.
+        """
+        while (lacking := cache.desired.lacks(size)) > 0:
+            own = cache.queue.first(spared)
+            coded = self.coded.first(spared) if cache in members else None
+            cost = own.utility if own else inf
+            # To make a trimmed file whole again, it must be sent.
+            trims = own and own.held == WHOLE and own.name in self.utility.codable
+            regret = cost * (self.rules.trim_margin if trims else 1)
+            if coded and coded.utility < min(regret, limit):
+                price = coded.utility if shared else self._price_of(coded, cache, lacking, members)
+                own, cost = (own, cost) if regret <= price else (None, price)
+            if cost >= limit:
+                return False
+            freed = max(lacking, int(cache.desired.capacity * _SPARE_SHARE))
+            if own:
+                self._evict(cache, own, freed)
+            elif coded:
+                self._evict_shares(coded, freed, members)
+        return True
+
+    def _price_of(
+        self, coded: Candidate, cache: SiteCache, size: int, members: Sequence[SiteCache]
+    ) -> float:
+        """Of room at one site. The others lose their shares too, and may not need the room."""
+        requests, loss = self.utility.forecast.requests, 0.0
+        for other in members:
+            if other is not cache and self.rules.group_price:
+                use = other.queue.least() if other.desired.lacks(size) > 0 else 0
+                loss += max(coded.utility - use, 0) * requests(other.site)
+        return coded.utility + loss / max(requests(cache.site), 1)
+
+    def _evict(self, cache: SiteCache, victim: Candidate, size: int) -> None:
+        desired, held, file = cache.desired, victim.held, self.utility.ranked.named(victim.name)
+        assert held is not None
+        if file and victim.name in desired.names[held]:
+            left = cache.share if held == WHOLE and self.utility.trims(cache.site, file) else None
+            if left:
+                self.queue(cache, file, left)
+            if desired.evict(file, held, left, size):
+                return
+        desired.names[held].discard(victim.name)
+        cache.queue.remove(victim)
+
+    def _evict_shares(self, victim: Candidate, size: int, members: Sequence[SiteCache]) -> None:
+        file, left = self.utility.ranked.named(victim.name), False
+        for cache in members:
+            assert cache.share is not None
+            if file and cache.desired.evict(file, cache.share, None, size):
+                left = True
+            else:
+                cache.desired.names[cache.share].discard(victim.name)
+        if not left:
+            self.coded.remove(victim)
+            self.utility.codable.discard(victim.name)
+
+    def queue(self, cache: SiteCache, file: File, held: Share) -> None:
+        """Before a cache comes to hold a file in this form."""
+        if file.name in cache.desired.names[held]:
+            return
+        if held != cache.share:
+            cache.queue.add(file, held)
+        elif not any(file.name in each for each, _ in self._members()):
+            self.coded.add(file, None)
+
+    def _members(self) -> list[tuple[BitMap, BitMap]]:
+        """For each, the files that it holds coded, and those that it holds whole."""
+        names = ((each.desired.names, each.share) for each in self.caches.values())
+        return [(held[share], held[WHOLE]) for held, share in names if share]
+
+    def _coded_set(self) -> dict[Held, BitMap]:
+        members = self._members()
+        coded = BitMap().union(*(shares for shares, _ in members))
+        whole = BitMap.intersection(*(wholes for _, wholes in members)) if members else BitMap()
+        self.utility.codable = coded | whole
+        return {None: coded}

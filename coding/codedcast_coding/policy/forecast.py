@@ -19,9 +19,10 @@ from ..stripes import Floats, Ints
 
 SHARED_HALF_LIVES = (16, 256, 4096, 65_536, 1 << 20)
 OWN_HALF_LIVES = (8, 128, 2048, 32_768)
+RECENCY_HALF_LIVES = (2, 16, 128, 1024)  # These count only a file's latest request, as LRU does.
 _SHARED = 2 + len(SHARED_HALF_LIVES)  # The guesses that are the same at every site.
-# In order: all alike, the given popularity, then each shared and each own half-life.
-_FIRST_WEIGHTS = np.array([0.2, 0.5, 0.01, 0.03, 0.06, 0.06, 0.06, 0.02, 0.02, 0.02, 0.02])
+# In order: all alike, the given popularity, then each shared and each own half-life, recency last.
+_FIRST_WEIGHTS = np.array([0.2, 0.5, 0.01, 0.03, 0.06, 0.06, 0.06, *[0.01] * 8])
 _FIRST_REQUESTS = 10  # The first weights count for this many requests.
 _WEIGHT_MEMORY = 1000  # The weights go by about this many of the latest requests.
 _SITE_REQUESTS = 200  # After this many, a site's own experience counts as much as everyone's.
@@ -32,7 +33,10 @@ _SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000  # Rememb
 class DecayingCounts:
     """Requests for each file, each halving in weight as later ones come."""
 
-    def __init__(self, half_lives: Sequence[int]) -> None:
+    def __init__(self, half_lives: Sequence[int], recency: Sequence[int] = ()) -> None:
+        """Under the half-lives of `recency`, a request replaces the earlier ones."""
+        self._most = np.array([np.inf] * len(half_lives) + [1] * len(recency))
+        half_lives = [*half_lives, *recency]
         self._fading = -np.log(2) / np.array(half_lives)
         self.rows: dict[int, int] = {}  # Row 0 stays empty, for the files that are not here.
         self.counts = np.zeros((64, len(half_lives)))
@@ -57,13 +61,18 @@ class DecayingCounts:
     def record(self, name: int, most: int) -> None:
         if name not in self.rows and len(self.rows) >= most:
             names = np.array(list(self.rows))
-            self.retain(names[self.of_all(list(self.rows))[:, -1].argsort()[-most // 2 :]].tolist())
-        self.set_clock(self.clock + 1)
+            self.retain(
+                names[
+                    self.of_all(list(self.rows))[:, self._fading.argmax()].argsort()[-most // 2 :]
+                ].tolist()
+            )
+        self.clock, self.totals = self.clock + 1, self.totals * np.exp(self._fading)
         self._add(name, 1)
 
     def rename(self, old: int, new: int) -> None:
         if old in self.rows:
-            self._add(new, self.of(old))
+            self._add(new, moved := self.of(old))
+            self.totals -= moved
             self.counts[self.rows[old]] = 0
 
     def _add(self, name: int, requests: Floats | int) -> None:
@@ -71,7 +80,9 @@ class DecayingCounts:
         if row == len(self.stamps):
             self.counts = np.concatenate([self.counts, np.zeros_like(self.counts)])
             self.stamps = np.concatenate([self.stamps, np.zeros_like(self.stamps)])
-        self.counts[row], self.stamps[row] = self.of(name) + requests, self.clock
+        after = np.minimum((before := self.of(name)) + requests, self._most)
+        self.counts[row], self.stamps[row] = after, self.clock
+        self.totals += after - before
 
     def retain(self, names: Sequence[int]) -> None:
         rows = [self.rows[name] for name in names]
@@ -82,14 +93,16 @@ class DecayingCounts:
         self.counts, self.stamps = np.pad(counts, ((1, 1), (0, 0))), np.pad(stamps, 1)
 
     def set_clock(self, clock: int) -> None:
-        self.clock, self.totals = clock, np.expm1(self._fading * clock) / np.expm1(self._fading)
+        """After `replace`, when the counts are restored."""
+        self.clock = clock
+        self.totals = self.of_all(list(self.rows)).sum(axis=0)
 
 
 class Site:
     """What one site's own requests have shown."""
 
     def __init__(self) -> None:
-        self.counts = DecayingCounts(OWN_HALF_LIVES)
+        self.counts = DecayingCounts(OWN_HALF_LIVES, RECENCY_HALF_LIVES)
         self.weights = _FIRST_WEIGHTS.copy()  # By its own requests alone.
 
 
@@ -103,6 +116,7 @@ class Forecast:
         self.files = 1  # In the library.
         # A burst soon fades. So a chance is averaged over this many requests to come.
         self.horizon = 1.0
+        self.discount = 0.0
         self._scales: dict[str | None, Floats] = {}
 
     def record(self, site: str, name: int, prior: float) -> None:
@@ -118,6 +132,9 @@ class Forecast:
         self.counts.record(name, _SHARED_FILES)
         own.counts.record(name, min(_OWN_FILES, _ALL_OWN_FILES // len(self.sites)))
         self._scales.clear()
+
+    def requests(self, site: str) -> int:
+        return self.sites[site].counts.clock if site in self.sites else 0
 
     def retain(self, names: BitMap) -> None:
         for counts in (self.counts, *(site.counts for site in self.sites.values())):
@@ -144,20 +161,28 @@ class Forecast:
     def chance(self, site: str | None, name: int, prior: float) -> float:
         """At one site, or with None by what all sites have in common."""
         scale, own = self._scale(site), self.sites.get(site) if site else None
-        chance = scale[0] + scale[1] * prior + self.counts.of(name) @ scale[2:_SHARED]
+        less = self._discount() if prior else 0
+        shared = np.maximum(self.counts.of(name) - less, 0) @ scale[2:_SHARED]
+        chance = scale[0] + scale[1] * prior + shared
         if own and name in own.counts.rows:
-            chance += own.counts.of(name) @ scale[_SHARED:]
+            chance += np.maximum(own.counts.of(name) - less, 0) @ scale[_SHARED:]
         return float(chance)
 
     def chances(self, site: str | None, names: Sequence[int], priors: Floats) -> Floats:
         scale, own = self._scale(site), self.sites.get(site) if site else None
-        chances = scale[0] + scale[1] * priors + self.counts.of_all(names) @ scale[2:_SHARED]
-        return chances + own.counts.of_all(names) @ scale[_SHARED:] if own else chances  # type: ignore[no-any-return]
+        less = (priors > 0)[:, None] * self._discount()
+        shared = np.maximum(self.counts.of_all(names) - less, 0) @ scale[2:_SHARED]
+        chances: Floats = scale[0] + scale[1] * priors + shared
+        if own:
+            chances += np.maximum(own.counts.of_all(names) - less, 0) @ scale[_SHARED:]
+        return chances
 
-    def latest(self, site: str, name: int) -> float:
-        """A site's requests for a file, by its shortest memory."""
-        own = self.sites.get(site)
-        return float(own.counts.of(name)[0]) if own and name in own.counts.rows else 0.0
+    def _discount(self) -> float:
+        """Requests that do not count for a file in the table, as far as that has proved right.
+
+        Every file that passes has just been asked for, and one request is no match for a table.
+        """
+        return self.discount * float(self.weights[1])
 
     def _weights(self, site: Site | None) -> Floats:
         if site is None:

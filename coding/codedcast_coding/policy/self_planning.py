@@ -46,8 +46,9 @@ def measured_scenario(policy: AdmissionPolicy, caches: Ints, rate: float | None)
     priors = np.pad(utility.popularity, (0, len(files.sizes) - len(utility.popularity)))
     chances = utility.forecast.chances(None, files.names.tolist(), priors)
     order = np.argsort(-chances, kind="stable")
-    setting = policy.concurrency.setting(len(caches))
-    return Scenario(chances[order] / chances.sum(), files.sizes[order], caches, *setting, rate=rate)
+    active, batch, viewers = policy.concurrency.setting(len(caches))
+    setting = chances[order] / chances.sum(), files.sizes[order], caches, active, batch
+    return Scenario(*setting, rate=rate, viewers=viewers)
 
 
 def with_array(plan: Plan, scenario: Scenario) -> Plan | None:

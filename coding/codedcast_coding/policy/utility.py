@@ -12,8 +12,8 @@ import numpy as np
 from pyroaring import BitMap
 
 from ..codes.arrays import Array
-from ..codes.shares import WHOLE, Share, SlotShare
-from ..holdings.digests import Numbers
+from ..codes.shares import WHOLE, Share
+from ..holdings.digests import Numbers, as_numbers
 from ..holdings.ranked import File, Ranked
 from ..stripes import Floats
 from .forecast import Forecast
@@ -24,14 +24,16 @@ _LEAST_WIDTH = 6  # Bytes in a row. A narrower stripe is mostly padding.
 
 @dataclass
 class Utility:
-    """Values files, in each form that a cache can hold them."""
+    """Values files, in each form that a cache can hold them. Files go by their names' numbers."""
 
     forecast: Forecast
     ranked: Ranked
     popularity: Floats  # As given, by rank. It may be shorter than the library.
-    pinned: BitMap  # Names.
+    pinned: BitMap
     rules: CacheRules
     in_use: BitMap = field(default_factory=BitMap)  # Steps are being coded with their shares.
+    codable: BitMap = field(default_factory=BitMap)  # Every member has its share, or the whole.
+    members: set[str] = field(default_factory=set)  # The sites that have a slot.
     array: Array | None = None
     as_share: float = 1.0  # (1 - c) / f
     as_rest: float = 1.0  # c / (1 - f)
@@ -43,35 +45,39 @@ class Utility:
     def prior(self, rank: int) -> float:
         return float(self.popularity[rank]) if rank < len(self.popularity) else 0.0
 
-    def codes(self, file: File, share: SlotShare | None) -> SlotShare | None:
-        """A client's `share`, if it is the first thing to hold of this file."""
-        size = file.stride if len(file.stripes) > 1 else file.last_size
-        return share if size >= self._least_coded(share) else None
+    def codes(self, file: File) -> bool:
+        """Whether a share is the first thing to hold of this file."""
+        return (file.stride if len(file.stripes) > 1 else file.last_size) >= self._least_coded()
 
-    def of(self, site: str, file: File, held: Share, share: SlotShare | None) -> float:
-        """Of the bytes that a client would give up first, holding `held` with `share` its own."""
-        # A share is of use only if all hold it, so one site's taste has no say.
-        chance = self.forecast.chance(
-            None if held == share else site, file.name, self.prior(file.rank)
-        )
-        if held == share:
+    def trims(self, site: str | None, file: File) -> bool:
+        """Whether a site that gives up this file's whole keeps its share."""
+        return site in self.members and file.name in self.codable and self.codes(file)
+
+    def of(self, site: str | None, file: File, held: Share | None) -> float:
+        """Of the bytes that a site would give up first. The coded set has no site and no share."""
+        chance = self.forecast.chance(site, file.name, self.prior(file.rank))
+        if held is None:
             return chance * self.as_share
-        return chance * self.as_rest if held == WHOLE and self.codes(file, share) else chance
+        return chance * self.as_rest if held == WHOLE and self.trims(site, file) else chance
 
-    def of_all(self, site: str, names: Numbers, held: Share, share: SlotShare | None) -> Floats:
+    def of_rest(self, file: File) -> float:
+        """Of the bytes that make a share whole, by what all sites have in common."""
+        return self.forecast.chance(None, file.name, self.prior(file.rank)) * self.as_rest
+
+    def of_all(self, site: str | None, names: Numbers, held: Share | None) -> Floats:
         files, ranks = self.ranked.files, self.ranked.places(names)
         given = (ranks >= 0) & (ranks < len(self.popularity))
         priors = np.zeros(len(ranks))
         priors[given] = self.popularity[ranks[given]]
-        chances = self.forecast.chances(None if held == share else site, names.tolist(), priors)
-        if held == share:
+        chances = self.forecast.chances(site, names.tolist(), priors)
+        if held is None:
             return chances * self.as_share
-        sizes = np.minimum(files.sizes[ranks], files.strides[ranks])
-        return chances * np.where(
-            (held == WHOLE) & (sizes >= self._least_coded(share)), self.as_rest, 1
-        )
+        if held != WHOLE or site not in self.members:
+            return chances
+        large = np.minimum(files.sizes[ranks], files.strides[ranks]) >= self._least_coded()
+        return chances * np.where(large & np.isin(names, as_numbers(self.codable)), self.as_rest, 1)
 
-    def _least_coded(self, share: SlotShare | None) -> float:
-        if share is None or self.as_share < self.rules.least_coding_gain:
+    def _least_coded(self) -> float:
+        if self.array is None or self.as_share < self.rules.least_coding_gain:
             return np.inf
-        return max(self.rules.least_coded_bytes, _LEAST_WIDTH * share.layout.rows)
+        return max(self.rules.least_coded_bytes, _LEAST_WIDTH * self.array.rows)

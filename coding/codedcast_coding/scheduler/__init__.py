@@ -1,12 +1,16 @@
 """The scheduler: from the stripes that clients want to the steps that deliver them.
 
-A coded step costs little more for all its lanes than for a few, so everything depends on sending
-streams together. Two things bring them together. A new request waits for others for a short
+A coded step costs little more for all its lanes than for a few, so steps should be either full or
+nearly empty. Two things bring streams together. A new request waits for others for a short
 *batching window* (`batching.py`). And a viewer's next stripes are known long before they are
 needed, so they are *held* until the earliest is within the *lead* of its due time. Every other
-lane is then filled with what its viewers want next: they *piggyback*. They join only such steps, or
-those that are nearly full anyway. In a newcomer's steps they would pay for lanes, and spare no
-later step.
+lane is then filled with what its viewers want next: they *piggyback*.
+
+Some sites have more viewers than others. If the quiet ones piggybacked whenever they had a stripe,
+every step would be half full, which costs nearly as much as full. So held wants go in *sweeps*. A
+sweep takes all that is due by the time to which the typical lane has read ahead. Its first steps
+have every lane, and its last only the busiest. It ends when that is sent, or when a full step is
+on hand again. A start takes the sweep's next step along, if that does not delay it much.
 
 Wants queue by lane and urgency (`wants.py`). A turn goes to the first `Rank` that has any
 (`turns.py`), and takes one or a few stripes from each lane. `dispatch.py` makes steps of those:

@@ -49,8 +49,13 @@ def _cliques(
     backlog: Backlog[Note], wants: list[QueuedWant[Note]], plain: list[QueuedWant[Note]]
 ) -> list[list[QueuedWant[Note]]]:
     digests = {want.stripe.digest for want in wants}
+    share_of = backlog.share_of
     lacking = {
-        (client, share): {d for d in digests if not covers(backlog.share_of(client, d), share)}
+        (client, share): {
+            d
+            for d in digests
+            if (held := share_of(client, d)) is not share and not covers(held, share)
+        }
         for client, share in {(want.client, want.share) for want in wants}
         if share is not None
     }

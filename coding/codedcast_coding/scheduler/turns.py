@@ -7,6 +7,7 @@ from enum import IntEnum
 from functools import lru_cache
 from itertools import chain, count
 from math import inf
+from statistics import median_low
 from typing import Generic
 
 import numpy as np
@@ -19,6 +20,7 @@ from .rules import SchedulerRules
 from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, QueuedWant, ShareOf, Urgency
 
 _Family = Layout | str  # Wants that share steps: a layout's, or one client's uncoded ones.
+_URGENCIES = tuple(Urgency)
 
 
 class Rank(IntEnum):
@@ -57,7 +59,8 @@ class Scheduler(Generic[Note]):
         self._backlog: Backlog[Note] = Backlog(share_of)
         self.rules = rules
         self._served: dict[_Family, int] = {}
-        self._turns = count()
+        self._sweeps: dict[Array, tuple[float, int]] = {}  # Each one's end, and its first lanes.
+        self._turns, self._coded_at = count(), -inf
         self._passed_over = 0  # Bytes sent since bulk last had a turn.
 
     @property
@@ -114,45 +117,24 @@ class Scheduler(Generic[Note]):
 
     def next_turn(self, link: LinkState, *, batching: bool = False) -> Turn | None:
         """None while all is held, or waits for the `batching` window. This changes nothing."""
-        now, rules = link.now, self.rules
-        starved = self._passed_over >= rules.starved_bytes
         offers: list[tuple[Rank, float, bool, Turn]] = []
-        for family, queues in self._families():
-            coded, served = not isinstance(family, str), self._served.get(family, -1)
-            waits = batching and coded
-            late_at, lead_at = _late_at(family, link), self._lead_at(family, link)
-            for urgency in Urgency:
-                firsts = [w for queue in queues if (w := queue.first(urgency, link.paused))]
-                if not firsts or (waits and urgency not in (Urgency.TINY, Urgency.HELD)):
-                    continue
-                due = min(want.due for want in firsts)
-                if urgency == Urgency.TINY:
-                    rank, due = Rank.TINY, now - rules.tiny_head_start
-                elif urgency == Urgency.OPENING:
-                    rank, due = Rank.STARVED if starved else Rank.OPENING, now
-                elif urgency == Urgency.BULK:
-                    rank, due = (
-                        Rank.STARVED if starved else Rank.BULK,
-                        now + rules.most_lead_seconds,
-                    )
-                elif due <= lead_at and (due <= late_at or not waits):
-                    turn = Turn(family, Urgency.HELD, due - link.round_trip)
-                    offers.append((Rank.LATE if due <= late_at else Rank.DUE, due, coded, turn))
-                    continue
-                elif urgency == Urgency.AWAITED:
-                    rank, due = Rank.BULK, now + rules.most_lead_seconds
-                else:
-                    continue
-                # Uncoded stripes go first, since they serve every client that wants them.
-                offers.append((rank, served, coded, Turn(family, urgency, due)))
+        for layout in self._backlog.queues:
+            for urgency, front in zip(
+                _URGENCIES, self._backlog.fronts(layout, link.paused), strict=True
+            ):
+                waits = batching and layout is not None
+                if front and not (waits and urgency not in (Urgency.TINY, Urgency.HELD)):
+                    offers += self._offers(layout, urgency, front, link, waits=waits)
         return min(offers, key=lambda offer: offer[:3])[3] if offers else None
 
     def wake_at(self, link: LinkState) -> float:
         """When the next held want is held no longer."""
         times = [inf]
-        for family, queues in self._families():
-            lead = self._lead_at(family, link) - link.now
-            times += [w.due - lead for q in queues if (w := q.first(Urgency.HELD, ()))]
+        for layout in self._backlog.queues:
+            if front := self._backlog.fronts(layout, ())[Urgency.HELD]:
+                times.append(min(front.values()) - self._lead_at(layout or "", link) + link.now)
+            if layout and self._backlog.fronts(layout, ())[Urgency.AWAITED]:
+                times.append(self._patient_until())
         return min(times)
 
     def serve(self, turn: Turn, link: LinkState) -> list[Dispatch[Note]]:
@@ -167,6 +149,7 @@ class Scheduler(Generic[Note]):
             dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
         else:
             dispatches = coded_dispatches(backlog, family, self._take(family, turn, link))
+            self._coded_at = link.now
         self._served[family] = next(self._turns)
         if not backlog.waiting:
             self._served.clear()
@@ -176,22 +159,50 @@ class Scheduler(Generic[Note]):
             self._passed_over = 0
         return dispatches
 
-    def _families(self) -> Iterator[tuple[_Family, Collection[Queue[Note]]]]:
-        for layout, lanes in self._backlog.queues.items():
-            if layout is None:
-                yield from ((str(client), [queue]) for client, queue in lanes.items())
-            else:
-                yield layout, lanes.values()
+    def _offers(
+        self,
+        layout: Layout | None,
+        urgency: Urgency,
+        front: dict[int | str, float],
+        link: LinkState,
+        *,
+        waits: bool,
+    ) -> list[tuple[Rank, float, bool, Turn]]:
+        """Uncoded stripes win ties, since they serve every client that wants them."""
+        now, rules, coded = link.now, self.rules, layout is not None
+        if urgency >= Urgency.AWAITED:
+            due = front[lane := min(front, key=front.__getitem__)]
+            late = due <= _late_at(family := layout or str(lane), link)
+            if late or (not waits and due <= self._lead_at(family, link)):
+                turn = Turn(family, Urgency.HELD, due - link.round_trip)
+                return [(Rank.LATE if late else Rank.DUE, due, coded, turn)]
+            if urgency == Urgency.HELD or (coded and now < self._patient_until()):
+                return []
+        rank, due = {
+            Urgency.TINY: (Rank.TINY, now - rules.tiny_head_start),
+            Urgency.OPENING: (Rank.OPENING, now),
+        }.get(urgency, (Rank.BULK, now + rules.most_lead_seconds))
+        if urgency in (Urgency.OPENING, Urgency.BULK) and self._passed_over >= rules.starved_bytes:
+            rank = Rank.STARVED
+        families: Iterable[_Family] = [layout] if layout else map(str, front)
+        return [(rank, self._served.get(f, -1), coded, Turn(f, urgency, due)) for f in families]
+
+    def _patient_until(self) -> float:
+        """Until then, what players ask for early waits for a coded step, if one is likely."""
+        likely = len(self._backlog.waiting) > 2
+        return self._coded_at + self.rules.awaited_seconds if likely else -inf
 
     def _take(self, layout: Layout, turn: Turn, link: LinkState) -> list[QueuedWant[Note]]:
         backlog, lead_at = self._backlog, self._lead_at(layout, link)
-        queues = list(backlog.queues[layout].values())
         if isinstance(layout, Scatter):
+            queues = list(backlog.queues[layout].values())
             lanes = (_fill(queue, turn, lead_at, inf, 0, int) for queue in queues)
             return [backlog.remove(want) for want in chain.from_iterable(lanes)]
+        last_at = max(self._sweep(layout, lead_at, link), lead_at)
+        *eager, held = backlog.fronts(layout, ())
+        busy = {lane for lane, due in held.items() if due <= last_at}.union(*eager)
+        queues = [queue for lane, queue in backlog.queues[layout].items() if lane in busy]
         room = self._lane_room(layout, queues, turn, link)
-        piggybacking = self._piggybacks(layout, queues, lead_at, link.paused)
-        last_at = lead_at + piggybacking * self.rules.piggyback_seconds
         taken: list[QueuedWant[Note]] = []
         for queue in queues:
             for want in _fill(queue, turn, lead_at, last_at, room, layout.width):
@@ -200,24 +211,33 @@ class Scheduler(Generic[Note]):
                 taken += map(backlog.remove, alike)
         return taken
 
-    def _piggybacks(
-        self, array: Array, queues: list[Queue[Note]], lead_at: float, paused: Collection[str]
-    ) -> bool:
-        """Whether held wants join this turn before they are due."""
-        held = [queue.first(Urgency.HELD, paused) for queue in queues]
-        if any(want and want.due <= lead_at for want in held):
-            return True
-        eager = (Urgency.OPENING, Urgency.BULK, Urgency.AWAITED)
-        busy = sum(any(queue.first(urgency, ()) for urgency in eager) for queue in queues)
-        return _step_stripes(array, len(queues)) <= self.rules.cheap_piggyback * _step_stripes(
-            array, busy
-        )
+    def _sweep(self, array: Array, lead_at: float, link: LinkState) -> float:
+        """Held wants that are due by the time returned piggyback on this turn."""
+        *eager, held = self._backlog.fronts(array, link.paused)
+        rules, queues = self.rules, self._backlog.queues[array]
+        if not (held and rules.sweeps):
+            return lead_at
+        first, (end, lanes) = min(held.values()), self._sweeps.get(array, (-inf, 0))
+        if first > lead_at:  # The turn is for a start or a download.
+            busy = set().union(*eager)
+            alone, full = (_step_stripes(array, len(each)) for each in (busy, busy.union(held)))
+            delay = (full - alone) * array.stripe_bytes / link.rate
+            if full > rules.cheap_piggyback * alone and (
+                first > end or delay > rules.piggyback_seconds
+            ):
+                return lead_at
+        deep = sum(queues[lane].held >= rules.sweep_stripes for lane in held)
+        if first > end or deep >= rules.full_sweep * lanes:
+            typical = median_low(queues[lane].last_due() for lane in held)
+            end = max(typical, first + rules.least_sweep_seconds)
+            self._sweeps[array] = end, len(held)
+        return end
 
     def _lane_room(
         self, array: Array, queues: list[Queue[Note]], turn: Turn, link: LinkState
     ) -> int:
         """One stripe's width; more when there are odd sizes to pack, and time to send them."""
-        full = array.stripe_bytes
+        full, rows = array.stripe_bytes, array.rows
         one = array.width(full)
         most = (
             self.rules.wide_lane
@@ -232,7 +252,7 @@ class Scheduler(Generic[Note]):
             return one * (most if ragged else 1)
         in_time = (turn.due - link.now) * link.rate / _step_bytes(array)
         until = self._lead_at(array, link) + self.rules.batch_seconds
-        soon = max(sum(array.width(w.stripe.size) for w in queue.dated(until)) for queue in queues)
+        soon = max(sum(-(-w.stripe.size // rows) for w in queue.dated(until)) for queue in queues)
         if soon <= one:
             return soon
         return one * int(max(min(in_time, most, -(-soon // one)), 1))
@@ -241,8 +261,8 @@ class Scheduler(Generic[Note]):
         """What is due by this time is held no longer."""
         if not link.shared:
             return inf
-        # Two round trips: the way there, and a repair.
-        lead = self.rules.margin_seconds + 2 * link.round_trip + self.rules.lead_bytes / link.rate
+        # One more round trip, for a repair.
+        lead = _late_at(family, link) - link.now + link.round_trip + self.rules.margin_seconds
         return max(link.now + min(lead, self.rules.most_lead_seconds), _late_at(family, link))
 
 
@@ -282,6 +302,7 @@ def _step_stripes(array: Array, busy: int) -> float:
     return float(array.load((np.arange(array.slots) < busy).astype(np.int64))) / array.rows
 
 
+@lru_cache(maxsize=1024)
 def _step_bytes(family: _Family) -> float:
     """The payload of a step with one stripe in every lane."""
     if isinstance(family, str):

@@ -96,8 +96,18 @@ class Queue(Generic[Note]):
     def first(self, urgency: Urgency, paused: Collection[str]) -> QueuedWant[Note] | None:
         if not self._counts[urgency]:
             return None
+        if urgency in self._dated and not paused:
+            return self._dated[urgency][0]  # type: ignore[no-any-return]
         wants = self._dated[urgency] if urgency in self._dated else self.heads(urgency)
         return next((want for want in wants if want.client not in paused), None)
+
+    @property
+    def held(self) -> int:
+        return self._counts[Urgency.HELD]
+
+    def last_due(self) -> float:
+        """How far its viewers have read ahead. It must have a held want."""
+        return float(self._dated[Urgency.HELD][-1].due)
 
     def heads(self, urgency: Urgency) -> Iterator[QueuedWant[Note]]:
         return (next(iter(wants)) for wants in self._flows[urgency].values())
@@ -105,7 +115,8 @@ class Queue(Generic[Note]):
     def dated(self, until: float) -> list[QueuedWant[Note]]:
         """The awaited wants and those held until this time at the latest, the earliest first."""
         held = takewhile(lambda want: want.due <= until, self._dated[Urgency.HELD])
-        wants = merge(self._dated[Urgency.AWAITED], held, key=_BY_DUE)
+        awaited = self._dated[Urgency.AWAITED]
+        wants = merge(awaited, held, key=_BY_DUE) if awaited else held
         return list(islice(wants, MAX_LANE_STRIPES))
 
     def in_turn(
@@ -113,7 +124,7 @@ class Queue(Generic[Note]):
     ) -> Iterator[QueuedWant[Note]]:
         """The flows' heads, round after round while any fits. The caller must remove each."""
         flows = self._flows[urgency]
-        while fitting := [want for want in self.heads(urgency) if fits(want)]:
+        while fitting := flows and [want for want in self.heads(urgency) if fits(want)]:
             for want in fitting:
                 flow = (want.client, want.flow)
                 if want in flows.get(flow, ()) and fits(want):
@@ -127,6 +138,8 @@ class Backlog(Generic[Note]):
     def __init__(self, share_of: ShareOf) -> None:
         self.share_of = share_of
         self.queues: dict[Layout | None, dict[int | str, Queue[Note]]] = {}
+        # For each layout and urgency, the lanes that have such wants, with the earliest due time.
+        self._fronts: dict[Layout | None, list[dict[int | str, float]]] = {}
         self.waiting: Counter[str] = Counter()  # How many wants each client has.
         self.eager: Counter[str] = Counter()  # Of those, the eager ones.
         self._wants: dict[bytes, dict[str, QueuedWant[Note]]] = {}
@@ -134,6 +147,15 @@ class Backlog(Generic[Note]):
 
     def find(self, client: str, digest: bytes) -> QueuedWant[Note] | None:
         return self._wants.get(digest, {}).get(client)
+
+    def fronts(
+        self, layout: Layout | None, paused: Collection[str]
+    ) -> list[dict[int | str, float]]:
+        """For each urgency, when each lane's first want is due, leaving out `paused` clients."""
+        if not paused:
+            return self._fronts[layout]
+        lanes = self.queues[layout].items()
+        return [{n: w.due for n, queue in lanes if (w := queue.first(u, paused))} for u in Urgency]
 
     def alike(self, stripe: Stripe) -> list[QueuedWant[Note]]:
         return list(self._wants.get(stripe.digest, {}).values())
@@ -148,20 +170,29 @@ class Backlog(Generic[Note]):
         share = None if want.plain else self.share_of(want.client, want.stripe.digest)
         want.share = share if isinstance(share, SlotShare | RandomShare) else None
         want.number = next(self._numbers)
-        lanes = self.queues.setdefault(want.layout, {})
-        if want.lane not in lanes:
-            lanes[want.lane] = Queue()
-        lanes[want.lane].add(want)
+        layout, lane = want.layout, want.lane
+        if (lanes := self.queues.get(layout)) is None:
+            lanes, self._fronts[layout] = self.queues.setdefault(layout, {}), [{} for _ in Urgency]
+        if lane not in lanes:
+            lanes[lane] = Queue()
+        lanes[lane].add(want)
+        front = self._fronts[layout][want.urgency]
+        front[lane] = min(front.get(lane, inf), want.due)
         self._wants.setdefault(want.stripe.digest, {})[want.client] = want
         self._count(want, 1)
 
     def remove(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
-        lanes = self.queues[want.layout]
-        lanes[want.lane].remove(want)
-        if not lanes[want.lane]:
-            del lanes[want.lane]
+        layout, lane = want.layout, want.lane
+        lanes, front = self.queues[layout], self._fronts[layout][want.urgency]
+        lanes[lane].remove(want)
+        if following := lanes[lane].first(want.urgency, ()):
+            front[lane] = following.due
+        else:
+            del front[lane]
+            if not lanes[lane]:
+                del lanes[lane]
             if not lanes:
-                del self.queues[want.layout]
+                del self.queues[layout], self._fronts[layout]
         alike = self._wants[want.stripe.digest]
         del alike[want.client]
         if not alike:

@@ -47,6 +47,16 @@ def place(
     name_column: options.NameColumn = None,
     count_column: options.CountColumn = None,
     size_column: options.SizeColumn = None,
+    viewers: Annotated[
+        int,
+        option(
+            "Plan for streams: the viewers at the peak. Default: as measured.",
+            "N",
+            min=0,
+            max=100_000,
+            show_default=False,
+        ),
+    ] = 0,
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
     from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
@@ -65,7 +75,7 @@ def place(
         min_gain = MIN_GAIN if given == "learned" else 0
     share, pins = 1 if active is None else active, (tuple(pin or ()), tuple(unpin or ()))
     choices = dry_run, min_gain, wait, check, active is None
-    command = Place(scheme, names[-1], counts, share, batch, *choices, *pins)
+    command = Place(scheme, names[-1], counts, share, batch, *choices, *pins, viewers)
     with progress_bar() as report:
         try:
             result = Remote(server, token_file).call(command, PlaceResult, report)

@@ -1,3 +1,5 @@
+import gc
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +10,7 @@ from codedcast_coding.errors import InputError
 from . import options
 from .options import option
 
-_TRACE_HELP = "An access log, or a table of time, client, name, size and optionally seconds."
+_TRACE_HELP = "An access log, or a table of time, client, name, size [seconds, from, watched]."
 
 
 def replay(
@@ -32,6 +34,9 @@ def replay(
         str | None,
         option("Of files that the log gives no size. Default: 8MiB, if it has none.", "SIZE"),
     ] = None,
+    full_size: Annotated[
+        bool, option("Use no scale model, however long it takes.", None, "--full-size")
+    ] = False,
 ) -> None:
     """Predict a log's cost, beside ordinary caches. It needs no server."""
     from codedcast_host.units import format_size, parse_rate, parse_seconds, parse_size
@@ -41,7 +46,7 @@ def replay(
     from ..inputs import cache_sizes, load_popularity, load_trace
     from ..planning.loads import new_figure
     from ..replay import summary
-    from ..replay.engine import compare
+    from ..replay.comparison import compare
     from ..replay.workload import prepare
 
     caches = cache_sizes(cache_size, clients)
@@ -58,17 +63,18 @@ def replay(
         raise InputError("only a server learns popularity; leave --popularity out to start empty")
     with progress_bar(lines=True) as report:
         requests = load_trace(trace, encoding, given, assumed)
-        work = prepare(requests, caches, given)
+        work = replace(prepare(requests, caches, given), given_scale=1 if full_size else None)
         for remark in requests.notes:
             note(f"{trace}: {remark}")
         if start > work.times[-1]:
             raise InputError(f"the last request comes at {work.times[-1]:,.0f} s, in the warm-up")
+        gc.set_threshold(100_000)  # A replay makes millions of objects, and few cycles.
         outcomes = compare(work, start, speed, report)
     if plot is not None:
         summary.draw(plot, outcomes, work.end, speed)
     policies = {name: summary.figures(o, timed=speed is not None) for name, o in outcomes.items()}
-    counted = work.files[work.times >= start]
-    asked, plan = int(work.sizes[counted].sum()), outcomes["codedcast"].plan
+    counted = work.read[work.times >= start]
+    asked, plan = int(counted.sum()), outcomes["codedcast"].plan
     if json:
         fields = {"prediction": True, "requests": len(counted), "requested_bytes": asked}
         words = {"plan": plan, "scale": work.scale, "verdict": summary.verdict(outcomes)}

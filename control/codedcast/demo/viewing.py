@@ -40,23 +40,36 @@ class Viewer:
         self.player: Player | None = None
         self.stopped = False  # Another thread may set it.
 
-    def watch(self, path: str, pace: float, seconds: float = inf) -> Player:
-        """A playlist's first rendition, or a file at `pace` bytes a second; at most `seconds`."""
+    def watch(
+        self, path: str, pace: float, seconds: float = inf, *, start: float = 0, stay: float = inf
+    ) -> Player:
+        """A playlist's first rendition, or a file at `pace` bytes a second, from `start` seconds.
+
+        It loads `seconds` at most, and leaves once it has played for `stay` seconds.
+        """
         opened_at, size = time.monotonic(), (self._library / path).stat().st_size
         try:
             if may_be_playlist(path, size):
-                segments = [each for each in self._segments(path) if each.start < seconds]
+                segments = [
+                    each
+                    for each in self._segments(path)
+                    if start < each.start + each.seconds and each.start < start + seconds
+                ]
                 player = Player(sum(each.seconds for each in segments), opened_at)
                 loads = (self._load(each) for each in segments)
             else:
-                player = Player(min(size / pace, seconds), opened_at)
-                loads = (len(data) / pace for data in self._read(path))
+                player = Player(min(size / pace - start, seconds), opened_at)
+                span = range(int(start * pace), size) if start else None
+                loads = (len(data) / pace for data in self._read(path, span))
             self.player = player
             for loaded in loads:
-                player.on_loaded(loaded, time.monotonic())
+                player.on_loaded(loaded, now := time.monotonic())
                 if player.loaded >= seconds or self.stopped:
                     break
-                time.sleep(player.rest(time.monotonic()))
+                left = player.origin + stay - now if player.start_up is not None else inf
+                time.sleep(max(min(rest := player.rest(now), left), 0))
+                if left <= rest:
+                    break
         except (OSError, HTTPException) as error:
             raise CodedcastError(f"{path} broke off: {error!r}") from None
         finally:

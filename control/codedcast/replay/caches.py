@@ -1,26 +1,24 @@
-"""The caches of a replay, to scale: codedcast's under the server's own policy, or ordinary ones."""
+"""The caches of a replay, to scale: ordinary ones, or codedcast's as placed or as they adapt."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.desired import DesiredState
+from codedcast_coding.holdings.digests import Inventory
 from codedcast_coding.holdings.ranked import FileTable, Ranked
 from codedcast_coding.planning.plan import Plan, Scenario
 from codedcast_coding.planning.schemes import explain, make_plan
+from codedcast_coding.policy import self_planning
 from codedcast_coding.policy.admission import AdmissionPolicy
 from codedcast_coding.policy.concurrency import Concurrency
 from codedcast_coding.policy.forecast import Forecast
 from codedcast_coding.policy.rules import CacheRules
-from codedcast_coding.policy.self_planning import (
-    SelfPlanner,
-    array_of,
-    measured_scenario,
-    with_array,
-)
 from codedcast_coding.policy.utility import Utility
 from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.stripes import CHUNK_BYTES, stripe_sizes
@@ -29,6 +27,31 @@ from .readers import Reader, number_of
 from .workload import Arrival, Workload
 
 _PATH_LENGTH = 30
+_OFFERED_STRIPES = 32  # A viewer's stripes are offered to the caches so many at a time, for speed.
+
+Wants = Sequence[QueuedWant[Reader]]
+
+
+class Opened(NamedTuple):
+    stripes: list[tuple[int, int]]  # Numbers and sizes, from the first that is read.
+    skipped: int  # Of the first, before the start of playing.
+    pace: float  # Bytes a second, or 0 for a download.
+
+
+class Placed(NamedTuple):
+    plan: Plan
+    scenario: Scenario | None  # None if nothing is placed.
+    rate: float | None
+
+
+def place(work: Workload, rate: float | None, window: float, plan: Plan | None) -> Placed:
+    """As `place` would, for the concurrency that the trace has."""
+    if work.counts is None:
+        return Placed(Plan("auto"), None, rate)
+    active, batch, viewers = work.concurrency(rate or np.inf, window)
+    setting = work.counts / work.counts.sum(), work.sizes, work.cache_sizes, active, batch
+    scenario = Scenario(*setting, rate=rate, viewers=viewers)
+    return Placed(plan or make_plan("auto", scenario)[0], scenario, rate)
 
 
 class Caches:
@@ -39,125 +62,72 @@ class Caches:
         self.sites = [str(number) for number in range(len(work.cache_sizes))]
         self._hits, self._numbered = BitMap(), 0
 
-    def open(self, request: Arrival, missed: int) -> list[tuple[int, int]]:
-        """The numbers and sizes of a request's stripes."""
-        held = max(int(self._work.sizes[request.file]) - missed, 0) if request.cache >= 0 else 0
+    def open(self, request: Arrival, missed: int) -> Opened:
+        size = int(self._work.sizes[request.file]) if request.cache >= 0 else missed
+        held = (span := request.span(size)).stop - span.start - missed
         hits, misses = (stripe_sizes(-(-n // self._scale), CHUNK_BYTES) for n in (held, missed))
         self._hits.add_range(self._numbered, self._numbered + len(hits))
         stripes = list(enumerate(hits + misses, self._numbered))
         self._numbered += len(stripes)
-        return stripes
+        return Opened(stripes, 0, request.pace(size))
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
         return WHOLE if number_of(digest) in self._hits else None
+
+    def has_lost(self, want: QueuedWant[Reader]) -> bool:
+        """Whether it goes plain though its cache was placed with a share of it."""
+        return False
 
     def goes_plain(self, reader: Reader) -> bool:
         return False
 
     def on_watching(self, reader: Reader, now: float) -> None:
-        pass
+        """A viewer wants more."""
+
+    def on_leave(self, reader: Reader, now: float) -> None:
+        """A viewer has left."""
 
     def on_step(
-        self,
-        wants: Sequence[QueuedWant[Reader]],
-        waiting: Collection[str],
-        now: float,
-        *,
-        plain: bool,
+        self, wants: Wants, waiting: Collection[str], payload: float, now: float, *, plain: bool
     ) -> None:
-        pass
+        """A step goes out, while these clients wait for others."""
 
 
-class CodedCaches(Caches):
-    """Placed as `place` would, and then changed by the server's cache policy."""
+class PlacedCaches(Caches):
+    """codedcast's, left as they were placed."""
 
-    def __init__(
-        self, work: Workload, rate: float | None, window: float, rules: CacheRules
-    ) -> None:
+    def __init__(self, work: Workload, placed: Placed) -> None:
         super().__init__(work)
-        self._rate, self._plan, self._planner = rate, Plan("auto"), SelfPlanner()
-        self.description = "Nothing was placed: the caches filled from traffic."
-        popularity, askers = np.zeros(0), 1
-        if work.counts is not None:
-            popularity, concurrency = (
-                work.counts / work.counts.sum(),
-                work.concurrency(rate or np.inf, window),
-            )
-            scenario = Scenario(popularity, work.sizes, work.cache_sizes, *concurrency, rate=rate)
-            self._plan, askers = make_plan("auto", scenario)[0], scenario.askers
-            self.description = explain(self._plan, scenario)
-        to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
-        self._ranked = ranked = Ranked(to_scale, self._files())
-        self._policy = AdmissionPolicy(
-            Utility(Forecast(), ranked, popularity, BitMap(), rules), Concurrency()
+        self._plan, self.description = (
+            placed.plan,
+            "Nothing was placed: the caches filled from traffic.",
         )
-        self._placed = array_of(self._plan) is not None
-        self._inventories = {}
-        for site, size, member in zip(self.sites, work.cache_sizes, self._members(), strict=True):
-            room = int(size) // self._scale
-            shares, catalog, _ = ranked.target_set(room, member)
-            desired = DesiredState(
-                room, ranked, *((shares, catalog) if len(popularity) else ({}, BitMap()))
-            )
-            self._policy.add(site, desired, None)
-            self._inventories[site] = desired.inventory
-        self._seat(askers)
+        to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
+        self._ranked = Ranked(to_scale, self._files())
+        self._placed = {site: Inventory() for site in self.sites}
+        if placed.scenario:
+            self.description = explain(self._plan, placed.scenario)
+            for site, size, member in zip(
+                self.sites, work.cache_sizes, self._members(), strict=True
+            ):
+                shares = self._ranked.target_set(int(size) // self._scale, member).shares
+                self._placed[site] = Inventory(shares)
+        self._held = self._placed
 
-    def open(self, request: Arrival, missed: int) -> list[tuple[int, int]]:
-        file = self._ranked.file(request.file)
-        self._policy.on_request(str(request.cache), file)
-        return [(number, file.size_of(number)) for number in file.stripes]
+    def open(self, request: Arrival, missed: int) -> Opened:
+        file, size = self._ranked.file(request.file), int(self._work.sizes[request.file])
+        first, skipped = divmod(request.span(size).start // self._scale, file.stride)
+        stripes = [(number, file.size_of(number)) for number in file.stripes[first:]]
+        return Opened(stripes, skipped, request.pace(size))
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
-        return self._inventories[site].share_of(number_of(digest))
-
-    def goes_plain(self, reader: Reader) -> bool:
-        return self._policy.goes_plain(reader.site, self._ranked.file(reader.file))
-
-    def on_watching(self, reader: Reader, now: float) -> None:
-        self._policy.on_watching(reader.site, self._ranked.file(reader.file), reader.file, now)
-
-    def on_step(
-        self,
-        wants: Sequence[QueuedWant[Reader]],
-        waiting: Collection[str],
-        now: float,
-        *,
-        plain: bool,
-    ) -> None:
-        policy = self._policy
-        policy.on_delivery(wants, waiting, now)
-        # The small pieces of a start are less than a stripe, and cannot be kept.
-        passing = [
-            (want.client, self._ranked.file(want.note.file), number_of(want.stripe.digest))
-            for want in wants
-            if not any(want.stripe.digest[4:8])
-        ]
-        for site in policy.admit(passing, self._inventories, now, overheard=plain):
-            policy.caches[site].desired.take_changes()
-        if not self._placed and self._planner.due(policy, len(self.sites)):
-            self._plan_again()
-
-    def _plan_again(self) -> None:
-        scenario = measured_scenario(self._policy, self._work.cache_sizes, self._rate)
-        scenario = replace(scenario, sizes=scenario.sizes * self._scale)
-        if plan := with_array(self._plan, scenario):
-            self._plan = plan
-            self.description += f" They began to code under {array_of(plan)}."
-            self._seat(scenario.askers)
+        return self._held[site].share_of(int.from_bytes(digest, "little"))
 
     def _members(self) -> list[int | None]:
-        admitted = [self._plan.admits(int(size)) for size in self._work.cache_sizes]
+        numbers = iter(range(len(self.sites)))
         return [
-            n - 1 if a else None
-            for n, a in zip(np.cumsum(admitted).tolist(), admitted, strict=True)
+            next(numbers) if self._plan.admits(int(n)) else None for n in self._work.cache_sizes
         ]
-
-    def _seat(self, askers: int) -> None:
-        if array := array_of(self._plan):
-            self._policy.code_with(array, askers)
-            for site, member in zip(self.sites, self._members(), strict=True):
-                self._policy.add(site, self._policy.caches[site].desired, member)
 
     def _files(self) -> FileTable:
         sizes = -(-self._work.sizes // self._scale)
@@ -167,3 +137,77 @@ class CodedCaches(Caches):
             np.arange(stripes + 2 * files, dtype=np.uint32), [stripes, -files]
         )
         return FileTable(sizes, strides, np.full(files, _PATH_LENGTH), keys, numbers, names)
+
+
+class AdaptingCaches(PlacedCaches):
+    """codedcast's, changed by the server's cache policy."""
+
+    def __init__(self, work: Workload, placed: Placed, rules: CacheRules) -> None:
+        super().__init__(work, placed)
+        self._rate, scenario, ranked = placed.rate, placed.scenario, self._ranked
+        self._planner = None if self._plan.layouts else self_planning.SelfPlanner()
+        prior = scenario.popularity if scenario else np.zeros(0)
+        self._policy = AdmissionPolicy(
+            Utility(Forecast(), ranked, prior, BitMap(), rules), Concurrency()
+        )
+        for site, size, member in zip(self.sites, work.cache_sizes, self._members(), strict=True):
+            room = int(size) // self._scale
+            catalog = ranked.target_set(room, member).catalog if scenario else BitMap()
+            self._policy.add(
+                site, DesiredState(room, ranked, self._placed[site].shares, catalog), None
+            )
+        self._held = {site: each.desired.inventory for site, each in self._policy.caches.items()}
+        self._passed: dict[tuple[Reader, bool], list[int]] = defaultdict(list)
+        self._seat(scenario.askers if scenario else 1)
+
+    def open(self, request: Arrival, missed: int) -> Opened:
+        self._policy.on_request(str(request.cache), self._ranked.file(request.file))
+        return super().open(request, missed)
+
+    def has_lost(self, want: QueuedWant[Reader]) -> bool:
+        number = number_of(want.stripe.digest)
+        return not want.share and self._placed[want.client].share_of(number) is not None
+
+    def goes_plain(self, reader: Reader) -> bool:
+        if reader.asked % _OFFERED_STRIPES == 0 or reader.plain is None:
+            reader.plain = self._policy.goes_plain(reader.site, self._ranked.file(reader.file))
+        return reader.plain
+
+    def on_watching(self, reader: Reader, now: float) -> None:
+        self._policy.on_watching(reader.site, self._ranked.file(reader.file), reader.file, now)
+
+    def on_leave(self, reader: Reader, now: float) -> None:
+        for plain in (True, False):
+            self._offer(reader, now, plain=plain)
+
+    def on_step(
+        self, wants: Wants, waiting: Collection[str], payload: float, now: float, *, plain: bool
+    ) -> None:
+        self._policy.on_delivery(wants, waiting, payload, now)
+        for want in wants:
+            self._passed[want.note, plain].append(number_of(want.stripe.digest))
+        for reader in dict.fromkeys(want.note for want in wants):
+            if not reader.player or len(self._passed[reader, plain]) >= _OFFERED_STRIPES:
+                self._offer(reader, now, plain=plain)
+        if self._planner and self._planner.due(self._policy, len(self.sites)):
+            self._plan_again()
+
+    def _offer(self, reader: Reader, now: float, *, plain: bool) -> None:
+        file = self._ranked.file(reader.file)
+        if passing := [(reader.site, file, n) for n in self._passed.pop((reader, plain), ())]:
+            for site in self._policy.admit(passing, self._held, now, overheard=plain):
+                self._policy.caches[site].desired.take_changes()
+
+    def _plan_again(self) -> None:
+        scenario = self_planning.measured_scenario(self._policy, self._work.cache_sizes, self._rate)
+        scenario = replace(scenario, sizes=scenario.sizes * self._scale)
+        if plan := self_planning.with_array(self._plan, scenario):
+            self._plan = plan
+            self.description += f" They began to code under {self_planning.array_of(plan)}."
+            self._seat(scenario.askers)
+
+    def _seat(self, askers: int) -> None:
+        if array := self_planning.array_of(self._plan):
+            self._policy.code_with(array, askers)
+            for site, member in zip(self.sites, self._members(), strict=True):
+                self._policy.add(site, self._policy.caches[site].desired, member)

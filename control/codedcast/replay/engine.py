@@ -1,6 +1,6 @@
-"""Running each policy on a virtual clock and link. Payloads are counted, and not made."""
+"""The server's delivery loop and a link, on a virtual clock. Payloads are counted, and not made."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from heapq import heappop, heappush
 from itertools import count
@@ -9,25 +9,22 @@ from math import inf
 import numpy as np
 
 from codedcast_coding.codes.shares import WHOLE
-from codedcast_coding.policy.rules import CacheRules
-from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules
+from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules, Urgency
 from codedcast_coding.steps import ArrayStep, Step
-from codedcast_coding.stripes import CHUNK_BYTES
-from codedcast_protocol.control import messages
-from codedcast_protocol.control.admin import Progress, Reporter
+from codedcast_coding.stripes import CHUNK_BYTES, Stripe
+from codedcast_protocol.control.messages import Want
 from codedcast_protocol.repair.sender import BACKLOG_SECONDS
 from codedcast_server.delivery.loop import DeliveryLoop
 
-from .caches import Caches, CodedCaches
-from .readers import Reader, reader
+from .baselines import REFILL, Miss
+from .caches import Caches
+from .readers import Reader
 from .summary import Outcome
-from .workload import REFILL, Miss, Workload, hpf, lru
 
 _UNLIMITED = 1e13
 _PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
 _INSTANT = 1e-6
-_REFILL_SECONDS = 3600  # With no rate to go by, a night's refill is spread over this.
-_REPORTS = 200
+_HITS = 32  # A run of cached stripes is handed over this many at a time, which saves turns.
 
 
 @dataclass(eq=False)
@@ -38,7 +35,10 @@ class _Sending:
 
 
 class Engine:
-    """Plays requests through readers, caches, the delivery loop and a link of a fixed rate."""
+    """Plays requests through readers, caches, the delivery loop and a link of a fixed rate.
+
+    In a scale model, sizes and times are divided by `scale`, and stripes stay as they are.
+    """
 
     def __init__(
         self,
@@ -48,11 +48,10 @@ class Engine:
         rules: SchedulerRules,
         scale: int,
     ) -> None:
-        self._caches, self._outcome, self._scale = caches, outcome, scale
+        self._caches, self._outcome, self._scale, self._given_rate = caches, outcome, scale, rate
         self._rate = rate * _PAYLOAD_SHARE if rate else _UNLIMITED
-        self._loop: DeliveryLoop[Reader] = DeliveryLoop(
-            caches.share_of, replace(rules, window=rules.window / scale)
-        )
+        rules = replace(rules, window=rules.window / scale)
+        self._loop: DeliveryLoop[Reader] = DeliveryLoop(caches.share_of, rules)
         self._lead = rules.most_lead_seconds + 1  # No held want goes sooner before its due time.
         self._now, self._look_at = 0.0, inf
         self._sending: list[_Sending] = []  # The earliest due first.
@@ -63,14 +62,13 @@ class Engine:
     def run(self, misses: Iterable[Miss]) -> None:
         for request, missed in misses:
             self._run_until(request.time / self._scale)
-            if stripes := self._caches.open(request, missed):
-                site, seconds = str(request.cache), request.seconds / self._scale
-                opened = reader(site, request.file, stripes, seconds, self._scale, self._now)
-                if request.cache != REFILL:
-                    self._ask(opened, opened.opening, first=True)
-                if opened.player is None:
-                    self._ask(opened, len(opened.pieces))
-                self._follow(opened)
+            stripes, skipped, pace = self._caches.open(request, missed)
+            if stripes:
+                reader = Reader(str(request.cache), request.file, stripes, self._now)
+                if pace:
+                    reader.play(pace, skipped, request.watched / self._scale, self._given_rate)
+                self._ask(reader, reader.opening, first=request.cache != REFILL)
+                self._follow(reader)
         self._run_until(inf)
 
     def _run_until(self, end: float) -> None:
@@ -85,7 +83,7 @@ class Engine:
             if time == sent_at:
                 self._arrive(self._sending.pop(0))
             elif time == woken_at:
-                self._read_ahead(heappop(self._sleeping)[2])
+                self._wake(heappop(self._sleeping)[2])
             else:
                 self._serve()
 
@@ -99,52 +97,70 @@ class Engine:
         self._now = time
 
     def _ask(self, reader: Reader, stop: int, *, first: bool = False) -> None:
-        stripes, dues, site, now = [], [], reader.site, self._now
-        start, reader.asked = reader.asked, max(reader.asked, min(stop, len(reader.pieces)))
-        for index in range(start, reader.asked):
-            stripe = reader.pieces[index].stripe
-            if (site, stripe.digest) in self._awaited:
-                self._awaited[site, stripe.digest].append((reader, index))
-            elif self._caches.share_of(site, stripe.digest) == WHOLE:
-                self._hand_over(reader, index)
+        stripes, dues = list[tuple[Stripe, Reader]](), list[float]()
+        site, now = reader.site, self._now
+        for index in range(reader.asked, min(stop + _HITS, reader.count)):
+            stripe = reader.stripe(index)
+            awaited = self._awaited.get((site, stripe.digest))
+            hit = not awaited and self._caches.share_of(site, stripe.digest) == WHOLE
+            if index >= stop and (stripes or not hit):
+                break
+            reader.asked += 1
+            if hit:
+                reader.on_arrival(index, now)
+            elif awaited:
+                awaited.append((reader, index))
             else:
                 self._awaited[site, stripe.digest] = [(reader, index)]
                 stripes.append((stripe, reader))
                 dues += [reader.due(index) - now] if reader.player and not first else []
         if stripes:
             indices, plain = tuple(range(len(stripes))), self._caches.goes_plain(reader)
-            want = messages.Want(
-                str(reader.file), b"", CHUNK_BYTES, indices, 0, first, plain, tuple(dues)
-            )
+            want = Want(str(reader.file), b"", CHUNK_BYTES, indices, 0, first, plain, tuple(dues))
             self._loop.add(site, want, stripes, self._caches.sites, now)
             self._look_at = min(self._look_at, now + max(min(dues, default=0) - self._lead, 0))
             if dues:
                 self._caches.on_watching(reader, now)
 
-    def _read_ahead(self, reader: Reader) -> None:
-        reader.sleeping = False
+    def _wake(self, reader: Reader) -> None:
+        if reader.wakes_at > self._now or reader.gone:
+            return
+        reader.wakes_at = inf
+        if reader.leaves_at() <= self._now:
+            self._leave(reader)
+            return
         while reader.asks_at() <= self._now:
             self._ask(reader, reader.asked + 1)
         self._follow(reader)
 
     def _follow(self, reader: Reader) -> None:
-        if not reader.sleeping and (time := reader.asks_at()) < inf:
-            reader.sleeping = True
-            heappush(self._sleeping, (max(time, self._now), next(self._order), reader))
+        if (time := max(min(reader.asks_at(), reader.leaves_at()), self._now)) < reader.wakes_at:
+            reader.wakes_at = time
+            heappush(self._sleeping, (time, next(self._order), reader))
 
-    def _hand_over(self, reader: Reader, index: int) -> None:
-        reader.on_arrival(index, self._now)
-        counted = reader.opened_at * self._scale >= self._outcome.start
-        if counted and reader.player and reader.loaded == len(reader.pieces):
-            self._outcome.start_ups.append((reader.player.start_up or 0) * self._scale)
-            self._outcome.stalls.append(reader.player.stalled * self._scale)
+    def _leave(self, reader: Reader) -> None:
+        """Its read-ahead is given up, unless another reader at its site waits for that too."""
+        reader.gone, outcome = True, self._outcome
+        sending = {(want.client, want.stripe.digest) for s in self._sending for want in s.wants}
+        for index in range(reader.loaded, reader.asked):
+            key = reader.site, reader.stripe(index).digest
+            if key not in sending and all(each.gone for each, _ in self._awaited.get(key, ())):
+                self._awaited.pop(key, None)
+                self._loop.scheduler.withdraw(reader.site, key[1:])
+        for cause, size in filter(None, map(reader.costs.get, reader.unplayed())):
+            outcome.causes[cause] -= size
+            outcome.causes["unplayed"] += size
+        self._caches.on_leave(reader, self._now)
+        if reader.player and reader.opened_at * self._scale >= outcome.start:
+            outcome.start_ups.append(reader.player.start_up or 0)
+            outcome.stalls.append(reader.player.stalled * self._scale)
 
     def _arrive(self, step: _Sending) -> None:
         for want in step.wants:
-            for waiter, index in self._awaited.pop((want.client, want.stripe.digest)):
-                self._hand_over(waiter, index)
-                self._follow(waiter)
-        if self._loop.scheduler.waiting:
+            for reader, index in self._awaited.pop((want.client, want.stripe.digest), ()):
+                reader.on_arrival(index, self._now)
+                self._follow(reader)
+        if self._loop.blocked:
             self._look_at = self._now
 
     def _serve(self) -> None:
@@ -153,9 +169,8 @@ class Engine:
             self._submit(*step)
         time = loop.wake_at(link)
         if loop.blocked:  # Something more pressing may fall due before the link has room.
-            time = min(
-                time, self._now + max(self._sending[0].left / self._rate / 2, BACKLOG_SECONDS)
-            )
+            half = self._sending[0].left / self._rate / 2
+            time = min(time, self._now + max(half, BACKLOG_SECONDS))
         self._look_at = max(time, self._now) + _INSTANT
 
     def _has_room(self, due: float) -> bool:
@@ -164,52 +179,33 @@ class Engine:
 
     def _submit(self, dispatch: Dispatch[Reader], due: float) -> None:
         size, plain = _payload(dispatch.step)
+        if self._now * self._scale >= self._outcome.start:
+            self._account(dispatch.wants, size * self._scale, plain=plain)
         sending = (want.client for step in self._sending for want in step.wants)
         waiting = {*self._loop.scheduler.waiting, *sending}
-        self._caches.on_step(dispatch.wants, waiting, self._now, plain=plain)
+        self._caches.on_step(dispatch.wants, waiting, size, self._now, plain=plain)
         self._sending.append(_Sending(due, size, dispatch.wants))
         self._sending.sort(key=lambda step: step.due)
+
+    def _account(self, wants: list[QueuedWant[Reader]], size: float, *, plain: bool) -> None:
+        """A step's bytes are shared among its wants by their sizes."""
+        price = size / sum(want.stripe.size for want in wants)
+        for want in wants:
+            cause, cost = "coded", price * want.stripe.size
+            if want.note.player and want.urgency <= Urgency.BULK:
+                cause = "starts"
+            elif plain:
+                cause = "changes" if self._caches.has_lost(want) else "tail"
+            self._outcome.causes[cause] += cost
+            for reader, index in self._awaited.get((want.client, want.stripe.digest), ())[:1]:
+                reader.costs[index] = cause, cost
 
 
 def _payload(step: Step) -> tuple[float, bool]:
     """Its size, and whether it goes plain. As `cheapest`, but without laying the payload out."""
     if not isinstance(step, ArrayStep):
         return step.size(), True
-    widths = [sum(step.array.width(stripe.size) for stripe in lane) for lane in step.lanes]
+    rows = step.array.rows
+    widths = [sum(-(-stripe.size // rows) for stripe in lane) for lane in step.lanes]
     coded, plain = float(step.array.load(np.array(widths))), sum(s.size for s in step.stripes())
     return min(coded, plain), plain <= coded
-
-
-def compare(
-    work: Workload,
-    warm_up: float,
-    rate: float | None,
-    report: Reporter,
-    cache_rules: CacheRules = CacheRules(),
-    rules: SchedulerRules = SchedulerRules(),
-) -> dict[str, Outcome]:
-    """By policy. The rules are codedcast's, and default to the server's."""
-    outcomes = {name: Outcome(warm_up) for name in ("lru", "hpf", "codedcast")}
-    for name, policy in (("lru", lru), ("hpf", hpf)):
-        misses = _reported(policy(work), f"replaying {name.upper()}", len(work.times), report)
-        if rate is not None:
-            Engine(Caches(work), outcomes[name], rate, SchedulerRules(window=0), work.scale).run(
-                misses
-            )
-            continue
-        for request, size in misses:
-            seconds = _REFILL_SECONDS if request.cache == REFILL else request.seconds
-            outcomes[name].send(size, request.time, seconds)
-    report(Progress("planning"))
-    caches, ours = CodedCaches(work, rate, rules.window, cache_rules), outcomes["codedcast"]
-    requests = _reported((Miss(r, 0) for r in work), "replaying codedcast", len(work.times), report)
-    Engine(caches, ours, rate, rules, work.scale).run(requests)
-    ours.plan = caches.description
-    return outcomes
-
-
-def _reported(misses: Iterable[Miss], task: str, total: int, report: Reporter) -> Iterator[Miss]:
-    for done, miss in enumerate(misses):
-        if done % (total // _REPORTS + 1) == 0:
-            report(Progress(task, done, total))
-        yield miss

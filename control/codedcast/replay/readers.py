@@ -1,96 +1,78 @@
-"""Readers at a gateway, as the server sees them: which stripes they want, and when.
+"""Readers at a gateway, as the server sees them: which stripes they want, and when."""
 
-A replay of terabytes is a scale model, with sizes and times divided by one factor. A viewing's
-start would then count that many times over. So its first seconds are cut into pieces that are
-smaller by the same factor.
-"""
-
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from itertools import accumulate
 from math import inf
-from typing import NamedTuple
 
-from codedcast_client.reading.pace import AHEAD_SECONDS
-from codedcast_coding.stripes import Stripe
+from codedcast_client.reading.pace import MOST_AHEAD_BYTES, download_window, viewer_window
+from codedcast_coding.stripes import DIGEST_BYTES, Stripe
 
 from .player import KEEP_SECONDS, Player
 
-_OPENING_SECONDS = KEEP_SECONDS + 2  # Taken before the gateway has seen the reader's pace.
-_OPENING_BYTES, _MOST_AHEAD_BYTES = 8 << 20, 32 << 20
-_JOINING_SECONDS = 12.0  # In a scale model, the time that a viewer has to fall into step.
-
-
-class Piece(NamedTuple):
-    stripe: Stripe
-    at: float  # Seconds into the film.
-    until: float
-
-
-def digest(number: int, part: int = 0) -> bytes:
-    return (number | part << 32).to_bytes(32, "little")
+_SOCKET_BYTES = 1 << 20  # A player has taken this much more than it knows of.
 
 
 def number_of(digest: bytes) -> int:
-    return int.from_bytes(digest[:4], "little")
+    return int.from_bytes(digest, "little")
 
 
-@dataclass(eq=False)
 class Reader:
-    """One request's way through its file: a download, or a viewing with read-ahead."""
+    """One request's way through its file: a download, or a viewing that is read ahead of."""
 
-    site: str
-    file: int
-    opened_at: float
-    pieces: list[Piece]
-    player: Player | None
-    opening: int  # How many pieces are asked for at once.
-    ahead: float
-    asked: int = 0
-    loaded: int = 0
-    arrived: set[int] = field(default_factory=set)
-    sleeping: bool = False
+    def __init__(self, site: str, file: int, stripes: list[tuple[int, int]], now: float) -> None:
+        """`stripes` are numbers and sizes, from the first that it reads."""
+        self.site, self.file, self.opened_at, self._stripes = site, file, now, stripes
+        self.player: Player | None = None
+        self.opening = self.count = len(stripes)  # The first are asked for at once.
+        self.asked = self.loaded = 0
+        self.costs: dict[int, tuple[str, float]] = {}  # By index: the cause and the bytes.
+        self.plain: bool | None = None  # Whether the cache policy last had it sent plain.
+        self.wakes_at, self.gone = inf, False
+        self._arrived: set[int] = set()
+
+    def play(self, pace: float, skipped: int, seconds: float, link_rate: float | None) -> None:
+        """Make it a viewing of so many seconds, which begins `skipped` bytes into its stripes."""
+        ends = accumulate((size for _, size in self._stripes), initial=0)
+        self._times = [max(end - skipped, 0) / pace for end in ends]
+        self.player = Player(min(seconds, self._times[-1] * (1 - 1e-9)), self.opened_at)
+        stride, self._buffer = self._stripes[0][1], KEEP_SECONDS + _SOCKET_BYTES / pace
+        self._deepest = min(viewer_window(pace, stride, inf), MOST_AHEAD_BYTES) / pace
+        # Until its buffer is full, the gateway takes it for a download.
+        reach = self._buffer + download_window(self._buffer * pace, stride, link_rate, 0) / pace
+        self.opening = min(bisect_left(self._times, reach), self.count)
+
+    def stripe(self, index: int) -> Stripe:
+        number, size = self._stripes[index]
+        return Stripe(number.to_bytes(DIGEST_BYTES, "little"), size)
 
     def due(self, index: int) -> float:
-        """When the player will ask for a piece."""
+        """When the player will take the first of a stripe."""
         assert self.player is not None
-        return self.player.origin + self.pieces[index].at - KEEP_SECONDS
+        return self.player.origin + self._times[index] - self._buffer
 
     def asks_at(self) -> float:
         """When the gateway next reads ahead. Never, until the player has moved on."""
-        if self.asked == len(self.pieces) or self.player is None or self.player.start_up is None:
+        if self.asked == self.count or self.player is None or self.player.start_up is None:
             return inf
-        stuck = self.pieces[self.asked].at > self.pieces[self.loaded].at + self.ahead
-        return inf if stuck else self.due(self.asked) - self.ahead
+        ahead = min(self._times[self.asked] / 2, self._deepest)  # As much as it has taken.
+        stuck = self._times[self.asked] - ahead > self._times[self.loaded]
+        return inf if stuck else self.due(self.asked) - ahead
+
+    def leaves_at(self) -> float:
+        """Never, while it has yet to get what it watches."""
+        if self.player is None or self.player.loaded < self.player.length:
+            return inf
+        return self.player.origin + self.player.length
+
+    def unplayed(self) -> range:
+        """The stripes that lie beyond the player's buffer when it leaves."""
+        assert self.player is not None
+        return range(bisect_left(self._times, self.player.length + KEEP_SECONDS), self.asked)
 
     def on_arrival(self, index: int, now: float) -> None:
-        self.arrived.add(index)
-        while self.loaded in self.arrived:
-            self.arrived.remove(self.loaded)
-            if self.player:
-                piece = self.pieces[self.loaded]
-                self.player.on_loaded(piece.until - piece.at, now)
+        self._arrived.add(index)
+        while self.loaded in self._arrived:
+            self._arrived.remove(self.loaded)
             self.loaded += 1
-
-
-def reader(
-    site: str, file: int, stripes: list[tuple[int, int]], seconds: float, scale: int, now: float
-) -> Reader:
-    """`stripes` are numbers and sizes. They, `seconds` and `now` are to scale."""
-    if not seconds:
-        pieces = [Piece(Stripe(digest(number), size), 0, 0) for number, size in stripes]
-        return Reader(site, file, now, pieces, None, -(-_OPENING_BYTES // stripes[0][1]), 0)
-    pace, pieces, at = sum(size for _, size in stripes) / seconds, [], 0.0
-    if scale > 1:
-        (first, left), small = stripes[0], -(-stripes[0][1] // scale)
-        while left > small and at < _OPENING_SECONDS:
-            stripe = Stripe(digest(first, len(pieces) + 1), small)
-            pieces.append(Piece(stripe, at, at := at + small * scale / pace))
-            left -= small
-        stripes = [(first, left), *stripes[1:]]
-        if pieces:
-            pieces[-1] = pieces[-1]._replace(until=(at := at + _JOINING_SECONDS * (1 - 1 / scale)))
-    speed = sum(size for _, size in stripes) / max(seconds - at, seconds / 2)
-    for number, size in stripes:
-        pieces.append(Piece(Stripe(digest(number), size), at, at := at + size / speed))
-    opening = sum(piece.at < _OPENING_SECONDS for piece in pieces)
-    ahead = min(AHEAD_SECONDS, _MOST_AHEAD_BYTES / pace)
-    return Reader(site, file, now, pieces, Player(at * (1 - 1e-9), now), opening, ahead)
+            if self.player and self.player.loaded < self.player.length:
+                self.player.on_loaded(self._times[self.loaded] - self._times[self.loaded - 1], now)

@@ -18,18 +18,30 @@ BIN_SECONDS, PEAK_SECONDS = 60, 600
 TITLES = {
     "lru": "LRU: each site keeps what it last fetched",
     "hpf": "HPF: the most popular files, refilled nightly",
+    "static": "codedcast, with the caches left as placed",
     "codedcast": "codedcast",
 }
+CAUSES = {
+    "starts": "starts and seeks",
+    "coded": "coded steps",
+    "tail": "plain steps, as for the tail",
+    "changes": "changes to caches",
+    "unplayed": "read-ahead that was never played",
+}
 _SAME = 0.05  # A prediction is no finer than this.
+_SAME_PEAK = 0.005  # A peak that is a little higher is still worth knowing.
 _POINTS = 300
 
 
 @dataclass
 class Outcome:
+    """What one policy sends in each minute and why, and what its viewers go through."""
+
     start: float  # Nothing earlier is counted.
     start_ups: list[float] = field(default_factory=list)
     stalls: list[float] = field(default_factory=list)  # Seconds, for each viewer.
     plan: str = ""
+    causes: dict[str, float] = field(default_factory=lambda: dict.fromkeys(CAUSES, 0.0))
     _bins: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def send(self, size: float, time: float, seconds: float = 0) -> None:
@@ -65,6 +77,8 @@ class Outcome:
 
 def figures(outcome: Outcome, *, timed: bool) -> dict[str, Any]:
     fields: dict[str, Any] = {"bytes": outcome.size, "peak_bits_per_second": outcome.peak}
+    if outcome.plan:
+        fields["bytes_by_cause"] = {cause: round(size) for cause, size in outcome.causes.items()}
     if timed and outcome.stalls:
         fields |= {
             "median_start_up_seconds": float(np.median(outcome.start_ups)),
@@ -86,23 +100,31 @@ def lines(policies: dict[str, dict[str, Any]]) -> list[str]:
         for row, each in zip(rows, policies.values(), strict=True):
             row += [f"{each[f'{kind}_start_up_seconds']:,.1f} s" for kind in ("median", "longest")]
             row.append(f"{each['stalled_seconds']:,.0f} s")
-    return table(titles, rows, range(1, len(titles)))
+    causes, total = policies["codedcast"]["bytes_by_cause"], policies["codedcast"]["bytes"] or 1
+    parts = [[CAUSES[c], format_size(size), f"{size / total:.0%}"] for c, size in causes.items()]
+    where = table(["codedcast's bytes went to", "", ""], parts, (1, 2))
+    return [*table(titles, rows, range(1, len(titles))), "", *where]
 
 
 def verdict(outcomes: dict[str, Outcome]) -> str:
-    name = min(("lru", "hpf"), key=lambda name: outcomes[name].size)
-    ours, theirs = outcomes["codedcast"], outcomes[name]
+    """The total and the peak, each against the ordinary cache that is better at it."""
+    ours, rivals = outcomes["codedcast"], ("lru", "hpf")
+    name = min(rivals, key=lambda name: outcomes[name].size)
+    other = min(rivals, key=lambda each: (outcomes[each].peak, each != name))
+    size, peak = outcomes[name].size, outcomes[other].peak
     rival = f"the better ordinary cache ({name.upper()})"
-    if abs(ours.size - theirs.size) <= _SAME * theirs.size:
-        return f"codedcast would send about as much as {rival}."
-    if ours.size > theirs.size:
-        more = f"{ours.size / theirs.size - 1:.0%}" if theirs.size else format_size(ours.size)
-        return f"codedcast would not pay here: it would send {more} more than {rival}."
-    peak = 1 - ours.peak / theirs.peak
-    return (
-        f"codedcast would send {1 - ours.size / theirs.size:.0%} less than {rival}, with a peak "
-        f"that is {abs(peak):.0%} {'lower' if peak >= 0 else 'higher'}."
-    )
+    if abs(ours.size - size) <= _SAME * size:
+        total = f"send about as much as {rival}"
+    elif ours.size > size:
+        more = f"{ours.size / size - 1:.0%}" if size else format_size(ours.size)
+        total = f"not pay here: it would send {more} more than {rival}"
+    else:
+        total = f"send {1 - ours.size / size:.0%} less than {rival}"
+    change = f"{abs(ours.peak / peak - 1):.0%}" if peak else format_rate(ours.peak)
+    height = f"{change} {'higher' if ours.peak > peak else 'lower'} than"
+    if abs(ours.peak - peak) <= _SAME_PEAK * peak:
+        height = "the same as"
+    return f"codedcast would {total}. Its peak would be {height} {other.upper()}'s."
 
 
 def draw(path: Path, outcomes: dict[str, Outcome], end: float, rate: float | None) -> None:

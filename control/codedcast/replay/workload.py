@@ -1,6 +1,6 @@
-"""A trace as the caches meet it, and what ordinary caches miss of it."""
+"""A trace as the caches meet it: in order of time, dealt to them, with a library behind it."""
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,24 +12,37 @@ import numpy as np
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats import popularity
 from codedcast_coding.formats.popularity import Counts, Trace
-from codedcast_coding.planning.plan import running
-from codedcast_coding.planning.prediction import Demanded, hpf_bytes
-from codedcast_coding.policy.concurrency import setting
+from codedcast_coding.policy.concurrency import Busy, setting
 from codedcast_coding.stripes import CHUNK_BYTES, Floats, Ints
+
+from .player import KEEP_SECONDS
 
 DAY = 86_400
 _LONGEST_DAYS = 4000
 _STRIPES = 100_000  # Of long files. Beyond this, a replay goes by a scale model.
 _LONG_STRIPES = 64
-_HALF_LIFE_DAYS = 7  # As the server's, by default.
-REFILL = -1  # In place of a cache's number.
+_SCALED_BYTES = 256 << 20  # But files stay this long, or their starts would count too much.
 
 
 class Arrival(NamedTuple):
+    """One request. The last three are seconds of its film, and 0 for a download."""
+
     time: float
     cache: int
     file: int
-    seconds: float  # 0 for a download.
+    seconds: float = 0  # Its whole length.
+    start: float = 0
+    watched: float = 0
+
+    def pace(self, size: int) -> float:
+        return size / self.seconds if self.seconds else 0
+
+    def span(self, size: int) -> range:
+        """The bytes that are read: those that are played, and the player's buffer beyond."""
+        if self.start + self.watched + KEEP_SECONDS >= self.seconds:
+            return range(int(self.start * self.pace(size)), size)
+        times = self.start, self.start + self.watched + KEEP_SECONDS
+        return range(*(int(time * self.pace(size)) for time in times))
 
 
 @dataclass(frozen=True)
@@ -40,42 +53,59 @@ class Workload:
     caches: Ints
     files: Ints
     seconds: Floats
+    starts: Floats
+    watched: Floats
     sizes: Ints
     counts: Floats | None  # The given popularity, as requests.
     cache_sizes: Ints
     midnight: float  # When the first day ends.
+    given_scale: int | None = None
 
     def __iter__(self) -> Iterator[Arrival]:
-        columns = self.times, self.caches, self.files, self.seconds
+        columns = self.times, self.caches, self.files, self.seconds, self.starts, self.watched
         for start in range(0, len(self.times), 10_000):
             yield from map(Arrival, *(each[start : start + 10_000].tolist() for each in columns))
 
     @property
     def end(self) -> float:
-        return float((self.times + self.seconds).max())
+        return float((self.times + self.watched).max())
+
+    @cached_property
+    def read(self) -> Ints:
+        """The bytes of each request."""
+        sizes = self.sizes[self.files]
+        shares = (self.watched + KEEP_SECONDS).clip(max=self.seconds - self.starts)
+        return (sizes * np.where(self.seconds > 0, shares / self.seconds.clip(1e-9), 1)).astype(
+            np.int64
+        )
 
     @cached_property
     def scale(self) -> int:
         """How many real stripes each of the replay's stands for."""
-        stripes = self.sizes[self.files] // CHUNK_BYTES
-        return max(1, -(-int((stripes - _LONG_STRIPES).clip(0).sum()) // _STRIPES))
+        long = self.read[self.read > _LONG_STRIPES * CHUNK_BYTES]
+        if self.given_scale or not len(long):
+            return self.given_scale or 1
+        needed = -(-int((long // CHUNK_BYTES - _LONG_STRIPES).sum()) // _STRIPES)
+        return max(1, min(needed, int(long.mean()) // _SCALED_BYTES))
 
-    def concurrency(self, rate: float, window: float) -> tuple[float, int]:
-        """`active` and `batch`, as a server would have measured them on days like this."""
+    def concurrency(self, rate: float, window: float) -> Busy:
+        """As a server would have measured it on days like this."""
         ends: list[tuple[float, int]] = []
         reading: Counter[int] = Counter()
-        weights = clients = streams = 0.0
-        for time, cache, file, seconds in self:
+        weights = clients = streams = viewers = squares = 0.0
+        for (time, cache, *_, watched), size in zip(self, self.read.tolist(), strict=True):
             while ends and ends[0][0] <= time:
                 reading[gone := heappop(ends)[1]] -= 1
                 if not reading[gone]:
                     del reading[gone]
-            size = int(self.sizes[file])
-            heappush(ends, (time + (seconds or window + size / rate), cache))
+            heappush(ends, (time + (watched or window + size / rate), cache))
             reading[cache] += 1
             weights += size
             clients, streams = clients + size * len(reading), streams + size * len(ends)
-        return setting(clients / weights, streams / weights, len(self.cache_sizes))
+            if watched:
+                viewers, squares = viewers + size * len(ends), squares + size * len(ends) ** 2
+        peak = squares / viewers if 2 * viewers > streams else 0
+        return setting(clients / weights, streams / weights, peak, len(self.cache_sizes))
 
 
 def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Workload:
@@ -95,8 +125,13 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
         ranks = np.lexsort((np.array(names), -counts))  # Ties must not favour the trace's files.
         counts, sizes, files = counts[ranks], sizes[ranks], ranks.argsort()[files]
     seconds = np.array(trace.seconds, float)[order]
-    midnight = DAY - start % DAY
-    return Workload(times - start, caches, files, seconds, sizes, counts, cache_sizes, midnight)
+    starts, watched = np.zeros(len(order)), seconds.copy()
+    for place, (begin, length) in zip(
+        order.argsort()[list(trace.parts)], trace.parts.values(), strict=True
+    ):
+        starts[place], watched[place] = begin, length
+    played, midnight = (seconds, starts, watched), DAY - start % DAY
+    return Workload(times - start, caches, files, *played, sizes, counts, cache_sizes, midnight)
 
 
 def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]]:
@@ -127,62 +162,3 @@ def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]
     # Shares or scores say nothing about how many requests they stand for.
     requests = max(sum(given.counts.values()), len(trace.times))
     return popularity.smooth(counts) * requests, np.array(sizes, np.int64), names
-
-
-class Miss(NamedTuple):
-    request: Arrival
-    size: int  # What the cache lacks, from the file's end.
-
-
-def lru(work: Workload) -> Iterator[Miss]:
-    """Each cache keeps what it last fetched, as nginx does."""
-    sizes, rooms = work.sizes.tolist(), work.cache_sizes.tolist()
-    held: list[OrderedDict[int, None]] = [OrderedDict() for _ in rooms]
-    if work.counts is not None:
-        starts = running(work.sizes)
-        for cache, room in enumerate(rooms):
-            fitting = int(starts.searchsorted(room, "right")) - 1
-            held[cache] = OrderedDict.fromkeys(reversed(range(fitting)))
-            rooms[cache] -= int(starts[fitting])
-    for request in work:
-        _, cache, file, _ = request
-        files = held[cache]
-        yield Miss(request, 0 if file in files else sizes[file])
-        if file in files:
-            files.move_to_end(file)
-        elif sizes[file] <= work.cache_sizes[cache]:
-            files[file] = None
-            rooms[cache] -= sizes[file]
-            while rooms[cache] < 0:
-                rooms[cache] += sizes[files.popitem(last=False)[0]]
-
-
-def hpf(work: Workload) -> Iterator[Miss]:
-    """The most popular files, refilled each midnight by one multicast for all caches."""
-    counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
-    starts, midnight = _starts(counts, work.sizes), work.midnight
-    capacities = np.unique(work.cache_sizes)
-    for request in work:
-        if request.time >= midnight:
-            before, starts = starts, _starts(counts, work.sizes)
-            gains = [
-                _held(c, starts, work.sizes) - _held(c, before, work.sizes) for c in capacities
-            ]
-            yield Miss(Arrival(midnight, REFILL, 0, 0), int(np.max(gains, axis=0).clip(0).sum()))
-            days = (request.time - midnight) // DAY + 1
-            counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
-            midnight += days * DAY
-        counts[file := request.file] += 1
-        sizes = work.sizes[file], starts[file], work.cache_sizes[request.cache]
-        yield Miss(request, hpf_bytes([Demanded(file, *map(int, sizes))]))
-
-
-def _starts(counts: Floats, sizes: Ints) -> Ints:
-    """Where each file begins, with the library laid out by rank. Far off, if nobody has asked."""
-    order = np.argsort(-counts, kind="stable")
-    return np.where(counts > 0, running(sizes[order])[:-1][order.argsort()], 1 << 62)
-
-
-def _held(capacity: int, starts: Ints, sizes: Ints) -> Ints:
-    held: Ints = (capacity - starts).clip(0, sizes)
-    return held

@@ -46,6 +46,7 @@ class Place:
     measure: bool = False  # Go by the measured concurrency, if any, in place of `active`.
     pin: tuple[str, ...] = ()
     unpin: tuple[str, ...] = ()
+    viewers: float = 0  # Plan for so many at once, whatever is measured.
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ class Remove:
 @dataclass(frozen=True)
 class Rotate:
     role: str
+
+
+@dataclass(frozen=True)
+class Explain:
+    path: str
 
 
 @dataclass(frozen=True)
@@ -143,6 +149,7 @@ class PlaceResult:
     predicted_bytes: int = 0  # To get from the present caches to the plan.
     warning: str = ""
     pinned_files: int = 0
+    viewers: float = 0  # If it was made for streams: for how many at once.
 
 
 @dataclass(frozen=True)
@@ -165,12 +172,34 @@ class RoundResult:
 
 
 @dataclass(frozen=True)
+class Holding:
+    """What one site has of one file."""
+
+    client: str
+    form: str  # whole, coded, partial or none.
+    cached_bytes: int
+    reason: str
+    online: bool = True
+
+
+@dataclass(frozen=True)
+class Explanation:
+    path: str
+    size: int
+    rank: int | None  # In the plan, from 1.
+    planned: str  # What the plan gives it, in words.
+    chance: float  # Of being the next request, by the forecast.
+    delivery: str  # How it would be sent, in words.
+    sites: tuple[Holding, ...]
+
+
+@dataclass(frozen=True)
 class Done:
     message: str
 
 
-Command = GetStatus | Place | Round | Remove | Rotate
-Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused
+Command = GetStatus | Place | Round | Remove | Rotate | Explain
+Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused | Explanation
 
 HELLO: Codec[Hello] = Codec(Hello)
 COMMAND: Codec[Command] = Codec(Command)

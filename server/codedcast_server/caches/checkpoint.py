@@ -47,6 +47,7 @@ class Checkpoint:
     horizon: float
     concurrency: tuple[tuple[tuple[int, int], ...], float, float, int]
     caches: tuple[tuple[str, tuple[tuple[Share | None, bytes], ...]], ...]
+    sums: tuple[float, float, float, float] = (0, 0, 0, 0)  # The later fields of `Concurrency`.
 
     def save(self, state: Path) -> None:
         try:
@@ -76,6 +77,7 @@ def take_checkpoint(
             (name, tuple((kind, _compact(numbers)) for kind, numbers in held.items()))
             for name, held in caches.items()
         ),
+        (concurrency.viewers, concurrency.squares, concurrency.coded, concurrency.payload),
     )
 
 
@@ -96,7 +98,8 @@ class Restored:
         self._numbers = table.with_heads(np.frombuffer(checkpoint.heads, "<u8"))
         self._caches, self.forecast.horizon = dict(checkpoint.caches), checkpoint.horizon
         by_clients, streams, asked, deliveries = checkpoint.concurrency
-        self.concurrency = Concurrency(Counter(dict(by_clients)), streams, asked, deliveries)
+        counts = streams, asked, deliveries, *checkpoint.sums
+        self.concurrency = Concurrency(Counter(dict(by_clients)), *counts)
         for saved in checkpoint.counts:
             site = self.forecast.sites.setdefault(saved.site, Site()) if saved.site else None
             self._unpack(saved, site or self.forecast)
@@ -114,11 +117,17 @@ class Restored:
 
     def _unpack(self, saved: _Counts, owner: Forecast | Site) -> None:
         names = self._numbers[np.frombuffer(saved.names, "<u4")]
-        counts = np.frombuffer(saved.counts, "<f4").reshape(-1, len(owner.counts.totals))
+        columns = len(owner.counts.totals)
+        counts = np.frombuffer(saved.counts, "<f4").reshape(
+            len(names), -1 if len(names) else columns
+        )
+        # An earlier release had no guesses by recency. Each is 1 at a file's latest request.
+        counts = np.pad(counts, ((0, 0), (0, columns - counts.shape[1])), constant_values=1)
         stamps, known = np.frombuffer(saved.stamps, "<i8"), names >= 0
         owner.counts.replace(names[known].tolist(), counts[known].astype(float), stamps[known])
         owner.counts.set_clock(saved.clock)
-        owner.weights = np.array(saved.weights)
+        owner.weights[: len(saved.weights)] = saved.weights
+        owner.weights /= owner.weights.sum()
 
 
 def _pack(site: str, owner: Forecast | Site) -> _Counts:

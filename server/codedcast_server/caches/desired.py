@@ -4,8 +4,6 @@ Desired states are not saved. After a restart, each is made again from what its 
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
-from math import inf
 
 import numpy as np
 from pyroaring import BitMap
@@ -126,9 +124,7 @@ class DesiredStates:
         keys = ranked.files.keys[ranks[ranks >= 0]]
         self._notice(desired, (BitMap(keys.tolist()) & ranked.keys) - desired.catalog)
         if desired.lacks(0) > 0:
-            (queue := self.policy.caches[client.name]).invalidate()
-            utility = replace(self.policy.utility, in_use=BitMap())
-            queue.make_room(utility, 0, inf, lambda name: False)
+            self.policy.make_room_for_pins(client.name)
 
     def _notice(self, desired: DesiredState, keys: BitMap) -> None:
         for file in _files(self._ranked, keys):

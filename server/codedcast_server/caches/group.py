@@ -86,7 +86,7 @@ class Caches:
     def attach(self, session: Session) -> None:
         self.connected[session] = ClientCache(self.table, self.contents(session.client))
         if self.desired:  # Its desired state is made anew, from what it turns out to hold.
-            self.desired.policy.caches.pop(session.name, None)
+            self.desired.policy.remove(session.name)
 
     def detach(self, session: Session) -> None:
         if (cache := self.connected.pop(session)).phase != Phase.JOINING:
@@ -96,7 +96,7 @@ class Caches:
         self._absent.pop(name, None)
         self.learned.forecast.sites.pop(name, None)
         if self.desired:
-            self.desired.policy.caches.pop(name, None)
+            self.desired.policy.remove(name)
 
     def contents(self, client: Enrolment) -> Contents:
         """What it holds; or if it is not connected, what it may hold."""

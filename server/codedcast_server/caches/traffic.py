@@ -84,13 +84,14 @@ class Traffic:
         states, now, sessions = self._caches.desired, trio.current_time(), channel.link.sessions
         if states is None:
             return {}
-        states.policy.on_delivery([want for want, _ in wants], waiting, now)
+        states.policy.on_delivery([want for want, _ in wants], waiting, step.size(), now)
         if states.targets.plan.scheme != "auto" or states.targets.orphaned:
             return {}
         heard = (
             channel.shared and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
         )
-        others = _bystanders(channel) if heard else []
+        # Also for a coded step: a share that one site evicts is evicted at all.
+        others = _bystanders(channel) if heard or states.policy.utility.array else []
         able = self._able(states, [*(sessions[want.client] for want, _ in wants), *others])
         numbers: dict[Stripe, int] = {}
         passing = []

@@ -12,6 +12,7 @@ from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Server
+from ..monitoring.explaining import explain
 from ..monitoring.status import status
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,8 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             return await server.planner.place(command, report)
         case admin.Round():
             return await server.rounds.run(command, report)
+        case admin.Explain():
+            return await explain(server, command.path)
         case admin.Remove(name):
             server.registry.remove(name)
             server.caches.forget(name)

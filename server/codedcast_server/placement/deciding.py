@@ -19,6 +19,8 @@ from codedcast_coding.planning.plan import HPF, Plan, Scenario
 from codedcast_coding.planning.prediction import placement_bytes, predict
 from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
 from codedcast_coding.planning.titles import Ranking, Titles
+from codedcast_coding.policy.concurrency import Busy
+from codedcast_coding.policy.concurrency import setting as busy_setting
 from codedcast_host.text import abridged
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import Place, PlaceResult
@@ -39,7 +41,7 @@ class Situation:
     """What a plan is made for, copied so that a thread can read it."""
 
     caches: Mapping[str, int]
-    concurrency: tuple[float, int] | None  # `active` and `batch`, if they have been measured.
+    concurrency: Busy | None  # If it has been measured.
     rate: float | None
     current: SavedPlan | None
     orphaned: bool
@@ -66,15 +68,27 @@ def decide(request: Place, situation: Situation, library: Library) -> tuple[Save
     ranking = replace(ranking, sizes=sizes | dict.fromkeys(pinned, 0))
     caches = np.array([size for _, size in sorted(situation.caches.items())], np.int64)
     measured = request.measure and request.scheme not in PAPER_SCHEMES and situation.concurrency
-    active, batch = measured or (request.active, request.batch)
-    batch = max(batch, request.batch)
+    active, batch, viewers = measured or (request.active, request.batch, 0)
+    batch, viewers = max(batch, request.batch), request.viewers or viewers
+    if request.viewers and request.measure:
+        clients = len(caches)  # Viewers are at random sites, so not all sites are busy.
+        active, batch, _ = busy_setting(
+            clients * (1 - (1 - 1 / clients) ** viewers), viewers, 0, clients
+        )
     setting = caches - taken, active, batch
-    units = replace(ranking.by_unit(*setting), rate=situation.rate)
+    units = replace(
+        ranking.by_unit(*setting),
+        rate=situation.rate,
+        viewers=viewers * (request.scheme not in PAPER_SCHEMES),
+    )
     plan, rate = make_plan(request.scheme, units, current=current.plan if current else None)
     hpf_rate, kept = predict(HPF, units) / units.file_bytes, False
     if current and request.min_gain > 0 and _comparable(situation, plan, pins):
         old_ranking, old_plan = ranking.fold(*without_pins(current, taken))
-        old_rate = predict(old_plan, old_ranking.by_unit(*setting)) / units.file_bytes
+        old_rate = (
+            predict(old_plan, replace(old_ranking.by_unit(*setting), viewers=units.viewers))
+            / units.file_bytes
+        )
         if rate >= old_rate * (1 - request.min_gain):
             plan, rate, ranking, kept = old_plan, old_rate, old_ranking, True
 
@@ -95,7 +109,8 @@ def decide(request: Place, situation: Situation, library: Library) -> tuple[Save
         unmatched_names=tuple(unmatched[:20]),
         active=active,
         batch=batch,
-        measured=bool(measured),
+        measured=bool(measured) and not request.viewers,
+        viewers=units.viewers,
         pinned_files=len(pinned),
     )
     conditions = active, request.batch, request.measure, True, pins, len(pinned)

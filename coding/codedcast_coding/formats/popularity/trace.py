@@ -12,6 +12,7 @@ from ...errors import InputError
 from .numbers import parse_time
 
 _COLUMNS = ("time", "client", "name", "size")
+_PLAYING = ("seconds", "from", "watched")  # These are optional.
 MAX_REQUESTS, MAX_FILES = 50_000_000, 2_000_000
 _MAX_BYTES = 1 << 50
 _MAX_PLAYING_SECONDS = 7 * 86_400
@@ -39,12 +40,33 @@ class Trace:
     clients: "array[int]" = field(default_factory=lambda: array("I"))
     files: "array[int]" = field(default_factory=lambda: array("I"))
     seconds: "array[float]" = field(default_factory=lambda: array("f"))  # 0 for a download.
+    # By request, for those that play a part: where it starts and how long it lasts, in seconds.
+    parts: dict[int, tuple[float, float]] = field(default_factory=dict)
     names: dict[str, int] = field(default_factory=dict)
     sizes: list[int] = field(default_factory=list)  # The largest seen of each file.
     notes: list[str] = field(default_factory=list)
     _clients: dict[str, int] = field(default_factory=dict)
 
-    def add(self, time: float, client: str, name: str, size: int, seconds: float = 0) -> None:
+    def add(
+        self,
+        time: float,
+        client: str,
+        name: str,
+        size: int,
+        seconds: float = 0,
+        start: float = 0,
+        watched: float | None = None,
+    ) -> None:
+        """Playing stops at the film's end at the latest."""
+        if start or watched is not None:
+            if start >= seconds:
+                raise InputError(
+                    f"playing starts at {start:g} s, which is not within the {seconds:g} seconds"
+                    if seconds
+                    else "from and watched need the film's length, in the column seconds"
+                )
+            left = seconds - start
+            self.parts[len(self.times)] = start, left if watched is None else min(watched, left)
         self.add_numbered(time, client, self.enlarge(name, size), seconds)
 
     def add_numbered(self, time: float, client: str, file: int, seconds: float = 0) -> None:
@@ -80,11 +102,11 @@ def read_trace_table(lines: Iterable[str]) -> Trace:
     if missing := [title for title in _COLUMNS if title not in titles]:
         raise InputError(
             f"line {line}: the header lacks {', '.join(missing)}; a trace is an access log, or a "
-            "table with the columns time, client, name, size and optionally seconds"
+            "table of time, client, name, size and optionally seconds, from and watched"
         )
-    if twice := [title for title in (*_COLUMNS, "seconds") if titles.count(title) > 1]:
+    if twice := [title for title in (*_COLUMNS, *_PLAYING) if titles.count(title) > 1]:
         raise InputError(f"line {line}: two columns are called {twice[0]}")
-    places = [titles.index(title) for title in (*_COLUMNS, "seconds") if title in titles]
+    places = [titles.index(title) if title in titles else None for title in (*_COLUMNS, *_PLAYING)]
     dated = None
     for line, cells in rows:
         if cells == header:
@@ -92,14 +114,18 @@ def read_trace_table(lines: Iterable[str]) -> Trace:
         try:
             if len(cells) > len(header) and any(cells[len(header) :]):
                 raise InputError(f"{len(cells)} cells where the header has {len(header)}")
-            time, client, name, size, *played = (cells[n] if n < len(cells) else "" for n in places)
+            found = ("" if n is None or n >= len(cells) else cells[n] for n in places)
+            time, client, name, size, *played = found
             if not (time and client and name and size):
                 raise InputError(f"the {_COLUMNS[(time, client, name, size).index('')]} is missing")
             moment, is_date = parse_time(time)
             if dated is not None and dated != is_date:
                 raise InputError(f"the time {time!r} mixes dates and seconds; use one throughout")
-            seconds = _number(played[0], "seconds", _MAX_PLAYING_SECONDS) if any(played) else 0
-            trace.add(moment, client, name, _size(size), seconds)
+            seconds, start, watched = (
+                _number(text, title, _MAX_PLAYING_SECONDS) if text else None
+                for text, title in zip(played, _PLAYING, strict=True)
+            )
+            trace.add(moment, client, name, _size(size), seconds or 0, start or 0, watched)
             dated = is_date
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None

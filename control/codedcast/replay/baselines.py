@@ -1,0 +1,85 @@
+"""Ordinary caches. Each miss is sent by itself, as a proxy would fetch it."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from codedcast_coding.planning.plan import running
+from codedcast_coding.planning.prediction import Demanded, hpf_bytes
+from codedcast_coding.stripes import Floats, Ints
+
+from .workload import DAY, Arrival, Workload
+
+_HALF_LIFE_DAYS = 7  # As the server's, by default.
+REFILL = -1  # In place of a cache's number.
+
+
+class Miss(NamedTuple):
+    request: Arrival
+    size: int  # What the cache lacks of the bytes that are read, taken to be the last of them.
+
+
+def lru(work: Workload) -> Iterator[Miss]:
+    """Each cache keeps what it last fetched, as nginx does. Of a file read in part, that part."""
+    sizes, rooms = work.sizes.tolist(), work.cache_sizes.tolist()
+    held: list[OrderedDict[int, list[range]]] = [OrderedDict() for _ in rooms]
+    if work.counts is not None:
+        starts = running(work.sizes)
+        for cache, room in enumerate(rooms):
+            fitting = int(starts.searchsorted(room, "right")) - 1
+            held[cache].update((file, [range(sizes[file])]) for file in reversed(range(fitting)))
+            rooms[cache] -= int(starts[fitting])
+    for request in work:
+        files, cache, span = held[request.cache], request.cache, request.span(sizes[request.file])
+        before = files.get(request.file, [])
+        after = _joined(before, span)
+        yield Miss(request, missed := _size(after) - _size(before))
+        if _size(after) <= work.cache_sizes[cache]:
+            files[request.file], rooms[cache] = after, rooms[cache] - missed
+            files.move_to_end(request.file)
+            while rooms[cache] < 0:
+                rooms[cache] += _size(files.popitem(last=False)[1])
+
+
+def hpf(work: Workload) -> Iterator[Miss]:
+    """The most popular files, refilled each midnight by one multicast for all caches."""
+    counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
+    starts, midnight = _starts(counts, work.sizes), work.midnight
+    capacities = np.unique(work.cache_sizes)
+    for request in work:
+        if request.time >= midnight:
+            before, starts = starts, _starts(counts, work.sizes)
+            gains = [
+                _held(c, starts, work.sizes) - _held(c, before, work.sizes) for c in capacities
+            ]
+            yield Miss(Arrival(midnight, REFILL, 0), int(np.max(gains, axis=0).clip(0).sum()))
+            days = (request.time - midnight) // DAY + 1
+            counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
+            midnight += days * DAY
+        counts[file := request.file] += 1
+        span, room = request.span(int(work.sizes[file])), int(work.cache_sizes[request.cache])
+        demanded = Demanded(file, span.stop - span.start, int(starts[file]) + span.start, room)
+        yield Miss(request, hpf_bytes([demanded]))
+
+
+def _joined(spans: list[range], new: range) -> list[range]:
+    apart = [each for each in spans if each.stop < new.start or each.start > new.stop]
+    met = [new, *(each for each in spans if each not in apart)]
+    return [*apart, range(min(each.start for each in met), max(each.stop for each in met))]
+
+
+def _size(spans: list[range]) -> int:
+    return sum(each.stop - each.start for each in spans)
+
+
+def _starts(counts: Floats, sizes: Ints) -> Ints:
+    """Where each file begins, with the library laid out by rank. Far off, if nobody has asked."""
+    order = np.argsort(-counts, kind="stable")
+    return np.where(counts > 0, running(sizes[order])[:-1][order.argsort()], 1 << 62)
+
+
+def _held(capacity: int, starts: Ints, sizes: Ints) -> Ints:
+    held: Ints = (capacity - starts).clip(0, sizes)
+    return held
