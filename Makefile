@@ -14,7 +14,7 @@ demo: $(VENV)/.installed
 # The tests start a thousand processes, and PYTHONDONTWRITEBYTECODE would have each compile afresh.
 test: $(VENV)/.installed-dev $(RELEASES:%=$(VENV)/releases/%)
 	$(BIN)/python -m compileall -q $(SOURCE)
-	tests/isolated $(BIN)/pytest --numprocesses 3 $(TESTS)
+	tests/isolated $(BIN)/pytest --numprocesses 3 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
