@@ -125,6 +125,8 @@ def test_a_share_is_held_by_every_site_or_by_none(requests):
 @pytest.mark.parametrize("charged", [True, False])
 def test_a_site_that_evicts_shares_is_charged_for_the_others_loss(charged):
     group = Group(CODED, group_price=charged)
+    for site in SITES:  # A site's loss counts by how much it reads.
+        group.policy.on_request(site, group.ranked.file(0))
     evictor, cache = group.policy._evictor, group.policy.caches["a"]
     members, least = list(group.policy.caches.values()), group.policy.coded.least()
     for each in members[1:]:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from codedcast_coding.holdings.inventory import as_bitmap
+from codedcast_coding.holdings.digests import as_bitmap
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
