@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from codedcast.inputs import load_popularity, load_trace
+from codedcast.inputs import load_trace
 from codedcast.replay.comparison import compare
 from codedcast.replay.workload import DAY, prepare
 from codedcast_coding.policy.rules import CacheRules
@@ -35,16 +35,16 @@ def main():
     parser.add_argument("clients", type=int)
     parser.add_argument("cache_size", type=parse_size)
     parser.add_argument("settings", nargs="*", metavar="RULE=NUMBER")
-    parser.add_argument("--popularity")
+    parser.add_argument("--popularity", action="append", default=[])
     parser.add_argument("--warm-up", type=float, default=0, metavar="DAYS")
     parser.add_argument("--policies", nargs="+", default=["static", "codedcast"])
     parser.add_argument(
         "--scale", type=int, help="A coarser model than replay's, for quick trials."
     )
     options = parser.parse_intermixed_args()
-    given = options.popularity and load_popularity([options.popularity], None)
+    trace, given = load_trace(options.trace, None, options.popularity)
     caches = np.full(options.clients, options.cache_size)
-    work = prepare(load_trace(options.trace, None, given), caches, given)
+    work = prepare(trace, caches, given)
     work, began = replace(work, given_scale=options.scale), time.process_time()
     gc.set_threshold(100_000)
     policies, rules = ["lru", "hpf", *options.policies], varied(options.settings)

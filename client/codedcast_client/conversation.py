@@ -85,6 +85,8 @@ class Conversation:
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
+        if isinstance(message, messages.Announce) and not isinstance(message.step, messages.Fill):
+            client.downloads.on_announced(message.step.stripes(message.role))
         match message:
             case messages.Announce(extent, step, role) if extent.symbol_size:
                 self._announced[extent.first_block] = message
@@ -107,12 +109,17 @@ class Conversation:
                 self._surveyor.on_changed(paths)
             case messages.Vouch():
                 self._queue.send_nowait(partial(self._renew_lease, message, client.freshness.epoch))
-            case messages.Found() | messages.Listing() | messages.Surveyed():
+            case messages.Found():
+                client.freshness.on_found(message.manifest)
+                client.uplink.on_answer(message)
+            case messages.Listing() | messages.Surveyed():
                 client.uplink.on_answer(message)
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
                 self._queue.send_nowait(partial(self._evict, message))
+            case messages.Keep():
+                self._queue.send_nowait(partial(client.worker.keep, message))
             case messages.Audit():
                 client.scrubber.ask()
             case messages.Reset():
@@ -221,6 +228,7 @@ class Conversation:
 
     async def _start_over(self) -> None:
         self._report()
+        self._client.downloads.on_landed()
         self._client.downloads.ask_again()
 
     async def _work_forever(self) -> None:

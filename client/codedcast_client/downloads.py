@@ -15,11 +15,14 @@ from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Retime, Unwant, Want
 
+from .recent import RecentStripes
+
 # The server is told of a new due time only if it is this far from the old: seconds, and a share of
 # the time that is left.
 _SLACK_SECONDS, _SLACK_SHARE = 0.5, 0.15
 Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
 _TRIES = 6
+_MOST_CANCELLED = 4096  # More than can be on their way.
 
 
 class Deadline(NamedTuple):
@@ -79,6 +82,9 @@ class Downloads:
         self._send = send
         self._waiting: dict[bytes, set[tuple[Download, int]]] = {}
         self._told: dict[bytes, Deadline] = {}  # The deadlines that the server was last sent.
+        self.recent = RecentStripes()
+        self._cancelled: dict[bytes, None] = {}  # Lately, by gateways. These may come all the same.
+        self._announced: set[bytes] = set()  # On their way, so not to be asked for again.
 
     @contextmanager
     def open(self, manifest: Manifest, sink: Sink, fetch: int = 0) -> Iterator[Download]:
@@ -90,6 +96,20 @@ class Downloads:
 
     def wants(self, stripe: Stripe) -> bool:
         return stripe.digest in self._waiting
+
+    def expects(self, stripe: Stripe) -> bool:
+        """Whether it is worth decoding. A reader that has given it up may soon be back."""
+        return stripe.digest in self._waiting or stripe.digest in self._cancelled
+
+    def on_announced(self, stripes: Iterable[Stripe]) -> None:
+        self._announced.update(digests := [stripe.digest for stripe in stripes])
+        # One that was cancelled too late, and then asked for again, is queued a second time.
+        if twice := tuple(d for d in digests if d in self._cancelled and d in self._waiting):
+            self._send(Unwant(twice))
+
+    def on_landed(self, stripes: Iterable[Stripe] | None = None) -> None:
+        """These announced stripes, or all of them, are no longer on their way."""
+        self._announced -= self._announced if stripes is None else {s.digest for s in stripes}
 
     def ask(self, download: Download, indices: Iterable[int]) -> None:
         """Ask without a deadline. A round waits for this message, so even an empty one is sent."""
@@ -113,7 +133,8 @@ class Downloads:
         self._want(download, new, first=first)
         changed: dict[Urgency, dict[bytes, Deadline]] = defaultdict(dict)
         for digest in (stripes[index].digest for index in needs):
-            if (deadline := self._deadline(digest)).differs(self._told[digest], now):
+            deadline = self._deadline(digest)
+            if deadline.differs(self._told.setdefault(digest, deadline), now):
                 changed[deadline.urgency][digest] = self._told[digest] = deadline
         for urgency, group in changed.items():
             self._send(Retime(tuple(group), *_on_the_wire(urgency, group.values())))
@@ -122,6 +143,9 @@ class Downloads:
         digests = {self._stop_waiting(download, index) for index in indices}
         if unwanted := tuple(digests - self._waiting.keys()):
             self._send(Unwant(unwanted))
+            self._cancelled.update(dict.fromkeys(() if download.fetch else unwanted))
+        while len(self._cancelled) > _MOST_CANCELLED:
+            del self._cancelled[next(iter(self._cancelled))]
 
     def ask_again(self) -> None:
         """Repeat every request, after the server has reset its queue."""
@@ -130,6 +154,9 @@ class Downloads:
                 self._want(download, sorted(download.pending))
 
     async def deliver(self, stripe: Stripe, data: Data) -> None:
+        if stripe.digest in self._cancelled:
+            del self._cancelled[stripe.digest]
+            self.recent.put(stripe.digest, data)
         # A reader may join while a sink runs, and relies on this delivery; so look again each time.
         while waiters := [w for w in self._waiting.get(stripe.digest, ()) if w[0].error is None]:
             download, index = min(waiters, key=lambda waiter: waiter[1])
@@ -186,7 +213,7 @@ class Downloads:
 
     def _asked_for(self, stripe: Stripe, newcomer: Download) -> bool:
         others = (download for download, _ in self._waiting[stripe.digest] if download != newcomer)
-        return any(download.error is None for download in others)
+        return stripe.digest in self._announced or any(each.error is None for each in others)
 
     def _deadline(self, digest: bytes) -> Deadline:
         return most_urgent(download.pending[index] for download, index in self._waiting[digest])

@@ -1,5 +1,6 @@
 """The output folder, where a round's files appear only once they are whole and checked."""
 
+import errno
 import logging
 import os
 import time
@@ -38,7 +39,8 @@ class Output:
                 if path.lstat().st_mtime < time.time() - _ABANDONED_SECONDS:
                     path.unlink()
         except OSError as error:
-            raise CodedcastError(f"cannot use {folder} for output: {describe(error)}") from None
+            if error.errno != errno.EROFS:  # Then only rounds fail, and the gateway serves.
+                raise CodedcastError(f"cannot use {folder} for output: {describe(error)}") from None
 
     async def fetch(self, fetch: Fetch) -> Fetched:
         """Get one file. If this is cancelled, what has arrived is kept for the next try."""

@@ -1,17 +1,20 @@
 """Speaking to the server: a way to send that outlives connections, and questions with answers."""
 
+from collections import deque
 from itertools import count
 
 import trio
 
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import messages
-from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL
+from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL, OFFERING_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
 from .freshness import OfflineError
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
+_TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
+_LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
 
 Question = messages.Lookup | messages.Browse | messages.Survey
 Answer = messages.Found | messages.Listing | messages.Surveyed
@@ -26,7 +29,7 @@ class Uplink:
         self.numbers = count(1)
         self.heard_at = 0.0
         self.rate: float | None = None  # The link's bytes a second, as the server last said.
-        self.answer_seconds = 0.0  # How long the last question took.
+        self._answer_times: deque[float] = deque(maxlen=_TIMED_ANSWERS)
         self._unanswered_since: float | None = None
         self._asked: tuple[int, float] = 0, 0.0
         self._offline_since = trio.current_time()
@@ -36,6 +39,10 @@ class Uplink:
     @property
     def online(self) -> bool:
         return self._connection is not None
+
+    @property
+    def round_trip(self) -> float:
+        return min(self._answer_times, default=0.0)
 
     @property
     def offline_for(self) -> float:
@@ -50,15 +57,14 @@ class Uplink:
 
     def send(self, message: messages.FromClient) -> None:
         """Dropped while offline: each new connection starts by saying everything again."""
-        known = self.level >= DEADLINES_LEVEL or not isinstance(message, messages.Retime)
-        if self._connection is not None and known:
+        if self._connection is not None and self.level >= _LEVELS.get(type(message), FIRST_LEVEL):
             self._connection.send(messages.FROM_CLIENT.frame(message))
 
     def on_answer(self, answer: Answer) -> None:
         if isinstance(answer, messages.Found) and not answer.error:
             self.rate = answer.rate
         if answer.number == self._asked[0]:
-            self.answer_seconds = trio.current_time() - self._asked[1]
+            self._answer_times.append(trio.current_time() - self._asked[1])
         if answer.number in self._answers:
             self._answers[answer.number] = answer
             self._changed.notify()

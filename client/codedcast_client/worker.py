@@ -10,7 +10,7 @@ from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, cove
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
-from codedcast_protocol.control.messages import Announce, Fill, Tidy, Trouble
+from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
 
 from .downloads import Downloads
 from .store import Store
@@ -33,7 +33,8 @@ class Worker:
             await self._write(lambda: self._fill(step, payload))
             return
         stripes = step.stripes(announce.role)
-        if not (announce.keeps or any(map(self._downloads.wants, stripes))):
+        if not (announce.keeps or any(map(self._downloads.expects, stripes))):
+            self._downloads.on_landed(stripes)
             return
         decoded = await trio.to_thread.run_sync(self._decode, step, announce.role, payload)
         if announce.keeps:  # Before a reader has them, so that its next request finds them.
@@ -41,9 +42,16 @@ class Worker:
                 lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
             )
         self.report_holdings()  # First, so that the server stops coding with what was damaged.
+        self._downloads.on_landed(stripes)
         self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
         for stripe, data in decoded.items():
             await self._downloads.deliver(stripe, data)
+
+    async def keep(self, order: Keep) -> None:
+        """Store stripes that are in memory."""
+        recent, keeps = self._downloads.recent, dict(order.shares)
+        at_hand: dict[Stripe, Data] = {s: data for s in keeps if (data := recent.get(s.digest))}
+        await self._write(lambda: self._keep(keeps, at_hand))
 
     async def evict(self, order: Tidy) -> None:
         """Evict and trim shares, and update the catalog."""

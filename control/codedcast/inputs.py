@@ -12,6 +12,7 @@ import numpy as np
 
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats import popularity
+from codedcast_coding.formats.popularity.columns import NO_COLUMNS, NamedColumns
 from codedcast_coding.planning.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.planning.titles import Titles
 from codedcast_coding.stripes import Floats, Ints
@@ -29,12 +30,9 @@ _Given = popularity.Counts | str
 
 
 def load_popularity(
-    names: Sequence[str], encoding: str | None, columns: Sequence[str | None] = ()
+    names: Sequence[str], encoding: str | None, columns: NamedColumns = NO_COLUMNS
 ) -> _Given:
-    """The sum of tables and logs, or a law. A law adds up with nothing: the last given holds.
-
-    `columns` are the options that name a table's name, count and size.
-    """
+    """The sum of tables and logs, or a law. A law adds up with nothing: the last given holds."""
     laws = [name for name in names if name == "learned" or popularity.is_law(name)]
     if names[-1] in laws:
         if files := [name for name in names if name not in laws]:
@@ -44,7 +42,7 @@ def load_popularity(
     hint = "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
     for name in (name for name in names if name not in laws):
         with _opened(name, "popularity file", hint) as stream:
-            counts = popularity.read_counts(stream, encoding, popularity.NamedColumns(*columns))
+            counts = popularity.read_counts(stream, encoding, columns)
         for remark in counts.notes:
             note(f"{name}: {remark}")
         if not total.counts:
@@ -56,13 +54,26 @@ def load_popularity(
 
 
 def load_trace(
-    name: str, encoding: str | None, given: _Given | None = None, file_size: int | None = None
-) -> popularity.Trace:
-    """Where a log has no sizes, as IIS's by default, they are `given`'s or else `file_size`."""
+    name: str,
+    encoding: str | None = None,
+    popular: Sequence[str] = (),
+    columns: NamedColumns = NO_COLUMNS,
+    file_size: int | None = None,
+) -> tuple[popularity.Trace, _Given | None]:
+    """With the popularity in `popular`. A column's option is for whichever table has its title."""
+    tables = [each for each in popular if not popularity.is_law(each)]
+    either = {each.casefold() for each in columns.options if each and tables}
     with _opened(name, "trace", "a trace is an access log or a table") as stream:
-        trace = popularity.read_trace(stream, encoding)
-    if file_size is None and any(trace.sizes):
-        return trace
+        trace = popularity.read_trace(stream, encoding, replace(columns, optional=either))
+    columns = replace(columns, optional=trace.titles)
+    given = load_popularity(popular, encoding, columns) if popular else None
+    if file_size is not None or not any(trace.sizes):
+        _add_sizes(trace, given, file_size)
+    return trace, given
+
+
+def _add_sizes(trace: popularity.Trace, given: _Given | None, file_size: int | None) -> None:
+    """Where a log has no sizes, as IIS's by default, they are `given`'s or else `file_size`."""
     if isinstance(given, popularity.Counts):
         for other, own in popularity.spell_as(given.sizes, trace.names).items():
             trace.enlarge(own, given.sizes[other])
@@ -71,7 +82,6 @@ def load_trace(
         trace.sizes = [size or assumed for size in trace.sizes]
         hint = "" if file_size else "; give --file-size, or sizes in --popularity"
         trace.notes.append(f"{unknown:,} files have no size, and count as {assumed:,} bytes{hint}")
-    return trace
 
 
 @contextmanager
@@ -97,7 +107,7 @@ def report_unmatched(count: int, names: list[str] | tuple[str, ...]) -> None:
 def load_scenario(setting: Setting) -> Scenario:
     if setting.files is not None and not 1 <= setting.files <= MAX_FILES:
         raise InputError(f"--files must be from 1 to {MAX_FILES:,}, not {setting.files}")
-    columns = setting.name_column, setting.count_column, setting.size_column
+    columns = NamedColumns(setting.name_column, setting.count_column, setting.size_column)
     given = load_popularity(setting.popularity, setting.encoding, columns)
     if given == "learned":
         raise InputError("only a server learns popularity; try: place --popularity learned")

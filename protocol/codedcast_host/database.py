@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from .files import is_read_only
+
 log = logging.getLogger(__name__)
 
 _PAGE_ROWS = 2000
@@ -20,6 +22,7 @@ class Database:
         self._path, self._schema = path, schema
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
+        self._abandoned = False  # It is damaged, and on a disk where it cannot be replaced.
 
     def read(self, query: str, *values: Any) -> list[Any]:
         return self._run(query, [values], many=False)
@@ -54,7 +57,8 @@ class Database:
                     if last or not (code in _DAMAGE or self._bad_header(code)):
                         raise OSError(f"{self._path.name}: {error}") from None
                     log.warning("%s is damaged (%s); starting it afresh", self._path, error)
-                    for suffix in ("", "-journal"):
+                    self._abandoned = is_read_only(self._path)
+                    for suffix in () if self._abandoned else ("", "-journal"):
                         self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
         raise AssertionError("unreachable")
 
@@ -66,7 +70,9 @@ class Database:
         if not self._path.exists():
             self._disconnect()
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if self._connection is None:
+        if self._connection is None and is_read_only(self._path):
+            self._connection = self._connect_read_only()
+        elif self._connection is None:
             self._connection = sqlite3.connect(self._path, check_same_thread=False)
             # Small pages and vacuuming keep the file close to the size of its content. Without
             # syncing, a power cut can damage it, which costs only a rebuild.
@@ -75,6 +81,18 @@ class Database:
                 + self._schema
             )
         return self._connection
+
+    def _connect_read_only(self) -> sqlite3.Connection:
+        """A journal that a failing card has left cannot be rolled back, so it is ignored."""
+        address = ":memory:" if self._abandoned else self._path.absolute().as_uri() + "?immutable=1"
+        connection = sqlite3.connect(address, uri=True, check_same_thread=False)
+        connection.execute("PRAGMA temp_store = MEMORY")
+        # Tables that an earlier release did not make are empty.
+        tables = connection.execute("SELECT name FROM sqlite_master").fetchall()
+        for statement in self._schema.split(";"):
+            if not any(f" {name} (" in statement for (name,) in tables):
+                connection.execute(statement.replace("CREATE", "CREATE TEMP"))
+        return connection
 
     def _disconnect(self) -> None:
         if self._connection is not None:

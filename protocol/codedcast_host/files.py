@@ -1,5 +1,6 @@
 """Files and folders as both daemons need them: atomic writes, locks, versions."""
 
+import errno
 import fcntl
 import json
 import os
@@ -45,6 +46,15 @@ def lock_folder(folder: Path, what: str) -> int:
         os.close(descriptor)
         raise CodedcastError(f"the {what} {folder} is in use by another daemon") from None
     return descriptor
+
+
+def is_read_only(file: Path) -> bool:
+    """Whether its disk is, as a worn memory card turns. A mount's flags do not always say so."""
+    try:
+        os.close(os.open(file, os.O_WRONLY))
+    except OSError as error:
+        return error.errno == errno.EROFS
+    return False
 
 
 def read_record(path: Path, version: int) -> dict[str, Any] | None:

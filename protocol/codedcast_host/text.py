@@ -1,12 +1,17 @@
 """Text that is safe and useful to show to people."""
 
+import re
 from collections.abc import Collection
 from html import escape
+
+# Controls, line breaks, bytes that were not UTF-8, and what makes text run the other way. Spaces
+# and joiners of other scripts are part of their words.
+_UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
     """`text` on one line, with control characters and stray bytes spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def describe(error: OSError) -> str:

@@ -87,25 +87,42 @@ def test_too_many_invalidations_become_one_of_everything(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("invalid", "cached", "recent", "expected"),
+    ("invalid", "cached", "answer", "expected"),
     [
-        ((), None, None, Known(None, None, True)),
+        ((), None, None, Known(None, None, False)),
         ((), OLD, None, Known(OLD, OLD, True)),
         ((), None, NEW, Known(NEW, None, True)),
-        (("d/a",), OLD, replace(OLD, modified=5), Known(replace(OLD, modified=5), OLD, False)),
-        ((), NEW, OLD, Known(NEW, NEW, True)),
-        (("d/a",), OLD, NEW, Known(NEW, None, False)),
-        (("other",), OLD, NEW, Known(NEW, None, True)),
+        ((), OLD, NEW, Known(NEW, OLD, True)),
+        (("d/a",), None, NEW, Known(NEW, None, False)),
+        (("d/",), OLD, replace(OLD, modified=5), Known(replace(OLD, modified=5), OLD, False)),
+        (("d/a",), OLD, NEW, Known(OLD, OLD, False)),
+        (("other",), OLD, NEW, Known(NEW, OLD, True)),
     ],
 )
-def test_a_cached_copy_beats_a_differing_answer_only_under_a_settled_lease(
-    invalid, cached, recent, expected
-):
-    assert leased(*invalid).known("d/a", cached, recent) == expected
+def test_an_answer_is_leased_until_its_file_is_invalidated(invalid, cached, answer, expected):
+    freshness = leased()
+    if answer:
+        freshness.remember(answer, freshness.epoch)
+    freshness.invalidate(invalid)
+    assert freshness.known("d/a", cached) == expected
 
 
-CACHED, UNCACHED = Known(OLD, OLD, True), Known(OLD, None, True)
-ABSENT = Known(None, None, True, absent=True)
+@pytest.mark.parametrize("overtaken", [False, True])
+def test_a_new_lease_does_not_cover_an_answer_from_before_a_change(overtaken):
+    freshness = leased()
+    asked_in = freshness.epoch
+    if not overtaken:
+        freshness.remember(OLD, asked_in)
+    freshness.invalidate(["d/a"])
+    if overtaken:
+        freshness.remember(OLD, asked_in)
+    freshness.renew(freshness.epoch, watched=True)
+    assert not freshness.known("d/a", None).leased
+    assert freshness.known("d/a", NEW) == Known(NEW, NEW, True)
+
+
+CACHED, UNCACHED = Known(OLD, OLD, True), Known(OLD, None, False)
+ABSENT = Known(None, None, False, absent=True)
 BUSY, MISSING = Found(1, error="being written", busy=True), Found(1, error="no such file")
 
 
@@ -135,20 +152,22 @@ def test_what_an_answer_or_silence_leads_to(known, answer, expected):
 
 
 @pytest.mark.parametrize(
-    ("offline_for", "answer_seconds", "lease", "fallback", "expected"),
+    ("offline_for", "round_trip", "lease", "fallback", "expected"),
     [
         (None, 0.001, True, True, (0.03, 0.03)),
         (None, 0.6, True, True, (0.03, 0)),
+        (None, 0.6, True, False, (0.03, 0)),
+        (None, 0.001, True, False, (2.5, inf)),
         (None, 0.6, False, True, (2.5, inf)),
-        (None, 0.6, True, False, (30, inf)),
+        (None, 0.6, False, False, (30, inf)),
         (0, 0.6, False, True, (0, inf)),
         (4, 0.6, False, False, (6, inf)),
         (60, 0.6, False, False, (-50, inf)),
     ],
 )
-def test_how_long_a_question_waits(offline_for, answer_seconds, lease, fallback, expected):
+def test_how_long_a_question_waits(offline_for, round_trip, lease, fallback, expected):
     choose = Timeouts(0.03, 2.5, 10).choose
-    assert choose(offline_for, answer_seconds, leased=lease, has_fallback=fallback) == expected
+    assert choose(offline_for, round_trip, leased=lease, has_fallback=fallback) == expected
 
 
 @pytest.fixture
@@ -178,21 +197,21 @@ async def test_folders_are_queried_off_the_event_loop_and_only_for_unlisted_file
     client.store.folders.in_complete = lambda p: threads.append(threading.get_ident()) or query(p)
     connect(client, lambda question: None)
     assert (await Lookups(client).find("d/a", counted=True), threads) == (OLD, [])
+    client.uplink.connect(None)
     with pytest.raises(NotFoundError):
         await Lookups(client).find("d/b", counted=True)
     assert len(threads) == 1
     assert threading.get_ident() not in threads
 
 
-async def test_a_newer_answer_ends_the_lease_and_the_fallback(client, autojump_clock):
+async def test_a_newer_answer_ends_the_lease_but_not_the_fallback(client, autojump_clock):
     client.store.catalog.update((), [OLD])
     lookups = Lookups(client)
     connect(client, lambda question: Found(question.number, NEW))
     assert await lookups.find("d/a", counted=True) == NEW
     assert not client.freshness.leased("d/a")
     client.uplink.connect(None)
-    with pytest.raises(OfflineError):
-        await lookups.find("d/a", counted=True)
+    assert await lookups.find("d/a", counted=True) == OLD
 
 
 async def test_one_entry_is_enough_to_tell_a_folder(client):

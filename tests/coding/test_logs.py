@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast import InputError
-from codedcast_coding.formats.popularity import access_log, read_counts, read_trace, trace
+from codedcast_coding.formats.popularity import access_log, identify, read_counts, read_trace, trace
 from codedcast_coding.formats.popularity.text import zstd
 
 from ..log_lines import FORMATS, START, log
@@ -124,3 +124,26 @@ def test_memory_is_bounded_and_the_popular_names_stay(monkeypatch):
     assert "the rarest were left out" in counts.notes[-1]
     with pytest.raises(InputError, match="line 51: a trace is limited to 50 requests"):
         read_trace(io.BytesIO(data))
+
+
+@pytest.mark.parametrize(
+    ("replies", "size"),
+    [
+        ([(200, 262_144), (206, 2 * 10**9)], 2 * 10**9 + 262_144),
+        ([(200, 100), *[(206, 64)] * 100], 6500),
+        ([(200, 1000), (206, 900), (206, 700)], 1000),  # A whole reply, and then seeks.
+    ],
+)
+def test_an_abandoned_reply_does_not_fix_a_size(replies, size):
+    data = log("combined", [(n, "h", "/film", s, status) for n, (status, s) in enumerate(replies)])
+    assert (read(data).sizes, read_trace(io.BytesIO(data)).sizes) == ({"/film": size}, [size])
+
+
+def test_in_a_proxys_log_the_host_is_part_of_the_name():
+    line = "1772532000.000 5 h TCP_MISS/200 {} GET {}/v.mp4 - DIRECT/192.0.2.9 video/mp4\n"
+    hosts = (5, "http://a.example"), (7, "http://b.example"), (5, "https://A.example:443")
+    data = "".join(line.format(*each) for each in hosts).encode()
+    counts, found = read(data).counts, read_trace(io.BytesIO(data))
+    assert counts == {"http://a.example/v.mp4": 2, "http://b.example/v.mp4": 1}
+    assert (list(found.files), found.sizes) == ([0, 1, 0], [5, 7])
+    assert identify(counts, ["b.example/v.mp4", "v.mp4"])[0] == {"b.example/v.mp4": 1, "v.mp4": 2}

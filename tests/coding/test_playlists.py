@@ -6,7 +6,9 @@ from codedcast_coding.formats.playlists import PlaylistError, parse_playlist
 
 
 def hls(*lines):
-    return parse_playlist("a/b/list.m3u8", "\r\n".join(["\ufeff#EXTM3U", *lines]).encode())
+    return parse_playlist(
+        "a/b/list.m3u8", "\r\n".join(["\ufeff#EXTM3U", "#EXT-X-TARGETDURATION:4", *lines]).encode()
+    )
 
 
 def dash(body, attributes='mediaPresentationDuration="PT0H0M10.0S"'):
@@ -103,7 +105,8 @@ def test_what_points_outside_is_refused(url):
     [
         ("a.m3u8", "song.mp3", "#EXTM3U"),
         ("a.m3u8", "#EXTM3U\n#EXTINF:soon,\na.ts", "malformed"),
-        ("a.m3u8", "#EXTM3U\n#EXTINF:nan,\na.ts", "impossible"),
+        ("a.m3u8", "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:nan,\na.ts", "impossible"),
+        ("vlc.m3u", "#EXTM3U\n#EXTINF:60,A\na.mp4\n#EXTINF:60,B\nb.mp4", "a list of files"),
         ("a.m3u8", "#EXTM3U\n#EXT-X-MAP:" + '"' * 9000, "a line is over the limit"),
         ("a.m3u8", "#EXTM3U\n" + "#EXTINF:1,\na\n" * 100_001, "more than 100,000"),
         ("a.m3u8", "#EXTM3U\n" + "#" * (4 << 20), "4 MiB"),

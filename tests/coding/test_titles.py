@@ -8,7 +8,7 @@ from codedcast_coding.planning.titles import Titles
 
 
 def media(*names):
-    return "#EXTM3U\n" + "".join(f"#EXTINF:4,\n{name}\n" for name in names)
+    return "#EXTM3U\n#EXT-X-TARGETDURATION:4\n" + "".join(f"#EXTINF:4,\n{name}\n" for name in names)
 
 
 FILES = {
@@ -18,7 +18,7 @@ FILES = {
     **{f"films/b/{name}.m3u8": media(f"{name}0", f"{name}1") for name in ("hi", "lo", "en")},
     **{f"films/b/{name}{n}": "x" * 100 for name in ("hi", "lo", "en") for n in range(2)},
     **dict.fromkeys(["films/a/z.ts", "films/a/y.ts", "book.pdf"], "x" * 100),
-    "broken.m3u8": "#EXTM3U\n#EXTINF:4,\n../out.ts",
+    "broken.m3u8": "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:4,\n../out.ts",
 }
 A = ("films/a/index.m3u8", "films/a/z.ts", "films/a/y.ts")
 

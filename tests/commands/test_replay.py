@@ -146,12 +146,14 @@ def test_a_log_on_standard_input_with_its_own_spelling_of_the_names(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("time,name,size\n1,a,5", "line 1: the header lacks client"),
+        ("time,client,size\n1,u,5", "line 1: the header lacks name"),
         ("time,client,name,size\n", "line 1: no request"),
         ("time,client,name,size\n1,u,a,5\n\nsoon,u,a,5", "line 4: the time 'soon' is neither"),
         ("time,client,name,size\n1,u,a,5\n2026-01-01,u,a,5", "line 3: .* mixes dates and seconds"),
-        ("time,client,name,size\n1,u,a,-5", "line 2: the size '-5' is not from 0"),
-        ("time;client;name;size\n1;u;a;1.000", "line 2: the size '1.000' is not a plain whole"),
+        ("time,client,name,size\n1,u,a,-5", "line 2: the size '-5' is negative"),
+        ("time,client,name,size\n1,u,a,1.000", "line 2: the size '1.000' could have a thousands"),
+        ("time;client;name;size\n1,5;u;a;1\n1.200;u;a;1", "line 3: .* another decimal mark"),
+        ("time,client,name,size\n1,u,a,5\nlost some\n2,u,a,5", "line 3: the client is missing"),
         ("time,client,name,size\n# note\n#REF!,u,a,5", "line 3: the time '#REF!'"),
         ("time,client,name,size\n1,u,,5", "line 2: the name is missing"),
         ("time,client,name,size\n1,u,a,5,000", "line 2: 5 cells where the header has 4"),

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from codedcast_coding.holdings.digests import as_bitmap
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.codes.shares import WHOLE, SlotShare
-from codedcast_coding.holdings.digests import DigestTable
+from codedcast_coding.holdings.digests import DigestTable, as_bitmap
 from codedcast_protocol.control.comparing import Comparison
 from codedcast_protocol.control.messages import FROM_CLIENT, Sums
 from codedcast_server.caches.cache import ClientCache

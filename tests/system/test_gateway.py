@@ -157,8 +157,9 @@ def test_a_download_survives_a_restart_but_never_mixes_versions(site):
     site.restart("server")
     assert response.read() == content
 
-    response = site.get("c000", "long")
-    site.write("long", 40 * MIB + 1)
+    content = (site.library / site.write("other", 40 * MIB)).read_bytes()
+    response = site.get("c000", "other")
+    site.write("other", 40 * MIB + 1)
     with pytest.raises(http.client.IncompleteRead) as cut:
         response.read()
     assert content.startswith(cut.value.partial)

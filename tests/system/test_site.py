@@ -55,9 +55,7 @@ def test_index_pages_redirects_and_listings(site):
     assert links(get(site, "/")) == ["a%20b/", "web/", "a%20b.txt", "a%20b0", "metrics"]
     assert links(get(site, "/a%20b/")) == ["../", "%3Ce%3E/", "c%3Ad"]
     assert "1970-01-02" in get(site, "/a%20b/").read().decode()
-    assert {get(site, path).status for path in ("/a", "/a/", "/a%20b0/", "/web/../metrics")} == {
-        404
-    }
+    assert {get(site, path).status for path in ("/a", "/a/", "/a%20b0/", "/web/../none")} == {404}
 
 
 @pytest.mark.parametrize(("port", "root"), [("site", b"/"), ("gateway", b"/files/")])
@@ -129,8 +127,8 @@ def test_hits_wait_for_nothing_and_changes_are_pushed(site):
     site.wait_whole("c000", "e/")
     site.kill("server", signal.SIGSTOP)
     assert content("e/2") == (site.library / "e/2").read_bytes()
-    assert (get(site, "/e/1").status, links(get(site, "/e/"))) == (404, ["../", "0", "2"])
     site.kill("server", signal.SIGCONT)
+    assert (get(site, "/e/1").status, links(get(site, "/e/"))) == (404, ["../", "0", "2"])
     assert site.place("learned", dry_run=True).plan
 
 

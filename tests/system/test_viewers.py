@@ -37,7 +37,9 @@ def test_segments_are_read_ahead_by_the_playlist_and_not_by_their_names(site):
     for name in [*order, "n", "o"]:
         site.write(f"film/{name}.ts", 100_000)
     lines = "".join(f"#EXTINF:0.5,\n{name}.ts\n" for name in order)
-    (site.library / "film/list.m3u8").write_text(text := f"#EXTM3U\n{lines}#EXT-X-ENDLIST\n")
+    (site.library / "film/list.m3u8").write_text(
+        text := f"#EXTM3U\n#EXT-X-TARGETDURATION:4\n{lines}#EXT-X-ENDLIST\n"
+    )
     site.start(1, 0, gateways=True)
     assert site.get("c000", "film/list.m3u8").read().decode() == text
     site.get("c000", "film/m.ts").read()
@@ -52,7 +54,7 @@ def test_segments_are_read_ahead_by_the_playlist_and_not_by_their_names(site):
 @pytest.mark.parametrize("line", ["../../secret", "http://192.0.2.1/a.ts", "missing.ts", "\0"])
 def test_an_odd_playlist_is_served_as_a_file(site, line):
     site.write("a.ts", 10)
-    text = f"#EXTM3U\n#EXTINF:1,\na.ts\n#EXTINF:1,\n{line}\n".encode()
+    text = f"#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:1,\na.ts\n#EXTINF:1,\n{line}\n".encode()
     (site.library / "list.m3u8").write_bytes(text)
     site.start(1, 0, gateways=True).place()
     assert site.get("c000", "list.m3u8").read() == text

@@ -8,6 +8,8 @@ from pathlib import Path
 from .deployment import eventually
 
 PORT = 8000
+_SLICES = """slice 1m; proxy_cache_key $uri$slice_range; proxy_set_header Range $slice_range;
+    proxy_cache_valid 206 30d;"""
 
 
 @contextmanager
@@ -28,7 +30,7 @@ def nginx(folder, host, http):
 
 
 @contextmanager
-def proxy_caches(site, cache_size):
+def proxy_caches(site, cache_size, *, slices=False):
     """Empty caches, which serve the library at /files/ on each client host's PORT."""
     server, home = site.network.server, site.folder / "nginx"
     with ExitStack() as stack:
@@ -47,6 +49,7 @@ def proxy_caches(site, cache_size):
                     proxy_pass http://origin; proxy_http_version 1.1;
                     proxy_set_header Connection "";
                     proxy_cache all; proxy_cache_valid 30d; proxy_cache_lock on;
+                    {_SLICES if slices else ""}
                 }} }}"""
             stack.enter_context(nginx(home / str(number), host, proxy))
         yield

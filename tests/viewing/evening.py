@@ -39,6 +39,7 @@ class Evening:
         self.files, self.contents, self.uncached = {}, {}, set()
         self.loop = DeliveryLoop(self._share_of, SchedulerRules())
         self.sent, self.delivered, self.players = 0, Counter(), []
+        self.arrivals = []  # Each one's time, site and stripe.
         self._sites, self._steps = {}, []
 
     def add_file(self, path, size, content=None, *, cached=True):
@@ -53,7 +54,9 @@ class Evening:
         spread = self.random.lognormal(0, 0.3, seconds // 4)
         sizes = (spread / spread.mean() * 4 * pace).astype(int).tolist()
         paths = [self.add_file(f"{name}/{n}.ts", size) for n, size in enumerate(sizes)]
-        text = "#EXTM3U\n" + "".join(f"#EXTINF:4,\n{n}.ts\n" for n in range(len(paths)))
+        text = "#EXTM3U\n#EXT-X-TARGETDURATION:4\n" + "".join(
+            f"#EXTINF:4,\n{n}.ts\n" for n in range(len(paths))
+        )
         return self.add_file(f"{name}/index.m3u8", len(text), text.encode()), paths
 
     def run(self, *people):
@@ -91,13 +94,13 @@ class Evening:
     def start_up(self):
         return max(player.start_up for player in self.players)
 
-    async def get(self, site, path, write=None, span=None):
+    async def get(self, site, path, write=None, span=None, **options):
         async def discard(data):
             await trio.sleep(len(data) / 1e9)
 
         streams, file = self._sites[str(site)].streams, await self._find(path)
         if await streams.learn(file) is None:
-            await streams.copy(file, span or range(file.size), "host", write or discard)
+            await streams.copy(file, span or range(file.size), "host", write or discard, **options)
 
     async def watch_file(self, site, path, pace=PACE, *, ranges=None, hidden=0):
         """`hidden` bytes sit in the socket. With `ranges`, it asks for that much at a time."""
@@ -132,11 +135,16 @@ class Evening:
 
     async def _add_site(self, name):
         queue, arrivals = trio.open_memory_channel(inf)
+
+        def send(message):
+            queue.send_nowait((trio.current_time(), message))
+
+        uplink = SimpleNamespace(online=True, rate=self.rate, round_trip=self.round_trip, send=send)
         site = self._sites[name] = SimpleNamespace(
             store=SimpleNamespace(share_of=partial(self._share_of, name)),
             counters=Counters(),
-            uplink=SimpleNamespace(online=True, rate=self.rate, answer_seconds=self.round_trip),
-            downloads=Downloads(lambda message: queue.send_nowait((trio.current_time(), message))),
+            uplink=uplink,
+            downloads=Downloads(send),
         )
         site.streams = Streams(site, SimpleNamespace(find=self._find))
         await self._nursery.start(site.streams.run)
@@ -162,6 +170,8 @@ class Evening:
                 size = cheapest(dispatch.step).size() * WIRE
                 self._steps.append(SimpleNamespace(due=due, left=size, wants=dispatch.wants))
                 self.sent += size
+                for want in dispatch.wants:
+                    self._sites[want.client].downloads.on_announced([want.stripe])
             await trio.sleep(_TICK)
             budget = self.rate * _TICK
             for step in sorted(self._steps, key=lambda step: step.due):
@@ -178,5 +188,7 @@ class Evening:
         for want in wants:
             stripe = want.stripe
             self.delivered[want.flow] += stripe.size
+            self.arrivals.append((trio.current_time(), want.client, stripe))
             data = self.contents[stripe.digest] or _ZEROS[: stripe.size]
+            self._sites[want.client].downloads.on_landed([stripe])
             await self._sites[want.client].downloads.deliver(stripe, data)

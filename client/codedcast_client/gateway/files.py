@@ -39,7 +39,7 @@ _TYPES = {
 
 _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
 _RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
-_MAX_RANGES = 16
+_MAX_RANGES = 1000  # zsync asks for 20 at once, and zchunk for 255.
 
 
 class FileHandler:
@@ -57,6 +57,7 @@ class FileHandler:
             try:
                 return await self._send(exchange, await self._lookups.find(path, counted=counted))
             except FileChangedError:
+                self._lookups.distrust(path)
                 if exchange.started or tries == _TRIES:
                     raise
         return None
@@ -83,7 +84,7 @@ class FileHandler:
             await exchange.reply(416, "the range is past the end of the file\n", headers)
             return
         parts, ending = _lay_out(file, spans, headers)
-        status = 206 if spans else 200
+        status, open_ended = 206 if spans else 200, bool(spans) and asked["range"].endswith("-")
 
         async def write(data: Data) -> None:
             # The headers wait for the first bytes, so that an early failure gets its own status.
@@ -96,7 +97,7 @@ class FileHandler:
             if heading:
                 await write(heading)
             if content is None:
-                await self._streams.copy(file, span, exchange.host, write)
+                await self._streams.copy(file, span, exchange.host, write, open_ended=open_ended)
             else:
                 await write(content[span.start : span.stop])
         await write(ending if exchange.method == "GET" else b"")
@@ -122,7 +123,7 @@ def _lay_out(
     elif spans:
         headers["Content-Range"] = labels[0]
     headers["Content-Type"] = kind
-    headers["Content-Length"] = str(sum(len(h) + len(span) for h, span in parts) + len(ending))
+    headers["Content-Length"] = str(sum(len(h) + _size(span) for h, span in parts) + len(ending))
     return parts, ending
 
 
@@ -167,10 +168,15 @@ def ranges(headers: Mapping[str, str], etag: str, modified: int, size: int) -> l
             return None
         else:
             spans.append(range(min(int(first), size), min(int(last) + 1, size) if last else size))
-    # Many or overlapping ranges could cost the link more than the file itself.
-    if not 0 < len(specs) <= _MAX_RANGES or sum(map(len, spans)) > size:
+    # Overlapping ranges could cost the link more than the file itself.
+    if not 0 < len(specs) <= _MAX_RANGES or sum(map(_size, spans)) > size:
         return None
     return [span for span in spans if span]
+
+
+def _size(span: range) -> int:
+    """On a 32-bit host, `len` fails from 2 GiB on."""
+    return span.stop - span.start
 
 
 def _tags(value: str) -> set[str]:

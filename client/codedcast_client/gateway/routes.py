@@ -47,26 +47,33 @@ async def open_ports(
     gateway = Gateway(client)
     access_log = AccessLog(ports.access_log) if ports.access_log else None
 
-    def for_readers(handler: Handler) -> Handler:
-        return allowing(ports.origins, access_log.around(handler) if access_log else handler)
+    def record(exchange: Exchange) -> None:
+        if exchange.started:
+            gateway.metrics.replies[exchange.status] += 1
+        if access_log:
+            access_log.record(exchange)
 
-    files, monitor = for_readers(gateway.files), allowing((), gateway.monitor)
+    def record_unless_monitoring(exchange: Exchange) -> None:
+        if exchange.path not in _MONITORING:
+            record(exchange)
+
+    files, monitor = allowing(ports.origins, gateway.files), allowing((), gateway.monitor)
 
     async def files_and_monitoring(exchange: Exchange) -> None:
         await (monitor if exchange.path in _MONITORING else files)(exchange)
 
     if ports.http or ports.site:
         await nursery.start(gateway.run)
-    for name, what, address, handler in (
-        ("gateway", "HTTP", ports.http, files_and_monitoring),
-        ("site", "the site", ports.site, for_readers(gateway.site)),
-        ("metrics", "metrics", ports.metrics, monitor),
+    for name, what, address, handler, recorder in (
+        ("gateway", "HTTP", ports.http, files_and_monitoring, record_unless_monitoring),
+        ("site", "the site", ports.site, allowing(ports.origins, gateway.site), record),
+        ("metrics", "metrics", ports.metrics, monitor, lambda exchange: None),
     ):
         if address is not None:
             listeners = await listen(address, what, resources)
             port = listeners[0].socket.getsockname()[1]
             log.info("%s at http://%s/", name, Address(address.host, port).reachable())
-            nursery.start_soon(serve_http, listeners, handler)
+            nursery.start_soon(serve_http, listeners, handler, recorder)
 
 
 class Gateway:
@@ -76,13 +83,13 @@ class Gateway:
         self._client, self._lookups = client, Lookups(client)
         self._listings, streams = Listings(client, self._lookups), Streams(client, self._lookups)
         self._files, self.run = FileHandler(self._lookups, streams, client.counters), streams.run
-        self._metrics = ClientMetrics(client)
+        self.metrics = ClientMetrics(client)
         self.site = partial(self._guarded, self._site)
         self.files = partial(self._guarded, self._under_files)
 
     async def monitor(self, exchange: Exchange) -> None:
         if exchange.path == "/metrics":
-            await exchange.reply_metrics(self._metrics.registry)
+            await exchange.reply_metrics(self.metrics.registry)
         elif exchange.path == "/healthz":
             online = self._client.uplink.online
             await exchange.reply(*((200, "ok\n") if online else (503, "no server\n")))
@@ -99,9 +106,6 @@ class Gateway:
                 await exchange.reply(404, f"{error}\n")
             else:
                 await exchange.reply(503, f"{error}\n", {"Retry-After": "10"})
-        finally:
-            if exchange.started:
-                self._metrics.replies[exchange.status] += 1
 
     async def _site(self, exchange: Exchange) -> None:
         path = exchange.path.removeprefix("/")

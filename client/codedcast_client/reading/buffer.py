@@ -6,9 +6,9 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from codedcast_coding.codes.shares import WHOLE, MissingPiecesError
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, RandomShare, SlotShare
 from codedcast_coding.stripes import Data
-from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.control.messages import Manifest, Offer
 
 from ..components import Client
 from ..downloads import SOON, Deadline, Download, Sink, most_urgent
@@ -25,25 +25,48 @@ class BufferedFile:
         self.arrived: dict[int, bytes] = {}
         self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
         self.download = Download(manifest, _sink_into(self.arrived), 0)
+        self._recent = client.downloads.recent
 
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
 
-    async def stripe(self, index: int) -> Data:
-        """A stripe that the caller has claimed."""
-        client, download = self._client, self.download
-        if index not in self.arrived and index not in download.pending:
+    def coded(self, index: int) -> bool:
+        share = self._client.store.share_of(self.manifest.stripes[index].digest)
+        return isinstance(share, SlotShare | RandomShare)
+
+    def is_free(self, index: int) -> bool:
+        """Whether a reader could have it without the link sending any more."""
+        here = index in self.arrived or self.manifest.stripes[index].digest in self._recent
+        return here or index in self.download.pending or self.cached(index)
+
+    async def read(self, index: int, start: int, size: int) -> bytes | None:
+        """Bytes of a stripe that the caller has claimed. None after a wait, if it is not here yet.
+
+        They are a copy, so that a reader that pauses does not keep the whole stripe in memory.
+        """
+        client, download, stripe = self._client, self.download, self.manifest.stripes[index]
+        data = self.arrived.get(index) or self._recent.get(stripe.digest)
+        if data is None and index not in download.pending:
             try:
-                stripe = self.manifest.stripes[index]
-                return await trio.to_thread.run_sync(client.store.read, stripe, WHOLE)
+                data = bytes(await trio.to_thread.run_sync(client.store.read, stripe, WHOLE))
+                self._recent.put(stripe.digest, data)
             except MissingPiecesError:
-                if index not in self.arrived:
-                    client.downloads.need(download, {index: SOON})
-        while index not in self.arrived:
-            if not client.uplink.online and client.uplink.offline_for > _OUTAGE_SECONDS:
-                raise OfflineError
-            await download.wait(1)
-        return self.arrived[index]
+                if index in self.arrived:
+                    return None
+                client.downloads.need(download, {index: SOON})
+        if data is not None:
+            return data[start : start + size]
+        if not client.uplink.online and client.uplink.offline_for > _OUTAGE_SECONDS:
+            raise OfflineError
+        await download.wait(1)
+        return None
+
+    def offer(self) -> None:
+        """Tell the cache policy of what a new request for the file will get from memory."""
+        file, recent = self.manifest, self._recent
+        here = (n for n, stripe in enumerate(file.stripes) if stripe.digest in recent)
+        if recent.size and (indices := tuple(n for n in here if not self.cached(n))):
+            self._client.uplink.send(Offer(file.path, file.version, file.stripe_bytes, indices))
 
     def reconcile(self, indices: set[int], *, first: bool) -> None:
         """Ask for, give up or free these stripes, as their claims now say."""
@@ -51,14 +74,25 @@ class BufferedFile:
         for index in sorted(indices):
             deadlines = [each for each in self.claims[index].values() if each]
             if not self.claims[index]:
-                del self.claims[index]
-                self.arrived.pop(index, None)
+                self._release(index)
             if not deadlines and index in download.pending:
                 unneeded.append(index)
             elif deadlines and not (index in self.arrived or self.cached(index) or download.error):
-                needs[index] = most_urgent(deadlines)
+                data = self._recent.get(self.manifest.stripes[index].digest)
+                if data is None or index in download.pending:
+                    needs[index] = most_urgent(deadlines)
+                else:
+                    self.arrived[index] = data
         self._client.downloads.cancel(download, unneeded)
         self._client.downloads.need(download, needs, first=first)
+
+    def _release(self, index: int) -> None:
+        del self.claims[index]
+        digest, data = self.manifest.stripes[index].digest, self.arrived.pop(index, None)
+        if self.cached(index):
+            self._recent.discard(digest)
+        elif data is not None:
+            self._recent.put(digest, data)
 
 
 # One reader's deadlines, by file and index. None keeps a stripe that has come, but asks for none.

@@ -1,6 +1,5 @@
 """Asking the server for manifests and listings, with the cache's own catalog to fall back on."""
 
-from collections import OrderedDict
 from contextlib import suppress
 from itertools import islice, repeat
 from typing import NamedTuple
@@ -9,13 +8,13 @@ import trio
 
 from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.errors import CodedcastError
+from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control.messages import Browse, Found, Listing, Lookup, Manifest
 
 from ..components import Client
-from ..freshness import OfflineError, Timeouts
+from ..freshness import Manifests, OfflineError, Timeouts
 from ..uplink import Answer
 
-_RECENT_MANIFESTS = 32
 # A leased file is revalidated anyway on a path so short that nobody notices.
 _SHORT_PATH_SECONDS = 0.03
 _CACHED_PATIENCE = 2.5  # How long a cached file without a lease waits to hear if it is current.
@@ -28,17 +27,15 @@ class Lookups:
 
     def __init__(self, client: Client) -> None:
         self._store, self._uplink, self._freshness = client.store, client.uplink, client.freshness
-        self._recent: OrderedDict[str, Manifest] = OrderedDict()
+        self._chunked, self.distrust = Manifests(), self._freshness.distrust
         self._querying = trio.CapacityLimiter(1)  # Its own, so as not to queue behind disk reads.
 
     async def find(self, path: str, *, counted: bool) -> Manifest:
         """The file's current manifest; without the server, that of a wholly cached copy."""
         listed = self._store.catalog.get(path)
         cached = listed if listed and self.is_whole(listed) else None
-        known = self._freshness.known(path, cached, self._recent.get(path))
-        if known.manifest and path in self._recent:
-            self._recent[path] = known.manifest
-        if listed is None:
+        known, epoch = self._freshness.known(path, cached), self._freshness.epoch
+        if listed is None and not known.leased:
             known = known._replace(absent=await self.in_whole_folder(path))
         key = known.manifest.key if known.manifest else b""
         lookup = Lookup(next(self._uplink.numbers), path, counted, key)
@@ -49,16 +46,25 @@ class Lookups:
         except OfflineError:
             return known.on_silence()
         except CodedcastError:
-            self._recent.pop(path, None)
+            self.distrust(path)
             raise
         if listed and listed.version != manifest.version:
             self._freshness.invalidate([path])  # The server's own invalidation is on its way.
         if not answer.busy:
-            self._recent[path] = manifest
-            self._recent.move_to_end(path)
-        if len(self._recent) > _RECENT_MANIFESTS:
-            self._recent.popitem(last=False)
+            self._freshness.remember(manifest, epoch)
         return manifest
+
+    async def in_chunks(self, file: Manifest) -> Manifest | None:
+        """The same version with stripes of one chunk. None if the server cannot give that."""
+        found = self._chunked.get(file.path)
+        if not (found and found.version == file.version) and self._uplink.online:
+            lookup = Lookup(next(self._uplink.numbers), file.path, counted=False, chunks=True)
+            answer = await self.ask(lookup, leased=False, has_fallback=False)
+            found = answer.manifest if isinstance(answer, Found) else None
+        if found and (found.version, found.stripe_bytes) == (file.version, CHUNK_BYTES):
+            self._chunked.put(found)
+            return found
+        return None
 
     def is_whole(self, file: Manifest) -> bool:
         return all(self._store.share_of(s.digest) == WHOLE for s in file.stripes)
@@ -77,7 +83,7 @@ class Lookups:
         uplink, timeouts = self._uplink, Timeouts(_SHORT_PATH_SECONDS, _CACHED_PATIENCE, _PATIENCE)
         offline_for = None if uplink.online else uplink.offline_for
         silence, longest = timeouts.choose(
-            offline_for, uplink.answer_seconds, leased=leased, has_fallback=has_fallback
+            offline_for, uplink.round_trip, leased=leased, has_fallback=has_fallback
         )
         with trio.move_on_after(longest):
             return await uplink.ask(question, silence)

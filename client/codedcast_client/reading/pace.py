@@ -1,9 +1,10 @@
-"""When readers will need what. No I/O; time is an argument."""
+"""When readers will need what, and how far to read ahead of them. No I/O; time is an argument."""
 
 from math import exp
 
 from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
+from codedcast_coding.stripes import CHUNK_BYTES
 
 from ..downloads import Deadline
 
@@ -11,7 +12,7 @@ from ..downloads import Deadline
 AHEAD_SECONDS, AHEAD_STRIPES = 32.0, 6
 MOST_AHEAD_BYTES = 32 << 20  # For each reader.
 _BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
-_DOWNLOAD_SHARE = 1 / 4  # Of what was taken. More would be sent to a viewer uncoded, at its start.
+_EARNED_SHARE = 1 / 4  # So a reader that leaves has cost at most 1.25 times what it took.
 _USUAL_RATE = 6e6  # Bytes a second, until the server has found the link's.
 _FLIGHT_SECONDS = 0.15  # From a want to its stripe, beyond the round trips.
 
@@ -28,15 +29,30 @@ _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is f
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
 
-def viewer_window(pace: float, stride: int, taken: float) -> float:
-    """Bytes to read ahead, and never more than the viewer has `taken` in sequence."""
-    return min(taken, max(pace * AHEAD_SECONDS, AHEAD_STRIPES * stride))
+def earned_window(taken: float, stride: int, pace: float | None, *, coded: bool) -> float:
+    """The bytes of read-ahead that a reader has earned, by what it has `taken` in sequence.
+
+    Coded stripes that can wait earn more. The server sends them early only in others' steps.
+    """
+    if pace is None:
+        return min(taken * _EARNED_SHARE, max(_BULK_AHEAD_BYTES, 2 * stride))
+    earned = taken if coded else taken * _EARNED_SHARE
+    return min(earned, max(pace * AHEAD_SECONDS, AHEAD_STRIPES * stride))
 
 
-def download_window(taken: float, stride: int, link_rate: float | None, round_trip: float) -> float:
-    """For a reader that takes all it can, as a viewer does at first. It keeps the link busy."""
-    in_flight = (link_rate or _USUAL_RATE) * (2 * round_trip + _FLIGHT_SECONDS)
-    return min(max(taken * _DOWNLOAD_SHARE, in_flight), max(_BULK_AHEAD_BYTES, 2 * stride))
+def in_flight_window(link_rate: float | None, round_trip: float) -> float:
+    """The bytes that must be asked for at any time, for the link to stay busy."""
+    return min((link_rate or _USUAL_RATE) * (2 * round_trip + _FLIGHT_SECONDS), _BULK_AHEAD_BYTES)
+
+
+def first_whole(start: int, stride: int) -> int:
+    """From where a run that begins at `start` fetches whole stripes. Until there, it takes chunks.
+
+    A chunk cannot be coded. But a whole stripe is repaid only by a reader that takes most of it.
+    """
+    if start % stride < CHUNK_BYTES:
+        return start - start % stride
+    return -(-(start + stride // 2) // stride) * stride
 
 
 class FilePace:

@@ -1,6 +1,11 @@
 """Read-ahead for the two kinds of reader: of one file, and of a playlist's segments.
 
 Each says how large a window it would like, and claims the stripes in it, with their deadlines.
+
+Read-ahead is earned, as in the kernel. A *run* is what one reader takes of a file in sequence, over
+one request or several. Its window is a share of that, so whatever the reader then does, the waste
+is a bounded share of what it has read. Only what a request has itself asked for is fetched sooner,
+to keep the link busy. A jump begins a new run, and a reader may have any number of them.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,6 +13,7 @@ from math import inf
 
 from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
+from codedcast_coding.stripes import CHUNK_BYTES
 
 from ..downloads import SOON, Deadline
 from .buffer import BufferedFile, Claims
@@ -16,8 +22,9 @@ from .pace import (
     MOST_AHEAD_BYTES,
     FilePace,
     Playback,
-    download_window,
-    viewer_window,
+    earned_window,
+    first_whole,
+    in_flight_window,
 )
 from .tracks import Position
 
@@ -29,36 +36,59 @@ _VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let 
 
 
 class FileStream:
-    """Read-ahead for one reader of one file, over one request or several ranges in a row."""
+    """Read-ahead for one run."""
 
-    def __init__(self, file: BufferedFile, host: str, link: tuple[float | None, float]) -> None:
+    def __init__(
+        self, file: BufferedFile, host: str, start: int, link: tuple[float | None, float]
+    ) -> None:
         """`link` is its rate, if that is known, and its round trip."""
-        self.file, self.host, self._link = file, host, link
-        self.position = self._taken = 0
+        self.file, self.host, self._in_flight = file, host, in_flight_window(*link)
+        self.chunks: BufferedFile | None = None  # The same file, if its stripes are longer.
+        self.position = self._origin = self._reach = start  # The last is how far it has read ahead.
         self.due = inf  # When the bytes asked for are played, if a playlist says.
         self.idle_since: float | None = None  # Between requests.
         self._pace = FilePace()
-        self._stop = 0  # Read-ahead never passes this offset.
-        self._reach = 0  # How far it has got.
+        self._asked = self._stop = start  # The end of the request, and of any read-ahead.
+        self._open_ended = False
+        self._whole = range(first_whole(start, file.manifest.stripe_bytes), file.manifest.size)
         self._blocked_since: float | None = None
         self._waiting_since: float | None = None
 
     def continues_at(self, start: int) -> bool:
-        near = self.position - self.file.manifest.stripe_bytes < start <= self._reach
-        return self.idle_since is not None and near
-
-    def begin(self, span: range, now: float) -> bool:
-        """Start on a request. True if it is the first, or the first to continue the one before."""
-        # A lone range fetches only its own stripes. One that follows on is a player's.
-        follows = self.idle_since is not None and span.start == self.position
-        opens = not self.idle or (
-            follows and self._reach <= self.position and self._pace.rate is None
+        """A reader that has closed its connection may not have read the last that it was sent."""
+        return (
+            self.idle and max(self.position - CHUNK_BYTES, self._origin) <= start <= self.position
         )
+
+    def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
+        """Start on a request. True if nothing has been asked for that it could wait for."""
+        size, stride = self.file.manifest.size, self.file.manifest.stripe_bytes
+        follows = self.idle and span.start == self.position
+        opens = not self.idle or (self._reach <= self.position and self._pace.rate is None)
         self.on_taken(0, now)
-        self.position, self.idle_since = span.start, None
-        self._stop = self.file.manifest.size if follows else span.stop
-        self._reach = max(self._reach, span.start)
+        self.position, self.idle_since, self._open_ended = span.start, None, open_ended
+        # A lone range fetches only its own stripes.
+        self._asked, self._stop = span.stop, size if follows else span.stop
+        first = self._whole.start
+        if span.start > self._whole.stop:  # This stripe was begun in chunks, and ends so.
+            first = max(first, -(-span.start // stride) * stride)
+        nearly = self._stop + CHUNK_BYTES - 1
+        self._whole = range(first, size if nearly >= size else nearly - nearly % stride)
         return opens
+
+    def wants_chunks(self, span: range) -> bool:
+        """Whether it covers so little of some stripe that chunks would cost the link less."""
+        stride, last = self.file.manifest.stripe_bytes, span.stop - 1
+        ends = (span.start, min(self._whole.start - 1, last), last)
+        partial = (n // stride for n in ends if n >= span.start and n not in self._whole)
+        return stride > CHUNK_BYTES and not (self.chunks or all(map(self.file.is_free, partial)))
+
+    def locate(self, offset: int) -> tuple[BufferedFile, int]:
+        """The stripe or the chunk from which it takes a byte."""
+        index = offset // self.file.manifest.stripe_bytes
+        if self.chunks is None or offset in self._whole or self.file.is_free(index):
+            return self.file, index
+        return self.chunks, offset // CHUNK_BYTES
 
     def end(self, now: float, *, complete: bool) -> None:
         self.idle_since, self._waiting_since = now, None
@@ -92,37 +122,44 @@ class FileStream:
     def on_taken(self, size: int, now: float) -> None:
         self._count_wait(now)
         self._blocked_since = None
-        self.position, self._taken = self.position + size, self._taken + size
+        self.position += size
         self._pace.on_read(size)
 
     @property
     def window(self) -> int:
         """The read-ahead window that it would like, in bytes."""
-        rate, stride = self._pace.rate, self.file.manifest.stripe_bytes
-        ahead = download_window(self._taken, stride, *self._link)
-        if rate is not None:
-            ahead = viewer_window(rate, stride, self._taken)
+        stride, taken = self.file.manifest.stripe_bytes, self.position - self._origin
+        if self.position >= self._stop:
+            return 0
+        coded = self.file.coded(self.position // stride)
+        earned = earned_window(taken, stride, self._pace.rate, coded=coded)
+        # "All the rest" is how players ask, and says nothing of how much they will take.
+        busy = min(self._in_flight, taken) if self._open_ended else self._in_flight
         if self.due < inf:  # A segment is wanted whole, and is short.
-            ahead = MOST_AHEAD_BYTES
-        return min(max(int(ahead), 1), max(self._stop - self.position, 0))
+            busy = MOST_AHEAD_BYTES
+        ahead = max(earned, min(busy, self._asked - self.position), not self.idle)
+        return min(int(ahead), self._stop - self.position)
 
     @property
     def opening(self) -> bool:
         """Whether it may yet be a viewer that fills its buffer, and must not wait behind bulk."""
-        return self._pace.rate is None and self.due == inf and self._taken < _OPENING_BYTES
+        taken = self.position - self._origin
+        return self._pace.rate is None and self.due == inf and taken < _OPENING_BYTES
 
     def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
         """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
         self._count_wait(now)
-        stride, position = self.file.manifest.stripe_bytes, self.position
+        offset = position = self.position
         # What was asked for stays asked for when the pace falls, since it may be on its way.
         horizon = max(self._reach, position + self.window)
         horizon = min(horizon, position + max(allowance, 1), self._stop)
         self._reach = max(horizon, position if memory_pressure else self._reach)
         claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
-        for index in range(position // stride, -(-self._reach // stride)):
-            wanted = max(index * stride, position) < horizon and not self._pace.paused
-            claims[self.file, index] = self._deadline(index * stride, now) if wanted else None
+        while offset < self._reach:
+            file, index = self.locate(offset)
+            wanted = offset < horizon and not self._pace.paused
+            claims[file, index] = self._deadline(offset, now) if wanted else None
+            offset = (index + 1) * file.manifest.stripe_bytes
         return claims
 
     def _deadline(self, offset: int, now: float) -> Deadline:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -26,7 +27,8 @@ _Reader = FileStream | Viewing
 
 _ALL_AHEAD_BYTES = 96 << 20
 _MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
-_SLICE_BYTES = 1 << 18  # The pace is measured this finely.
+# Each reader holds a slice while it pauses. They share so much, within the least and the most each.
+_ALL_SLICES_BYTES, _LEAST_SLICE_BYTES, _MOST_SLICE_BYTES = 4 << 20, 1 << 14, 1 << 18
 _TICK_SECONDS = 0.25
 
 
@@ -40,6 +42,8 @@ class Streams:
         self._allowance, self._memory_pressure = MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
         self._parsing = trio.CapacityLimiter(1)
+        self._learning: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
+        self._recent, self._copying = client.downloads.recent, 0
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Update deadlines on a timer, since a reader that has paused causes no events."""
@@ -53,9 +57,14 @@ class Streams:
 
     async def learn(self, manifest: Manifest) -> bytes | None:
         """If this is a playlist that is new to us, take it in, and return its content."""
-        path, version = manifest.path, manifest.version
-        if not playlists.may_be_playlist(path, manifest.size) or self._tracks.knows(path, version):
+        if not playlists.may_be_playlist(manifest.path, manifest.size):
             return None
+        async with self._learning.setdefault(manifest.path, trio.Lock()):  # Once for a crowd.
+            known = self._tracks.knows(manifest.path, manifest.version)
+            return None if known else await self._parse(manifest)
+
+    async def _parse(self, manifest: Manifest) -> bytes:
+        path, version = manifest.path, manifest.version
         content = bytearray()
 
         async def keep(data: Data) -> None:
@@ -72,16 +81,25 @@ class Streams:
         self._tracks.learn(path, version, playlist)
         return bytes(content)
 
-    async def copy(self, manifest: Manifest, span: range, host: str, write: Write) -> None:
-        """Pass these bytes of a file to the reader at `host`."""
+    async def copy(
+        self, manifest: Manifest, span: range, host: str, write: Write, *, open_ended: bool = False
+    ) -> None:
+        """Pass these bytes of a file to the reader at `host`. It may have named no end."""
         if not span:
             return
         file, now = self._buffer.open(manifest), trio.current_time()
+        if span.start == 0:
+            file.offer()
         position = self._tracks.locate(manifest.path, span)
         viewing = position and self._viewing(position, file, host)
-        stream = self._stream(file, None if viewing else span, host)
-        first = stream.begin(span, now) and viewing not in self._readers
+        stream = self._stream(file, span.start, host, continuing=not viewing)
+        first = stream.begin(span, now, open_ended=open_ended) and viewing not in self._readers
+        if not viewing and stream.wants_chunks(span):
+            self._drop(stream)  # It must claim no whole stripe meanwhile.
+            chunks = await self._lookups.in_chunks(manifest)
+            stream.chunks = self._buffer.open(chunks) if chunks else None
         self._touch(stream)
+        self._copying += 1
         if position and viewing:
             stream.due = viewing.playback.plays_at(position.segment)
             viewing.requests += 1
@@ -94,6 +112,7 @@ class Streams:
                 self._claim(viewing)
             await self._pass_on(stream, span, write)
         finally:
+            self._copying -= 1
             stream.end(now := trio.current_time(), complete=stream.position == span.stop)
             if position and viewing:
                 viewing.requests -= 1
@@ -104,31 +123,31 @@ class Streams:
                 self._claim(stream)
 
     async def _pass_on(self, stream: FileStream, span: range, write: Write) -> None:
-        stride = stream.file.manifest.stripe_bytes
-        for index in range(span.start // stride, -(-span.stop // stride)):
-            stream.on_need(trio.current_time())
-            self._claim(stream)
-            start = index * stride
-            asked_at = trio.current_time()
-            data = memoryview(await stream.file.stripe(index))[: span.stop - start]
-            if index in stream.file.arrived:
-                self._counters.waited_seconds += trio.current_time() - asked_at
-            else:
-                self._counters.hit_bytes += start + len(data) - stream.position
-            for offset in range(stream.position - start, len(data), _SLICE_BYTES):
-                stream.on_offer(trio.current_time())
-                await write(part := data[offset : offset + _SLICE_BYTES])
-                stream.on_taken(len(part), trio.current_time())
-            del data, part
+        counters, last = self._counters, None
+        stream.on_need(asked_at := trio.current_time())
+        while stream.position < span.stop:
+            file, index = stream.locate(stream.position)
+            if (file, index) != last:
+                last = file, index
+                self._claim(stream)
+            share = max(_ALL_SLICES_BYTES // self._copying, _LEAST_SLICE_BYTES)
+            size = min(share, _MOST_SLICE_BYTES, span.stop - stream.position)
+            if part := await file.read(index, stream.position % file.manifest.stripe_bytes, size):
+                stream.on_offer(now := trio.current_time())
+                if index in file.arrived:
+                    counters.waited_seconds += now - asked_at
+                else:
+                    counters.hit_bytes += len(part)
+                await write(part)
+                stream.on_taken(len(part), asked_at := trio.current_time())
+                stream.on_need(asked_at)
 
-    def _stream(self, file: BufferedFile, span: range | None, host: str) -> FileStream:
-        """The stream that a request for `span` continues, or else a new one."""
-        new = FileStream(file, host, (self._uplink.rate, self._uplink.answer_seconds))
-        if span is None:
-            return new
+    def _stream(self, file: BufferedFile, start: int, host: str, *, continuing: bool) -> FileStream:
+        """The run that a request from `start` continues, or else a new one."""
+        new = FileStream(file, host, start, (self._uplink.rate, self._uplink.round_trip))
         streams = (s for s in self._readers if isinstance(s, FileStream) and s.file is file)
-        near = [s for s in streams if s.host == host and s.continues_at(span.start)]
-        return min(near, key=lambda s: abs(s.position - span.start), default=new)
+        near = [s for s in streams if continuing and s.host == host and s.continues_at(start)]
+        return min(near, key=lambda s: s.position - start, default=new)
 
     def _viewing(self, position: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
@@ -163,13 +182,14 @@ class Streams:
         self._readers[reader] = None
 
     def _drop(self, reader: _Reader) -> None:
-        del self._readers[reader]
+        self._readers.pop(reader, None)
         self._buffer.claim(reader, {})
 
     def _divide_memory(self) -> None:
         """Let go of readers that are gone, and divide the memory evenly among the rest."""
         now = trio.current_time()
-        self._memory_pressure = self._buffer.size > _ALL_AHEAD_BYTES
+        self._memory_pressure = (room := _ALL_AHEAD_BYTES - self._buffer.size) < 0
+        self._recent.trim(room)
         idle = [reader for reader in self._readers if reader.idle]
         for age, reader in enumerate(reversed(idle)):
             stale = self._memory_pressure and reader.paused(now)

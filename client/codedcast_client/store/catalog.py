@@ -31,7 +31,8 @@ class Catalog:
         self._count = self._rows("manifests")
         self.damaged = False
         if self._count != self._rows("paths"):
-            self._index()
+            with suppress(OSError):  # A disk that cannot be written serves by the index it has.
+                self._index()
 
     def keys(self) -> Iterator[bytes]:
         rows = self._table.scan("key", "manifests")

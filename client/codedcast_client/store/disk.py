@@ -195,10 +195,11 @@ class Disk:
             os.close(folder)
         for name in strays:
             _remove(self._pieces / name)
-        self._table.write("DELETE FROM tails WHERE rowid = ?", [row[:1] for row in tails.values()])
         rows = self._table.scan("digest, share, checksum, length(data)", "shares")
         rejected = [r[:1] for r in rows if not (type(r[-1]) is int and index.add(*r[1:]))]
-        self._table.write("DELETE FROM shares WHERE rowid = ?", rejected)
+        with suppress(OSError):  # They do no harm on a disk that cannot be written.
+            self._table.write("DELETE FROM shares WHERE rowid = ?", rejected)
+            self._table.write("DELETE FROM tails WHERE rowid = ?", [r[:1] for r in tails.values()])
         if wasteful:
             log.info("packing %s shares for clusters of %s bytes", len(wasteful), self._cluster)
         for digest in wasteful:

@@ -18,7 +18,7 @@ from codedcast_coding.codes.shares import MissingPiecesError, Share, covers
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.database import Database
-from codedcast_host.files import lock_folder, read_record, write_record
+from codedcast_host.files import is_read_only, lock_folder, read_record, write_record
 from codedcast_protocol.control.comparing import Kind
 from codedcast_protocol.control.messages import KEY_LENGTH, Holdings
 
@@ -49,6 +49,8 @@ class Store:
             self.catalog = Catalog(self._small)
             self.folders = Folders(self._small)
             self._disk = Disk(self._pieces, self._small, cluster_bytes(folder / "store.json"))
+            if is_read_only(folder / "store.json"):
+                log.warning("the store %s is read-only: it serves, but keeps nothing new", folder)
             self._disk.load(self._index)
             self._shrink()
         except BaseException:

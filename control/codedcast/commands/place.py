@@ -59,6 +59,7 @@ def place(
     ] = 0,
 ) -> None:
     """Plan and fill the caches. Returns when they are full."""
+    from codedcast_coding.formats.popularity import NamedColumns
     from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
 
     from ..display import note, print_json, progress_bar
@@ -69,7 +70,7 @@ def place(
     if not isfinite((active or 0) + wait + (min_gain or 0)):
         raise InputError("--active, --wait and --min-gain take ordinary numbers")
     names = popularity or ["uniform"]
-    given = load_popularity(names, encoding, (name_column, count_column, size_column))
+    given = load_popularity(names, encoding, NamedColumns(name_column, count_column, size_column))
     counts = None if isinstance(given, str) else tuple(given.counts.items())
     if min_gain is None:
         min_gain = MIN_GAIN if given == "learned" else 0

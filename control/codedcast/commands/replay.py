@@ -37,13 +37,16 @@ def replay(
     full_size: Annotated[
         bool, option("Use no scale model, however long it takes.", None, "--full-size")
     ] = False,
+    time_column: Annotated[str | None, option("A trace's times.", "COLUMN")] = None,
+    client_column: Annotated[str | None, option("A trace's clients.", "COLUMN")] = None,
 ) -> None:
     """Predict a log's cost, beside ordinary caches. It needs no server."""
+    from codedcast_coding.formats.popularity import NamedColumns
     from codedcast_host.units import format_size, parse_rate, parse_seconds, parse_size
     from codedcast_protocol.limits import MAX_CLIENTS
 
     from ..display import note, print_json, progress_bar, show
-    from ..inputs import cache_sizes, load_popularity, load_trace
+    from ..inputs import cache_sizes, load_trace
     from ..planning.loads import new_figure
     from ..replay import summary
     from ..replay.comparison import compare
@@ -56,13 +59,17 @@ def replay(
     start = 0 if warm_up is None else parse_seconds(warm_up, zero=True)
     if plot is not None:
         new_figure(plot, 1)  # So that a bad name is refused before the wait.
-    columns = name_column, count_column, size_column
+    columns = NamedColumns(name_column, count_column, size_column, time_column, client_column)
     assumed = None if file_size is None else parse_size(file_size)
-    given = load_popularity(popularity, encoding, columns) if popularity else None
-    if given == "learned":
+    if popularity and popularity[-1] == "learned":
         raise InputError("only a server learns popularity; leave --popularity out to start empty")
     with progress_bar(lines=True) as report:
-        requests = load_trace(trace, encoding, given, assumed)
+        requests, given = load_trace(trace, encoding, popularity or (), columns, assumed)
+        if requests.anonymous and len(caches) > 1:
+            raise InputError(
+                f"{trace}: the header lacks client; name that column with --client-column, "
+                "or give --clients 1"
+            )
         work = replace(prepare(requests, caches, given), given_scale=1 if full_size else None)
         for remark in requests.notes:
             note(f"{trace}: {remark}")

@@ -95,7 +95,7 @@ class Viewer:
         response = self._gateway.getresponse()
         if response.status != (206 if span else 200):
             raise CodedcastError(f"{path}: the gateway answers {response.status}")
-        left = len(span) if span else (self._library / path).stat().st_size
+        left = span.stop - span.start if span else (self._library / path).stat().st_size
         with (self._library / path).open("rb") as source:
             source.seek(span.start if span else 0)
             while (data := response.read(_READ_BYTES)) or left:

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 from pyroaring import BitMap
 
+from codedcast_client.reading.pace import first_whole
 from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.digests import Inventory
@@ -28,6 +30,7 @@ from .workload import Arrival, Workload
 
 _PATH_LENGTH = 30
 _OFFERED_STRIPES = 32  # A viewer's stripes are offered to the caches so many at a time, for speed.
+_CHUNK_NUMBERS = range((1 << 32) - (1 << 16), 1 << 32)  # No stripe has these, and no cache.
 
 Wants = Sequence[QueuedWant[Reader]]
 
@@ -36,6 +39,7 @@ class Opened(NamedTuple):
     stripes: list[tuple[int, int]]  # Numbers and sizes, from the first that is read.
     skipped: int  # Of the first, before the start of playing.
     pace: float  # Bytes a second, or 0 for a download.
+    stride: int = CHUNK_BYTES
 
 
 class Placed(NamedTuple):
@@ -112,13 +116,22 @@ class PlacedCaches(Caches):
             ):
                 shares = self._ranked.target_set(int(size) // self._scale, member).shares
                 self._placed[site] = Inventory(shares)
-        self._held = self._placed
+        self._held, self._chunk_numbers = self._placed, cycle(_CHUNK_NUMBERS)
 
     def open(self, request: Arrival, missed: int) -> Opened:
         file, size = self._ranked.file(request.file), int(self._work.sizes[request.file])
-        first, skipped = divmod(request.span(size).start // self._scale, file.stride)
+        start, held = request.span(size).start // self._scale, self._held[str(request.cache)]
+        first, whole = start // file.stride, first_whole(start, file.stride) // file.stride
         stripes = [(number, file.size_of(number)) for number in file.stripes[first:]]
-        return Opened(stripes, skipped, request.pace(size))
+        entered, skipped = list[tuple[int, int]](), start % file.stride
+        for number, length in stripes[: whole - first]:  # A seek takes these in chunks.
+            cached = held.share_of(number) == WHOLE
+            chunks = zip(self._chunk_numbers, stripe_sizes(length, CHUNK_BYTES), strict=False)
+            entered += [(number, length)] if cached else chunks
+        stripes[: whole - first] = entered
+        while stripes and skipped >= stripes[0][1]:
+            skipped -= stripes.pop(0)[1]
+        return Opened(stripes, skipped, request.pace(size), file.stride)
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
         return self._held[site].share_of(int.from_bytes(digest, "little"))
@@ -185,7 +198,8 @@ class AdaptingCaches(PlacedCaches):
     ) -> None:
         self._policy.on_delivery(wants, waiting, payload, now)
         for want in wants:
-            self._passed[want.note, plain].append(number_of(want.stripe.digest))
+            if (number := number_of(want.stripe.digest)) not in _CHUNK_NUMBERS:
+                self._passed[want.note, plain].append(number)
         for reader in dict.fromkeys(want.note for want in wants):
             if not reader.player or len(self._passed[reader, plain]) >= _OFFERED_STRIPES:
                 self._offer(reader, now, plain=plain)

@@ -62,11 +62,12 @@ class Engine:
     def run(self, misses: Iterable[Miss]) -> None:
         for request, missed in misses:
             self._run_until(request.time / self._scale)
-            stripes, skipped, pace = self._caches.open(request, missed)
+            stripes, skipped, pace, stride = self._caches.open(request, missed)
             if stripes:
                 reader = Reader(str(request.cache), request.file, stripes, self._now)
                 if pace:
-                    reader.play(pace, skipped, request.watched / self._scale, self._given_rate)
+                    seconds = request.watched / self._scale
+                    reader.play(pace, skipped, seconds, stride, self._given_rate)
                 self._ask(reader, reader.opening, first=request.cache != REFILL)
                 self._follow(reader)
         self._run_until(inf)

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from itertools import accumulate
 from math import inf
 
-from codedcast_client.reading.pace import MOST_AHEAD_BYTES, download_window, viewer_window
+from codedcast_client.reading.pace import MOST_AHEAD_BYTES, earned_window, in_flight_window
 from codedcast_coding.stripes import DIGEST_BYTES, Stripe
 
 from .player import KEEP_SECONDS, Player
@@ -30,15 +30,18 @@ class Reader:
         self.wakes_at, self.gone = inf, False
         self._arrived: set[int] = set()
 
-    def play(self, pace: float, skipped: int, seconds: float, link_rate: float | None) -> None:
+    def play(
+        self, pace: float, skipped: int, seconds: float, stride: int, link_rate: float | None
+    ) -> None:
         """Make it a viewing of so many seconds, which begins `skipped` bytes into its stripes."""
         ends = accumulate((size for _, size in self._stripes), initial=0)
         self._times = [max(end - skipped, 0) / pace for end in ends]
         self.player = Player(min(seconds, self._times[-1] * (1 - 1e-9)), self.opened_at)
-        stride, self._buffer = self._stripes[0][1], KEEP_SECONDS + _SOCKET_BYTES / pace
-        self._deepest = min(viewer_window(pace, stride, inf), MOST_AHEAD_BYTES) / pace
-        # Until its buffer is full, the gateway takes it for a download.
-        reach = self._buffer + download_window(self._buffer * pace, stride, link_rate, 0) / pace
+        self._buffer = KEEP_SECONDS + _SOCKET_BYTES / pace
+        self._deepest = min(earned_window(inf, stride, pace, coded=True), MOST_AHEAD_BYTES) / pace
+        # Until its buffer is full it has no pace, and all that is read ahead goes at once.
+        earned = earned_window(self._buffer * pace, stride, None, coded=True)
+        reach = self._buffer + max(earned, in_flight_window(link_rate, 0)) / pace
         self.opening = min(bisect_left(self._times, reach), self.count)
 
     def stripe(self, index: int) -> Stripe:

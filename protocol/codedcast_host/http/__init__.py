@@ -4,7 +4,8 @@ It can end a connection in the middle of a body, which is the only honest way to
 file could not be completed, and it cancels a handler whose reader has gone.
 """
 
+from .exchange import Exchange, Handler
 from .middleware import AccessLog, allowing, check_origin
-from .serving import Exchange, Handler, serve_http
+from .serving import serve_http
 
 __all__ = ["AccessLog", "Exchange", "Handler", "allowing", "check_origin", "serve_http"]

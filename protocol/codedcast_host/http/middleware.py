@@ -1,5 +1,6 @@
-"""Wrappers for handlers: cross-origin access (CORS) with OPTIONS, and the access log."""
+"""What stands around a handler: cross-origin access (CORS) with OPTIONS, and the access log."""
 
+import errno
 import logging
 import os
 import re
@@ -11,11 +12,12 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.formats.popularity.numbers import MONTHS
 
 from ..text import describe
-from .serving import Exchange, Handler
+from .exchange import Exchange, Handler
 
 log = logging.getLogger(__name__)
 
 _PREFLIGHT_SECONDS = 7200
+_DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EIO  # No reason not to serve, as a wrong path is.
 _READER_LEFT = 499  # As nginx logs it.
 
 
@@ -60,19 +62,13 @@ class AccessLog:
         try:
             self._append(b"")
         except OSError as error:
-            raise CodedcastError(f"cannot write the access log {path}: {describe(error)}") from None
+            reason = f"cannot write the access log {path}: {describe(error)}"
+            if error.errno not in _DISK_FAULTS:
+                raise CodedcastError(reason) from None
+            log.warning("%s", reason)
 
-    def around(self, handler: Handler) -> Handler:
-        async def handle(exchange: Exchange) -> None:
-            began = time.localtime()
-            try:
-                await handler(exchange)
-            finally:
-                self._record(exchange, began)
-
-        return handle
-
-    def _record(self, exchange: Exchange, began: time.struct_time) -> None:
+    def record(self, exchange: Exchange) -> None:
+        began = time.localtime(exchange.began)
         when = time.strftime(f"%d/{MONTHS[began.tm_mon - 1].title()}/%Y:%H:%M:%S %z", began)
         referrer, agent = (exchange.headers.get(name, "-") for name in ("referer", "user-agent"))
         line = (

@@ -1,115 +1,39 @@
-"""Connections, the requests on them and their replies, and the limits on how many there are."""
+"""Connections, and the limits on how many there are and how many requests are answered at once."""
 
 import logging
-import re
 import resource
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
-from email.utils import formatdate
-from http import HTTPStatus
-from urllib.parse import parse_qs, unquote_to_bytes
+import socket
+from collections.abc import Callable
 
 import h11
 import trio
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from codedcast_coding.stripes import Data
+from .exchange import Exchange, Handler, Outlet, response
 
 log = logging.getLogger(__name__)
 
-_STALL_SECONDS = 600.0
-_SLICE_BYTES = 1 << 18
-_TEXT = "text/plain; charset=utf-8"
-_ORIGIN = re.compile(rb"^https?://[^/]*", re.IGNORECASE)
 _MOST_CONNECTIONS, _MOST_REQUESTS = 8192, 512  # Open, and being answered.
 _IDLE_SECONDS, _QUEUE_SECONDS = 75.0, 20.0
 _HEAD_BYTES = 32 << 10
 _METHODS = "GET", "HEAD", "OPTIONS"
 _CLOSE = {"Connection": "close"}
+_FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5  # Between looks for a reset.
+
+Record = Callable[[Exchange], None]
 
 
-class Exchange:
-    """One request, and the means to answer it."""
-
-    def __init__(self, stream: trio.SocketStream, http: h11.Connection, request: h11.Request):
-        self._stream, self._http = stream, http
-        self.line = b"%s %s HTTP/%s" % (request.method, request.target, request.http_version)
-        self.method = request.method.decode()
-        self.headers: dict[str, str] = {}
-        for name, value in ((n.decode(), v.decode("latin-1")) for n, v in request.headers):
-            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
-        target, _, query = request.target.partition(b"?")
-        path = unquote_to_bytes(_ORIGIN.sub(b"/", target)).decode(errors="surrogateescape")
-        self.path, self.query_text = re.sub("//+", "/", path), query.decode("latin-1")
-        fields = parse_qs(self.query_text, errors="surrogateescape")
-        self.query = {name: values[0] for name, values in fields.items()}
-        self.host = ""  # The reader's address, unless it has gone.
-        with suppress(OSError):
-            self.host = str(stream.socket.getpeername()[0])
-        self.more_headers: dict[str, str] = {}  # For whatever the reply turns out to be.
-        self.status = self.sent = 0
-
-    @property
-    def started(self) -> bool:
-        return bool(self.status)
-
-    async def start(self, status: int, headers: Mapping[str, str]) -> None:
-        self.status = status
-        await _send(self._stream, self._http, _response(status, {**self.more_headers, **headers}))
-
-    async def write(self, data: Data) -> None:
-        view = memoryview(data)
-        for start in range(0, len(view), _SLICE_BYTES):
-            part = bytes(view[start : start + _SLICE_BYTES])
-            await _send(self._stream, self._http, h11.Data(part))
-            self.sent += len(part)
-
-    async def reply(
-        self, status: int, body: str | bytes, headers: Mapping[str, str] | None = None
-    ) -> None:
-        data = body.encode(errors="replace") if isinstance(body, str) else body
-        usual = {"Content-Type": _TEXT, "Content-Length": str(len(data))}
-        await self.start(status, {**usual, **(headers or {})})
-        if self.method != "HEAD":
-            await self.write(data)
-
-    async def reply_page(self, status: int, page: str) -> None:
-        """A page of our own, which runs no script and loads nothing."""
-        headers = {
-            "Content-Type": "text/html; charset=utf-8",
-            "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",
-            "Cache-Control": "no-cache",
-        }
-        await self.reply(status, page, headers)
-
-    async def reply_metrics(self, registry: CollectorRegistry) -> None:
-        await self.reply(200, generate_latest(registry), {"Content-Type": CONTENT_TYPE_LATEST})
-
-
-Handler = Callable[[Exchange], Awaitable[None]]
-
-
-def _response(status: int, headers: Mapping[str, str]) -> h11.Response:
-    usual = {"Date": formatdate(usegmt=True), "X-Content-Type-Options": "nosniff"}
-    fields = [(n.encode(), value.encode("latin-1")) for n, value in {**usual, **headers}.items()]
-    return h11.Response(status_code=status, headers=fields, reason=HTTPStatus(status).phrase)
-
-
-async def _send(stream: trio.SocketStream, http: h11.Connection, event: h11.Event) -> None:
-    if data := http.send(event):
-        with trio.fail_after(_STALL_SECONDS):
-            await stream.send_all(data)
-
-
-async def serve_http(listeners: list[trio.SocketListener], handler: Handler) -> None:
-    await trio.serve_listeners(_Server(handler).serve, listeners)
+async def serve_http(
+    listeners: list[trio.SocketListener], handler: Handler, record: Record = lambda exchange: None
+) -> None:
+    """`record` is told of each exchange at its end, also of one that never reached `handler`."""
+    await trio.serve_listeners(_Server(handler, record).serve, listeners)
 
 
 class _Server:
     """Serves one port, within limits on open connections and on requests being answered."""
 
-    def __init__(self, handler: Handler) -> None:
-        self._handler = handler
+    def __init__(self, handler: Handler, record: Record) -> None:
+        self._handler, self._record = handler, record
         self._answering = trio.CapacityLimiter(_MOST_REQUESTS)
         self._idle: dict[trio.CancelScope, None] = {}  # The longest idle first.
         # The store and the other ports need descriptors too.
@@ -148,12 +72,15 @@ class _Server:
                     self._idle.pop(waiting, None)
             if request is None:
                 return
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(_watch_reader, stream, http)
-                await self._answer(Exchange(stream, http, request), http)
-                nursery.cancel_scope.cancel()
-            with suppress(h11.LocalProtocolError):  # Raised when the body was left unfinished.
-                await _send(stream, http, h11.EndOfMessage())
+            exchange = Exchange(outlet := Outlet(stream, http), request)
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(_watch_reader, stream, http, outlet)
+                    await self._answer(exchange, http)
+                    await outlet.finish()
+                    nursery.cancel_scope.cancel()
+            finally:
+                self._record(exchange)
             if http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
                 return
             unread = http.trailing_data[0]
@@ -188,14 +115,21 @@ async def _read_request(
         while http.their_state is h11.SEND_BODY and http.next_event() is not h11.NEED_DATA:
             pass
     except h11.RemoteProtocolError as error:
-        await _send(
-            stream, http, _response(error.error_status_hint, {"Content-Length": "0", **_CLOSE})
-        )
+        refusal = response(error.error_status_hint, {"Content-Length": "0", **_CLOSE})
+        await Outlet(stream, http).send(refusal)
         return None
     return request if isinstance(request, h11.Request) else None
 
 
-async def _watch_reader(stream: trio.SocketStream, http: h11.Connection) -> None:
-    """Raises if the reader resets. An end of input is ignored, since simple clients half-close."""
-    if not http.trailing_data[1]:
+async def _watch_reader(stream: trio.SocketStream, http: h11.Connection, outlet: Outlet) -> None:
+    """Raises once the reader has gone. An end of input is no proof: simple clients half-close."""
+    while not http.trailing_data[1]:
+        if len(http.trailing_data[0]) > _HEAD_BYTES:
+            return
         http.receive_data(bytes(await stream.receive_some()))
+    await outlet.probe()
+    pause = _FIRST_LOOK_SECONDS
+    while not stream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        await trio.sleep(pause)
+        pause = min(2 * pause, _LONGEST_LOOK_SECONDS)
+    raise trio.BrokenResourceError

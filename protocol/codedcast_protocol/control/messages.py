@@ -61,7 +61,7 @@ class Manifest:
             for n, size in enumerate(stripe_sizes(self.size, self.stripe_bytes))
         ]
 
-    @property
+    @cached_property
     def key(self) -> bytes:
         """A short name by which two ends can tell that they have the same manifest."""
         return checksum(MANIFEST.dumps(self))[:KEY_LENGTH]
@@ -124,6 +124,7 @@ class Lookup:
     path: str
     counted: bool  # Whether this is a request for the file, for learned popularity.
     known: bytes = b""  # The key of a manifest that the client has already.
+    chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
 
 
 @dataclass(frozen=True)
@@ -181,6 +182,19 @@ class Retime:
 @dataclass(frozen=True)
 class Unwant:
     digests: Digests
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Stripes that are read again from memory, and so pass in no step. The cache may keep them."""
+
+    path: str
+    version: bytes
+    stripe_bytes: int
+    indices: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        check_stripe_bytes(self.stripe_bytes)
 
 
 @dataclass(frozen=True)
@@ -268,6 +282,13 @@ class Tidy:
     trim: tuple[tuple[Stripe, Share], ...] = ()
     forget: Digests = ()  # Catalog keys.
     learn: tuple[Manifest, ...] = ()
+
+
+@dataclass(frozen=True)
+class Keep:
+    """Answers Offer, if anything is to be stored: these shares of its stripes."""
+
+    shares: tuple[tuple[Stripe, Share], ...]
 
 
 @dataclass(frozen=True)
@@ -360,6 +381,7 @@ FromClient = (
     | Want
     | Retime
     | Unwant
+    | Offer
     | Fetched
     | Trouble
     | Audited
@@ -371,6 +393,7 @@ FromServer = (
     | Announce
     | Payload
     | Tidy
+    | Keep
     | Audit
     | Fetch
     | Abort

@@ -15,7 +15,7 @@ from typing import Final
 
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import Share, covers
+from codedcast_coding.codes.shares import WHOLE, Share, covers
 from codedcast_coding.holdings.desired import Changes, DesiredState
 from codedcast_coding.holdings.digests import DigestTable, Inventory, Numbers, as_bitmap, as_numbers
 from codedcast_coding.holdings.ranked import TargetSet
@@ -27,6 +27,7 @@ from codedcast_protocol.control.messages import KEY_LENGTH, Differing, Digests, 
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
 from ..plan.targets import Targets, padded
+from .changeover import make_room
 
 Contents = dict[comparing.Kind, BitMap]  # The shares by kind, and under None the manifests' keys.
 
@@ -58,6 +59,7 @@ class ClientCache:
         self.catalog: Final = BitMap()
         self.missing: Final = Inventory()
         self._stale = True
+        self._changing_over = False  # See `changeover.py`.
         self._front = BitMap()  # The most popular of the missing.
         self.in_flight: Final = BitMap()  # On their way, or being trimmed.
         self._admitted = BitMap()  # Those of them that come from traffic, and not from placement.
@@ -70,7 +72,8 @@ class ClientCache:
     def phase(self) -> Phase:
         if self._stale:
             return Phase.JOINING if self._joining else Phase.STALE
-        return Phase.FILLING if self.missing or self.in_flight - self._admitted else Phase.FULL
+        filling = self.missing or self._changing_over or self.in_flight - self._admitted
+        return Phase.FILLING if filling else Phase.FULL
 
     @property
     def trouble(self) -> str | None:
@@ -102,7 +105,7 @@ class ClientCache:
 
     def admits(self, now: float) -> bool:
         """Whether traffic may change it now. Placement goes first."""
-        return not (self._stale or self.missing) and self.writable(now)
+        return not (self._stale or self.missing or self._changing_over) and self.writable(now)
 
     def on_sums(self, sums: Sums) -> Differing:
         numbers = {kind: as_numbers(each) for kind, each in self._guess.items()}
@@ -175,13 +178,46 @@ class ClientCache:
 
     def leave_as_is(self) -> None:
         """In place of a review, when there is nothing to go by."""
-        self._stale = False
+        self._stale = self._changing_over = False
         self.missing.shares.clear()
+
+    @property
+    def changing_over(self) -> bool:
+        return self._changing_over
+
+    def hold_over(
+        self, targets: Targets, skipped: BitMap, capacity: int, *, changing: bool
+    ) -> Tidy | None:
+        """In place of a review, begin or go on with a changeover, if one is needed and has room.
+
+        The cache is then no longer stale. `changing` if more pinned files may be about to change.
+        """
+        if not targets.pinned or self.catalog <= targets.ranked.keys:
+            return None
+        pinned, ranked = targets.pinned_stripes(), targets.ranked
+        lacking = pinned - self._held.shares.get(WHOLE, BitMap()) - skipped
+        excess = self._used + int(ranked.measure(as_numbers(lacking))[1].sum()) - capacity
+        victims = make_room(self._held, pinned, excess, ranked)
+        if victims is None or not (lacking or changing):
+            return None
+        self.missing.shares.clear()
+        self.missing.put(WHOLE, lacking)
+        self._stale, self._changing_over = False, True
+        self._used -= max(excess, 0)  # Until the client says.
+        return self._apply(Changes(drop=victims), targets)
 
     def review(self, wanted: TargetSet, targets: Targets, skipped: BitMap) -> Tidy | None:
         """The next changes that take no new data. After the last, it lacks all but `skipped`."""
         self.missing.shares.clear()
-        if tidy := self._apply(self._surplus(wanted, targets), targets):
+        forget = _first(self.catalog - wanted.catalog)
+        changes = Changes(forget=forget) if self._changing_over else self._surplus(wanted, forget)
+        # The store must have made room before it learns manifests, but a changeover is one step.
+        if self._changing_over or not changes:
+            changes.learn = self._unlearned(wanted, targets)
+        if self._changing_over and not changes:
+            self._changing_over = False
+            changes = self._surplus(wanted, forget)
+        if tidy := self._apply(changes, targets):
             return tidy
         present = self._held.numbers() | skipped
         for share, each in wanted.shares.items():
@@ -219,10 +255,12 @@ class ClientCache:
 
     def forget_outdated(self, targets: Targets) -> Tidy | None:
         """The next manifests of versions that the library no longer has."""
+        if self._changing_over or (self._stale and targets.pinned):
+            return None
         return self._apply(Changes(forget=_first(self.catalog - targets.ranked.keys)), targets)
 
-    def _surplus(self, wanted: TargetSet, targets: Targets) -> Changes:
-        changes = Changes(forget=_first(self.catalog - wanted.catalog))
+    def _surplus(self, wanted: TargetSet, forget: BitMap) -> Changes:
+        changes = Changes(forget=forget)
         for held, numbers in self._held.shares.items():
             wrong = _first(numbers - wanted.shares.get(held, BitMap()))
             for share, some in wanted.shares.items() if wrong else ():
@@ -230,15 +268,17 @@ class ClientCache:
                     changes.trim.update(dict.fromkeys(wrong & some, share))
                     wrong -= some
             changes.drop |= wrong
-        # The store must have made room before it learns manifests.
-        keys, size = BitMap() if changes else _first(wanted.catalog - self.catalog), 0
+        return changes
+
+    def _unlearned(self, wanted: TargetSet, targets: Targets) -> dict[int, int]:
+        keys, learn, size = _first(wanted.catalog - self.catalog), {}, 0
         ranks = targets.ranked.places(as_numbers(keys)).tolist() if keys else []
         for key, rank in zip(keys, ranks, strict=True):
-            changes.learn[key] = rank
+            learn[key] = rank
             size += targets.ranked.file(rank).manifest_bytes
             if size >= CHUNK_BYTES:
                 break
-        return changes
+        return learn
 
     def _apply(self, changes: Changes, targets: Targets) -> Tidy | None:
         if not changes:

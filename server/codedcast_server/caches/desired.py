@@ -116,8 +116,7 @@ class DesiredStates:
     def _hold_pins(self, client: Enrolment, desired: DesiredState) -> None:
         if not self.targets.pinned:
             return
-        ranked, late = self._ranked, self._late_pins
-        pinned = ranked.leading(self.targets.saved.pinned).union(*(file.stripes for file in late))
+        ranked, pinned = self._ranked, self.targets.pinned_stripes()
         if lacking := pinned - desired.inventory.shares.get(WHOLE, BitMap()):
             desired.put_all(ranked, WHOLE, lacking)
         ranks = ranked.places(as_numbers(self.targets.pinned))

@@ -2,13 +2,14 @@
 
 import logging
 
+import trio
 from pyroaring import BitMap
 
 from codedcast_coding.holdings.digests import DigestTable, as_bitmap
 from codedcast_coding.planning.plan import Plan
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.stripes import CHUNK_BYTES
-from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.control.messages import Manifest, Tidy
 
 from ..library import Entry
 from ..link.sending import Link
@@ -17,6 +18,7 @@ from ..plan.targets import ORPHANED, Targets
 from ..registry import Enrolment, Registry
 from .backoff import Backoff
 from .cache import ClientCache, Contents, Phase, contents
+from .changeover import PinChanges
 from .checkpoint import Checkpoint, Restored, take_checkpoint
 from .desired import DesiredStates
 
@@ -31,6 +33,7 @@ class Caches:
     def __init__(self, registry: Registry, link: Link, rules: CacheRules) -> None:
         self._registry, self._link, self._rules = registry, link, rules
         self.table, self.backoff = DigestTable(), Backoff()
+        self.pin_changes = PinChanges()
         self.connected: dict[Session, ClientCache] = {}
         self.desired: DesiredStates | None = None  # None while the saved plan is damaged.
         self.learned: Restored
@@ -117,14 +120,35 @@ class Caches:
             while not (cache.reviewable and session.route.transport):
                 await cache.changed.wait()
             self._absent.pop(session.name, None)
-            states = self.desired if self.targets and not self.targets.orphaned else None
-            if not (states and (wanted := states.target_set(session.client, cache))):
-                cache.leave_as_is()
-            elif tidy := cache.review(wanted, states.targets, self.backoff.stripes):
+            if tidy := self._review(session, cache):
                 session.send(tidy)
                 await session.connection.flush()
-                continue
-            self._link.changed.notify()
+            if cache.phase != Phase.STALE:
+                self._link.changed.notify()
+
+    def end_changeovers(self) -> None:
+        """Of the caches that have all the pinned files, once those have stopped changing."""
+        if not self.pin_changes.going_on(trio.current_time()):
+            for cache in self.connected.values():
+                if cache.changing_over and not (cache.missing or cache.in_flight):
+                    cache.invalidate()
+
+    def _review(self, session: Session, cache: ClientCache) -> Tidy | None:
+        states, skipped = self.desired, self.backoff.stripes
+        if states is None or states.targets.orphaned:
+            cache.leave_as_is()
+            return None
+        changing, capacity = (
+            self.pin_changes.going_on(trio.current_time()),
+            session.client.cache_size,
+        )
+        tidy = cache.hold_over(states.targets, skipped, capacity, changing=changing)
+        if cache.phase != Phase.STALE:
+            return tidy
+        if wanted := states.target_set(session.client, cache):
+            return cache.review(wanted, states.targets, skipped)
+        cache.leave_as_is()
+        return None
 
     def checkpoint(self) -> Checkpoint | None:
         """None if there has been no traffic to learn from."""

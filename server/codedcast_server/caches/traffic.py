@@ -12,7 +12,7 @@ from codedcast_coding.holdings.ranked import File
 from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
-from codedcast_protocol.control.messages import Want
+from codedcast_protocol.control.messages import Keep, Want
 from codedcast_protocol.limits import KEEPING_LEVEL
 
 from ..library import Entry, Location
@@ -81,36 +81,53 @@ class Traffic:
         waiting: Collection[str],
     ) -> Keeps:
         """Decide who keeps what of a step for gateways' `wants`, and have them make room."""
-        states, now, sessions = self._caches.desired, trio.current_time(), channel.link.sessions
-        if states is None:
+        if (states := self._caches.desired) is None:
             return {}
+        now = trio.current_time()
         states.policy.on_delivery([want for want, _ in wants], waiting, step.size(), now)
-        if states.targets.plan.scheme != "auto" or states.targets.orphaned:
-            return {}
         heard = (
             channel.shared and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
         )
-        # Also for a coded step: a share that one site evicts is evicted at all.
-        others = _bystanders(channel) if heard or states.policy.utility.array else []
-        able = self._able(states, [*(sessions[want.client] for want, _ in wants), *others])
-        numbers: dict[Stripe, int] = {}
-        passing = []
-        for want, location in wants:
-            file = states.targets.file(location.entry)
-            number = self._caches.table.find(want.stripe.digest)
-            if file and number is not None and number in file.stripes:
-                numbers[want.stripe] = number
-                passing.append((want.client, file, number))
+        passing = [(want.client, location) for want, location in wants]
         keeps: Keeps = {}
-        for name, offered in states.policy.admit(passing, able, now, overheard=heard).items():
+        for session, kept in self._admit(channel, passing, overheard=heard).items():
+            places = {s: n for n, s in enumerate(step.stripes(roles.get(session.name, 0)))}
+            keeps[session] = tuple((places[stripe], share) for stripe, share in kept.items())
+        return keeps
+
+    def on_offer(self, channel: Channel, session: Session, offered: Sequence[Location]) -> None:
+        """As a step that nobody else hears."""
+        passing = [(session.name, location) for location in offered]
+        if kept := self._admit(channel, passing, overheard=False).get(session):
+            session.send(Keep(tuple(kept.items())))
+
+    def _admit(
+        self, channel: Channel, stripes: Sequence[tuple[str, Location]], *, overheard: bool
+    ) -> dict[Session, dict[Stripe, Share]]:
+        """Who keeps what of these stripes, each given with its reader. They make room at once."""
+        states, now, sessions = self._caches.desired, trio.current_time(), channel.link.sessions
+        if states is None or states.targets.plan.scheme != "auto" or states.targets.orphaned:
+            return {}
+        # Also for a coded step: a share that one site evicts is evicted at all.
+        others = _bystanders(channel) if overheard or states.policy.utility.array else []
+        able = self._able(states, [*(sessions[reader] for reader, _ in stripes), *others])
+        by_number: dict[int, Stripe] = {}
+        passing = []
+        for reader, location in stripes:
+            file = states.targets.file(location.entry)
+            number = self._caches.table.find(location.stripe.digest)
+            if file and number is not None and number in file.stripes:
+                by_number[number] = location.stripe
+                passing.append((reader, file, number))
+        keeps = {}
+        for name, offered in states.policy.admit(passing, able, now, overheard=overheard).items():
             session, desired = sessions[name], states.policy.caches[name].desired
             # One stripe of a step may have displaced another.
             kept = {n: share for n in offered if (share := desired.inventory.share_of(n))}
             if tidy := self._caches.connected[session].admit(BitMap(kept), desired, states.targets):
                 session.send(tidy)
             if kept:
-                places = {numbers.get(s): n for n, s in enumerate(step.stripes(roles.get(name, 0)))}
-                keeps[session] = tuple((places[number], share) for number, share in kept.items())
+                keeps[session] = {by_number[number]: share for number, share in kept.items()}
         return keeps
 
     def _able(self, states: DesiredStates, sessions: list[Session]) -> dict[str, None]:

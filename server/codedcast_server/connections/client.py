@@ -5,6 +5,7 @@ from functools import partial
 
 import trio
 
+from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import FROM_CLIENT
@@ -13,6 +14,7 @@ from codedcast_protocol.limits import (
     MAX_CLIENT_FRAME_BYTES,
     MAX_GREETING_BYTES,
     MAX_LOOKUPS,
+    MAX_PATH_BYTES,
     SILENCE_SECONDS,
 )
 from codedcast_protocol.repair.receiver import Report
@@ -116,6 +118,8 @@ class _Handler:
                 server.delivery.on_retime(session, message)
             case messages.Unwant():
                 server.delivery.on_unwant(session, message)
+            case messages.Offer():
+                server.delivery.on_offer(session, message)
             case messages.Fetched():
                 server.rounds.on_fetched(session, message)
             case messages.Lookup(number) if self._lookups >= MAX_LOOKUPS:
@@ -151,7 +155,9 @@ class _Handler:
             if lookup.counted:
                 server.library.requests.record(entry.path)
                 server.delivery.on_request(session, entry)
-            manifest = server.caches.manifest(entry)
+            manifest = (
+                entry.manifest(CHUNK_BYTES) if lookup.chunks else server.caches.manifest(entry)
+            )
             new = None if manifest.key == lookup.known else manifest
             session.send(messages.Found(lookup.number, new, rate=server.link.sender.capacity))
         else:
@@ -163,7 +169,7 @@ class _Handler:
         library = self._server.library
         most = _LISTING_CHILDREN if browse.shallow else _LISTING_FILES
         most = min(browse.limit or most, most)
-        if browse.shallow and not library.present:
+        if browse.shallow and library.is_away(browse.prefix[:MAX_PATH_BYTES]):
             return messages.Listing(browse.number, (), False, error=AWAY)
         look = library.index.children if browse.shallow else library.index.listing
         page = look(browse.prefix, browse.after, most + 1)

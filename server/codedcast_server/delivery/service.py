@@ -113,11 +113,8 @@ class Delivery:
             reason = f"this client is at its limit of {MAX_QUEUED_STRIPES:,} queued stripes"
             session.send(messages.Gone(want.path, want.version, reason, changed=False))
         elif want.indices:
-            if max(want.indices) * want.stripe_bytes >= entry.size:
-                raise ProtocolError("a wanted stripe is past the end of its file")
             epoch, tally = session.route.epoch, self._tallies.get(want.fetch)
-            locations = (entry.locate(index, want.stripe_bytes) for index in want.indices)
-            notes = [_Note(session, epoch, location, tally) for location in locations]
+            notes = [_Note(session, epoch, location, tally) for location in _locate(entry, want)]
             if not want.fetch and self._traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
             together = tally and not want.plain and session.route.transport == MULTICAST
@@ -138,6 +135,11 @@ class Delivery:
             self._start_round()
         for loop in self._loops_of(session):
             loop.scheduler.withdraw(session.name, unwant.digests)
+
+    def on_offer(self, session: Session, offer: messages.Offer) -> None:
+        entry = self._library.entries.get(offer.path)
+        if entry and entry.version == offer.version and session.route.transport:
+            self._traffic.on_offer(self._multicast, session, _locate(entry, offer))
 
     def forget(self, session: Session) -> None:
         for loop in self._loops_of(session):
@@ -296,3 +298,9 @@ class Delivery:
 
     def _share_of(self, name: str, digest: bytes) -> Share | None:
         return self._caches.connected[self._link.sessions[name]].share_of(digest)
+
+
+def _locate(entry: Entry, request: messages.Want | messages.Offer) -> list[Location]:
+    if max(request.indices, default=-1) * request.stripe_bytes >= entry.size:
+        raise ProtocolError("a wanted stripe is past the end of its file")
+    return [entry.locate(index, request.stripe_bytes) for index in request.indices]

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from functools import reduce
 from itertools import islice, takewhile
 from operator import xor
@@ -25,6 +25,7 @@ from .source import Stamp
 log = logging.getLogger(__name__)
 
 
+_MOST_DEPARTED = 10_000  # Deleted files whose counts are kept in memory, in case they come back.
 _COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
 
 
@@ -70,6 +71,7 @@ class RequestCounts:
     def __init__(self, state: Path, half_life: float) -> None:
         self._half_life = half_life
         self._counts: dict[str, tuple[float, float]] = {}
+        self._departed: dict[str, tuple[float, float]] = {}
         self.table = _Table(
             state / "demand.sqlite", "demand", "count REAL, at REAL", self._counts.get
         )
@@ -84,9 +86,27 @@ class RequestCounts:
         self._add(path, 1, self._origin + time.monotonic())
 
     def rename(self, old: str, new: str) -> None:
+        self.restore(old)
         if moved := self._counts.pop(old, None):
             self.table.unsaved.add(old)
             self._add(new, *moved)
+
+    def forget(self, paths: Iterable[str]) -> None:
+        """These files are deleted."""
+        for path in self._counts.keys() & paths:
+            self._departed[path] = self._counts.pop(path)
+            self.table.unsaved.add(path)
+        for path in list(islice(self._departed, max(len(self._departed) - _MOST_DEPARTED, 0))):
+            del self._departed[path]
+
+    def restore(self, path: str) -> None:
+        if departed := self._departed.pop(path, None):
+            self._add(path, *departed)
+
+    def forget_old(self, present: Container[str]) -> None:
+        """Of files that went while the server was down. It may have been given a wrong folder."""
+        old = self._origin + time.monotonic() - self._half_life
+        self.forget([p for p, (_, at) in self._counts.items() if at < old and p not in present])
 
     def counts(self) -> dict[str, float]:
         """As of the latest request, so that they stay the same while nobody asks."""
@@ -157,6 +177,7 @@ class Index:
             self.entries[path] = entry
             if old is None:
                 self._paths.add(path)
+                self._requests.restore(path)
         for move in self.journal.record(path, old, entry):
             self._requests.rename(*move)
 

@@ -87,12 +87,17 @@ class Journal:
             self.held.pop(source, None)
         return moves
 
-    def release(self, before: float, awaited_sizes: Collection[int | None]) -> None:
+    def release(self, before: float, awaited_sizes: Collection[int | None]) -> list[str]:
         """Deletions from `before` then are final, unless a file of their size is yet to come."""
-        for path, (size, at) in list(self.held.items()):
-            if at <= before and not (size and size in awaited_sizes):
-                self._changes[path] = None
-                del self.held[path]
+        final = [
+            path
+            for path, (size, at) in self.held.items()
+            if at <= before and not (size and size in awaited_sizes)
+        ]
+        for path in final:
+            self._changes[path] = None
+            del self.held[path]
+        return final
 
     def take(self, entries: dict[str, Entry]) -> tuple[Changes, Moves]:
         """What came, changed or went since the last call. Both ends of a rename count."""

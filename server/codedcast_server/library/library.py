@@ -3,7 +3,8 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_protocol.limits import MAX_FILES
+from codedcast_protocol.limits import MAX_FILES, folders_of
 
 from .entry import Entry, Location
 from .hashing import Hasher, HashJob
@@ -38,6 +39,7 @@ _BATCH_FILES = 500  # Between two turns of the event loop.
 class _Postponed(NamedTuple):
     until: float
     size: int | None = None  # Of a file that is closed, and only has to stay as it is.
+    written: bool = False  # It is being written. Otherwise it cannot be read.
 
 
 class Library:
@@ -68,6 +70,15 @@ class Library:
         postponed = self._postponed.items()
         return not (busy or any(e.size is not None and p in self.entries for p, e in postponed))
 
+    def changing(self) -> Iterator[str]:
+        """The files and folders whose changes are noticed, and not indexed yet."""
+        written = (path for path, each in self._postponed.items() if each.written)
+        return chain(self._pending, self.hasher.jobs, self.index.journal.held, written)
+
+    def is_away(self, folder: str) -> bool:
+        """Whether the index may no longer say what is in a folder, since that cannot be read."""
+        return not self.present or not self._postponed.keys().isdisjoint(folders_of(folder + "x"))
+
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
         """It has started once the first scan is done."""
         async with trio.open_nursery() as self._nursery:
@@ -75,6 +86,7 @@ class Library:
             self._nursery.start_soon(self._follow)
             await self.scan(progress)
             self._scan_at = time.monotonic()
+            self.requests.forget_old(self.entries)
             task_status.started()
 
     async def scan(self, progress: Progress = lambda done, total: None) -> None:
@@ -201,7 +213,7 @@ class Library:
         if self.index.journal.held:
             sizes = {each.size for each in self._postponed.values()}
             sizes.update(job.stamp.size for job in self.hasher.jobs.values())
-            self.index.journal.release(before, sizes)
+            self.requests.forget(self.index.journal.release(before, sizes))
 
     async def _update(self, paths: Iterable[str]) -> None:
         """Look again at these files and folders. Hashing goes on after it returns."""
@@ -280,9 +292,10 @@ class Library:
 
     def _postpone(self, path: str, error: UnavailableError | None, wasted_bytes: int = 0) -> None:
         pause, size = _RETRY_SECONDS + wasted_bytes / _RETRY_RATE, None
+        written = isinstance(error, UnsettledError)
         if isinstance(error, UnsettledError):
             pause, size = error.retry_seconds, error.size
-        self._postponed[path] = _Postponed(time.monotonic() + pause, size)
+        self._postponed[path] = _Postponed(time.monotonic() + pause, size, written)
 
     def _by_volume(self, paths: Iterable[str]) -> dict[str, list[str]]:
         groups = defaultdict(list)

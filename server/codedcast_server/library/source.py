@@ -81,4 +81,4 @@ class Source(ABC):
 
     @abstractmethod
     def troubles(self) -> list[str]:
-        """What hangs, in words for `status`. No I/O."""
+        """What hangs or is away, in words for `status`. No I/O."""

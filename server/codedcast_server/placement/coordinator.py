@@ -1,7 +1,7 @@
 """The plan in force: resuming it, replacing it, and applying the library's changes to it."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from codedcast_protocol.repair.outgoing import Tally
 from ..caches.checkpoint import Restored
 from ..caches.group import Caches
 from ..library import Changes, Entry, Library, Moves
-from ..plan.saved import SavedPlan, load_plan, renamed
+from ..plan.saved import SavedPlan, is_pinned, load_plan, renamed
 from ..plan.targets import Targets, name_digest
 from ..registry import Registry
 from .leases import Leases
@@ -61,6 +61,9 @@ class Placement:
                     if changes and self._caches.targets:
                         await self._take_in(changes, moves, self._caches.targets)
                     self._caches.sweep()
+                if any(cache.changing_over for cache in self._caches.connected.values()):
+                    self._watch_pins(self._library.changing())
+                    self._caches.end_changeovers()
                 self._leases.grant()
                 self._log_ending()
                 if moves:
@@ -114,6 +117,7 @@ class Placement:
 
     async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
         self._leases.invalidate(changes)
+        self._watch_pins(changes)
         moved = {new for _, new in moves}
         added = [p for p, e in changes.items() if e and targets.rank(p) is None and p not in moved]
         saved = await self._renamed(targets.saved, moves)
@@ -129,6 +133,11 @@ class Placement:
         self._followed.notify()
         if added:
             log.info("new in the library, and taken in: %s", printable(abridged(sorted(added), 1)))
+
+    def _watch_pins(self, changing: Iterable[str]) -> None:
+        pins = set(self._caches.targets.saved.pins) if self._caches.targets else None
+        if pins and any(is_pinned(path, pins) for path in changing):
+            self._caches.pin_changes.on_change(trio.current_time())
 
     async def _build(self, saved: SavedPlan, entries: dict[str, Entry] | None = None) -> Targets:
         targets = Targets(saved, self._caches.table)

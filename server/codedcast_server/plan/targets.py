@@ -99,6 +99,10 @@ class Targets:
     def late_pins(self) -> list[File]:
         return [file for name in self._late_pins if (file := self.ranked.named(name))]
 
+    def pinned_stripes(self) -> BitMap:
+        late = (file.stripes for file in self.late_pins())
+        return self.ranked.leading(self.saved.pinned).union(*late)
+
     def file(self, entry: Entry) -> File | None:
         """None unless this is the version that is known here."""
         known = self._entries.get(entry.path) is entry

@@ -57,9 +57,11 @@ def _master(path: str, parsed: dict[str, Any]) -> Playlist:
 def _media(path: str, parsed: dict[str, Any]) -> Playlist:
     if parsed["is_i_frames_only"]:
         raise PlaylistError("it lists key frames, which players do not read in order")
+    if "targetduration" not in parsed:  # RFC 8216, 4.3.3.1.
+        raise PlaylistError("it has no EXT-X-TARGETDURATION, so it is a list of files, and not HLS")
     # A live playlist loses its first segments. This keeps the others at about the same times.
     dropped = 0 if parsed["is_endlist"] else parsed["media_sequence"]
-    start, offset = float(min(dropped * parsed.get("targetduration", 0), 1e12)), 0
+    start, offset = float(min(dropped * parsed["targetduration"], 1e12)), 0
     segments, headers = [], dict[str, None]()
     for each in (each for each in parsed["segments"] if "uri" in each):
         span = None

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from ...errors import InputError
 from ...stripes import Floats
 from .access_log import looks_like_log, read_log, read_log_trace
+from .columns import NO_COLUMNS, NamedColumns
 from .names import identify, spell_as
-from .table import NO_COLUMNS, NamedColumns, read_table
+from .table import read_table
 from .text import decoded_lines, unpacked
-from .trace import Counts, Trace, read_trace_table
+from .trace import Counts, Trace
+from .trace_table import read_trace_table
 
 __all__ = [
     "Counts",
@@ -76,11 +78,14 @@ def read_counts(
     return counts
 
 
-def read_trace(stream: BinaryIO, encoding: str | None = None) -> Trace:
+def read_trace(
+    stream: BinaryIO, encoding: str | None = None, columns: NamedColumns = NO_COLUMNS
+) -> Trace:
     """A log need not have sizes. Those of its trace are then all 0."""
     with unpacked(stream) as plain:
         head, lines, notes = decoded_lines(plain, encoding)
-        trace = read_log_trace(lines) if looks_like_log(head) else read_trace_table(lines)
+        is_log = looks_like_log(head)
+        trace = read_log_trace(lines) if is_log else read_trace_table(head, lines, columns)
     trace.notes[:0] = notes
     return trace
 

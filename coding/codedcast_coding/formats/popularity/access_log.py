@@ -13,26 +13,41 @@ from .numbers import log_time
 from .trace import Counts, Trace, check_files
 
 MAX_NAMES = 1_000_000  # As many as a library can have.
-_ORIGIN = re.compile(r"^https?://[^/]*")
+_ORIGIN = re.compile(r"^https?://(?:[^/?#@]*+@)?([^/?#]*)", re.IGNORECASE)
 _ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
 _ANSWERED = ("200", "206", "304")
 _MOST_DIGITS = 15  # Of a size.
 _READING_SECONDS = 1800  # A range request after a longer pause begins a new reading.
+_REREADING = 3  # A reader who seeks back and forth fetches up to this many times the file.
 _MOST_READINGS = 100_000  # At least this many are followed at once.
 
 
 @dataclass(slots=True)
 class _File:
     requests: int = 0
-    size: int = 0  # 0 if the log does not say.
-    whole: bool = False  # Whether that is the size of a whole reply.
+    whole: int = 0  # The largest reply with status 200. Its reader may have left before its end.
+    ranges: int = 0  # The most that one reading has fetched. It may have fetched some twice.
+    part: int = 0  # The largest reply with status 206.
     number: int = -1  # In a trace.
+    host: str = ""  # Where the log gives whole URLs.
+
+    @property
+    def size(self) -> int:
+        """0 if the log does not say."""
+        believed = self.part <= self.whole and self.ranges <= _REREADING * self.whole
+        return self.whole if believed else max(self.whole, self.ranges)
 
 
 def url_path(url: str) -> str:
     path = url if url[:1] == "/" else _ORIGIN.sub("", url)
     path = path.partition("?")[0].partition("#")[0] or "/"
     return unquote(path, errors="surrogateescape") if "%" in path else path
+
+
+def url_host(url: str) -> str:
+    """Empty if it has none. HTTP and HTTPS are taken to serve the same."""
+    found = _ORIGIN.match(url)
+    return found[1].lower().removesuffix(":80").removesuffix(":443") if found else ""
 
 
 def looks_like_log(lines: list[str]) -> bool:
@@ -87,30 +102,37 @@ def _readings(
     This runs for every line, so it calls little and looks each name up once.
     """
     recent: dict[int, tuple[str, int]] = {}  # By client and name: the last time, and the bytes.
-    older = recent.copy()
+    older, first_host, proxied = recent.copy(), "", False
     for number, entry in _entries(lines, notes):
         time, client, _, name, status, sent = entry
+        host = ""
         if name[:1] != "/" or "?" in name or "%" in name or "#" in name or "\\" in name:
+            host = url_host(name)
             name = url_path(_ESCAPE.sub(r"%\1", name) if "\\" in name else name)
+            if host and host != (first_host := first_host or host):
+                name, host, proxied = f"http://{host}{name}", "", True
         size = int(sent) if sent.isdecimal() and len(sent) <= _MOST_DIGITS else 0
         if (file := files.get(name)) is None:
-            file = files[name] = _File()
+            file = files[name] = _File(host=host and first_host)
         begins, key = True, hash((client, name))
         if status == "206":
+            file.part = max(file.part, size)
             if before := recent.get(key) or older.get(key):
                 begins = _apart(time, before[0]) > _READING_SECONDS
                 size += 0 if begins else before[1]
-            if not file.whole and size > file.size:
-                file.size = size
+            file.ranges = max(file.ranges, size)
         elif status == "304":
             size = 0
-        elif size > file.size or (size and not file.whole):
-            file.size, file.whole = size, True
+        elif size > file.whole:
+            file.whole = size
         recent[key] = time, size
         if len(recent) > _MOST_READINGS:
             recent, older = {}, recent
         if begins:
             yield number, entry, file
+    # A log of one host's URLs has bare paths. With several, the first host's name is added now.
+    for name in [name for name, file in files.items() if file.host] if proxied else ():
+        files[f"http://{first_host}{name}"] = files.pop(name)
 
 
 def _apart(time: str, other: str) -> float:

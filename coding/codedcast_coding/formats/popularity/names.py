@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ...errors import InputError
-from .access_log import url_path
+from .access_log import url_host, url_path
 
 _MOST_FOLDERS = 6  # In a prefix.
 
@@ -78,6 +78,8 @@ def _spellings(name: str) -> Iterator[str]:
     """The library paths that a name may stand for, the most literal first."""
     yield name
     path = name.replace("\\", "/")
+    if host := url_host(path):
+        yield host + url_path(path)  # As `wget --mirror` lays several hosts out.
     forms = [form.removeprefix("./").lstrip("/") for form in dict.fromkeys((path, url_path(path)))]
     yield from forms
     plain = len(forms)

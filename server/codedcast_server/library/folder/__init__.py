@@ -1,36 +1,50 @@
 """A folder as a source: `tree.py` does the blocking work, in the threads of `mounts.py`."""
 
+import logging
+import os
+import threading
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import trio
 
+from codedcast_coding.errors import InputError
 from codedcast_host.files import open_regular
+from codedcast_host.text import printable
 from codedcast_protocol.limits import MAX_PATH_BYTES
 
 from ..source import Content, Result, Source, Span, Stamp, UnavailableError
+from .disks import Disks
 from .mounts import Mounts
 from .tree import Folder, Resolved
 from .watching import Settling, Watcher
 
+log = logging.getLogger(__name__)
+
 _Value = TypeVar("_Value")
 
 _GATHER_SECONDS = 0.1  # Between two pieces of news, since every gateway is told of each.
+_LOOK_SECONDS = 0.5  # Between looks at the root and the mounts.
 
 
 class FolderSource(Source):
     """A local folder, watched through inotify where that sees every change. A volume is a mount."""
 
     def __init__(self, root: Path, state: Path, *, follow_links: bool = False) -> None:
-        self._folder = Folder(root, state, follow_links=follow_links)
-        self.name = str(self._folder.root)
         self._mounts, self._settling = Mounts(), Settling()
+        self._disks, self._given = Disks(state, self._mounts.points), root.absolute()
+        self._open = partial(Folder, self._given, state, self._disks, follow_links=follow_links)
+        self._folder, self.name = self._open(), str(self._given)
         self._watcher = Watcher(self._folder.root, self._settling)
-        if shared := self._mounts.shared_under(self.name):
-            self._watcher.give_up(shared)
-        self.close, self._told_at = self._watcher.close, 0.0
+        self.close, self._told_at, self._looked_at = self._watcher.close, 0.0, 0.0
+        self._identity, self._looking = _identity(self._given), threading.Lock()
+        self._news: deque[str] = deque()  # That inotify does not bring.
+        self._look_around()
+        self._news.clear()
 
     @property
     def watched(self) -> bool:
@@ -41,7 +55,9 @@ class FolderSource(Source):
         return self._mounts.of(self._folder.guess_real(path[:MAX_PATH_BYTES]))
 
     def troubles(self) -> list[str]:
-        return self._mounts.troubles()
+        text = "no disk is mounted at {}; the caches keep its files until that folder is removed"
+        away = (text.format(printable(folder)) for folder in sorted(self._disks.away))
+        return [*self._mounts.troubles(), *away]
 
     async def present(self) -> bool:
         return await self._each([""], lambda _: self._folder.present()) != [False]
@@ -65,8 +81,32 @@ class FolderSource(Source):
         # A new folder's scan is too late to see its first file opened.
         with trio.move_on_after(_GATHER_SECONDS):
             await self._each(made, lambda n: self._watcher.watch(made[n]))
+            if trio.current_time() > self._looked_at + _LOOK_SECONDS:
+                self._looked_at = trio.current_time()
+                await self._each([""] * (not self._looking.locked()), lambda _: self._look_around())
         self._told_at = trio.current_time()
-        return paths
+        return paths + [self._news.popleft() for _ in range(len(self._news))]
+
+    def _look_around(self) -> None:
+        """For what inotify does not tell: a new folder in the root's place, and mounts."""
+        with self._looking:
+            if (identity := _identity(self._given)) not in (None, self._identity):
+                self._identity = identity
+                self._replace_root()
+            self._news += self._disks.refresh(root := os.path.join(self._folder.root, ""))
+            if shared := self._mounts.shared_under(root[:-1] or root):
+                self._watcher.give_up(shared)
+
+    def _replace_root(self) -> None:
+        try:
+            folder = self._open()
+        except InputError as error:
+            log.warning("%s; still serving %s", error, self._folder.root)
+            return
+        log.info("the library is now another folder, at %s", folder.root)
+        self._watcher.move_to(folder.root)
+        self._folder = folder
+        self._news.append("")
 
     async def _each(
         self, paths: Sequence[str], work: Callable[[int], _Value]
@@ -88,12 +128,22 @@ class FolderSource(Source):
         return results
 
     def _stat(self, path: str, known: Stamp | None, resolved: Resolved) -> Stamp | None:
+        # A request may come just after a deploy has swapped a link. Once for each batch will do.
+        if not resolved and _identity(self._given) != self._identity:
+            self._look_around()
         stamp = self._folder.stamp(path, resolved)
         if stamp and stamp != known:
             if not self._folder.is_listed(path):
                 return None
             with open_regular(real := self._folder.locate(path, resolved)) as file:
                 shared = self._mounts.is_shared(real)
-                self._settling.check(path, stamp, file.fileno(), shared=shared)
+                self._settling.check(path, stamp, known, file.fileno(), shared=shared)
         self._settling.forget(path)
         return stamp
+
+
+def _identity(folder: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = folder.stat()
+        return status.st_dev, status.st_ino
+    return None

@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from math import inf
 from typing import NamedTuple, TypeVar
@@ -65,6 +65,11 @@ class Mounts:
                 return f"{point} is mounted as {kind}"
         return None
 
+    def points(self) -> Collection[str]:
+        """As they are this instant. This blocks."""
+        self._read_table(0)
+        return self._kinds
+
     def troubles(self) -> list[str]:
         slow = {call.mount: printable(call.path or ".") for call in self._older(_SLOW_SECONDS)}
         text = "reading {1} makes no progress: its disk or its mount, {0}, hangs"
@@ -109,9 +114,9 @@ class Mounts:
         began_by = time.monotonic() - seconds
         return [call for call in list(self._calls.values()) if call.began <= began_by]
 
-    def _read_table(self) -> None:
+    def _read_table(self, age: float = _TABLE_SECONDS) -> None:
         """From /proc, which does not touch the mounts."""
-        if time.monotonic() > self._read_at + _TABLE_SECONDS:
+        if time.monotonic() >= self._read_at + age:
             with suppress(OSError):  # Such as EMFILE. The last table is as good.
                 self._read_at, found = time.monotonic(), psutil.disk_partitions(all=True)
                 self._kinds = {os.path.join(each.mountpoint, ""): each.fstype for each in found}

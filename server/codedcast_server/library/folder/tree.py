@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from math import inf
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from codedcast_host.text import describe, printable
 from codedcast_protocol.limits import MAX_FILE_BYTES, check_path, folders_of
 
 from ..source import AWAY, Content, Span, Stamp, UnavailableError
+from .disks import Disks
 
 log = logging.getLogger(__name__)
 
@@ -53,16 +54,22 @@ class Folder:
     """
 
     def __init__(
-        self, root: Path, private: Path | None = None, *, follow_links: bool = False
+        self,
+        root: Path,
+        private: Path | None = None,
+        disks: Disks | None = None,
+        *,
+        follow_links: bool = False,
     ) -> None:
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
-        self._private = private
+        self._private, self._disks = private, disks
         self._listed = lru_cache(_MOST_LISTED)(lambda folder: set[str]())  # As last seen.
         self._told: dict[str, float] = {}  # Until when each line is not logged again.
         self.has_links = False  # Whether a link has been followed to where no watch reaches.
         self.denied = False  # Whether something was left out for want of permission.
-        self._links: dict[str, str] = {}  # Where those that lead out of their folder point.
+        # By folder and path: where the links that lead out of their folder point.
+        self._links: dict[str, dict[str, str]] = {}
         if private and (self.root.is_relative_to(private.resolve()) or self._is_state(self.root)):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
@@ -76,8 +83,8 @@ class Folder:
 
     def guess_real(self, path: str) -> str:
         """As `locate`, by the links that listings have shown. It alone does no I/O."""
-        for each in (path, *folders_of(path)) if self._links else ():
-            if target := self._links.get(link := each.removesuffix("/")):
+        for each, folder in pairwise((path, *folders_of(path))) if self._links else ():
+            if target := self._links.get(folder, {}).get(link := each.removesuffix("/")):
                 return target + path[len(link) + 1 :]
         return self._inside + path
 
@@ -114,19 +121,21 @@ class Folder:
 
     def names(self, folder: str, prepare: Callable[[str], None] = lambda folder: None) -> list[str]:
         """A link is not touched, since its target may hang. So it is listed as both kinds."""
-        real, paths = self._resolve(folder), []
+        real, paths, links = self._resolve(folder), [], {}
         prepare(folder)
-        if not (folder or self.present()):
+        if not (folder or self.present()) or self._is_unmounted(folder):
             raise FileNotFoundError(AWAY)
         with os.scandir(real) as items:
             for item in items:
-                self._links.pop(path := folder + item.name, None)
+                path = folder + item.name
                 paths.append(path + "/" * item.is_dir(follow_symlinks=False))
                 with suppress(OSError):
                     target = os.readlink(item) if item.is_symlink() else ""
                     if "/" in target:
-                        self._links[path] = os.path.normpath(os.path.join(real, target)) + "/"
+                        links[path] = os.path.normpath(os.path.join(real, target)) + "/"
                     paths += [path + "/"] * bool(target and self._following)
+        self._links.pop(folder, None)
+        self._links.update({folder: links} if links else {})
         return sorted(paths)
 
     def present(self) -> bool:
@@ -143,7 +152,12 @@ class Folder:
         reason = describe(error)
         if self._is_cut_off(path):
             reason = "a link above it leads nowhere"
+        elif self._is_unmounted(path):
+            return UnavailableError("the library cannot read the file: its disk is not mounted")
         elif _is_lasting(error) and self.present():
+            for folder in list(self._links) if path.endswith("/") else ():
+                if folder.startswith(path):
+                    self._links.pop(folder, None)
             self.denied |= (denied := isinstance(error, PermissionError))
             if denied or os.path.islink(self._inside + path):
                 self._skip(path, reason)
@@ -212,6 +226,9 @@ class Folder:
         """Whether it is under a link that leads nowhere, as one to an unmounted disk does."""
         folders = (self._inside + each[:-1] for each in folders_of(path + "x") if self._following)
         return any(os.path.islink(each) and not os.path.exists(each) for each in folders)
+
+    def _is_unmounted(self, path: str) -> bool:
+        return self._disks is not None and self._disks.is_away(self._inside, path)
 
     def _loops(self, path: str) -> bool:
         passed: list[str] = []

@@ -6,6 +6,8 @@ import logging
 import os
 import signal
 import time
+from collections.abc import Collection
+from contextlib import suppress
 from math import inf
 from pathlib import Path
 
@@ -22,7 +24,7 @@ log = logging.getLogger(__name__)
 _QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0  # The second, if it was not seen to be closed.
 _OPEN_SECONDS = 600.0  # truncate(2) makes the event of a write, and none of a closing.
 _EVENT_SECONDS = 5.0  # How long other events are remembered.
-_EXPIRY_SECONDS = 1.0  # Old events are forgotten this often, even if no new ones come.
+_EXPIRY_SECONDS = 0.5  # Old events are forgotten this often, even if no new ones come.
 _RETRY_SECONDS = 1.0
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
 _EVENTS = _NAMES | flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB | flags.MOVE_SELF
@@ -78,16 +80,21 @@ class Settling:
     def forget(self, path: str) -> None:
         self._seen.pop(path, None)
 
-    def check(self, path: str, stamp: Stamp, descriptor: int, *, shared: bool) -> None:
+    def check(
+        self, path: str, stamp: Stamp, known: Stamp | None, descriptor: int, *, shared: bool
+    ) -> None:
         """Raises UnsettledError unless the file is whole. Other hosts can write a `shared` one."""
         # On NFS and SMB a lease is refused for other reasons too.
         is_open = None if shared else _has_writer(descriptor)
         # A file that was linked in is created too, but is never closed.
         blank = path in self._created and not stamp.size and os.fstat(descriptor).st_nlink == 1
-        if is_open or (is_open is None and (blank or path in self._open)):
+        # Setting only the date makes the event of a write too, and none of a closing.
+        growing = path in self._open and not (known and known.size == stamp.size)
+        if is_open or (is_open is None and (blank or growing)):
             self.forget(path)
             raise UnsettledError(_RETRY_SECONDS)
-        finished = stamp.tag > stamp.modified  # Samba can keep the date still while it writes.
+        # Samba can keep the date still while it writes.
+        finished = stamp.tag > stamp.modified and not (is_open is None and path in self._open)
         if self._was_moved(path) or (finished and not shared):
             return
         if (seen := self._seen.get(path)) is None or seen[0] != stamp:
@@ -96,6 +103,7 @@ class Settling:
         quiet = _QUIET_SECONDS if closed else _BLIND_QUIET_SECONDS
         if (left := seen[1] + quiet - time.monotonic()) > 0:
             raise UnsettledError(left, stamp.size)
+        self._open.pop(path, None)
 
     def _was_moved(self, path: str) -> bool:
         moved = self._moved
@@ -150,6 +158,12 @@ class Watcher:
     def watching(self) -> bool:
         return self._complete and self._root_watch in self._folders
 
+    def move_to(self, root: Path) -> None:
+        """Another folder has taken the root's place, as a whole. It is watched as it is listed."""
+        self._root = root
+        self._follow_moves([("", None)])
+        self._settling.on_event("", flags.MOVED_TO, -1)
+
     def give_up(self, reason: str) -> None:
         """Some changes will go unseen. The others are still told."""
         if self._complete:
@@ -173,22 +187,46 @@ class Watcher:
         A folder's new mode or date is news only if access to something has been `denied`.
         """
         if self._inotify is None:
-            await trio.sleep_forever()
+            await trio.sleep(_EXPIRY_SECONDS)
+            return [], []
         with trio.move_on_after(_EXPIRY_SECONDS):
             await trio.lowlevel.wait_readable(self._inotify)
         self._settling.expire()
         paths, made, everything = dict[str, None](), [], False
+        moves: dict[int, tuple[str, str | None]] = {}  # Of folders, by cookie.
         for watch, mask, cookie, name in self._inotify.read(0):
             folder = self._folders.get(watch)
             everything |= bool(mask & _LOST) or (folder == "" and not name)
-            if mask & flags.IGNORED or (mask & flags.MOVE_SELF and folder == ""):
+            if mask & flags.IGNORED:
                 self._folders.pop(watch, None)
+            elif mask & flags.MOVE_SELF and folder == "":
+                moves[-1] = "", None
             if folder is not None and name:
                 path = folder + name + "/" * bool(mask & flags.ISDIR)
                 self._settling.on_event(path, mask, cookie)
                 if mask & flags.ISDIR and mask & flags.CREATE:
                     made.append(path)
+                elif mask & flags.ISDIR and mask & flags.MOVED_FROM:
+                    moves[cookie] = path, None
+                elif mask & flags.MOVED_TO and cookie in moves:
+                    moves[cookie] = moves[cookie][0], path
                 # A write is followed by a closing.
                 if (mask & _NAMES or denied) if mask & flags.ISDIR else not mask & flags.MODIFY:
                     paths[path] = None
+        self._follow_moves(moves.values())
         return [""] if everything else list(paths), made
+
+    def _follow_moves(self, moves: Collection[tuple[str, str | None]]) -> None:
+        """A watch goes with its folder. So it is renamed, or removed if that has left."""
+        sources = tuple(source for source, _ in moves)
+        watches = list(self._folders.items()) if sources else ()
+        for watch, folder in (each for each in watches if each[1].startswith(sources)):
+            name: str | None = folder
+            for source, target in moves:
+                if name is not None and name.startswith(source):
+                    name = target and target + name.removeprefix(source)
+            if name is not None:
+                self._folders[watch] = name
+            elif self._folders.pop(watch, None) is not None and self._inotify:
+                with suppress(OSError):
+                    self._inotify.rm_watch(watch)

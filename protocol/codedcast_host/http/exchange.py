@@ -1,0 +1,142 @@
+"""One request and its reply."""
+
+import re
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from email.utils import formatdate
+from http import HTTPStatus
+from urllib.parse import parse_qs, unquote_to_bytes
+
+import h11
+import trio
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from codedcast_coding.stripes import Data
+
+_STALL_SECONDS = 600.0
+_SLICE_BYTES = 1 << 18
+_TEXT = "text/plain; charset=utf-8"
+_ORIGIN = re.compile(rb"^https?://[^/]*", re.IGNORECASE)
+_VERSION = b"HTTP/1.1 "  # Every reply begins so.
+
+
+class Outlet:
+    """Sends one reply, and always has something left with which to tell if its reader is there.
+
+    A reader that closes looks like one that only half-closes (RFC 9112, 9.6), until it is sent
+    something and answers with a reset. So the last byte at hand waits for the next ones. Before
+    the reply begins, its first word serves.
+    """
+
+    def __init__(self, stream: trio.SocketStream, http: h11.Connection) -> None:
+        self.stream, self._http, self._lock = stream, http, trio.Lock()
+        self._spare, self._begun, self._probed = _VERSION, False, False
+
+    async def send(self, event: h11.Event, *, more: bool = False) -> None:
+        """With `more`, the reply goes on, and its next bytes may be long in coming."""
+        parts = self._http.send_with_data_passthrough(event) or [b""]
+        async with self._lock:
+            if not self._begun:
+                self._begun, parts[0] = True, parts[0].removeprefix(_VERSION)
+            data = memoryview(b"".join([self._spare, *parts]))
+            sent = max(len(data) - (more and not self._probed), 0)
+            self._spare = bytes(data[sent:])
+            await self._write(data[:sent])
+
+    async def finish(self) -> None:
+        """Also of a body that ends short. The reader then sees the connection close."""
+        with suppress(h11.LocalProtocolError):
+            await self.send(h11.EndOfMessage())
+        if self._begun and self._spare:
+            await self.probe()
+
+    async def probe(self) -> None:
+        async with self._lock:
+            spare, self._spare, self._probed = self._spare, b"", True
+            await self._write(spare)
+
+    async def _write(self, data: Data) -> None:
+        if len(data):
+            with trio.fail_after(_STALL_SECONDS):
+                await self.stream.send_all(data)
+
+
+class Exchange:
+    """One request, and the means to answer it."""
+
+    def __init__(self, outlet: Outlet, request: h11.Request):
+        self._outlet, self.began = outlet, time.time()
+        self.line = b"%s %s HTTP/%s" % (request.method, request.target, request.http_version)
+        self.method = request.method.decode()
+        self.headers: dict[str, str] = {}
+        for name, value in ((n.decode(), v.decode("latin-1")) for n, v in request.headers):
+            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+        target, _, query = request.target.partition(b"?")
+        path = unquote_to_bytes(_ORIGIN.sub(b"/", target)).decode(errors="surrogateescape")
+        self.path, self.query_text = normal_path(path), query.decode("latin-1")
+        fields = parse_qs(self.query_text, errors="surrogateescape")
+        self.query = {name: values[0] for name, values in fields.items()}
+        self.host = ""  # The reader's address, unless it has gone.
+        with suppress(OSError):
+            self.host = str(outlet.stream.socket.getpeername()[0])
+        self.more_headers: dict[str, str] = {}  # For whatever the reply turns out to be.
+        self.status = self.sent = self._length = 0
+
+    @property
+    def started(self) -> bool:
+        return bool(self.status)
+
+    async def start(self, status: int, headers: Mapping[str, str]) -> None:
+        self.status, self._length = status, int(headers.get("Content-Length", 0))
+        await self._outlet.send(response(status, {**self.more_headers, **headers}))
+
+    async def write(self, data: Data) -> None:
+        view = memoryview(data)
+        for start in range(0, len(view), _SLICE_BYTES):
+            part = view[start : start + _SLICE_BYTES]
+            more = self.sent + len(part) < self._length
+            await self._outlet.send(h11.Data(part), more=more)  # type: ignore[arg-type]
+            self.sent += len(part)
+
+    async def reply(
+        self, status: int, body: str | bytes, headers: Mapping[str, str] | None = None
+    ) -> None:
+        data = body.encode(errors="replace") if isinstance(body, str) else body
+        usual = {"Content-Type": _TEXT, "Content-Length": str(len(data))}
+        await self.start(status, {**usual, **(headers or {})})
+        if self.method != "HEAD":
+            await self.write(data)
+
+    async def reply_page(self, status: int, page: str) -> None:
+        """A page of our own, which runs no script and loads nothing."""
+        headers = {
+            "Content-Type": "text/html; charset=utf-8",
+            "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",
+            "Cache-Control": "no-cache",
+        }
+        await self.reply(status, page, headers)
+
+    async def reply_metrics(self, registry: CollectorRegistry) -> None:
+        await self.reply(200, generate_latest(registry), {"Content-Type": CONTENT_TYPE_LATEST})
+
+
+Handler = Callable[[Exchange], Awaitable[None]]
+
+
+def normal_path(path: str) -> str:
+    """Without empty and dot segments. It never climbs above the root (RFC 3986, 5.2.4)."""
+    first, *segments = path.split("/")
+    kept = [first]
+    for segment in segments:
+        if segment == ".." and len(kept) > 1:
+            kept.pop()
+        elif segment not in ("", ".", ".."):
+            kept.append(segment)
+    return "/".join(kept + [""] * (segments[-1:] in ([""], ["."], [".."])))
+
+
+def response(status: int, headers: Mapping[str, str]) -> h11.Response:
+    usual = {"Date": formatdate(usegmt=True), "X-Content-Type-Options": "nosniff"}
+    fields = [(n.encode(), value.encode("latin-1")) for n, value in {**usual, **headers}.items()]
+    return h11.Response(status_code=status, headers=fields, reason=HTTPStatus(status).phrase)
