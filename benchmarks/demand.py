@@ -24,7 +24,7 @@ from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.formats.popularity import Counts
 from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_server.plan.saved import SavedPlan
-from tests.testbed import MIB, eventually
+from tests.testbed import MIB, eventually, overriding
 from tests.testbed.nginx import PORT, proxy_caches
 from tests.traces import DAY, Demand, as_trace, replay
 
@@ -119,7 +119,9 @@ def honest_news():
                 gateway.close()
                 time.sleep(pause)
 
-        site.start(12, SLICE_CACHE, gateways=True)
+        # Hours pass in seconds here, so nothing may stay in memory.
+        hurried = overriding("codedcast_client.recent", _STAY_SECONDS=0)
+        site.start(12, SLICE_CACHE, gateways=True, patch=hurried)
         site.network.server.sh("ip link set eth0 gso_max_segs 1")
         with metered(site.network.server) as meter:
             click({name: site.gateway(name) for name in site.names}.get, 0)

@@ -71,22 +71,22 @@ def small_files():
 
 
 def lone_download():
-    """Mbit/s for one reader of 32 MiB on 50 Mbit/s, and of 256 MiB on an unshaped link."""
-    for patch in (as_release("3186c5b"), ""):
-        _lone_download(patch)
+    """Mbit/s for one reader of files that no cache holds, by turns with commit a572421."""
+    for rate, size, delay in (("50mbit", 32, 0), ("10gbit", 256, 0), ("50mbit", 64, 0.3)):
+        for patch in (as_release("a572421"), ""):
+            megabits = _lone_download(patch, rate, size * MIB, delay)
+            show("lone-download", released=bool(patch), link=rate, delay=delay, megabits=megabits)
 
 
-def _lone_download(patch):
-    with deployment(2) as site:
-        site.fill([32 * MIB, 256 * MIB])
-        site.network.server.sh("ip link set eth0 gso_max_segs 64")
+def _lone_download(patch, rate, size, delay):
+    with deployment(2, delay=delay) as site:
+        site.fill([size] * 3)  # The first lets the server find the link's rate.
+        site.network.server.sh(f"ip link set eth0 gso_max_segs {1 if delay else 64}; sync")
+        site.network.server.shape(rate, f"latency {50 + 500 * delay:.0f}ms")
         site.start(2, 0, gateways=True, patch=patch)
-        for path, rate in zip(site.paths, ("50mbit", "10gbit"), strict=True):
-            site.network.server.shape(rate)
-            url = f"http://{site.gateway('c000')}/files/{path}"
-            curl = f"curl -sf --noproxy '*' -o /dev/null -w '%{{speed_download}}' {url}"
-            speeds = [float(site.host("c000").sh(curl)) * 8e-6 for _ in range(2)]
-            show("lone-download", released=bool(patch), link=rate, megabits=median(speeds))
+        curl = "curl -sf --noproxy '*' -o /dev/null -w '%{speed_download}' "
+        urls = (f"http://{site.gateway('c000')}/files/{path}" for path in site.paths)
+        return [round(float(site.host("c000").sh(curl + url)) * 8e-6, 1) for url in urls]
 
 
 if __name__ == "__main__":
