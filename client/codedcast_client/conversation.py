@@ -104,9 +104,9 @@ class Conversation:
             case messages.Abort(numbers):
                 for number in self._fetches.keys() & numbers:
                     self._fetches[number].cancel()
-            case messages.Changed(paths):
+            case messages.Changed(paths, pinned):
                 client.freshness.invalidate(paths)
-                self._surveyor.on_changed(paths)
+                self._surveyor.on_changed(paths, pinned)
             case messages.Vouch():
                 self._queue.send_nowait(partial(self._renew_lease, message, client.freshness.epoch))
             case messages.Found():

@@ -120,7 +120,7 @@ class Downloads:
             self._send(Want(file.path, file.version, file.stripe_bytes, (), download.fetch))
 
     def need(
-        self, download: Download, needs: Mapping[int, Deadline], *, first: bool = False
+        self, download: Download, needs: Mapping[int, Deadline], undated: Urgency = Urgency.BULK
     ) -> None:
         """Ask for stripes, or change the deadlines of those that are asked for already."""
         stripes, now = download.manifest.stripes, trio.current_time()
@@ -130,7 +130,7 @@ class Downloads:
         download.pending.update(needs)
         # A stripe that another reader has asked for may be on its way, and must not come twice.
         new = [n for n in fresh if download.fetch or not self._asked_for(stripes[n], download)]
-        self._want(download, new, first=first)
+        self._want(download, new, undated)
         changed: dict[Urgency, dict[bytes, Deadline]] = defaultdict(dict)
         for digest in (stripes[index].digest for index in needs):
             deadline = self._deadline(digest)
@@ -197,8 +197,8 @@ class Downloads:
         self,
         download: Download,
         indices: Iterable[int],
+        undated: Urgency = Urgency.BULK,
         *,
-        first: bool = False,
         plain: bool = False,
     ) -> None:
         file = download.manifest
@@ -209,7 +209,9 @@ class Downloads:
             groups[deadline.urgency][index] = deadline
         for urgency, group in sorted(groups.items()):
             head = file.path, file.version, file.stripe_bytes, tuple(group), download.fetch
-            self._send(Want(*head, first, plain, *_on_the_wire(urgency, group.values())))
+            due, awaited = _on_the_wire(urgency, group.values())
+            awaited |= undated == Urgency.BUFFERING and not due
+            self._send(Want(*head, undated < Urgency.BULK, plain, due, awaited))
 
     def _asked_for(self, stripe: Stripe, newcomer: Download) -> bool:
         others = (download for download, _ in self._waiting[stripe.digest] if download != newcomer)

@@ -28,11 +28,12 @@ class Surveyor:
         self._trees: set[str] = set()  # To ask about, with every cached folder under them.
         self._work = Signal()
 
-    def on_changed(self, paths: Collection[str]) -> None:
+    def on_changed(self, paths: Collection[str], pinned: tuple[str, ...] = ()) -> None:
+        """The counts of `pinned` folders stay, since the catalog keeps their old set for now."""
         trees = {path for path in paths if path[-1:] in ("", "/")}
         around = {folder for path in paths for folder in folders_of(path)}
         self._folders.update(filter(self._store.folders.known, around))
-        self._forget(around, trees)
+        self._forget([folder for folder in around if not folder.startswith(pinned)], trees, pinned)
 
     def on_learned(self, paths: Iterable[str]) -> None:
         around = {folder for path in paths for folder in folders_of(path)} - self._folders
@@ -73,9 +74,11 @@ class Surveyor:
             self._store.folders.prune(folders)  # Some may have been emptied meanwhile.
             self._folders.difference_update(folders)
 
-    def _forget(self, folders: Collection[str], trees: Collection[str]) -> None:
+    def _forget(
+        self, folders: Collection[str], trees: Collection[str], spared: Collection[str] = ()
+    ) -> None:
         self._trees.update(trees)
         try:
-            self._store.folders.forget(folders, trees)
+            self._store.folders.forget(folders, trees, spared)
         except OSError as error:
             log.warning("cannot record which folders have changed: %s", describe(error))

@@ -45,6 +45,10 @@ class Uplink:
         return min(self._answer_times, default=0.0)
 
     @property
+    def silent_for(self) -> float:
+        return trio.current_time() - self.heard_at
+
+    @property
     def offline_for(self) -> float:
         """While offline: the seconds since the connection was lost."""
         return trio.current_time() - self._offline_since

@@ -188,3 +188,28 @@ def test_a_client_whose_card_has_turned_read_only_starts_warns_and_serves(site, 
     eventually(lambda: served(site, paths[0]), 20)
     site.kill("server")
     assert served(site, paths[1])
+
+
+def test_a_rewrite_of_the_same_size_is_not_taken_for_a_new_date(site):
+    (site.library / "file").write_bytes(b"a" * 2000)
+    site.serve(patch=WITHOUT_LEASES)
+    site.add_client(0, *PORTS)
+    site.wait_ready()
+    with (site.library / "file").open("r+b", buffering=0) as file:
+        file.write(b"b" * 1000)
+        time.sleep(0.5)
+        asking = site.begin_get("c000", "/file", port="site")
+        time.sleep(3.5)
+        file.write(b"b" * 1000)
+    assert asking.getresponse().read() == b"b" * 2000
+
+
+def test_a_link_whose_target_is_replaced_loses_its_lease(site):
+    site.write("real", 1000)
+    (site.library / "latest").symlink_to("real")
+    start(site, patch=SLOW_PATH)
+    time.sleep(1.5)  # For the lease.
+    assert served(site, "latest")
+    (site.library / site.write("new", 1000)).replace(site.library / "real")
+    time.sleep(2)  # Asking sooner would itself bring the news.
+    assert served(site, "latest")

@@ -18,8 +18,9 @@ from codedcast_protocol.sockets.address import parse_address
 from codedcast_server.plan.saved import SavedPlan
 
 from ..testbed import MIB, eventually, overriding
+from ..testbed.faults import flaky_mount, steer
 from .test_gateway import until_closed
-from .test_site import SLOW_PATH, get, raw, start
+from .test_site import PORTS, SLOW_PATH, get, raw, start
 
 # As on a 32-bit host, where `len` of a range ends at 2 GiB.
 SHORT_LENGTHS = """
@@ -91,11 +92,17 @@ def test_a_lookup_of_adjacent_ranges_fetches_only_their_stripe(site):
     assert sent(site) == 8 * MIB
 
 
-def test_a_lookup_in_a_long_coded_stripe_fetches_only_its_chunk(site):
+def with_long_stripes(site):
+    """A file of four, which is coded. Returns their length."""
     array = Subset(17, 8)
-    stride, site.paths = array.stripe_bytes, [site.write("base", 4 * array.stripe_bytes)]
+    site.write("base", 4 * array.stripe_bytes)
     site.state.mkdir()
     SavedPlan(Plan("auto", (Zone(1, array),)), "", ("base",), (1.0,), 1, 1).save(site.state)
+    return array.stripe_bytes
+
+
+def test_a_lookup_in_a_long_coded_stripe_fetches_only_its_chunk(site):
+    stride = with_long_stripes(site)
     start(site, cache=2 * stride)
     eventually(lambda: site.client("c000").cached_bytes > stride)
     read(site, "base", stride + MIB + 5, 4096)
@@ -259,3 +266,42 @@ def test_listings_show_names_in_any_script(site):
     start(site)
     page = get(site, "/").read().decode()
     assert all(f">{name}<" in page for name in (*names, "a\\u202egpj.exe"))
+
+
+def test_a_chunk_is_served_again_once_a_read_error_has_passed(site):
+    stride = with_long_stripes(site)
+    site.serve(patch=flaky_mount(orders := site.folder / "orders"))
+    site.add_client(2 * stride, *PORTS)
+    site.wait_ready()
+    wanted = {"Range": f"bytes={stride + MIB + 5}-{stride + MIB + 99}"}
+    steer(orders, "read base")
+    assert get(site, "/base", wanted).status == 503
+    steer(orders, "")
+    eventually(lambda: get(site, "/base", wanted).status == 206, 20)
+
+
+def test_a_crowd_that_outgrows_memory_does_not_read_the_store_again_and_again(site):
+    def store_bytes():
+        return int(Path(f"/proc/{site.processes['c000'].pid}/io").read_text().split()[1])
+
+    paths = site.fill([MIB] * 24)
+    small = overriding("codedcast_client.recent", _LEAST_BYTES=MIB) + overriding(
+        "codedcast_client.reading.streams", _ALL_AHEAD_BYTES=MIB, _MOST_SLICE_BYTES=1 << 15
+    )
+    start(site, cache=25 * MIB, patch=small)
+    site.place()
+    before = store_bytes()
+    with ThreadPoolExecutor(len(paths)) as pool:
+        contents = list(pool.map(lambda path: get(site, "/" + path).read(), paths))
+    assert contents == [(site.library / path).read_bytes() for path in paths]
+    assert store_bytes() - before < 4 * 24 * MIB
+
+
+def test_a_leased_file_that_is_not_cached_gets_503_on_a_silent_link(site):
+    site.write("film", MIB)
+    start(site, patch=SLOW_PATH + overriding("codedcast_client.reading.buffer", _SILENCE_SECONDS=1))
+    time.sleep(1.5)  # For the lease.
+    assert get(site, "/film", method="HEAD").status == 200
+    site.kill("server", signal.SIGSTOP)
+    assert get(site, "/film").status == 503
+    assert "no connection" not in site.log("c000")

@@ -139,7 +139,9 @@ class Evening:
         def send(message):
             queue.send_nowait((trio.current_time(), message))
 
-        uplink = SimpleNamespace(online=True, rate=self.rate, round_trip=self.round_trip, send=send)
+        uplink = SimpleNamespace(
+            online=True, silent_for=0, rate=self.rate, round_trip=self.round_trip, send=send
+        )
         site = self._sites[name] = SimpleNamespace(
             store=SimpleNamespace(share_of=partial(self._share_of, name)),
             counters=Counters(),

@@ -112,3 +112,22 @@ def test_a_rush_of_newcomers_waits_and_does_not_stall_those_who_watch(seed):
     titles = [evening.add_title(f"film{n}", 40, PACE / 2) for n in range(12)]
     evening.run(*[(1.3 * n, evening.watch_title, n, *titles[n]) for n in range(12)])
     assert evening.stalled == 0
+
+
+def test_downloads_wait_for_others_steps_only_among_viewers_and_not_for_long():
+    def seconds(megabits, watching):
+        evening, times = Evening(megabits), []
+
+        async def download(site):
+            began = trio.current_time()
+            await evening.get(site, evening.add_file(f"book{site}", 12 * MIB))
+            times.append(trio.current_time() - began)
+
+        others = viewers(evening, "files", range(3, 3 + watching))
+        evening.run(*others, *[(30 + site / 2, download, site) for site in range(3)])
+        return max(times)
+
+    assert seconds(50, 0) < 5  # Sent one after another, they would take 4.8 s.
+    assert seconds(50, 3) < 6
+    assert seconds(50, 9) < 14
+    assert seconds(1000, 9) < 2

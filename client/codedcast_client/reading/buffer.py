@@ -7,14 +7,17 @@ from weakref import WeakValueDictionary
 import trio
 
 from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, RandomShare, SlotShare
+from codedcast_coding.scheduler import Urgency
 from codedcast_coding.stripes import Data
 from codedcast_protocol.control.messages import Manifest, Offer
 
 from ..components import Client
 from ..downloads import SOON, Deadline, Download, Sink, most_urgent
 from ..freshness import OfflineError
+from .slices import Slices
 
 _OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.
+_SILENCE_SECONDS = 30.0  # How long one that has not begun waits for a sign of life.
 
 
 class BufferedFile:
@@ -26,6 +29,7 @@ class BufferedFile:
         self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
         self.download = Download(manifest, _sink_into(self.arrived), 0)
         self._recent = client.downloads.recent
+        self._loaded: dict[int, Slices | None] = {}  # Claimed, and read from the store before.
 
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
@@ -39,27 +43,40 @@ class BufferedFile:
         here = index in self.arrived or self.manifest.stripes[index].digest in self._recent
         return here or index in self.download.pending or self.cached(index)
 
-    async def read(self, index: int, start: int, size: int) -> bytes | None:
+    async def read(self, index: int, start: int, size: int, *, begun: bool) -> bytes | None:
         """Bytes of a stripe that the caller has claimed. None after a wait, if it is not here yet.
 
         They are a copy, so that a reader that pauses does not keep the whole stripe in memory.
         """
         client, download, stripe = self._client, self.download, self.manifest.stripes[index]
-        data = self.arrived.get(index) or self._recent.get(stripe.digest)
-        if data is None and index not in download.pending:
+        if data := self.arrived.get(index) or self._recent.get(stripe.digest):
+            return data[start : start + size]
+        if index not in download.pending:
             try:
-                data = bytes(await trio.to_thread.run_sync(client.store.read, stripe, WHOLE))
-                self._recent.put(stripe.digest, data)
+                return await self._read_cached(index, start, size)
             except MissingPiecesError:
                 if index in self.arrived:
                     return None
                 client.downloads.need(download, {index: SOON})
-        if data is not None:
-            return data[start : start + size]
-        if not client.uplink.online and client.uplink.offline_for > _OUTAGE_SECONDS:
+        uplink = client.uplink
+        lost = not uplink.online and uplink.offline_for > _OUTAGE_SECONDS
+        if lost or (not begun and uplink.silent_for > _SILENCE_SECONDS):
             raise OfflineError
         await download.wait(1)
         return None
+
+    async def _read_cached(self, index: int, start: int, size: int) -> bytes:
+        store, stripe = self._client.store, self.manifest.stripes[index]
+        slices = self._loaded.get(index)
+        if slices and (part := await trio.to_thread.run_sync(slices.read, start, size)):
+            return part
+        data = bytes(await trio.to_thread.run_sync(store.read, stripe, WHOLE))
+        if index in self._loaded:  # It has left memory while it is being read.
+            self._loaded[index] = Slices(store, stripe, data)
+        else:
+            self._recent.put(stripe.digest, data)
+            self._loaded[index] = None
+        return data[start : start + size]
 
     def offer(self) -> None:
         """Tell the cache policy of what a new request for the file will get from memory."""
@@ -68,7 +85,7 @@ class BufferedFile:
         if recent.size and (indices := tuple(n for n in here if not self.cached(n))):
             self._client.uplink.send(Offer(file.path, file.version, file.stripe_bytes, indices))
 
-    def reconcile(self, indices: set[int], *, first: bool) -> None:
+    def reconcile(self, indices: set[int], undated: Urgency) -> None:
         """Ask for, give up or free these stripes, as their claims now say."""
         needs, unneeded, download = {}, [], self.download
         for index in sorted(indices):
@@ -84,10 +101,11 @@ class BufferedFile:
                 else:
                     self.arrived[index] = data
         self._client.downloads.cancel(download, unneeded)
-        self._client.downloads.need(download, needs, first=first)
+        self._client.downloads.need(download, needs, undated)
 
     def _release(self, index: int) -> None:
         del self.claims[index]
+        self._loaded.pop(index, None)
         digest, data = self.manifest.stripes[index].digest, self.arrived.pop(index, None)
         if self.cached(index):
             self._recent.discard(digest)
@@ -117,8 +135,8 @@ class Buffer:
             file = self._files[manifest] = BufferedFile(self._client, manifest)
         return file
 
-    def claim(self, reader: Hashable, claims: Claims, *, first: bool = False) -> None:
-        """Replace all that a reader has claimed."""
+    def claim(self, reader: Hashable, claims: Claims, undated: Urgency = Urgency.BULK) -> None:
+        """Replace all that a reader has claimed. New claims without a due time are `undated`."""
         touched: dict[BufferedFile, set[int]] = defaultdict(set)
         for (file, index), deadline in claims.items():
             file.claims.setdefault(index, {})[reader] = deadline
@@ -129,7 +147,7 @@ class Buffer:
         if claims:
             self._claims[reader] = claims
         for file, indices in touched.items():
-            file.reconcile(indices, first=first)
+            file.reconcile(indices, undated)
 
 
 def _sink_into(arrived: dict[int, bytes]) -> Sink:

@@ -29,14 +29,17 @@ _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is f
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
 
-def earned_window(taken: float, stride: int, pace: float | None, *, coded: bool) -> float:
+def earned_window(
+    taken: float, played: float, stride: int, pace: float | None, *, coded: bool
+) -> float:
     """The bytes of read-ahead that a reader has earned, by what it has `taken` in sequence.
 
-    Coded stripes that can wait earn more. The server sends them early only in others' steps.
+    What it has `played` at its own pace earns more, of coded stripes. The server sends those early
+    only in others' steps.
     """
     if pace is None:
         return min(taken * _EARNED_SHARE, max(_BULK_AHEAD_BYTES, 2 * stride))
-    earned = taken if coded else taken * _EARNED_SHARE
+    earned = max(taken * _EARNED_SHARE, played * coded)
     return min(earned, max(pace * AHEAD_SECONDS, AHEAD_STRIPES * stride))
 
 
@@ -64,6 +67,7 @@ class FilePace:
 
     def __init__(self) -> None:
         self._paced = False
+        self.played = 0  # The bytes that it has taken since it first had a pace.
         self._bytes = self._seconds = self._stuck = 0.0
 
     @property
@@ -88,6 +92,7 @@ class FilePace:
 
     def on_read(self, size: int) -> None:
         self._bytes, self._stuck = self._bytes + size, 0.0
+        self.played += size if self._paced or self.played else 0
         if self._bytes >= (_FASTEST_PACE * self._seconds if self._paced else _RUN_BYTES):
             self._paced, self._bytes, self._seconds = False, 0.0, 0.0
 

@@ -28,7 +28,8 @@ from .pace import (
 )
 from .tracks import Position
 
-_OPENING_BYTES = 6 << 20  # Ten seconds of a good film, and what its socket holds.
+# A player of a good film begins to play with the first, and has filled its buffer by the second.
+_OPENING_BYTES, _BUFFERING_BYTES = 1 << 20, 16 << 20
 _FILE_LINGER_SECONDS = 30.0  # Players close their connection, and come back for the rest.
 _MOST_SEGMENTS = 64
 _FIRST_SECONDS = 12.0  # Read ahead from the start: a buffer. More is earned by playing on.
@@ -132,7 +133,7 @@ class FileStream:
         if self.position >= self._stop:
             return 0
         coded = self.file.coded(self.position // stride)
-        earned = earned_window(taken, stride, self._pace.rate, coded=coded)
+        earned = earned_window(taken, self._pace.played, stride, self._pace.rate, coded=coded)
         # "All the rest" is how players ask, and says nothing of how much they will take.
         busy = min(self._in_flight, taken) if self._open_ended else self._in_flight
         if self.due < inf:  # A segment is wanted whole, and is short.
@@ -141,10 +142,12 @@ class FileStream:
         return min(int(ahead), self._stop - self.position)
 
     @property
-    def opening(self) -> bool:
-        """Whether it may yet be a viewer that fills its buffer, and must not wait behind bulk."""
+    def urgency(self) -> Urgency:
+        """While it may yet be a player that fills its buffer, it must not wait behind bulk."""
         taken = self.position - self._origin
-        return self._pace.rate is None and self.due == inf and taken < _OPENING_BYTES
+        if self._pace.rate is not None or self.due < inf or taken >= _BUFFERING_BYTES:
+            return Urgency.BULK
+        return Urgency.OPENING if taken < _OPENING_BYTES else Urgency.BUFFERING
 
     def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
         """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""

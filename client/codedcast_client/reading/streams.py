@@ -9,6 +9,7 @@ import trio
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.formats import playlists
+from codedcast_coding.scheduler import Urgency
 from codedcast_coding.stripes import Data
 from codedcast_host.text import printable
 from codedcast_protocol.control.messages import Manifest
@@ -94,6 +95,8 @@ class Streams:
         viewing = position and self._viewing(position, file, host)
         stream = self._stream(file, span.start, host, continuing=not viewing)
         first = stream.begin(span, now, open_ended=open_ended) and viewing not in self._readers
+        if stream.chunks and stream.chunks.download.error:
+            stream.chunks = None
         if not viewing and stream.wants_chunks(span):
             self._drop(stream)  # It must claim no whole stripe meanwhile.
             chunks = await self._lookups.in_chunks(manifest)
@@ -132,7 +135,8 @@ class Streams:
                 self._claim(stream)
             share = max(_ALL_SLICES_BYTES // self._copying, _LEAST_SLICE_BYTES)
             size = min(share, _MOST_SLICE_BYTES, span.stop - stream.position)
-            if part := await file.read(index, stream.position % file.manifest.stripe_bytes, size):
+            offset = stream.position % file.manifest.stripe_bytes
+            if part := await file.read(index, offset, size, begun=stream.position > span.start):
                 stream.on_offer(now := trio.current_time())
                 if index in file.arrived:
                     counters.waited_seconds += now - asked_at
@@ -174,8 +178,8 @@ class Streams:
         claims = reader.claims(
             self._allowance, trio.current_time(), memory_pressure=self._memory_pressure
         )
-        opening = first or (isinstance(reader, FileStream) and reader.opening)
-        self._buffer.claim(reader, claims, first=opening)
+        undated = reader.urgency if isinstance(reader, FileStream) else Urgency.BULK
+        self._buffer.claim(reader, claims, Urgency.OPENING if first else undated)
 
     def _touch(self, reader: _Reader) -> None:
         self._readers.pop(reader, None)

@@ -178,11 +178,17 @@ class Folders:
         if edition != self.edition:
             self.record({_EDITION.decode(): edition})
 
-    def forget(self, folders: Collection[str], trees: Collection[str] = ()) -> None:
-        """Delete the counts of `folders`, of all folders under `trees`, and the edition."""
+    def forget(
+        self, folders: Collection[str], trees: Collection[str] = (), spared: Collection[str] = ()
+    ) -> None:
+        """Delete the edition, and the counts of `folders` and under `trees` but not `spared`."""
         rows = [(_EDITION,), *((os.fsencode(folder),) for folder in folders)]
         self._table.write("DELETE FROM folders WHERE path = ?", rows)
-        self._table.write(f"DELETE FROM folders WHERE {_WITHIN}", map(_bounds, trees))
+        where = _WITHIN + f" AND NOT ({_WITHIN})" * len(spared)
+        bounds = [bound for folder in spared for bound in _bounds(folder)]
+        self._table.write(
+            f"DELETE FROM folders WHERE {where}", [(*_bounds(t), *bounds) for t in trees]
+        )
 
     def _get(self, path: bytes) -> int | None:
         with suppress(OSError):

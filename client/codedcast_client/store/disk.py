@@ -139,6 +139,11 @@ class Disk:
                 data += rest if type(rest) is bytes else b""
         return data
 
+    def read_slice(self, digest: bytes, held: Held, start: int, size: int) -> bytes:
+        if min(start + size, held.size) > held.filed:
+            return self.read(digest, held)[start : start + size]
+        return read_part(self._path(digest, held), size, start)
+
     def write_file(self, digest: bytes, held: Held, data: Data) -> None:
         self._pieces.mkdir(parents=True, exist_ok=True)
         incoming = self._pieces / "incoming"

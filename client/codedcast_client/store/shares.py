@@ -12,6 +12,7 @@ import secrets
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from codedcast_coding.codes.shares import MissingPiecesError, Share, covers
@@ -83,6 +84,13 @@ class Store:
             if data is not None and len(data) == held.share.size(stripe.size):
                 return data if held.share == share else share.cut(stripe, data)
         raise MissingPiecesError(f"the cache lacks {share} of a stripe")
+
+    def peek(self, stripe: Stripe, start: int, size: int) -> bytes:
+        """Part of what is stored of a stripe, unchecked. Empty if that cannot be read."""
+        with suppress(OSError):
+            if held := self._index.get(stripe.digest):
+                return self._disk.read_slice(stripe.digest, held, start, size)
+        return b""
 
     def put(self, shares: Iterable[tuple[Stripe, Share, Data]]) -> None:
         """Store shares in place of any others of their stripes. Raises OSError if it cannot."""

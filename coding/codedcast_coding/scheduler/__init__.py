@@ -10,7 +10,8 @@ Some sites have more viewers than others. If the quiet ones piggybacked whenever
 every step would be half full, which costs nearly as much as full. So held wants go in *sweeps*. A
 sweep takes all that is due by the time to which the typical lane has read ahead. Its first steps
 have every lane, and its last only the busiest. It ends when that is sent, or when a full step is
-on hand again. A start takes the sweep's next step along, if that does not delay it much.
+on hand again. A start takes the sweep's next step along, if that does not delay it much. Once
+a player has begun, what fills its buffer waits briefly for the next coded step.
 
 Wants queue by lane and urgency (`wants.py`). A turn goes to the first `Rank` that has any
 (`turns.py`), and takes one or a few stripes from each lane. `dispatch.py` makes steps of those:

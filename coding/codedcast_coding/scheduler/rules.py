@@ -22,6 +22,7 @@ class SchedulerRules:
     cheap_piggyback: float = 1.2  # Held wants join any step that they make at most so much dearer,
     piggyback_seconds: float = 0.5  # and a sweep's next step may delay a start by this much.
     awaited_seconds: float = 1.0  # A player that fills its buffer may wait this long for a step.
+    buffering_steps: float = 3  # One that may be a download waits at most as long as so many take.
     tiny_bytes: int = 64 << 10  # Coding less than this cannot repay anyone's wait.
     tiny_head_start: float = 5.0  # Seconds. It overtakes all but long overdue steps on the link.
     starved_bytes: int = 8 << 20  # Under overload, undated wants still get a turn after this much.

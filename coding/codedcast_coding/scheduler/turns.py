@@ -21,6 +21,7 @@ from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, QueuedWant, ShareOf, 
 
 _Family = Layout | str  # Wants that share steps: a layout's, or one client's uncoded ones.
 _URGENCIES = tuple(Urgency)
+_STARVING = Urgency.OPENING, Urgency.BUFFERING, Urgency.BULK  # Those that dated wants pass over.
 
 
 class Rank(IntEnum):
@@ -31,7 +32,8 @@ class Rank(IntEnum):
     LATE = 2  # A dated want that cannot wait for another step.
     OPENING = 3
     DUE = 4  # A dated want within the lead.
-    BULK = 5  # Also what players ask for long before they play it.
+    BUFFERING = 5
+    BULK = 6  # Also what players ask for long before they play it.
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Scheduler(Generic[Note]):
         self._served: dict[_Family, int] = {}
         self._sweeps: dict[Array, tuple[float, int]] = {}  # Each one's end, and its first lanes.
         self._turns, self._coded_at = count(), -inf
+        self._crowded_at = -inf  # When a coded step last found most lanes busy, and viewers.
         self._passed_over = 0  # Bytes sent since bulk last had a turn.
 
     @property
@@ -133,8 +136,9 @@ class Scheduler(Generic[Note]):
         for layout in self._backlog.queues:
             if front := self._backlog.fronts(layout, ())[Urgency.HELD]:
                 times.append(min(front.values()) - self._lead_at(layout or "", link) + link.now)
-            if layout and self._backlog.fronts(layout, ())[Urgency.AWAITED]:
-                times.append(self._patient_until())
+            for urgency in (Urgency.BUFFERING, Urgency.AWAITED):
+                if layout and self._backlog.fronts(layout, ())[urgency]:
+                    times.append(self._patient_until(layout, urgency, link))
         return min(times)
 
     def serve(self, turn: Turn, link: LinkState) -> list[Dispatch[Note]]:
@@ -148,13 +152,16 @@ class Scheduler(Generic[Note]):
             stripes = (want.stripe for want in _fill(queue, turn, until, until, room, int))
             dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
         else:
+            many = isinstance(family, Array) and len(backlog.queues[family]) > family.slots / 2
+            if many and backlog.fronts(family, ())[Urgency.HELD]:
+                self._crowded_at = link.now
             dispatches = coded_dispatches(backlog, family, self._take(family, turn, link))
             self._coded_at = link.now
         self._served[family] = next(self._turns)
         if not backlog.waiting:
             self._served.clear()
         self._passed_over += sum(_rough_size(dispatch) for dispatch in dispatches)
-        starved = self._passed_over >= self.rules.starved_bytes and turn.urgency == Urgency.OPENING
+        starved = self._passed_over >= self.rules.starved_bytes and turn.urgency in _STARVING
         if turn.urgency == Urgency.BULK or starved or not backlog.waiting:
             self._passed_over = 0
         return dispatches
@@ -176,21 +183,28 @@ class Scheduler(Generic[Note]):
             if late or (not waits and due <= self._lead_at(family, link)):
                 turn = Turn(family, Urgency.HELD, due - link.round_trip)
                 return [(Rank.LATE if late else Rank.DUE, due, coded, turn)]
-            if urgency == Urgency.HELD or (coded and now < self._patient_until()):
-                return []
+        if urgency == Urgency.HELD or (layout and now < self._patient_until(layout, urgency, link)):
+            return []
         rank, due = {
             Urgency.TINY: (Rank.TINY, now - rules.tiny_head_start),
             Urgency.OPENING: (Rank.OPENING, now),
+            Urgency.BUFFERING: (Rank.BUFFERING, now + rules.margin_seconds),
         }.get(urgency, (Rank.BULK, now + rules.most_lead_seconds))
-        if urgency in (Urgency.OPENING, Urgency.BULK) and self._passed_over >= rules.starved_bytes:
+        if urgency in _STARVING and self._passed_over >= rules.starved_bytes:
             rank = Rank.STARVED
         families: Iterable[_Family] = [layout] if layout else map(str, front)
         return [(rank, self._served.get(f, -1), coded, Turn(f, urgency, due)) for f in families]
 
-    def _patient_until(self) -> float:
-        """Until then, what players ask for early waits for a coded step, if one is likely."""
-        likely = len(self._backlog.waiting) > 2
-        return self._coded_at + self.rules.awaited_seconds if likely else -inf
+    def _patient_until(self, layout: Layout, urgency: Urgency, link: LinkState) -> float:
+        """Until then, what fills a player's buffer waits for a coded step, if one is likely."""
+        rules, wait = self.rules, self.rules.awaited_seconds
+        if urgency == Urgency.BUFFERING:  # It may be a download, so only among many viewers.
+            if link.now > self._crowded_at + rules.least_sweep_seconds:
+                return -inf
+            wait = min(wait, rules.buffering_steps * _step_bytes(layout) / link.rate)
+        elif urgency != Urgency.AWAITED:
+            return -inf
+        return self._coded_at + wait if len(self._backlog.waiting) > 2 else -inf
 
     def _take(self, layout: Layout, turn: Turn, link: LinkState) -> list[QueuedWant[Note]]:
         backlog, lead_at = self._backlog, self._lead_at(layout, link)
@@ -284,10 +298,12 @@ def _fill(
     def dated(until: float) -> Iterator[QueuedWant[Note]]:
         yield from filter(fits, queue.dated(until))
 
-    opening, bulk = queue.in_turn(Urgency.OPENING, fits), queue.in_turn(Urgency.BULK, fits)
+    opening = chain(queue.in_turn(Urgency.OPENING, fits), queue.in_turn(Urgency.BUFFERING, fits))
+    bulk = queue.in_turn(Urgency.BULK, fits)
     sources = {
         Urgency.TINY: (queue.in_turn(Urgency.TINY, fits),),
         Urgency.OPENING: (opening, dated(last_at), bulk),
+        Urgency.BUFFERING: (opening, dated(last_at), bulk),
         Urgency.BULK: (bulk, opening, dated(last_at)),
     }.get(turn.urgency, (dated(lead_at), opening, dated(last_at), bulk))
     for want in chain(*sources):

@@ -22,13 +22,14 @@ ShareOf = Callable[[str, bytes], Share | None]  # What a client holds of a strip
 
 
 class Urgency(IntEnum):
-    """The first three are wanted as soon as can be. The last two are *dated*."""
+    """The first four are wanted as soon as can be. The last two are *dated*."""
 
     TINY = 0  # All of a very small request.
-    OPENING = 1  # The start of a request: it may be a viewer's, and cannot be known to be bulk.
-    BULK = 2
-    AWAITED = 3  # A player has asked for it, and plays it when it is due.
-    HELD = 4  # A reader will ask for it when it is due. Until then nobody waits.
+    OPENING = 1  # The start of a request.
+    BUFFERING = 2  # What follows it: a player may be filling its buffer, or it may be bulk.
+    BULK = 3
+    AWAITED = 4  # A player has asked for it, and plays it when it is due.
+    HELD = 5  # A reader will ask for it when it is due. Until then nobody waits.
 
 
 @dataclass(eq=False, slots=True)
@@ -67,7 +68,7 @@ class Queue(Generic[Note]):
 
     def __init__(self) -> None:
         self._flows: dict[Urgency, dict[Hashable, OrderedDict[QueuedWant[Note], None]]] = {
-            urgency: {} for urgency in (Urgency.TINY, Urgency.OPENING, Urgency.BULK)
+            urgency: {} for urgency in Urgency if urgency <= Urgency.BULK
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
         self._counts = [0] * len(Urgency)

@@ -38,9 +38,11 @@ class Reader:
         self._times = [max(end - skipped, 0) / pace for end in ends]
         self.player = Player(min(seconds, self._times[-1] * (1 - 1e-9)), self.opened_at)
         self._buffer = KEEP_SECONDS + _SOCKET_BYTES / pace
-        self._deepest = min(earned_window(inf, stride, pace, coded=True), MOST_AHEAD_BYTES) / pace
+        self._deepest = (
+            min(earned_window(inf, inf, stride, pace, coded=True), MOST_AHEAD_BYTES) / pace
+        )
         # Until its buffer is full it has no pace, and all that is read ahead goes at once.
-        earned = earned_window(self._buffer * pace, stride, None, coded=True)
+        earned = earned_window(self._buffer * pace, 0, stride, None, coded=True)
         reach = self._buffer + max(earned, in_flight_window(link_rate, 0)) / pace
         self.opening = min(bisect_left(self._times, reach), self.count)
 

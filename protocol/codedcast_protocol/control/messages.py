@@ -160,7 +160,9 @@ class Want:
     first: bool = False  # The start of a request, which may wait in the batching window.
     plain: bool = False  # Decoding failed, so do not rely on the cache.
     due: tuple[float, ...] = ()  # For each stripe, in how many seconds it is needed, if known.
-    awaited: bool = False  # A player has asked for them already, so they are not to be held.
+    # A player has asked for them already, so they are not to be held. With `first` and no due
+    # times: the reader has had its first bytes, and may be a player that fills its buffer.
+    awaited: bool = False
 
     def __post_init__(self) -> None:
         check_stripe_bytes(self.stripe_bytes)
@@ -338,6 +340,7 @@ class Changed:
     """An invalidation of these paths. A folder ends in a slash; the empty path is everything."""
 
     paths: tuple[str, ...]
+    pinned: tuple[str, ...] = ()  # In an outage, these folders stay as they are until a changeover.
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from codedcast_protocol.control.messages import KEY_LENGTH, Differing, Digests, 
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
 from ..plan.targets import Targets, padded
-from .changeover import make_room
+from .changeover import PinnedStripes, make_room
 
 Contents = dict[comparing.Kind, BitMap]  # The shares by kind, and under None the manifests' keys.
 
@@ -185,26 +185,48 @@ class ClientCache:
     def changing_over(self) -> bool:
         return self._changing_over
 
+    def is_current(self, targets: Targets) -> bool:
+        """Whether its catalog is as the library, and so may be leased."""
+        waiting = self._changing_over or (self._stale and targets.pinned)
+        return not waiting and self.catalog <= targets.ranked.keys
+
     def hold_over(
-        self, targets: Targets, skipped: BitMap, capacity: int, *, changing: bool
+        self,
+        targets: Targets,
+        pins: PinnedStripes,
+        skipped: BitMap,
+        capacity: int,
+        *,
+        changing: bool,
+        patient: bool,
     ) -> Tidy | None:
         """In place of a review, begin or go on with a changeover, if one is needed and has room.
 
         The cache is then no longer stale. `changing` if more pinned files may be about to change.
+        If `patient`, it waits for the `skipped` stripes too.
         """
-        if not targets.pinned or self.catalog <= targets.ranked.keys:
+        ranked, whole = targets.ranked, self._held.shares.get(WHOLE, BitMap())
+        pinned = targets.pinned_stripes() if targets.pinned else BitMap()
+        lacking, outdated = pinned - whole, not self.catalog <= ranked.keys
+        awaited = lacking if patient else lacking - skipped
+        joined = lacking and (changing or self._changing_over) and pins.old and pins.old <= whole
+        if not (
+            targets.pinned and (outdated or joined or self._changing_over) and (awaited or changing)
+        ):
+            pins.old, pins.sent = pinned, {}
             return None
-        pinned, ranked = targets.pinned_stripes(), targets.ranked
-        lacking = pinned - self._held.shares.get(WHOLE, BitMap()) - skipped
-        excess = self._used + int(ranked.measure(as_numbers(lacking))[1].sum()) - capacity
-        victims = make_room(self._held, pinned, excess, ranked)
-        if victims is None or not (lacking or changing):
+        superseded = BitMap(n for n in pins.sent if n in whole) - pinned - pins.old
+        freed = sum(pins.sent.pop(number) for number in superseded)
+        sizes = ranked.measure(numbers := as_numbers(lacking := lacking - skipped))[1]
+        excess = self._used - freed + int(sizes.sum()) - capacity
+        if (victims := make_room(self._held, pinned | pins.old, excess, ranked)) is None:
             return None
         self.missing.shares.clear()
         self.missing.put(WHOLE, lacking)
+        pins.sent.update(zip(numbers.tolist(), sizes.tolist(), strict=True))
         self._stale, self._changing_over = False, True
-        self._used -= max(excess, 0)  # Until the client says.
-        return self._apply(Changes(drop=victims), targets)
+        self._used -= freed + max(excess, 0)  # Until the client says.
+        return self._apply(Changes(drop=victims | superseded), targets)
 
     def review(self, wanted: TargetSet, targets: Targets, skipped: BitMap) -> Tidy | None:
         """The next changes that take no new data. After the last, it lacks all but `skipped`."""

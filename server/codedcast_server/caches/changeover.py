@@ -5,6 +5,7 @@ signature, or a page and its scripts. So while any is still changing or is not w
 that site's catalog stays as it is. It is sent only the pinned files, and then switches at once.
 """
 
+from dataclasses import dataclass, field
 from math import inf
 
 from pyroaring import BitMap
@@ -31,6 +32,18 @@ class PinChanges:
 
     def going_on(self, now: float) -> bool:
         return now < min(self._last + _QUIET_SECONDS, self._first + _LONGEST_SECONDS)
+
+    def recent(self, now: float) -> bool:
+        """Whether a new file that cannot be read is still worth waiting for."""
+        return now < self._last + _LONGEST_SECONDS
+
+
+@dataclass
+class PinnedStripes:
+    """Those of one site. It outlasts the site's connection."""
+
+    old: BitMap = field(default_factory=BitMap)  # What it serves in an outage.
+    sent: dict[int, int] = field(default_factory=dict)  # In this changeover, with their sizes.
 
 
 def make_room(held: Inventory, pinned: BitMap, size: int, ranked: Ranked) -> BitMap | None:

@@ -18,7 +18,7 @@ from ..plan.targets import ORPHANED, Targets
 from ..registry import Enrolment, Registry
 from .backoff import Backoff
 from .cache import ClientCache, Contents, Phase, contents
-from .changeover import PinChanges
+from .changeover import PinChanges, PinnedStripes
 from .checkpoint import Checkpoint, Restored, take_checkpoint
 from .desired import DesiredStates
 
@@ -38,6 +38,7 @@ class Caches:
         self.desired: DesiredStates | None = None  # None while the saved plan is damaged.
         self.learned: Restored
         self._absent: dict[str, Contents] = {}  # Of the clients that have left.
+        self._pins: dict[str, PinnedStripes] = {}
         self._swept = 0
 
     @property
@@ -97,6 +98,7 @@ class Caches:
 
     def forget(self, name: str) -> None:
         self._absent.pop(name, None)
+        self._pins.pop(name, None)
         self.learned.forecast.sites.pop(name, None)
         if self.desired:
             self.desired.policy.remove(name)
@@ -138,11 +140,15 @@ class Caches:
         if states is None or states.targets.orphaned:
             cache.leave_as_is()
             return None
-        changing, capacity = (
-            self.pin_changes.going_on(trio.current_time()),
+        pins, now = self._pins.setdefault(session.name, PinnedStripes()), trio.current_time()
+        tidy = cache.hold_over(
+            states.targets,
+            pins,
+            skipped,
             session.client.cache_size,
+            changing=self.pin_changes.going_on(now),
+            patient=self.pin_changes.recent(now),
         )
-        tidy = cache.hold_over(states.targets, skipped, capacity, changing=changing)
         if cache.phase != Phase.STALE:
             return tidy
         if wanted := states.target_set(session.client, cache):

@@ -40,7 +40,8 @@ class DeliveryLoop(Generic[Note]):
         """Queue a request's stripes. `everyone` could be coded with it."""
         queue, opens = self.scheduler, not self.scheduler.eager
         tiny = sum(stripe.size for stripe, _ in stripes) <= queue.rules.tiny_bytes
-        undated = Urgency.BULK if not request.first else Urgency.TINY if tiny else Urgency.OPENING
+        opening = Urgency.BUFFERING if request.awaited else Urgency.OPENING
+        undated = Urgency.BULK if not request.first else Urgency.TINY if tiny else opening
         pairs = zip(stripes, _deadlines(request, undated, now), strict=False)
         wants = [
             queue.add(QueuedWant(client, stripe, request.path, note, request.plain, *deadline))

@@ -27,6 +27,7 @@ class HashJob:
     done: int = 0  # Bytes.
     chunks: bytearray = field(default_factory=bytearray)
     error: UnavailableError | None = None
+    expected: bytes | None = None  # With any other version, it is still being written.
 
 
 class Hasher:
@@ -43,6 +44,7 @@ class Hasher:
         self.progressed = Signal()
         self._queues: dict[tuple[str, bool], list[tuple[int, str, int, HashJob]]] = {}
         self._serials = count()
+        self._rewritten: dict[str, Stamp] = {}  # Whose content was not as expected.
 
     def add(self, path: str, stamp: Stamp, nursery: trio.Nursery, *, asked: bool) -> HashJob:
         """A version that is being hashed already goes on from where it is."""
@@ -58,7 +60,18 @@ class Hasher:
         self._queue(key, job)
         return job
 
+    def confirm(
+        self, entry: Entry, stamp: Stamp, nursery: trio.Nursery, *, asked: bool
+    ) -> HashJob | None:
+        """Give an entry a new stamp, if its content is the same. None if it is known not to be."""
+        if self._rewritten.get(entry.path) == stamp:
+            return None
+        job = self.add(entry.path, stamp, nursery, asked=asked)
+        job.expected = entry.version
+        return job
+
     def cancel(self, path: str) -> None:
+        self._rewritten.pop(path, None)
         if job := self.jobs.pop(path, None):
             job.error = UnsettledError()
             self.progressed.notify()
@@ -89,12 +102,14 @@ class Hasher:
         del self._queues[key]
 
     def _advance(self, key: tuple[str, bool], job: HashJob, size: int, chunks: bytes) -> None:
+        if not job.error:
+            job.chunks += chunks
+            job.done, self.hashed_bytes = job.done + size, self.hashed_bytes + size
+        if job.done == job.stamp.size and job.expected and job.expected != checksum(job.chunks):
+            job.error, self._rewritten[job.path] = UnsettledError(), job.stamp
         if job.error:
             self.failed.append(self.jobs.pop(job.path))
-            return
-        job.chunks += chunks
-        job.done, self.hashed_bytes = job.done + size, self.hashed_bytes + size
-        if job.done < job.stamp.size:
+        elif job.done < job.stamp.size:
             self._queue(key, job)
         else:
             chunks = bytes(self.jobs.pop(job.path).chunks)

@@ -266,7 +266,14 @@ class Library:
         answers: list[Result[Entry] | HashJob] = []
         for path, stamp in zip(latest, stamps, strict=True):
             was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
-            if stamp is None:
+            touched = stamp.touched if isinstance(stamp, UnsettledError) else None
+            if (
+                entry
+                and touched
+                and (job := self.hasher.confirm(entry, touched, self._nursery, asked=asked))
+            ):
+                answers.append(job)
+            elif stamp is None:
                 if self.hasher.jobs.get(path, entry) is latest[path]:
                     self.hasher.cancel(path)
                     self.index.put(path, None)

@@ -28,11 +28,16 @@ class UnavailableError(CodedcastError):
 
 
 class UnsettledError(UnavailableError):
-    """A file is being written. `size` is given if it is closed, and only has to stay as it is."""
+    """A file is being written. `size` is given if it is closed, and only has to stay as it is.
 
-    def __init__(self, retry_seconds: float = 0, size: int | None = None) -> None:
+    `touched` is its stamp, if it may only have had its date set. Its content then shows which.
+    """
+
+    def __init__(
+        self, retry_seconds: float = 0, size: int | None = None, touched: Stamp | None = None
+    ) -> None:
         super().__init__("the file is still being written into the library")
-        self.retry_seconds, self.size = retry_seconds, size
+        self.retry_seconds, self.size, self.touched = retry_seconds, size, touched
 
 
 Content = tuple[bytes, Stamp | None]  # Bytes, and the stamp that their file had after the read.

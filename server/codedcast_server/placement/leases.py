@@ -4,6 +4,7 @@ On the wire a lease is `Vouch`, and an invalidation is `Changed`.
 """
 
 from collections.abc import Collection
+from itertools import islice
 
 from codedcast_protocol.control.messages import Changed, Vouch
 from codedcast_protocol.limits import PUSHING_LEVEL
@@ -33,9 +34,16 @@ class Leases:
             folders = {"".join(path.rstrip("/").rpartition("/")[:2]) for path in paths}
             paths = folders if len(folders) <= _MOST_FOLDERS else [""]
         self._holders.clear()
+        pins = self._caches.targets.saved.pins if self._caches.targets else ()
+        pinned = (
+            folder
+            for folder in (pin and pin + "/" for pin in pins)
+            if any(path.startswith(folder) or folder.startswith(path) for path in paths)
+        )
+        changed = Changed(tuple(paths), tuple(islice(pinned, _MOST_PATHS)))
         for session in self._caches.connected:
             if session.level >= PUSHING_LEVEL and session.route.peer:
-                session.send(Changed(tuple(paths)))
+                session.send(changed)
 
     def grant(self) -> None:
         """To those without one. The targets must have all that was taken from the journal."""
@@ -51,6 +59,6 @@ class Leases:
             if session.level >= PUSHING_LEVEL and session.route.transport:
                 if tidy := caches[session].forget_outdated(targets):
                     session.send(tidy)
-                if caches[session].catalog <= targets.ranked.keys:
+                if caches[session].is_current(targets):
                     session.send(Vouch(library.index.edition, self._watched))
                     self._holders.add(session)

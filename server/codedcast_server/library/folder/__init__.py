@@ -85,6 +85,7 @@ class FolderSource(Source):
                 self._looked_at = trio.current_time()
                 await self._each([""] * (not self._looking.locked()), lambda _: self._look_around())
         self._told_at = trio.current_time()
+        paths += [] if "" in paths else self._folder.links_to(paths)
         return paths + [self._news.popleft() for _ in range(len(self._news))]
 
     def _look_around(self) -> None:

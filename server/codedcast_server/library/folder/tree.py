@@ -5,7 +5,7 @@ import logging
 import os
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice, pairwise, takewhile
@@ -70,6 +70,7 @@ class Folder:
         self.denied = False  # Whether something was left out for want of permission.
         # By folder and path: where the links that lead out of their folder point.
         self._links: dict[str, dict[str, str]] = {}
+        self._aliases: dict[str, str] = {}  # The files that links inside the library lead to.
         if private and (self.root.is_relative_to(private.resolve()) or self._is_state(self.root)):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
@@ -79,7 +80,16 @@ class Folder:
         if folder not in resolved:
             resolved[folder] = self._resolve(folder + slash)
         real = resolved[folder] + name
-        return self._resolve(path) if name and os.path.islink(real) else real
+        if not (name and os.path.islink(real)):
+            self._aliases.pop(path, None)
+            return real
+        self._aliases[path] = (real := self._resolve(path)).removeprefix(self._inside)
+        return real
+
+    def links_to(self, paths: Collection[str]) -> list[str]:
+        """The links to these files, or into these folders. It does no I/O."""
+        changed, aliases = set(paths), list(self._aliases.items()) if paths else []
+        return [link for link, file in aliases if not changed.isdisjoint((file, *folders_of(file)))]
 
     def guess_real(self, path: str) -> str:
         """As `locate`, by the links that listings have shown. It alone does no I/O."""
@@ -158,6 +168,9 @@ class Folder:
             for folder in list(self._links) if path.endswith("/") else ():
                 if folder.startswith(path):
                     self._links.pop(folder, None)
+            for link in list(self._aliases) if path.endswith("/") else ():
+                if link.startswith(path):
+                    self._aliases.pop(link, None)
             self.denied |= (denied := isinstance(error, PermissionError))
             if denied or os.path.islink(self._inside + path):
                 self._skip(path, reason)

@@ -88,13 +88,12 @@ class Settling:
         is_open = None if shared else _has_writer(descriptor)
         # A file that was linked in is created too, but is never closed.
         blank = path in self._created and not stamp.size and os.fstat(descriptor).st_nlink == 1
-        # Setting only the date makes the event of a write too, and none of a closing.
-        growing = path in self._open and not (known and known.size == stamp.size)
-        if is_open or (is_open is None and (blank or growing)):
+        if is_open or (is_open is None and (blank or path in self._open)):
             self.forget(path)
-            raise UnsettledError(_RETRY_SECONDS)
-        # Samba can keep the date still while it writes.
-        finished = stamp.tag > stamp.modified and not (is_open is None and path in self._open)
+            # Setting only the date makes the event of a write too, and none of a closing.
+            touched = is_open is None and known is not None and known.size == stamp.size
+            raise UnsettledError(_RETRY_SECONDS, touched=stamp if touched else None)
+        finished = stamp.tag > stamp.modified
         if self._was_moved(path) or (finished and not shared):
             return
         if (seen := self._seen.get(path)) is None or seen[0] != stamp:
