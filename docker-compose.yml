@@ -1,4 +1,5 @@
 # A server, eight clients, and a control service that places, runs rounds and prints the saving.
+# A web server stands in for an origin: its files are under /web/ at client-1's ports.
 #
 #   CODEDCAST_LIBRARY     a folder of yours, as /path or ./path (default: 100 generated files)
 #   CODEDCAST_CACHE_SIZE  each client's cache; try a quarter of the library (default: 25MiB)
@@ -38,15 +39,26 @@ services:
     entrypoint: [python3, -m, codedcast.sample, /library]
     volumes: ["library:/library"]
 
+  origin:
+    <<: *image
+    depends_on:
+      sample:
+        condition: service_completed_successfully
+    stop_signal: SIGINT
+    entrypoint: [python3, -m, http.server, --directory, /www, "8000"]
+    volumes: ["library:/www:ro"]
+
   server:
     <<: *image
     restart: on-failure
     depends_on:
+      origin:
+        condition: service_started
       sample:
         condition: service_completed_successfully
     command: >-
       serve /library --state /state --interface eth0 --metrics 0.0.0.0:9460
-      --copy-client-token /token/client.token
+      --copy-client-token /token/client.token --origin web=http://origin:8000 --spool-size 200MB
     ports: ["127.0.0.1:${CODEDCAST_STATUS_PORT:-9460}:9460"]
     volumes:
       - ${CODEDCAST_LIBRARY:-library}:/library:ro

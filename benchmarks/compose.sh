@@ -52,10 +52,12 @@ trial() {
     [ "$compared" -ge 8 ]
     curl --silent --fail --noproxy '*' "http://127.0.0.1:8080/files/$2" | cmp - "$library/$2"
     curl --silent --fail --noproxy '*' "http://127.0.0.1:8081/$2" | cmp - "$library/$2"
+    curl --silent --fail --noproxy '*' http://127.0.0.1:8081/web/file-007.bin |
+        cmp - "$(volume library)/file-007.bin"
     [[ "$(curl --silent --fail --noproxy '*' http://127.0.0.1:9460/)" = *client-8* ]]
     [ "$(compose exec -T client-2 id -u)" != 0 ]
     [ "$(compose exec -T client-2 find /state /token /data -name '*.token')" = /token/client.token ]
-    echo "$compared delivered files and two downloads are identical to their sources."
+    echo "$compared delivered files and three downloads are identical to their sources."
     compose down --volumes 2> /dev/null
 }
 

@@ -67,6 +67,20 @@ def planned(site, saved):
     return table, targets
 
 
+async def connect(site, nursery):
+    """As a client, which has yet to join. Returns the connection, and a way to send."""
+    token = read_token(site.state / "client.token")
+    stream = await trio.open_tcp_stream(*parse_address(site.address))
+    connection = Connection(stream, pinning_context())
+    connection.send(token.greeting("client", await connection.shake_hands()))
+    nursery.start_soon(connection.write_forever)
+
+    def send(message):
+        connection.send(messages.FROM_CLIENT.frame(message))
+
+    return connection, send
+
+
 class StandIns:
     """Clients that speak the real protocol, and share one socket for the group."""
 
@@ -75,15 +89,7 @@ class StandIns:
         self._clients, self.stored = [], 0
 
     async def join(self, name, cache_size, target_set):
-        token = read_token(self._site.state / "client.token")
-        stream = await trio.open_tcp_stream(*parse_address(self._site.address))
-        connection = Connection(stream, pinning_context())
-        connection.send(token.greeting("client", await connection.shake_hands()))
-        self._nursery.start_soon(connection.write_forever)
-
-        def send(message):
-            connection.send(messages.FROM_CLIENT.frame(message))
-
+        connection, send = await connect(self._site, self._nursery)
         send(messages.Join(name, name.encode(), cache_size, LEVEL))
         welcome = await connection.receive(messages.FROM_SERVER)
         held = {None: target_set.catalog, **target_set.shares}

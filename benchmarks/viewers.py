@@ -57,16 +57,20 @@ def set_link(site, megabits, loss=0, delay=0):
     site.wait_ready()
 
 
+def add_films(site, *, hls):
+    if hls:
+        for rank in range(24):
+            generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
+        site.paths = [f"f{rank:04}/index.m3u8" for rank in range(24)]
+    else:
+        site.fill([FILM_BYTES] * 24)
+
+
 @contextmanager
 def cinema(*, hls):
     """24 films of 160 s and 80 MiB, placed for Zipf 0.6 in caches of 488 MiB."""
     with deployment(12) as site:
-        if hls:
-            for rank in range(24):
-                generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
-            site.paths = [f"f{rank:04}/index.m3u8" for rank in range(24)]
-        else:
-            site.fill([FILM_BYTES] * 24)
+        add_films(site, hls=hls)
         show("plan", plan=place(site, "488MiB").plan)
         yield site
 

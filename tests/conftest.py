@@ -7,6 +7,7 @@ import hypothesis
 import pytest
 
 from .testbed import RELEASES, Deployment, Network, as_release, namespaces_work
+from .testbed.origin import Origin
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -85,3 +86,9 @@ def background():
     pool = ThreadPoolExecutor()
     yield pool.submit
     pool.shutdown(wait=False)
+
+
+@pytest.fixture
+def origin():
+    with Origin() as server:
+        yield server

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from .downloads import Downloads
 from .freshness import Freshness
+from .origins import KnownOrigins
 from .output import Output
+from .relays import Relays
 from .scrubbing import Scrubber
 from .store import Store
 from .uplink import Uplink
@@ -32,6 +34,7 @@ class Client:
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
         self.uplink, self.freshness = Uplink(), Freshness()
+        self.origins, self.relays = KnownOrigins(store.heads), Relays(self.uplink)
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)

@@ -17,7 +17,8 @@ from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
-from codedcast_protocol.limits import HEARTBEAT_SECONDS, SUMS_LEVEL
+from codedcast_protocol.control.resources import Origins
+from codedcast_protocol.limits import HEARTBEAT_SECONDS, ORIGINS_LEVEL, SUMS_LEVEL
 from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
 from codedcast_protocol.repair.receiver import Receiver
 from codedcast_protocol.sockets.address import Address
@@ -66,6 +67,8 @@ class Conversation:
         catalog = await _reconcile(client.store, self._connection, self._welcome.level)
         client.worker.catalog_stale = False
         client.uplink.connect(self._connection, self._welcome.level)
+        if self._welcome.level < ORIGINS_LEVEL:
+            client.origins.on_origins(Origins(), trio.current_time())
         try:
             async with trio.open_nursery() as nursery:
                 buffer, mtu, trouble = await nursery.start(self._listen)
@@ -82,6 +85,7 @@ class Conversation:
         finally:
             client.uplink.connect(None)
             client.freshness.invalidate([""])
+            client.relays.on_disconnect()
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
@@ -112,12 +116,17 @@ class Conversation:
             case messages.Found():
                 client.freshness.on_found(message.manifest)
                 client.uplink.on_answer(message)
-            case messages.Listing() | messages.Surveyed():
+            case messages.Listing() | messages.Surveyed() | messages.Response():
                 client.uplink.on_answer(message)
+            case messages.Body():
+                client.relays.on_body(message)
+            case Origins():
+                client.origins.on_origins(message, trio.current_time())
+                self._queue.send_nowait(partial(client.worker.record_origins, message))
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
-                self._queue.send_nowait(partial(self._evict, message))
+                self._queue.send_nowait(partial(self._evict, message, trio.current_time()))
             case messages.Keep():
                 self._queue.send_nowait(partial(client.worker.keep, message))
             case messages.Audit():
@@ -216,8 +225,8 @@ class Conversation:
         self._receiver.finish(announce.extent.first_block)
         self._collect()
 
-    async def _evict(self, order: messages.Tidy) -> None:
-        await self._client.worker.evict(order)
+    async def _evict(self, order: messages.Tidy, received_at: float) -> None:
+        await self._client.worker.evict(order, received_at)
         self._surveyor.on_learned(manifest.path for manifest in order.learn)
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:

@@ -7,7 +7,8 @@ import trio
 
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import messages
-from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL, OFFERING_LEVEL
+from codedcast_protocol.control.resources import Request
+from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL, OFFERING_LEVEL, ORIGINS_LEVEL
 from codedcast_protocol.sockets.connection import Connection
 
 from .freshness import OfflineError
@@ -15,9 +16,10 @@ from .freshness import OfflineError
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 _TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
+_LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL}
 
-Question = messages.Lookup | messages.Browse | messages.Survey
-Answer = messages.Found | messages.Listing | messages.Surveyed
+Question = messages.Lookup | messages.Browse | messages.Survey | Request
+Answer = messages.Found | messages.Listing | messages.Surveyed | messages.Response
 
 
 class Uplink:
@@ -65,7 +67,7 @@ class Uplink:
             self._connection.send(messages.FROM_CLIENT.frame(message))
 
     def on_answer(self, answer: Answer) -> None:
-        if isinstance(answer, messages.Found) and not answer.error:
+        if isinstance(answer, messages.Found | messages.Response) and answer.rate:
             self.rate = answer.rate
         if answer.number == self._asked[0]:
             self._answer_times.append(trio.current_time() - self._asked[1])

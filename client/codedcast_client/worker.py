@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -11,6 +12,7 @@ from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
 from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
+from codedcast_protocol.control.resources import Origins
 
 from .downloads import Downloads
 from .store import Store
@@ -53,9 +55,18 @@ class Worker:
         at_hand: dict[Stripe, Data] = {s: data for s in keeps if (data := recent.get(s.digest))}
         await self._write(lambda: self._keep(keeps, at_hand))
 
-    async def evict(self, order: Tidy) -> None:
+    async def evict(self, order: Tidy, received_at: float = 0) -> None:
         """Evict and trim shares, and update the catalog."""
-        await self._write(lambda: self._evict(order))
+        await self._write(lambda: self._evict(order, received_at))
+
+    async def record_origins(self, origins: Origins) -> None:
+        def record() -> None:
+            if origins.purged is not None:
+                self._store.heads.purge(origins.purged)
+            self._store.heads.record_origins(origins)
+
+        with suppress(OSError):  # A store that cannot be written says so when it matters.
+            await trio.to_thread.run_sync(record)
 
     def report_holdings(self, *, always: bool = False) -> None:
         # In the middle of a write, the shares that it replaces would be reported as lost.
@@ -112,7 +123,7 @@ class Worker:
         self._store.drop(item.stripe.digest for item in fill.items)
         self._store.put(shares)
 
-    def _evict(self, order: Tidy) -> None:
+    def _evict(self, order: Tidy, received_at: float) -> None:
         self._store.drop(order.drop, report=False)
         failure = None
         for stripe, share in order.trim:
@@ -124,6 +135,7 @@ class Worker:
                 failure = error
         catalog_stale, self.catalog_stale = self.catalog_stale, True
         thinned = self._store.catalog.update(order.forget, order.learn)
+        self._store.heads.put(order.heads, received_at)
         self.catalog_stale = catalog_stale
         self._store.folders.prune(thinned)
         if failure:

@@ -120,6 +120,7 @@ def _render(now: Status) -> list[str]:
         f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}",
         f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
         *_traffic(now),
+        *_origins(now),
         *now.remarks,
         *(f"Warning: {each}." for each in now.file_troubles),
         *([f"Warning: {now.warning}"] if now.warning else []),
@@ -137,6 +138,16 @@ def _render(now: Status) -> list[str]:
     ]
     clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
     return [*head, *clients, *foot]
+
+
+def _origins(now: Status) -> list[str]:
+    lines = [
+        f"Origin of /{each.prefix}: {each.url}, {each.health}. {each.requests:,} requests, "
+        f"{each.failures:,} failed, {format_size(each.received_bytes)} received."
+        for each in now.origins
+    ]
+    spool = f"Spool: {format_size(now.spool_bytes)} of {format_size(now.spool_size)}."
+    return lines + [spool] * bool(lines)
 
 
 def _traffic(now: Status) -> list[str]:

@@ -90,7 +90,7 @@ class Database:
         # Tables that an earlier release did not make are empty.
         tables = connection.execute("SELECT name FROM sqlite_master").fetchall()
         for statement in self._schema.split(";"):
-            if not any(f" {name} (" in statement for (name,) in tables):
+            if "TABLE" in statement and not any(f" {n} (" in statement for (n,) in tables):
                 connection.execute(statement.replace("CREATE", "CREATE TEMP"))
         return connection
 

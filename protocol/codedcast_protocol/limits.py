@@ -9,8 +9,8 @@ PROTOCOL_VERSION = 1
 # Within a version, each level adds kinds of message. Neither end sends what is above the other's.
 FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL, PUSHING_LEVEL = 1, 2, 3, 4, 5
 PARITY_LEVEL = 6  # Such a client also reports the largest datagram that it hears.
-OFFERING_LEVEL = 7
-LEVEL = OFFERING_LEVEL
+OFFERING_LEVEL, ORIGINS_LEVEL = 7, 8
+LEVEL = ORIGINS_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -30,6 +30,7 @@ MAX_SURVEYED_FOLDERS = 500  # In one message.
 MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096
+RELAY_WINDOW_BYTES = 2 << 20  # Of a private reply, sent before its reader has taken any.
 MAX_NAME_LENGTH = 64
 
 HEARTBEAT_SECONDS = 4.0

@@ -16,6 +16,7 @@ from .credentials import Credentials
 from .delivery.rounds import Rounds
 from .delivery.service import Delivery
 from .library import Library, Source
+from .library.origin import OriginSettings
 from .link.sending import Link
 from .placement.coordinator import Placement
 from .placement.planner import Planner
@@ -28,7 +29,7 @@ _MOST_TROUBLES = 10
 class ServerSettings:
     """The options of `serve`."""
 
-    library: Path
+    library: Path | None
     state: Path
     listen: Address
     group: Address
@@ -43,6 +44,8 @@ class ServerSettings:
     client_token_copy: Path | None
     show_names: bool = False
     follow_links: bool = False
+    origins: tuple[OriginSettings, ...] = ()
+    spool_size: int = 0
 
 
 class Server:
@@ -52,11 +55,12 @@ class Server:
         self.state = state = settings.state
         self.refused_connections = 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
-        self.library = resources.enter_context(closing(Library(source, state, settings.half_life)))
+        library = Library(source, state, settings.half_life, settings.origins, settings.spool_size)
+        self.library = resources.enter_context(closing(library))
         self.credentials = Credentials(state, settings.client_token_copy)
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire)))
-        self.caches = Caches(self.registry, self.link, CacheRules())
+        self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.head)
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)
         self.delivery = Delivery(self.library, self.link, self.caches, self.filling, rules)
@@ -66,4 +70,6 @@ class Server:
         self.rounds = Rounds(*shared, self.link, self.delivery)
 
     def file_troubles(self) -> tuple[str, ...]:
-        return (*self.library.source.troubles(), *self.caches.backoff.troubles())[:_MOST_TROUBLES]
+        spool = filter(None, [self.library.origins.spool.trouble])
+        troubles = *self.library.source.troubles(), *spool, *self.caches.backoff.troubles()
+        return troubles[:_MOST_TROUBLES]

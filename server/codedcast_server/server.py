@@ -21,7 +21,7 @@ from codedcast_protocol.sockets.connection import limit_segments, listen
 from .components import Server, ServerSettings
 from .connections.accepting import Acceptor
 from .connections.routing import Routing
-from .library import Progress
+from .library import NoSource, Progress, Source
 from .library.folder import FolderSource
 from .monitoring.monitor import Monitor
 from .plan.targets import ORPHANED
@@ -43,10 +43,15 @@ async def run_server(
     task_status: trio.TaskStatus[Server] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     state, in_thread = settings.state, trio.to_thread.run_sync
-    # First, so that a bad library is refused before any state is made.
-    folder = partial(FolderSource, settings.library, state, follow_links=settings.follow_links)
     with ExitStack() as resources:
-        source = resources.enter_context(closing(await in_thread(folder, abandon_on_cancel=True)))
+        source: Source = NoSource()
+        if settings.library:  # First, so that a bad library is refused before any state is made.
+            folder = partial(
+                FolderSource, settings.library, state, follow_links=settings.follow_links
+            )
+            source = resources.enter_context(
+                closing(await in_thread(folder, abandon_on_cancel=True))
+            )
         resources.callback(os.close, await in_thread(lock_folder, state, "state folder"))
         # Bind next: a port in use should not come to light after an hour of hashing.
         listeners = await listen(settings.listen, "control connections", resources)
@@ -85,6 +90,8 @@ async def run_server(
                 settings.group,
                 settings.interface.name,
             )
+            for route in library.origins.routes:
+                log.info("serving %s at /%s", route.url, route.prefix)
             log.info("clients need a copy of %s", server.credentials.path("client"))
 
 

@@ -1,14 +1,19 @@
 """Real programs as readers of `--site`, and of the status page."""
 
-import hashlib
+import random
+import shutil
 import sys
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 from ..testbed import MIB, eventually, overriding
 from ..testbed.browser import chromium
+from ..testbed.origin import Origin, Page
+from ..testbed.packages import apt_root, debian_repository, wheel
+from .origins.helpers import front
 from .test_site import start
 
+PACKAGE = random.Random(0).randbytes(300_000)
 IMPATIENT = overriding("codedcast_client.reading.lookups", _PATIENCE=2)
 
 
@@ -48,62 +53,63 @@ def test_mirrors_are_exact_and_survive_an_outage(site, program, tmp_path):
     assert contents(tmp_path / "rclone") == contents(tmp_path / "wget") == contents(tree)
 
 
-def test_pip_installs_from_a_static_index(site, program, tmp_path):
-    (folder := site.library / "simple" / "hello").mkdir(parents=True)
-    with zipfile.ZipFile(folder / "hello-1.0-py3-none-any.whl", "w") as wheel:
-        wheel.writestr("hello.py", "")
-        wheel.writestr(
-            "hello-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: hello\nVersion: 1.0"
-        )
-        wheel.writestr("hello-1.0.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
-        wheel.writestr("hello-1.0.dist-info/RECORD", "")
-    start(site)
-    index = f"http://{site.gateway('c000', 'site')}/simple"
-    options = "--disable-pip-version-check", "--no-cache-dir", "--target", tmp_path / "installed"
+def pip_installs(program, index, target):
+    options = "--disable-pip-version-check", "--no-cache-dir", "--target", target, "-i", index
     environment = {"PIP_CONFIG_FILE": "/dev/null"}
-    done = program(
-        sys.executable, "-m", "pip", "install", *options, "-i", index, "hello", env=environment
-    )
-    assert (tmp_path / "installed" / "hello.py").exists(), done.stderr
+    done = program(sys.executable, "-m", "pip", "install", *options, "hello", env=environment)
+    assert (target / "hello.py").exists(), done.stderr
+
+
+def apt_downloads(program, root, *source):
+    environment = apt_root(root, *source)
+    for command in (["update"], ["download", "hello"]):
+        done = program("apt-get", *command, cwd=root, env=environment)
+        assert done.returncode == 0, done.stdout + done.stderr
+    assert next(root.glob("*.deb")).read_bytes() == PACKAGE
+
+
+def test_pip_installs_from_a_static_index(site, program, tmp_path):
+    wheel(site.library / "simple" / "hello")
+    start(site)
+    pip_installs(program, f"http://{site.gateway('c000', 'site')}/simple", tmp_path / "installed")
+
+
+def test_pip_installs_through_an_index_whose_links_name_a_second_origin(
+    site, origin, program, tmp_path
+):
+    path = wheel(tmp_path / "wheels")
+    with Origin() as files:
+        files.pages[f"/packages/{path.name}"] = Page(path.read_bytes())
+        page = f'<a href="{files.url}packages/{path.name}">{path.name}</a>'.encode()
+        origin.pages["/simple/hello/"] = Page(page, {"Content-Type": "text/html", "Vary": "Accept"})
+        front(site, origin, "", "--origin", f"wheels={files.url}")
+        pip_installs(program, f"http://{site.gateway('c000', 'site')}/web/simple", tmp_path / "in")
+    assert [headers["User-Agent"] for _, headers in files.requests] == ["codedcast"]
 
 
 def test_apt_works_with_the_server_down(site, program, tmp_path):
-    fields = "Package: hello\nVersion: 1.0\nArchitecture: all\nDescription: a test\n"
-    package = (site.library / site.write("debian/pool/hello_1.0_all.deb", 300_000)).read_bytes()
-    index = (
-        f"{fields}Filename: pool/hello_1.0_all.deb\nSize: {len(package)}\n"
-        f"SHA256: {hashlib.sha256(package).hexdigest()}\n"
-    ).encode()
-    (dist := site.library / "debian/dists/stable/main/binary-amd64").mkdir(parents=True)
-    (dist / "Packages").write_bytes(index)
-    (dist.parent.parent / "Release").write_text(
-        "Suite: stable\nComponents: main\nArchitectures: amd64\n"
-        "Date: Sat, 01 Jan 2000 00:00:00 UTC\n"
-        f"SHA256:\n {hashlib.sha256(index).hexdigest()} {len(index)} main/binary-amd64/Packages\n"
-    )
+    debian_repository(site.library / "debian", {"hello": PACKAGE})
+    shutil.copy(next(site.library.rglob("Packages")), site.library / "debian")
     site.write("other", 2 * MIB)
     start(site, cache=MIB)
-
-    def download(root):
-        for folder in ("etc/apt/preferences.d", "var/lib/apt/lists/partial", "var/cache/apt"):
-            (root / folder).mkdir(parents=True)
-        url = f"http://{site.gateway('c000', 'site')}/debian"
-        (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] {url} stable main\n")
-        (root / "status").touch()
-        (root / "apt.conf").write_text(
-            f'Dir "{root}"; Dir::State::status "{root}/status"; APT::Architecture "amd64";'
-            'APT::Sandbox::User ""; APT::Update::Error-Mode "any";'
-        )
-        for command in (["update"], ["download", "hello"]):
-            done = program("apt-get", *command, cwd=root, env={"APT_CONFIG": root / "apt.conf"})
-            assert done.returncode == 0, done.stdout + done.stderr
-        assert (root / "hello_1.0_all.deb").read_bytes() == package
-
-    download(tmp_path / "online")
+    url = f"http://{site.gateway('c000', 'site')}/debian"
+    apt_downloads(program, tmp_path / "flat", f"{url} ./")
     site.place(pin=("debian",))
     site.wait_whole("c000", "debian/")
     site.kill("server")
-    download(tmp_path / "offline")
+    apt_downloads(program, tmp_path / "offline", f"{url} stable main")
+
+
+def test_apt_takes_the_gateway_for_its_proxy(site, origin, program, tmp_path):
+    debian_repository(tmp_path / "www", {"hello": PACKAGE})
+    origin.pages = {
+        "/" + quote(str(p)): Page(data) for p, data in contents(tmp_path / "www").items()
+    }
+    front(site, origin, cache=MIB)
+    source = f"{origin.url} stable main", f"http://{site.gateway('c000', 'site')}"
+    apt_downloads(program, tmp_path / "one", *source)
+    apt_downloads(program, tmp_path / "two", *source)
+    assert origin.sent < 1.1 * len(PACKAGE) > site.status().payload_bytes
 
 
 def test_chromium_shows_a_site_and_the_status_page(site, program, tmp_path):

@@ -102,12 +102,12 @@ class Deployment:
             return f"{self.network.server.address}:7460"
         return (self.state / "address").read_text().strip()
 
-    def serve(self, *options, patch=""):
+    def serve(self, *options, patch="", folder=True):
         """`patch` is Python that runs in the daemon first, to stand in for another kernel."""
         where = ("--interface", "eth0") if self.network else ("--listen", "127.0.0.1:0")
         if not self.network and (self.state / "address").exists():
             where = ("--listen", self.address)
-        arguments = "serve", self.library, "--state", self.state, "--group", self.group
+        arguments = "serve", *[self.library] * folder, "--state", self.state, "--group", self.group
         self._commands["server"] = (patch, *arguments, *where, *options)
         self.restart("server")
 
@@ -197,7 +197,7 @@ class Deployment:
         filecmp.clear_cache()
         return filecmp.cmp(self.output(name) / path, self.library / path, shallow=False)
 
-    def cli(self, *arguments, token="admin", patch=""):
+    def cli(self, *arguments, token="admin", patch="", seconds=120):
         environment = {**os.environ, "CODEDCAST_TOKEN_FILE": str(self.state / f"{token}.token")}
         start = (
             ("-c", f"{patch}\nfrom codedcast.cli import main\nmain()")
@@ -207,7 +207,7 @@ class Deployment:
         command = [sys.executable, *start, *map(str, arguments)]
         with self.on("server"):
             return subprocess.run(
-                command, capture_output=True, text=True, env=environment, timeout=120
+                command, capture_output=True, text=True, env=environment, timeout=seconds
             )
 
     def gateway(self, name, port="gateway"):

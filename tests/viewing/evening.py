@@ -148,7 +148,7 @@ class Evening:
             uplink=uplink,
             downloads=Downloads(send),
         )
-        site.streams = Streams(site, SimpleNamespace(find=self._find))
+        site.streams = Streams(site, None, SimpleNamespace(ahead=self._find))
         await self._nursery.start(site.streams.run)
         self._nursery.start_soon(self._listen, name, arrivals)
 

@@ -4,8 +4,10 @@ import mimetypes
 import re
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from email.utils import formatdate, mktime_tz, parsedate_tz
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from codedcast_coding.stripes import Data
 from codedcast_host.http import Exchange
@@ -13,9 +15,9 @@ from codedcast_protocol.control.messages import Manifest
 
 from ..components import Counters
 from ..downloads import FileChangedError
-from ..reading import Lookups, Streams
+from ..reading import Lookups, Streams, Write
 
-_TRIES = 3
+TRIES = 3
 _RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
 # Python's own table lacks these, and a small host may have no /etc/mime.types.
 _TYPES = {
@@ -40,6 +42,21 @@ _TYPES = {
 _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
 _RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
 _MAX_RANGES = 1000  # zsync asks for 20 at once, and zchunk for 255.
+_OF_THE_CONTENT = "Content-Type", "Content-Encoding"  # Left out of a reply that has none of it.
+
+
+class Copy(Protocol):
+    def __call__(
+        self, span: range, host: str, write: Write, *, open_ended: bool
+    ) -> Awaitable[None]: ...
+
+
+class Representation(NamedTuple):
+    size: int
+    version: bytes
+    modified: int  # Seconds since 1970. -1 if it has no date.
+    headers: Mapping[str, str]
+    copy: Copy
 
 
 class FileHandler:
@@ -49,67 +66,83 @@ class FileHandler:
         self._lookups, self._streams, self._counters = lookups, streams, counters
 
     async def answer(self, exchange: Exchange, path: str) -> None:
-        # A player asks for many ranges of one file; only the first is a request for it.
-        asked = exchange.headers.get("range", "bytes=0-")
-        from_start = asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
-        for tries in range(1, _TRIES + 1):
-            counted = exchange.method == "GET" and from_start and tries == 1
+        for tries in range(1, TRIES + 1):
+            counted = is_counted(exchange) and tries == 1
             try:
                 return await self._send(exchange, await self._lookups.find(path, counted=counted))
             except FileChangedError:
                 self._lookups.distrust(path)
-                if exchange.started or tries == _TRIES:
+                if exchange.started or tries == TRIES:
                     raise
         return None
 
     async def _send(self, exchange: Exchange, file: Manifest) -> None:
-        etag, modified = f'"{file.version[:16].hex()}"', min(file.modified, int(time.time()))
+        modified = min(file.modified, int(time.time()))
         headers = {
-            "ETag": etag,
+            "Content-Type": _content_type(file.path),
             "Last-Modified": formatdate(modified, usegmt=True),
             "Cache-Control": "no-cache",
-            "Accept-Ranges": "bytes",
         }
         # Also for a 304: the player has the playlist, and we may not.
         content = await self._streams.learn(file) if exchange.method == "GET" else None
-        if status := precondition(exchange.headers, etag, modified):
-            await exchange.start(
-                status, headers | ({"Content-Length": "0"} if status == 412 else {})
-            )
-            return
-        asked = exchange.headers if exchange.method == "GET" else {}
-        spans = ranges(asked, etag, modified, file.size)
-        if spans == []:
-            headers["Content-Range"] = f"bytes */{file.size}"
-            await exchange.reply(416, "the range is past the end of the file\n", headers)
-            return
-        parts, ending = _lay_out(file, spans, headers)
-        status, open_ended = 206 if spans else 200, bool(spans) and asked["range"].endswith("-")
+        copy = partial(self._streams.copy, file) if content is None else from_memory(content)
+        await send(
+            exchange,
+            Representation(file.size, file.version, modified, headers, copy),
+            self._counters,
+        )
 
-        async def write(data: Data) -> None:
-            # The headers wait for the first bytes, so that an early failure gets its own status.
-            if not exchange.started:
-                await exchange.start(status, headers)
-            await exchange.write(data)
-            self._counters.served_bytes += len(data)
 
-        for heading, span in parts if exchange.method == "GET" else ():
-            if heading:
-                await write(heading)
-            if content is None:
-                await self._streams.copy(file, span, exchange.host, write, open_ended=open_ended)
-            else:
-                await write(content[span.start : span.stop])
-        await write(ending if exchange.method == "GET" else b"")
+def is_counted(exchange: Exchange) -> bool:
+    """A player asks for many ranges of one file; only the first is a request for it."""
+    asked = exchange.headers.get("range", "bytes=0-")
+    return exchange.method == "GET" and asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
+
+
+def from_memory(content: bytes) -> Copy:
+    async def copy(span: range, host: str, write: Write, *, open_ended: bool) -> None:
+        await write(content[span.start : span.stop])
+
+    return copy
+
+
+async def send(exchange: Exchange, it: Representation, counters: Counters) -> None:
+    etag, headers = f'"{it.version[:16].hex()}"', dict(it.headers)
+    headers |= {"ETag": etag, "Accept-Ranges": "bytes"}
+    bare = {name: value for name, value in headers.items() if name not in _OF_THE_CONTENT}
+    if status := precondition(exchange.headers, etag, it.modified):
+        await exchange.start(status, bare | ({"Content-Length": "0"} if status == 412 else {}))
+        return
+    asked = exchange.headers if exchange.method == "GET" else {}
+    spans = ranges(asked, etag, it.modified, it.size)
+    if spans == []:
+        bare["Content-Range"] = f"bytes */{it.size}"
+        await exchange.reply(416, "the range is past the end of the file\n", bare)
+        return
+    parts, ending = _lay_out(it.size, spans, headers)
+    status, open_ended = 206 if spans else 200, bool(spans) and asked["range"].endswith("-")
+
+    async def write(data: Data) -> None:
+        # The headers wait for the first bytes, so that an early failure gets its own status.
+        if not exchange.started:
+            await exchange.start(status, headers)
+        await exchange.write(data)
+        counters.served_bytes += len(data)
+
+    for heading, span in parts if exchange.method == "GET" else ():
+        if heading:
+            await write(heading)
+        await it.copy(span, exchange.host, write, open_ended=open_ended)
+    await write(ending if exchange.method == "GET" else b"")
 
 
 def _lay_out(
-    file: Manifest, spans: list[range] | None, headers: dict[str, str]
+    size: int, spans: list[range] | None, headers: dict[str, str]
 ) -> tuple[list[tuple[bytes, range]], bytes]:
     """The body as spans of the file, each with a heading, and its ending. Adds the headers."""
-    kind, ending = _content_type(file.path), b""
-    labels = [f"bytes {span.start}-{span.stop - 1}/{file.size}" for span in spans or ()]
-    parts = [(b"", spans[0] if spans else range(file.size))]
+    kind, ending = headers.get("Content-Type", "application/octet-stream"), b""
+    labels = [f"bytes {span.start}-{span.stop - 1}/{size}" for span in spans or ()]
+    parts = [(b"", spans[0] if spans else range(size))]
     if spans and len(spans) > 1:
         mark = secrets.token_hex(16)
         parts = [
@@ -141,19 +174,21 @@ def precondition(headers: Mapping[str, str], etag: str, modified: int) -> int | 
     if "if-match" in headers:
         if _tags(headers["if-match"]).isdisjoint({"*", etag}):
             return 412
-    elif (limit := _date(headers.get("if-unmodified-since"))) is not None and modified > limit:
+    elif (limit := parse_date(headers.get("if-unmodified-since"))) is not None and modified > limit:
         return 412
     if "if-none-match" in headers:
         return None if _tags(headers["if-none-match"]).isdisjoint({"*", etag, f"W/{etag}"}) else 304
     # Only the very date will do, as in nginx: a file that is rolled back has an older one.
-    return 304 if _date(headers.get("if-modified-since")) == modified else None
+    return 304 if parse_date(headers.get("if-modified-since")) == modified else None
 
 
 def ranges(headers: Mapping[str, str], etag: str, modified: int, size: int) -> list[range] | None:
     """The byte ranges to send: None for the whole file, and none if all are past its end."""
     unit, _, wanted = headers.get("range", "").partition("=")
     condition = headers.get("if-range", etag)
-    if unit.strip().lower() != "bytes" or not (condition == etag or _date(condition) == modified):
+    if unit.strip().lower() != "bytes" or not (
+        condition == etag or parse_date(condition) == modified
+    ):
         return None
     specs = [spec.strip() for spec in wanted.split(",") if spec.strip()]
     spans = []
@@ -183,7 +218,7 @@ def _tags(value: str) -> set[str]:
     return {tag.strip() for tag in value.split(",")}
 
 
-def _date(value: str | None) -> int | None:
+def parse_date(value: str | None) -> int | None:
     try:
         parsed = parsedate_tz(value or "")
         return mktime_tz(parsed) if parsed else None

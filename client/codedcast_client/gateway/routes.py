@@ -22,9 +22,10 @@ from codedcast_protocol.sockets.connection import listen
 
 from ..components import Client
 from ..freshness import NotFoundError
-from ..reading import Listings, Lookups, Streams
+from ..reading import Listings, Lookups, Resources, Streams, UpstreamError
 from . import index
 from .files import FileHandler
+from .origins import OriginHandler
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,9 @@ async def open_ports(
     files, monitor = allowing(ports.origins, gateway.files), allowing((), gateway.monitor)
 
     async def files_and_monitoring(exchange: Exchange) -> None:
-        await (monitor if exchange.path in _MONITORING else files)(exchange)
+        await (monitor if exchange.path in _MONITORING and not exchange.proxied else files)(
+            exchange
+        )
 
     if ports.http or ports.site:
         await nursery.start(gateway.run)
@@ -81,11 +84,16 @@ class Gateway:
 
     def __init__(self, client: Client) -> None:
         self._client, self._lookups = client, Lookups(client)
-        self._listings, streams = Listings(client, self._lookups), Streams(client, self._lookups)
+        resources, self._listings = (
+            Resources(client, self._lookups),
+            Listings(client, self._lookups),
+        )
+        streams = Streams(client, self._lookups, resources)
         self._files, self.run = FileHandler(self._lookups, streams, client.counters), streams.run
+        self._origins = OriginHandler(client, resources, streams)
         self.metrics = ClientMetrics(client)
-        self.site = partial(self._guarded, self._site)
-        self.files = partial(self._guarded, self._under_files)
+        self.site = partial(self._guarded, self._site, "/")
+        self.files = partial(self._guarded, self._under_files, "/files/")
 
     async def monitor(self, exchange: Exchange) -> None:
         if exchange.path == "/metrics":
@@ -96,12 +104,17 @@ class Gateway:
         else:
             await exchange.reply(404, "try /metrics or /healthz\n")
 
-    async def _guarded(self, handler: Handler, exchange: Exchange) -> None:
+    async def _guarded(self, handler: Handler, root: str, exchange: Exchange) -> None:
         try:
-            await handler(exchange)
+            target = self._origins.target(exchange, root)
+            if not (target and await self._origins.answer(exchange, target)):
+                await handler(exchange)
         except CodedcastError as error:
             if exchange.started:  # The connection now ends short, which tells the reader.
                 log.warning("%s was cut short: %s", printable(exchange.path), error)
+                exchange.cut_short()
+            elif isinstance(error, UpstreamError):
+                await exchange.reply(error.status, f"{error}\n")
             elif isinstance(error, NotFoundError | InputError):
                 await exchange.reply(404, f"{error}\n")
             else:

@@ -10,6 +10,7 @@ from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control.messages import Browse, Found, Listing, Lookup, Manifest
+from codedcast_protocol.control.resources import Request
 
 from ..components import Client
 from ..freshness import Manifests, OfflineError, Timeouts
@@ -78,7 +79,9 @@ class Lookups:
 
         return await trio.to_thread.run_sync(query, limiter=self._querying)
 
-    async def ask(self, question: Lookup | Browse, *, leased: bool, has_fallback: bool) -> Answer:
+    async def ask(
+        self, question: Lookup | Browse | Request, *, leased: bool, has_fallback: bool
+    ) -> Answer:
         """Raises OfflineError if the fallback is to be used, or if there is none and no answer."""
         uplink, timeouts = self._uplink, Timeouts(_SHORT_PATH_SECONDS, _CACHED_PATIENCE, _PATIENCE)
         offline_for = None if uplink.online else uplink.offline_for

@@ -8,7 +8,8 @@ is a bounded share of what it has read. Only what a request has itself asked for
 to keep the link busy. A jump begins a new run, and a reader may have any number of them.
 """
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
 from math import inf
 
 from codedcast_coding.formats.playlists import Segment
@@ -36,22 +37,27 @@ _FIRST_SECONDS = 12.0  # Read ahead from the start: a buffer. More is earned by 
 _VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
 
 
-class FileStream:
-    """Read-ahead for one run."""
+class FileStream(ABC):
+    """Read-ahead for one run. A subclass says which stripe has which byte."""
 
     def __init__(
-        self, file: BufferedFile, host: str, start: int, link: tuple[float | None, float]
+        self,
+        content: Hashable,
+        size: int,
+        stride: int,
+        host: str,
+        start: int,
+        link: tuple[float | None, float],
     ) -> None:
-        """`link` is its rate, if that is known, and its round trip."""
-        self.file, self.host, self._in_flight = file, host, in_flight_window(*link)
-        self.chunks: BufferedFile | None = None  # The same file, if its stripes are longer.
+        """`content` identifies its file. `link` is the rate, if known, and the round trip."""
+        self.content, self._size, self._stride = content, size, stride
+        self.host, self._in_flight = host, in_flight_window(*link)
         self.position = self._origin = self._reach = start  # The last is how far it has read ahead.
         self.due = inf  # When the bytes asked for are played, if a playlist says.
         self.idle_since: float | None = None  # Between requests.
         self._pace = FilePace()
         self._asked = self._stop = start  # The end of the request, and of any read-ahead.
         self._open_ended = False
-        self._whole = range(first_whole(start, file.manifest.stripe_bytes), file.manifest.size)
         self._blocked_since: float | None = None
         self._waiting_since: float | None = None
 
@@ -63,33 +69,29 @@ class FileStream:
 
     def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
         """Start on a request. True if nothing has been asked for that it could wait for."""
-        size, stride = self.file.manifest.size, self.file.manifest.stripe_bytes
         follows = self.idle and span.start == self.position
         opens = not self.idle or (self._reach <= self.position and self._pace.rate is None)
         self.on_taken(0, now)
         self.position, self.idle_since, self._open_ended = span.start, None, open_ended
         # A lone range fetches only its own stripes.
-        self._asked, self._stop = span.stop, size if follows else span.stop
-        first = self._whole.start
-        if span.start > self._whole.stop:  # This stripe was begun in chunks, and ends so.
-            first = max(first, -(-span.start // stride) * stride)
-        nearly = self._stop + CHUNK_BYTES - 1
-        self._whole = range(first, size if nearly >= size else nearly - nearly % stride)
+        self._asked, self._stop = span.stop, self._size if follows else span.stop
         return opens
 
-    def wants_chunks(self, span: range) -> bool:
-        """Whether it covers so little of some stripe that chunks would cost the link less."""
-        stride, last = self.file.manifest.stripe_bytes, span.stop - 1
-        ends = (span.start, min(self._whole.start - 1, last), last)
-        partial = (n // stride for n in ends if n >= span.start and n not in self._whole)
-        return stride > CHUNK_BYTES and not (self.chunks or all(map(self.file.is_free, partial)))
+    @abstractmethod
+    def locate(self, offset: int) -> tuple[BufferedFile, int] | None:
+        """The stripe from which it takes a byte. None until that is known."""
 
-    def locate(self, offset: int) -> tuple[BufferedFile, int]:
-        """The stripe or the chunk from which it takes a byte."""
-        index = offset // self.file.manifest.stripe_bytes
-        if self.chunks is None or offset in self._whole or self.file.is_free(index):
-            return self.file, index
-        return self.chunks, offset // CHUNK_BYTES
+    def base(self, offset: int) -> int:
+        """Where the file that `locate` gives for this byte begins."""
+        return 0
+
+    async def until_located(self) -> None:
+        """For its position."""
+        return
+
+    @property
+    def taken(self) -> int:
+        return self.position - self._origin
 
     def end(self, now: float, *, complete: bool) -> None:
         self.idle_since, self._waiting_since = now, None
@@ -107,9 +109,7 @@ class FileStream:
     def expired(self, now: float) -> bool:
         if self.idle_since is None:
             return False
-        return (
-            self.position >= self.file.manifest.size or now > self.idle_since + _FILE_LINGER_SECONDS
-        )
+        return self.position >= self._size or now > self.idle_since + _FILE_LINGER_SECONDS
 
     def on_need(self, now: float) -> None:
         """The reader waits for us from now on."""
@@ -129,10 +129,10 @@ class FileStream:
     @property
     def window(self) -> int:
         """The read-ahead window that it would like, in bytes."""
-        stride, taken = self.file.manifest.stripe_bytes, self.position - self._origin
+        stride, taken = self._stride, self.taken
         if self.position >= self._stop:
             return 0
-        coded = self.file.coded(self.position // stride)
+        coded = self._is_coded()
         earned = earned_window(taken, self._pace.played, stride, self._pace.rate, coded=coded)
         # "All the rest" is how players ask, and says nothing of how much they will take.
         busy = min(self._in_flight, taken) if self._open_ended else self._in_flight
@@ -144,7 +144,7 @@ class FileStream:
     @property
     def urgency(self) -> Urgency:
         """While it may yet be a player that fills its buffer, it must not wait behind bulk."""
-        taken = self.position - self._origin
+        taken = self.taken
         if self._pace.rate is not None or self.due < inf or taken >= _BUFFERING_BYTES:
             return Urgency.BULK
         return Urgency.OPENING if taken < _OPENING_BYTES else Urgency.BUFFERING
@@ -158,12 +158,17 @@ class FileStream:
         horizon = min(horizon, position + max(allowance, 1), self._stop)
         self._reach = max(horizon, position if memory_pressure else self._reach)
         claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
-        while offset < self._reach:
-            file, index = self.locate(offset)
+        while offset < self._reach and (found := self.locate(offset)):
+            file, index = found
             wanted = offset < horizon and not self._pace.paused
             claims[file, index] = self._deadline(offset, now) if wanted else None
-            offset = (index + 1) * file.manifest.stripe_bytes
+            stop = min((index + 1) * file.manifest.stripe_bytes, file.manifest.size)
+            offset = self.base(offset) + stop
         return claims
+
+    def _is_coded(self) -> bool:
+        found = self.locate(self.position)
+        return found is not None and found[0].coded(found[1])
 
     def _deadline(self, offset: int, now: float) -> Deadline:
         rate = self._pace.rate
@@ -177,6 +182,45 @@ class FileStream:
         if self._blocked_since is not None:
             self._pace.on_wait(now - self._blocked_since)
             self._blocked_since = now
+
+
+class WholeStream(FileStream):
+    """For a file with one manifest. It takes chunks of the stripes that it needs little of."""
+
+    def __init__(
+        self, file: BufferedFile, host: str, start: int, link: tuple[float | None, float]
+    ) -> None:
+        super().__init__(file, file.manifest.size, file.manifest.stripe_bytes, host, start, link)
+        self.file = file
+        self.chunks: BufferedFile | None = None  # The same file, if its stripes are longer.
+        self._whole = range(first_whole(start, self._stride), self._size)
+
+    def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
+        opens = super().begin(span, now, open_ended=open_ended)
+        size, stride, first = self._size, self._stride, self._whole.start
+        if span.start > self._whole.stop:  # This stripe was begun in chunks, and ends so.
+            first = max(first, -(-span.start // stride) * stride)
+        nearly = self._stop + CHUNK_BYTES - 1
+        self._whole = range(first, size if nearly >= size else nearly - nearly % stride)
+        if self.chunks and self.chunks.download.error:
+            self.chunks = None
+        return opens
+
+    def wants_chunks(self, span: range) -> bool:
+        """Whether it covers so little of some stripe that chunks would cost the link less."""
+        stride, last = self._stride, span.stop - 1
+        ends = (span.start, min(self._whole.start - 1, last), last)
+        partial = (n // stride for n in ends if n >= span.start and n not in self._whole)
+        return stride > CHUNK_BYTES and not (self.chunks or all(map(self.file.is_free, partial)))
+
+    def locate(self, offset: int) -> tuple[BufferedFile, int]:
+        index = offset // self._stride
+        if self.chunks is None or offset in self._whole or self.file.is_free(index):
+            return self.file, index
+        return self.chunks, offset // CHUNK_BYTES
+
+    def _is_coded(self) -> bool:
+        return self.file.coded(self.position // self._stride)
 
 
 class Viewing:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 import trio
@@ -10,21 +11,25 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.formats import playlists
 from codedcast_coding.scheduler import Urgency
-from codedcast_coding.stripes import Data
+from codedcast_coding.stripes import Data, checksum
 from codedcast_host.text import printable
 from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.control.resources import Head
 
 from ..components import Client
 from .buffer import Buffer, BufferedFile
 from .lookups import Lookups
 from .pace import MOST_AHEAD_BYTES, Playback
-from .readers import FileStream, Viewing
+from .parts import PartedStream
+from .readers import FileStream, Viewing, WholeStream
+from .resources import Resources
 from .tracks import Position, Tracks
 
 log = logging.getLogger(__name__)
 
 Write = Callable[[Data], Awaitable[None]]
 _Reader = FileStream | Viewing
+_Stream = TypeVar("_Stream", bound=FileStream)
 
 _ALL_AHEAD_BYTES = 96 << 20
 _MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
@@ -36,7 +41,8 @@ _TICK_SECONDS = 0.25
 class Streams:
     """Copies files to the gateway's readers, and drives their read-ahead."""
 
-    def __init__(self, client: Client, lookups: Lookups) -> None:
+    def __init__(self, client: Client, lookups: Lookups, resources: Resources) -> None:
+        self._resources = resources
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[_Reader, None] = {}  # The least recently used first.
@@ -62,9 +68,9 @@ class Streams:
             return None
         async with self._learning.setdefault(manifest.path, trio.Lock()):  # Once for a crowd.
             known = self._tracks.knows(manifest.path, manifest.version)
-            return None if known else await self._parse(manifest)
+            return None if known else await self._read_playlist(manifest)
 
-    async def _parse(self, manifest: Manifest) -> bytes:
+    async def _read_playlist(self, manifest: Manifest) -> bytes:
         path, version = manifest.path, manifest.version
         content = bytearray()
 
@@ -72,15 +78,29 @@ class Streams:
             content.extend(data)
 
         await self.copy(manifest, range(manifest.size), "", keep)
+        await self._parse(path, version, lambda: bytes(content))
+        return bytes(content)
+
+    async def learn_content(
+        self, path: str, content: bytes, spell: Callable[[bytes], bytes]
+    ) -> None:
+        """A playlist of an origin. `spell` makes its links paths of the library."""
+        if playlists.may_be_playlist(path, len(content)):
+            async with self._learning.setdefault(path, trio.Lock()):
+                if not self._tracks.knows(path, version := checksum(content)):
+                    await self._parse(path, version, lambda: spell(content))
+
+    async def _parse(self, path: str, version: bytes, content: Callable[[], bytes]) -> None:
         try:
             playlist = await trio.to_thread.run_sync(
-                playlists.parse_playlist, path, bytes(content), limiter=self._parsing
+                lambda: playlists.parse_playlist(path, content()), limiter=self._parsing
             )
         except playlists.PlaylistError as error:
-            log.info("%s is served as a plain file: %s", printable(path), printable(str(error)))
+            # A query may hold a reader's token.
+            name, reason = path.partition("?")[0], str(error).partition("?")[0]
+            log.info("%s is served as a plain file: %s", printable(name), printable(reason))
             playlist = playlists.Playlist()
         self._tracks.learn(path, version, playlist)
-        return bytes(content)
 
     async def copy(
         self, manifest: Manifest, span: range, host: str, write: Write, *, open_ended: bool = False
@@ -93,23 +113,59 @@ class Streams:
             file.offer()
         position = self._tracks.locate(manifest.path, span)
         viewing = position and self._viewing(position, file, host)
-        stream = self._stream(file, span.start, host, continuing=not viewing)
+        stream = WholeStream(file, host, span.start, self._link)
+        stream = stream if viewing else self._continued(stream)
         first = stream.begin(span, now, open_ended=open_ended) and viewing not in self._readers
-        if stream.chunks and stream.chunks.download.error:
-            stream.chunks = None
         if not viewing and stream.wants_chunks(span):
             self._drop(stream)  # It must claim no whole stripe meanwhile.
             chunks = await self._lookups.in_chunks(manifest)
             stream.chunks = self._buffer.open(chunks) if chunks else None
+        if not (position and viewing):
+            await self._serve(stream, span, write, first=first)
+            return
+        stream.due = viewing.playback.plays_at(position.segment)
+        viewing.requests += 1
+        self._touch(viewing)
+        try:
+            await self._serve(stream, span, write, first=first, viewing=viewing)
+        finally:
+            viewing.requests -= 1
+            viewing.playback.on_delivered(position.segment, trio.current_time())
+
+    async def copy_parts(
+        self, head: Head, span: range, host: str, write: Write, *, open_ended: bool = False
+    ) -> None:
+        """As `copy`, for a resource that comes in parts."""
+
+        async def find(number: int, counted: bool) -> BufferedFile:
+            return self._buffer.open(await self._resources.part(head, number, counted=counted))
+
+        if span:
+            stream = self._continued(
+                PartedStream(head, host, span.start, self._link, find, self._nursery)
+            )
+            first = stream.begin(span, trio.current_time(), open_ended=open_ended)
+            await self._serve(stream, span, write, first=first)
+
+    @property
+    def _link(self) -> tuple[float | None, float]:
+        return self._uplink.rate, self._uplink.round_trip
+
+    async def _serve(
+        self,
+        stream: FileStream,
+        span: range,
+        write: Write,
+        *,
+        first: bool,
+        viewing: Viewing | None = None,
+    ) -> None:
         self._touch(stream)
         self._copying += 1
-        if position and viewing:
-            stream.due = viewing.playback.plays_at(position.segment)
-            viewing.requests += 1
-            self._touch(viewing)
         try:
             self._divide_memory()
-            stream.on_need(now)
+            stream.on_need(trio.current_time())
+            await stream.until_located()
             self._claim(stream, first=first)  # Before the viewing lets go of these stripes.
             if viewing:
                 self._claim(viewing)
@@ -117,9 +173,6 @@ class Streams:
         finally:
             self._copying -= 1
             stream.end(now := trio.current_time(), complete=stream.position == span.stop)
-            if position and viewing:
-                viewing.requests -= 1
-                viewing.playback.on_delivered(position.segment, now)
             if viewing or stream.expired(now):
                 self._drop(stream)
             else:
@@ -129,13 +182,16 @@ class Streams:
         counters, last = self._counters, None
         stream.on_need(asked_at := trio.current_time())
         while stream.position < span.stop:
-            file, index = stream.locate(stream.position)
+            if (found := stream.locate(stream.position)) is None:
+                await stream.until_located()
+                continue
+            file, index = found
             if (file, index) != last:
                 last = file, index
                 self._claim(stream)
             share = max(_ALL_SLICES_BYTES // self._copying, _LEAST_SLICE_BYTES)
             size = min(share, _MOST_SLICE_BYTES, span.stop - stream.position)
-            offset = stream.position % file.manifest.stripe_bytes
+            offset = (stream.position - stream.base(stream.position)) % file.manifest.stripe_bytes
             if part := await file.read(index, offset, size, begun=stream.position > span.start):
                 stream.on_offer(now := trio.current_time())
                 if index in file.arrived:
@@ -146,12 +202,13 @@ class Streams:
                 stream.on_taken(len(part), asked_at := trio.current_time())
                 stream.on_need(asked_at)
 
-    def _stream(self, file: BufferedFile, start: int, host: str, *, continuing: bool) -> FileStream:
-        """The run that a request from `start` continues, or else a new one."""
-        new = FileStream(file, host, start, (self._uplink.rate, self._uplink.round_trip))
-        streams = (s for s in self._readers if isinstance(s, FileStream) and s.file is file)
-        near = [s for s in streams if continuing and s.host == host and s.continues_at(start)]
-        return min(near, key=lambda s: s.position - start, default=new)
+    def _continued(self, new: _Stream) -> _Stream:
+        """The run that a request from the start of a `new` one continues, or else that one."""
+        streams = (
+            s for s in self._readers if isinstance(s, type(new)) and s.content == new.content
+        )
+        near = [s for s in streams if s.host == new.host and s.continues_at(new.position)]
+        return min(near, key=lambda s: s.position - new.position, default=new)
 
     def _viewing(self, position: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
@@ -168,7 +225,8 @@ class Streams:
         async def look_up() -> None:
             # If it fails, the player's own request will show why.
             with suppress(CodedcastError):
-                viewing.on_found(self._buffer.open(await self._lookups.find(path, counted=False)))
+                if manifest := await self._resources.ahead(path):
+                    viewing.on_found(self._buffer.open(manifest))
                 if viewing in self._readers:
                     self._claim(viewing)
 

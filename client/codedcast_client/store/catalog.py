@@ -80,6 +80,8 @@ class Catalog:
         paths = [(os.fsencode(m.path), key) for key, data in old if (m := _parse(key, data))]
         table.write("DELETE FROM paths WHERE path = ? AND key = ?", paths)
         table.write("DELETE FROM manifests WHERE key = ?", [(key,) for key, _ in old])
+        unlisted = "NOT EXISTS (SELECT 1 FROM paths WHERE path = ?1)"
+        table.write(f"DELETE FROM heads WHERE path = ?1 AND {unlisted}", [p[:1] for p in paths])
         self._count -= len(old)
         rows = [(key, MANIFEST.dumps(manifest)) for key, manifest in learned.items()]
         table.write("INSERT OR REPLACE INTO manifests VALUES (?, ?)", rows)

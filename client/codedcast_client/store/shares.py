@@ -25,6 +25,7 @@ from codedcast_protocol.control.messages import KEY_LENGTH, Holdings
 
 from .catalog import CATALOG_SCHEMA, Catalog, Folders
 from .disk import DISK_SCHEMA, Disk, Held, Names, ShareIndex, cluster_bytes, names, share_checksum
+from .heads import HEADS_SCHEMA, Heads
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +47,11 @@ class Store:
         self._folder_lock = lock_folder(folder, "store")
         try:
             self.identity = self._load_identity()
-            self._small = Database(folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA)
+            self._small = Database(
+                folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA + HEADS_SCHEMA
+            )
             self.catalog = Catalog(self._small)
-            self.folders = Folders(self._small)
+            self.folders, self.heads = Folders(self._small), Heads(self._small)
             self._disk = Disk(self._pieces, self._small, cluster_bytes(folder / "store.json"))
             if is_read_only(folder / "store.json"):
                 log.warning("the store %s is read-only: it serves, but keeps nothing new", folder)

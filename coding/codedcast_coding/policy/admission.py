@@ -119,7 +119,7 @@ class AdmissionPolicy:
         self.coded.first()  # This tells which files are codable.
         for file, by_reader in offers.values():
             numbers = BitMap().union(*by_reader.values())
-            heard = overheard and self._worth_overhearing(file, numbers.min())
+            heard = overheard and self._worth_overhearing(file)
             coding = heard and self._joins_coded_set(file, numbers, members)
             # If all will keep it whole, the room that one makes is of use to the others too.
             by_all = heard and self.utility.of_rest(file) > self.coded.least(file.name)
@@ -219,8 +219,9 @@ class AdmissionPolicy:
             self._in_use.move_to_end(file.name)
             self.utility.in_use.add(file.name)
 
-    def _worth_overhearing(self, file: File, number: int) -> bool:
-        small = file.size_of(number) < self.rules.notice_bytes * len(self.caches)
+    def _worth_overhearing(self, file: File) -> bool:
+        size = self.utility.ranked.files.sizes[file.rank]
+        small = size < self.rules.notice_bytes * len(self.caches)
         repeated = small and self.utility.forecast.counts.of(file.name)[-1] > self.rules.repeated
         return self.rules.overhearing and (not small or bool(repeated))
 

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from ..folders import client_folder, find_server, shown
-from .options import Server, TokenFile, Verbose, option
+from .options import ConfigFile, Server, TokenFile, Verbose, option
 
 _FOLDER = shown(client_folder("NAME"))
 
@@ -33,6 +33,7 @@ def client(
     metrics: Annotated[
         str | None, option("Serve /metrics and /healthz alone.", "HOST:PORT")
     ] = None,
+    config: ConfigFile = None,
 ) -> None:
     """Run a client daemon: keep a cache, and decode."""
     from codedcast_client.daemon import ClientSettings, run_client

@@ -1,11 +1,9 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from .options import Json, Server, TokenFile
-
-if TYPE_CHECKING:
-    from codedcast_protocol.control.admin import Command
+from .simple import run_simple
 
 
 def remove(
@@ -17,7 +15,7 @@ def remove(
     """Forget a client that is gone for good, and free its slot."""
     from codedcast_protocol.control.admin import Remove
 
-    _run(Remove(name), server, token_file, json=json)
+    run_simple(Remove(name), server, token_file, json=json)
 
 
 def rotate(
@@ -29,14 +27,4 @@ def rotate(
     """Replace a token. The old one stops working at once."""
     from codedcast_protocol.control.admin import Rotate
 
-    _run(Rotate(role), server, token_file, json=json)
-
-
-def _run(command: "Command", server: Server, token_file: TokenFile, *, json: bool) -> None:
-    from codedcast_protocol.control.admin import Done
-
-    from ..display import print_json, show
-    from ..remote import Remote
-
-    message = Remote(server, token_file).call(command, Done).message
-    print_json({"message": message}) if json else show(message)
+    run_simple(Rotate(role), server, token_file, json=json)

@@ -86,3 +86,17 @@ def with_setting(command: Callable[..., None]) -> Callable[..., None]:
 
     vars(spelled_out)["__signature__"] = Signature([*shared.values(), *own])
     return wraps(command, assigned=("__name__", "__doc__"))(spelled_out)
+
+
+def _read_config(context: typer.Context, path: Path | None) -> Path | None:
+    if path is not None:
+        from ..config import Config
+
+        context.default_map = Config(path).defaults(context)
+    return path
+
+
+ConfigFile = Annotated[
+    Path | None,
+    option("Options in TOML. The command line wins.", "FILE", is_eager=True, callback=_read_config),
+]

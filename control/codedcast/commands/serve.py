@@ -1,6 +1,6 @@
 from math import isnan
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,11 +8,17 @@ from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
 
 from ..folders import server_state, shown
-from .options import FollowLinks, Verbose, option
+from .options import ConfigFile, FollowLinks, Verbose, option
+
+if TYPE_CHECKING:
+    from codedcast_server.library.origin import OriginSettings
 
 
 def serve(
-    library: Annotated[Path, typer.Argument(help="The folder to serve.", metavar="LIBRARY")],
+    library: Annotated[
+        Path | None,
+        typer.Argument(help="The folder to serve. Optional with --origin.", metavar="[LIBRARY]"),
+    ] = None,
     state: Annotated[
         Path | None, option(f"For tokens, index and plan. Default: {shown(server_state())}", "DIR")
     ] = None,
@@ -51,11 +57,16 @@ def serve(
         bool, option("Let the status page show paths.", None, "--show-names")
     ] = False,
     follow_links: FollowLinks = False,
+    origin: Annotated[
+        list[str] | None, option("Serve a web server's content too. Repeatable.", "[PREFIX=]URL")
+    ] = None,
+    spool_size: Annotated[str, option("The most that is kept of origins.", "SIZE")] = "4GiB",
+    config: ConfigFile = None,
 ) -> None:
-    """Serve a folder of files."""
+    """Serve a folder of files, and web servers."""
     import trio
 
-    from codedcast_host.units import parse_rate, parse_seconds, parse_time_of_day
+    from codedcast_host.units import parse_rate, parse_seconds, parse_size, parse_time_of_day
     from codedcast_protocol.control.admin import Progress
     from codedcast_protocol.sockets.address import Address, parse_address
     from codedcast_protocol.sockets.interfaces import find_interface
@@ -86,7 +97,11 @@ def serve(
         client_token_copy=copy_client_token,
         show_names=show_names,
         follow_links=follow_links,
+        origins=_origins(origin or [], config),
+        spool_size=parse_size(spool_size),
     )
+    if not (library or settings.origins):
+        raise InputError("give a LIBRARY folder, or an --origin")
     group_version(settings.group)
 
     async def main() -> None:
@@ -99,3 +114,16 @@ def serve(
                 )
 
     run_daemon(main, verbose=verbose)
+
+
+def _origins(given: list[str], config: Path | None) -> "tuple[OriginSettings, ...]":
+    """One on the command line replaces the file's with that prefix."""
+    from codedcast_server.library.origin.settings import parse_origin
+
+    from ..config import Config
+
+    own = {origin.route.prefix: origin for origin in map(parse_origin, given)}
+    if len(own) < len(given):
+        raise InputError("two origins have the same prefix; give each its own, as in films=URL")
+    filed = Config(config).origins() if config else []
+    return tuple(({origin.route.prefix: origin for origin in filed} | own).values())

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from email.utils import formatdate
-from http import HTTPStatus
+from http.client import responses
 from urllib.parse import parse_qs, unquote_to_bytes
 
 import h11
@@ -17,7 +17,7 @@ from codedcast_coding.stripes import Data
 _STALL_SECONDS = 600.0
 _SLICE_BYTES = 1 << 18
 _TEXT = "text/plain; charset=utf-8"
-_ORIGIN = re.compile(rb"^https?://[^/]*", re.IGNORECASE)
+_ORIGIN = re.compile(r"^https?://[^/?#]*", re.IGNORECASE)
 _VERSION = b"HTTP/1.1 "  # Every reply begins so.
 
 
@@ -32,6 +32,7 @@ class Outlet:
     def __init__(self, stream: trio.SocketStream, http: h11.Connection) -> None:
         self.stream, self._http, self._lock = stream, http, trio.Lock()
         self._spare, self._begun, self._probed = _VERSION, False, False
+        self.cut = False  # Whether the body must not be marked as complete.
 
     async def send(self, event: h11.Event, *, more: bool = False) -> None:
         """With `more`, the reply goes on, and its next bytes may be long in coming."""
@@ -47,7 +48,8 @@ class Outlet:
     async def finish(self) -> None:
         """Also of a body that ends short. The reader then sees the connection close."""
         with suppress(h11.LocalProtocolError):
-            await self.send(h11.EndOfMessage())
+            if not self.cut:
+                await self.send(h11.EndOfMessage())
         if self._begun and self._spare:
             await self.probe()
 
@@ -72,14 +74,19 @@ class Exchange:
         self.headers: dict[str, str] = {}
         for name, value in ((n.decode(), v.decode("latin-1")) for n, v in request.headers):
             self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
-        target, _, query = request.target.partition(b"?")
-        path = unquote_to_bytes(_ORIGIN.sub(b"/", target)).decode(errors="surrogateescape")
-        self.path, self.query_text = normal_path(path), query.decode("latin-1")
+        target = request.target.decode("latin-1")
+        # As it was sent. Whoever takes us for a proxy sends a scheme and a host before it.
+        self.target = _ORIGIN.sub("", target)
+        self.proxied = target.removesuffix(self.target) if self.target != target else ""
+        raw_path, _, self.query_text = self.target.partition("?")
+        path = unquote_to_bytes(raw_path.encode("latin-1") or b"/")
+        self.path = normal_path(path.decode(errors="surrogateescape"))
         fields = parse_qs(self.query_text, errors="surrogateescape")
         self.query = {name: values[0] for name, values in fields.items()}
-        self.host = ""  # The reader's address, unless it has gone.
+        self.host, self.port = "", 0  # The reader's address and our port, unless it has gone.
         with suppress(OSError):
             self.host = str(outlet.stream.socket.getpeername()[0])
+            self.port = outlet.stream.socket.getsockname()[1]
         self.more_headers: dict[str, str] = {}  # For whatever the reply turns out to be.
         self.status = self.sent = self._length = 0
 
@@ -89,7 +96,11 @@ class Exchange:
 
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.status, self._length = status, int(headers.get("Content-Length", 0))
-        await self._outlet.send(response(status, {**self.more_headers, **headers}))
+        await self._outlet.send(response(status, {**headers, **self.more_headers}))
+
+    def cut_short(self) -> None:
+        """So that the reader notices, also where the reply has no length."""
+        self._outlet.cut = True
 
     async def write(self, data: Data) -> None:
         view = memoryview(data)
@@ -138,5 +149,6 @@ def normal_path(path: str) -> str:
 
 def response(status: int, headers: Mapping[str, str]) -> h11.Response:
     usual = {"Date": formatdate(usegmt=True), "X-Content-Type-Options": "nosniff"}
-    fields = [(n.encode(), value.encode("latin-1")) for n, value in {**usual, **headers}.items()]
-    return h11.Response(status_code=status, headers=fields, reason=HTTPStatus(status).phrase)
+    given = {name.lower(): (name, value) for name, value in (*usual.items(), *headers.items())}
+    fields = [(name.encode(), value.encode("latin-1")) for name, value in given.values()]
+    return h11.Response(status_code=status, headers=fields, reason=responses.get(status, ""))

@@ -72,6 +72,11 @@ class Explain:
 
 
 @dataclass(frozen=True)
+class Purge:
+    path: str
+
+
+@dataclass(frozen=True)
 class Progress:
     """Sent while a command runs, so that silence always means trouble."""
 
@@ -99,6 +104,22 @@ class ClientStatus:
 
 
 @dataclass(frozen=True)
+class OriginStatus:
+    prefix: str
+    url: str
+    trouble: str = ""  # Why the last request failed, if it did.
+    requests: int = 0
+    failures: int = 0
+    received_bytes: int = 0
+
+    @property
+    def health(self) -> str:
+        return (
+            f"failing: {self.trouble}" if self.trouble else "up" if self.requests else "not asked"
+        )
+
+
+@dataclass(frozen=True)
 class Status:
     """The server now. Byte counts run from its start."""
 
@@ -122,6 +143,9 @@ class Status:
     mtu: int = 0  # The MTU that datagrams are sized for.
     remarks: tuple[str, ...] = ()  # On a narrow path, and on hosts without raptorq.
     file_troubles: tuple[str, ...] = ()  # The first few files that cannot be read.
+    origins: tuple[OriginStatus, ...] = ()
+    spool_bytes: int = 0
+    spool_size: int = 0
 
     @property
     def saved_bytes(self) -> int:
@@ -198,7 +222,7 @@ class Done:
     message: str
 
 
-Command = GetStatus | Place | Round | Remove | Rotate | Explain
+Command = GetStatus | Place | Round | Remove | Rotate | Explain | Purge
 Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused | Explanation
 
 HELLO: Codec[Hello] = Codec(Hello)

@@ -21,6 +21,7 @@ from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
 from .admin import Refused
 from .codec import Codec
+from .resources import Head, Origins, Request
 
 Digests = tuple[bytes, ...]
 KEY_LENGTH = 12  # Of a manifest's key.
@@ -284,6 +285,7 @@ class Tidy:
     trim: tuple[tuple[Stripe, Share], ...] = ()
     forget: Digests = ()  # Catalog keys.
     learn: tuple[Manifest, ...] = ()
+    heads: tuple[tuple[str, Head], ...] = ()  # By path, for those learned that are an origin's.
 
 
 @dataclass(frozen=True)
@@ -318,6 +320,36 @@ class Found:
     error: str | None = None
     busy: bool = False  # The error says nothing about the file.
     rate: float | None = None  # The link's bytes a second, if that is known.
+
+
+@dataclass(frozen=True)
+class Response:
+    """Answers Request. With neither a head nor an error, the library's folder has that path."""
+
+    number: int
+    head: Head | None = None
+    manifest: Manifest | None = None  # None if the known one is current, or if there is none.
+    private: bool = False  # It must not be stored. Any content follows in Body frames.
+    error: str | None = None
+    status: int = 0  # For the error.
+    rate: float | None = None
+
+
+@dataclass(frozen=True)
+class Body:
+    """The next bytes of a private reply. An empty one is the last."""
+
+    number: int
+    data: bytes = b""
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Credit:
+    """The reader has taken so many bytes of a private reply. 0 says that it has left."""
+
+    number: int
+    size: int
 
 
 @dataclass(frozen=True)
@@ -385,6 +417,8 @@ FromClient = (
     | Retime
     | Unwant
     | Offer
+    | Request
+    | Credit
     | Fetched
     | Trouble
     | Audited
@@ -401,6 +435,9 @@ FromServer = (
     | Fetch
     | Abort
     | Found
+    | Origins
+    | Response
+    | Body
     | Listing
     | Surveyed
     | Changed

@@ -72,7 +72,7 @@ class DesiredStates:
         desired.take_changes()  # The review that follows finds them all.
         return desired.target_set
 
-    def follow(self, targets: Targets) -> None:
+    def follow(self, targets: Targets, *, passive: bool = False) -> None:
         """The library has changed, or the array. What was planned for changed files is fetched."""
         old, new, utility = self._ranked, targets.ranked, self.policy.utility
         self.targets, self._ranked, self._late_pins = targets, new, targets.late_pins()
@@ -86,7 +86,7 @@ class DesiredStates:
             client, desired = self._registry.clients[name], cache.desired
             desired.remove_all(old, gone)
             desired.unlist(old, unlisted)
-            if fresh:
+            if fresh and not passive:
                 planned = self._planned(client).shares
                 desired.take_up(new, {share: each & fresh for share, each in planned.items()})
             for file in changed:

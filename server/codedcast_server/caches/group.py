@@ -1,6 +1,8 @@
 """All the clients' caches: what each holds, and keeping that in line with what it should."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 
 import trio
 from pyroaring import BitMap
@@ -10,6 +12,8 @@ from codedcast_coding.planning.plan import Plan
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control.messages import Manifest, Tidy
+from codedcast_protocol.control.resources import Head
+from codedcast_protocol.limits import ORIGINS_LEVEL
 
 from ..library import Entry
 from ..link.sending import Link
@@ -30,7 +34,15 @@ _SPARE_DIGESTS = 100_000  # The table is swept when it has doubled, and grown by
 class Caches:
     """The connected clients' caches, the last that is known of the others, and their targets."""
 
-    def __init__(self, registry: Registry, link: Link, rules: CacheRules) -> None:
+    def __init__(
+        self,
+        registry: Registry,
+        link: Link,
+        rules: CacheRules,
+        head_of: Callable[[str], Head | None],
+    ) -> None:
+        """`head_of` gives the head that goes with a path, if that is an origin's."""
+        self._head_of = head_of
         self._registry, self._link, self._rules = registry, link, rules
         self.table, self.backoff = DigestTable(), Backoff()
         self.pin_changes = PinChanges()
@@ -75,11 +87,21 @@ class Caches:
         self.backoff.forget()
         self.invalidate()
 
-    def follow(self, targets: Targets) -> None:
-        """The same plan, after a change of the library or of its array."""
+    def follow(self, targets: Targets, *, passive: bool = False) -> None:
+        """The same plan, after a change of the library or of its array.
+
+        A `passive` one only adds files that are to be kept as they pass, so no cache need change.
+        """
         assert self.desired is not None
-        self.desired.follow(targets)
-        self.invalidate()
+        self.desired.follow(targets, passive=passive)
+        if not passive:
+            self.invalidate()
+
+    def tell(self, session: Session, tidy: Tidy) -> None:
+        """With the heads that a site needs to serve what it learns of origins by itself."""
+        paths = (file.path for file in tidy.learn if session.level >= ORIGINS_LEVEL)
+        heads = tuple((path, head) for path in paths if (head := self._head_of(path)))
+        session.send(replace(tidy, heads=heads))
 
     def invalidate(self) -> None:
         if self.targets and self.targets.orphaned:
@@ -123,7 +145,7 @@ class Caches:
                 await cache.changed.wait()
             self._absent.pop(session.name, None)
             if tidy := self._review(session, cache):
-                session.send(tidy)
+                self.tell(session, tidy)
                 await session.connection.flush()
             if cache.phase != Phase.STALE:
                 self._link.changed.notify()

@@ -125,7 +125,7 @@ class Traffic:
             # One stripe of a step may have displaced another.
             kept = {n: share for n in offered if (share := desired.inventory.share_of(n))}
             if tidy := self._caches.connected[session].admit(BitMap(kept), desired, states.targets):
-                session.send(tidy)
+                self._caches.tell(session, tidy)
             if kept:
                 keeps[session] = {by_number[number]: share for number, share in kept.items()}
         return keeps

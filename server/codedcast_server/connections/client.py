@@ -9,6 +9,7 @@ from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import FROM_CLIENT
+from codedcast_protocol.control.resources import Request
 from codedcast_protocol.limits import (
     GREETING_SECONDS,
     MAX_CLIENT_FRAME_BYTES,
@@ -25,11 +26,13 @@ from ..caches.cache import Phase
 from ..components import Server
 from ..library import AWAY, Entry
 from ..link.session import Session
+from .requests import Requests, tell_of_origins
 from .routing import Routing
 
 log = logging.getLogger(__name__)
 
 _LISTING_FILES, _LISTING_CHILDREN = 1000, 4000
+_TOO_MANY = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
 _SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
 
 
@@ -88,6 +91,7 @@ class _Handler:
     def __init__(self, server: Server, routing: Routing, session: Session, nursery: trio.Nursery):
         self._server, self._session, self._nursery = server, session, nursery
         self._routing, self._cache, self._lookups = routing, server.caches.connected[session], 0
+        self._requests = Requests(server, session)
 
     async def run(self) -> None:
         session = self._session
@@ -123,15 +127,26 @@ class _Handler:
             case messages.Fetched():
                 server.rounds.on_fetched(session, message)
             case messages.Lookup(number) if self._lookups >= MAX_LOOKUPS:
-                reason = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
-                session.send(messages.Found(number, error=reason, busy=True))
+                session.send(messages.Found(number, error=_TOO_MANY, busy=True))
             case messages.Lookup():
                 self._lookups += 1
                 self._nursery.start_soon(self._look_up, message)
+            case Request(hit=True):
+                self._requests.on_hit(message)
+            case Request(number) if self._lookups >= MAX_LOOKUPS:
+                session.send(messages.Response(number, error=_TOO_MANY, status=503))
+            case Request():
+                self._lookups += 1
+                self._requests.expect(message)
+                self._nursery.start_soon(self._answer, message)
+            case messages.Credit():
+                self._requests.on_credit(message)
             case messages.Browse():
                 session.send(self._browse(message))
             case messages.Survey(number, folders):
-                counts = tuple(map(server.library.index.count, folders))
+                # No site can have all of a folder in which an origin may have more.
+                count, open_ended = server.library.index.count, server.library.origins.overlaps
+                counts = tuple(0 if open_ended(folder) else count(folder) for folder in folders)
                 session.send(messages.Surveyed(number, counts))
             case messages.Trouble(reason):
                 if cache.trouble is None:
@@ -142,8 +157,13 @@ class _Handler:
             case messages.Ready() if cache.phase == Phase.JOINING:
                 cache.on_ready(message.catalog)
                 self._routing.attach(session, message)
+                tell_of_origins(server, session)
             case _:
                 raise ProtocolError(f"{type(message).__name__} is out of place")
+
+    async def _answer(self, request: Request) -> None:
+        await self._requests.answer(request)
+        self._lookups -= 1
 
     async def _look_up(self, lookup: messages.Lookup) -> None:
         server, session = self._server, self._session
@@ -171,6 +191,12 @@ class _Handler:
         most = min(browse.limit or most, most)
         if browse.shallow and library.is_away(browse.prefix[:MAX_PATH_BYTES]):
             return messages.Listing(browse.number, (), False, error=AWAY)
+        if (
+            browse.shallow
+            and (origin := library.origins.origin_of(browse.prefix))
+            and origin.route.prefix
+        ):
+            return messages.Listing(browse.number, (), False, error="an origin cannot be listed")
         look = library.index.children if browse.shallow else library.index.listing
         page = look(browse.prefix, browse.after, most + 1)
         found = [(path, library.entries.get(path)) for path in page[:most]]

@@ -4,16 +4,21 @@ import logging
 from dataclasses import replace
 from itertools import islice
 from math import inf
+from urllib.parse import urlsplit
 
 import trio
 
+from codedcast_coding.errors import InputError
+from codedcast_host.text import printable
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.origins import keys
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Server
 from ..monitoring.explaining import explain
 from ..monitoring.status import status
+from .requests import tell_of_origins
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +66,8 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             return await server.rounds.run(command, report)
         case admin.Explain():
             return await explain(server, command.path)
+        case admin.Purge():
+            return await _purge(server, command.path)
         case admin.Remove(name):
             server.registry.remove(name)
             server.caches.forget(name)
@@ -78,3 +85,26 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             log.info("the %s token was rotated", role)
             path = server.credentials.path(role)
             return admin.Done(f"The new token is {path} on the server. The old one is void.")
+
+
+async def _purge(server: Server, given: str) -> admin.Done:
+    origins = server.library.origins
+    if "://" in given:
+        target = urlsplit(given)._replace(scheme="", netloc="").geturl()
+        key = keys.key_at(origins.routes, keys.authority_of(given), target)
+    else:
+        key = keys.key_of(given)
+    route = keys.route_for(origins.routes, key or "")
+    path = (
+        (route.cache_key(key) if route and key else key or "").removesuffix("?").removesuffix("/")
+    )
+    if key is None or not origins.overlaps(path and path + "/"):
+        hint = "A folder's files need no purge." if server.library.has_folder else "See `status`."
+        raise InputError(f"no origin serves that path. {hint}")
+    count = await origins.purge(path)
+    for session in server.link.sessions.values():
+        tell_of_origins(server, session, path)
+    log.info("/%s was purged", printable(path))
+    return admin.Done(
+        f"Purged /{path}: {count:,} known files are fetched afresh when next asked for."
+    )

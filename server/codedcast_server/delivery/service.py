@@ -100,6 +100,11 @@ class Delivery:
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self.hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
+    def on_relayed(self, size: int) -> None:
+        """Bytes of a private reply, which an ordinary cache would be sent too."""
+        self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + size
+        self.hpf_bytes += size
+
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
             return  # A Reset follows once its transport is known, and then it asks again.
@@ -290,7 +295,7 @@ class Delivery:
 
     def _loop_for(self, channel: Channel, location: Location) -> _Loop:
         loops = self._loops[channel]
-        return loops.get(self._library.source.volume(location.entry.path), loops[None])
+        return loops.get(self._library.volume(location.entry.path), loops[None])
 
     def _new_loop(self, channel: Channel) -> _Loop:
         rules = self._rules if channel.shared else replace(self._rules, window=0)

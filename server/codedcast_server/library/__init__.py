@@ -1,14 +1,15 @@
-"""The files that are served: an index of their digests, kept in line with a source.
+"""The files that are served: an index of their digests, kept in line with a source and origins.
 
-`source.py` is the seam, and `folder/` the one kind of source so far. Nothing outside this package
-knows which kind it has, but for `server.py`, which makes it.
+A source is listed and hashed ahead of its readers. `source.py` is its seam, and `folder/` its one
+kind. Origins cannot be listed, so `origin/` puts their files into the index as they are asked for.
+Delivery, the caches and the plan treat all entries alike.
 """
 
 from .entry import Entry, Location
 from .journal import Changes, Moves
 from .library import Library, Progress
 from .reading import ChangedError, LaggingError
-from .source import AWAY, Source, UnavailableError
+from .source import AWAY, NoSource, Source, UnavailableError
 
 __all__ = ["AWAY", "ChangedError", "Changes", "Entry", "LaggingError", "Library", "Location"]
-__all__ += ["Moves", "Progress", "Source", "UnavailableError"]
+__all__ += ["Moves", "NoSource", "Progress", "Source", "UnavailableError"]

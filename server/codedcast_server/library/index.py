@@ -29,7 +29,7 @@ _MOST_DEPARTED = 10_000  # Deleted files whose counts are kept in memory, in cas
 _COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
 
 
-class _Table(Database):
+class Table(Database):
     """A row for each path. Paths are marked as they change, and written later in a thread."""
 
     def __init__(self, file: Path, name: str, columns: str, row: Callable[[str], Any]) -> None:
@@ -72,7 +72,7 @@ class RequestCounts:
         self._half_life = half_life
         self._counts: dict[str, tuple[float, float]] = {}
         self._departed: dict[str, tuple[float, float]] = {}
-        self.table = _Table(
+        self.table = Table(
             state / "demand.sqlite", "demand", "count REAL, at REAL", self._counts.get
         )
         self._counts |= {
@@ -93,7 +93,7 @@ class RequestCounts:
 
     def forget(self, paths: Iterable[str]) -> None:
         """These files are deleted."""
-        for path in self._counts.keys() & paths:
+        for path in filter(self._counts.__contains__, list(paths)):
             self._departed[path] = self._counts.pop(path)
             self.table.unsaved.add(path)
         for path in list(islice(self._departed, max(len(self._departed) - _MOST_DEPARTED, 0))):
@@ -131,7 +131,7 @@ class Index:
     def __init__(self, state: Path, requests: RequestCounts) -> None:
         self.entries: dict[str, Entry] = {}
         self.journal, self._requests = Journal(), requests
-        self.table = _Table(state / "index.sqlite", "files", _COLUMNS, self._row)
+        self.table = Table(state / "index.sqlite", "files", _COLUMNS, self._row)
         for path, size, mtime, ctime, chunks, version in self.table.read("SELECT * FROM files"):
             sound = type(path) is type(chunks) is bytes and type(size) is int
             sound = sound and len(chunks) == -(-size // CHUNK_BYTES) * DIGEST_BYTES
@@ -178,6 +178,10 @@ class Index:
             if old is None:
                 self._paths.add(path)
                 self._requests.restore(path)
+        if (changed := entry or old) and changed.fetched:  # An origin's files are never renamed.
+            self.journal.record_final(path, entry)
+            self._requests.forget([] if entry else [path])
+            return
         for move in self.journal.record(path, old, entry):
             self._requests.rename(*move)
 

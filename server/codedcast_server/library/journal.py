@@ -87,6 +87,10 @@ class Journal:
             self.held.pop(source, None)
         return moves
 
+    def record_final(self, path: str, new: Entry | None) -> None:
+        self.held.pop(path, None)
+        self._changes[path] = new
+
     def release(self, before: float, awaited_sizes: Collection[int | None]) -> list[str]:
         """Deletions from `before` then are final, unless a file of their size is yet to come."""
         final = [

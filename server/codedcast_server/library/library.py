@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from math import inf
 from pathlib import Path
@@ -17,8 +17,9 @@ from codedcast_protocol.limits import MAX_FILES, folders_of
 from .entry import Entry, Location
 from .hashing import Hasher, HashJob
 from .index import Index, RequestCounts
+from .origin import Origins, OriginSettings
 from .reading import StripeReader
-from .source import Result, Source, Span, UnavailableError, UnsettledError
+from .source import Content, NoSource, Result, Source, Span, UnavailableError, UnsettledError
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +49,18 @@ class Library:
     Whatever waits for the source does so in a task for one volume, so it holds up no other.
     """
 
-    def __init__(self, source: Source, state: Path, half_life: float) -> None:
+    def __init__(
+        self,
+        source: Source,
+        state: Path,
+        half_life: float,
+        origins: Sequence[OriginSettings] = (),
+        spool_size: int = 0,
+    ) -> None:
         self.source, self.requests = source, RequestCounts(state, half_life)
         self.index = Index(state, self.requests)
         self.entries, self.hasher = self.index.entries, Hasher(source, self.index)
+        self.origins = Origins(origins, state, self.index, spool_size)
         self.present = True  # As last seen.
         self._tell, self.news = trio.open_memory_channel[list[str]](inf)  # What may have changed.
         self._pending: dict[str, float] = {}  # With when each was first heard of.
@@ -62,6 +71,30 @@ class Library:
     def close(self) -> None:
         self.index.table.close()
         self.requests.table.close()
+        self.origins.resources.table.close()
+
+    @property
+    def has_folder(self) -> bool:
+        return not isinstance(self.source, NoSource)
+
+    def origin_has(self, path: str) -> bool:
+        """An origin hides what the folder has under its prefix. One at the top lies behind it."""
+        if (origin := self.origins.origin_of(path)) is None:
+            return False
+        entry = self.entries.get(path)
+        own = (entry and not entry.fetched) or path in self.hasher.jobs or path in self._postponed
+        return bool(origin.route.prefix or not own)
+
+    def volume(self, path: str) -> str:
+        """As `Source.volume`."""
+        entry = self.entries.get(path)
+        origin = self.origins.origin_of(path) if entry and entry.fetched else None
+        return origin.route.url if origin else self.source.volume(path)
+
+    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
+        """As `Source.read`."""
+        entry = self.entries.get(spans[0].path)
+        return await (self.origins if entry and entry.fetched else self.source).read(spans)
 
     @property
     def settled(self) -> bool:
@@ -82,6 +115,7 @@ class Library:
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
         """It has started once the first scan is done."""
         async with trio.open_nursery() as self._nursery:
+            await self._nursery.start(self.origins.run)
             self._nursery.start_soon(self._listen)
             self._nursery.start_soon(self._follow)
             await self.scan(progress)
@@ -111,6 +145,13 @@ class Library:
             self.present = await self.source.present()
         return self.present
 
+    async def belongs_to_origin(self, path: str) -> bool:
+        """As `origin_has`, after a look for a file that the folder has got just now."""
+        origin = self.origins.origin_of(path)
+        if self.has_folder and origin and not origin.route.prefix and self.origin_has(path):
+            await self._look([path], asked=True)
+        return self.origin_has(path)
+
     async def get(
         self,
         path: str,
@@ -123,6 +164,10 @@ class Library:
         `on_wait` is called once if it must be waited for or hashed. `distrust` is hashed again.
         """
         deadline = time.monotonic() + patience
+        if await self.belongs_to_origin(path):
+            if on_wait and path not in self.entries:
+                on_wait()
+            return await self.origins.get(path)
         while True:
             (answer,) = await self._look([path], asked=True, distrust=distrust)
             if on_wait and isinstance(answer, HashJob | UnsettledError):
@@ -154,15 +199,20 @@ class Library:
                         tell(path, answer)
 
         async with trio.open_nursery() as nursery:
-            for some in self._by_volume(paths).values():
+            fetched = set(filter(self.origin_has, paths := list(paths)))
+            for path in fetched:
+                nursery.start_soon(wait_for, path)
+            for some in self._by_volume(p for p in paths if p not in fetched).values():
                 nursery.start_soon(look, some)
 
     def reader(self, locations: Iterable[Location], *, patient: bool = True) -> StripeReader:
         """For these stripes, which are best given in the order that they will be read."""
-        return StripeReader(self.source, locations, patient=patient)
+        return StripeReader(self, locations, patient=patient)
 
     async def content(self, entry: Entry) -> bytes | None:
         """All of a small file, such as a playlist. None if it cannot be read."""
+        if entry.fetched:
+            return await self.origins.content(entry)
         (answer,) = await self.source.read([Span(entry.path, 0, entry.size)])
         return answer[0] if isinstance(answer, tuple) else None
 
@@ -249,13 +299,18 @@ class Library:
         if isinstance(names, UnavailableError):
             self._postpone(folder, names)
             return []
-        for child in sorted(set(known).difference(names or ())):
+        hidden = {route.prefix for route in self.origins.routes}
+        for child in sorted(set(known).difference(names or ()) - hidden):
             gone = self.index.listing(child) if child.endswith("/") else [child]
             for count, path in enumerate(gone):
-                self.index.put(path, None)
+                self._remove(path)
                 if count % _BATCH_FILES == 0:
                     await trio.lowlevel.checkpoint()
-        return names or []
+        return [name for name in names or () if name not in hidden]
+
+    def _remove(self, path: str) -> None:
+        if (entry := self.entries.get(path)) and not entry.fetched:
+            self.index.put(path, None)
 
     async def _look(
         self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
@@ -267,7 +322,9 @@ class Library:
         for path, stamp in zip(latest, stamps, strict=True):
             was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
             touched = stamp.touched if isinstance(stamp, UnsettledError) else None
-            if (
+            if (origin := self.origins.origin_of(path)) and origin.route.prefix:
+                answers.append(None)
+            elif (
                 entry
                 and touched
                 and (job := self.hasher.confirm(entry, touched, self._nursery, asked=asked))
@@ -276,7 +333,7 @@ class Library:
             elif stamp is None:
                 if self.hasher.jobs.get(path, entry) is latest[path]:
                     self.hasher.cancel(path)
-                    self.index.put(path, None)
+                    self._remove(path)
                 else:  # It has been seen or hashed meanwhile, so this answer may be out of date.
                     self._postpone(path, UnsettledError())
                 answers.append(None)

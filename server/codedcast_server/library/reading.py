@@ -9,7 +9,7 @@ import trio
 from codedcast_coding.stripes import Stripe
 
 from .entry import Entry, Location
-from .source import Content, Source, Span, UnavailableError
+from .source import Content, Reads, Span, UnavailableError
 
 _BATCH_BYTES = 4 << 20  # Read at a time. All of a step's stripes can be hundreds of MB.
 # A volume lags if it takes longer than this for a call, for each stripe and for each byte. Any
@@ -35,7 +35,7 @@ class LaggingError(Exception):
 class StripeReader:
     """Gives stripes to a thread of `trio.to_thread`, reading a few at a time from the source."""
 
-    def __init__(self, source: Source, locations: Iterable[Location], *, patient: bool) -> None:
+    def __init__(self, source: Reads, locations: Iterable[Location], *, patient: bool) -> None:
         """Unless it is `patient`, it raises LaggingError rather than wait for a slow volume."""
         self._source, self._patient = source, patient
         self._unread = {location.stripe: location for location in locations}

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+
+import trio
 
 from codedcast_coding.errors import CodedcastError
 
@@ -43,6 +45,14 @@ class UnsettledError(UnavailableError):
 Content = tuple[bytes, Stamp | None]  # Bytes, and the stamp that their file had after the read.
 _Value = TypeVar("_Value")
 Result: TypeAlias = _Value | UnavailableError | None  # None if there is no such file or folder.
+
+
+class Reads(Protocol):
+    """The part of a source that delivery needs."""
+
+    def volume(self, path: str) -> str: ...
+
+    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]: ...
 
 
 class Source(ABC):
@@ -87,3 +97,31 @@ class Source(ABC):
     @abstractmethod
     def troubles(self) -> list[str]:
         """What hangs or is away, in words for `status`. No I/O."""
+
+
+class NoSource(Source):
+    """In place of a folder, for a library that has only origins."""
+
+    name = "no folder"
+    watched = True
+
+    def volume(self, path: str) -> str:
+        return ""
+
+    async def stat(self, known: Mapping[str, Stamp | None]) -> Sequence[Result[Stamp]]:
+        return [None] * len(known)
+
+    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
+        return [None] * len(spans)
+
+    async def names(self, folder: str) -> Result[list[str]]:
+        return []
+
+    async def changes(self) -> list[str]:
+        await trio.sleep_forever()
+
+    async def present(self) -> bool:
+        return True
+
+    def troubles(self) -> list[str]:
+        return []

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from codedcast_host.http import Exchange, allowing, serve_http
+from codedcast_protocol.control.admin import Status
 
 from ..components import Server
 from ..library import AWAY
@@ -54,6 +55,7 @@ class ServerMetrics(Collector):
         for reason, count in desired.policy.refusals.items() if desired else ():
             refusals.add_metric([reason.name.lower()], count)
         yield refusals
+        yield from _origin_metrics(now) if now.origins else ()
         if self._released:
             yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)
         for name, text, levels in (
@@ -67,6 +69,27 @@ class ServerMetrics(Collector):
             for client, value in zip(now.clients, levels, strict=True):
                 family.add_metric([client.name], value)
             yield family
+
+
+def _origin_metrics(now: Status) -> Iterator[Metric]:
+    yield GaugeMetricFamily("codedcast_spool_bytes", "Bytes in the spool", now.spool_bytes)
+    yield GaugeMetricFamily("codedcast_spool_size_bytes", "The spool's limit", now.spool_size)
+    origins = now.origins
+    for kind, name, text, values in (
+        (
+            GaugeMetricFamily,
+            "up",
+            "Its last request did not fail",
+            [not o.trouble for o in origins],
+        ),
+        (CounterMetricFamily, "requests", "Requests sent to it", [o.requests for o in origins]),
+        (CounterMetricFamily, "failures", "Those that failed", [o.failures for o in origins]),
+        (CounterMetricFamily, "received_bytes", "Of bodies", [o.received_bytes for o in origins]),
+    ):
+        family = kind(f"codedcast_origin_{name}", text, labels=["origin"])
+        for origin, value in zip(origins, values, strict=True):
+            family.add_metric(["/" + origin.prefix], value)
+        yield family
 
 
 class Monitor:

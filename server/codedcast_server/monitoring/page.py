@@ -50,7 +50,9 @@ def render(now: Status, load: str, span: str, *, names: bool) -> str:
         f"server started. The sending rate is {format_rate(now.rate)}.</p><h2>Clients</h2>",
         '<table id="clients"><tr><th>Name<th>State<th>Cache<th>Loss</tr>',
         *map(_row, now.clients),
-        f"</table><h2>Plan</h2><p>{as_html(now.plan)}</p>",
+        "</table>",
+        *_origins(now, names=names),
+        f"<h2>Plan</h2><p>{as_html(now.plan)}</p>",
         *(f"<p>{as_html(remark)}</p>" for remark in now.remarks),
         f"<p>Pinned: {as_html(pins)}</p>" if now.pins else "",
     ]
@@ -69,8 +71,20 @@ def _figures(now: Status) -> Iterable[str]:
         yield f'<div><b>{figure}</b><span class="dim">{label}</span></div>'
 
 
+def _origins(now: Status, *, names: bool) -> Iterable[str]:
+    if not now.origins:
+        return
+    yield '<h2>Origins</h2><table id="origins"><tr><th>Path<th>State<th>Requests<th>Received</tr>'
+    for each in now.origins:
+        name = f"/{each.prefix} from {each.url}" if names else f"/{each.prefix}"
+        cells = name, each.health, f"{each.requests:,}", format_size(each.received_bytes)
+        yield "<tr>" + "".join(f"<td>{as_html(cell)}" for cell in cells) + "</tr>"
+    yield f"</table><p>Spool: {format_size(now.spool_bytes)} of {format_size(now.spool_size)}.</p>"
+
+
 def _concerns(now: Status, *, names: bool) -> Iterable[str]:
     yield from filter(None, (now.warning, now.advice))
+    yield from (f"The origin of /{o.prefix} {o.trouble}." for o in now.origins if o.trouble)
     if names:
         yield from (f"{each}." for each in now.file_troubles)
     elif now.file_troubles:

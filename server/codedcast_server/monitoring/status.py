@@ -23,6 +23,9 @@ def status(server: Server, *, names: bool = True) -> Status:
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
+        origins=tuple(origin.status() for origin in server.library.origins.upstreams),
+        spool_bytes=server.library.origins.spool.used,
+        spool_size=server.library.origins.spool.capacity,
         advice=_advice(server),
         mtu=server.link.mtu,
         file_troubles=server.file_troubles(),

@@ -4,6 +4,7 @@ import logging
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -89,7 +90,7 @@ class Placement:
             self._registry.reseat(targets.plan, self._caches.plan, afresh=True)
             self._placing, self._first_files = (trio.current_time(), self._sent.wire), 0
             self._caches.learned.forecast.trust_prior()
-            self._caches.adopt(targets)
+            self._adopt(targets)
             await self._registry.save()
         log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
 
@@ -113,13 +114,23 @@ class Placement:
         caches.learned.forecast.rename(names)
         if targets:
             self._first_files = 0 if targets.saved.placed else targets.unplanned
-            caches.adopt(targets)
+            self._adopt(targets)
+
+    def _adopt(self, targets: Targets) -> None:
+        self._caches.adopt(targets)
+        pinned = partial(is_pinned, pins=set(targets.saved.pins))
+        self._library.origins.protect(targets.is_planned, pinned)
 
     async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
-        self._leases.invalidate(changes)
-        self._watch_pins(changes)
+        new = {path: e for path, e in changes.items() if e and targets.rank(path) is None}
+        pins = set(targets.saved.pins)
+        # Every miss at an origin adds a file. That must cost the sites no message and no review.
+        misses = {path for path, e in new.items() if e.fetched and not is_pinned(path, pins)}
+        if others := [path for path in changes if path not in misses]:
+            self._leases.invalidate(others)
+            self._watch_pins(others)
         moved = {new for _, new in moves}
-        added = [p for p, e in changes.items() if e and targets.rank(p) is None and p not in moved]
+        added = [path for path, entry in new.items() if path not in moved and not entry.fetched]
         saved = await self._renamed(targets.saved, moves)
         if len(changes) >= _MANY_CHANGES or saved.pins != targets.saved.pins:
             targets = await self._build(saved, targets.entries_after(changes))
@@ -129,7 +140,7 @@ class Placement:
             await targets.update(changes)
         self._caches.learned.forecast.rename(self._numbered(moves))
         self._caches.backoff.forget(changes)
-        self._caches.follow(targets)
+        self._caches.follow(targets, passive=not others)
         self._followed.notify()
         if added:
             log.info("new in the library, and taken in: %s", printable(abridged(sorted(added), 1)))

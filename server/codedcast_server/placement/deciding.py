@@ -25,7 +25,7 @@ from codedcast_host.text import abridged
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import Place, PlaceResult
 
-from ..library import Library
+from ..library import Entry, Library
 from ..plan.saved import SavedPlan, changed_pins, is_pinned, with_pins, without_pins
 from ..plan.targets import Targets
 
@@ -47,16 +47,19 @@ class Situation:
     orphaned: bool
 
 
-def decide(request: Place, situation: Situation, library: Library) -> tuple[SavedPlan, PlaceResult]:
+def decide(
+    request: Place, situation: Situation, library: Library, entries: Mapping[str, Entry]
+) -> tuple[SavedPlan, PlaceResult]:
     """The result has the predictions, but nothing measured yet."""
 
     def read(path: str) -> bytes:
         return trio.from_thread.run(library.content, entries[path]) or b""
 
-    entries, current = dict(library.entries), situation.current
+    current = situation.current
     sizes = {path: entry.size for path, entry in entries.items()}
     if not (sizes and library.present):
-        raise CodedcastError("the library has no files")
+        hint = "; name an origin's with --popularity or --pin" * bool(library.origins.routes)
+        raise CodedcastError(f"the library has no files{hint}")
     if not situation.caches:
         raise CodedcastError("no client has joined yet, so there is nothing to plan for")
     pins = changed_pins(current.pins if current else (), request.pin, request.unpin, sizes)

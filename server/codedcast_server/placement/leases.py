@@ -7,7 +7,7 @@ from collections.abc import Collection
 from itertools import islice
 
 from codedcast_protocol.control.messages import Changed, Vouch
-from codedcast_protocol.limits import PUSHING_LEVEL
+from codedcast_protocol.limits import ORIGINS_LEVEL, PUSHING_LEVEL
 
 from ..caches.group import Caches
 from ..library import Library
@@ -60,5 +60,7 @@ class Leases:
                 if tidy := caches[session].forget_outdated(targets):
                     session.send(tidy)
                 if caches[session].is_current(targets):
-                    session.send(Vouch(library.index.edition, self._watched))
+                    # An older client would take the lease to cover origins' files too.
+                    covered = session.level >= ORIGINS_LEVEL or not library.origins.routes
+                    session.send(Vouch(library.index.edition, self._watched and covered))
                     self._holders.add(session)

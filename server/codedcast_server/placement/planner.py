@@ -25,8 +25,9 @@ from ..caches.cache import Phase
 from ..caches.desired import DesiredStates
 from ..caches.filling import Filling
 from ..caches.group import Caches
-from ..library import Library
+from ..library import Entry, Library
 from ..link.sending import Link
+from ..plan.saved import is_pinned
 from ..plan.targets import Targets
 from ..registry import Registry
 from .coordinator import Placement
@@ -35,6 +36,7 @@ from .deciding import Estimate, Holder, Situation, decide, estimate, too_many_pi
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 2.0  # Between looks at whether coding has come to pay.
+_ASKED_AGAIN = 1.0  # A decayed count above this. Most URLs are asked for once, and need no plan.
 _CODING = " Since several clients are busy at once, what passes is coded under"
 
 
@@ -60,7 +62,8 @@ class Planner:
         async with self._deciding:
             report(Progress("planning"))
             await self._library.scan()
-            deciding = partial(decide, request, self._situation(), self._library)
+            request, entries = await self._gather(request, report)
+            deciding = partial(decide, request, self._situation(), self._library, entries)
             saved, result = await trio.to_thread.run_sync(deciding, abandon_on_cancel=True)
             async with self._placement.draft(saved) as targets:
                 size, warning = await self._estimate(targets)
@@ -92,6 +95,35 @@ class Planner:
             offline=tuple(offline),
             errors=tuple(errors),
         )
+
+    async def _gather(self, request: Place, report: Reporter) -> tuple[Place, dict[str, Entry]]:
+        """The files to plan for. An origin's are fetched first, and count only if wanted."""
+        library, wanted = self._library, set[str]()
+        if not library.origins.routes:
+            return request, dict(library.entries)
+        # More than all caches together could hold is of no use.
+        room = sum(client.cache_size for client in self._registry.clients.values())
+        counts, wanted = await library.origins.gather(
+            request.pin,
+            dict(request.counts or ()),
+            room,
+            lambda size: report(Progress("fetching", size, room)),
+        )
+        report(Progress("planning"))
+        if request.counts is not None:
+            request = replace(request, counts=tuple(counts.items()))
+        elif request.popularity == "learned":
+            wanted.update(
+                p for p, count in library.requests.counts().items() if count > _ASKED_AGAIN
+            )
+        else:
+            wanted.update(library.entries)
+        pins = {*(self._caches.targets.saved.pins if self._caches.targets else ())}
+        pins.update(pin.removeprefix("./").strip("/") for pin in request.pin)
+        entries = library.entries.items()
+        return request, {
+            p: e for p, e in entries if not e.fetched or p in wanted or is_pinned(p, pins)
+        }
 
     async def follow_concurrency(self) -> None:
         """Where no file is placed coded, begin to code once that pays."""

@@ -117,6 +117,9 @@ class Targets:
         """This is more likely a wrong folder than a wish to empty every cache."""
         return 2 * (len(self._entries) - len(self._others)) < len(self.saved.paths)
 
+    def is_planned(self, path: str) -> bool:
+        return path in self._ranks
+
     def rank(self, path: str) -> int | None:
         return self._rank_for(path) if path in self._ranks or path in self._entries else None
 

@@ -1,0 +1,93 @@
+"""Before a placement: fetching what a log, a table or a pin names. An origin has no listing."""
+
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from urllib.parse import quote, urlsplit
+
+import trio
+
+from codedcast_coding.errors import InputError
+from codedcast_coding.formats.playlists import may_be_playlist, parse_playlist
+from codedcast_protocol.origins import keys
+from codedcast_protocol.origins.keys import Route
+
+from ..entry import Entry
+
+_AT_ONCE = 8
+_MOST_FILES = 500_000
+
+
+class Gathering:
+    """Fetches the most popular first, with their playlists' segments, until it has enough."""
+
+    def __init__(
+        self,
+        routes: Sequence[Route],
+        fetch: Callable[[str], Awaitable[Entry | None]],
+        read: Callable[[Entry], Awaitable[bytes | None]],
+    ) -> None:
+        self._routes, self._fetch, self._read = routes, fetch, read
+        self.found: dict[str, Entry | None] = {}  # By key.
+        self.size = 0
+
+    async def run(
+        self, pins: Iterable[str], counts: Mapping[str, float], most: int
+    ) -> dict[str, float]:
+        """Returns the counts under the library's names, without those that it did not reach."""
+        renamed: dict[str, float] = {}
+        names = iter(sorted(counts, key=counts.__getitem__, reverse=True))
+
+        async def work() -> None:
+            for name in names:
+                if self.size >= most or len(self.found) >= _MOST_FILES:
+                    renamed.update({} if any(self._keys(name)) else {name: counts[name]})
+                    continue
+                path = name
+                for key in self._keys(name):
+                    if entry := await self._gather(key):
+                        path = entry.path
+                        break
+                renamed[path] = renamed.get(path, 0) + counts[name]
+
+        for pin in pins:
+            await self._gather(pin.removeprefix("./").strip("/"))
+        async with trio.open_nursery() as nursery:
+            for _ in range(_AT_ONCE):
+                nursery.start_soon(work)
+        return renamed
+
+    async def _gather(self, key: str, depth: int = 0) -> Entry | None:
+        if self.found.get(key) or not (key and keys.route_for(self._routes, key)):
+            return self.found.get(key)
+        entry = await self._fetch(key)
+        if entry and not self.found.get(key):
+            self.found[key], self.size = entry, self.size + entry.size
+            if depth < 2 and may_be_playlist(entry.path, entry.size):
+                for path in await self._listed(entry):
+                    await self._gather(path, depth + 1)
+        return entry
+
+    async def _listed(self, entry: Entry) -> list[str]:
+        with suppress(InputError):
+            content = await self._read(entry) or b""
+            playlist = await trio.to_thread.run_sync(parse_playlist, entry.path, content)
+            files = (
+                p for t in playlist.tracks for p in (*t.headers, *(s.path for s in t.segments))
+            )
+            return list(dict.fromkeys([*(name for name, _ in playlist.variants), *files]))
+        return []
+
+    def _keys(self, name: str) -> Iterator[str]:
+        """It may be from an origin's own log, from a gateway's, or a path of the library."""
+        with suppress(InputError, ValueError):
+            if "://" in name:
+                target = quote(urlsplit(name).path, "/%", errors="surrogateescape")
+                yield from filter(
+                    None, [keys.key_at(self._routes, keys.authority_of(name), target)]
+                )
+                return
+            target = "/" + quote(name.lstrip("/"), "/%", errors="surrogateescape")
+            own = keys.key_of(target.removeprefix("/files/")), keys.key_of(target)
+            found = [key for key in own if keys.route_for(self._routes, key)]
+            found += filter(None, (route.key(target) for route in self._routes))
+            yield from dict.fromkeys(found)

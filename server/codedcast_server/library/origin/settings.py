@@ -1,0 +1,73 @@
+"""What an operator says of one origin."""
+
+import re
+from base64 import b64encode
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+
+from codedcast_coding.errors import InputError
+from codedcast_protocol.limits import check_path
+from codedcast_protocol.origins.keys import Headers, Route, authority_of
+
+_HOST = re.compile(r"([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
+
+
+@dataclass(frozen=True)
+class OriginSettings:
+    route: Route
+    headers: Headers = field(default=(), repr=False)  # They may be credentials.
+    ca: Path | None = None
+    lifetimes: tuple[tuple[str, float], ...] = ()  # Patterns of paths, and seconds.
+    redirect_hosts: tuple[str, ...] = ()
+    timeout: float = 20.0  # For a connection, for the head, and for each MiB.
+    unsized_limit: int = 1 << 30  # Of a reply without a length, which must be fetched whole.
+
+    def lifetime(self, key: str) -> float | None:
+        """The fixed one of the first pattern that matches, if any does."""
+        path = key.removeprefix(self.route.prefix).partition("?")[0]
+        fitting = (s for pattern, s in self.lifetimes if fnmatchcase(path, pattern.lstrip("/")))
+        return next(fitting, None)
+
+    def may_follow(self, url: str) -> bool:
+        """A redirect. It is never followed from HTTPS down to HTTP."""
+        if urlsplit(url).scheme not in ("https", urlsplit(self.route.url).scheme):
+            return False
+        host = authority_of(url)
+        allowed = any(fnmatchcase(host, each.replace("[", "[[]")) for each in self.redirect_hosts)
+        return bool(_HOST.fullmatch(host)) and (host == self.route.authority or allowed)
+
+
+def parse_origin(text: str) -> OriginSettings:
+    """`[PREFIX=]URL`. No error repeats the URL, since it may hold a password."""
+    prefix, mark, url = text.strip().partition("=")
+    return origin_at(prefix, url) if mark and ":" not in prefix else origin_at("", text.strip())
+
+
+def origin_at(prefix: str, url: str) -> OriginSettings:
+    wrong = InputError("an origin is a URL like https://video.example/films/, without a query")
+    try:
+        parts, host = urlsplit(url), authority_of(url).encode("idna").decode()
+        if parts.port == 0 or parts.query or parts.fragment:
+            raise wrong
+    except ValueError:
+        raise wrong from None
+    if parts.scheme not in ("http", "https") or not _HOST.fullmatch(host):
+        raise wrong
+    if (prefix := prefix.strip("/")) and re.search("[?#%]", check_path(prefix)):
+        raise InputError(f"the prefix {prefix!r} cannot have ?, # or % in it")
+    base = quote(parts.path.rstrip("/"), "/%:@,=!$&'()*;+")
+    route = Route(prefix and prefix + "/", f"{parts.scheme}://{host}{base}/")
+    if parts.username is None:
+        return OriginSettings(route)
+    login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
+    return OriginSettings(
+        route, (("authorization", "Basic " + b64encode(login.encode()).decode()),)
+    )
+
+
+def check_redirect_host(text: str) -> str:
+    if not _HOST.fullmatch(text.lower().removeprefix("*.")):
+        raise InputError(f"{text!r} is no host like cdn.example, *.cdn.example or cdn.example:8443")
+    return text.lower()

@@ -1,0 +1,205 @@
+"""Speaking HTTP to one origin, within its limits. No other module opens a connection."""
+
+import logging
+import re
+import ssl
+from base64 import b64decode
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from urllib.parse import quote, urljoin, urlsplit
+
+import httpcore2
+import trio
+
+from codedcast_coding.errors import InputError
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.text import describe, printable
+from codedcast_protocol.control.admin import OriginStatus
+from codedcast_protocol.origins.keys import authority_of
+
+from ..source import UnavailableError
+from .settings import OriginSettings
+
+log = logging.getLogger(__name__)
+logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows signed addresses.
+
+_MOST_REDIRECTS = 10
+_IDLE_CONNECTIONS, _IDLE_SECONDS = 16, 4.0  # Apache closes an idle one after 5 s.
+_REDIRECTS = 301, 302, 303, 307, 308
+_LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
+_OPEN_HEADERS = {"host", "user-agent", "accept", "accept-language", "referer", "origin"}
+_USUAL = {"user-agent": "codedcast", "accept": "*/*", "via": "1.1 codedcast"}
+_CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII)
+_BROKEN = httpcore2.RemoteProtocolError, httpcore2.ReadError, httpcore2.WriteError
+
+
+class OriginError(UnavailableError):
+    """An origin gave no usable reply. `status` is for the reader. Its text has no secret."""
+
+    def __init__(self, reason: str, status: int = 502, *, passing: bool = False) -> None:
+        super().__init__(reason)
+        self.status, self.passing = status, passing  # Whether trying again at once may help.
+
+
+class Reply:
+    """A reply whose body has yet to be read."""
+
+    def __init__(self, upstream: "Upstream", url: str, response: httpcore2.Response) -> None:
+        self._upstream, self.url, self.status = upstream, url, response.status
+        self.headers: dict[str, str] = {}
+        for raw_name, raw in response.headers:
+            name, value = raw_name.decode().lower(), raw.decode("latin-1")
+            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+        self.redirects: list[tuple[int, dict[str, str]]] = []  # That led here.
+        self.delay = 0.0
+        self._pieces, self._buffer = response.aiter_stream(), bytearray()
+        length = self.headers.get("content-length", "")
+        chunked = "transfer-encoding" in self.headers
+        self.length = int(length) if length.isdecimal() and not chunked else None
+
+    @property
+    def range(self) -> tuple[int, int, int] | None:
+        """Of a 206: where its bytes start and stop, and the size of the whole."""
+        found = _CONTENT_RANGE.fullmatch(self.headers.get("content-range", ""))
+        if self.status != 206 or not found or not int(found[1]) <= int(found[2]) < int(found[3]):
+            return None
+        return int(found[1]), int(found[2]) + 1, int(found[3])
+
+    async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
+        """Less only at the body's end; or if `eager`, whatever has come."""
+        with self._upstream.limited("sends too slowly, or has stalled"):
+            while len(self._buffer) < (1 if eager else size):
+                if (piece := await anext(self._pieces, None)) is None:
+                    break
+                self._buffer += piece
+                self._upstream.received_bytes += len(piece)
+        data = bytes(self._buffer[:size])
+        del self._buffer[:size]
+        return data
+
+    async def close(self) -> None:
+        await self._pieces.aclose()
+
+
+class Upstream:
+    """One origin's connections and health. Its credentials go to its own host only."""
+
+    def __init__(self, settings: OriginSettings) -> None:
+        self.settings, self.route = settings, settings.route
+        try:
+            context = ssl.create_default_context(cafile=settings.ca)
+        except OSError as error:
+            raise InputError(f"cannot use the CA file {settings.ca}: {describe(error)}") from None
+        self._pool = httpcore2.AsyncConnectionPool(
+            context,
+            max_connections=None,
+            max_keepalive_connections=_IDLE_CONNECTIONS,
+            keepalive_expiry=_IDLE_SECONDS,
+        )
+        self._secrets = _secrets(settings)
+        self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
+
+    def status(self) -> OriginStatus:
+        counts = self.requests, self.failures, self.received_bytes
+        return OriginStatus(self.route.prefix, self.route.url, self.trouble, *counts)
+
+    def redacted(self, text: str) -> str:
+        """Error pages and headers are known to repeat the request. The length stays."""
+        for secret in self._secrets:
+            text = text.replace(secret, "*" * len(secret))
+        return text
+
+    @asynccontextmanager
+    async def get(self, url: str, headers: Mapping[str, str]) -> AsyncIterator[Reply]:
+        """Follows the redirects that it may. Any other is the reply."""
+        redirects, began = [], trio.current_time()
+        for _ in range(_MOST_REDIRECTS + 1):
+            async with AsyncExitStack() as stack:
+                reply = await self._send(url, headers, stack)
+                if reply.status in _REDIRECTS and "location" in reply.headers:
+                    url = reply.headers["location"] = self._resolve(url, reply.headers["location"])
+                    if self.settings.may_follow(url):
+                        redirects.append((reply.status, reply.headers))
+                        continue
+                if reply.status >= 500:
+                    self.fail(f"answers {reply.status}")
+                elif self.trouble:
+                    log.info("the origin %s answers again", self.route.url)
+                    self.trouble = ""
+                reply.redirects, reply.delay = redirects, trio.current_time() - began
+                yield reply
+                return
+        raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
+
+    def fail(self, what: str, status: int = 502, *, passing: bool = False) -> OriginError:
+        what = printable(self.redacted(what))
+        if not self.trouble:
+            log.warning("the origin %s %s", self.route.url, what)
+        self.trouble, self.failures = what, self.failures + 1
+        return OriginError(f"the origin {what}", status, passing=passing)
+
+    @contextmanager
+    def limited(self, slow: str) -> Iterator[None]:
+        """Limits a step's time, and puts its errors in words that repeat nothing of the reply."""
+        try:
+            with trio.fail_after(self.settings.timeout):
+                yield
+        except trio.TooSlowError:
+            raise self.fail(f"{slow} (the limit is {self.settings.timeout:g} s)", 504) from None
+        except httpcore2.ConnectError as error:
+            raise self.fail(f"cannot be reached: {_cause(error)}") from None
+        except _BROKEN:
+            raise self.fail("broke off its reply, or sent a malformed one", passing=True) from None
+        except (httpcore2.ProtocolError, httpcore2.NetworkError, ValueError, OSError):
+            raise self.fail("cannot be sent this request") from None
+
+    async def _send(self, url: str, headers: Mapping[str, str], stack: AsyncExitStack) -> Reply:
+        own = authority_of(url) == self.route.authority
+        fields = {"host": authority_of(url), **_USUAL, **headers, "accept-encoding": "identity"}
+        fields.update(self.settings.headers if own else ())
+        sent = [(name.encode(), value.encode("latin-1")) for name, value in fields.items()]
+        self.requests += 1
+        with self.limited("does not answer"):
+            try:
+                response = await self._request(url, sent)
+            except _BROKEN:  # It may have closed an idle connection just now.
+                response = await self._request(url, sent)
+        stack.push_async_callback(response.aclose)
+        stack.push_async_callback((reply := Reply(self, url, response)).close)
+        if not 200 <= reply.status <= 599:
+            raise self.fail(f"answers {reply.status}, which is no status")
+        return reply
+
+    async def _request(self, url: str, headers: list[tuple[bytes, bytes]]) -> httpcore2.Response:
+        return await self._pool.handle_async_request(httpcore2.Request("GET", url, headers=headers))
+
+    def _resolve(self, url: str, location: str) -> str:
+        try:
+            target = urljoin(url, quote(location, "!#$%&'()*+,/:;=?@[]~", "latin-1"))
+            parts = urlsplit(target)
+            return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+        except ValueError:
+            raise self.fail("redirects to a malformed address") from None
+
+
+def _secrets(settings: OriginSettings) -> list[str]:
+    values = [value for name, value in settings.headers if name not in _OPEN_HEADERS]
+    found = {*values, *(word for value in values for word in re.split(r"[\s;,=:]+", value))}
+    for value in (each for each in values if each.startswith("Basic ")):
+        with suppress(ValueError):
+            found.add(b64decode(value[6:]).decode("latin-1").partition(":")[2])
+    found |= {quote(each, "") for each in found}
+    return sorted((each for each in found if len(each) >= _LEAST_SECRET), key=len, reverse=True)
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost, which names the certificate's fault or the refusal."""
+    for _ in range(10):
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return f"its certificate is not trusted ({error.verify_message})"
+        inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+        inner = inner or next((a for a in error.args if isinstance(a, BaseException)), None)
+        if inner is None:
+            break
+        error = inner
+    return describe(error) if isinstance(error, OSError) else str(error) or "no connection"

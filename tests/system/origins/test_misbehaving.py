@@ -1,0 +1,129 @@
+"""Each ends in the right bytes or a clear 5xx, and never in a false 404."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+from ...testbed import MIB, overriding
+from ...testbed.origin import Origin, Page, make_certificate
+from .helpers import HOUR, LARGE, content, front, get, outcome, part, read
+
+TRAITS = {
+    "sound": {},
+    "no-ranges": {"ranges": False},
+    "no-length": {"ranges": False, "length": False},
+    "no-validator": {"etag": "none"},
+    "mirrors": {"etag": "fickle"},
+}
+NO_SPOOL = "--spool-size", "0"
+FORGETFUL = overriding("codedcast_server.library.origin.spool", _MEMORY_BYTES=16 * MIB)
+FOUR_PARTS = 30 * MIB
+
+
+@pytest.mark.parametrize("trait", TRAITS)
+def test_any_range_of_any_file_comes_right(site, origin, trait):
+    body = content(FOUR_PARTS)
+    origin.pages = {
+        "/large": Page(body, HOUR, **TRAITS[trait]),
+        "/small": Page(b"small", **TRAITS[trait]),
+    }
+    front(site, origin, "", *NO_SPOOL, clients=2, patch=FORGETFUL)
+    assert read(site, "small") == read(site, "small") == b"small"
+    for start in (25 * MIB, 5, 16 * MIB - 3):
+        assert read(site, "large", part(start, 6)) == body[start:][:6]
+    assert read(site, "large", at="c001") == body
+    assert origin.sent < 5 * FOUR_PARTS
+
+
+@pytest.mark.parametrize("trait", [*TRAITS, "name-reused"])
+def test_a_change_in_the_middle_of_a_file_never_mixes_versions(site, origin, trait):
+    old, new = content(6 * 8 * MIB), content(6 * 8 * MIB, 1)
+    page = origin.pages["/film"] = Page(old, HOUR, **TRAITS.get(trait, {"etag": "fixed"}))
+    front(site, origin, "", *NO_SPOOL, patch=FORGETFUL)
+    if trait == "name-reused":  # Only parts that are known can show that the content is another.
+        site.cli("explain", "web/film")
+    with get(site, "film") as reply:
+        first = reply.read(MIB)
+        origin.pages["/film"] = replace(page, body=new)
+        got = bytearray(first)
+        while data := reply.read1(MIB):
+            got += data
+    assert old.startswith(got)
+    assert read(site, "film") == (old if got == old else new)
+
+
+def test_replies_that_break_off_stall_or_never_end(site, origin):
+    faults = {kind: (1000, kind) for kind in ("short", "reset", "stall", "trickle")}
+    origin.pages = {f"/{kind}": Page(content(MIB), fault=fault) for kind, fault in faults.items()}
+    origin.pages |= {
+        "/late": Page(b"late", delay=10),
+        "/endless": Page(b"x", ranges=False, length=False, fault=(0, "endless")),
+        "/huge": Page(
+            headers={"Content-Range": f"bytes 0-8388607/{1 << 40}"}, status=206, length=False
+        ),
+        "/wrong-range": Page(b"x", {"Content-Range": "bytes 5-5/10"}, 206),
+        "/always-304": Page(status=304),
+        "/loop": Page(headers={"Location": "loop"}, status=302),
+        "/midway": Page(content(LARGE), HOUR, fault=(10 * MIB, "reset")),
+    }
+    front(site, origin, 'timeout = 2\nunsized-limit = "20MB"')
+    with ThreadPoolExecutor(len(origin.pages)) as pool:
+        found = dict(
+            zip(origin.pages, pool.map(lambda p: read(site, p[1:]), origin.pages), strict=True)
+        )
+    assert found == dict.fromkeys(origin.pages, 502) | {
+        "/stall": 504, "/trickle": 504, "/late": 504, "/midway": "cut"
+    }  # fmt: skip
+    assert b"in a loop" in get(site, "loop").read()
+    assert b"20,000,000 bytes" in get(site, "endless").read()
+    assert read(site, "midway", part(11 * MIB, 5)) == 502
+    for path in ("/short", "/midway"):
+        origin.pages[path].fault = None
+        assert read(site, path[1:]) == origin.pages[path].body
+
+
+def test_a_bad_certificate_and_a_closed_port_are_named(site):
+    with Origin(make_certificate(site.folder / "pem")) as secure, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        secure.pages["/a"] = Page(b"a")
+        front(site, secure, "", "--origin", f"off=http://127.0.0.1:{closed.getsockname()[1]}")
+        untrusted, refused = get(site, "a"), site.get("c000", "off/a")
+        assert (untrusted.status, b"certificate is not trusted" in untrusted.read()) == (502, True)
+        assert (refused.status, b"refused" in refused.read()) == (502, True)
+        assert "cannot be reached" in site.cli("place", "--pin", "web/a").stderr
+    assert not secure.requests
+
+
+def test_redirects_are_followed_only_to_hosts_that_are_allowed(site, origin):
+    def to(url, status=302):
+        return Page(headers={"Location": url}, status=status)
+
+    def signed(request):
+        """Each address works once."""
+        spent = [target for target, _ in cdn.requests].count(request.path) > 1
+        return Page(status=403) if spent else Page(content(LARGE), HOUR)
+
+    with Origin() as cdn, Origin() as stranger:
+        cdn.pages["/film"] = signed
+        origin.pages = {
+            "/film": lambda request: to(f"{cdn.url}film?signature={next(origin.serials)}"),
+            "/away": to(stranger.url + "a"),
+            "/latest": to("v2/tool"),
+            "/v2/tool": Page(b"two", HOUR),
+            "/v3/tool": Page(b"three", HOUR),
+            "/docs": to("/docs/", 301),
+            "/docs/": Page(b"<a href=a>", {"Content-Type": "text/html"}),
+        }
+        front(site, origin, f'redirect-hosts = ["{cdn.authority}"]')
+        assert (read(site, "film"), read(site, "latest")) == (content(LARGE), b"two")
+        origin.pages["/latest"] = to("v3/tool")
+        assert read(site, "latest") == b"three"
+        for path, expected in (
+            ("away", (302, stranger.url + "a")),
+            ("docs", (301, "../web/docs/")),
+        ):
+            reply = get(site, path)
+            assert (outcome(reply), reply.headers["Location"]) == expected
+        assert not stranger.requests

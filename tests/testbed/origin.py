@@ -1,0 +1,132 @@
+"""A web server on loopback that misbehaves to order."""
+
+import hashlib
+import re
+import socket
+import ssl
+import struct
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from ipaddress import ip_address
+from itertools import count
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+
+@dataclass
+class Page:
+    """`etag` is strong, none, fixed (whatever the content), or fickle (new for each reply)."""
+
+    body: bytes = b""
+    headers: dict = field(default_factory=dict)
+    status: int = 200
+    etag: str = "strong"
+    ranges: bool = True
+    length: bool = True
+    # After so many bytes of the file the reply ends short, resets, stalls or goes on for ever.
+    fault: tuple[int, str] | None = None
+    delay: float = 0
+
+
+class Origin(ThreadingHTTPServer):
+    """`pages` are by path, with or without a query. A function gets the request's handler."""
+
+    daemon_threads, request_queue_size = True, 128
+
+    def __init__(self, certificate=None):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.pages, self.requests, self.sent, self.down = {}, [], 0, False
+        self.authority = f"127.0.0.1:{self.server_port}"
+        self.url, self.serials = f"http{'s' * bool(certificate)}://{self.authority}/", count()
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            self.socket = context.wrap_socket(self.socket, True, False)
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def __exit__(self, *error):
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request, address):
+        pass  # The server under test closes connections when it has had enough.
+
+    def asked(self, path):
+        """The headers of each request for it."""
+        return [headers for target, headers in self.requests if target.partition("?")[0] == path]
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+    def log_message(self, *arguments):
+        pass
+
+    def do_GET(self):
+        origin = self.server
+        origin.requests.append((self.path, self.headers))
+        if origin.down:
+            self._reset()
+            return
+        missing = Page(b"not here", status=404)
+        page = origin.pages.get(self.path) or origin.pages.get(self.path.split("?")[0], missing)
+        page = page(self) if callable(page) else page
+        time.sleep(page.delay)
+        status, span, headers = page.status, range(len(page.body)), dict(page.headers)
+        tags = {"strong": hashlib.md5(page.body).hexdigest(), "fixed": "same", "none": None}
+        if status == 200 and (tag := tags.get(page.etag, f"mirror{next(origin.serials)}")):
+            headers["ETag"] = f'"{tag}"'
+        wanted = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
+        if status == 200 and self.headers["If-None-Match"] == headers.get("ETag", 0):
+            status, span = 304, range(0)
+        elif status == 200 and wanted and page.ranges:
+            span = span[int(wanted[1]) : int(wanted[2] or len(span)) + 1]
+            status, part = (206, f"{span[0]}-{span[-1]}") if span else (416, "*")
+            headers["Content-Range"] = f"bytes {part}/{len(page.body)}"
+        if status != 304:
+            headers |= {"Content-Length": len(span)} if page.length else {"Connection": "close"}
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        at, fault = page.fault if page.fault and page.fault[0] in span else (span.stop, None)
+        for start in range(span.start, at, 1 << 18):
+            origin.sent += self.wfile.write(page.body[start : min(start + (1 << 18), at)])
+        self._misbehave(fault)
+
+    def _misbehave(self, fault):
+        self.close_connection |= fault is not None
+        if fault == "reset":
+            self._reset()
+        elif fault == "stall":
+            time.sleep(30)
+        elif fault in ("endless", "trickle"):
+            with suppress(OSError):
+                for _ in range(600):
+                    self.wfile.write(bytes(1 << 20 if fault == "endless" else 1))
+                    time.sleep(0.05 * (fault == "trickle"))
+
+    def _reset(self):
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.close_connection = True
+        socket.close(self.connection.detach())
+
+
+def make_certificate(path):
+    """A self-signed one for 127.0.0.1, with its key. It serves as its own CA file."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test origin")])
+    hosts = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
+    dates = now - timedelta(1), now + timedelta(1)
+    draft = x509.CertificateBuilder(name, name, key.public_key(), 1, *dates)
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    certificate = draft.add_extension(hosts, critical=False).sign(key, hashes.SHA256())
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    path.write_bytes(certificate.public_bytes(pem) + secret)
+    return path
