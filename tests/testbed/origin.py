@@ -97,7 +97,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         at, fault = page.fault if page.fault and page.fault[0] in span else (span.stop, None)
         for start in range(span.start, at, 1 << 18):
-            origin.sent += self.wfile.write(page.body[start : min(start + (1 << 18), at)])
+            size = self.wfile.write(page.body[start : min(start + (1 << 18), at)])
+            origin.sent += size  # Apart from the write, during which other threads count too.
         self._misbehave(fault)
 
     def _misbehave(self, fault):

@@ -58,6 +58,13 @@ def first_whole(start: int, stride: int) -> int:
     return -(-(start + stride // 2) // stride) * stride
 
 
+def estimated_pace(pace: float, seconds: float) -> float:
+    """What `FilePace` makes of a steady reader after so long. For `replay`."""
+    keep = exp(-max(seconds, 0) / _AVERAGING_SECONDS)
+    guessed, measured = _GUESS_SECONDS * keep, _AVERAGING_SECONDS * (1 - keep)
+    return (_GUESSED_PACE * guessed + pace * measured) / (guessed + measured)
+
+
 class FilePace:
     """How fast a reader takes a file, counting only the time for which it keeps us waiting.
 

@@ -114,7 +114,7 @@ class Engine:
             else:
                 self._awaited[site, stripe.digest] = [(reader, index)]
                 stripes.append((stripe, reader))
-                dues += [reader.due(index) - now] if reader.player and not first else []
+                dues += [reader.needed_in(index, now)] if reader.player and not first else []
         if stripes:
             indices, plain = tuple(range(len(stripes))), self._caches.goes_plain(reader)
             want = Want(str(reader.file), b"", CHUNK_BYTES, indices, 0, first, plain, tuple(dues))

@@ -4,12 +4,17 @@ from bisect import bisect_left
 from itertools import accumulate
 from math import inf
 
-from codedcast_client.reading.pace import MOST_AHEAD_BYTES, earned_window, in_flight_window
+from codedcast_client.reading.pace import (
+    MOST_AHEAD_BYTES,
+    earned_window,
+    estimated_pace,
+    in_flight_window,
+)
 from codedcast_coding.stripes import DIGEST_BYTES, Stripe
 
 from .player import KEEP_SECONDS, Player
 
-_SOCKET_BYTES = 1 << 20  # A player has taken this much more than it knows of.
+_SOCKET_BYTES = 1 << 19  # A player has taken this much more than it knows of, as measured.
 
 
 def number_of(digest: bytes) -> int:
@@ -37,13 +42,14 @@ class Reader:
         ends = accumulate((size for _, size in self._stripes), initial=0)
         self._times = [max(end - skipped, 0) / pace for end in ends]
         self.player = Player(min(seconds, self._times[-1] * (1 - 1e-9)), self.opened_at)
-        self._buffer = KEEP_SECONDS + _SOCKET_BYTES / pace
+        self._pace, self._buffer = pace, KEEP_SECONDS + _SOCKET_BYTES / pace
         self._deepest = (
             min(earned_window(inf, inf, stride, pace, coded=True), MOST_AHEAD_BYTES) / pace
         )
         # Until its buffer is full it has no pace, and all that is read ahead goes at once.
         earned = earned_window(self._buffer * pace, 0, stride, None, coded=True)
-        reach = self._buffer + max(earned, in_flight_window(link_rate, 0)) / pace
+        self._first_ahead = max(earned, in_flight_window(link_rate, 0)) / pace
+        reach = self._buffer + self._first_ahead
         self.opening = min(bisect_left(self._times, reach), self.count)
 
     def stripe(self, index: int) -> Stripe:
@@ -55,12 +61,20 @@ class Reader:
         assert self.player is not None
         return self.player.origin + self._times[index] - self._buffer
 
+    def needed_in(self, index: int, now: float) -> float:
+        """As the gateway reckons it. It takes a new player for faster than it is."""
+        assert self.player is not None
+        estimate = estimated_pace(self._pace, now - self.player.origin)
+        return (self.due(index) - now) * self._pace / estimate
+
     def asks_at(self) -> float:
         """When the gateway next reads ahead. Never, until the player has moved on."""
         if self.asked == self.count or self.player is None or self.player.start_up is None:
             return inf
-        ahead = min(self._times[self.asked] / 2, self._deepest)  # As much as it has taken.
-        stuck = self._times[self.asked] - ahead > self._times[self.loaded]
+        # As much as it has played, which is what it has taken less its buffer.
+        time = self._times[self.asked]
+        ahead = min(max((time - self._buffer) / 2, self._first_ahead), self._deepest)
+        stuck = time - ahead > self._times[self.loaded]
         return inf if stuck else self.due(self.asked) - ahead
 
     def leaves_at(self) -> float:

@@ -3,9 +3,9 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import reduce
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from operator import xor
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 
 _MOST_DEPARTED = 10_000  # Deleted files whose counts are kept in memory, in case they come back.
+_STATEMENT_ROWS = 150  # An older SQLite takes 999 values at most.
 _COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
 
 
@@ -54,11 +55,20 @@ class Table(Database):
     def _write(self, paths: set[str]) -> None:
         rows = [(os.fsencode(path), self._row(path)) for path in paths]
         try:
-            self.write(f"DELETE FROM {self._name} WHERE path = ?", [(p,) for p, r in rows if not r])
+            gone = [(path,) for path, row in rows if not row]
+            self._write_rows(f"DELETE FROM {self._name} WHERE path IN ({{}})", "?", gone)
             present = [(path, *row) for path, row in rows if row]
-            self.write(f"INSERT OR REPLACE INTO {self._name} VALUES (?{self._marks})", present)
+            insert = f"INSERT OR REPLACE INTO {self._name} VALUES {{}}"
+            self._write_rows(insert, f"(?{self._marks})", present)
         except OSError as error:
             log.warning("cannot save %s; a restart loses its latest changes", describe(error))
+
+    def _write_rows(self, statement: str, marks: str, rows: Sequence[tuple[Any, ...]]) -> None:
+        """Many to a statement. After each, this thread waits for a busy event loop's GIL."""
+        full = len(rows) - len(rows) % _STATEMENT_ROWS
+        for some, size in ((rows[:full], _STATEMENT_ROWS), (rows[full:], len(rows) - full or 1)):
+            groups = (list(chain(*some[n : n + size])) for n in range(0, len(some), size))
+            self.write(statement.format(", ".join([marks] * size)), groups)
 
 
 class RequestCounts:

@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 
@@ -60,6 +61,7 @@ def test_what_one_site_fetches_the_others_overhear_and_serve_by_themselves(site,
     eventually(lambda: all(c.cached_bytes == LARGE + MIB for c in site.status().clients), 20)
     assert read(site, "large", at="c001") == pages["large"]
     assert (site.status().payload_bytes, origin.sent) == (LARGE + MIB, LARGE + MIB)
+    time.sleep(1.5)  # The server saves what it knows once a second.
     site.kill("server", signal.SIGSTOP)
     assert all(read(site, path, at="c002") == body for path, body in pages.items())
     site.kill("server"), site.kill("c002")

@@ -77,6 +77,7 @@ class Origins:
                 while self._cache.replaced:
                     nursery.start_soon(self._replace, *self._cache.replaced.popitem())
                 await self.resources.table.save()
+                await self.spool.flush()
 
     def origin_of(self, path: str) -> Upstream | None:
         route = keys.route_for(self.routes, path)

@@ -22,8 +22,8 @@ from ..entry import Entry, fetched_stamp
 from ..index import Index, Table
 from .rules import Verdict, parse_date
 
-# Beside those that are placed or pinned. Each takes some 2.5 kB; one with long headers counts more.
-_MOST_WEIGHT, _BYTES_A_UNIT = 100_000, 1024
+# Beside those that are placed or pinned. Each takes some 4 kB; one with long headers counts more.
+_MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024
 _EVICTED_SHARE = 0.02  # At a time, since each change of the library costs the caches a review.
 
 
@@ -151,6 +151,7 @@ class Resources:
                 self.drop(old, whole=resource.status != 200)
             self._recent[resource.name] = resource
         self.on_change(resource)
+        self.trim()
 
     def on_change(self, resource: Resource) -> None:
         if self.is_current(resource):
@@ -208,7 +209,7 @@ class Resources:
 
     def trim(self) -> None:
         most = _MOST_WEIGHT * (1 - _EVICTED_SHARE) if self._weight > _MOST_WEIGHT else inf
-        while self._weight > most:
+        while self._weight > most and len(self._recent) > 1:
             oldest = next(iter(self._recent.values()))
             is_kept = any(map(self._keeps, (oldest.name, *oldest.paths)))
             self.keep(oldest) if is_kept else self.drop(oldest)

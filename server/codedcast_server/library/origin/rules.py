@@ -28,7 +28,7 @@ _NEEDED = {
     *("content-type", "content-encoding", "cache-control", "expires", "date", "vary"),
     *("etag", "last-modified", "location"),
 }
-_MOST_HEADER_BYTES = 4096  # Of the others, since a hundred thousand replies are remembered.
+_MOST_HEADER_BYTES = 4096  # Of the others, since tens of thousands of replies are remembered.
 
 
 class Verdict(NamedTuple):

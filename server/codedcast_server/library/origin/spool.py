@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _MEMORY_BYTES, _MEMORY_CHUNKS = 48 << 20, 4096  # The newest. On a full disk these still serve.
 _MOST_CHUNKS = 100_000  # Small ones cost memory and inodes more than bytes.
 _BLOCK_BYTES = 4096
+_SMALL_BYTES, _MOST_UNWRITTEN = 1 << 14, 1024  # Memory has these until they are written together.
 _RETRY_SECONDS = 10.0  # After a write has failed.
 
 
@@ -32,6 +33,7 @@ class Spool:
         self._sizes: OrderedDict[bytes, int] = OrderedDict()
         self._memory: OrderedDict[bytes, bytes] = OrderedDict()
         self._in_memory, self._writing = 0, trio.Lock()
+        self._unwritten: dict[bytes, bytes] = {}
         self.trouble, self._retry_at = "", 0.0
         found = []
         with suppress(OSError), os.scandir(folder) as items:
@@ -41,7 +43,7 @@ class Spool:
                         found.append((item.stat().st_mtime, digest, _charge(item.stat().st_size)))
         for _, digest, size in sorted(found):
             self._sizes[digest], self.used = size, self.used + size
-        self._write(self._make_room(0), b"", b"")
+        self._write(self._make_room(0), {})
 
     @property
     def room(self) -> int:
@@ -61,7 +63,7 @@ class Spool:
             with trio.CancelScope(shield=True):
                 async with self._writing:
                     self.used -= self._sizes.pop(digest, 0)
-                    await trio.to_thread.run_sync(self._write, [digest], b"", b"")
+                    await trio.to_thread.run_sync(self._write, [digest], {})
         return data
 
     async def put(self, digest: bytes, data: bytes) -> None:
@@ -69,17 +71,27 @@ class Spool:
         self._memory[digest] = data
         while self._in_memory > _MEMORY_BYTES or len(self._memory) > _MEMORY_CHUNKS:
             self._in_memory -= len(self._memory.popitem(last=False)[1])
-        async with self._writing:
-            size, now = _charge(len(data)), trio.current_time()
-            if digest in self._sizes:
-                self._sizes.move_to_end(digest)
-            elif size <= self.capacity and now >= self._retry_at:
-                await self._store(digest, data, size)
+        self._unwritten[digest] = data
+        # A reply does not wait for a small write.
+        if len(data) > _SMALL_BYTES or len(self._unwritten) >= _MOST_UNWRITTEN:
+            await self.flush()
 
-    async def _store(self, digest: bytes, data: bytes, size: int) -> None:
+    async def flush(self) -> None:
+        async with self._writing:
+            batch, size = {}, 0
+            while self._unwritten:
+                digest, data = self._unwritten.popitem()
+                if digest in self._sizes:
+                    self._sizes.move_to_end(digest)
+                elif size + _charge(len(data)) <= self.capacity:
+                    batch[digest], size = data, size + _charge(len(data))
+            if batch and trio.current_time() >= self._retry_at:
+                with trio.CancelScope(shield=True):
+                    await self._store(batch, size)
+
+    async def _store(self, batch: dict[bytes, bytes], size: int) -> None:
         try:
-            with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(self._write, self._make_room(size), digest, data)
+            await trio.to_thread.run_sync(self._write, self._make_room(size), batch)
         except OSError as error:
             if not self.trouble:
                 log.warning("cannot write the spool: %s; origins are asked more", describe(error))
@@ -87,9 +99,10 @@ class Spool:
             self._retry_at = trio.current_time() + _RETRY_SECONDS
             # The server's state is on this disk too, and matters more.
             victims = self._make_room(self.capacity - self.used // 2)
-            await trio.to_thread.run_sync(self._write, [digest, *victims], b"", b"")
+            await trio.to_thread.run_sync(self._write, [*batch, *victims], {})
         else:
-            self._sizes[digest], self.used, self.trouble = size, self.used + size, ""
+            self._sizes.update((digest, _charge(len(data))) for digest, data in batch.items())
+            self.used, self.trouble = self.used + size, ""
 
     def _make_room(self, size: int) -> list[bytes]:
         victims = []
@@ -101,13 +114,15 @@ class Spool:
             self.used -= freed
         return victims
 
-    def _write(self, victims: list[bytes], digest: bytes, data: bytes) -> None:
+    def _write(self, victims: list[bytes], chunks: dict[bytes, bytes]) -> None:
         for victim in victims:
             with suppress(OSError):
                 os.unlink(f"{self._folder}/{victim.hex()}")
-        if digest:
+        if chunks:
             self._folder.mkdir(mode=0o700, exist_ok=True)
-            (self._folder / digest.hex()).write_bytes(data)
+        for digest, data in chunks.items():
+            with open(f"{self._folder}/{digest.hex()}", "wb") as stream:
+                stream.write(data)
 
     def _read(self, digest: bytes) -> bytes | None:
         with suppress(OSError):

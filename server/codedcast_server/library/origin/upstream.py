@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows signed addresses.
 
 _MOST_REDIRECTS = 10
-_IDLE_CONNECTIONS, _IDLE_SECONDS = 16, 4.0  # Apache closes an idle one after 5 s.
+_IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes an idle one after 5 s.
 _REDIRECTS = 301, 302, 303, 307, 308
 _LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
 _OPEN_HEADERS = {"host", "user-agent", "accept", "accept-language", "referer", "origin"}
@@ -87,15 +87,11 @@ class Upstream:
     def __init__(self, settings: OriginSettings) -> None:
         self.settings, self.route = settings, settings.route
         try:
-            context = ssl.create_default_context(cafile=settings.ca)
+            self._tls = ssl.create_default_context(cafile=settings.ca)
         except OSError as error:
             raise InputError(f"cannot use the CA file {settings.ca}: {describe(error)}") from None
-        self._pool = httpcore2.AsyncConnectionPool(
-            context,
-            max_connections=None,
-            max_keepalive_connections=_IDLE_CONNECTIONS,
-            keepalive_expiry=_IDLE_SECONDS,
-        )
+        # httpcore's pool takes time by the square of its size, for each request.
+        self._idle: list[httpcore2.AsyncHTTPConnection] = []
         self._secrets = _secrets(settings)
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
@@ -161,17 +157,38 @@ class Upstream:
         self.requests += 1
         with self.limited("does not answer"):
             try:
-                response = await self._request(url, sent)
-            except _BROKEN:  # It may have closed an idle connection just now.
-                response = await self._request(url, sent)
+                response = await self._request(url, sent, stack, reuse=True)
+            except (*_BROKEN, httpcore2.ConnectionNotAvailable):  # It has closed an idle one.
+                response = await self._request(url, sent, stack, reuse=False)
         stack.push_async_callback(response.aclose)
         stack.push_async_callback((reply := Reply(self, url, response)).close)
         if not 200 <= reply.status <= 599:
             raise self.fail(f"answers {reply.status}, which is no status")
         return reply
 
-    async def _request(self, url: str, headers: list[tuple[bytes, bytes]]) -> httpcore2.Response:
-        return await self._pool.handle_async_request(httpcore2.Request("GET", url, headers=headers))
+    async def _request(
+        self, url: str, headers: list[tuple[bytes, bytes]], stack: AsyncExitStack, *, reuse: bool
+    ) -> httpcore2.Response:
+        request = httpcore2.Request("GET", url, headers=headers)
+        host = request.url.origin
+        usable = (c for c in self._idle[::-1] if c.can_handle_request(host) and not c.has_expired())
+        if connection := next(usable, None) if reuse else None:
+            self._idle.remove(connection)
+        else:
+            connection = httpcore2.AsyncHTTPConnection(host, self._tls, _IDLE_SECONDS)
+        stack.push_async_callback(self._release, connection)
+        return await connection.handle_async_request(request)
+
+    async def _release(self, connection: httpcore2.AsyncHTTPConnection) -> None:
+        with trio.CancelScope(shield=True):
+            if connection.is_idle() and not connection.is_closed():
+                self._idle.append(connection)
+            else:
+                await connection.aclose()
+            while self._idle and (
+                len(self._idle) > _IDLE_CONNECTIONS or self._idle[0].has_expired()
+            ):
+                await self._idle.pop(0).aclose()
 
     def _resolve(self, url: str, location: str) -> str:
         try:
