@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .downloads import Downloads
 from .freshness import Freshness
+from .live import Windows
 from .origins import KnownOrigins
 from .output import Output
 from .relays import Relays
@@ -35,6 +36,7 @@ class Client:
         self.store = store
         self.uplink, self.freshness = Uplink(), Freshness()
         self.origins, self.relays = KnownOrigins(store.heads), Relays(self.uplink)
+        self.live = Windows()
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)

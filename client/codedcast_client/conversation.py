@@ -17,6 +17,7 @@ from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
+from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable
 from codedcast_protocol.control.resources import Origins
 from codedcast_protocol.limits import HEARTBEAT_SECONDS, ORIGINS_LEVEL, SUMS_LEVEL
 from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
@@ -66,6 +67,7 @@ class Conversation:
         client = self._client
         catalog = await _reconcile(client.store, self._connection, self._welcome.level)
         client.worker.catalog_stale = False
+        client.live.on_connect()
         client.uplink.connect(self._connection, self._welcome.level)
         if self._welcome.level < ORIGINS_LEVEL:
             client.origins.on_origins(Origins(), trio.current_time())
@@ -89,7 +91,9 @@ class Conversation:
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
-        if isinstance(message, messages.Announce) and not isinstance(message.step, messages.Fill):
+        if isinstance(message, messages.Announce) and not isinstance(
+            message.step, messages.Fill | LiveStep
+        ):
             client.downloads.on_announced(message.step.stripes(message.role))
         match message:
             case messages.Announce(extent, step, role) if extent.symbol_size:
@@ -118,6 +122,8 @@ class Conversation:
                 client.uplink.on_answer(message)
             case messages.Listing() | messages.Surveyed() | messages.Response():
                 client.uplink.on_answer(message)
+            case Unavailable():
+                client.live.on_unavailable(message)
             case messages.Body():
                 client.relays.on_body(message)
             case Origins():
@@ -174,7 +180,9 @@ class Conversation:
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
                 size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
-                plain = any(isinstance(a.step, PlainStep) for a in self._announced.values())
+                plain = any(
+                    isinstance(a.step, PlainStep | LiveStep) for a in self._announced.values()
+                )
                 delay = coalescing.after_read(size, gap, now, receiver.expected, plain=plain)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
@@ -200,7 +208,7 @@ class Conversation:
     def _collect(self) -> None:
         while self._receiver.payloads:
             number, payload = self._receiver.payloads.popleft()
-            self._queue.send_nowait(partial(self._use, self._announced.pop(number), payload))
+            self._on_payload(self._announced.pop(number), payload)
         if self._receiver.report_due:
             self._report()
 
@@ -211,11 +219,21 @@ class Conversation:
         payload += data
         if len(payload) >= announce.extent.size:
             self._inline = None
+            self._on_payload(announce, payload)
+            self._collect()
+
+    def _on_payload(self, announce: messages.Announce, payload: Data) -> None:
+        if not isinstance(announce.step, LiveStep):
             self._queue.send_nowait(partial(self._use, announce, payload))
+            return
+        # It needs no disk, and so does not queue behind those that do.
+        if LiveStep.of(payload) == announce.step:
+            self._client.live.on_update(UPDATE.loads(bytes(payload)), trio.current_time())
+        self._receiver.finish(announce.extent.first_block)
 
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
         step, counters = announce.step, self._client.counters
-        if not isinstance(step, messages.Fill):
+        if not isinstance(step, messages.Fill | LiveStep):
             size = sum(
                 s.size for s in step.stripes(announce.role) if self._client.downloads.wants(s)
             )
@@ -263,6 +281,7 @@ class Conversation:
             if now - self._reported_at >= interval:
                 self._report()
             self._client.worker.report_holdings()
+            self._client.live.expire(now)
 
     def _on_scrubbed(self, audits: int) -> None:
         if self._client.store.catalog.damaged:

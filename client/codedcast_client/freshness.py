@@ -23,6 +23,14 @@ class NotFoundError(CodedcastError):
     """The library has no such file or folder."""
 
 
+class LiveError(CodedcastError):
+    """The file is a live channel's, and has no manifest."""
+
+    def __init__(self, channel: str) -> None:
+        super().__init__("the file is part of a live channel")
+        self.channel = channel
+
+
 class OfflineError(CodedcastError):
     def __init__(self) -> None:
         super().__init__("the server cannot be reached")
@@ -127,6 +135,8 @@ class Known(NamedTuple):
         return self.absent or self.fallback is not None
 
     def on_answer(self, answer: Found) -> Manifest:
+        if answer.channel:
+            raise LiveError(answer.channel)
         if answer.busy and self.fallback:
             return self.fallback
         manifest = answer.manifest or self.manifest

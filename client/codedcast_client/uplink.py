@@ -7,8 +7,15 @@ import trio
 
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import messages
+from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.resources import Request
-from codedcast_protocol.limits import DEADLINES_LEVEL, FIRST_LEVEL, OFFERING_LEVEL, ORIGINS_LEVEL
+from codedcast_protocol.limits import (
+    DEADLINES_LEVEL,
+    FIRST_LEVEL,
+    LIVE_LEVEL,
+    OFFERING_LEVEL,
+    ORIGINS_LEVEL,
+)
 from codedcast_protocol.sockets.connection import Connection
 
 from .freshness import OfflineError
@@ -16,7 +23,7 @@ from .freshness import OfflineError
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 _TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
-_LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL}
+_LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
 
 Question = messages.Lookup | messages.Browse | messages.Survey | Request
 Answer = messages.Found | messages.Listing | messages.Surveyed | messages.Response

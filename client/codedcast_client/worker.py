@@ -11,6 +11,7 @@ from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, cove
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
+from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
 from codedcast_protocol.control.resources import Origins
 
@@ -31,6 +32,7 @@ class Worker:
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
+        assert not isinstance(step, LiveStep)
         if isinstance(step, Fill):
             await self._write(lambda: self._fill(step, payload))
             return

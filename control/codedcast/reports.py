@@ -8,7 +8,13 @@ from dataclasses import asdict
 
 from codedcast_host.text import abridged, printable
 from codedcast_host.units import format_size
-from codedcast_protocol.control.admin import Explanation, PlaceResult, RoundResult, Status
+from codedcast_protocol.control.admin import (
+    ChannelStatus,
+    Explanation,
+    PlaceResult,
+    RoundResult,
+    Status,
+)
 
 from .display import note, print_json, saving, show, table
 from .remote import Remote, UnreachableError
@@ -121,6 +127,7 @@ def _render(now: Status) -> list[str]:
         f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
         *_traffic(now),
         *_origins(now),
+        *map(_channel, now.channels),
         *now.remarks,
         *(f"Warning: {each}." for each in now.file_troubles),
         *([f"Warning: {now.warning}"] if now.warning else []),
@@ -138,6 +145,12 @@ def _render(now: Status) -> list[str]:
     ]
     clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
     return [*head, *clients, *foot]
+
+
+def _channel(it: ChannelStatus) -> str:
+    delay = "" if it.delay is None else f"; a new segment takes {it.delay:.2f} s"
+    sites = f"watched at {abridged(it.sites)}" if it.sites else "not watched"
+    return f"Live: {printable(it.playlist)}, {sites}{delay}."
 
 
 def _origins(now: Status) -> list[str]:

@@ -9,8 +9,8 @@ PROTOCOL_VERSION = 1
 # Within a version, each level adds kinds of message. Neither end sends what is above the other's.
 FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL, PUSHING_LEVEL = 1, 2, 3, 4, 5
 PARITY_LEVEL = 6  # Such a client also reports the largest datagram that it hears.
-OFFERING_LEVEL, ORIGINS_LEVEL = 7, 8
-LEVEL = ORIGINS_LEVEL
+OFFERING_LEVEL, ORIGINS_LEVEL, LIVE_LEVEL = 7, 8, 9
+LEVEL = LIVE_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 

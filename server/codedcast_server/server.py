@@ -67,6 +67,7 @@ async def run_server(
             await nursery.start(library.run, progress)
             await nursery.start(server.placement.run)
             await nursery.start(server.filling.run)
+            await nursery.start(server.delivery.live.run)
             resources.callback(save_finally, server)
             for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)

@@ -24,7 +24,7 @@ from .test_site import PORTS, SLOW_PATH, get, raw, start
 
 # As on a 32-bit host, where `len` of a range ends at 2 GiB.
 SHORT_LENGTHS = """
-import builtins, codedcast_client.gateway.files as files, sys
+import builtins, codedcast_client.gateway, sys
 def short(items):
     if builtins.len(items) >> 31: raise OverflowError
     return builtins.len(items)

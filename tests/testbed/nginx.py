@@ -30,7 +30,7 @@ def nginx(folder, host, http):
 
 
 @contextmanager
-def proxy_caches(site, cache_size, *, slices=False):
+def proxy_caches(site, cache_size, *, slices=False, uncached="^$"):
     """Empty caches, which serve the library at /files/ on each client host's PORT."""
     server, home = site.network.server, site.folder / "nginx"
     with ExitStack() as stack:
@@ -49,6 +49,8 @@ def proxy_caches(site, cache_size, *, slices=False):
                     proxy_pass http://origin; proxy_http_version 1.1;
                     proxy_set_header Connection "";
                     proxy_cache all; proxy_cache_valid 30d; proxy_cache_lock on;
+                    if ($uri ~ "{uncached}") {{ set $live 1; }}
+                    proxy_cache_bypass $live;
                     {_SLICES if slices else ""}
                 }} }}"""
             stack.enter_context(nginx(home / str(number), host, proxy))

@@ -19,7 +19,9 @@ from codedcast_protocol.origins.links import Links
 from ..components import Client
 from ..downloads import FileChangedError
 from ..reading import Resource, Resources, Streams, UpstreamError
-from .files import TRIES, Copy, Representation, from_memory, is_counted, parse_date, send
+from .files import TRIES
+from .live import LiveHandler
+from .replies import Copy, Representation, from_memory, is_counted, parse_date, send
 
 # Cookies and credentials are not among them. The last four go only with a private reply's request.
 _PASSED_ON = *keys.NEGOTIATED, "range", "if-range", "if-none-match", "if-modified-since"
@@ -37,7 +39,10 @@ class Target(NamedTuple):
 class OriginHandler:
     """Serves one resource, and starts again if it changes before the first byte is sent."""
 
-    def __init__(self, client: Client, resources: Resources, streams: Streams) -> None:
+    def __init__(
+        self, client: Client, resources: Resources, streams: Streams, live: LiveHandler
+    ) -> None:
+        self._live = live
         self._known, self._counters = client.origins, client.counters
         self._resources, self._streams = resources, streams
         self._rewriting = trio.CapacityLimiter(1)
@@ -69,24 +74,32 @@ class OriginHandler:
 
     async def answer(self, exchange: Exchange, target: Target) -> bool:
         """False if the library's folder has that path."""
+        route, here = self._known.route(target.key), Links(self._known.settings.routes, *target)
+        name = route.cache_key(target.key) if route else target.key
+        ordinary = partial(self._answer, exchange, target.key, here)
+        rewrite = partial(here.rewrite, playlist=True)
+        return await self._live.answer(exchange, name, ordinary, rewrite) is not False
+
+    async def _answer(self, exchange: Exchange, key: str, here: Links, live: bool) -> bool:
         given = ((name, exchange.headers.get(name, "")) for name in _PASSED_ON)
         headers = tuple((n, value) for n, value in given if 0 < len(value) <= _MOST_HEADER_BYTES)
         limit = _MAX_AGE.search(exchange.headers.get("cache-control", ""))
         request = Request(
             0,
-            target.key,
+            key,
             headers,
             is_counted(exchange),
             b"",
             limit and float(limit[1] or 0),
             exchange.method == "GET",
+            live=live,
         )
         for tries in range(1, TRIES + 1):
             async with self._resources.open(request) as found:
                 if found is None:
                     return False
                 try:
-                    await self._send(exchange, found, Links(self._known.settings.routes, *target))
+                    await self._send(exchange, found, here)
                     break
                 except FileChangedError:
                     self._resources.distrust(found.head)

@@ -25,6 +25,7 @@ from ..freshness import NotFoundError
 from ..reading import Listings, Lookups, Resources, Streams, UpstreamError
 from . import index
 from .files import FileHandler
+from .live import LiveHandler
 from .origins import OriginHandler
 
 log = logging.getLogger(__name__)
@@ -89,8 +90,9 @@ class Gateway:
             Listings(client, self._lookups),
         )
         streams = Streams(client, self._lookups, resources)
-        self._files, self.run = FileHandler(self._lookups, streams, client.counters), streams.run
-        self._origins = OriginHandler(client, resources, streams)
+        self.run, live = streams.run, LiveHandler(client)
+        self._files = FileHandler(self._lookups, streams, client.counters, live)
+        self._origins = OriginHandler(client, resources, streams, live)
         self.metrics = ClientMetrics(client)
         self.site = partial(self._guarded, self._site, "/")
         self.files = partial(self._guarded, self._under_files, "/files/")

@@ -31,7 +31,7 @@ class Lookups:
         self._chunked, self.distrust = Manifests(), self._freshness.distrust
         self._querying = trio.CapacityLimiter(1)  # Its own, so as not to queue behind disk reads.
 
-    async def find(self, path: str, *, counted: bool) -> Manifest:
+    async def find(self, path: str, *, counted: bool, live: bool = False) -> Manifest:
         """The file's current manifest; without the server, that of a wholly cached copy."""
         listed = self._store.catalog.get(path)
         cached = listed if listed and self.is_whole(listed) else None
@@ -39,7 +39,7 @@ class Lookups:
         if listed is None and not known.leased:
             known = known._replace(absent=await self.in_whole_folder(path))
         key = known.manifest.key if known.manifest else b""
-        lookup = Lookup(next(self._uplink.numbers), path, counted, key)
+        lookup = Lookup(next(self._uplink.numbers), path, counted, key, live=live)
         try:
             answer = await self.ask(lookup, leased=known.leased, has_fallback=known.has_fallback)
             assert isinstance(answer, Found)

@@ -14,7 +14,7 @@ from codedcast_protocol.origins.keys import names, part_path
 
 from ..components import Client
 from ..downloads import FileChangedError
-from ..freshness import Manifests, OfflineError
+from ..freshness import LiveError, Manifests, OfflineError
 from ..origins import is_fresh, serves_stale
 from .lookups import Lookups
 
@@ -106,6 +106,10 @@ class Resources:
                 raise
             return stale
         assert isinstance(answer, Response)
+        if answer.channel:
+            if head:
+                self.distrust(head)
+            raise LiveError(answer.channel)
         if stale and (answer.head.status if answer.head else answer.status) in (500, 502, 503, 504):
             return stale
         if answer.error:

@@ -120,6 +120,15 @@ class OriginStatus:
 
 
 @dataclass(frozen=True)
+class ChannelStatus:
+    """A live channel."""
+
+    playlist: str
+    sites: tuple[str, ...] = ()  # Those that watch it.
+    delay: float | None = None  # Seconds until the last of them said that it had a new segment.
+
+
+@dataclass(frozen=True)
 class Status:
     """The server now. Byte counts run from its start."""
 
@@ -146,6 +155,7 @@ class Status:
     origins: tuple[OriginStatus, ...] = ()
     spool_bytes: int = 0
     spool_size: int = 0
+    channels: tuple[ChannelStatus, ...] = ()
 
     @property
     def saved_bytes(self) -> int:

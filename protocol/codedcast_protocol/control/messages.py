@@ -21,6 +21,7 @@ from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
 from .admin import Refused
 from .codec import Codec
+from .live import LiveStep, Unavailable, Watch
 from .resources import Head, Origins, Request
 
 Digests = tuple[bytes, ...]
@@ -126,6 +127,7 @@ class Lookup:
     counted: bool  # Whether this is a request for the file, for learned popularity.
     known: bytes = b""  # The key of a manifest that the client has already.
     chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
+    live: bool = False  # The answer may name a live channel, in place of a manifest.
 
 
 @dataclass(frozen=True)
@@ -255,7 +257,7 @@ class Announce:
     """A step. Its payload follows by multicast, or with no symbol size, in Payload frames."""
 
     extent: Extent
-    step: PlainStep | ArrayStep | RandomStep | Fill
+    step: PlainStep | ArrayStep | RandomStep | Fill | LiveStep
     role: int = 0
     keeps: tuple[tuple[int, Share], ...] = ()  # To store, by place among the role's stripes.
     parity: bool = False  # This client's losses are repaired with parity, and not by RaptorQ.
@@ -267,7 +269,7 @@ class Announce:
         if isinstance(step, RandomStep) and self.role >= len(step.requests):
             raise ValueError("the role has no request in the step")
         if self.keeps:
-            stripes = [] if isinstance(step, Fill) else step.stripes(self.role)
+            stripes = [] if isinstance(step, Fill | LiveStep) else step.stripes(self.role)
             if max(place for place, _ in self.keeps) >= len(stripes):
                 raise ValueError("the role has no such stripe to keep")
 
@@ -320,6 +322,7 @@ class Found:
     error: str | None = None
     busy: bool = False  # The error says nothing about the file.
     rate: float | None = None  # The link's bytes a second, if that is known.
+    channel: str | None = None  # The live channel that has the file, and is being sent.
 
 
 @dataclass(frozen=True)
@@ -333,6 +336,7 @@ class Response:
     error: str | None = None
     status: int = 0  # For the error.
     rate: float | None = None
+    channel: str | None = None  # As in Found.
 
 
 @dataclass(frozen=True)
@@ -419,6 +423,7 @@ FromClient = (
     | Offer
     | Request
     | Credit
+    | Watch
     | Fetched
     | Trouble
     | Audited
@@ -438,6 +443,7 @@ FromServer = (
     | Origins
     | Response
     | Body
+    | Unavailable
     | Listing
     | Surveyed
     | Changed

@@ -49,3 +49,4 @@ class Request:
     max_age: float | None = None  # The reader wants nothing older.
     with_body: bool = True  # Whether the body of a private reply is wanted.
     hit: bool = False  # The site has served it. It is only counted, and not answered.
+    live: bool = False  # As in Lookup.

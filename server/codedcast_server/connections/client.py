@@ -5,9 +5,11 @@ from functools import partial
 
 import trio
 
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import FROM_CLIENT
 from codedcast_protocol.control.resources import Request
 from codedcast_protocol.limits import (
@@ -26,7 +28,7 @@ from ..caches.cache import Phase
 from ..components import Server
 from ..library import AWAY, Entry
 from ..link.session import Session
-from .requests import Requests, tell_of_origins
+from .requests import Requests, join_channel, tell_of_origins
 from .routing import Routing
 
 log = logging.getLogger(__name__)
@@ -112,6 +114,10 @@ class _Handler:
         match message:
             case Report():
                 self._routing.on_report(session, message)
+                if message.done:
+                    server.delivery.live.on_done(session, message.done)
+            case Watch():
+                server.delivery.live.on_watch(session, message)
             case messages.Holdings():
                 cache.on_holdings(message)
             case messages.Sums() if cache.phase == Phase.JOINING:
@@ -169,10 +175,16 @@ class _Handler:
         server, session = self._server, self._session
         # Hashing takes time. A Ping shows that we are alive, so that the reader waits for it.
         ping = partial(session.send, messages.Ping())
-        entry = await server.library.get(lookup.path, _SETTLING_SECONDS, ping)
-        if isinstance(entry, Entry):
+        entry, channel = None, lookup.live and await join_channel(server, session, lookup.path)
+        if not channel:
+            entry = await server.library.get(lookup.path, _SETTLING_SECONDS, ping)
+        if not channel and lookup.live and may_be_playlist(lookup.path):  # It may have changed.
+            channel = await join_channel(server, session, lookup.path)
+        if channel:
+            session.send(messages.Found(lookup.number, channel=channel))
+        elif isinstance(entry, Entry):
             await server.placement.take_in(entry)
-            if lookup.counted:
+            if lookup.counted and not server.library.live.covering(entry.path):
                 server.library.requests.record(entry.path)
                 server.delivery.on_request(session, entry)
             manifest = (

@@ -7,7 +7,9 @@ from functools import partial
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_host.tasks import Signal
+from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import Body, Credit, Ping, Response
 from codedcast_protocol.control.resources import Origins, Request
 from codedcast_protocol.limits import ORIGINS_LEVEL, RELAY_WINDOW_BYTES
@@ -23,6 +25,16 @@ def tell_of_origins(server: Server, session: Session, purged: str | None = None)
     if session.level >= ORIGINS_LEVEL and session.route.peer:
         origins = server.library.origins
         session.send(Origins(origins.routes, server.library.has_folder, origins.epoch, purged))
+
+
+async def join_channel(server: Server, session: Session, path: str) -> str | None:
+    """If the file is a live channel's, have its playlist sent, and return its name."""
+    if (channel := await server.library.channel_of(path)) is None:
+        return None
+    # A site that asks for a segment has the playlist, or will say that it has not.
+    held = channel.feed.name_of(path) != channel.name
+    server.delivery.live.on_watch(session, Watch(channel.name, held=held))
+    return channel.name
 
 
 @dataclass
@@ -59,7 +71,9 @@ class Requests:
         try:
             with window.scope:
                 outcome = await self._fetch(request)
-                if isinstance(outcome, Relay):
+                if isinstance(outcome, str):
+                    send(Response(request.number, channel=outcome))
+                elif isinstance(outcome, Relay):
                     await self._relay(request, outcome, window)
                 else:
                     send(
@@ -74,8 +88,18 @@ class Requests:
         finally:
             self._windows.pop(request.number, None)
 
-    async def _fetch(self, request: Request) -> Resource | Relay | None:
-        """None if the folder has that file, or that folder's page."""
+    async def _fetch(self, request: Request) -> Resource | Relay | str | None:
+        """A live channel's name if that has it. None if the folder has that file, or that page."""
+        join = partial(join_channel, self._server, self._session, request.key)
+        if request.live and (channel := await join()):
+            return channel
+        outcome = await self._fetch_ordinary(request)
+        if request.live and isinstance(outcome, Resource) and may_be_playlist(request.key):
+            await self._server.library.live.consider(outcome, request.key)
+            return await join() or outcome
+        return outcome
+
+    async def _fetch_ordinary(self, request: Request) -> Resource | Relay | None:
         path = request.key.partition("?")[0]
         if not await self._server.library.belongs_to_origin(
             path + "index.html" * (path[-1:] in ("", "/"))

@@ -28,6 +28,7 @@ from ..library import ChangedError, Entry, LaggingError, Library, Location
 from ..link.channels import Channel, Multicast, Transmission, Unicast
 from ..link.sending import Link
 from ..link.session import MULTICAST, Session
+from .live import LiveDelivery
 from .loop import POLL_SECONDS, DeliveryLoop
 
 _IDLE_SECONDS = 0.5
@@ -62,7 +63,8 @@ class Delivery:
         self._library, self._link, self._caches = library, link, caches
         self._filling, self._rules, self._traffic = filling, rules, Traffic(caches)
         self.total = Tally()
-        self.hpf_bytes = 0  # What HPF caches would have been sent for the same wants.
+        self.live = LiveDelivery(library.live, link, self.total)
+        self._hpf_bytes = 0
         self.coded_bytes = 0  # Of the payload.
         self._multicast = Multicast(link)
         self._unicasts: dict[Session, Unicast] = {}
@@ -73,6 +75,11 @@ class Delivery:
         self._awaited: dict[int, float] = {}  # Until when each fetch's wants are waited for.
         self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
         self._round_began_at = 0.0
+
+    @property
+    def hpf_bytes(self) -> int:
+        """What HPF caches would have been sent for the same wants."""
+        return self._hpf_bytes + self.live.unshared_bytes
 
     async def run_multicast(self) -> None:
         await self._run(self._multicast)
@@ -98,12 +105,12 @@ class Delivery:
     def on_request(self, session: Session, entry: Entry) -> None:
         """Count a reader's request. Bytes that only traffic put in its cache count against HPF."""
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
-        self.hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
+        self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
     def on_relayed(self, size: int) -> None:
         """Bytes of a private reply, which an ordinary cache would be sent too."""
         self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + size
-        self.hpf_bytes += size
+        self._hpf_bytes += size
 
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
@@ -149,11 +156,13 @@ class Delivery:
     def forget(self, session: Session) -> None:
         for loop in self._loops_of(session):
             loop.forget(session.name)
+        self.live.forget(session)
 
     async def _run(self, channel: Channel) -> None:
         self._loops[channel] = {None: self._new_loop(channel)}
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._pump, channel, None, nursery)
+            nursery.start_soon(self.live.pump, channel)
             while True:
                 receivers = self._filling.receivers(channel)
                 if receivers and self._is_idle(channel) and channel.has_room(inf):
@@ -210,7 +219,7 @@ class Delivery:
         self, channel: Channel, dispatch: Dispatch[_Note], due: float, step: Step, payload: Data
     ) -> Transmission:
         notes = [want.note for want in dispatch.wants if want.note.live]
-        self.hpf_bytes += hpf_bytes(
+        self._hpf_bytes += hpf_bytes(
             Demanded(
                 location.stripe.digest,
                 location.stripe.size,

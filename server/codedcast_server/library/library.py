@@ -12,14 +12,16 @@ from typing import NamedTuple
 import trio
 
 from codedcast_coding.errors import CodedcastError
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_protocol.limits import MAX_FILES, folders_of
 
 from .entry import Entry, Location
 from .hashing import Hasher, HashJob
 from .index import Index, RequestCounts
+from .live import RECENT_SECONDS, Channel, Channels
 from .origin import Origins, OriginSettings
 from .reading import StripeReader
-from .source import Content, NoSource, Result, Source, Span, UnavailableError, UnsettledError
+from .source import Content, NoSource, Result, Source, Span, Stamp, UnavailableError, UnsettledError
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +63,7 @@ class Library:
         self.index = Index(state, self.requests)
         self.entries, self.hasher = self.index.entries, Hasher(source, self.index)
         self.origins = Origins(origins, state, self.index, spool_size)
+        self.live = Channels(source, self.origins)
         self.present = True  # As last seen.
         self._tell, self.news = trio.open_memory_channel[list[str]](inf)  # What may have changed.
         self._pending: dict[str, float] = {}  # With when each was first heard of.
@@ -116,7 +119,9 @@ class Library:
         """It has started once the first scan is done."""
         async with trio.open_nursery() as self._nursery:
             await self._nursery.start(self.origins.run)
+            await self._nursery.start(self.live.run)
             self._nursery.start_soon(self._listen)
+            self._nursery.start_soon(self._take_over)
             self._nursery.start_soon(self._follow)
             await self.scan(progress)
             self._scan_at = time.monotonic()
@@ -151,6 +156,13 @@ class Library:
         if self.has_folder and origin and not origin.route.prefix and self.origin_has(path):
             await self._look([path], asked=True)
         return self.origin_has(path)
+
+    async def channel_of(self, path: str) -> Channel | None:
+        """The live channel that has this file, or is about to."""
+        unknown = path not in self.entries and path not in self.live.open
+        if unknown and self.has_folder and may_be_playlist(path):
+            await self._look([path], asked=True)
+        return await self.live.find(path, indexed=path in self.entries)
 
     async def get(
         self,
@@ -218,10 +230,20 @@ class Library:
 
     async def _listen(self) -> None:
         while True:
-            if paths := await self.source.changes():
-                self._tell.send_nowait(paths)
-            for path in paths:
-                self._pending.setdefault(path, time.monotonic())
+            # A live channel's files are no news, unless the index has had one by that name.
+            changes = await self.source.changes()
+            self._on_news([p for p in changes if not self.live.on_news(p) or p in self.entries])
+
+    async def _take_over(self) -> None:
+        """What is left of a live channel becomes ordinary files."""
+        async for paths in self.live.ended:
+            self._on_news(paths)
+
+    def _on_news(self, paths: list[str]) -> None:
+        if paths:
+            self._tell.send_nowait(paths)
+        for path in paths:
+            self._pending.setdefault(path, time.monotonic())
 
     async def _follow(self) -> None:
         while True:
@@ -324,6 +346,10 @@ class Library:
             touched = stamp.touched if isinstance(stamp, UnsettledError) else None
             if (origin := self.origins.origin_of(path)) and origin.route.prefix:
                 answers.append(None)
+            elif self._is_live(path, entry, stamp) and not asked:
+                self.hasher.cancel(path)
+                self._remove(path)
+                answers.append(None)
             elif (
                 entry
                 and touched
@@ -353,6 +379,18 @@ class Library:
                     log.warning("skipping new files: %s", full)
                 self._overfull = True
         return answers
+
+    def _is_live(self, path: str, entry: Entry | None, stamp: Result[Stamp]) -> bool:
+        """Whether a new or changed file is a live channel's. A playlist may turn out to be one."""
+        if not isinstance(stamp, Stamp | UnsettledError) or (entry and entry.stamp == stamp):
+            return False
+        if may_be_playlist(path):
+            is_old = (
+                isinstance(stamp, Stamp) and stamp.modified / 1e9 < time.time() - RECENT_SECONDS
+            )
+            if entry or not is_old:
+                self.live.suspect(path)
+        return self.live.covering(path) is not None
 
     def _postpone(self, path: str, error: UnavailableError | None, wasted_bytes: int = 0) -> None:
         pause, size = _RETRY_SECONDS + wasted_bytes / _RETRY_RATE, None

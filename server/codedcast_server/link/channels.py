@@ -1,7 +1,7 @@
 """The two ways in which a step can travel: to the whole group, or over one client's connection."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 import trio
@@ -10,6 +10,7 @@ from codedcast_coding.codes.shares import Share
 from codedcast_coding.scheduler import LinkState
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data
+from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Payload
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import symbol_size
@@ -29,7 +30,7 @@ class Transmission:
     """A step that is ready to go, with what each of its receivers is told."""
 
     payload: Data
-    announcements: Mapping[Session, tuple[Step | Fill, int]]
+    announcements: Mapping[Session, tuple[Step | Fill | LiveStep, int]]
     due: float  # The earliest is sent first.
     tallies: list[Tally]
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
@@ -63,11 +64,21 @@ class Channel(ABC):
     async def wait(self, seconds: float) -> None:
         """Until there may be room or work, and for `seconds` at most while it is in use."""
 
-    async def send(self, transmission: Transmission) -> None:
+    async def send(
+        self, transmission: Transmission, on_begin: Callable[[int], None] = lambda step: None
+    ) -> None:
+        """`on_begin` is given the step's number, before any receiver can answer."""
         if transmission.announcements:
             for tally in transmission.tallies:
                 tally.payload += len(transmission.payload)
+            extent = self._begin(transmission)
+            on_begin(extent.first_block)
+            for session in transmission.announcements:
+                self._announce(transmission, extent, session)
             await self._carry(transmission)
+
+    @abstractmethod
+    def _begin(self, transmission: Transmission) -> Extent: ...
 
     @abstractmethod
     async def _carry(self, transmission: Transmission) -> None: ...
@@ -116,7 +127,7 @@ class Multicast(Channel):
         await self.link.changed.wait(seconds)
         await self.link.throttle()
 
-    async def _carry(self, transmission: Transmission) -> None:
+    def _begin(self, transmission: Transmission) -> Extent:
         link, audience = self.link, transmission.announcements
         extent = link.sender.submit(
             transmission.payload,
@@ -128,9 +139,10 @@ class Multicast(Channel):
         )
         if transmission.readers:
             self._readers[extent.first_block] = transmission.readers
-        for each in audience:
-            self._announce(transmission, extent, each)
-        link.wake.notify()
+        return extent
+
+    async def _carry(self, transmission: Transmission) -> None:
+        self.link.wake.notify()
 
 
 class Unicast(Channel):
@@ -151,12 +163,14 @@ class Unicast(Channel):
     async def wait(self, seconds: float) -> None:
         await (self.link.changed.wait(seconds) if self.receivers() else self._route.switched.wait())
 
+    def _begin(self, transmission: Transmission) -> Extent:
+        extent = Extent(self.link.sender.reserve_step(), len(transmission.payload), 0)
+        self._route.unicast_steps[extent.first_block] = extent.size
+        return extent
+
     async def _carry(self, transmission: Transmission) -> None:
         session, sender = self._session, self.link.sender
         payload, epoch = memoryview(transmission.payload), session.route.epoch
-        extent = Extent(sender.reserve_step(), len(payload), 0)
-        session.route.unicast_steps[extent.first_block] = len(payload)
-        self._announce(transmission, extent, session)
         size = _UNICAST_FRAME_BYTES
         if self.link.capped:  # Its frames take turns with the group's bursts, so be as short.
             size = min(size, max(int(sender.pacer.rate * BURST_SECONDS), 1400))

@@ -55,6 +55,17 @@ class ServerMetrics(Collector):
         for reason, count in desired.policy.refusals.items() if desired else ():
             refusals.add_metric([reason.name.lower()], count)
         yield refusals
+        channels, delays = now.channels, (each.delay or 0 for each in now.channels)
+        for name, text, level in (
+            ("channels", "Live channels", len(channels)),
+            (
+                "viewings",
+                "Sites that watch, over all channels",
+                sum(len(c.sites) for c in channels),
+            ),
+            ("delay_seconds", "The longest that a new segment took", max(delays, default=0)),
+        ):
+            yield GaugeMetricFamily(f"codedcast_live_{name}", text, level)
         yield from _origin_metrics(now) if now.origins else ()
         if self._released:
             yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)

@@ -51,6 +51,7 @@ def render(now: Status, load: str, span: str, *, names: bool) -> str:
         '<table id="clients"><tr><th>Name<th>State<th>Cache<th>Loss</tr>',
         *map(_row, now.clients),
         "</table>",
+        *_channels(now, names=names),
         *_origins(now, names=names),
         f"<h2>Plan</h2><p>{as_html(now.plan)}</p>",
         *(f"<p>{as_html(remark)}</p>" for remark in now.remarks),
@@ -71,14 +72,28 @@ def _figures(now: Status) -> Iterable[str]:
         yield f'<div><b>{figure}</b><span class="dim">{label}</span></div>'
 
 
+def _channels(now: Status, *, names: bool) -> Iterable[str]:
+    if not now.channels:
+        return
+    yield '<h2>Live channels</h2><table id="channels"><tr><th>Playlist<th>Sites<th>Delay</tr>'
+    for number, each in enumerate(now.channels, 1):
+        name = each.playlist if names else f"Channel {number}"
+        delay = "-" if each.delay is None else f"{each.delay:.2f} s"
+        yield _cells(name, abridged(each.sites) if each.sites else "none", delay)
+    yield "</table>"
+
+
+def _cells(*cells: str) -> str:
+    return "<tr>" + "".join(f"<td>{as_html(cell)}" for cell in cells) + "</tr>"
+
+
 def _origins(now: Status, *, names: bool) -> Iterable[str]:
     if not now.origins:
         return
     yield '<h2>Origins</h2><table id="origins"><tr><th>Path<th>State<th>Requests<th>Received</tr>'
     for each in now.origins:
         name = f"/{each.prefix} from {each.url}" if names else f"/{each.prefix}"
-        cells = name, each.health, f"{each.requests:,}", format_size(each.received_bytes)
-        yield "<tr>" + "".join(f"<td>{as_html(cell)}" for cell in cells) + "</tr>"
+        yield _cells(name, each.health, f"{each.requests:,}", format_size(each.received_bytes))
     yield f"</table><p>Spool: {format_size(now.spool_bytes)} of {format_size(now.spool_size)}.</p>"
 
 

@@ -26,6 +26,7 @@ def status(server: Server, *, names: bool = True) -> Status:
         origins=tuple(origin.status() for origin in server.library.origins.upstreams),
         spool_bytes=server.library.origins.spool.used,
         spool_size=server.library.origins.spool.capacity,
+        channels=delivery.live.status(),
         advice=_advice(server),
         mtu=server.link.mtu,
         file_troubles=server.file_troubles(),

@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from math import ceil
+from datetime import UTC, datetime
+from math import ceil, inf
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
 
 from .model import (
@@ -12,12 +15,16 @@ from .model import (
     PlaylistError,
     Segment,
     Track,
+    Window,
     check_count,
     resolve,
     resolve_file,
 )
 
 _MAX_DEPTH = 32
+_MOST_DEPTH_SECONDS = (
+    1800.0  # Of a window that follows from the clock. It is listed anew each time.
+)
 _MAX_TRACKS = 1000
 _MAX_TEMPLATE = 512
 _MAX_ATTRIBUTES = 100
@@ -57,20 +64,56 @@ class _Draft:
     headers: dict[str, None] = field(default_factory=dict)
 
 
+class _Clock(NamedTuple):
+    """For a dynamic MPD, in seconds since its start: the oldest that it offers, and now."""
+
+    oldest: float
+    now: float
+
+
 def parse_dash(path: str, content: bytes) -> Playlist:
+    with _understood():
+        if (root := _root(content)).get("type", "static") != "static":
+            raise PlaylistError("it is not a static MPD")
+        return Playlist(_tracks(path, root, None))
+
+
+def parse_dynamic(path: str, content: bytes, now: float) -> Window:
+    """Where it gives only a rule, the segments up to `now` are listed, and the one being made."""
+    with _understood():
+        root, began, clock = _root(content), None, None
+        if root.get("type") == "dynamic":
+            date = datetime.fromisoformat(root.attrib["availabilityStartTime"].strip())
+            began = date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+            depth = min(_seconds(root.get("timeShiftBufferDepth")) or inf, _MOST_DEPTH_SECONDS)
+            clock = _Clock(now - began - depth, now - began)
+        tracks = _tracks(path, root, clock)
+        timed = next(root.iter("SegmentTimeline"), next(root.iter("SegmentURL"), None)) is not None
+        open_ended = not timed or any(run.get("r", "").startswith("-") for run in root.iter("S"))
+        target = max(segment.seconds for track in tracks for segment in track.segments)
+        return Window(tracks, target, began, by_clock=open_ended and clock is not None)
+
+
+@contextmanager
+def _understood() -> Iterator[None]:
     try:
-        parser = XMLParser(target=_Builder())
-        parser.feed(content)
-        return _playlist(path, parser.close())
+        yield
     except PlaylistError:
         raise
     except (ParseError, ValueError, LookupError, ArithmeticError) as error:
         raise PlaylistError(f"it is malformed ({str(error)[:100]})") from None
 
 
-def _playlist(path: str, root: Element) -> Playlist:
-    if root.tag != "MPD" or root.get("type", "static") != "static":
-        raise PlaylistError("it is not a static MPD")
+def _root(content: bytes) -> Element:
+    parser = XMLParser(target=_Builder())
+    parser.feed(content)
+    root: Element = parser.close()
+    if root.tag != "MPD":
+        raise PlaylistError("it is not an MPD")
+    return root
+
+
+def _tracks(path: str, root: Element, clock: _Clock | None) -> tuple[Track, ...]:
     drafts: dict[tuple[str, str], _Draft] = {}
     total = characters = 0
     if len(root.findall("Period/AdaptationSet/Representation")) > _MAX_TRACKS:
@@ -86,7 +129,7 @@ def _playlist(path: str, root: Element) -> Playlist:
                 draft = drafts.setdefault((kind, own.get("id", "")), _Draft())
                 source = _Representation(path, [root, period, group, own], seconds)
                 draft.headers.update(dict.fromkeys(source.headers()))
-                for segment in source.segments(start):
+                for segment in source.segments(start, clock):
                     check_count(total := total + 1)
                     if (characters := characters + len(segment.path)) > _MAX_PATH_CHARACTERS:
                         raise PlaylistError(
@@ -100,7 +143,7 @@ def _playlist(path: str, root: Element) -> Playlist:
     )
     if not tracks:
         raise PlaylistError("it has no segments")
-    return Playlist(tracks)
+    return tracks
 
 
 def _inherited(root: Element) -> int:
@@ -155,16 +198,17 @@ class _Representation:
         for header in self._children("Initialization")[:1]:
             yield resolve_file(self._base, header.get("sourceURL", ""))
 
-    def segments(self, start: float) -> Iterator[Segment]:
+    def segments(self, start: float, clock: _Clock | None) -> Iterator[Segment]:
         if not self._rules:
             yield Segment(resolve_file(self._base, ""), start, self._seconds or 0)
             return
         scale, origin = self._integer("timescale", 1), self._integer("presentationTimeOffset", 0)
         urls, first = self._children("SegmentURL"), self._integer("startNumber", 1)
         most = len(urls) or self._integer("endNumber", 1 << 62) - first + 1
-        for n, (time, ticks) in zip(
-            range(most), self._times(scale, origin, len(urls)), strict=False
-        ):
+        reach = clock and [origin + (each - start) * scale for each in clock]
+        for n, time, ticks in self._times(scale, origin, len(urls), reach):
+            if n >= most:
+                return
             when = start + (time - origin) / scale, ticks / scale
             if not urls:
                 yield Segment(self._expand(self._values["media"], first + n, time), *when)
@@ -173,26 +217,31 @@ class _Representation:
             span = range(int(low), int(high) + 1) if low else None
             yield Segment(resolve_file(self._base, urls[n].get("media", "")), *when, span)
 
-    def _times(self, scale: int, origin: int, listed: int) -> Iterator[tuple[int, int]]:
-        """Each segment's time and length, in ticks."""
+    def _times(
+        self, scale: int, origin: int, listed: int, reach: list[float] | None
+    ) -> Iterator[tuple[int, int, int]]:
+        """Each segment's index, time and length. All is in ticks, the clock's `reach` too."""
         end = None if self._seconds is None else origin + round(self._seconds * scale)
         runs = self._children("SegmentTimeline/S")
         if not runs:
             repeats = str(listed - 1) if listed else "-1"
             runs = [Element("S", t=str(origin), d=self._values["duration"], r=repeats)]
-        time = 0
+        index = time = 0
         for run, following in zip(runs, [*runs[1:], None], strict=True):
             time, ticks = int(run.get("t", time)), int(run.attrib["d"])
-            count = int(run.get("r", 0)) + 1
+            count, skipped = int(run.get("r", 0)) + 1, 0
             if count <= 0:  # It repeats until the next run, or the end of the period.
-                until = end if following is None else int(following.attrib["t"])
+                until: float | None = end if following is None else int(following.attrib["t"])
+                if reach:
+                    until = reach[1] if until is None else min(until, reach[1])
+                    skipped = max(int((reach[0] - time) // ticks), 0)
                 if until is None:
                     raise PlaylistError("a period has no end")
-                count = ceil((until - time) / ticks)
-            check_count(count)
-            for _ in range(count):
-                yield time, ticks
-                time += ticks
+                count = max(ceil((until - time) / ticks), 0)
+            check_count(count - skipped)
+            for n in range(skipped, count):
+                yield index + n, time + n * ticks, ticks
+            index, time = index + count, time + count * ticks
 
     def _expand(self, template: str, number: int, time: int) -> str:
         own = self._own

@@ -1,6 +1,8 @@
 """HLS playlists, RFC 8216."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from .model import (
     MAX_URL_LENGTH,
@@ -8,6 +10,7 @@ from .model import (
     PlaylistError,
     Segment,
     Track,
+    Window,
     check_count,
     resolve_file,
 )
@@ -25,9 +28,26 @@ _TAGS = (
     "#EXT-X-I-FRAMES-ONLY",
 )
 _MAX_LINE = 2 * MAX_URL_LENGTH
+_Value = TypeVar("_Value")
 
 
 def parse_hls(path: str, content: bytes) -> Playlist:
+    return _parse(content, lambda p: (_master if p["is_variant"] else _media)(path, p))
+
+
+def parse_sliding(path: str, content: bytes) -> Window:
+    """A live playlist gives no times, so a segment's `start` is its media sequence number."""
+
+    def window(parsed: dict[str, Any]) -> Window:
+        (track,) = _media(path, parsed).tracks
+        numbered = enumerate(track.segments, min(parsed["media_sequence"], 1 << 52))
+        segments = tuple(Segment(s.path, number, s.seconds, s.span) for number, s in numbered)
+        return Window((replace(track, segments=segments),), min(parsed["targetduration"], 1e6))
+
+    return _parse(content, window)
+
+
+def _parse(content: bytes, build: Callable[[dict[str, Any]], _Value]) -> _Value:
     import m3u8  # It brings urllib's HTTP client with it, which most daemons never need.
 
     lines = [line.strip() for line in content.decode("utf-8-sig", "surrogateescape").splitlines()]
@@ -39,7 +59,7 @@ def parse_hls(path: str, content: bytes) -> Playlist:
     check_count(sum(line[0] != "#" for line in lines))
     try:
         parsed = m3u8.parse("\n".join(n for n in lines if n[0] != "#" or n.startswith(_TAGS)))
-        return _master(path, parsed) if parsed["is_variant"] else _media(path, parsed)
+        return build(parsed)
     except PlaylistError:
         raise
     except (ValueError, LookupError, OverflowError) as error:

@@ -11,6 +11,7 @@ MAX_SEGMENTS = 100_000  # In all the tracks of one playlist.
 MAX_URL_LENGTH = 4096
 _MAX_SECONDS = 1e7
 _GATEWAY_ROOT = "/files/"
+_SUFFIX = re.compile(r"\.(m3u8?|mpd)([?#][^/]*)?$", re.IGNORECASE)
 _ELSEWHERE = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*:|//")
 
 
@@ -45,6 +46,23 @@ class Track:
 class Playlist:
     tracks: tuple[Track, ...] = ()
     variants: tuple[tuple[str, str], ...] = ()  # A master playlist's playlists, with their kinds.
+
+
+@dataclass(frozen=True)
+class Window:
+    """One version of a live playlist. A segment has the same `start` in every version."""
+
+    tracks: tuple[Track, ...]
+    target: float  # Seconds: the longest that a segment lasts.
+    began: float | None = None  # When the channel did, in seconds since 1970, if it says.
+    by_clock: bool = False  # Its segments follow from the time, and the newest are yet to come.
+    ended: bool = False
+
+
+def suffix_of(path: str) -> str | None:
+    """Of a playlist. The query of an origin's may follow it."""
+    found = _SUFFIX.search(path)
+    return found[1].lower() if found else None
 
 
 def resolve(base: str, url: str) -> str:

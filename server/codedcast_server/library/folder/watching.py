@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0  # The second, if it was not seen to be closed.
 _OPEN_SECONDS = 600.0  # truncate(2) makes the event of a write, and none of a closing.
 _EVENT_SECONDS = 5.0  # How long other events are remembered.
+_SEEN_SECONDS = 600.0  # A file that is not looked at again by then has to settle anew.
 _EXPIRY_SECONDS = 0.5  # Old events are forgotten this often, even if no new ones come.
 _RETRY_SECONDS = 1.0
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
@@ -72,6 +73,10 @@ class Settling:
             self._closed[path] = now
 
     def expire(self) -> None:
+        # A live channel's segments are deleted without anyone's looking.
+        earliest = time.monotonic() - _SEEN_SECONDS
+        for path in [path for path, (_, at) in list(self._seen.items()) if at < earliest]:
+            self.forget(path)
         self._open, self._created = (_since(e, _OPEN_SECONDS) for e in (self._open, self._created))
         self._written, self._closed, self._moved = (
             _since(each, _EVENT_SECONDS) for each in (self._written, self._closed, self._moved)

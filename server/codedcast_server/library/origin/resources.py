@@ -20,7 +20,7 @@ from codedcast_protocol.origins.keys import PART_BYTES, Headers, part_path, spli
 
 from ..entry import Entry, fetched_stamp
 from ..index import Index, Table
-from .rules import Verdict, parse_date
+from .rules import Verdict, modified_ago, parse_date
 
 # Beside those that are placed or pinned. Each takes some 4 kB; one with long headers counts more.
 _MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024
@@ -57,6 +57,11 @@ class Resource:
     @property
     def age(self) -> float:
         return min(trio.current_time() - self.born, FOR_EVER)
+
+    @property
+    def modified_ago(self) -> float | None:
+        """Seconds, by the origin's own clock."""
+        return modified_ago(dict(self.headers))
 
     def is_fresh(self, max_age: float | None = None) -> bool:
         return not self.purged and self.age < min(

@@ -120,8 +120,7 @@ def strong_validator(headers: Mapping[str, str]) -> str | None:
     """What two ranges must share to be combined (3.4; RFC 9110, 8.8.2.2)."""
     if (etag := headers.get("etag")) and not etag.startswith("W/"):
         return etag
-    modified, date = (parse_date(headers.get(name)) for name in ("last-modified", "date"))
-    settled = modified is not None and date is not None and modified < date
+    settled = (modified_ago(headers) or 0) > 0
     return headers["last-modified"] if settled and not etag else None
 
 
@@ -143,6 +142,11 @@ def stored_headers(headers: Mapping[str, str]) -> Headers:
                 kept.append((name, value))
                 room -= len(name) + len(value)
     return tuple(kept)
+
+
+def modified_ago(headers: Mapping[str, str]) -> int | None:
+    sent, modified = (parse_date(headers.get(name)) for name in ("date", "last-modified"))
+    return None if sent is None or modified is None else sent - modified
 
 
 def parse_date(value: str | None) -> int | None:

@@ -1,0 +1,198 @@
+"""Sending live channels: each new segment once, with its playlist, to all the sites that watch."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+import trio
+
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.admin import ChannelStatus
+from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable, Update, Watch
+from codedcast_protocol.limits import LIVE_LEVEL
+from codedcast_protocol.repair.outgoing import Tally
+
+from ..library import UnavailableError, live
+from ..library.live import POLL_SECONDS, Fetched, Item, UnfitError
+from ..link.channels import Channel, Transmission
+from ..link.sending import Link
+from ..link.session import Session
+from .audience import Audience
+
+_MOST_LOADED = 8  # Files of one channel that are being read, or wait in memory for the link.
+_HOLD_SECONDS = 1.0  # A playlist waits this long for its new segments to be read.
+_TICK_SECONDS = 1.0
+
+
+@dataclass(eq=False)
+class _Broadcast:
+    """A channel that is being watched."""
+
+    channel: live.Channel
+    audience: Audience[Session]
+    loaded: dict[Item, Fetched | None] = field(default_factory=dict)  # None while it is being read.
+    awaited: set[Item] = field(default_factory=set)  # By the playlist, until `held_until`.
+    held_until: float = -inf
+    newest: dict[Item, float] = field(default_factory=dict)  # With when each could be read.
+
+    def holds(self, now: float) -> bool:
+        return bool(self.awaited) and now < self.held_until
+
+
+class _Job(NamedTuple):
+    due: float
+    broadcast: _Broadcast
+    item: Item | None  # None for the playlist alone.
+
+
+class LiveDelivery:
+    """Reads what each `Audience` is owed, and sends it ahead of everything else."""
+
+    def __init__(self, channels: live.Channels, link: Link, total: Tally) -> None:
+        self._channels, self._link, self._total = channels, link, total
+        self._broadcasts: dict[str, _Broadcast] = {}
+        self._work = Signal()
+        self.unshared_bytes = 0  # What a copy for each site would have taken.
+        self._nursery: trio.Nursery
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await trio.sleep_forever()
+
+    def on_watch(self, session: Session, watch: Watch) -> None:
+        channel = self._channels.open.get(watch.channel)
+        if not (channel and channel.version) or channel.closed:
+            session.send(Unavailable(watch.channel))
+            return
+        if (it := self._broadcasts.get(channel.name)) is None or it.channel is not channel:
+            it = self._broadcasts[channel.name] = _Broadcast(channel, Audience(channel.version))
+            self._nursery.start_soon(self._follow, it)
+        item, held = it.audience.version.items.get(watch.number), watch.held
+        if watch.number and not (item or held):
+            session.send(Unavailable(channel.name, watch.number))
+        it.audience.on_watch(session, item, trio.current_time(), held=held)
+        channel.watch(it.audience.patience)
+        self._load(it)
+        self._work.notify()
+
+    def on_done(self, session: Session, steps: tuple[int, ...]) -> None:
+        for it in self._broadcasts.values():
+            if seat := it.audience.seats.get(session):
+                for item in [seat.steps.pop(step) for step in steps if step in seat.steps]:
+                    if item in it.newest:
+                        seat.delay = trio.current_time() - it.newest[item]
+
+    def forget(self, session: Session) -> None:
+        for it in self._broadcasts.values():
+            it.audience.on_reset(session)
+        self._work.notify()
+
+    def status(self) -> tuple[ChannelStatus, ...]:
+        now, found = trio.current_time(), []
+        for name in sorted(n for n, channel in self._channels.open.items() if channel.version):
+            seats = it.audience.seats.items() if (it := self._broadcasts.get(name)) else ()
+            viewers = {site.name: seat.delay for site, seat in seats if seat.until > now}
+            delay = max(filter(None, viewers.values()), default=None)
+            found.append(ChannelStatus(name.partition("?")[0], tuple(sorted(viewers)), delay))
+        return tuple(found)
+
+    async def pump(self, way: Channel) -> None:
+        """Feed one way of carrying steps."""
+        while True:
+            if (job := self._next(way)) is None:
+                await self._work.wait()
+            elif not way.has_room(job.due):
+                await way.wait(POLL_SECONDS)
+            else:
+                async with way.lock:
+                    if job := self._next(way):
+                        await self._send(way, job)
+
+    async def _follow(self, it: _Broadcast) -> None:
+        channel, audience = it.channel, it.audience
+        while not channel.closed and audience.viewers(now := trio.current_time()):
+            if channel.version and channel.version is not audience.version:
+                pushed = audience.on_version(channel.version, now)
+                it.awaited, it.held_until = set(pushed), now + _HOLD_SECONDS
+                recent = {i: at for i, at in it.newest.items() if audience.is_at_edge(i, now)}
+                it.newest = dict(list(recent.items())[-_MOST_LOADED:]) | dict.fromkeys(pushed, now)
+            audience.prune(set(self._link.sessions.values()), now)
+            self._load(it)
+            self._work.notify()
+            await channel.changed.wait(_TICK_SECONDS)
+        for session in audience.seats if channel.closed else ():
+            session.send(Unavailable(channel.name))
+        audience.owed.clear()
+        if self._broadcasts.get(channel.name) is it:
+            del self._broadcasts[channel.name]
+
+    def _load(self, it: _Broadcast) -> None:
+        audience, now = it.audience, trio.current_time()
+        for item in [item for item in audience.owed if item.number not in audience.version.items]:
+            self._give_up(it, item)
+        it.loaded = {i: data for i, data in it.loaded.items() if i in audience.owed or not data}
+        waiting = sorted(
+            audience.owed.keys() - it.loaded.keys(), key=lambda i: audience.due(i, now)
+        )
+        for item in waiting:
+            # Viewers who have gone far back must leave room for the edge.
+            if len(it.loaded) < _MOST_LOADED * (1 + audience.is_at_edge(item, now)):
+                it.loaded[item] = None
+                self._nursery.start_soon(self._read, it, item)
+
+    async def _read(self, it: _Broadcast, item: Item) -> None:
+        while item in it.audience.owed:
+            began = trio.current_time()
+            try:
+                it.loaded[item] = await it.channel.read(item)
+                it.newest.update({item: began} if item in it.newest else {})
+            except UnavailableError as error:
+                if isinstance(error, UnfitError) or not it.channel.may_come(item):
+                    self._give_up(it, item)
+            it.awaited.discard(item)
+            self._work.notify()
+            if it.loaded[item]:
+                return
+            await trio.sleep(POLL_SECONDS)
+        del it.loaded[item]
+
+    def _give_up(self, it: _Broadcast, item: Item) -> None:
+        for session in it.audience.owed.pop(item, ()):
+            session.send(Unavailable(it.channel.name, item.number))
+
+    def _reached(self, way: Channel) -> set[Session]:
+        return {session for session in way.receivers() if session.level >= LIVE_LEVEL}
+
+    def _next(self, way: Channel) -> _Job | None:
+        now, jobs = trio.current_time(), []
+        reached = self._reached(way) if self._broadcasts else set()
+        for it in self._broadcasts.values() if reached else ():
+            audience = it.audience
+            ready = [
+                i for i, data in it.loaded.items() if data and audience.owed.get(i, set()) & reached
+            ]
+            jobs += [_Job(audience.due(item, now), it, item) for item in ready]
+            rides = any(audience.is_at_edge(item, now) for item in ready)
+            if not (rides or it.holds(now)) and audience.behind(reached, now):
+                jobs.append(_Job(audience.due(None, now), it, None))
+        return min(jobs, key=lambda job: job.due, default=None)
+
+    async def _send(self, way: Channel, job: _Job) -> None:
+        (due, it, item), now, reached = job, trio.current_time(), self._reached(way)
+        audience, fetched = it.audience, it.loaded[item] if item else None
+        sites = audience.hearers(item, reached, now) if item else audience.behind(reached, now)
+        sites = list({*sites, *(audience.owed[item] & reached if item else ())})
+        edition = None if it.holds(now) else audience.edition(sites)
+        update = Update(it.channel.name, edition.packed() if edition else b"")
+        if item and fetched:
+            self.unshared_bytes += len(fetched.data) * len(audience.owed[item] & reached)
+            update = Update(
+                update.channel, update.packed_edition, item.number, fetched.headers, fetched.data
+            )
+        payload = UPDATE.dumps(update)
+        told = dict.fromkeys(sites, (LiveStep.of(payload), 0))
+        on_begin = partial(audience.on_send, item=item, sites=sites, listed=edition is not None)
+        await way.send(Transmission(payload, told, due, [self._total]), on_begin)
+        self._load(it)

@@ -1,0 +1,129 @@
+"""Live channels. Their files stay out of the index, and so out of the ranking and the caches.
+
+A playlist is live while it says that more is to come, and keeps changing. A `channel.py` follows it
+through one of the `feeds.py`, and `numbering.py` says which of its files are still the same.
+"""
+
+import logging
+import secrets
+from collections import OrderedDict
+from contextlib import suppress
+from itertools import count
+from math import inf
+
+import trio
+
+from codedcast_coding.formats.playlists import may_be_playlist
+from codedcast_coding.formats.playlists.live import is_live
+from codedcast_coding.stripes import checksum
+from codedcast_host.text import printable
+from codedcast_protocol.control.live import Listed
+
+from ..origin import Origins, Resource
+from ..source import Source, UnavailableError
+from .channel import POLL_SECONDS, Channel, Version
+from .feeds import Feed, Fetched, FolderFeed, OriginFeed, UnfitError
+from .numbering import Item
+
+log = logging.getLogger(__name__)
+
+__all__ = ["POLL_SECONDS", "Channel", "Channels", "Fetched", "Item", "UnfitError", "Version"]
+
+RECENT_SECONDS = 60.0  # A playlist that is first seen when it is older is not being written.
+_MOST_CHANNELS = 256
+_MOST_DEAD = 4096
+_READERS = 4  # A whole library may have been copied in just now.
+
+
+class Channels:
+    """Finds the live channels, and says which paths are theirs."""
+
+    def __init__(self, source: Source, origins: Origins) -> None:
+        self._origins, self._folder, self._web = origins, FolderFeed(source), OriginFeed(origins)
+        self.open: dict[str, Channel] = {}
+        self._numbers = count(secrets.randbits(40) + 1)  # Unlike those of an earlier server.
+        self._suspects: dict[str, trio.Event] = {}
+        self._reading = trio.Semaphore(_READERS)
+        self._dead: OrderedDict[str, bytes] = OrderedDict()  # The digests of their last versions.
+        self._tell, self.ended = trio.open_memory_channel[list[str]](inf)  # Paths to look at.
+        self._nursery: trio.Nursery
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await trio.sleep_forever()
+
+    def covering(self, path: str) -> Channel | None:
+        return next((each for each in self.open.values() if each.covers(path)), None)
+
+    def on_news(self, path: str) -> bool:
+        """A path of the folder has changed. Returns whether it is a channel's."""
+        if channel := self.open.get(path) or self.covering(path):
+            channel.on_news(path)
+        return channel is not None
+
+    def suspect(self, path: str) -> None:
+        """A playlist in the folder has been written just now."""
+        if path not in self._suspects and path not in self.open:
+            self._suspects[path] = trio.Event()
+            self._nursery.start_soon(self._examine, path)
+
+    async def consider(self, resource: Resource, key: str) -> None:
+        """An origin has given this reply for `key`."""
+        entry = resource.entry
+        if entry and may_be_playlist(entry.path, entry.size):
+            content, age = await self._origins.content(entry), resource.modified_ago
+            if content and (age is None or age < RECENT_SECONDS or b"<MPD" in content):
+                self._open(self._web.name_of(key), key, self._web, content, None)
+
+    async def find(self, path: str, *, indexed: bool) -> Channel | None:
+        """The channel that has this file. One that is named as its next is waited for."""
+        if path in self._suspects:
+            await self._suspects[path].wait()
+        name = self._web.name_of(path) if self._origins.origin_of(path) else path
+        listing = (each for each in self.open.values() if name in each.numbering.paths)
+        channel = self.open.get(name) or next(listing, None)
+        if (channel := channel or (None if indexed else self.covering(name))) is None:
+            return None
+        channel.source = path if channel.name == name else channel.source
+        await channel.catch_up()
+        with trio.move_on_after(1.5 * channel.target):
+            while not channel.closed:
+                if name == channel.name or name in channel.numbering.paths:
+                    return channel
+                channel.watch(channel.target)
+                await channel.changed.wait()
+        return None
+
+    async def _examine(self, path: str) -> None:
+        try:
+            with suppress(UnavailableError):
+                async with self._reading:
+                    fetched = await self._folder.read(Listed(0, path))
+                if fetched:
+                    self._open(path, path, self._folder, fetched.data, fetched)
+        finally:
+            self._suspects.pop(path).set()
+
+    def _open(self, name: str, path: str, feed: Feed, text: bytes, first: Fetched | None) -> None:
+        known = name in self.open or self._dead.get(name) == checksum(text)
+        if is_live(name, text) and not known and len(self.open) < _MOST_CHANNELS:
+            self.open[name] = channel = Channel(name, path, feed, self._numbers)
+            self._nursery.start_soon(self._follow, channel, first, checksum(text))
+
+    async def _follow(self, channel: Channel, first: Fetched | None, digest: bytes) -> None:
+        await channel.follow(first)
+        name, last = channel.name, channel.last
+        del self.open[name]
+        self._dead.pop(name, None)
+        if channel.died:
+            text = last and channel.feed.for_parser(name, last.data)
+            self._dead[name] = checksum(text) if text else digest
+            if len(self._dead) > _MOST_DEAD:
+                self._dead.popitem(last=False)
+        if channel.feed is self._folder:
+            prefixes = (pattern.prefix for pattern in channel.numbering.patterns)
+            folders = {"".join(prefix.rpartition("/")[:2]) for prefix in prefixes}
+            self._tell.send_nowait([name, *folders])
+            if channel.version:
+                log.info("the live channel %s is over", printable(name))

@@ -1,0 +1,109 @@
+"""A stand-in for a live encoder, and a player of its channel that compares every byte."""
+
+import random
+import re
+import threading
+import time
+from http.client import HTTPConnection
+from math import ceil, inf
+
+
+def segment(run, number, size):
+    return random.Random(f"{run} {number}").randbytes(size)
+
+
+class Encoder:
+    """Writes HLS as ffmpeg does. With `window` None, it is an EVENT playlist."""
+
+    def __init__(self, folder, seconds=2.0, size=500_000, window=6, *, in_place=False):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.seconds, self.size = folder, seconds, size
+        self.window, self.in_place = window, in_place
+        self.run, self.count, self.breaks = f"{folder.name}-0", 0, set()
+        self.listed_at = {}  # By run and number.
+        self._stop, self._thread = threading.Event(), None
+
+    def __enter__(self):
+        self._stop.clear()
+        self._thread = threading.Thread(target=self._encode)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *error):
+        self._stop.set()
+        self._thread.join()
+
+    def restart(self):
+        """The names are used again."""
+        self.run, self.count = self.run + "r", 0
+
+    def content(self, number):
+        return segment(self.run, number, self.size)
+
+    def step(self, count=1, *, end=False):
+        for _ in range(count):
+            (self.folder / f"seg{self.count}.ts").write_bytes(self.content(self.count))
+            self.count += 1
+        first = max(self.count - (self.window or inf), 0)
+        lines = ["#EXTM3U", f"#RUN:{self.run}", f"#EXT-X-TARGETDURATION:{ceil(self.seconds)}"]
+        lines += (
+            [f"#EXT-X-MEDIA-SEQUENCE:{first}"] if self.window else ["#EXT-X-PLAYLIST-TYPE:EVENT"]
+        )
+        for number in range(first, self.count):
+            lines += ["#EXT-X-DISCONTINUITY"] * (number in self.breaks)
+            lines += f"#EXTINF:{self.seconds:.3f},", f"seg{number}.ts"
+        self.playlist = "\n".join([*lines, *["#EXT-X-ENDLIST"] * end, ""]).encode()
+        path = self.folder / "index.m3u8"
+        written = path if self.in_place else path.with_suffix(".m3u8.tmp")
+        self.listed_at[self.run, self.count - 1] = time.monotonic()
+        written.write_bytes(self.playlist)
+        written.rename(path)
+        for number in range(first - count - 1, first - 1):
+            (self.folder / f"seg{number}.ts").unlink(missing_ok=True)
+
+    def _encode(self):
+        due = time.monotonic()
+        while not self._stop.wait(max((due := due + self.seconds) - time.monotonic(), 0)):
+            self.step()
+
+
+class LivePlayer:
+    """Begins three segments from the end, plays once it has one, and polls every `poll` seconds."""
+
+    def __init__(self, site, name, encoder, prefix, poll=None, address=None):
+        self._address = address or site.gateway(name)
+        self._site, self._name, self._encoder, self._prefix = site, name, encoder, prefix
+        self._poll = poll or encoder.seconds
+        self.got = {}  # When it had each segment, by run and number.
+        self.stalled, self.start_up, self.errors = 0.0, None, 0
+
+    def watch(self, seconds=inf, until=lambda player: False):
+        self._gateway = HTTPConnection(self._address, timeout=120)
+        began = polled = time.monotonic()
+        run = following = runs_dry = None
+        with self._site.on(self._name):
+            while time.monotonic() < began + min(seconds, 3600) and not until(self):
+                text = (self._get("index.m3u8") or b"").decode()
+                numbers = [int(number) for number in re.findall(r"seg(\d+)\.ts", text)]
+                if numbers and (current := re.search(r"#RUN:(.*)", text)[1]) != run:
+                    run, following, runs_dry = current, numbers[-3:][0], None
+                for number in (number for number in numbers if number >= following):
+                    body, following = self._get(f"seg{number}.ts"), number + 1
+                    now, size = time.monotonic(), self._encoder.size
+                    # The encoder may have restarted since. The other way round must never be.
+                    runs = run, self._encoder.run
+                    assert body is None or any(body == segment(r, number, size) for r in runs)
+                    self.got |= {(run, number): now} if body else {}
+                    self.start_up = self.start_up or now - began
+                    self.stalled += max(now - (runs_dry or now), 0)
+                    runs_dry = max(runs_dry or now, now) + self._encoder.seconds
+                polled = max(polled + self._poll, time.monotonic())
+                time.sleep(max(polled - time.monotonic(), 0))
+        self._gateway.close()
+        return self
+
+    def _get(self, name):
+        self._gateway.request("GET", f"/files/{self._prefix}{name}")
+        body = (reply := self._gateway.getresponse()).read()
+        self.errors += reply.status != 200
+        return body if reply.status == 200 else None
