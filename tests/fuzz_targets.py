@@ -11,7 +11,7 @@ import lzma
 import os
 from contextlib import suppress
 from functools import cache
-from itertools import groupby
+from itertools import count, groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -30,6 +30,7 @@ from codedcast_coding.codes.shares import (
 )
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.formats.playlists import PlaylistError, parse_playlist
+from codedcast_coding.formats.playlists.live import parse_window
 from codedcast_coding.formats.popularity import NamedColumns, read_counts, read_trace
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
 from codedcast_coding.stripes import Stripe, stripe_digest
@@ -37,10 +38,12 @@ from codedcast_protocol.control import admin
 from codedcast_protocol.control import messages as m
 from codedcast_protocol.control.codec import FrameReader, ProtocolError
 from codedcast_protocol.limits import check_path
+from codedcast_protocol.origins.keys import Route
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import Seal
 from codedcast_protocol.repair.receiver import Receiver, Report
 from codedcast_protocol.repair.sender import Sender
+from codedcast_server.library.live.numbering import Numbering
 
 from .log_lines import FORMATS, log
 
@@ -67,6 +70,11 @@ FROM_SERVER = (
     m.Changed(("a", "b/")),
     m.Vouch(7, True),
     admin.Refused("no", "busy"),
+    m.Origins((Route("a/", "http://b/", ("c",)),), False, 3, "a/b"),
+    m.Response(1, m.Head("a", 200, (("etag", "b"),), 5, b"t", b"v", 1.0, 2.0), MANIFEST),
+    m.Body(1, b"data"),
+    m.Announce(EXTENT, m.LiveStep(bytes(16))),
+    m.Unavailable("a.m3u8", 7),
 )
 FROM_CLIENT = (
     m.Join("a", b"secret", 5),
@@ -79,6 +87,9 @@ FROM_CLIENT = (
     m.Lookup(1, "a", False, chunks=True),
     m.Browse(1, "a/", "a/b/", True),
     m.Sums(4, (1, 15), bytes(16)),
+    m.Request(1, "a?b", (("accept", "*/*"),), max_age=5.0, live=True),
+    m.Credit(1, 5),
+    m.Watch("a.m3u8", 7, held=True),
     m.Retime((STRIPE.digest,), (3.0,)),
     Report(5, 9.0, 0.5, 4, 0, 1, ((1, 2),), (3,), (1,), 1440),
 )
@@ -218,8 +229,13 @@ _PLAYLISTS = [
 
 
 def playlists(data):
+    path = "a/b.mpd" if data.startswith(b"<") else "a/b.m3u8"
+    dynamic = b'<MPD type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"'
+    with suppress(PlaylistError):
+        window = parse_window(path, data.replace(b"<MPD", dynamic), 99)
+        Numbering(count(1), str).update(window, 0)
     try:
-        playlist = parse_playlist("a/b.mpd" if data.startswith(b"<") else "a/b.m3u8", data)
+        playlist = parse_playlist(path, data)
     except PlaylistError:
         return False
     tracks = Tracks()
