@@ -177,6 +177,30 @@ def test_what_a_narrow_path_drops_does_not_lower_the_rate():
     assert net.sender.pacer.rate >= START_RATE
 
 
+@pytest.mark.parametrize("moment", [0, 0.02, 0.3, 0.41, 0.55])
+def test_paths_that_narrow_unequally_under_data_do_not_lower_the_rate(moment):
+    net = SimNet(5)
+    for station, mtu in zip(net.stations, (1280, 1000, 1280, 1000, 1280), strict=True):
+        net.at(moment, narrow, net, station, mtu)
+    net.transfer(5 * MB)
+    for station in net.stations:
+        station.verdict = None
+    assert net.sender.pacer.rate >= START_RATE
+    assert net.transfer(MB, MB) < 1.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_last_busy_clients_loss_does_not_lower_the_rate(seed):
+    net = SimNet(4)
+    net.random.seed(seed)
+    for station in net.stations[:2]:
+        station.copies = lambda datagram: [0.0] * (net.random.random() >= 0.3)
+    for _ in range(2):
+        net.transfer(3 * MB)
+    assert net.transfer(3 * MB) < 3 * MB / 0.7 / net.link / 0.7
+    assert net.sender.pacer.rate > 0.8 * net.link
+
+
 def test_a_path_that_widens_is_found_again():
     net = SimNet(1)
     narrow(net, net.stations[0], 1300)

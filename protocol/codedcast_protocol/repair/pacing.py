@@ -2,8 +2,9 @@
 
 The rate finder steers by queueing delay, so it keeps the link's queue short and gives way to
 TCP, which fills it. Loss alone could be congestion or a noisy link, so it is tested: slow down by
-the share that was lost, and if the loss stays, it is noise and is ignored from then on. All
-clients share the one slow link, so the median client speaks for it, and no single bad one can.
+the share that was lost, and if the loss stays, it is noise and is ignored from then on. Noise is
+each client's own. All clients share the one slow link, so the median client speaks for it, and no
+single bad one can.
 """
 
 from statistics import median_high, median_low
@@ -72,12 +73,19 @@ class Sample(NamedTuple):
 
 class _Vote(NamedTuple):
     loss: float
+    congestion: float  # The share that is lost beyond the client's noise, unless that is chance.
     queue: float
     rise: float  # Of the queue, during the epoch.
     sent_rate: float
     passed_rate: float  # The same bytes, over the time that they took to arrive.
-    datagrams: int
     base_round_trip: float
+
+
+class _Trial(NamedTuple):
+    """Before a slow-down: the rate, and the losses of the clients that had too much."""
+
+    rate: float
+    losses: dict[str, float]
 
 
 class RateFinder:
@@ -89,12 +97,11 @@ class RateFinder:
         self._growth = _FIRST_GROWTH
         self._limit = 0.0  # What the link carried when it last pushed back.
         self._squeezed_from = 0.0  # The limit when the present queue appeared.
-        self._noise = 0.0  # Loss that slowing down does not cure.
-        self._trial: tuple[float, float] | None = None  # The rate and loss before a slow-down.
+        self._noise: dict[str, float] = {}  # Each client's loss that slowing down does not cure.
+        self._trial: _Trial | None = None
         self._since, self._changed_at = 0, 0.0
         self._samples: dict[str, list[Sample]] = {}
         self._votes: dict[str, _Vote] = {}
-        self.trust()
 
     @property
     def limit(self) -> float | None:
@@ -108,7 +115,9 @@ class RateFinder:
         samples = self._samples.setdefault(name, [])
         samples.append(sample)
         del samples[1:-_KEPT_SAMPLES]
-        if (vote := self._vote(samples)) is not None:
+        # A loss that has only just begun may be the start of a black hole. The next report tells.
+        begun = _loses(samples[-2:]) and not _loses(samples[:-1])
+        if not begun and (vote := self._vote(samples, self._noise.get(name, 0))) is not None:
             self._votes[name] = vote
         if 2 * len(self._votes) <= max(voters, 1):
             return False
@@ -120,21 +129,17 @@ class RateFinder:
         self.restart(sequence, now)
         return True
 
-    def trust(self) -> None:
-        """Data is getting through, so what has been found so far is of the link."""
-        self._trusted = self._pacer.rate, self.starting, self._limit, self._noise
-
-    def take_back(self) -> None:
-        """The loss since then came from the datagrams' size, and says nothing of the rate."""
-        self._pacer.rate, self.starting, self._limit, self._noise = self._trusted
-        self._trial = None
+    def discard(self, name: str) -> None:
+        """What this client loses may be too large for its path, and says nothing of the rate."""
+        self._samples.pop(name, None)
+        self._votes.pop(name, None)
 
     def restart(self, sequence: int, now: float) -> None:
         self._since, self._changed_at = sequence, now
         self._samples.clear()
         self._votes.clear()
 
-    def _vote(self, samples: list[Sample]) -> _Vote | None:
+    def _vote(self, samples: list[Sample], noise: float) -> _Vote | None:
         first, last = samples[0], samples[-1]
         datagrams, seconds = last.sequence - first.sequence, last.sent_at - first.sent_at
         size = last.sent_bytes - first.sent_bytes
@@ -146,22 +151,20 @@ class RateFinder:
         if not enough:
             return None
         loss = min(max(1 - (last.heard - first.heard) / datagrams, 0), 1)
+        expected = max(noise, _LEAST_NOISE)
+        margin = _LOSS_MARGIN + _LOSS_DEVIATIONS * (expected * (1 - expected) / datagrams) ** 0.5
+        congestion = (loss - noise) / (1 - noise) if loss > noise + margin else 0
         # Jitter delays some datagrams; a queue delays them all.
         queue = min(sample.queue for sample in samples[len(samples) // 2 :])
         rise = max(last.queue - first.queue, -seconds / 2)
         speeds = size / seconds, size / (seconds + rise)
-        return _Vote(loss, queue, rise, *speeds, datagrams, last.base_round_trip)
+        return _Vote(loss, congestion, queue, rise, *speeds, last.base_round_trip)
 
     def _next_rate(self, vote: _Vote, epoch: float) -> float:
         rate, trial = self._pacer.rate, self._trial
         self._trial = None
         target = _QUEUE_SECONDS + _QUEUE_PER_TRIP * vote.base_round_trip
-        expected = max(self._noise, _LEAST_NOISE)
-        margin = (
-            _LOSS_MARGIN + _LOSS_DEVIATIONS * (expected * (1 - expected) / vote.datagrams) ** 0.5
-        )
-        lossy = vote.loss > self._noise + margin
-        survived = (1 - vote.loss) / (1 - self._noise) if lossy else 1
+        survived = 1 - vote.congestion
         busy = vote.sent_rate > _BUSY_SHARE * rate
 
         filling = vote.rise > _JITTER_SECONDS and vote.passed_rate < _FILLING_SHARE * vote.sent_rate
@@ -179,15 +182,14 @@ class RateFinder:
         self.starting |= self._limit < self._squeezed_from / 2
         self._squeezed_from = 0.0
         if trial is not None:
-            earlier_rate, earlier_loss = trial
-            if vote.loss - self._noise > (earlier_loss - self._noise) / 2:
-                self._noise = min((vote.loss + earlier_loss) / 2, vote.loss, _MOST_NOISE)
-                return earlier_rate if vote.loss < _MOST_NOISE else rate / 2
+            if not self._is_cured(trial):
+                return trial.rate if vote.loss < _MOST_NOISE else rate / 2
             self._push_back(rate / _TRIAL_SHARE)
-        if lossy:
-            self._trial = rate, vote.loss
+        if vote.congestion:
+            self._trial = _Trial(rate, {n: v.loss for n, v in self._votes.items() if v.congestion})
             return rate * max(_DEEPEST_CUT, _TRIAL_SHARE * survived)
-        self._noise *= _NOISE_MEMORY
+        noises = ((name, noise * _NOISE_MEMORY) for name, noise in self._noise.items())
+        self._noise = {name: noise for name, noise in noises if noise > _LEAST_NOISE}
 
         if not busy:
             return rate
@@ -199,5 +201,26 @@ class RateFinder:
         grown = rate * (1 + self._growth * (1 - max(vote.queue, 0) / target))
         return max(grown, _RETURN_SHARE * self._limit)
 
+    def _is_cured(self, trial: _Trial) -> bool:
+        """Only the same clients can tell. If their loss has stayed, it is taken for noise."""
+        now = {name: vote.loss for name, vote in self._votes.items()}
+        halved = [
+            2 * now[name] <= loss + self._noise.get(name, 0)
+            for name, loss in trial.losses.items()
+            if name in now
+        ]
+        if halved and not (cured := median_low(halved)):
+            for name, loss in (trial.losses | now).items():
+                self._noise[name] = min(
+                    (loss + trial.losses.get(name, loss)) / 2, loss, _MOST_NOISE
+                )
+        return bool(halved and cured)
+
     def _push_back(self, limit: float) -> None:
         self.starting, self._growth, self._limit = False, _FIRST_GROWTH, limit
+
+
+def _loses(samples: list[Sample]) -> bool:
+    return len(samples) > 1 and (
+        samples[-1].sequence - samples[0].sequence > samples[-1].heard - samples[0].heard
+    )

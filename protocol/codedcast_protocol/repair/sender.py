@@ -32,6 +32,7 @@ _RETAINED_STEPS = 256
 _BACKLOG_BYTES, BACKLOG_SECONDS = 100_000, 0.1  # Enough to send while the next step is encoded.
 _LOCAL_SECONDS = 0.004  # A shorter round trip is mostly scheduling, and holds no data.
 _FLIGHT_TRIPS = 2.5  # Data may be this many round trips old before its report is back.
+_FULL_QUEUE_SECONDS = 0.1  # Well over what the rate finder keeps, also on a long path.
 _LEAST_ROUND_TRIP = 1e-5
 _MOST_COPIES, _GRACE_SYMBOLS = 8, 100  # A block is given up after this many times its size.
 _SPARE_PARITY = 3  # Each halves the chance that what is owed does not suffice.
@@ -249,15 +250,12 @@ class Sender:
         return min(max(mtu, MIN_MTU), MAX_SYMBOL_BYTES + self._headers)
 
     def _follow_path(self, peer: Peer, report: Report, now: float) -> None:
-        suspected = peer.path.suspect
         if peer.path.on_report(peer.sequence, report.widest + self._headers, now):
             self._check_steps(peer)
             peer.forget_loss()
             if not peer.path.mtu:
                 peer.verdict = DEAF
                 peer.path.give_up()
-            if suspected and self._finder:
-                self._finder.take_back()
         self._mtu_prober.consider(peer)
 
     def _check_steps(self, peer: Peer) -> None:
@@ -285,9 +283,8 @@ class Sender:
             elif peer.steps:
                 peer.path.on_data(heard=report.heard - peer.heard > short)
         probed = self._mtu_prober.overlaps(peer.sequence, report.sequence)
-        peer.record_loss(
-            report.sequence, report.heard, representative=not (probed or peer.path.suspect)
-        )
+        representative = not (probed or peer.path.suspect or peer.verdict == NARROW)
+        peer.record_loss(report.sequence, report.heard, representative=representative)
         peer.acknowledged = max(peer.acknowledged, sent.total_bytes)
         round_trip = max(now - sent.at - max(report.age, 0), _LEAST_ROUND_TRIP)
         base = peer.base_round_trip
@@ -295,14 +292,15 @@ class Sender:
         if peer.base_round_trip < base == self._longest_path:
             self._longest_path = max(each.base_round_trip for each in self.peers.values())
         self._longest_path = max(self._longest_path, peer.base_round_trip)
-        if self._finder and peer.steps and not peer.path.black_holed:
+        # A full queue can drop all but the probes too, and then it shows in their delay.
+        if self._finder and not (representative or queue > _FULL_QUEUE_SECONDS):
+            self._finder.discard(peer.name)
+        elif self._finder and peer.steps and not peer.path.black_holed:
             counts = report.sequence, report.heard
             sample = Sample(*counts, sent.at, sent.total_bytes, queue, peer.base_round_trip)
             voters = sum(bool(p.steps) for p in self.peers.values()) - len(self.quiet(now))
             if self._finder.observe(peer.name, sample, voters, self._history.sequence, now):
                 self._prober.ask_now(now)
-            if not peer.path.suspect:
-                self._finder.trust()
 
     def _owe(self, step: Outgoing, block: Block, peer: Peer, lacking: int, now: float) -> None:
         repair = block.parity if peer in step.by_parity else block.raptorq
