@@ -180,7 +180,8 @@ def _may_have_links(head: Head, here: Links) -> bool:
     headers = dict(head.headers)
     kind = headers.get("content-type", "")
     is_text = links.is_playlist(here.key, kind) or links.may_be_index(here.key, kind)
-    return is_text and "content-encoding" not in headers
+    is_fixed = "no-transform" in headers.get("cache-control", "").lower()  # RFC 9111, 5.2.2.6
+    return is_text and "content-encoding" not in headers and not is_fixed
 
 
 def _host_name(authority: str) -> str | None:

@@ -93,7 +93,7 @@ class Resources:
         manifest = self._manifest(head) if head and head.version else None
         known = Resource(head, manifest) if head and (manifest or not head.version) else None
         if known and is_fresh(known.head, request.max_age):
-            if request.counted:
+            if request.counted or request.key != key:  # It may have a newer token.
                 self._uplink.send(replace(request, hit=True))
             return known
         at_hand = known and (manifest is None or self._lookups.is_whole(manifest))

@@ -127,3 +127,62 @@ def test_redirects_are_followed_only_to_hosts_that_are_allowed(site, origin):
             reply = get(site, path)
             assert (outcome(reply), reply.headers["Location"]) == expected
         assert not stranger.requests
+
+
+def test_no_odd_reply_ends_the_server(site, origin):
+    long = "/a/" + "x" * 4040
+    origin.pages = {
+        "/date": Page(b"d", {"Last-Modified": "Thu, 01 Jan 2020 00:00:00 +" + "9" * 400}),
+        "/bracket": Page(b"", {"Location": "http://]@[::1/a"}, 302),
+        "/long": Page(b"", {"Location": long}, 302),
+        long: Page(b"page", {"Content-Type": "text/html"}),
+    }
+    front(site, origin)
+    assert [read(site, path) for path in ("bracket", "long", "date")] == [502, 502, b"d"]
+
+
+@pytest.mark.parametrize("etag", ["none", "fickle"])
+def test_a_second_reader_does_not_cut_a_download_that_has_no_validator(site, origin, etag):
+    origin.pages["/f"] = Page(body := content(64 * MIB), etag=etag)
+    front(site, origin, clients=2)
+    start = (reply := get(site, "f")).read(MIB)
+    assert get(site, "f", method="HEAD", at="c001").status == 200
+    assert start + reply.read() == body
+
+
+def test_equal_validators_at_two_targets_of_a_redirect_prove_nothing(site, origin):
+    for number in (1, 2):
+        origin.pages[f"/v{number}"] = Page(content(LARGE, number), HOUR, etag="fixed")
+    origin.pages["/latest"] = Page(b"", {"Location": "/v1", **HOUR}, 302)
+    front(site, origin)
+    assert read(site, "latest", part(0, 5)) == content(LARGE, 1)[:5]
+    origin.pages["/latest"] = Page(b"", {"Location": "/v2", **HOUR}, 302)
+    assert read(site, "latest") in ("cut", content(LARGE, 2))
+    assert read(site, "latest") == content(LARGE, 2)
+
+
+def test_later_parts_are_fetched_with_the_newest_token(site, origin):
+    valid, body = ["token=a"], content(LARGE)
+    origin.pages["/f"] = lambda asked: (
+        Page(body, HOUR) if valid[0] in asked.path else Page(b"", status=403)
+    )
+    front(site, origin, 'ignore-query = ["token"]')
+    assert read(site, "f?token=a", part(0, 5)) == body[:5]
+    valid[0] = "token=b"
+    assert read(site, "f?token=b", part(17 * MIB, 5)) == body[17 * MIB :][:5]
+
+
+def test_a_redirect_that_varies_and_a_misspelled_privacy_are_honoured(site, origin):
+    def by_language(asked):
+        moved = {"Location": "/" + asked.headers["Accept-Language"], "Vary": "Accept-Language"}
+        return Page(b"", moved | HOUR, 302)
+
+    origin.pages = {"/page": by_language, "/de": Page(b"de", HOUR), "/en": Page(b"en", HOUR)}
+    origin.pages["/own"] = Page(b"mine", {"Cache-Control": "private; max-age=600"})
+    front(site, origin)
+    assert [read(site, "page", {"Accept-Language": each}) for each in ("de", "en")] == [
+        b"de",
+        b"en",
+    ]
+    assert read(site, "own") == read(site, "own") == b"mine"
+    assert len(origin.asked("/own")) == 2

@@ -202,7 +202,7 @@ class Origins:
         self.resources.touch(resource)
         await self._transfers.learn(origin, resource, number)
         return (
-            self.resources.enter(resource, number) if self.resources.is_current(resource) else None
+            self.resources.enter(resource, number) if self.resources.is_readable(resource) else None
         )
 
     async def _whole(self, path: str) -> Entry | None:

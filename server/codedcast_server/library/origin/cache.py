@@ -2,13 +2,14 @@
 
 import time
 from collections import OrderedDict
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from math import inf
 from urllib.parse import urljoin, urlsplit
 
 import trio
 
+from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control.resources import Head, Request
 from codedcast_protocol.limits import MAX_FILE_BYTES
@@ -22,7 +23,7 @@ from .transfers import Transfers
 from .upstream import OriginError, Reply, Upstream
 
 _STALE_AFTER_SECONDS = 5.0  # A slow origin is waited for this long, if stale content may serve.
-_RECOVERY_SECONDS = 0.5  # And one that was failing, this long.
+_RECOVERY_SECONDS = 0.5  # And one that did not answer last time, this long.
 _MOST_ASKING = 64  # Requests that wait for one origin's head at once.
 _MOST_PRIVATE = 4096  # Keys whose last reply was private. Their readers do not wait for each other.
 _ERROR_PAGE_BYTES = 1 << 14
@@ -44,7 +45,16 @@ class _Flight:
     old: Resource | None
     landed: trio.Event = field(default_factory=trio.Event)
     outcome: Outcome | OriginError | None = None
+    waiters: int = 0
     purged: bool = False  # Meanwhile, so its reply may be from before the change.
+
+    async def wait(self, seconds: float) -> None:
+        self.waiters += 1
+        try:
+            with trio.move_on_after(seconds):
+                await self.landed.wait()
+        finally:
+            self.waiters -= 1
 
     def land(self, outcome: Outcome | OriginError) -> None:
         self.outcome = self.outcome or outcome
@@ -74,6 +84,8 @@ class Cache:
         found = max(filter(None, map(self._resources.get, names)), key=_born, default=None)
         if found:
             self._resources.touch(found)
+            with suppress(InputError):  # Its other parts are fetched with the newest token.
+                found.url = origin.route.url_of(request.key)
         return found
 
     async def fetch(self, origin: Upstream, request: Request) -> Outcome:
@@ -87,13 +99,12 @@ class Cache:
                 flight = self._flights[key] = _Flight(origin, request, key, asked, old)
                 self._nursery.start_soon(self._fly, flight)
             assert flight is not None
-            patience = _RECOVERY_SECONDS if origin.trouble else _STALE_AFTER_SECONDS
-            with trio.move_on_after(patience if old and old.serves_stale else inf):
-                await flight.landed.wait()
+            patience = _RECOVERY_SECONDS if origin.unreachable else _STALE_AFTER_SECONDS
+            await flight.wait(patience if old and old.serves_stale else inf)
             outcome = flight.outcome
             if old and old.serves_stale and _is_outage(outcome) and self._resources.is_current(old):
                 return old
-            await flight.landed.wait()
+            await flight.wait(inf)
             if isinstance(outcome := flight.outcome, OriginError):
                 raise outcome
             fits = isinstance(outcome, Resource) and outcome.name in keys.names(key, asked)
@@ -115,7 +126,8 @@ class Cache:
             more: dict[str, str] | None = first
             for _ in range(3):
                 if more is not None:
-                    more = await self._ask(flight, more, personal)
+                    with flight.origin.contained():
+                        more = await self._ask(flight, more, personal)
             raise OriginError("the origin's replies contradict each other")
         except OriginError as error:
             flight.land(error)  # Unless it has landed.
@@ -137,7 +149,10 @@ class Cache:
         origin, old, asking = flight.origin, flight.old, self._asking[flight.origin]
         url = origin.route.url_of(flight.request.key)
         async with AsyncExitStack() as stack:
+            queued = not asking.value
             async with asking:
+                if queued and not flight.waiters:
+                    raise OriginError("nobody waits for it any more")
                 reply = await stack.enter_async_context(origin.get(url, dict(flight.asked) | sent))
             validated = old if reply.status == 304 and sent is not personal else None
             headers = (
@@ -150,10 +165,10 @@ class Cache:
             if not verdict.shared and reply.status not in _OUTAGES:
                 if sent is not personal and (reply.status in (304, 416) or not whole):
                     return personal
-                await self._relay(flight, reply, whole=whole and sent is not personal)
+                await self._relay(flight, reply, whole=whole)
             elif sent is personal and personal and reply.status in (206, 304, 412, 416):
                 return dict(_FIRST_PART)
-            elif validated and self._resources.is_current(validated):
+            elif validated and self._still_fits(flight, validated, reply, headers):
                 self._store(flight, validated, headers, verdict)
             elif reply.status in (304, 416) or not _is_first_part(reply):
                 return {}
@@ -162,6 +177,13 @@ class Cache:
             else:
                 await self._take(flight, reply, verdict)
         return None
+
+    def _still_fits(
+        self, flight: _Flight, old: Resource, reply: Reply, headers: dict[str, str]
+    ) -> bool:
+        """Whether a reply is for the same variant, from the same place."""
+        name = keys.variant(flight.key, flight.asked, rules.varies_by(headers))
+        return (old.name, old.source) == (name, reply.source) and self._resources.is_current(old)
 
     def _judge(self, flight: _Flight, reply: Reply, headers: dict[str, str]) -> rules.Verdict:
         fixed, now = flight.origin.settings.lifetime(flight.key), time.time()
@@ -221,14 +243,16 @@ class Cache:
     async def _take(self, flight: _Flight, reply: Reply, verdict: rules.Verdict) -> None:
         origin, old, headers = flight.origin, flight.old, reply.headers
         if reply.status not in (200, 203, 206):
+            headers = headers if verdict.shared else {}  # An outage, which a crowd waits for.
             resource = self._new(flight, reply.status, headers)
-            resource.body = await self._error_page(flight, reply)
+            resource.body = await self._error_page(flight, reply) if verdict.shared else b""
             self._store(flight, resource, headers, verdict)
             return
         resource, size = (
             self._new(flight, 200, headers),
             reply.range[2] if reply.range else reply.length,
         )
+        resource.source = reply.source
         if size is None:
             await self._transfers.receive_unsized(origin, resource, reply)
         elif size > MAX_FILE_BYTES:
@@ -237,7 +261,11 @@ class Cache:
             resource.size = size
             resource.validator = rules.strong_validator(headers) if reply.range else None
         if size is not None and resource.parts > 1:
-            if old and _is_same(old, resource, headers) and self._resources.is_current(old):
+            if (
+                old
+                and _is_same(old, resource, headers)
+                and self._still_fits(flight, old, reply, headers)
+            ):
                 self._store(flight, old, headers, verdict)
                 return
             transfer = self._transfers.adopt(resource, 1 if reply.range else resource.parts)
@@ -252,8 +280,12 @@ class Cache:
         elif size == 0:
             await reply.read()  # So that the connection can be used again.
         resource.tag = checksum(b"".join(resource.digests.values()))[:16]
-        if old and old.tag == resource.tag and self._resources.is_current(old):
-            resource = old
+        if (
+            old
+            and (old.name, old.tag) == (resource.name, resource.tag)
+            and self._resources.is_current(old)
+        ):
+            resource, old.source = old, reply.source
         self._store(flight, resource, headers, verdict)
 
     def _new(self, flight: _Flight, status: int, headers: dict[str, str]) -> Resource:
@@ -311,5 +343,5 @@ def _is_first_part(reply: Reply) -> bool:
 def _is_same(old: Resource, new: Resource, headers: dict[str, str]) -> bool:
     """For an origin that ignores conditions."""
     known = rules.strong_validator(dict(old.headers))
-    alike = (old.name, old.size, known) == (new.name, new.size, rules.strong_validator(headers))
+    alike = (old.size, known) == (new.size, rules.strong_validator(headers))
     return alike and known is not None and not old.purged

@@ -24,6 +24,7 @@ from .rules import Verdict, modified_ago, parse_date
 
 # Beside those that are placed or pinned. Each takes some 4 kB; one with long headers counts more.
 _MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024
+_MOST_SUPERSEDED, _SUPERSEDED_SECONDS = 256, 600.0  # A gateway waits as long for a paused reader.
 _EVICTED_SHARE = 0.02  # At a time, since each change of the library costs the caches a review.
 
 
@@ -49,6 +50,7 @@ class Resource:
     entry: Entry | None = None  # Once it is in the index as a whole.
     paths: tuple[str, ...] = ()  # Its parts that are.
     weight: int = 0
+    source: str = ""  # As in `Reply`.
 
     @property
     def parts(self) -> int:
@@ -62,6 +64,9 @@ class Resource:
     def modified_ago(self) -> float | None:
         """Seconds, by the origin's own clock."""
         return modified_ago(dict(self.headers))
+
+    def is_proved_by(self, source: str, validator: str | None) -> bool:
+        return validator is not None and (source, validator) == (self.source, self.validator)
 
     def is_fresh(self, max_age: float | None = None) -> bool:
         return not self.purged and self.age < min(
@@ -102,6 +107,7 @@ class _Saved:
     grace: float
     purged: bool
     digests: tuple[tuple[int, bytes], ...]
+    source: str
 
 
 _SAVED: Codec[_Saved] = Codec(_Saved)
@@ -115,6 +121,8 @@ class Resources:
         self._index, self._weight = index, 0
         self._recent: OrderedDict[str, Resource] = OrderedDict()
         self._kept: dict[str, Resource] = {}  # Apart from the bound.
+        # Replaced, but perhaps by the same content, so its readers go on. With its last use.
+        self._superseded: dict[Resource, float] = {}
         self._keeps: Callable[[str], bool] = lambda path: False
         self.table = Table(state / "origins.sqlite", "resources", "data BLOB", self._row)
         for _, raw_name, data in self.table.scan("path, data", "resources"):
@@ -139,20 +147,29 @@ class Resources:
         """The one that a path of the index is, or is a part of."""
         if (part := split_part(path)) is None:
             return self.get(path)
-        resource = self.get(part[0])
-        return resource if resource and resource.tag.startswith(part[1]) else None
+        named = (each for each in self._superseded if each.name == part[0])
+        versions = filter(None, chain([self.get(part[0])], named))
+        return next((each for each in versions if each.tag.startswith(part[1])), None)
 
     def is_current(self, resource: Resource) -> bool:
         return self.get(resource.name) is resource
 
+    def is_readable(self, resource: Resource) -> bool:
+        return self.is_current(resource) or resource in self._superseded
+
     def touch(self, resource: Resource) -> None:
-        if resource.name in self._recent:
+        if self._superseded.pop(resource, None) is not None:
+            self._superseded[resource] = trio.current_time()
+        elif resource.name in self._recent:
             self._recent.move_to_end(resource.name)
 
     def put(self, resource: Resource) -> None:
         """In place of an older version, whose whole entry stays until it is replaced too."""
         if (old := self.get(resource.name)) is not resource:
-            if old:
+            if old and old.parts > 1 and old.size == resource.size and not old.purged:
+                self._forget(old)
+                self._superseded[old] = trio.current_time()
+            elif old:
                 self.drop(old, whole=resource.status != 200)
             self._recent[resource.name] = resource
         self.on_change(resource)
@@ -164,12 +181,11 @@ class Resources:
             self._weigh(resource)
 
     def drop(self, resource: Resource, *, whole: bool = True) -> None:
-        if not self.is_current(resource):
-            return
-        if self._kept.pop(resource.name, None) is None:
-            self._weight -= self._recent.pop(resource.name).weight
-        self.table.unsaved.add(resource.name)
-        for path in chain(resource.paths, [resource.name] * whole):
+        if current := self.is_current(resource):
+            self._forget(resource)
+        self._superseded.pop(resource, None)
+        paths, resource.paths = resource.paths, ()
+        for path in chain(paths, [resource.name] * (whole and current)):
             self.withdraw(path)
 
     def withdraw(self, path: str) -> None:
@@ -213,17 +229,25 @@ class Resources:
             self._recent.move_to_end(name, last=False)
 
     def trim(self) -> None:
+        for age, (old, used_at) in enumerate(list(self._superseded.items())[::-1]):
+            if age >= _MOST_SUPERSEDED or used_at < trio.current_time() - _SUPERSEDED_SECONDS:
+                self.drop(old)
         most = _MOST_WEIGHT * (1 - _EVICTED_SHARE) if self._weight > _MOST_WEIGHT else inf
         while self._weight > most and len(self._recent) > 1:
             oldest = next(iter(self._recent.values()))
             is_kept = any(map(self._keeps, (oldest.name, *oldest.paths)))
             self.keep(oldest) if is_kept else self.drop(oldest)
 
+    def _forget(self, resource: Resource) -> None:
+        if self._kept.pop(resource.name, None) is None:
+            self._weight -= self._recent.pop(resource.name).weight
+        self.table.unsaved.add(resource.name)
+
     def _weigh(self, resource: Resource) -> None:
         texts = (resource.name, resource.url, *(v for _, v in resource.headers + resource.asked))
         size = sum(map(len, texts)) + len(resource.body) + 300 * len(resource.digests)
         weight = 1 + len(resource.paths) + size // _BYTES_A_UNIT
-        self._weight += (weight - resource.weight) * (resource.name in self._recent)
+        self._weight += (weight - resource.weight) * (self._recent.get(resource.name) is resource)
         resource.weight = weight
 
     def _restore_entry(self, path: str, entry: Entry) -> None:
@@ -244,7 +268,7 @@ class Resources:
         if it.validator is None and len(it.digests) < it.parts:
             return None
         about = it.url, it.asked, it.headers, it.size, it.validator, it.tag
-        rest = it.lifetime, it.grace, it.purged, tuple(it.digests.copy().items())
+        rest = it.lifetime, it.grace, it.purged, tuple(it.digests.copy().items()), it.source
         return (_SAVED.dumps(_Saved(*about, *rest)),)
 
 
@@ -252,5 +276,7 @@ def _restored(name: str, data: object) -> Resource | None:
     with suppress(ProtocolError):
         it = _SAVED.loads(data if isinstance(data, bytes) else b"")
         about = name, it.url, it.asked, 200, it.headers, it.size, it.validator, it.tag
-        return Resource(*about, it.lifetime, it.grace, it.purged, digests=dict(it.digests))
+        return Resource(
+            *about, it.lifetime, it.grace, it.purged, digests=dict(it.digests), source=it.source
+        )
     return None

@@ -13,7 +13,8 @@ from codedcast_protocol.origins.keys import NEGOTIATED, Headers
 
 _HEURISTIC_SHARE, _HEURISTIC_SECONDS = 0.1, 3600.0  # Of the time since the last change; at most.
 _MOST_SECONDS = 2**31  # 1.2.2
-_DIRECTIVE = re.compile(r'([^\s=,]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
+_MOST_DATE = 2**40
+_DIRECTIVE = re.compile(r'([^\s=,;]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?')
 _STORABLE = {200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 451, 501}
 _NO_STALE = {"must-revalidate", "proxy-revalidate", "s-maxage", "no-cache"}
 # Those of one connection (3.1), of one reader, of the origin's host, and those that we make anew.
@@ -92,8 +93,9 @@ def through_redirect(
     """What is stored under the first address lasts no longer than the redirect that led on."""
     control = directives(headers.get("cache-control", ""))
     stated = "expires" in headers or not control.keys().isdisjoint(_NO_STALE | {"max-age"})
-    if "private" in control:
+    if "private" in control or "*" in varies_by(headers):
         return Verdict(shared=False)
+    final = final if _NO_STALE.isdisjoint(control) else final._replace(grace=0)
     if status in (301, 308) and not (stated or "no-store" in control):
         return final
     own = 0 if "no-store" in control else _lifetime(status, headers, control, now)
@@ -152,7 +154,8 @@ def modified_ago(headers: Mapping[str, str]) -> int | None:
 def parse_date(value: str | None) -> int | None:
     try:
         parsed = parsedate_tz(value or "")
-        return mktime_tz((*parsed[:9], parsed[9] or 0)) if parsed else None
+        date = mktime_tz((*parsed[:9], parsed[9] or 0)) if parsed else None
+        return date if date is not None and abs(date) < _MOST_DATE else None
     except (ValueError, OverflowError, IndexError):
         return None
 

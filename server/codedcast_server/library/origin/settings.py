@@ -26,7 +26,7 @@ class OriginSettings:
 
     def lifetime(self, key: str) -> float | None:
         """The fixed one of the first pattern that matches, if any does."""
-        path = key.removeprefix(self.route.prefix).partition("?")[0]
+        path = key.removeprefix(self.route.prefix).partition("#")[0].partition("?")[0]
         fitting = (s for pattern, s in self.lifetimes if fnmatchcase(path, pattern.lstrip("/")))
         return next(fitting, None)
 

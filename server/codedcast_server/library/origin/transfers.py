@@ -111,7 +111,7 @@ class Transfers:
             self._transfer(origin, resource, part + 1)
 
     def _transfer(self, origin: Upstream, resource: Resource, part: int) -> tuple[Transfer, Signal]:
-        if not self._resources.is_current(resource):
+        if not self._resources.is_readable(resource):
             raise VersionError
         known, running = part in resource.digests, self._running.get(resource, ([], None))[0]
         for transfer in running:
@@ -145,8 +145,9 @@ class Transfers:
         self, origin: Upstream, resource: Resource, transfer: Transfer, ranged: bool
     ) -> None:
         try:
-            if not (ranged and await self._request(origin, resource, transfer, ranged=True)):
-                await self._request(origin, resource, transfer, ranged=False)
+            with origin.contained():
+                if not (ranged and await self._request(origin, resource, transfer, ranged=True)):
+                    await self._request(origin, resource, transfer, ranged=False)
         except OriginError as error:
             transfer.error = error
         finally:
@@ -166,11 +167,13 @@ class Transfers:
             ):
                 raise VersionError
             if reply.status not in ((200, 203, 206) if ranged else (200, 203)):
+                if reply.status in (401, 403):  # The next reader's token may be better.
+                    resource.lifetime = 0
                 raise OriginError(f"the origin answers {reply.status}")
             if not judge(200, reply.headers, 0, 0, origin.settings.lifetime(resource.name)).shared:
                 raise VersionError
             if reply.status == 206:
-                alike = resource.validator and strong_validator(reply.headers) == resource.validator
+                alike = resource.is_proved_by(reply.source, strong_validator(reply.headers))
                 if reply.range != (start, stop, size) or not (alike or part in resource.digests):
                     resource.validator = None
                     return False
@@ -198,6 +201,14 @@ class Transfers:
             if transfer.unconfirmed is None or not any(
                 n > part for n in reversed(resource.digests)
             ):
+                if (
+                    fresh
+                    and transfer.unconfirmed is None
+                    and part
+                    and reply.range
+                    and not resource.validator
+                ):
+                    return  # The validator that it came under has been given up meanwhile.
                 if any(resource.digests.setdefault(n, each) != each for n, each in fresh.items()):
                     raise VersionError
                 if fresh:

@@ -27,7 +27,14 @@ _MOST_REDIRECTS = 10
 _IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes an idle one after 5 s.
 _REDIRECTS = 301, 302, 303, 307, 308
 _LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
-_OPEN_HEADERS = {"host", "user-agent", "accept", "accept-language", "referer", "origin"}
+_OPEN_HEADERS: tuple[str, ...] = ("host", "user-agent", "accept", "referer", "origin", "content-")
+_OPEN_HEADERS += (
+    "x-forwarded-host",
+    "x-forwarded-proto",
+    "x-forwarded-for",
+    "cache-control",
+    "via",
+)
 _USUAL = {"user-agent": "codedcast", "accept": "*/*", "via": "1.1 codedcast"}
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII)
 _BROKEN = httpcore2.RemoteProtocolError, httpcore2.ReadError, httpcore2.WriteError
@@ -65,6 +72,11 @@ class Reply:
             return None
         return int(found[1]), int(found[2]) + 1, int(found[3])
 
+    @property
+    def source(self) -> str:
+        """The path that redirects have led to. A validator says nothing of another's content."""
+        return urlsplit(self.url).path if self.redirects else ""
+
     async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
         """Less only at the body's end; or if `eager`, whatever has come."""
         with self._upstream.limited("sends too slowly, or has stalled"):
@@ -92,7 +104,7 @@ class Upstream:
             raise InputError(f"cannot use the CA file {settings.ca}: {describe(error)}") from None
         # httpcore's pool takes time by the square of its size, for each request.
         self._idle: list[httpcore2.AsyncHTTPConnection] = []
-        self._secrets = _secrets(settings)
+        self._secrets, self.unreachable = _secrets(settings), False
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
     def status(self) -> OriginStatus:
@@ -123,6 +135,10 @@ class Upstream:
                     log.info("the origin %s answers again", self.route.url)
                     self.trouble = ""
                 reply.redirects, reply.delay = redirects, trio.current_time() - began
+                self.unreachable = False
+                passed = *(each for _, each in redirects), reply.headers
+                if varies := [each["vary"] for each in passed if each.get("vary")]:
+                    reply.headers["vary"] = ", ".join(varies)
                 yield reply
                 return
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
@@ -141,13 +157,26 @@ class Upstream:
             with trio.fail_after(self.settings.timeout):
                 yield
         except trio.TooSlowError:
+            self.unreachable = True
             raise self.fail(f"{slow} (the limit is {self.settings.timeout:g} s)", 504) from None
         except httpcore2.ConnectError as error:
+            self.unreachable = True
             raise self.fail(f"cannot be reached: {_cause(error)}") from None
         except _BROKEN:
             raise self.fail("broke off its reply, or sent a malformed one", passing=True) from None
         except (httpcore2.ProtocolError, httpcore2.NetworkError, ValueError, OSError):
             raise self.fail("cannot be sent this request") from None
+
+    @contextmanager
+    def contained(self) -> Iterator[None]:
+        """No reply, however odd, may end the server."""
+        try:
+            yield
+        except OriginError:
+            raise
+        except Exception as error:
+            log.debug("cannot use a reply", exc_info=True)
+            raise self.fail(f"sent a reply that cannot be used ({type(error).__name__})") from None
 
     async def _send(self, url: str, headers: Mapping[str, str], stack: AsyncExitStack) -> Reply:
         own = authority_of(url) == self.route.authority
@@ -194,13 +223,14 @@ class Upstream:
         try:
             target = urljoin(url, quote(location, "!#$%&'()*+,/:;=?@[]~", "latin-1"))
             parts = urlsplit(target)
-            return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+            bare = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+            return urlsplit(bare).geturl()
         except ValueError:
             raise self.fail("redirects to a malformed address") from None
 
 
 def _secrets(settings: OriginSettings) -> list[str]:
-    values = [value for name, value in settings.headers if name not in _OPEN_HEADERS]
+    values = [value for name, value in settings.headers if not name.startswith(_OPEN_HEADERS)]
     found = {*values, *(word for value in values for word in re.split(r"[\s;,=:]+", value))}
     for value in (each for each in values if each.startswith("Basic ")):
         with suppress(ValueError):
