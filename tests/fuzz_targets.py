@@ -233,7 +233,7 @@ def playlists(data):
     dynamic = b'<MPD type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"'
     with suppress(PlaylistError):
         window = parse_window(path, data.replace(b"<MPD", dynamic), 99)
-        Numbering(count(1), str).update(window, 0)
+        Numbering(path, count(1), str).update(window, 0)
     try:
         playlist = parse_playlist(path, data)
     except PlaylistError:

@@ -22,7 +22,7 @@ def hls(first, stop, names=10**6, end=""):
 class Broadcast:
     def __init__(self):
         self.numbers = count(1)
-        self.numbering = Numbering(self.numbers, str)
+        self.numbering = Numbering("tv/a.m3u8", self.numbers, str)
 
     def publish(self, content, now):
         if not self.numbering.continues(window := parse_window("tv/a.m3u8", content, now)):
@@ -102,3 +102,29 @@ def test_what_is_live_and_which_names_are_a_channels():
     (pattern,) = broadcast.numbering.patterns
     names = "tv/seg1000.ts", "tv/seg7.ts.tmp", "tv/segue.ts", "tv/seg1.mp4", "tv2/seg1.ts"
     assert list(map(pattern.matches, names)) == [True, True, False, False, False]
+    assert [broadcast.numbering.awaits(f"tv/seg{n}.ts") for n in (5, 101, 102)] == [
+        False,
+        False,
+        True,
+    ]
+
+
+def test_a_playlist_whose_name_ends_in_a_digit_does_not_claim_its_neighbours():
+    numbering = Numbering("lesson2.m3u8", count(1), str)
+    numbering.update(parse_window("lesson2.m3u8", hls(0, 3).replace(b"seg", b"lesson2"), 0), 0)
+    (pattern,) = numbering.patterns
+    assert list(map(pattern.matches, ("lesson23.ts", "lesson10.ts", "lesson21/a.ts"))) == [
+        True,
+        False,
+        False,
+    ]
+
+
+def test_segments_that_are_signed_anew_are_pushed_once_and_old_ones_are_let_go():
+    broadcast = Broadcast()
+    audience = Audience(first := broadcast.publish(hls(0, 6), 0))
+    for now in range(1, 30):
+        audience.on_watch("a", audience.version.items[max(audience.version.items)], now, held=True)
+        signed = hls(now, now + 6).replace(b".ts", b"-%d.ts" % now)
+        assert len(audience.on_version(broadcast.publish(signed, now), now)) == 1
+    assert not any(item.following for item in first.items.values())

@@ -66,7 +66,10 @@ def test_a_file_that_is_copied_into_a_pinned_folder_is_waited_for(site):
     start(site, cache=MIB, patch=SLOW_PATH)
     site.place(pin=("docs",))
     site.wait_whole("c000", "docs/")
-    assert served(site, site.write("docs/new", 50_000))
+    site.write("docs/new", 50_000)
+    time.sleep(0.3)  # The site has heard of the change, and the file has yet to settle.
+    assert served(site, "docs/new")
+    assert served(site, site.write("docs/newer", 50_000))
     assert get(site, "/docs/none").status == 404
 
 

@@ -1,6 +1,5 @@
 """Live channels through real daemons, from a folder and from nginx."""
 
-import shutil
 import signal
 import subprocess
 import time
@@ -11,7 +10,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from ..testbed import MIB, RELEASES, as_release, eventually, overriding
+from ..testbed import MIB, eventually, overriding
 from ..testbed.live import Encoder, LivePlayer
 from ..testbed.origin import Origin, Page
 
@@ -118,6 +117,24 @@ def test_an_encoder_that_restarts_never_has_an_old_segment_under_a_new_playlist(
         encoder.step(caught_up)
 
 
+def test_a_restart_is_followed_though_the_playlist_never_stays_the_same(site, start):
+    encoder = Encoder(site.library / "tv", 0.05, 1000)
+    encoder.count = 10_000
+    start(1)
+    encoder.step(6)
+    shows(site, encoder)
+    encoder.restart()
+    with encoder:
+        eventually(lambda: encoder.run.encode() in read(site, "tv/index.m3u8"), 20)
+
+
+def test_a_finished_playlist_that_is_written_in_place_is_an_ordinary_file(site):
+    site.write("readme", 5)
+    site.start(1, MIB, gateways=True)
+    (site.library / "v.m3u8").write_text("#EXTM3U\n#EXTINF:1,\na.ts\n#EXT-X-ENDLIST\n")
+    eventually(lambda: site.status().files == 2, 20)
+
+
 def test_half_a_playlist_is_not_served_and_a_discontinuity_is(site):
     encoder = Encoder(site.library / "tv", 1, SIZE, in_place=True)
     encoder.step(4)
@@ -205,13 +222,15 @@ def test_dash_that_gives_only_a_rule_and_hls_in_one_file_or_in_parts(site, start
         write("s101.m4s", b"second")
     assert early.result() == b"second"
 
-    whole = "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n#EXT-X-BYTERANGE:4@2\nall.ts\n"
+    whole = '#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXT-X-MAP:URI="all.ts",BYTERANGE="2@0"\n'
+    whole += "#EXTINF:1,\n#EXT-X-BYTERANGE:4@2\nall.ts\n"
     parts = '#EXT-X-PART-INF:PART-TARGET=0.2\n#EXT-X-PRELOAD-HINT:TYPE=PART,URI="p.ts"\n'
     with (site.library / "all.ts").open("wb", 0) as growing:
         growing.write(b"0123456789")
         write("one.m3u8", (whole + parts).encode())
         assert read(site, "one.m3u8") == whole.encode()
         assert read(site, "all.ts", headers={"Range": "bytes=2-5"}) == b"2345"
+        assert read(site, "all.ts", headers={"Range": "bytes=0-1"}) == b"01"
     assert [channel.playlist for channel in site.status().channels] == ["one.m3u8", "tv.mpd"]
 
 
@@ -232,14 +251,11 @@ def test_a_private_channel_is_not_multicast(site):
     assert site.status().payload_bytes > 2 * SIZE
 
 
-@pytest.mark.parametrize("release", RELEASES)
 def test_released_clients_and_those_on_unicast_watch_too(site, release):
-    if not RELEASES[release].exists():
-        pytest.skip("that release is not installed")
     encoder = Encoder(site.library / "tv", 1, SIZE)
     encoder.step(3)
     site.serve()
-    site.add_client(MIB, *GATEWAY, patch=as_release(release))
+    site.add_client(MIB, *GATEWAY, patch=release)
     deaf = "def refuse(*arguments): raise OSError('no multicast')"
     site.add_client(
         MIB,
@@ -255,7 +271,6 @@ def test_released_clients_and_those_on_unicast_watch_too(site, release):
     assert (site.client("c001").transport, players[1].errors) == ("unicast", 0)
 
 
-@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
 @pytest.mark.parametrize(
     "output",
     [
@@ -264,7 +279,8 @@ def test_released_clients_and_those_on_unicast_watch_too(site, release):
     ],
     ids=["hls", "dash"],
 )
-def test_ffmpeg_plays_what_ffmpeg_encodes(site, start, output):
+def test_ffmpeg_plays_what_ffmpeg_encodes(site, start, program, output):
+    program("ffmpeg", "-version")
     start(1)
     source = "ffmpeg -v error -re -f lavfi -i testsrc2=s=160x90:r=10:d=60 -c:v libx264 -g 10"
     encoder = subprocess.Popen(

@@ -73,7 +73,7 @@ class Audience(Generic[Site]):
             sites = {
                 s for s, seat in self.seats.items() if seat.tracks.get(item.track or "", 0) > now
             }
-            if sites and self.is_at_edge(item, now):
+            if sites and self.is_at_edge(item, now) and not item.repeats:
                 self.owed.setdefault(item, set()).update(sites)
                 pushed.append(item)
         for seat in self.seats.values():

@@ -17,6 +17,7 @@ from .model import (
     Track,
     Window,
     check_count,
+    is_span,
     resolve,
     resolve_file,
 )
@@ -61,7 +62,7 @@ class _Builder(TreeBuilder):
 @dataclass
 class _Draft:
     segments: list[Segment] = field(default_factory=list)
-    headers: dict[str, None] = field(default_factory=dict)
+    headers: dict[str, range | None] = field(default_factory=dict)
 
 
 class _Clock(NamedTuple):
@@ -128,7 +129,7 @@ def _tracks(path: str, root: Element, clock: _Clock | None) -> tuple[Track, ...]
                 # A representation that goes on in the next period is one track.
                 draft = drafts.setdefault((kind, own.get("id", "")), _Draft())
                 source = _Representation(path, [root, period, group, own], seconds)
-                draft.headers.update(dict.fromkeys(source.headers()))
+                draft.headers.update(source.headers())
                 for segment in source.segments(start, clock):
                     check_count(total := total + 1)
                     if (characters := characters + len(segment.path)) > _MAX_PATH_CHARACTERS:
@@ -137,7 +138,13 @@ def _tracks(path: str, root: Element, clock: _Clock | None) -> tuple[Track, ...]
                         )
                     draft.segments.append(segment)
     tracks = tuple(
-        Track(f"{path}#{kind}/{name}", kind, tuple(draft.segments), tuple(draft.headers))
+        Track(
+            f"{path}#{kind}/{name}",
+            kind,
+            tuple(draft.segments),
+            tuple(draft.headers),
+            {file: span for file, span in draft.headers.items() if span and is_span(span)},
+        )
         for (kind, name), draft in drafts.items()
         if draft.segments
     )
@@ -179,6 +186,11 @@ def _seconds(duration: str | None) -> float | None:
     return sum(float(number or 0) * unit for number, unit in units)
 
 
+def _span(text: str | None) -> range | None:
+    low, _, high = (text or "").partition("-")
+    return range(int(low), int(high) + 1) if low else None
+
+
 class _Representation:
     """One representation in one period, with what it inherits from the levels above it."""
 
@@ -192,11 +204,11 @@ class _Representation:
         if not self._rules and self._base == path:
             raise PlaylistError("a representation names no file")
 
-    def headers(self) -> Iterator[str]:
+    def headers(self) -> Iterator[tuple[str, range | None]]:
         if "initialization" in self._values:
-            yield self._expand(self._values["initialization"], 0, 0)
+            yield self._expand(self._values["initialization"], 0, 0), None
         for header in self._children("Initialization")[:1]:
-            yield resolve_file(self._base, header.get("sourceURL", ""))
+            yield resolve_file(self._base, header.get("sourceURL", "")), _span(header.get("range"))
 
     def segments(self, start: float, clock: _Clock | None) -> Iterator[Segment]:
         if not self._rules:
@@ -213,8 +225,7 @@ class _Representation:
             if not urls:
                 yield Segment(self._expand(self._values["media"], first + n, time), *when)
                 continue
-            low, _, high = urls[n].get("mediaRange", "").partition("-")
-            span = range(int(low), int(high) + 1) if low else None
+            span = _span(urls[n].get("mediaRange"))
             yield Segment(resolve_file(self._base, urls[n].get("media", "")), *when, span)
 
     def _times(

@@ -12,6 +12,7 @@ from .model import (
     Track,
     Window,
     check_count,
+    is_span,
     resolve_file,
 )
 
@@ -82,18 +83,23 @@ def _media(path: str, parsed: dict[str, Any]) -> Playlist:
     # A live playlist loses its first segments. This keeps the others at about the same times.
     dropped = 0 if parsed["is_endlist"] else parsed["media_sequence"]
     start, offset = float(min(dropped * parsed["targetduration"], 1e12)), 0
-    segments, headers = [], dict[str, None]()
+    segments, headers = [], dict[str, str]()
     for each in (each for each in parsed["segments"] if "uri" in each):
         span = None
         if "byterange" in each:
-            length, _, given = each["byterange"].partition("@")
-            offset = int(given) if given else offset
-            span = range(offset, offset := offset + int(length))
+            offset = (span := _span(each["byterange"], offset)).stop
         segments.append(Segment(resolve_file(path, each["uri"]), start, each["duration"], span))
         start += each["duration"]
         if "init_section" in each:
-            headers[each["init_section"]["uri"]] = None
+            headers[each["init_section"]["uri"]] = each["init_section"].get("byterange", "")
     if not segments:
         raise PlaylistError("it has no segments")
-    files = tuple(resolve_file(path, url) for url in headers)
-    return Playlist((Track(path, "video", tuple(segments), files),))
+    spans = {resolve_file(path, url): _span(text) for url, text in headers.items()}
+    parts = {name: span for name, span in spans.items() if is_span(span)}
+    return Playlist((Track(path, "video", tuple(segments), tuple(spans), parts),))
+
+
+def _span(text: str, offset: int = 0) -> range:
+    """Of `length@offset`."""
+    length, _, given = text.partition("@")
+    return range(start := int(given or offset), start + int(length or 0))

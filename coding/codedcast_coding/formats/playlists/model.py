@@ -1,7 +1,8 @@
 """What a playlist says, whatever its format."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 from ...errors import InputError
@@ -27,8 +28,7 @@ class Segment:
     span: range | None = None  # Its bytes, if it is not the whole file.
 
     def __post_init__(self) -> None:
-        bad_span = self.span is not None and not 0 <= self.span.start < self.span.stop < 1 << 62
-        if bad_span or not 0 <= self.seconds < _MAX_SECONDS:
+        if not (self.span is None or is_span(self.span)) or not 0 <= self.seconds < _MAX_SECONDS:
             raise PlaylistError("a segment has an impossible duration or range")
 
 
@@ -40,6 +40,7 @@ class Track:
     kind: str
     segments: tuple[Segment, ...]
     headers: tuple[str, ...] = ()  # The files of its initialisation sections.
+    header_spans: Mapping[str, range] = field(default_factory=dict)  # Of those that are not whole.
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ class Window:
     began: float | None = None  # When the channel did, in seconds since 1970, if it says.
     by_clock: bool = False  # Its segments follow from the time, and the newest are yet to come.
     ended: bool = False
+
+
+def is_span(span: range) -> bool:
+    return 0 <= span.start < span.stop < 1 << 62
 
 
 def suffix_of(path: str) -> str | None:

@@ -83,14 +83,16 @@ class Channels:
         name = self._web.name_of(path) if self._origins.origin_of(path) else path
         listing = (each for each in self.open.values() if name in each.numbering.paths)
         channel = self.open.get(name) or next(listing, None)
-        if (channel := channel or (None if indexed else self.covering(name))) is None:
+        awaiting = (each for each in self.open.values() if each.numbering.awaits(name))
+        if (channel := channel or (None if indexed else next(awaiting, None))) is None:
             return None
-        channel.source = path if channel.name == name else channel.source
         await channel.catch_up()
         with trio.move_on_after(1.5 * channel.target):
             while not channel.closed:
                 if name == channel.name or name in channel.numbering.paths:
                     return channel
+                if not channel.numbering.awaits(name):
+                    break
                 channel.watch(channel.target)
                 await channel.changed.wait()
         return None
@@ -116,7 +118,9 @@ class Channels:
         name, last = channel.name, channel.last
         del self.open[name]
         self._dead.pop(name, None)
-        if channel.died:
+        if channel.died and not (
+            channel.by_clock and channel.feed.on_demand
+        ):  # That never changes.
             text = last and channel.feed.for_parser(name, last.data)
             self._dead[name] = checksum(text) if text else digest
             if len(self._dead) > _MOST_DEAD:

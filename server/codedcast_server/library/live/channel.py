@@ -45,7 +45,7 @@ class Channel:
     def __init__(self, name: str, source: str, feed: Feed, numbers: Iterator[int]) -> None:
         """`source` is the playlist's path with all of its query."""
         self.name, self.source, self.feed, self._numbers = name, source, feed, numbers
-        self.numbering = Numbering(numbers, feed.name_of)
+        self.numbering = Numbering(name, numbers, feed.name_of)
         self.version: Version | None = None
         self.changed = Signal()  # It has been looked at, or has closed.
         self.closed = self.died = False
@@ -53,12 +53,17 @@ class Channel:
         self._window: Window | None = None
         self._doubted: bytes | None = None  # It may have been read while it was being rewritten.
         self._active_at = self._changed_at = self._watched_until = trio.current_time()
-        self._looked_at, self._missing_since = -inf, inf
+        self._looked_at = self._doubted_at = -inf
+        self._missing_since = inf
         self._poked, self._wake = False, Signal()
 
     @property
     def target(self) -> float:
         return self.version.target if self.version else 1
+
+    @property
+    def by_clock(self) -> bool:
+        return bool(self._window and self._window.by_clock)
 
     def covers(self, path: str) -> bool:
         """Whether this is its playlist, or is named as its segments are."""
@@ -71,7 +76,9 @@ class Channel:
             self._poke()
 
     def watch(self, seconds: float) -> None:
-        self._watched_until = max(self._watched_until, trio.current_time() + seconds)
+        if (now := trio.current_time()) >= self._watched_until:
+            self._poke()
+        self._watched_until = max(self._watched_until, now + seconds)
 
     async def catch_up(self) -> None:
         """For a first viewer."""
@@ -79,7 +86,7 @@ class Channel:
             self.watch(self.target)
             self._poke()
             with trio.move_on_after(_CALM_SECONDS if self.version else inf):
-                while self._looked_at < now and not self.closed:
+                while (self._looked_at < now or self._doubted is not None) and not self.closed:
                     await self.changed.wait()
 
     async def follow(self, first: Fetched | None) -> None:
@@ -123,15 +130,16 @@ class Channel:
         self._wake.notify()
 
     def _rest(self, now: float) -> float:
+        if self._doubted is not None and now < self._doubted_at + _CALM_SECONDS:
+            return POLL_SECONDS
         if now > self._watched_until:
             return _UNWATCHED_SECONDS
-        by_clock = self._window and self._window.by_clock
-        if self.feed.tells and not (self._doubted or by_clock):
-            return _CALM_SECONDS
         since, target = now - self._changed_at, self.target
-        if since > _LATE_TARGETS * target:
+        if self.by_clock:  # It lists each segment ahead, so there is no hurry.
+            return target / 2
+        if self.feed.tells or since > _LATE_TARGETS * target:
             return _CALM_SECONDS
-        return max(target / 2 - since, POLL_SECONDS * (1 + 2 * bool(by_clock)))
+        return max(target / 2 - since, POLL_SECONDS)
 
     def _judge(self, now: float) -> None:
         quiet = max(_LEAST_QUIET_SECONDS, _QUIET_TARGETS * self.target)
@@ -145,28 +153,32 @@ class Channel:
         )
 
     async def _look(self, fetched: Fetched | None) -> None:
-        last, window = self.last, self._window
+        last = self.last
         # A date counts in whole seconds, so it cannot tell two versions of the same second apart.
         known = last.validator if last and (last.age is None or last.age >= 1) else None
         fetched = fetched or await self.feed.read(Listed(0, self.source), known) or last
         assert fetched is not None
         rewritten = not last or fetched[:2] != last[:2]
-        if not (rewritten or (window and window.by_clock)):
-            self.last = fetched
+        if not (rewritten or self.by_clock):
+            self.last, self._doubted = fetched, None
             return
         try:
             window = await trio.to_thread.run_sync(self._parse, fetched.data)
         except PlaylistError:
-            self._doubted = fetched.data
+            self._doubt(fetched.data)
             return
         continues = self.numbering.continues(window)
-        sound = continues and fetched.data.rstrip(b" ").endswith((b"\n", b">"))
-        if last and rewritten and not sound and fetched.data != self._doubted:
-            self._doubted = fetched.data
+        whole = fetched.data.rstrip(b" ").endswith((b"\n", b">")) or fetched.data == self._doubted
+        if last and rewritten and not (whole and (continues or self._doubted is not None)):
+            self._doubt(fetched.data)
             return
         if not continues or (rewritten and await self._is_overwritten()):
             self.numbering.clear()
         self._publish(fetched, window, rewritten=rewritten)
+
+    def _doubt(self, content: bytes) -> None:
+        self._doubted_at = self._doubted_at if self._doubted == content else trio.current_time()
+        self._doubted = content
 
     def _publish(self, fetched: Fetched, window: Window, *, rewritten: bool) -> None:
         now, old, content = trio.current_time(), self.version, without_parts(fetched.data)
@@ -187,7 +199,7 @@ class Channel:
         for item in self.numbering.witnesses():
             assert item.seen is not None
             validator, digest = item.seen
-            with suppress(MissingError):
+            with suppress(UnavailableError):
                 fetched = await self.feed.read(replace(item.listed, path=item.source), validator)
                 if fetched and checksum(fetched.data) != digest:
                     return True

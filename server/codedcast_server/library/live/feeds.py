@@ -21,7 +21,7 @@ class MissingError(UnavailableError):
 
 
 class UnfitError(UnavailableError):
-    """The file is private or too large, so trying again is of no use."""
+    """The file is private, refused or too large, so trying again is of no use."""
 
 
 class Fetched(NamedTuple):
@@ -81,8 +81,6 @@ class FolderFeed(Feed):
         data, after = answer
         if after is None or len(data) != size or not (file.size or after.size == size):
             raise UnsettledError
-        if not file.size and after != stamp and await source.stat({path: after}) != [after]:
-            raise UnsettledError
         return Fetched(data, after, time.time() - after.modified / 1e9)
 
 
@@ -119,6 +117,8 @@ class OriginFeed(Feed):
             if reply.status in (404, 410, 416):
                 await reply.read()  # So that the connection can be used again.
                 raise MissingError
+            if reply.status in (401, 403):  # Readers then ask with their own tokens.
+                raise UnfitError
             if reply.status not in (200, 203, 206):
                 raise UnavailableError(f"the origin answers {reply.status}")
             verdict = rules.judge(200, headers, 0, now, origin.settings.lifetime(file.path))
