@@ -66,9 +66,13 @@ def test_a_file_that_is_copied_into_a_pinned_folder_is_waited_for(site):
     start(site, cache=MIB, patch=SLOW_PATH)
     site.place(pin=("docs",))
     site.wait_whole("c000", "docs/")
-    site.write("docs/new", 50_000)
-    time.sleep(0.3)  # The site has heard of the change, and the file has yet to settle.
-    assert served(site, "docs/new")
+    with (site.library / "docs/new").open("wb", 0) as copy:
+        copy.write(b"first")
+        time.sleep(1)  # The site has its lease again.
+        asking = site.begin_get("c000", "docs/new")
+        time.sleep(0.2)
+        copy.write(b" and last")
+    assert asking.getresponse().read() == b"first and last"
     assert served(site, site.write("docs/newer", 50_000))
     assert get(site, "/docs/none").status == 404
 
