@@ -21,9 +21,7 @@ from codedcast_protocol.sockets.address import parse_address
 if TYPE_CHECKING:
     from codedcast_server.library.origin import OriginSettings
 
-Place = tuple[
-    str | int, ...
-]  # Of a value: the keys that lead to it, and numbers in arrays of tables.
+Place = tuple[str | int, ...]  # Of a value: its keys, and its numbers in arrays of tables.
 
 _MOST_BYTES = 1 << 20
 # Options that are text to the command line. They are checked here, where their line is known.
@@ -41,6 +39,7 @@ _PATHS = "library", "state", "copy_client_token", "store", "output", "token_file
 _ORIGIN_KEYS = "url", "prefix", "headers", "ca", "lifetimes", "ignore_query", "redirect_hosts"
 _LIMIT_KEYS = "timeout", "unsized_limit"
 _OUR_HEADERS = "range", "content-length", "transfer-encoding", "connection", "accept-encoding"
+_MISPLACED = ". The server's own options go above the first [[origin]]"
 _TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 
 
@@ -64,6 +63,7 @@ class Config:
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
             cause, number = found.groups() if found else (str(error), text.count("\n") + 1)
+            cause += "; text and patterns need quotes" * cause.startswith("Invalid")
             raise InputError(f"{path}: line {number}: {cause}") from None
 
     def defaults(self, context: typer.Context) -> dict[str, Any]:
@@ -103,7 +103,7 @@ class Config:
         keys: dict[str, str] = {}
         for key in table:
             with self._at(*place, key):
-                keys[_known(key, (*_ORIGIN_KEYS, *_LIMIT_KEYS), keys)] = key
+                keys[_known(key, (*_ORIGIN_KEYS, *_LIMIT_KEYS), keys, _MISPLACED)] = key
         with self._at(*place, *["url"] * ("url" in table)):
             if "url" not in table:
                 raise InputError("an origin needs a url")
@@ -177,12 +177,12 @@ class Config:
         return line
 
 
-def _known(key: str, names: Any, taken: Mapping[str, Any]) -> str:
+def _known(key: str, names: Any, taken: Mapping[str, Any], advice: str = "") -> str:
     if (name := key.replace("-", "_")) in taken:
         raise InputError("it is given twice")
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
-        hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(names)}"
+        hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(names)}{advice}"
         raise InputError(f"there is no such setting here; {hint.replace('_', '-')}")
     return name
 

@@ -26,7 +26,12 @@ def debian_repository(folder, packages):
 
 def apt_root(root, source, proxy="DIRECT"):
     """Returns the environment with which apt uses it."""
-    for folder in ("etc/apt/preferences.d", "var/lib/apt/lists/partial", "var/cache/apt"):
+    for folder in (
+        "etc/apt/preferences.d",
+        "etc/apt/apt.conf.d",
+        "var/lib/apt/lists/partial",
+        "var/cache/apt",
+    ):
         (root / folder).mkdir(parents=True)
     (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] {source}\n")
     (root / "status").touch()

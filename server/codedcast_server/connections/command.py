@@ -1,6 +1,7 @@
 """Serving a control command over its connection."""
 
 import logging
+import re
 from dataclasses import replace
 from itertools import islice
 from math import inf
@@ -88,7 +89,7 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
 
 
 async def _purge(server: Server, given: str) -> admin.Done:
-    origins = server.library.origins
+    origins, given = server.library.origins, re.sub(r"(^|/)\*$", "/", given)  # As nginx has it.
     if "://" in given:
         target = urlsplit(given)._replace(scheme="", netloc="").geturl()
         key = keys.key_at(origins.routes, keys.authority_of(given), target)
@@ -106,5 +107,5 @@ async def _purge(server: Server, given: str) -> admin.Done:
         tell_of_origins(server, session, path)
     log.info("/%s was purged", printable(path))
     return admin.Done(
-        f"Purged /{path}: {count:,} known files are fetched afresh when next asked for."
+        f"Purged /{path}. It is fetched afresh when next asked for. Files known there: {count:,}."
     )
