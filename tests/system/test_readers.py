@@ -198,7 +198,7 @@ def test_a_list_of_films_is_no_playlist_to_read_ahead_in(site):
 
 
 def test_a_crowds_playlist_is_parsed_once(site):
-    text = "#EXTM3U\n#EXT-X-TARGETDURATION:4\n" + "#EXTINF:4,\na.ts\n" * 100
+    text = "#EXTM3U\n#EXT-X-TARGETDURATION:4\n" + "#EXTINF:4,\na.ts\n" * 100 + "#EXT-X-ENDLIST\n"
     (site.library / "list.m3u8").write_text(text)
     start(site, patch=COUNTED_PARSES)
     with ThreadPoolExecutor(30) as pool:

@@ -132,7 +132,7 @@ def test_a_purge_reaches_every_site_also_one_that_was_away(site, origin):
     site.kill("server", signal.SIGTERM)
     site.restart("server")
     site.wait_ready(["c000"])
-    assert "2 known files" in site.cli("purge", "web/a/").stdout
+    assert "known there: 2" in site.cli("purge", "web/a/").stdout
     site.kill("c001", signal.SIGCONT)
     site.wait_ready()
     for name in site.names:

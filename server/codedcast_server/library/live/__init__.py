@@ -54,13 +54,16 @@ class Channels:
             await trio.sleep_forever()
 
     def covering(self, path: str) -> Channel | None:
-        return next((each for each in self.open.values() if each.covers(path)), None)
+        """The one for whose sake this file stays out of the index."""
+        return next(
+            (each for each in self.open.values() if each.moving and each.covers(path)), None
+        )
 
     def on_news(self, path: str) -> bool:
         """A path of the folder has changed. Returns whether it is a channel's."""
         if channel := self.open.get(path) or self.covering(path):
             channel.on_news(path)
-        return channel is not None
+        return channel is not None and channel.moving
 
     def suspect(self, path: str) -> None:
         """A playlist in the folder has been written just now."""

@@ -49,6 +49,7 @@ class Channel:
         self.version: Version | None = None
         self.changed = Signal()  # It has been looked at, or has closed.
         self.closed = self.died = False
+        self.moving = False  # Until it is seen to change, it may be a title that lacks its end.
         self.last: Fetched | None = None
         self._window: Window | None = None
         self._doubted: bytes | None = None  # It may have been read while it was being rewritten.
@@ -72,7 +73,7 @@ class Channel:
 
     def on_news(self, path: str) -> None:
         self._active_at = trio.current_time()
-        if path == self.name and self._watched_until > self._active_at:
+        if path == self.name and (self._watched_until > self._active_at or not self.moving):
             self._poke()
 
     def watch(self, seconds: float) -> None:
@@ -190,7 +191,7 @@ class Channel:
                 next(self._numbers), content, fetched.headers, window.target, items
             )
             self._active_at = now if rewritten else self._active_at
-            self._changed_at = now
+            self._changed_at, self.moving = now, old is not None
 
     def _parse(self, content: bytes) -> Window:
         return parse_window(self.name, self.feed.for_parser(self.name, content), time.time())
