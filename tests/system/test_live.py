@@ -183,7 +183,7 @@ def test_players_recover_when_the_server_or_the_link_returns(site, start):
 def test_a_channel_that_is_over_becomes_an_ordinary_title(site, ends):
     encoder = Encoder(site.library / "tv", 0.5, SIZE, None)
     quick = {"_LEAST_QUIET_SECONDS": 3, "_QUIET_TARGETS": 1, "_ENDED_TARGETS": 1}
-    patch = overriding("codedcast_server.library.live.channel", _UNWATCHED_SECONDS=0.5, **quick)
+    patch = overriding("codedcast_server.library.live.channel", _IDLE_SECONDS=0.5, **quick)
     site.write("readme", 5)
     site.serve(patch=patch)
     site.add_client(MIB, *GATEWAY)

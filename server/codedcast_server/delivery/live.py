@@ -1,12 +1,13 @@
 """Sending live channels: each new segment once, with its playlist, to all the sites that watch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 from typing import NamedTuple
 
 import trio
 
+from codedcast_coding.scheduler import LinkState
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.admin import ChannelStatus
 from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable, Update, Watch
@@ -23,6 +24,7 @@ from .audience import Audience
 _MOST_LOADED = 8  # Files of one channel that are being read, or wait in memory for the link.
 _HOLD_SECONDS = 1.0  # A playlist waits this long for its new segments to be read.
 _TICK_SECONDS = 1.0
+_BURSTS = 2  # One may be going out, and the next come before a film's step is through.
 
 
 @dataclass(eq=False)
@@ -35,6 +37,7 @@ class _Broadcast:
     awaited: set[Item] = field(default_factory=set)  # By the playlist, until `held_until`.
     held_until: float = -inf
     newest: dict[Item, float] = field(default_factory=dict)  # With when each could be read.
+    sizes: dict[str | None, int] = field(default_factory=dict)  # Of each track's last segment.
 
     def holds(self, now: float) -> bool:
         return bool(self.awaited) and now < self.held_until
@@ -89,6 +92,15 @@ class LiveDelivery:
             it.audience.on_reset(session)
         self._work.notify()
 
+    def leftover(self, link: LinkState) -> LinkState:
+        """The link as films have it: a step may wait for a segment of every channel."""
+        burst = sum(sum(it.sizes.values()) for it in self._broadcasts.values())
+        return (
+            replace(link, round_trip=link.round_trip + _BURSTS * burst / link.rate)
+            if burst
+            else link
+        )
+
     def status(self) -> tuple[ChannelStatus, ...]:
         now, found = trio.current_time(), []
         for name in sorted(n for n, channel in self._channels.open.items() if channel.version):
@@ -115,6 +127,7 @@ class LiveDelivery:
         while not channel.closed and audience.viewers(now := trio.current_time()):
             if channel.version and channel.version is not audience.version:
                 pushed = audience.on_version(channel.version, now)
+                it.sizes = {item.track: it.sizes.get(item.track, 0) for item in pushed}
                 it.awaited, it.held_until = set(pushed), now + _HOLD_SECONDS
                 recent = {i: at for i, at in it.newest.items() if audience.is_at_edge(i, now)}
                 it.newest = dict(list(recent.items())[-_MOST_LOADED:]) | dict.fromkeys(pushed, now)
@@ -187,6 +200,7 @@ class LiveDelivery:
         edition = None if it.holds(now) else audience.edition(sites)
         update = Update(it.channel.name, edition.packed() if edition else b"")
         if item and fetched:
+            it.sizes[item.track] = len(fetched.data)
             self.unshared_bytes += len(fetched.data) * len(audience.owed[item] & reached)
             update = Update(
                 update.channel, update.packed_edition, item.number, fetched.headers, fetched.data

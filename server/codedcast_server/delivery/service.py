@@ -177,7 +177,8 @@ class Delivery:
         while trio.current_time() < until:
             if self._round and self._round_is_complete():
                 self._start_round()
-            if (step := loop.next_step(state := channel.state(), channel.has_room)) is None:
+            state = self.live.leftover(channel.state())
+            if (step := loop.next_step(state, channel.has_room)) is None:
                 pause = POLL_SECONDS if loop.scheduler.waiting or self._round else _IDLE_SECONDS
                 await channel.wait(min(loop.wake_at(state) - state.now, pause))
                 continue
@@ -289,7 +290,7 @@ class Delivery:
         self._link.changed.notify()
 
     def _has_step(self, channel: Channel) -> bool:
-        return self._loops[channel][None].has_step(channel.state())
+        return self._loops[channel][None].has_step(self.live.leftover(channel.state()))
 
     def _is_idle(self, channel: Channel) -> bool:
         """Placement gives way to this channel's readers, and to the group's on the same link."""

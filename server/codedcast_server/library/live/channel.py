@@ -21,7 +21,7 @@ from .feeds import Feed, Fetched, MissingError, UnfitError
 from .numbering import Item, Numbering
 
 POLL_SECONDS = 0.1
-_CALM_SECONDS, _UNWATCHED_SECONDS = 1.0, 5.0  # Between looks, when none can find anything urgent.
+_CALM_SECONDS, _IDLE_SECONDS = 1.0, 5.0  # Between looks, when none can find anything urgent.
 _LEAST_QUIET_SECONDS, _QUIET_TARGETS = 30.0, 6  # Without a new version, the encoder has died.
 _ENDED_TARGETS = 5  # Players are three segments behind, and take the last ones as live too.
 _MISSING_SECONDS = 2.0  # A playlist may be deleted before it is replaced.
@@ -133,12 +133,13 @@ class Channel:
     def _rest(self, now: float) -> float:
         if self._doubted is not None and now < self._doubted_at + _CALM_SECONDS:
             return POLL_SECONDS
-        if now > self._watched_until:
-            return _UNWATCHED_SECONDS
+        is_told = self.feed.tells and not self.by_clock and self._missing_since == inf
+        if is_told or now > self._watched_until:
+            return _IDLE_SECONDS
         since, target = now - self._changed_at, self.target
         if self.by_clock:  # It lists each segment ahead, so there is no hurry.
             return target / 2
-        if self.feed.tells or since > _LATE_TARGETS * target:
+        if since > _LATE_TARGETS * target:
             return _CALM_SECONDS
         return max(target / 2 - since, POLL_SECONDS)
 
@@ -150,7 +151,7 @@ class Channel:
             self.died
             or now > self._missing_since + _MISSING_SECONDS
             or bool(ended and now > self._changed_at + _ENDED_TARGETS * self.target)
-            or (self.feed.on_demand and now > self._watched_until + _UNWATCHED_SECONDS)
+            or (self.feed.on_demand and now > self._watched_until + _IDLE_SECONDS)
         )
 
     async def _look(self, fetched: Fetched | None) -> None:
