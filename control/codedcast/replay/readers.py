@@ -14,7 +14,8 @@ from codedcast_coding.stripes import DIGEST_BYTES, Stripe
 
 from .player import KEEP_SECONDS, Player
 
-_SOCKET_BYTES = 1 << 19  # A player has taken this much more than it knows of, as measured.
+# A player has taken this much more than it knows of: half a MiB in its socket, and a slice.
+_SOCKET_BYTES = 3 << 18
 
 
 def number_of(digest: bytes) -> int:
