@@ -11,7 +11,6 @@ _DELAY_GROWTH = 1 / 3  # A delay adds at most this share to the transfer's time 
 _GAP_SECONDS = 0.2  # A longer silence ends a transfer.
 _AIMED_FILL = 1 / 4  # Of the socket's buffer. The rest absorbs a late wake-up.
 _URGENT_FILL = 1 / 3  # A read this large means that more is waiting.
-_PLAIN_HASTE = 4  # A reader of plain stripes asks for more as they come, so delays slow it.
 # A host that wakes us late is overloaded, and is helped by fewer wake-ups.
 _LATENESS_FACTOR, _MOST_EXTENSION, _LATENESS_GAIN = 3, 0.2, 1 / 4
 
@@ -25,26 +24,26 @@ class Coalescing:
         self._flowing_since = self._drained_at = self._lateness = 0.0
 
     def after_read(
-        self, size: int, silence: float, now: float, expected: int, *, plain: bool
+        self, size: int, silence: float, arrived_at: float, now: float, expected: int
     ) -> float | None:
         """The delay after reading `size` bytes, or None to read again at once.
 
-        `silence` came before these bytes, and `expected` more are announced.
+        `silence` came before these bytes, and the last of them `arrived_at`. `expected` more will
+        complete a step.
         """
         if silence > _GAP_SECONDS or not expected:
             self._flowing_since = now
         filled = (size + 1) / self._buffer
-        gathered_for, self._drained_at = now - self._drained_at, now
-        haste = _PLAIN_HASTE if plain else 1
-        if filled * haste >= _URGENT_FILL:
+        # Not until now: a sender that waits for us would look slow, and be kept waiting longer.
+        gathered_for, self._drained_at = max(arrived_at - self._drained_at, 0), now
+        if filled >= _URGENT_FILL:
             return None
-        delay = min(
+        return min(
             _FIRST_DELAY + (now - self._flowing_since) * _DELAY_GROWTH,
             gathered_for * _AIMED_FILL / filled,
-            _FIRST_DELAY + gathered_for * expected / (size + 1),
+            max(gathered_for * expected / (size + 1), _FIRST_DELAY),
             self._longest + min(_LATENESS_FACTOR * self._lateness, _MOST_EXTENSION),
         )
-        return delay / haste
 
     def on_wake(self, lateness: float) -> None:
         self._lateness += (lateness - self._lateness) * _LATENESS_GAIN

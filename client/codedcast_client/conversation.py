@@ -180,10 +180,7 @@ class Conversation:
                 heard, dropped, now = receiver.heard, receiver.dropped, trio.current_time()
                 size, gap = sum(train.size for train in trains), receiver.silence(now)
                 receiver.receive(trains, arrived_at)
-                plain = any(
-                    isinstance(a.step, PlainStep | LiveStep) for a in self._announced.values()
-                )
-                delay = coalescing.after_read(size, gap, now, receiver.expected, plain=plain)
+                delay = coalescing.after_read(size, gap, arrived_at, now, receiver.expected)
                 counters.datagrams += receiver.heard - heard
                 counters.dropped_datagrams += receiver.dropped - dropped
                 if receiver.heard > heard and silence.deadline < now + _REJOIN_SECONDS - 1:

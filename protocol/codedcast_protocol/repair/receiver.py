@@ -1,6 +1,6 @@
 """The receiving end of repair: gather symbols into payloads, and say what is lacking. No I/O."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -181,8 +181,11 @@ class Receiver:
 
     @property
     def expected(self) -> int:
-        """Bytes that are announced and have yet to come."""
-        return sum(block.lacking * block.symbol_size for _, block in self._blocks.values())
+        """The bytes that the step which is nearest to being whole still lacks."""
+        lacking: Counter[int] = Counter()
+        for step, block in self._blocks.values():
+            lacking[step.number] += block.lacking * block.symbol_size
+        return min(lacking.values(), default=0)
 
     def silence(self, now: float) -> float:
         return now - self._heard_at
