@@ -86,7 +86,7 @@ async def run_server(
             log.info(
                 "serving %s files (%s bytes, %s of them hashed now) on %s; multicast to %s on %s",
                 *(f"{n:,}" for n in (len(library.entries), library.index.total_bytes)),
-                f"{library.hasher.hashed_bytes:,}",
+                f"{library.indexer.hasher.hashed_bytes:,}",
                 address,
                 settings.group,
                 settings.interface.name,

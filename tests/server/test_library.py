@@ -92,7 +92,7 @@ async def test_a_volume_that_hangs_holds_up_no_other(library):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(library.get_each, ["b/new", "a/new"], 0, answers.__setitem__)
         await until(lambda: answers)
-        assert (list(answers), library.settled) == (["a/new"], False)
+        assert (list(answers), library.indexer.settled) == (["a/new"], False)
         location = library.entries["b/two"].locate(0, CHUNK_BYTES)
         with pytest.raises(LaggingError):
             reader = library.reader([location], patient=False)
@@ -107,7 +107,7 @@ async def test_news_is_followed_and_an_error_forgets_nothing(library):
     source.files["c/moved"] = source.files.pop("a/one")
     source.broken.add("b/two")
     source.tell.send_nowait(["a/", "b/two", "c/"])
-    assert await library.news.receive() == ["a/", "b/two", "c/"]
+    assert await library.indexer.news.receive() == ["a/", "b/two", "c/"]
     await until(lambda: "c/moved" in library.entries and "a/one" not in library.entries)
     assert journal.take(library.entries)[1] == [("a/one", "c/moved")]
     assert (str(await library.get("b/two")), "b/two" in library.entries) == ("broken", True)
@@ -126,10 +126,10 @@ async def test_it_is_never_settled_between_news_and_the_index(library):
     library.index.journal.take_first()
     old, library.source.files["a/one"] = library.entries["a/one"], b"new"
     library.source.tell.send_nowait(["a/one"])
-    await library.news.receive()
+    await library.indexer.news.receive()
     with trio.fail_after(30):
         while library.entries["a/one"] is old:
-            assert not library.settled
+            assert not library.indexer.settled
             await trio.lowlevel.checkpoint()
 
 

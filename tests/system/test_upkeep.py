@@ -10,7 +10,7 @@ from ..testbed import MIB, eventually, overriding
 
 
 def scanning_every(seconds):
-    return overriding("codedcast_server.library.library", _SCAN_SECONDS=seconds)
+    return overriding("codedcast_server.library.indexer", _SCAN_SECONDS=seconds)
 
 
 WITHOUT_INOTIFY = 'def refuse(**options): raise OSError(24, "Too many open files")'

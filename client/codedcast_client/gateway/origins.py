@@ -12,6 +12,7 @@ import trio
 
 from codedcast_coding.stripes import Data, checksum
 from codedcast_host.http import Exchange
+from codedcast_host.http.dates import parse_date
 from codedcast_protocol.control.resources import Head, Request
 from codedcast_protocol.origins import keys, links
 from codedcast_protocol.origins.links import Links
@@ -21,7 +22,7 @@ from ..downloads import FileChangedError
 from ..reading import Resource, Resources, Streams, UpstreamError
 from .files import TRIES
 from .live import LiveHandler
-from .replies import Copy, Representation, from_memory, is_counted, parse_date, send
+from .replies import Copy, Representation, from_memory, is_counted, send
 
 # Cookies and credentials are not among them. The last four go only with a private reply's request.
 _PASSED_ON = *keys.NEGOTIATED, "range", "if-range", "if-none-match", "if-modified-since"

@@ -4,11 +4,11 @@ import mimetypes
 import re
 import secrets
 from collections.abc import Awaitable, Mapping
-from email.utils import mktime_tz, parsedate_tz
 from typing import NamedTuple, Protocol
 
 from codedcast_coding.stripes import Data
 from codedcast_host.http import Exchange
+from codedcast_host.http.dates import parse_date
 
 from ..components import Counters
 from ..reading import Write
@@ -177,11 +177,3 @@ def _size(span: range) -> int:
 
 def _tags(value: str) -> set[str]:
     return {tag.strip() for tag in value.split(",")}
-
-
-def parse_date(value: str | None) -> int | None:
-    try:
-        parsed = parsedate_tz(value or "")
-        return mktime_tz(parsed) if parsed else None
-    except (ValueError, OverflowError):
-        return None

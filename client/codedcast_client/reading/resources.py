@@ -10,7 +10,7 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_protocol.control.messages import Credit, Found, Lookup, Manifest, Response
 from codedcast_protocol.control.resources import Head, Request
-from codedcast_protocol.origins.keys import names, part_path
+from codedcast_protocol.origins.keys import file_for, names, part_path
 
 from ..components import Client
 from ..downloads import FileChangedError
@@ -130,8 +130,7 @@ class Resources:
 
     def _is_the_folders(self, key: str, prefix: str) -> bool:
         """A cached file without a head, where an origin lies behind the folder."""
-        path = key.partition("?")[0]
-        path += "index.html" * (path[-1:] in ("", "/"))
+        path = file_for(key)
         shared = self._known.settings.has_folder and not prefix
         if not shared or self._known.find(path, (), trio.current_time()):
             return False

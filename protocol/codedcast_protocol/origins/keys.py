@@ -91,6 +91,12 @@ def _joined(path: str, query: str) -> str:
     return f"{path}?{query}" if query or path[-1:] in ("", "/") else path
 
 
+def file_for(key: str) -> str:
+    """The file by which a folder would answer for this key."""
+    path = key.partition("?")[0]
+    return path + "index.html" * (path[-1:] in ("", "/"))
+
+
 def route_for(routes: Iterable[Route], key: str) -> Route | None:
     fitting = (route for route in routes if key.startswith(route.prefix))
     return max(fitting, key=lambda route: len(route.prefix), default=None)

@@ -209,12 +209,11 @@ class RateFinder:
             for name, loss in trial.losses.items()
             if name in now
         ]
-        if halved and not (cured := median_low(halved)):
-            for name, loss in (trial.losses | now).items():
-                self._noise[name] = min(
-                    (loss + trial.losses.get(name, loss)) / 2, loss, _MOST_NOISE
-                )
-        return bool(halved and cured)
+        if not halved or median_low(halved):
+            return bool(halved)
+        for name, loss in (trial.losses | now).items():
+            self._noise[name] = min((loss + trial.losses.get(name, loss)) / 2, loss, _MOST_NOISE)
+        return False
 
     def _push_back(self, limit: float) -> None:
         self.starting, self._growth, self._limit = False, _FIRST_GROWTH, limit

@@ -47,7 +47,7 @@ class Filling:
     @property
     def obstacle(self) -> str | None:
         """Why nothing at all can be placed."""
-        blocked = not self._library.present and trio.current_time() < self._blocked_until
+        blocked = not self._library.indexer.present and trio.current_time() < self._blocked_until
         return self._obstacle if blocked else None
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
@@ -116,7 +116,7 @@ class Filling:
     async def _examine(self, entry: Entry) -> None:
         """A new version ends the backoff. Without one, trying again at once would spin."""
         answer = await self._library.get(entry.path, distrust=entry)
-        if await self._library.check_presence():
+        if await self._library.indexer.check_presence():
             reason = str(answer) if isinstance(answer, UnavailableError) else None
             self._caches.backoff.on_failure(entry.path, reason, trio.current_time())
         else:

@@ -201,7 +201,7 @@ class _Handler:
         library = self._server.library
         most = _LISTING_CHILDREN if browse.shallow else _LISTING_FILES
         most = min(browse.limit or most, most)
-        if browse.shallow and library.is_away(browse.prefix[:MAX_PATH_BYTES]):
+        if browse.shallow and library.indexer.is_away(browse.prefix[:MAX_PATH_BYTES]):
             return messages.Listing(browse.number, (), False, error=AWAY)
         if (
             browse.shallow

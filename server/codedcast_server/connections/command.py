@@ -59,7 +59,7 @@ async def serve_command(server: Server, connection: Connection) -> None:
 async def _run(server: Server, command: admin.Command, report: admin.Reporter) -> admin.Reply:
     match command:
         case admin.GetStatus():
-            await server.library.check_presence()
+            await server.library.indexer.check_presence()
             return status(server)
         case admin.Place():
             return await server.planner.place(command, report)

@@ -13,6 +13,7 @@ from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import Body, Credit, Ping, Response
 from codedcast_protocol.control.resources import Origins, Request
 from codedcast_protocol.limits import ORIGINS_LEVEL, RELAY_WINDOW_BYTES
+from codedcast_protocol.origins.keys import file_for
 
 from ..components import Server
 from ..library.origin import OriginError, Relay, Resource
@@ -100,10 +101,7 @@ class Requests:
         return outcome
 
     async def _fetch_ordinary(self, request: Request) -> Resource | Relay | None:
-        path = request.key.partition("?")[0]
-        if not await self._server.library.belongs_to_origin(
-            path + "index.html" * (path[-1:] in ("", "/"))
-        ):
+        if not await self._server.library.belongs_to_origin(file_for(request.key)):
             return None
         failure: CodedcastError | None = None
         async with trio.open_nursery() as nursery:

@@ -108,11 +108,11 @@ class Audience(Generic[Site]):
 
     def hearers(self, item: Item, reached: Collection[Site], now: float) -> list[Site]:
         """Who gets a step with this file, of the sites that it reaches."""
-        if not self.is_at_edge(item, now) and item.track:
-            return [site for site in reached if site in self.owed[item]]
-        everyone = now < self._joined_at + _JOINING_SECONDS
-        viewers = set(self.viewers(now))
-        return [site for site in reached if everyone or site in viewers]
+        hearers = set(self.owed[item])
+        if self.is_at_edge(item, now) or not item.track:
+            everyone = now < self._joined_at + _JOINING_SECONDS
+            hearers.update(reached if everyone else self.viewers(now))
+        return [site for site in reached if site in hearers]
 
     def edition(self, sites: Iterable[Site]) -> Edition | None:
         """The least that brings these up to date."""

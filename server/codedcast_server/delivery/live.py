@@ -196,7 +196,6 @@ class LiveDelivery:
         (due, it, item), now, reached = job, trio.current_time(), self._reached(way)
         audience, fetched = it.audience, it.loaded[item] if item else None
         sites = audience.hearers(item, reached, now) if item else audience.behind(reached, now)
-        sites = list({*sites, *(audience.owed[item] & reached if item else ())})
         edition = None if it.holds(now) else audience.edition(sites)
         update = Update(it.channel.name, edition.packed() if edition else b"")
         if item and fetched:

@@ -120,7 +120,7 @@ class Monitor:
                 await trio.sleep(SAMPLE_SECONDS)
 
     async def _handle(self, exchange: Exchange) -> None:
-        present = await self._server.library.check_presence()
+        present = await self._server.library.indexer.check_presence()
         if exchange.path == "/":
             await exchange.reply_page(200, self._page(exchange.query.get("span", "")))
         elif exchange.path == "/metrics":

@@ -18,7 +18,7 @@ def status(server: Server, *, names: bool = True) -> Status:
     """Without `names`, the clients' notes leave out the folders of their stores."""
     targets, delivery = server.caches.targets, server.delivery
     warning = ORPHANED if targets and targets.orphaned else ""
-    if not server.library.present:
+    if not server.library.indexer.present:
         warning = "The library is empty or unmounted."
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""

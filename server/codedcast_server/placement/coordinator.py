@@ -63,7 +63,7 @@ class Placement:
                         await self._take_in(changes, moves, self._caches.targets)
                     self._caches.sweep()
                 if any(cache.changing_over for cache in self._caches.connected.values()):
-                    self._watch_pins(self._library.changing())
+                    self._watch_pins(self._library.indexer.changing())
                     self._caches.end_changeovers()
                 self._leases.grant()
                 self._log_ending()

@@ -57,7 +57,7 @@ def decide(
 
     current = situation.current
     sizes = {path: entry.size for path, entry in entries.items()}
-    if not (sizes and library.present):
+    if not (sizes and library.indexer.present):
         hint = "; name an origin's with --popularity or --pin" * bool(library.origins.routes)
         raise CodedcastError(f"the library has no files{hint}")
     if not situation.caches:

@@ -26,7 +26,7 @@ class Leases:
 
     async def run(self) -> None:
         """Hashing can take minutes, so the gateways hear of a change before it is indexed."""
-        async for paths in self._library.news:
+        async for paths in self._library.indexer.news:
             self.invalidate(paths)
 
     def invalidate(self, paths: Collection[str]) -> None:
@@ -53,7 +53,10 @@ class Leases:
             if self._holders:
                 self.invalidate([""])
         self._holders &= caches.keys()
-        if not (targets and library.settled and library.present) or targets.orphaned:
+        if (
+            not (targets and library.indexer.settled and library.indexer.present)
+            or targets.orphaned
+        ):
             return
         for session in caches.keys() - self._holders:
             if session.level >= PUSHING_LEVEL and session.route.transport:

@@ -61,7 +61,7 @@ class Planner:
         before = replace(total)
         async with self._deciding:
             report(Progress("planning"))
-            await self._library.scan()
+            await self._library.indexer.scan()
             request, entries = await self._gather(request, report)
             deciding = partial(decide, request, self._situation(), self._library, entries)
             saved, result = await trio.to_thread.run_sync(deciding, abandon_on_cancel=True)

@@ -18,6 +18,7 @@ from codedcast_coding.formats.playlists.live import is_live
 from codedcast_coding.stripes import checksum
 from codedcast_host.text import printable
 from codedcast_protocol.control.live import Listed
+from codedcast_protocol.limits import folders_of
 
 from ..origin import Origins, Resource
 from ..source import Source, UnavailableError
@@ -121,16 +122,15 @@ class Channels:
         name, last = channel.name, channel.last
         del self.open[name]
         self._dead.pop(name, None)
-        if channel.died and not (
-            channel.by_clock and channel.feed.on_demand
-        ):  # That never changes.
+        # An origin's playlist that goes by the clock is the same when its encoder is back.
+        if channel.died and not (channel.by_clock and channel.feed.on_demand):
             text = last and channel.feed.for_parser(name, last.data)
             self._dead[name] = checksum(text) if text else digest
             if len(self._dead) > _MOST_DEAD:
                 self._dead.popitem(last=False)
         if channel.feed is self._folder:
             prefixes = (pattern.prefix for pattern in channel.numbering.patterns)
-            folders = {"".join(prefix.rpartition("/")[:2]) for prefix in prefixes}
+            folders = {next(folders_of(prefix + "x")) for prefix in prefixes}
             self._tell.send_nowait([name, *folders])
             if channel.version:
                 log.info("the live channel %s is over", printable(name))

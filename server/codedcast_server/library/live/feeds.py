@@ -10,6 +10,7 @@ from codedcast_protocol.origins import links
 from codedcast_protocol.origins.keys import Headers
 
 from ..origin import Origins, rules
+from ..origin.upstream import Upstream
 from ..source import Source, Span, Stamp, UnavailableError, UnsettledError
 
 _MOST_BYTES = 32 << 20  # Of a segment. A larger one is served as an ordinary file.
@@ -104,6 +105,10 @@ class OriginFeed(Feed):
     async def read(self, file: Listed, known: Validator | None = None) -> Fetched | None:
         if (origin := self._origins.origin_of(file.path)) is None:
             raise UnfitError
+        with origin.contained(UnavailableError):
+            return await self._get(origin, file, known)
+
+    async def _get(self, origin: Upstream, file: Listed, known: Validator | None) -> Fetched | None:
         try:
             url = origin.route.url_of(file.path)
         except InputError:
@@ -111,7 +116,7 @@ class OriginFeed(Feed):
         sent, stop = dict(known) if isinstance(known, dict) else {}, file.offset + file.size
         sent |= {"range": f"bytes={file.offset}-{stop - 1}"} if file.size else {}
         async with origin.get(url, sent) as reply:
-            headers, now = reply.headers, time.time()
+            headers = reply.headers
             if reply.status == 304 and known:
                 return None
             if reply.status in (404, 410, 416):
@@ -121,11 +126,8 @@ class OriginFeed(Feed):
                 raise UnfitError
             if reply.status not in (200, 203, 206):
                 raise UnavailableError(f"the origin answers {reply.status}")
-            verdict = rules.judge(200, headers, 0, now, origin.settings.lifetime(file.path))
-            for redirect in reply.redirects:
-                verdict = rules.through_redirect(verdict, *redirect, now)
             span = reply.range[:2] if reply.range else (0, 0)
-            if not verdict.shared or span != (file.offset, stop):
+            if not origin.judge(file.path, reply, headers).shared or span != (file.offset, stop):
                 raise UnfitError
             if len(data := await reply.read(_MOST_BYTES + 1)) > _MOST_BYTES:
                 raise UnfitError

@@ -158,7 +158,7 @@ class Cache:
             headers = (
                 rules.freshened(validated.headers, reply.headers) if validated else reply.headers
             )
-            verdict = self._judge(flight, reply, headers)
+            verdict = flight.origin.judge(flight.key, reply, headers)
             if reply.status not in _OUTAGES:
                 self._note_privacy(flight, private=not verdict.shared)
             whole = reply.status != 206 or reply.range == (0, reply.length, reply.length)
@@ -184,15 +184,6 @@ class Cache:
         """Whether a reply is for the same variant, from the same place."""
         name = keys.variant(flight.key, flight.asked, rules.varies_by(headers))
         return (old.name, old.source) == (name, reply.source) and self._resources.is_current(old)
-
-    def _judge(self, flight: _Flight, reply: Reply, headers: dict[str, str]) -> rules.Verdict:
-        fixed, now = flight.origin.settings.lifetime(flight.key), time.time()
-        status = 200 if reply.status in (203, 206, 304) else reply.status
-        verdict = rules.judge(status, headers, reply.delay, now, fixed)
-        for redirect in reply.redirects:
-            through = rules.through_redirect(verdict, *redirect, now)
-            verdict = through if fixed is None or not through.shared else verdict
-        return verdict
 
     def _note_privacy(self, flight: _Flight, *, private: bool) -> None:
         self._private.pop(flight.key, None)

@@ -14,13 +14,14 @@ from pathlib import Path
 import trio
 
 from codedcast_coding.stripes import checksum
+from codedcast_host.http.dates import parse_date
 from codedcast_protocol.control.codec import Codec, ProtocolError
 from codedcast_protocol.control.resources import FOR_EVER, Head
 from codedcast_protocol.origins.keys import PART_BYTES, Headers, part_path, split_part
 
 from ..entry import Entry, fetched_stamp
 from ..index import Index, Table
-from .rules import Verdict, modified_ago, parse_date
+from .rules import Verdict, modified_ago
 
 # Beside those that are placed or pinned. Each takes some 4 kB; one with long headers counts more.
 _MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024

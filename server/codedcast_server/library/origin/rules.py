@@ -5,15 +5,14 @@ No wall clock is trusted: dates are compared only with the reply's own `Date`.
 
 import re
 from collections.abc import Mapping
-from email.utils import mktime_tz, parsedate_tz
 from typing import NamedTuple
 
+from codedcast_host.http.dates import parse_date
 from codedcast_protocol.control.resources import FOR_EVER
 from codedcast_protocol.origins.keys import NEGOTIATED, Headers
 
 _HEURISTIC_SHARE, _HEURISTIC_SECONDS = 0.1, 3600.0  # Of the time since the last change; at most.
 _MOST_SECONDS = 2**31  # 1.2.2
-_MOST_DATE = 2**40
 _DIRECTIVE = re.compile(r'([^\s=,;]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?')
 _STORABLE = {200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 451, 501}
 _NO_STALE = {"must-revalidate", "proxy-revalidate", "s-maxage", "no-cache"}
@@ -149,15 +148,6 @@ def stored_headers(headers: Mapping[str, str]) -> Headers:
 def modified_ago(headers: Mapping[str, str]) -> int | None:
     sent, modified = (parse_date(headers.get(name)) for name in ("date", "last-modified"))
     return None if sent is None or modified is None else sent - modified
-
-
-def parse_date(value: str | None) -> int | None:
-    try:
-        parsed = parsedate_tz(value or "")
-        date = mktime_tz((*parsed[:9], parsed[9] or 0)) if parsed else None
-        return date if date is not None and abs(date) < _MOST_DATE else None
-    except (ValueError, OverflowError, IndexError):
-        return None
 
 
 def _seconds(text: str) -> int | None:

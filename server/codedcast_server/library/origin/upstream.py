@@ -3,6 +3,7 @@
 import logging
 import re
 import ssl
+import time
 from base64 import b64decode
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
@@ -18,6 +19,7 @@ from codedcast_protocol.control.admin import OriginStatus
 from codedcast_protocol.origins.keys import authority_of
 
 from ..source import UnavailableError
+from . import rules
 from .settings import OriginSettings
 
 log = logging.getLogger(__name__)
@@ -143,6 +145,16 @@ class Upstream:
                 return
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
 
+    def judge(self, key: str, reply: Reply, headers: Mapping[str, str]) -> rules.Verdict:
+        """Whether a reply may be shared, and for how long, given the redirects that led to it."""
+        fixed, now = self.settings.lifetime(key), time.time()
+        status = 200 if reply.status in (203, 206, 304) else reply.status
+        verdict = rules.judge(status, headers, reply.delay, now, fixed)
+        for redirect in reply.redirects:
+            through = rules.through_redirect(verdict, *redirect, now)
+            verdict = through if fixed is None or not through.shared else verdict
+        return verdict
+
     def fail(self, what: str, status: int = 502, *, passing: bool = False) -> OriginError:
         what = printable(self.redacted(what))
         if not self.trouble:
@@ -168,11 +180,11 @@ class Upstream:
             raise self.fail("cannot be sent this request") from None
 
     @contextmanager
-    def contained(self) -> Iterator[None]:
+    def contained(self, foreseen: type[Exception] = OriginError) -> Iterator[None]:
         """No reply, however odd, may end the server."""
         try:
             yield
-        except OriginError:
+        except foreseen:
             raise
         except Exception as error:
             log.debug("cannot use a reply", exc_info=True)

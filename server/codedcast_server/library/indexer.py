@@ -1,0 +1,350 @@
+"""Keeping the index in line with a source."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
+from math import inf
+from typing import NamedTuple
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.formats.playlists import may_be_playlist
+from codedcast_protocol.limits import MAX_FILES, folders_of
+
+from .entry import Entry
+from .hashing import Hasher, HashJob
+from .index import Index, RequestCounts
+from .live import RECENT_SECONDS, Channels
+from .source import Result, Source, Stamp, UnavailableError, UnsettledError
+
+log = logging.getLogger(__name__)
+
+Progress = Callable[[int, int], None]  # Bytes hashed, and bytes to hash.
+
+_TICK_SECONDS = 0.1
+_BURST_SECONDS = 0.3  # Changes come in bursts, and a file that is replaced is first deleted.
+# Between scans, without news of changes and with. inotify misses writes through mmap.
+_SCAN_SECONDS, _WATCHED_SCAN_SECONDS = 15.0, 3600.0
+_SCANNING_SHARE = 0.01  # Of the time, at most.
+# The pause after an error. It is a second longer for each so many bytes that were hashed in vain.
+_RETRY_SECONDS, _RETRY_RATE = 5.0, 1e6
+_SCAN_PATIENCE = 4.0  # For files that were written just before a scan.
+_PRESENCE_PATIENCE = 0.25  # `status` must answer even if the source hangs.
+_BATCH_FILES = 500  # Between two turns of the event loop.
+
+
+class _Postponed(NamedTuple):
+    until: float
+    size: int | None = None  # Of a file that is closed, and only has to stay as it is.
+    written: bool = False  # It is being written. Otherwise it cannot be read.
+
+
+class Indexer:
+    """Follows the source's changes, and looks at a file again when it is asked for.
+
+    Whatever waits for the source does so in a task for one volume, so it holds up no other.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        index: Index,
+        requests: RequestCounts,
+        live: Channels,
+        hidden: Iterable[str],
+    ) -> None:
+        """It leaves out the files of `live` channels, and those under the `hidden` folders."""
+        self.source, self.index, self.requests, self.live = source, index, requests, live
+        self.entries, self.hasher = index.entries, Hasher(source, index)
+        self._hidden = tuple(hidden)
+        self.present = True  # As last seen.
+        self._tell, self.news = trio.open_memory_channel[list[str]](inf)  # What may have changed.
+        self._pending: dict[str, float] = {}  # With when each was first heard of.
+        self._postponed: dict[str, _Postponed] = {}
+        self._updates, self._scan_at, self._overfull = 0, inf, False
+        self._nursery: trio.Nursery
+
+    @property
+    def settled(self) -> bool:
+        """Whether every change that was noticed has been indexed, and taken from the journal."""
+        busy = self._pending or self._updates or self.hasher.jobs or self.index.journal
+        postponed = self._postponed.items()
+        return not (busy or any(e.size is not None and p in self.entries for p, e in postponed))
+
+    def changing(self) -> Iterator[str]:
+        """The files and folders whose changes are noticed, and not indexed yet."""
+        written = (path for path, each in self._postponed.items() if each.written)
+        return chain(self._pending, self.hasher.jobs, self.index.journal.held, written)
+
+    def is_away(self, folder: str) -> bool:
+        """Whether the index may no longer say what is in a folder, since that cannot be read."""
+        return not self.present or not self._postponed.keys().isdisjoint(folders_of(folder + "x"))
+
+    async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
+        """It has started once the first scan is done."""
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self._listen)
+            self._nursery.start_soon(self._take_over)
+            self._nursery.start_soon(self._follow)
+            await self.scan(progress)
+            self._scan_at = time.monotonic()
+            self.requests.forget_old(self.entries)
+            task_status.started()
+
+    async def scan(self, progress: Progress = lambda done, total: None) -> None:
+        """Index everything now, hashing only the files whose stamps have changed."""
+        self._overfull, start = False, self.hasher.hashed_bytes
+        await self._update([""])
+        if self._overfull:
+            raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
+        if fresh := {p: each.until for p, each in self._postponed.items() if each.size is not None}:
+            await trio.sleep(min(max(max(fresh.values()) - time.monotonic(), 0), _SCAN_PATIENCE))
+            await self._update(fresh)
+        jobs = list(self.hasher.jobs.values())
+        total = self.hasher.hashed_bytes - start + sum(job.stamp.size - job.done for job in jobs)
+        for job in jobs:
+            while self.hasher.is_open(job):
+                progress(min(self.hasher.hashed_bytes - start, total), total)
+                await self.hasher.progressed.wait()
+        await self.index.table.save()
+
+    async def check_presence(self) -> bool:
+        with trio.move_on_after(_PRESENCE_PATIENCE):
+            self.present = await self.source.present()
+        return self.present
+
+    def has(self, path: str) -> bool:
+        """Whether the source is known to have this file, even if it is not indexed yet."""
+        entry = self.entries.get(path)
+        return (
+            bool(entry and not entry.fetched) or path in self.hasher.jobs or path in self._postponed
+        )
+
+    async def notice(self, path: str) -> None:
+        """Look for a file that the source may have got just now. This waits for no hashing."""
+        await self._look([path], asked=True)
+
+    async def get(
+        self,
+        path: str,
+        patience: float = 0,
+        on_wait: Callable[[], object] | None = None,
+        distrust: Entry | None = None,
+    ) -> Result[Entry]:
+        """The file as it is now. One that is being written is waited for, for `patience` seconds.
+
+        `on_wait` is called once if it must be waited for or hashed. `distrust` is hashed again.
+        """
+        deadline = time.monotonic() + patience
+        while True:
+            (answer,) = await self._look([path], asked=True, distrust=distrust)
+            if on_wait and isinstance(answer, HashJob | UnsettledError):
+                on_wait()
+                on_wait = None
+            if isinstance(answer, HashJob):
+                while self.hasher.is_open(answer):
+                    await self.hasher.progressed.wait()
+                answer = answer.error or self.entries.get(path)
+            if not isinstance(answer, UnsettledError) or time.monotonic() >= deadline:
+                return answer
+            await trio.sleep(_TICK_SECONDS)
+
+    async def get_each(
+        self, paths: Iterable[str], patience: float, tell: Callable[[str, Result[Entry]], None]
+    ) -> None:
+        """As `get`, for many. Each answer is told as soon as it is known."""
+
+        async def wait_for(path: str) -> None:
+            tell(path, await self.get(path, patience))
+
+        async def look(some: list[str]) -> None:
+            for start in range(0, len(some), _BATCH_FILES):
+                batch = some[start : start + _BATCH_FILES]
+                for path, answer in zip(batch, await self._look(batch, asked=True), strict=True):
+                    if isinstance(answer, HashJob | UnsettledError):
+                        nursery.start_soon(wait_for, path)
+                    else:
+                        tell(path, answer)
+
+        async with trio.open_nursery() as nursery:
+            for some in self._by_volume(paths).values():
+                nursery.start_soon(look, some)
+
+    async def _listen(self) -> None:
+        while True:
+            # A live channel's files are no news, unless the index has had one by that name.
+            changes = await self.source.changes()
+            self._on_news([p for p in changes if not self.live.on_news(p) or p in self.entries])
+
+    async def _take_over(self) -> None:
+        """What is left of a live channel becomes ordinary files."""
+        async for paths in self.live.ended:
+            self._on_news(paths)
+
+    def _on_news(self, paths: list[str]) -> None:
+        if paths:
+            self._tell.send_nowait(paths)
+        for path in paths:
+            self._pending.setdefault(path, time.monotonic())
+
+    async def _follow(self) -> None:
+        while True:
+            await trio.sleep(_TICK_SECONDS)
+            now, watched = time.monotonic(), self.source.watched
+            while self.hasher.failed:
+                job = self.hasher.failed.pop()
+                self._postpone(job.path, job.error, job.done)
+            paths = [path for path, each in self._postponed.items() if each.until <= now]
+            for path in paths:
+                self._postponed[path] = self._postponed[path]._replace(until=inf)
+            if next(iter(self._pending.values()), inf) < now - _BURST_SECONDS:
+                paths += self._pending
+            if paths:
+                self._nursery.start_soon(self._catch_up, paths)
+            elif watched and not (self._pending or self._updates):
+                self._release(now - _BURST_SECONDS)
+            if now > self._scan_at + (_WATCHED_SCAN_SECONDS if watched else _SCAN_SECONDS):
+                self._scan_at = inf
+                self._nursery.start_soon(self._scan_again)
+            await self.index.table.save()
+
+    async def _catch_up(self, paths: list[str]) -> None:
+        """They stay pending until this task runs, or the library would seem settled meanwhile."""
+        for path in paths:
+            self._pending.pop(path, None)
+        await self._update(paths)
+
+    async def _scan_again(self) -> None:
+        began = time.monotonic()
+        await self._update([""])
+        self._release(now := time.monotonic())
+        # A volume that hangs takes long, which says nothing of the library's size.
+        rest = 0 if self.source.troubles() else (now - began) / _SCANNING_SHARE
+        self._scan_at = now + max(rest - _SCAN_SECONDS, 0)
+
+    def _release(self, before: float) -> None:
+        """Make deletions final, unless a file that is yet to be indexed may be their new name."""
+        if self.index.journal.held:
+            sizes = {each.size for each in self._postponed.values()}
+            sizes.update(job.stamp.size for job in self.hasher.jobs.values())
+            self.requests.forget(self.index.journal.release(before, sizes))
+
+    async def _update(self, paths: Iterable[str]) -> None:
+        """Look again at these files and folders. Hashing goes on after it returns."""
+        self._updates += 1
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.check_presence)
+                for volume, some in self._by_volume(set(paths)).items():
+                    nursery.start_soon(self._walk, volume, some, nursery)
+        finally:
+            self._updates -= 1
+
+    async def _walk(self, volume: str, paths: list[str], nursery: trio.Nursery) -> None:
+        """Look at one volume's paths, in sorted order so that equal files pair up in a rename."""
+        stack, files, others = sorted(paths, reverse=True), [], []
+        while stack:
+            if self.source.volume(path := stack.pop()) != volume:
+                others.append(path)
+            elif path[-1:] in ("", "/"):
+                stack += reversed(await self._list(path))
+            else:
+                files.append(path)
+            if len(files) >= _BATCH_FILES or (files and not stack):
+                await self._look(files, asked=False)
+                files = []
+        for other, some in self._by_volume(others).items():
+            nursery.start_soon(self._walk, other, some, nursery)
+
+    async def _list(self, folder: str) -> list[str]:
+        """What a folder no longer has leaves the index."""
+        known, names = self.index.children(folder), await self.source.names(folder)
+        self._postponed.pop(folder, None)
+        if isinstance(names, UnavailableError):
+            self._postpone(folder, names)
+            return []
+        for child in sorted(set(known).difference(names or (), self._hidden)):
+            gone = self.index.listing(child) if child.endswith("/") else [child]
+            for count, path in enumerate(gone):
+                self._remove(path)
+                if count % _BATCH_FILES == 0:
+                    await trio.lowlevel.checkpoint()
+        return [name for name in names or () if name not in self._hidden]
+
+    def _remove(self, path: str) -> None:
+        if (entry := self.entries.get(path)) and not entry.fetched:
+            self.index.put(path, None)
+
+    async def _look(
+        self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
+    ) -> list[Result[Entry] | HashJob]:
+        """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
+        latest = {path: self.hasher.jobs.get(path, self.entries.get(path)) for path in paths}
+        stamps = await self.source.stat({p: e.stamp if e else None for p, e in latest.items()})
+        answers: list[Result[Entry] | HashJob] = []
+        for path, stamp in zip(latest, stamps, strict=True):
+            was_postponed, entry = self._postponed.pop(path, None), self.entries.get(path)
+            touched = stamp.touched if isinstance(stamp, UnsettledError) else None
+            if path.startswith(self._hidden):
+                answers.append(None)
+            elif self._is_live(path, entry, stamp) and not asked:
+                self.hasher.cancel(path)
+                self._remove(path)
+                answers.append(None)
+            elif (
+                entry
+                and touched
+                and (job := self.hasher.confirm(entry, touched, self._nursery, asked=asked))
+            ):
+                answers.append(job)
+            elif stamp is None:
+                if self.hasher.jobs.get(path, entry) is latest[path]:
+                    self.hasher.cancel(path)
+                    self._remove(path)
+                else:  # It has been seen or hashed meanwhile, so this answer may be out of date.
+                    self._postpone(path, UnsettledError())
+                answers.append(None)
+            elif isinstance(stamp, UnavailableError):
+                # Readers can ask for any name, and must not make us remember them all.
+                if entry or was_postponed or not asked or isinstance(stamp, UnsettledError):
+                    self._postpone(path, stamp)
+                answers.append(stamp)
+            elif entry and entry.stamp == stamp and entry is not distrust:
+                answers.append(entry)
+            elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
+                answers.append(self.hasher.add(path, stamp, self._nursery, asked=asked))
+            else:
+                full = UnavailableError(f"the library is at its limit of {MAX_FILES:,} files")
+                answers.append(full)
+                if not self._overfull:
+                    log.warning("skipping new files: %s", full)
+                self._overfull = True
+        return answers
+
+    def _is_live(self, path: str, entry: Entry | None, stamp: Result[Stamp]) -> bool:
+        """Whether a new or changed file is a live channel's. A playlist may turn out to be one."""
+        if not isinstance(stamp, Stamp | UnsettledError) or (entry and entry.stamp == stamp):
+            return False
+        if may_be_playlist(path):
+            is_old = (
+                isinstance(stamp, Stamp) and stamp.modified / 1e9 < time.time() - RECENT_SECONDS
+            )
+            if entry or not is_old:
+                self.live.suspect(path)
+        return self.live.covering(path) is not None
+
+    def _postpone(self, path: str, error: UnavailableError | None, wasted_bytes: int = 0) -> None:
+        pause, size = _RETRY_SECONDS + wasted_bytes / _RETRY_RATE, None
+        written = isinstance(error, UnsettledError)
+        if isinstance(error, UnsettledError):
+            pause, size = error.retry_seconds, error.size
+        self._postponed[path] = _Postponed(time.monotonic() + pause, size, written)
+
+    def _by_volume(self, paths: Iterable[str]) -> dict[str, list[str]]:
+        groups = defaultdict(list)
+        for path in paths:
+            groups[self.source.volume(path)].append(path)
+        return groups
