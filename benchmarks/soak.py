@@ -1,10 +1,10 @@
-"""Seeded rounds and gateway reads under faults of hosts, paths, clocks, disks and the library."""
+"""Seeded rounds and reads, with faults of hosts, paths, clocks, disks, files and an origin."""
 
 import argparse
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from http.client import HTTPException
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,6 +17,7 @@ from tests.testbed.faults import SHORT_READS, flaky_mount, wrong_clock
 
 from .common import deployment, require_root, show
 from .soak_faults import Faults
+from .soak_readers import Readers
 
 ROUND_LIMIT = 150  # Seconds. A round that takes longer counts as a hang.
 CACHE_BYTES = 7 * MIB
@@ -24,9 +25,9 @@ CLIENTS, FILES, TRACED_ROUNDS = 5, 20, 5
 
 
 class Soak:
-    def __init__(self, site, seed, pool):
-        self.site, self.random, self.pool = site, random.Random(seed), pool
-        self.faults, self.favourite, self.reads = Faults(site, self.random, pool), 0, 0
+    def __init__(self, site, seed, pool, readers):
+        self.site, self.random, self.pool, self.readers = site, random.Random(seed), pool, readers
+        self.faults, self.favourite, self.reads = Faults(site, self.random, pool, readers), 0, 0
         self.seconds, self.slowest = [], []
 
     def start(self):
@@ -35,12 +36,14 @@ class Soak:
         for path in site.paths:
             (site.library / path).write_bytes(self.faults.content(path))
         mount = SHORT_READS + flaky_mount(folder / "orders")
-        site.serve(patch=wrong_clock(folder / "server-clock") + mount)
+        origin = "--origin", f"web={self.readers.origin.url}", "--spool-size", "32MiB"
+        site.serve(*origin, patch=wrong_clock(folder / "server-clock") + mount)
         for number in range(CLIENTS):
             patch = wrong_clock(folder / "clients-clock") + WITHOUT_RAPTORQ * (number == 1)
             site.add_client(CACHE_BYTES, "--http", "127.0.0.1:0", patch=patch)
         site.wait_ready()
         site.place("zipf:0.3")
+        self.readers.start(self.pool)
 
     def readings(self):
         """Favourites drift, and readers come back for them, so the caches keep changing."""
@@ -87,12 +90,13 @@ class Soak:
                 result = pool.submit(site.request, requests).result(ROUND_LIMIT)
             site.check(result)
             reading.result(ROUND_LIMIT)
+            self.readers.check()
         except BaseException:
             show("failed", round=number, faults=faults.lately, standing=faults.standing)
             site.kill("server")
             raise
         self.check_sizes()
-        self.seconds.append(seconds := time.monotonic() - started)
+        self.seconds.append(seconds := time.monotonic() - started - faults.down_seconds)
         if len(self.slowest) < TRACED_ROUNDS or seconds > self.slowest[-1]["seconds"]:
             logs = {
                 name: site.log(name).encode()[at:].decode().splitlines()
@@ -116,7 +120,9 @@ class Soak:
             "soak",
             rounds=rounds,
             median_seconds=median,
+            slowest_seconds=max(self.seconds),
             reads=self.reads,
+            readers=self.readers.counts,
             faults=self.faults.counts,
         )
 
@@ -137,13 +143,14 @@ def main():
     # tmpfs keeps any date that it is given.
     with (
         TemporaryDirectory(dir="/dev/shm") as library,
-        ThreadPoolExecutor() as pool,
+        ThreadPoolExecutor(16) as pool,
         deployment(CLIENTS) as site,
     ):
         site.library = Path(library)
-        soak = Soak(site, options.seed, pool)
-        soak.start()
-        soak.run(options.rounds)
+        with closing(Readers(site, options.seed)) as readers:
+            soak = Soak(site, options.seed, pool, readers)
+            soak.start()
+            soak.run(options.rounds)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ from contextlib import suppress
 from tests.testbed import MIB
 from tests.testbed.faults import steer
 
+from .common import timed
+from .soak_readers import PAGES
+
 SURVIVORS = 2  # These clients are never killed, so that their memory can be watched throughout.
 UDP, YEAR = "meta l4proto udp", 365 * 86_400
 BEFORE = {
@@ -20,20 +23,25 @@ BEFORE = {
     "rename": 4,
     "odd_date": 2,
     "io_error": 3,
-    None: 51,
+    "republish": 4,
+    "bad_reply": 4,
+    "origin_down": 3,
+    "restart_encoder": 1,
+    None: 39,
 }
 DURING = {"kill": 5, "freeze": 8, "kill_server": 6, "narrow": 3, "own_mtu": 2, "clock": 4, None: 78}
 
 
 class Faults:
-    def __init__(self, site, random, pool):
-        self.site, self.random, self.pool = site, random, pool
+    def __init__(self, site, random, pool, readers):
+        self.site, self.random, self.pool, self.readers = site, random, pool, readers
+        self.down_seconds = 0  # For which a host was frozen, or the server down, in this round.
         self.counts, self.lately, self.standing = Counter(), [], {}
         self.versions = defaultdict(list)  # The whole ones that a reader may be given.
         self.copying = None
 
     def before(self):
-        self.lately = []
+        self.lately, self.down_seconds = [], 0
         self._strike(BEFORE)
 
     def during(self, *, spare_server):
@@ -42,6 +50,9 @@ class Faults:
 
     def mend(self):
         """Returns whether the library had been failing."""
+        self.readers.origin.down = False
+        for page in map(self.readers.origin.pages.get, PAGES):
+            page.fault, page.delay = None, 0
         if self.copying:
             self.copying.result()
         with suppress(FileNotFoundError):
@@ -123,6 +134,28 @@ class Faults:
         steer(self.site.folder / "orders", order)
         return order
 
+    def republish(self):
+        self.readers.publish(page := self.random.choice(list(PAGES)), self.random)
+        return page
+
+    def bad_reply(self):
+        how = self.random.choice(["short", "reset", "stall", "late"])
+        for page in map(self.readers.origin.pages.get, PAGES):
+            at = self.random.randrange(len(page.body))
+            page.fault, page.delay = (None, 3) if how == "late" else ((at, how), 0)
+        return how
+
+    def origin_down(self):
+        self.readers.origin.down = True
+
+    def restart_encoder(self):
+        """It uses its segments' names again."""
+        (encoder := self.random.choice(self.readers.encoders)).__exit__()
+        for path in encoder.folder.glob("*.ts"):
+            path.unlink()
+        encoder.restart()
+        return encoder.__enter__().folder
+
     def replan(self):
         return self.site.place(f"zipf:{self.random.choice([0, 0.3, 0.8])}").scheme
 
@@ -132,13 +165,14 @@ class Faults:
         return name
 
     def kill_server(self):
-        return self.kill("server")
+        self.down_seconds = timed(lambda: self.kill("server"))
 
     def freeze(self):
         name = self.random.choice([*self.site.names, "server"])
         seconds = self.random.choices([0.1, 0.5, 1, 2, 12], [45, 5, 45, 3.5, 1.5])[0]
         self.site.kill(name, signal.SIGSTOP)
         time.sleep(seconds)
+        self.down_seconds = seconds
         self.site.kill(name, signal.SIGCONT)
         return f"{name} for {seconds} s"
 

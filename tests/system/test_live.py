@@ -12,23 +12,10 @@ import pytest
 
 from ..testbed import MIB, eventually, overriding
 from ..testbed.live import Encoder, LivePlayer
-from ..testbed.origin import Origin, Page
+from ..testbed.origin import Origin, Page, Published
 
 SIZE = 100_000
 GATEWAY = "--http", "127.0.0.1:0"
-
-
-class Published(dict):
-    """An origin's pages, as they are in a folder at the time."""
-
-    def __init__(self, folder, headers):
-        self.folder, self.headers = folder, headers
-
-    def get(self, path, default=None):
-        try:
-            return Page((self.folder / path[1:].partition("?")[0]).read_bytes(), self.headers)
-        except OSError:
-            return default
 
 
 @pytest.fixture(params=["folder", "origin"])

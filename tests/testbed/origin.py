@@ -34,6 +34,19 @@ class Page:
     delay: float = 0
 
 
+class Published(dict):
+    """An origin's pages: those that are set, and the files that a folder has at the time."""
+
+    def __init__(self, folder, headers):
+        self.folder, self.headers = folder, headers
+
+    def get(self, path, default=None):
+        try:
+            return Page((self.folder / path[1:].partition("?")[0]).read_bytes(), self.headers)
+        except OSError:
+            return super().get(path, default)
+
+
 class Origin(ThreadingHTTPServer):
     """`pages` are by path, with or without a query. A function gets the request's handler."""
 
