@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 RELEASES := 3186c5b a572421
 SOURCE := coding protocol server client control
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint figures clean
 
 demo: $(VENV)/.installed
 	$(BIN)/codedcast demo $(LIBRARY)
@@ -21,6 +21,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Hours, as root. It goes on where it was stopped; see docs/performance.md.
+figures: $(VENV)/.installed-dev
+	tests/isolated $(BIN)/python -m benchmarks.figures $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -3,9 +3,11 @@
 12 sites on 16 Mbit/s; 24 HLS films of 2 Mbit/s, with a quarter in each cache. Viewers arrive 1.3 s
 apart at the sites in turn, with films drawn from Zipf 0.6, and all watch until a minute after the
 last arrival. Before each trial nginx is warmed with the most popular films, which is its best case.
+A count passes only in three trials of three.
 """
 
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from http.client import HTTPConnection
@@ -22,7 +24,7 @@ from .viewers import APART, afresh, place, set_link, unshape
 
 MEGABITS, PACE, SECONDS, FILMS, TOGETHER_SECONDS = 16, 250_000, 132, 24, 60
 CACHE_BYTES = int(6.1 * PACE * SECONDS)
-MOST = 48
+MOST, TRIALS = 48, 3
 
 
 def requests():
@@ -54,22 +56,20 @@ def trial(site, tool, address, count):
             viewer.stopped = True
         start_up = max(each.result().start_up or 0 for each in watching)
     figures = {"longest_start_up": start_up, "megabits": meter.sent * 8e-6 / meter.seconds}
-    show("trial", tool=tool, viewers=count, stalled_seconds=stalled(), **figures)
+    show("trial", tool=tool, viewers=count, stalled=bool(stalled()), **figures)
     return not stalled()
 
 
 def most(carries, guess):
-    """Outwards from a guess in growing steps, and then by halves."""
-    low, high, count, step = 0, MOST + 1, guess, 2
-    while low < count < high:
-        low, high, count = (
-            (count, high, count + step) if carries(count) else (low, count, count - step)
-        )
-        step *= 2
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if carries(middle) else (low, middle)
-    return low
+    """Up from a guess until a trial stalls, and then down until a count has passed them all."""
+    passed, count = Counter(), guess
+    while count <= MOST and carries(count):
+        passed[count] += 1
+        count += 1
+    count -= 1
+    while count and not all(carries(count) for _ in range(TRIALS - passed[count])):
+        count -= 1
+    return count
 
 
 def warm(proxy, library, playlist):

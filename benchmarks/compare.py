@@ -1,6 +1,7 @@
 """codedcast beside nginx, UFTP and udpcast: one library, one cache size, one list of requests."""
 
 import argparse
+import os
 import signal
 import sys
 from collections import defaultdict
@@ -69,6 +70,7 @@ class Comparison:
         site.start(case.clients, self.cache)
         placed = site.place(f"zipf:{case.alpha}", scheme, active=case.active)
         self.placed[scheme] = placed.wire_bytes
+        os.sync()  # Or the rounds' syncs would wait for placement's writes.
         site.kill("server", signal.SIGTERM)
         site.serve("--rate", f"{case.megabits}Mbit")
         site.wait_ready()

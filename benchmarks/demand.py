@@ -1,7 +1,8 @@
 """Caches that follow demand: replays, and the same demand through real daemons.
 
-$TRACES is a folder with cran-downloads.csv.gz, news-clicks.csv.gz, netflix-films.csv and
-film-evening.csv. docs/performance.md says what they are.
+$TRACES is a folder with cran-downloads.csv.gz, news-clicks.csv.gz, netflix-films.csv,
+film-evening.csv, video-day.csv, video-day-restless.csv and video-titles.csv.
+docs/performance.md says what they are.
 """
 
 import csv
@@ -50,6 +51,7 @@ def replayed(trace, clients, cache_size, *options):
         policies = json.load(process.stdout)["policies"]
         usage = os.wait4(process.pid, 0)[2]
     sizes = {f"{name}_gb": each["bytes"] / 1e9 for name, each in policies.items()}
+    sizes |= {f"{name}_peak": each["peak_bits_per_second"] / 1e6 for name, each in policies.items()}
     cost = {"seconds": time.monotonic() - started, "mb": usage.ru_maxrss // 1000}
     show(trace, clients=clients, **sizes, **cost)
 
@@ -57,6 +59,15 @@ def replayed(trace, clients, cache_size, *options):
 def real_traces():
     replayed("news-clicks.csv.gz", 12, "100MB", "--warm-up", "7d")
     replayed("cran-downloads.csv.gz", 12, "1GB", "--warm-up", "7d")
+
+
+def video_day():
+    """Each cache holds a tenth of the library. $CHARTS is a folder for the day's chart."""
+    setting = "346665MB", "--popularity", traces("video-titles.csv")
+    chart = ("--plot", Path(os.environ["CHARTS"], "day.png")) if "CHARTS" in os.environ else ()
+    for clients in (12, 40, 200):
+        replayed("video-day.csv", clients, *setting, *chart * (clients == 40))
+    replayed("video-day-restless.csv", 40, *setting)
 
 
 def film_evening():
@@ -198,5 +209,5 @@ def honest_restless():
 
 
 if __name__ == "__main__":
-    replays = real_traces, film_evening, ordinary_demand
+    replays = real_traces, video_day, film_evening, ordinary_demand
     run(__doc__, new_file, *replays, honest_news, honest_evening, honest_restless)

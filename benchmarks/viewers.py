@@ -99,8 +99,9 @@ def evening(site, name, **labels):
     with metered(site.network.server) as meter:
         players = watch_all(site.watch, viewings)
     transports = sorted({client.transport for client in site.status().clients})
-    figures = {"films": meter.sent / FILM_BYTES, **experience(players), "transports": transports}
-    show(name, **labels, **figures)
+    # HPF is charged its misses' bytes alone, without headers.
+    films = {"films": meter.sent / FILM_BYTES, "hpf_films": sum(rank >= 6 for rank in WATCHED)}
+    show(name, **labels, **films, **experience(players), transports=transports)
 
 
 def whole_files():

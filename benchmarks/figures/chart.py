@@ -1,23 +1,15 @@
-"""Draw the comparison's results: python -m benchmarks.compare 12-clients > results; then this."""
-
-import argparse
-import json
+"""The chart of the rounds."""
 
 from matplotlib.figure import Figure
 
-from .peers import PEERS
+from .parts import TOOLS
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("results", type=argparse.FileType())
-    parser.add_argument("picture")
-    options = parser.parse_args()
-    rows = [row for row in map(json.loads, options.results) if "tool" in row]
+def draw_rounds(rows, picture):
+    rows = [row for row in rows if "tool" in row]
     tools = list(dict.fromkeys(row["tool"] for row in rows))
-    names = [f"HPF + {tool}" if tool in PEERS else f"codedcast {tool}" for tool in tools]
     losses = sorted({row["loss"] for row in rows})
-    figure, height = Figure(figsize=(10, 3.8), layout="constrained"), 0.8 / len(losses)
+    figure, height = Figure(figsize=(10, 3), layout="constrained"), 0.8 / len(losses)
     panels = figure.subplots(1, 2, sharey=True)
     for axes, key, title in zip(panels, ("mb", "seconds"), ("MB", "Seconds"), strict=True):
         for place, loss in enumerate(losses):
@@ -27,11 +19,7 @@ def main():
             axes.bar_label(bars, fmt="%.1f", padding=2, fontsize="small")
         axes.set(title=f"{title} per round (less is better)", xmargin=0.1)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[0].set_yticks(range(len(tools)), names)
+    panels[0].set_yticks(range(len(tools)), [TOOLS[tool] for tool in tools])
     panels[0].invert_yaxis()
     panels[1].legend(loc="upper right", frameon=False)
-    figure.savefig(options.picture, dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(picture, dpi=110)

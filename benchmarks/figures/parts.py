@@ -1,0 +1,339 @@
+"""The parts of `make figures`: each one's commands, and its table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+TOOLS = {"auto": "codedcast", "nginx": "nginx", "uftp": "UFTP", "udpcast": "udpcast"}
+PARTS = {}
+
+
+class Part(NamedTuple):
+    commands: tuple[str, ...]
+    table: Callable
+
+
+class Rows(list):
+    """What a part's commands printed."""
+
+    def where(self, benchmark, *present, **equal):
+        wanted = {"benchmark": benchmark, **equal}.items()
+        return [row for row in self if wanted <= row.items() and row.keys() >= set(present)]
+
+    def one(self, benchmark, *present, **equal):
+        (row,) = self.where(benchmark, *present, **equal)
+        return row
+
+
+def part(*commands):
+    def add(function):
+        PARTS[function.__name__.replace("_", "-")] = Part(commands, function)
+        return function
+
+    return add
+
+
+def table(titles, lines, words=1):
+    """The first `words` columns are text, and the others figures."""
+    rule = "|---" * words + "|--:" * (titles.count("|") + 1 - words) + "|"
+    return "\n".join([f"| {titles} |", rule, *(f"| {' | '.join(map(str, c))} |" for c in lines)])
+
+
+def _ordinary(row, figure="gb"):
+    """The better of the two ordinary caches."""
+    return min(row[f"lru_{figure}"], row[f"hpf_{figure}"])
+
+
+def _gain(row, figure="gb", policy="codedcast"):
+    return _ordinary(row, figure) / row[f"{policy}_{figure}"]
+
+
+def _waits(row):
+    return f"{row['stalled_seconds']:.1f} s", f"{row['longest_start_up']:.1f} s"
+
+
+@part("demand video-day")
+def day(rows):
+    return table(
+        "Viewers | Sites | Ordinary, GB | Ours, GB | Times less | Ordinary peak, Mbit/s | Ours "
+        "| Times less | `static`: times less",
+        [
+            (
+                "Restless" if "restless" in row["benchmark"] else "Steady",
+                row["clients"],
+                *(f"{size:.0f}" for size in (_ordinary(row), row["codedcast_gb"])),
+                f"{_gain(row):.2f}",
+                *(f"{rate:.0f}" for rate in (_ordinary(row, "peak"), row["codedcast_peak"])),
+                f"{_gain(row, 'peak'):.2f}",
+                f"{_gain(row, policy='static'):.2f}",
+            )
+            for row in rows
+        ],
+    )
+
+
+@part("demand real-traces")
+def traces(rows):
+    names = "News clicks, 12 caches of 100 MB", "Package downloads, 12 caches of 1 GB"
+    return table(
+        "The second week of | LRU, GB | HPF, GB | codedcast, GB",
+        [
+            (name, *(f"{row[f'{policy}_gb']:.2f}" for policy in ("lru", "hpf", "codedcast")))
+            for name, row in zip(names, rows, strict=True)
+        ],
+    )
+
+
+@part("compare 12-clients --tools auto nginx uftp udpcast")
+def rounds(rows):
+    def cells(row):
+        failed = f" ({row['failed']} copies failed)" * bool(row["failed"])
+        return f"{row['mb']:.1f}", f"{row['seconds']:.2f}{failed}"
+
+    losses, keys = (0, 0.05), ("fewer_bytes_than_best_peer", "less_time_than_best_peer")
+    lines = [
+        (name, *(c for loss in losses for c in cells(rows.one("12-clients", tool=tool, loss=loss))))
+        for tool, name in TOOLS.items()
+    ]
+    gains = (rows.one("12-clients", key, loss=loss)[key] for loss in losses for key in keys)
+    lines.append(("**The best peer over codedcast**", *(f"**{gain:.2f}×**" for gain in gains)))
+    return table("Per round | MB | Seconds | MB at 5% loss | Seconds at 5% loss", lines)
+
+
+@part("compare log-normal half-idle --tools auto nginx uftp udpcast")
+def uneven_rounds(rows):
+    cases = {
+        "log-normal": "Unequal sizes: log-normal, with a mean of 2 MiB and σ = 1",
+        "half-idle": "Only 6 of the 12 ask, for files of 2 MiB",
+    }
+    gains = {name: rows.one(case, "less_time_than_best_peer") for case, name in cases.items()}
+    return table(
+        "Against the best peer | Fewer bytes | Less time | Rounds to repay placement",
+        [
+            (
+                name,
+                f"{row['fewer_bytes_than_best_peer']:.2f}×",
+                f"{row['less_time_than_best_peer']:.2f}×",
+                f"{repaid:.0f}" if (repaid := row["rounds_to_repay_placement"]) else "never",
+            )
+            for name, row in gains.items()
+        ],
+    )
+
+
+@part("capacity")
+def capacity(rows):
+    def line(tool):
+        most = rows.one("capacity")[tool]
+        trials = rows.where("trial", tool=tool, viewers=most)
+        stalling = sorted({r["viewers"] for r in rows.where("trial", tool=tool) if r["stalled"]})
+        return (
+            tool,
+            most,
+            f"{max(row['longest_start_up'] for row in trials):.1f} s",
+            f"{max(row['megabits'] for row in trials):.1f}",
+            ", ".join(map(str, stalling)),
+        )
+
+    titles = "Tool | Viewers | Longest start | Mean Mbit/s, at most | Counts that stalled"
+    return table(titles, map(line, ("codedcast", "nginx")))
+
+
+@part("viewers whole-files", "viewers hls")
+def viewers(rows):
+    files, bulk = rows.one("whole-files"), rows.one("beside-bulk")
+    speeds = " and ".join(f"{speed:.0f}" for speed in bulk["download_megabits"])
+    lines = [
+        ("Whole files", "50 Mbit/s", f"{files['films']:.2f}", *_waits(files)),
+        (f"The same, beside downloads that get {speeds} Mbit/s", "50 Mbit/s", "", *_waits(bulk)),
+    ]
+    for row in rows.where("hls"):
+        path = f", a {row['round_trip'] * 1000:.0f} ms round trip, {row['loss']:.0%} loss"
+        link = f"{row['megabits']} Mbit/s" + path * bool(row["loss"])
+        lines.append(("HLS with uneven segments", link, f"{row['films']:.2f}", *_waits(row)))
+    return table("Films | Link | On the link, in films | Stalls in all | Longest start", lines, 2)
+
+
+@part("viewers restless-files restless-hls")
+def restless(rows):
+    found = {"Whole files": rows.one("restless-files"), "HLS": rows.one("restless-hls")}
+    return table(
+        "Films | MB | HPF, MB | Stalls in all | Longest start or seek",
+        [(name, f"{r['mb']:.0f}", f"{r['hpf_mb']:.0f}", *_waits(r)) for name, r in found.items()],
+    )
+
+
+@part("live one-channel", "live satellite")
+def live(rows):
+    found = {
+        "codedcast on 50 Mbit/s": rows.one("one-channel"),
+        "nginx proxy_cache on 50 Mbit/s": rows.one("nginx"),
+        "codedcast on 4 Mbit/s, with a 600 ms round trip and 1% loss": rows.one("satellite"),
+    }
+    lines = [(name, f"{row['copies']:.2f}", *_waits(row)) for name, row in found.items()]
+    delay = rows.one("delay")
+    return table("One channel | Copies on the link | Stalls in all | Longest start", lines) + (
+        f"\n\nFrom a segment's listing until the last site's player has it takes "
+        f"{delay['median_delay']:.2f} s; the longest of {delay['segments']} took "
+        f"{delay['longest_delay']:.2f} s."
+    )
+
+
+@part("origins apt", "origins large-file")
+def origins(rows):
+    middle, (near, far) = rows.one("middle"), rows.where("lone-download")
+    lines = [
+        (
+            f"Copies on the link, and from the origin, when 12 sites download {row['mb']:.0f} MB "
+            f"of packages 3 s apart through {row['tool']}",
+            f"{row['link']:.2f}; {row['origin']:.2f}",
+        )
+        for row in rows.where("apt")
+    ]
+    lines += [
+        (
+            "A range in the middle of an unseen 20 GB file; what the origin sends for it",
+            f"{middle['seconds']:.2f} s; {middle['origin_mb']:.1f} MB",
+        ),
+        (
+            "A lone download of 64 MiB; the same with a 600 ms round trip",
+            f"{near['megabits']:.1f}; {far['megabits']:.1f} Mbit/s",
+        ),
+        (
+            "A fresh hit, with that round trip",
+            f"{rows.one('fresh-hit')['seconds'][-1] * 1e3:.0f} ms",
+        ),
+    ]
+    return table("Case | Result", lines)
+
+
+@part("readers")
+def readers(rows):
+    def line(peer):
+        ours = [rows.one(peer["benchmark"], cache=each) for each in ("empty", "full", "placed")]
+        sizes = (f"{row['mb']:.1f}" for row in (peer, *ours))
+        return f"`{peer['benchmark']}`", *sizes, f"{max(row['time'] for row in ours):.2f}"
+
+    return table(
+        "Reader | nginx, MB | Our cache empty | Full | Placed | Our longest time over nginx's",
+        [line(row) for row in rows if row.get("cache") == "nginx"],
+    )
+
+
+@part("transport rate-finding satellite", "transport without-raptorq")
+def transport(rows):
+    lines = [
+        (
+            row["link"].replace("latency", "a queue of").replace("limit", "a queue of"),
+            f"{row['loss']:.0%}",
+            f"{row['payload_share_of_link']:.0%}",
+        )
+        for row in rows.where("rate-finding")
+    ]
+    far = rows.one("satellite", options=[])["payload_share_of_link"]
+    lines.append(("20 Mbit/s, a round trip of 600 ms", "1%", f"{far:.0%}"))
+    costs = (r["wire_bytes"] / r["payload_bytes"] for r in rows.where("without-raptorq"))
+    return table("Link | Loss | Payload's share of the link", lines) + (
+        "\n\nWith 5% loss at each of 12 hosts, a byte of payload costs {:.3f} bytes with raptorq, "
+        "{:.3f} if one client\nlacks it, and {:.3f} if all hosts do."
+    ).format(*costs)
+
+
+@part("terabytes")
+def large_library(rows):
+    servers = table(
+        "Server: stripes | Clients | Peak memory | Start | Processor time for all to join",
+        [
+            (
+                f"{row['stripes']:,}",
+                row["clients"],
+                f"{row['mb']} MB",
+                *(f"{row[key]:.1f} s" for key in ("start_seconds", "joining_processor_seconds")),
+            )
+            for row in rows.where("server")
+        ],
+    )
+    clients = table(
+        "Client: shares | Peak memory | From a restart until it is ready",
+        [
+            (f"{row['shares']:,}", f"{row['client_mb']} MB", f"{row['seconds']:.1f} s")
+            for row in rows.where("client restart")
+        ],
+    )
+    return f"{servers}\n\n{clients}"
+
+
+@part("demand honest-evening", "demand honest-restless")
+def honesty(rows):
+    cases = {
+        "honest-evening": "20 viewings that begin within a minute",
+        "honest-restless": "12 restless viewers of 1 Mbit/s, under stripes of 3 MiB",
+    }
+    found = {name: rows.one(case) for case, name in cases.items()}
+    return table(
+        "Payload | Real daemons, MB | `replay`, MB",
+        [(name, f"{row['mb']:.0f}", f"{row['replay_mb']:.0f}") for name, row in found.items()],
+    )
+
+
+@part("soak --rounds 2000")
+def soak(rows):
+    end, along = rows.one("soak", "rounds"), rows.where("soak", "server_mb")
+    readers, peak = end["readers"], {key: max(row[key] for row in along) for key in along[0]}
+    segments = sum(count for name, count in readers.items() if name.startswith("segments"))
+    faults = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in sorted(end["faults"].items()))
+    lines = [
+        (
+            "Rounds",
+            f"{end['rounds']:,}. The median took {end['median_seconds']:.2f} s, "
+            f"and the slowest {end['slowest_seconds']:.1f} s.",
+        ),
+        (
+            "Compared beside them",
+            f"{end['reads']:,} files, {segments:,} live segments, and for restless readers "
+            f"{readers['bytes of films'] / 1e6:,.0f} MB of the folder "
+            f"and {readers['bytes of the origin'] / 1e6:,.0f} MB of the origin",
+        ),
+        ("Faults", faults),
+        (
+            "The most memory and open files",
+            f"The server {peak['server_mb']} MB and {peak['server_files']}; "
+            f"a client {peak['c000_mb']} MB and {peak['c000_files']}",
+        ),
+    ]
+    return table("Subject | Result", lines, words=2)
+
+
+def headline(day, capacity, viewers, live, rounds, traces):
+    """The README's table."""
+    steady, most = day.one("video-day.csv", clients=40), capacity.one("capacity")
+    restless, (news, packages) = day.one("video-day-restless.csv"), traces
+    key, films = "less_time_than_best_peer", viewers.one("hls", megabits=50)
+    lines = [
+        (
+            "**A whole day of video** at 40 sites that cache a tenth (predicted)",
+            f"**{_gain(steady):.1f}× fewer bytes**, and {_gain(steady, 'peak'):.1f}× at the peak",
+        ),
+        ("The same day, if viewers seek and leave", f"{_gain(restless):.1f}× fewer bytes"),
+        (
+            "Real traces of news, and of software packages, at 12 sites (predicted)",
+            f"{_gain(news):.1f}× and {_gain(packages):.1f}× fewer bytes",
+        ),
+        (
+            "The best case, 12 busy sites that cache a quarter: viewers of 2 Mbit/s on 16 Mbit/s",
+            f"**{most['codedcast']} viewers**, and {most['nginx']} with nginx",
+        ),
+        (
+            "There, 12 viewers of different films",
+            f"{films['hpf_films'] / films['films']:.1f}× fewer bytes",
+        ),
+        (
+            "There, rounds in which all ask at once, against the best of nginx, UFTP and udpcast",
+            f"{min(row[key] for row in rounds.where('12-clients', key)):.1f}× less time",
+        ),
+        (
+            "A live channel that 12 sites watch",
+            f"{live.one('one-channel')['copies']:.1f} copies, "
+            f"and {live.one('nginx')['copies']:.1f} with nginx",
+        ),
+    ]
+    return table("[Demand](docs/performance.md) | Against ordinary caches", lines, words=2)
