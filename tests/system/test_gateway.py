@@ -96,7 +96,8 @@ def test_names_stay_text_in_the_index(site):
 
 def test_requests_within_the_window_are_coded_together(site, background):
     paths = site.fill([2 * MIB] * 6)
-    site.start(3, "4100KiB", "--window", 15, gateways=True).place("uniform")
+    # At this rate every site asks for its whole file at once, however long its lookup took.
+    site.start(3, "4100KiB", "--window", 15, "--rate", "200Mbit", gateways=True).place("uniform")
     readers = [
         background(lambda n=n, p=p: site.get(n, p).read())
         for n, p in zip(site.names, paths[3:], strict=True)
