@@ -1,5 +1,6 @@
 """The parts of `make figures`: each one's commands, and its table."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -172,7 +173,7 @@ def live(rows):
     lines = [(name, f"{row['copies']:.2f}", *_waits(row)) for name, row in found.items()]
     delay = rows.one("delay")
     return table("One channel | Copies on the link | Stalls in all | Longest start", lines) + (
-        f"\n\nFrom a segment's listing until the last site's player has it takes "
+        f"\n\nFrom a segment's listing until the last site's player has it, the median is "
         f"{delay['median_delay']:.2f} s; the longest of {delay['segments']} took "
         f"{delay['longest_delay']:.2f} s."
     )
@@ -223,7 +224,7 @@ def readers(rows):
 def transport(rows):
     lines = [
         (
-            row["link"].replace("latency", "a queue of").replace("limit", "a queue of"),
+            re.sub(r"(?:latency|limit) (\d+)", r"a queue of \1 ", row["link"]).replace("kb", "kB"),
             f"{row['loss']:.0%}",
             f"{row['payload_share_of_link']:.0%}",
         )
@@ -323,11 +324,11 @@ def headline(day, capacity, viewers, live, rounds, traces):
             f"**{most['codedcast']} viewers**, and {most['nginx']} with nginx",
         ),
         (
-            "There, 12 viewers of different films",
+            "Such sites, with 12 viewers of different HLS films",
             f"{films['hpf_films'] / films['films']:.1f}× fewer bytes",
         ),
         (
-            "There, rounds in which all ask at once, against the best of nginx, UFTP and udpcast",
+            "Such sites, all asking at once, against the best of nginx, UFTP and udpcast",
             f"{min(row[key] for row in rounds.where('12-clients', key)):.1f}× less time",
         ),
         (

@@ -41,6 +41,8 @@ def measure(command):
             rows += [json.loads(line)] if line.startswith("{") else []
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
+    for row in rows:
+        row.pop("logs", None)  # They are no figures, and name this machine's paths.
     RESULTS.mkdir(exist_ok=True)
     (new := _path(command).with_suffix(".new")).write_text(
         json.dumps({**run, "machine": _machine(), "rows": rows}, indent=1) + "\n"
