@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
-RELEASES := 3186c5b a572421
+RELEASES := 3186c5b a572421 a71b580
 SOURCE := coding protocol server client control
 
 .PHONY: demo test lint figures clean

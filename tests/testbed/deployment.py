@@ -24,7 +24,9 @@ from codedcast_protocol.control import admin
 
 MIB = 1 << 20
 # `make test` installs these commits, the oldest first.
-RELEASES = {commit: Path(sys.prefix, "releases", commit) for commit in ("3186c5b", "a572421")}
+RELEASES = {
+    commit: Path(sys.prefix, "releases", commit) for commit in ("3186c5b", "a572421", "a71b580")
+}
 WITHOUT_RAPTORQ = "import sys; sys.modules['raptorq'] = None"
 
 

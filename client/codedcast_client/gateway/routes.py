@@ -17,6 +17,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_http
 from codedcast_host.text import printable
 from codedcast_protocol.limits import check_path
+from codedcast_protocol.origins.keys import TooLongError
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import listen
 
@@ -117,6 +118,8 @@ class Gateway:
                 exchange.cut_short()
             elif isinstance(error, UpstreamError):
                 await exchange.reply(error.status, f"{error}\n")
+            elif isinstance(error, TooLongError):
+                await exchange.reply(414, f"{error}\n")
             elif isinstance(error, NotFoundError | InputError):
                 await exchange.reply(404, f"{error}\n")
             else:

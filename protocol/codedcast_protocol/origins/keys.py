@@ -29,6 +29,16 @@ _PART = re.compile(r"(.+)#([0-9a-f]{16})\.([0-9]{1,9})", re.DOTALL)
 _QUERY_SAFE = "!$&'()*+,/:;=?@[]%"
 
 
+class TooLongError(InputError):
+    """A URL's key would not fit into a path of the library."""
+
+
+def check_length(key: str) -> str:
+    if len(key.encode(errors="surrogateescape")) > _LONGEST_KEY:
+        raise TooLongError(f"a URL is over the limit of {_LONGEST_KEY} bytes")
+    return key
+
+
 @dataclass(frozen=True)
 class Route:
     """Where one origin's content is in the library."""
@@ -48,11 +58,11 @@ class Route:
     def key(self, target: str) -> str | None:
         """For a path with its query, as the origin would be sent it. None if it is elsewhere."""
         key, base = key_of(target), key_of(self.base).removesuffix("?")
-        return self.prefix + key.removeprefix(base) if key.startswith(base) else None
+        return check_length(self.prefix + key.removeprefix(base)) if key.startswith(base) else None
 
     def url_of(self, key: str) -> str:
         """Raises InputError if some origin might take it to lead above our folder there."""
-        path, _, query = check_path(key).removeprefix(self.prefix).partition("?")
+        path, _, query = check_path(check_length(key)).removeprefix(self.prefix).partition("?")
         if ".." in re.split(r"[/\\;]", unquote(unquote(path))) or "#" in key:
             raise InputError("the path leads outside the origin")
         path = quote(path, "/%:@,=!$&'()*;", errors="surrogateescape")
@@ -77,10 +87,8 @@ def key_of(target: str) -> str:
             del kept[-1:]
         elif segment not in ("", "."):
             kept.append(_SPECIAL.sub(lambda found: f"%{ord(found[0]):02X}", segment))
-    key = _joined("/".join(kept + [""] * (segments[-1] in ("", ".", ".."))), query_key(query))
-    if len(key.encode(errors="surrogateescape")) > _LONGEST_KEY:
-        raise InputError(f"a URL is over the limit of {_LONGEST_KEY} bytes")
-    return key
+    path = "/".join(kept + [""] * (segments[-1] in ("", ".", "..")))
+    return check_length(_joined(path, query_key(query)))
 
 
 def query_key(query: str) -> str:

@@ -13,7 +13,7 @@ from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import Body, Credit, Ping, Response
 from codedcast_protocol.control.resources import Origins, Request
 from codedcast_protocol.limits import ORIGINS_LEVEL, RELAY_WINDOW_BYTES
-from codedcast_protocol.origins.keys import file_for
+from codedcast_protocol.origins.keys import TooLongError, file_for
 
 from ..components import Server
 from ..library.origin import OriginError, Relay, Resource
@@ -85,7 +85,8 @@ class Requests:
         except OriginError as error:
             send(Response(request.number, error=str(error), status=error.status))
         except InputError as error:
-            send(Response(request.number, error=str(error), status=400))
+            status = 414 if isinstance(error, TooLongError) else 400
+            send(Response(request.number, error=str(error), status=status))
         finally:
             self._windows.pop(request.number, None)
 

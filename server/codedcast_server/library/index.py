@@ -13,10 +13,11 @@ from typing import Any
 import trio
 from sortedcontainers import SortedList
 
+from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, checksum
 from codedcast_host.database import Database
 from codedcast_host.text import describe
-from codedcast_protocol.limits import MAX_FILES
+from codedcast_protocol.limits import MAX_FILES, check_path
 
 from .entry import Entry
 from .journal import Journal
@@ -146,7 +147,12 @@ class Index:
             sound = type(path) is type(chunks) is bytes and type(size) is int
             sound = sound and len(chunks) == -(-size // CHUNK_BYTES) * DIGEST_BYTES
             if sound and checksum(chunks) == version:
-                name = os.fsdecode(path)
+                try:
+                    name = check_path(os.fsdecode(path))
+                except InputError as error:
+                    log.warning("skipping a row of index.sqlite: %s", error)
+                    self.table.unsaved.add(os.fsdecode(path))
+                    continue
                 self.entries[name] = Entry(name, Stamp(size, mtime, ctime), chunks, version)
         self._paths = SortedList(self.entries)
         # It differs whenever the set of paths does.

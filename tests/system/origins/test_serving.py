@@ -171,7 +171,8 @@ def test_a_released_client_reads_an_origin_and_never_a_stale_copy(site, origin, 
     site.add_client(30 * MIB, *PORTS[2:], patch=release)
     site.wait_ready()
     found = [outcome(site.get("c000", f"web/{path}")) for path in ("large", "news", "none", "mine")]
-    assert found == [content(LARGE), b"old", 404, 503]
+    knows_origins = "a71b580" in release
+    assert found == [content(LARGE), b"old", 404, b"mine" if knows_origins else 503]
     site.place()
     origin.pages["/news"] = Page(b"new")
     assert site.get("c000", "web/news").read() == b"new"
