@@ -131,7 +131,7 @@ def honest_news():
                 time.sleep(pause)
 
         # Hours pass in seconds here, so nothing may stay in memory.
-        hurried = overriding("codedcast_client.recent", _STAY_SECONDS=0)
+        hurried = overriding("codedcast_client.link.recent", _STAY_SECONDS=0)
         site.start(12, SLICE_CACHE, gateways=True, patch=hurried)
         site.network.server.sh("ip link set eth0 gso_max_segs 1")
         with metered(site.network.server) as meter:

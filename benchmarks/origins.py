@@ -164,7 +164,8 @@ def million():
                 connection, send = await connect(site, nursery)
             send(messages.Join("stand-in", b"secret", 0, LEVEL))
             requests = (
-                Request(n, f"item/{n % 977}/{n}.json?v=1", counted=True) for n in range(total)
+                Request(n, name := f"item/{n % 977}/{n}.json?v=1", counted=True, target=name)
+                for n in range(total)
             )
             for request in islice(requests, at_once):
                 send(request)
@@ -173,7 +174,7 @@ def million():
                 if isinstance(
                     answer := await connection.receive(messages.FROM_SERVER), messages.Response
                 ):
-                    assert answer.head.status == 200
+                    assert answer.metadata.status == 200
                     answered += 1
                     for request in islice(requests, 1):
                         send(request)

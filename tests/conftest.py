@@ -6,11 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 import hypothesis
 import pytest
 
-from .testbed import RELEASES, Deployment, Network, as_release, namespaces_work
+from .testbed import RELEASES, Deployment, Network, as_release, forking, namespaces_work
 from .testbed.origin import Origin
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def forked_daemons():
+    forking.start_parent()
+    Deployment.forks = True
 
 
 @pytest.fixture(autouse=True)

@@ -34,11 +34,11 @@ from codedcast_coding.formats.playlists.live import parse_window
 from codedcast_coding.formats.popularity import NamedColumns, read_counts, read_trace
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, RandomStep, Request
 from codedcast_coding.stripes import Stripe, stripe_digest
+from codedcast_protocol.caching.urls import OriginRoute
 from codedcast_protocol.control import admin
 from codedcast_protocol.control import messages as m
 from codedcast_protocol.control.codec import FrameReader, ProtocolError
 from codedcast_protocol.limits import check_path
-from codedcast_protocol.origins.keys import Route
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import Seal
 from codedcast_protocol.repair.receiver import Receiver, Report
@@ -70,8 +70,8 @@ FROM_SERVER = (
     m.Changed(("a", "b/")),
     m.Vouch(7, True),
     admin.Refused("no", "busy"),
-    m.Origins((Route("a/", "http://b/", ("c",)),), False, 3, "a/b"),
-    m.Response(1, m.Head("a", 200, (("etag", "b"),), 5, b"t", b"v", 1.0, 2.0), MANIFEST),
+    m.Origins((OriginRoute("a/", "http://b/", ("c",)),), False, 3, "a/b"),
+    m.Response(1, m.Metadata("a", 200, (("etag", "b"),), 5, b"t", b"v", 1.0, 2.0), MANIFEST),
     m.Body(1, b"data"),
     m.Announce(EXTENT, m.LiveStep(bytes(16))),
     m.Unavailable("a.m3u8", 7),

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .downloads import Downloads
-from .freshness import Freshness
-from .live import Windows
-from .origins import KnownOrigins
-from .output import Output
-from .relays import Relays
-from .scrubbing import Scrubber
-from .store import Store
-from .uplink import Uplink
-from .worker import Worker
+from .link.downloads import Downloads
+from .link.output import Output
+from .link.passed import PassedBodies
+from .link.uplink import Uplink
+from .link.worker import Worker
+from .lookup.leases import Leases
+from .lookup.live import LiveWindows
+from .lookup.origins import KnownOrigins
+from .store import Scrubber, Store
 
 
 @dataclass
@@ -34,9 +33,9 @@ class Client:
 
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
-        self.uplink, self.freshness = Uplink(), Freshness()
-        self.origins, self.relays = KnownOrigins(store.heads), Relays(self.uplink)
-        self.live = Windows()
+        self.uplink, self.leases = Uplink(), Leases()
+        self.origins, self.passed = KnownOrigins(store.metadata.origins), PassedBodies(self.uplink)
+        self.live = LiveWindows()
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)

@@ -13,7 +13,7 @@ from codedcast_coding.holdings.digests import Heads
 from codedcast_coding.steps import ArrayStep, PlainStep
 from codedcast_coding.stripes import Data
 from codedcast_host.text import describe
-from codedcast_protocol.control import messages
+from codedcast_protocol.control import messages, released
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
@@ -28,12 +28,12 @@ from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import RefusedError
 
-from .coalescing import Coalescing
 from .components import Client
+from .link.coalescing import Coalescing
+from .lookup.surveying import Surveyor
 from .store import Store
 from .store.disk import Names
 from .store.shares import DIGESTS_PER_MESSAGE
-from .surveying import Surveyor
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class Conversation:
         self._announced: dict[int, messages.Announce] = {}
         self._inline: tuple[messages.Announce, bytearray] | None = None
         self._fetches: dict[int, trio.CancelScope] = {}
-        self._surveyor = Surveyor(client.store, client.uplink, client.freshness)
+        self._surveyor = Surveyor(client.store, client.uplink, client.leases)
         self._reported_at = -inf
         # The server bounds how many payloads can be waiting here.
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
@@ -86,8 +86,8 @@ class Conversation:
                     self._handle(message, nursery)
         finally:
             client.uplink.connect(None)
-            client.freshness.invalidate([""])
-            client.relays.on_disconnect()
+            client.leases.invalidate([""])
+            client.passed.on_disconnect()
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
@@ -113,19 +113,21 @@ class Conversation:
                 for number in self._fetches.keys() & numbers:
                     self._fetches[number].cancel()
             case messages.Changed(paths, pinned):
-                client.freshness.invalidate(paths)
-                self._surveyor.on_changed(paths, pinned)
+                client.leases.invalidate(paths)
+                self._queue.send_nowait(partial(self._surveyor.on_changed, paths, pinned))
             case messages.Vouch():
-                self._queue.send_nowait(partial(self._renew_lease, message, client.freshness.epoch))
+                self._queue.send_nowait(partial(self._renew_lease, message, client.leases.epoch))
             case messages.Found():
-                client.freshness.on_found(message.manifest)
+                self._handle(released.as_response(message), nursery)
+            case messages.Response():
+                client.leases.on_answer(message.manifest)
                 client.uplink.on_answer(message)
-            case messages.Listing() | messages.Surveyed() | messages.Response():
+            case messages.Listing() | messages.Surveyed():
                 client.uplink.on_answer(message)
             case Unavailable():
                 client.live.on_unavailable(message)
             case messages.Body():
-                client.relays.on_body(message)
+                client.passed.on_body(message)
             case Origins():
                 client.origins.on_origins(message, trio.current_time())
                 self._queue.send_nowait(partial(client.worker.record_origins, message))
@@ -242,13 +244,13 @@ class Conversation:
 
     async def _evict(self, order: messages.Tidy, received_at: float) -> None:
         await self._client.worker.evict(order, received_at)
-        self._surveyor.on_learned(manifest.path for manifest in order.learn)
+        await self._surveyor.on_learned(manifest.path for manifest in order.learn)
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:
         # A store that could not be written may still have what it was told to forget.
         if not self._client.worker.catalog_stale:
-            self._client.freshness.renew(epoch, watched=lease.watched)
-            self._surveyor.on_lease(lease.edition)
+            self._client.leases.renew(epoch, watched=lease.watched)
+            await self._surveyor.on_lease(lease.edition)
 
     async def _start_over(self) -> None:
         self._report()

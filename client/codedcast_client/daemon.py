@@ -11,7 +11,7 @@ import trio
 
 from codedcast_coding.codes import erasure
 from codedcast_coding.errors import CodedcastError
-from codedcast_host.tasks import first_error
+from codedcast_host.tasks import contained, first_error
 from codedcast_host.text import describe, printable
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
@@ -80,10 +80,11 @@ class _Connector:
 
     async def stay_connected(self) -> None:
         while True:
-            try:
-                await self._connect()
-            except* _TRANSIENT as group:
-                self._complain(first_error(group))
+            with contained("the connection to the server", RefusedError):
+                try:
+                    await self._connect()
+                except* _TRANSIENT as group:
+                    self._complain(first_error(group))
             await trio.sleep(self._backoff * random.uniform(0.5, 1))
             self._backoff = min(self._backoff * 1.6, _LONGEST_BACKOFF)
 
@@ -104,7 +105,7 @@ class _Connector:
 
     async def _connect(self) -> None:
         settings = self._settings
-        token = read_token(settings.token_file)
+        token = await trio.to_thread.run_sync(read_token, settings.token_file)
         with trio.fail_after(GREETING_SECONDS):
             stream = await trio.open_tcp_stream(*settings.server.reachable())
         async with stream, trio.open_nursery() as nursery:

@@ -24,16 +24,23 @@ def print_explanation(result: Explanation) -> None:
     """Sites that are alike share a row."""
     alike = defaultdict(list)
     for site in result.sites:
-        alike[site.form, format_size(site.cached_bytes), site.reason].append(site.client)
+        status = site.cache_status.removeprefix("codedcast; ")
+        alike[site.form, format_size(site.cached_bytes), status, site.reason].append(site.client)
     rows = [[abridged(names, 3), *key] for key, names in alike.items()]
     rank = f"rank {result.rank:,}, " if result.rank else ""
-    show(
-        f"{result.path}, {format_size(result.size)}",
-        f"Plan: {rank}{result.planned}.",
-        f"Forecast: about one request in {1 / max(result.chance, 1e-12):,.0f} is for it.",
-    )
+    files = f"{result.files:,} files, " if result.files > 1 else ""
+    show(f"{result.path}, {files}{format_size(result.size)}" if result.files else result.path)
+    if result.caching:
+        show(result.caching)
+    if result.files:
+        rarity = 1 / min(max(result.chance, 1e-12), 1)
+        show(
+            f"Plan: {rank}{result.planned}.",
+            f"Forecast: about one request in {rarity:,.0f} is for it.",
+        )
     if rows:
-        show(result.delivery, "", *table(["sites", "form", "held", "why"], rows, [2]))
+        titles = ["sites", "form", "held", "next Cache-Status", "why"]
+        show(result.delivery, "", *table(titles, rows, [2]))
     else:
         show("No client has joined yet.")
 

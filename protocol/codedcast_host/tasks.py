@@ -1,6 +1,20 @@
-"""Small helpers for trio tasks."""
+"""Small helpers for trio tasks, and for keeping one task's error from ending a daemon."""
+
+import logging
+import os
+import traceback
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import trio
+
+from .text import printable
+
+log = logging.getLogger(__name__)
+
+_RESTART_SECONDS = 1.0  # A task that fails each time must not spin, nor flood the log.
+_MOST_MESSAGE = 200
 
 
 class Signal:
@@ -23,3 +37,40 @@ class Signal:
 def first_error(group: BaseExceptionGroup[BaseException]) -> BaseException:
     error = group.exceptions[0]
     return first_error(error) if isinstance(error, BaseExceptionGroup) else error
+
+
+def log_unexpected(what: str, error: BaseException) -> str:
+    """Log one line that names the cause and its place. Return words that a reader may be shown."""
+    kind, frames = type(error).__name__, traceback.extract_tb(error.__traceback__)
+    place = f" ({os.path.basename(frames[-1].filename)}:{frames[-1].lineno})" if frames else ""
+    # What follows a question mark may be a URL's query, which may hold a reader's token.
+    what, message = (text.partition("?")[0][:_MOST_MESSAGE] for text in (what, str(error)))
+    log.error("unexpected error in %s: %s: %s%s", printable(what), kind, printable(message), place)
+    log.debug("its details follow", exc_info=error)
+    return f"an unexpected error ({kind}); see the log"
+
+
+@dataclass
+class Containment:
+    error: str | None = None  # This is set if the block has failed.
+
+
+@contextmanager
+def contained(what: str, *passing: type[Exception]) -> Iterator[Containment]:
+    """Log an error that nobody foresaw, and end only this block. `passing` errors go on."""
+    outcome = Containment()
+    try:
+        yield outcome
+    except* passing:
+        raise
+    except* Exception as group:  # noqa: BLE001
+        outcome.error = log_unexpected(what, first_error(group))
+
+
+async def keep_running(what: str, task: Callable[[], Awaitable[object]]) -> None:
+    """Run a task until it returns, and start it again whenever it fails."""
+    while True:
+        with contained(what):
+            await task()
+            return
+        await trio.sleep(_RESTART_SECONDS)

@@ -10,7 +10,8 @@ PROTOCOL_VERSION = 1
 FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL, PUSHING_LEVEL = 1, 2, 3, 4, 5
 PARITY_LEVEL = 6  # Such a client also reports the largest datagram that it hears.
 OFFERING_LEVEL, ORIGINS_LEVEL, LIVE_LEVEL = 7, 8, 9
-LEVEL = LIVE_LEVEL
+ONE_REQUEST_LEVEL = 10  # A Request can be for any path, so no Lookup is needed.
+LEVEL = ONE_REQUEST_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -18,7 +19,7 @@ MAX_FRAME_BYTES = 64 << 20
 MAX_CLIENT_FRAME_BYTES = 16 << 20
 MAX_GREETING_BYTES = 1024
 GREETING_SECONDS = 20.0
-MAX_STRANGERS = 256  # Connections that have not shown a token yet.
+MAX_UNAUTHENTICATED = 256  # Connections that have not shown a token yet.
 MAX_CONNECTIONS = 2048
 MAX_CLIENTS = 1000
 MAX_FILES = 1_000_000
@@ -30,7 +31,7 @@ MAX_SURVEYED_FOLDERS = 500  # In one message.
 MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096
-RELAY_WINDOW_BYTES = 2 << 20  # Of a private reply, sent before its reader has taken any.
+PASS_WINDOW_BYTES = 2 << 20  # This much of a private response is sent ahead of its reader.
 MAX_NAME_LENGTH = 64
 
 HEARTBEAT_SECONDS = 4.0

@@ -60,7 +60,7 @@ class Server:
         self.credentials = Credentials(state, settings.client_token_copy)
         wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
         self.link = resources.enter_context(closing(Link(*wire)))
-        self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.head)
+        self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.metadata)
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)
         self.delivery = Delivery(self.library, self.link, self.caches, self.filling, rules)

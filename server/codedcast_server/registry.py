@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from codedcast_coding.codes.shares import Scatter
-from codedcast_coding.errors import CodedcastError
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.planning.plan import Plan
 from codedcast_host.files import read_record, write_record
 from codedcast_host.tasks import Signal
@@ -67,7 +67,10 @@ class Registry:
             self._saved = rows
 
     def verify(self, join: Join) -> None:
-        known = self.clients.get(check_name(join.name))
+        try:
+            known = self.clients.get(check_name(join.name))
+        except InputError as error:
+            raise RefusedError(str(error), "input") from None
         if known is None and len(self.clients) >= MAX_CLIENTS:
             raise RefusedError(f"the server is at its limit of {MAX_CLIENTS} clients")
         if known and not hmac.compare_digest(known.identity, _hash(join.identity)):

@@ -13,6 +13,7 @@ import trio
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.files import lock_folder, write_atomically
+from codedcast_host.tasks import keep_running
 from codedcast_protocol.control.admin import MIN_GAIN, Place
 from codedcast_protocol.repair.datagram import SAFE_MTU
 from codedcast_protocol.sockets.address import Address
@@ -71,11 +72,12 @@ async def run_server(
             resources.callback(save_finally, server)
             for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)
-            nursery.start_soon(server.planner.follow_concurrency)
+            nursery.start_soon(keep_running, "planning", server.planner.follow_concurrency)
             nursery.start_soon(server.registry.run)
-            nursery.start_soon(save_regularly, server)
+            nursery.start_soon(keep_running, "saving", partial(save_regularly, server))
             if settings.replace_at is not None:
-                nursery.start_soon(replace_daily, server, settings.replace_at)
+                daily = partial(replace_daily, server, settings.replace_at)
+                nursery.start_soon(keep_running, "daily placement", daily)
             if monitors:
                 nursery.start_soon(Monitor(server, names=settings.show_names).run, monitors)
                 port = monitors[0].socket.getsockname()[1]

@@ -1,4 +1,4 @@
-from codedcast_client.coalescing import Coalescing
+from codedcast_client.link.coalescing import Coalescing
 
 BUFFER = 8 << 20
 

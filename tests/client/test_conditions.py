@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcast_client.gateway.replies import precondition, ranges
+from codedcast_client.gateway.conditions import precondition, ranges
 
 ETAG, MODIFIED = '"v"', 1_000_000_000
 THEN, EARLIER = "Sun, 09 Sep 2001 01:46:40 GMT", "Sat, 08 Sep 2001 00:00:00 GMT"

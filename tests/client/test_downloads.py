@@ -1,4 +1,4 @@
-from codedcast_client.downloads import SOON, Download, Downloads
+from codedcast_client.link.downloads import SOON, Download, Downloads
 
 from ..fuzz_targets import CONTENT, MANIFEST, STRIPE
 

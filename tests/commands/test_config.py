@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 from codedcast.cli import app
 from codedcast.config import Config
 from codedcast_coding.errors import InputError
+from codedcast_protocol.caching.keys import CacheKey
 
 from ..testbed import eventually
 
@@ -57,7 +58,8 @@ def test_an_origins_settings(tmp_path, encoding):
     (origin,) = Config(path).origins()
     assert (origin.route.prefix, origin.route.url) == ("v/", "https://video.example/films/")
     assert origin.headers == (("authorization", "Basic TWU6cEBzcw=="),)
-    assert [origin.lifetime(k) for k in ("v/hd/a.m3u8?x", "v/hd/a/1.ts", "v/b")] == [0, 3600, None]
+    keys = map(CacheKey.parse, ("v/hd/a.m3u8?x", "v/hd/a/1.ts", "v/b"))
+    assert list(map(origin.lifetime, keys)) == [0, 3600, None]
     urls = "https://a.cdn.example/", "http://a.cdn.example/", "https://cdn.example.org/", "file:///"
     assert list(map(origin.may_follow, urls)) == [True, False, False, False]
 

@@ -6,49 +6,95 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcast_coding.errors import InputError
 from codedcast_coding.formats.playlists import parse_playlist
+from codedcast_protocol.caching.keys import CacheKey, UrlError
+from codedcast_protocol.caching.links import Links, for_parser, is_index
+from codedcast_protocol.caching.urls import OriginRoute, url_at, url_named, url_under
 from codedcast_protocol.limits import check_path
-from codedcast_protocol.origins.keys import Route, key_of, part_path, split_part
-from codedcast_protocol.origins.links import Links, for_parser, is_index
 
-INDEX, FILES = Route("pypi/", "https://index.example/simple/"), Route("f/", "http://f.example:81/")
+INDEX = OriginRoute("pypi/", "https://index.example/simple/")
+FILES = OriginRoute("f/", "http://f.example:81/")
 ROUTES = INDEX, FILES
 TARGETS = st.lists(
-    st.sampled_from([*"/./?#%&a+ \\;é", "..", "%2e", "%2F", "%25", "%00", "%ff"])
+    st.sampled_from([*"/./?#%&a+ \\;é", "..", "%2e", "%2F", "%25", "%00", "%ff", "%2B"])
 ).map("".join)
 
 
 @given(TARGETS)
 def test_any_url_has_a_key_that_is_a_path_and_leads_to_the_same_url_inside(target):
-    key = check_path(INDEX.prefix + key_of("/" + target))
-    assert split_part(key) is None
-    assert split_part(part_path(key, bytes(16), 3)) == (key, bytes(8), 3)
     try:
-        url = INDEX.url_of(key)
-    except InputError:
+        url = url_under(ROUTES, "/pypi/" + target)
+    except UrlError:
+        url = None
+    if url is None:
         assert ".." in unquote(unquote(unquote(target)))
         return
-    assert url.startswith(INDEX.url) and url.isascii() and " " not in url
-    assert ".." not in unquote(urlsplit(url).path).replace("\\", "/").split("/")
-    assert INDEX.key(url.removeprefix("https://index.example")) == key
+    assert CacheKey.parse(check_path(url.name)) == url.key
+    longest = url.key.varied((), ["accept"]).sliced(bytes(16), 3)
+    assert CacheKey.parse(check_path(longest.name)) == longest
+    assert url_named(ROUTES, url.name, url.target) == url
+    assert url_at(ROUTES, "index.example", "/simple/" + url.target) == url
+    for absolute in (url.absolute, url_named(ROUTES, url.name).absolute):
+        assert absolute.startswith(INDEX.url) and absolute.isascii() and " " not in absolute
+        assert ".." not in unquote(urlsplit(absolute).path).replace("\\", "/").split("/")
+        assert unquote(absolute.removesuffix("?")) == unquote(url.absolute.removesuffix("?"))
 
 
 @given(st.text(st.characters(exclude_characters="/\\;", exclude_categories=["Cs"]), min_size=1))
 def test_a_name_reaches_the_origin_as_it_was_asked_for(name):
     if ".." not in unquote(unquote(name)) and name != ".":
-        url = FILES.url_of("f/" + key_of(quote(name)))
-        assert unquote(url.removeprefix(FILES.url)) == name
+        url = url_under(ROUTES, "/f/" + quote(name))
+        assert (url.target, url.key.file) == (quote(name), "f/" + name)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "same"),
+    [
+        *(("a+b", "a%2Bb", False), ("a=b", "a%3Db", False), ("a;b", "a", False)),
+        *(("a//b", "a/b", False), ("a%2Fb", "a/b", False), ("a%252Bb", "a%2Bb", False)),
+        *(("a%2bb", "a%2Bb", True), ("%7Ea%62", "~ab", True), ("x/../a/./b", "a/b", True)),
+    ],
+)
+def test_two_spellings_share_a_key_only_if_they_are_equivalent(one, other, same):
+    assert (url_under(ROUTES, "/f/" + one).key == url_under(ROUTES, "/f/" + other).key) == same
+
+
+def test_a_name_in_the_usual_spelling_is_its_own_key_as_it_was_released():
+    assert url_under(ROUTES, "/f/g%2b%2b_1:2=3%7e.deb").name == "f/g++_1:2=3~.deb"
+    unusual = url_under(ROUTES, "/f/c++%3D.rpm")
+    assert url_named(ROUTES, unusual.name) == unusual
+    assert unusual.key.is_under("f/c++=.rpm") and not unusual.key.is_under("f/c++")
+
+
+def test_a_target_must_be_a_spelling_of_its_key():
+    assert url_named(ROUTES, "f/a b", "a%20%62").absolute == FILES.url + "a%20%62"
+    for target in ("other", "a b", "../a%20b", "a%20b#x", "a%20b\r\nHost: x"):
+        with pytest.raises(UrlError):
+            url_named(ROUTES, "f/a b", target)
+
+
+def test_a_prefix_does_not_hide_the_same_path_at_another_origins_host():
+    routes = (*ROUTES, top := OriginRoute("", "http://top.example/"))
+    url = url_at(routes, "top.example", "/f/a")
+    assert (url.route, url.target, url_named(routes, url.name, url.target)) == (top, "f/a", url)
+    assert url.key != url_under(routes, "/f/a").key
 
 
 def test_query_keys_can_be_ignored():
-    some, every = Route("", "http://a/", ("t",)), Route("", "http://a/", ("*",))
-    assert [some.cache_key(k) for k in ("a?t=1", "a?x&t=1&y=2", "d/?t=1")] == [
-        "a",
-        "a?x&y=2",
-        "d/?",
-    ]
-    assert (every.cache_key("a?x=1"), FILES.cache_key("a?t=1")) == ("a", "a?t=1")
+    def name(target, *ignored):
+        return url_under([OriginRoute("", "http://a/", ignored)], target).key.name
+
+    found = [name(target, "t") for target in ("/a?t=1", "/a?x&t=1&y=2", "/d/?t=1")]
+    assert found == ["a", "a?x&y=2", "d/?"]
+    assert (name("/a?x=1", "*"), name("/a?t=1")) == ("a", "a?t=1")
+
+
+def test_a_playlists_segments_get_the_keys_that_its_player_will_ask_for():
+    links = "a%3d1.ts", "a=2.ts", "/v/a%2B3.ts?t=%2B", "a+4.ts"
+    text = "#EXTM3U\n#EXT-X-TARGETDURATION:1\n" + "".join(f"#EXTINF:1,\n{u}\n" for u in links)
+    (track,) = parse_playlist("f/v/a.m3u8", for_parser(ROUTES, "f/v/a.m3u8", text.encode())).tracks
+    asked = ("/f/v/" + link.removeprefix("/v/") for link in links)
+    assert [each.path for each in track.segments] == [url_under(ROUTES, u).name for u in asked]
 
 
 @pytest.mark.parametrize(

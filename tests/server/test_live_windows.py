@@ -5,7 +5,7 @@ from itertools import count
 
 import pytest
 
-from codedcast_client.live import Windows
+from codedcast_client.lookup.live import LiveWindows
 from codedcast_coding.formats.playlists.live import is_live, parse_window
 from codedcast_protocol.control.live import Update
 from codedcast_server.delivery.audience import Audience
@@ -34,7 +34,7 @@ class Broadcast:
 @pytest.mark.parametrize("seed", range(30))
 def test_a_site_only_ever_finds_the_content_that_its_playlist_lists(seed):
     """Steps overtake each other and are lost; names wrap round, and the encoder restarts."""
-    pick, broadcast, site = random.Random(seed), Broadcast(), Windows()
+    pick, broadcast, site = random.Random(seed), Broadcast(), LiveWindows()
     length, names, stop, run = pick.choice([3, 6, 999]), pick.choice([7, 10**6]), 3, 0
     names = 10**6 if length == 999 else names
     audience = Audience(broadcast.publish(hls(0, stop, names), 0))

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcast_protocol.control.resources import FOR_EVER
-from codedcast_protocol.origins.keys import names, variant
+from codedcast_protocol.caching.decision import FOR_EVER, Pass, Reason
+from codedcast_protocol.caching.keys import CacheKey
 from codedcast_server.library.origin import rules
 
 NOW = 1_800_000_000
@@ -29,7 +29,6 @@ def judge(control=None, status=200, delay=0, fixed=None, now=NOW, **more):
         ("1.2.2", judge("max-age=" + "9" * 5000), 2**31),
         ("1.2.2", judge("max-age=0000000000000060"), 60),
         ("3", judge("max-age=60", 404), 60),
-        ("3", judge("max-age=60", 599), 0),
         ("4.2.1", judge("max-age=5, s-maxage=60", expires=date(9)), 60),
         ("4.2.1", judge("max-age=5", expires=date(9)), 5),
         ("4.2.1", judge(expires=date(9), now=0), 9),
@@ -43,7 +42,8 @@ def judge(control=None, status=200, delay=0, fixed=None, now=NOW, **more):
         ("4.2.2", judge(last_modified=date(50)), 0),
         ("4.2.2", judge("max-age=0", last_modified=date(-1000)), 0),
         ("4.2.2", judge(status=404, last_modified=date(-1000)), 0),
-        ("4.2.2", judge(), 0),
+        ("4.2.2", judge(delay=2), 0),
+        ("4.2.2", judge(delay=2, etag="e"), 2),
         ("5.2", judge('MAX-AGE="60"'), 60),
         ("5.2.2.4", judge('no-cache="x", max-age=60'), 0),
         ("5.2.3", judge('x="private, max-age=1", max-age=60'), 60),
@@ -54,22 +54,23 @@ def judge(control=None, status=200, delay=0, fixed=None, now=NOW, **more):
     ],
 )
 def test_lifetimes(section, verdict, lifetime):
-    assert (verdict.shared, verdict.lifetime) == (True, lifetime)
+    assert verdict.lifetime == lifetime
 
 
 @pytest.mark.parametrize(
-    ("section", "verdict"),
+    ("section", "verdict", "reason"),
     [
-        ("5.2.2.5", judge("public, no-store")),
-        ("5.2.2.3", judge("must-understand, no-store")),
-        ("5.2.2.7", judge("max-age=60, Private")),
-        ("5.2.2.7", judge('private="x-user"')),
-        ("4.1", judge("max-age=60", vary="accept, *")),
-        ("7.3", judge("max-age=60", set_cookie="a=b")),
+        ("5.2.2.5", judge("public, no-store"), "no-store"),
+        ("3", judge("max-age=60", 599), "uncacheable-status"),
+        ("5.2.2.3", judge("must-understand, no-store"), "no-store"),
+        ("5.2.2.7", judge("max-age=60, Private"), "private"),
+        ("5.2.2.7", judge('private="x-user"'), "private"),
+        ("4.1", judge("max-age=60", vary="accept, *"), "vary-star"),
+        ("7.3", judge("max-age=60", set_cookie="a=b"), "set-cookie"),
     ],
 )
-def test_what_is_not_shared(section, verdict):
-    assert not verdict.shared
+def test_what_is_not_shared(section, verdict, reason):
+    assert verdict == Pass(Reason(reason))
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,7 @@ def test_what_is_not_shared(section, verdict):
     ],
 )
 def test_for_how_long_stale_content_may_serve(section, control, grace):
-    assert judge(control).grace == grace
+    assert judge(control).stale_if_error == grace
 
 
 def test_4_2_3_and_5_1_age():
@@ -94,33 +95,35 @@ def test_4_2_3_and_5_1_age():
 
 def test_3_1_headers_of_one_connection_are_not_stored():
     headers = {"connection": "X-Hop", "x-hop": "1", "keep-alive": "1", "x-new": "2", "etag": "e"}
-    assert rules.stored_headers(headers) == (("x-new", "2"), ("etag", "e"))
-    assert rules.stored_headers({"x-long": "x" * 5000, "date": "d"}) == (("date", "d"),)
+    assert rules.stored_headers(tuple(headers.items())) == (("x-new", "2"), ("etag", "e"))
+    assert rules.stored_headers((("x-long", "x" * 5000), ("date", "d"))) == (("date", "d"),)
 
 
 def test_3_2_and_4_3_4_a_304_updates_the_headers():
     stored = ("etag", "e"), ("cache-control", "max-age=1"), ("content-encoding", "gzip")
     newer = {"cache-control": "max-age=9", "content-encoding": "br"}
-    assert rules.freshened(stored, newer) == dict(stored) | {"cache-control": "max-age=9"}
+    assert dict(rules.freshened(stored, tuple(newer.items()))) == dict(stored) | {
+        "cache-control": "max-age=9"
+    }
 
 
 def test_3_4_only_a_strong_validator_joins_ranges():
-    old, new = ({"date": date(0), "last-modified": date(n)} for n in (-5, 0))
-    assert rules.strong_validator(new | {"etag": '"a"'}) == '"a"'
+    old, new = ((("date", date(0)), ("last-modified", date(n))) for n in (-5, 0))
+    assert rules.strong_validator((*new, ("etag", '"a"'))) == '"a"'
     assert rules.strong_validator(old) == date(-5)
-    assert rules.strong_validator(new) is rules.strong_validator(old | {"etag": 'W/"a"'}) is None
+    assert rules.strong_validator(new) is rules.strong_validator((*old, ("etag", 'W/"a"'))) is None
 
 
 def test_4_1_a_variant_fits_only_requests_with_the_same_headers():
     vary = rules.varies_by({"vary": "User-Agent, ACCEPT"})
-    name = variant("k", (("accept", "a/b, c/d"),), vary)
-    assert name in names("k", (("accept-language", "de"), ("accept", "A/b,c/d")))
-    assert name not in names("k", (("accept", "a/b"),)) + names("k", ())
+    names, name = CacheKey("k").variants, CacheKey("k").varied((("accept", "a/b, c/d"),), vary)
+    assert name in names((("accept-language", "de"), ("accept", "A/b,c/d")))
+    assert name not in names((("accept", "a/b"),)) + names(())
 
 
 def test_4_3_1_conditions():
-    assert rules.conditions({"etag": "e", "last-modified": "d"}) == {"if-none-match": "e"}
-    assert rules.conditions({"last-modified": "d"}) == {"if-modified-since": "d"}
+    assert rules.conditions((("etag", "e"), ("last-modified", "d"))) == (("if-none-match", "e"),)
+    assert rules.conditions((("last-modified", "d"),)) == (("if-modified-since", "d"),)
 
 
 def test_content_lasts_no_longer_than_the_redirect_to_it():
@@ -129,7 +132,7 @@ def test_content_lasts_no_longer_than_the_redirect_to_it():
 
     found = through(301), through(302), through(302, "max-age=9"), through(301, "no-store")
     assert [each.lifetime for each in found] == [60, 0, 9, 0]
-    assert not through(301, "private").shared
+    assert through(301, "private") == Pass(Reason.PRIVATE)
 
 
 SECONDS = st.integers(0, 10**6)
@@ -145,13 +148,15 @@ DIRECTIVES = st.lists(
 def test_properties_of_any_directives(chosen, random, fixed, expiry, clock):
     more = {"fixed": fixed, "expires": date(expiry)}
     verdict = judge(", ".join(chosen), **more)
-    assert verdict.shared == {"private", "no-store"}.isdisjoint(chosen)
+    assert isinstance(verdict, Pass) != {"private", "no-store"}.isdisjoint(chosen)
+    if isinstance(verdict, Pass):
+        return
     random.shuffle(chosen)
     assert judge(" ,".join(chosen).upper(), now=clock, **more) == verdict
     stated = [int(each.partition("age=")[2]) for each in chosen if "age=" in each]
     assert verdict.lifetime <= max(stated or [expiry]) or verdict.lifetime == fixed
     if fixed is None:
-        assert judge(", ".join([*chosen, "no-cache"]), **more)[1::2] == (0, 0)
+        assert judge(", ".join([*chosen, "no-cache"]), **more)[::2] == (0, 0)
 
 
 @given(
@@ -161,4 +166,5 @@ def test_properties_of_any_directives(chosen, random, fixed, expiry, clock):
     )
 )
 def test_any_text_gives_a_verdict(headers):
-    assert all(0 <= each <= FOR_EVER for each in rules.judge(200, headers, 0, NOW))
+    verdict = rules.judge(200, headers, 0, NOW)
+    assert isinstance(verdict, Pass) or all(0 <= each <= FOR_EVER for each in verdict)

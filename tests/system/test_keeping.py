@@ -179,6 +179,8 @@ def test_explain_says_where_a_file_is_and_why(site):
         return result["planned"], {(each["form"], each["reason"]) for each in result["sites"]}
 
     assert explain("repo/a")[1] == {("whole", "pinned")}
+    assert explain("repo/") == explain("repo") == explain("repo/a")
+    assert "25 files" in site.cli("explain", "/").stdout
     planned, sites = explain(paths[4])
     assert ("coded under" in planned, sites) == (True, {("coded", "placed")})
     planned, sites = explain(paths[-1])
@@ -191,7 +193,7 @@ def test_explain_says_where_a_file_is_and_why(site):
     assert ("changed by traffic" in text, "offline" in text) == (True, True)
     for path, cause in (
         ("absent", "no such file"),
-        ("repo/", "is a folder"),
+        ("absent/", "no such file"),
         ("../x", "not a path"),
     ):
         done = site.cli("explain", path)

@@ -14,7 +14,7 @@ from .origins.helpers import front
 from .test_site import start
 
 PACKAGE = random.Random(0).randbytes(300_000)
-IMPATIENT = overriding("codedcast_client.reading.lookups", _PATIENCE=2)
+IMPATIENT = overriding("codedcast_client.lookup.asking", _RESTART_SECONDS=2)
 
 
 def contents(folder):

@@ -285,8 +285,8 @@ def test_a_crowd_that_outgrows_memory_does_not_read_the_store_again_and_again(si
         return int(Path(f"/proc/{site.processes['c000'].pid}/io").read_text().split()[1])
 
     paths = site.fill([MIB] * 24)
-    small = overriding("codedcast_client.recent", _LEAST_BYTES=MIB) + overriding(
-        "codedcast_client.reading.streams", _ALL_AHEAD_BYTES=MIB, _MOST_SLICE_BYTES=1 << 15
+    small = overriding("codedcast_client.link.recent", _LEAST_BYTES=MIB) + overriding(
+        "codedcast_client.reading.streams", _ALL_AHEAD_BYTES=MIB, _MOST_PIECE_BYTES=1 << 15
     )
     start(site, cache=25 * MIB, patch=small)
     site.place()

@@ -18,7 +18,7 @@ from .test_gateway import until_closed
 PORTS = "--site", "127.0.0.1:0", "--http", "127.0.0.1:0"
 # The gateway takes the path for a slow one, and would wait long for a server that it doubts.
 SLOW_PATH = overriding(
-    "codedcast_client.reading.lookups", _SHORT_PATH_SECONDS=0, _CACHED_PATIENCE=1000
+    "codedcast_client.lookup.asking", _SHORT_PATH_SECONDS=0, _FALLBACK_SECONDS=1000
 )
 
 
@@ -136,7 +136,7 @@ def test_a_silent_link_is_waited_for_once(site):
     paths = site.fill([100] * 40)
     site.serve(patch=overriding("codedcast_server.library.folder.mounts", _SHARED="('',)"))
     # Waiting for each would take 400 s, which is past the test's limit.
-    patch = overriding("codedcast_client.reading.lookups", _CACHED_PATIENCE=10)
+    patch = overriding("codedcast_client.lookup.asking", _FALLBACK_SECONDS=10)
     site.add_client(MIB, *PORTS, patch=patch)
     site.wait_ready()
     site.place()
@@ -160,7 +160,7 @@ def test_in_an_outage_only_whole_folders_are_listed(site):
     site.wait_whole("c000", "grows/")
     site.kill("server")
     site.kill("c000")
-    site.restart("c000", overriding("codedcast_client.reading.lookups", _PATIENCE=0))
+    site.restart("c000", overriding("codedcast_client.lookup.asking", _RESTART_SECONDS=0))
     eventually(lambda: site.log("c000").count("site at") == 3)
     assert links(get(site, "/whole/")) == ["../", "sub/", "a"]
     assert links(site.get("c000", "/files/whole/"))[0] == "/files/whole/sub/"

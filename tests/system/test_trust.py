@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from codedcast_protocol.control import admin
-from codedcast_protocol.limits import MAX_STRANGERS
+from codedcast_protocol.limits import MAX_UNAUTHENTICATED
 from codedcast_protocol.sockets.address import parse_address
 from codedcast_protocol.sockets.tokens import pinning_context, read_token
 
@@ -94,7 +94,7 @@ def test_strangers_are_dropped_and_counted(site):
         address = parse_address(site.address)
         crowd = [
             silent.enter_context(socket.create_connection(address, 10))
-            for _ in range(MAX_STRANGERS + 20)
+            for _ in range(MAX_UNAUTHENTICATED + 20)
         ]
         assert crowd[0].recv(1) == b""
         site.round({"c000": path})

@@ -116,7 +116,9 @@ def test_only_a_place_that_checks_reads_the_caches(site):
 def test_scrubbing_finds_damage_that_nobody_reads(site):
     site.fill([200_000] * 2)
     site.serve()
-    site.add_client(400_000, patch=overriding("codedcast_client.scrubbing", _LONGEST_REST=0.2))
+    site.add_client(
+        400_000, patch=overriding("codedcast_client.store.scrubbing", _LONGEST_REST=0.2)
+    )
     site.wait_ready()
     sent = site.place().wire_bytes
     damage(site)

@@ -10,6 +10,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import closing, nullcontext
 from math import inf
@@ -21,6 +22,8 @@ import numpy as np
 from codedcast.demo.viewing import Viewer
 from codedcast.remote import Remote, UnreachableError
 from codedcast_protocol.control import admin
+
+from .forking import Forked
 
 MIB = 1 << 20
 # `make test` installs these commits, the oldest first.
@@ -51,13 +54,15 @@ def eventually(condition, seconds=60):
 
 
 class Deployment:
+    forks = False  # The tests set this, for speed.
+
     def __init__(self, folder, network=None):
         self.folder, self.network = Path(folder), network
         self.library, self.state = self.folder / "library", self.folder / "state"
         self.library.mkdir(parents=True, exist_ok=True)
         self.processes, self._commands = {}, {}
         self.group = f"239.255.{random.SystemRandom().randrange(256)}.{os.getpid() % 250 + 1}:7461"
-        self.names = []
+        self.names, self.injects_errors = [], False
         self._random = np.random.default_rng(0)
 
     def __enter__(self):
@@ -137,15 +142,21 @@ class Deployment:
         if patch is not None:
             self._commands[name] = (patch, *self._commands[name][1:])
         patch, *arguments = self._commands[name]
-        code = f"{patch}\nfrom codedcast.cli import main\nmain()"
         if name == "server" and "server" in self.processes and not self.network:
             arguments += ["--listen", self.address]
-        with self.on(name), (self.folder / f"{name}.log").open("ab") as log:
-            self.processes[name] = subprocess.Popen(
-                [sys.executable, "-c", code, *map(str, arguments)], stdout=log, stderr=log
-            )
+        log = self.folder / f"{name}.log"
+        self.processes[name] = self._spawn(name, patch, arguments, log, log)
         if name == "server":
             eventually(self._answers, 900)
+
+    def _spawn(self, name, patch, arguments, stdout, stderr, environment=None):
+        with stdout.open("ab") as out, stderr.open("ab") as err:
+            if self.forks:
+                return Forked(patch, arguments, stdout, stderr, self.host(name), environment)
+            code = f"{patch}\nfrom codedcast.cli import main\nmain()"
+            command = [sys.executable, "-c", code, *map(str, arguments)]
+            with self.on(name):
+                return subprocess.Popen(command, stdout=out, stderr=err, env=environment)
 
     def kill(self, name, number=signal.SIGKILL):
         self.processes[name].send_signal(number)
@@ -201,16 +212,15 @@ class Deployment:
 
     def cli(self, *arguments, token="admin", patch="", seconds=120):
         environment = {**os.environ, "CODEDCAST_TOKEN_FILE": str(self.state / f"{token}.token")}
-        start = (
-            ("-c", f"{patch}\nfrom codedcast.cli import main\nmain()")
-            if patch
-            else ("-m", "codedcast")
-        )
-        command = [sys.executable, *start, *map(str, arguments)]
-        with self.on("server"):
-            return subprocess.run(
-                command, capture_output=True, text=True, env=environment, timeout=seconds
-            )
+        with tempfile.TemporaryDirectory() as folder:
+            files = Path(folder, "stdout"), Path(folder, "stderr")
+            process = self._spawn("server", patch, arguments, *files, environment)
+            try:
+                process.wait(seconds)
+            finally:
+                process.kill()
+            output = (file.read_text() for file in files)
+            return subprocess.CompletedProcess(arguments, process.returncode, *output)
 
     def gateway(self, name, port="gateway"):
         """Where a daemon says that it serves HTTP: its `gateway`, `site` or `status page`."""
@@ -255,4 +265,6 @@ class Deployment:
         return (self.folder / f"{name}.log").read_text(errors="replace")
 
     def tracebacks(self):
-        return [self.log(name) for name in self.processes if "Traceback" in self.log(name)]
+        """The logs that show a bug, whether it has ended a daemon or was contained."""
+        signs = ("Traceback",) if self.injects_errors else ("Traceback", "unexpected error in")
+        return [log for log in map(self.log, self.processes) if any(s in log for s in signs)]

@@ -67,3 +67,58 @@ def steer(file, text):
     """At once, so that a daemon never reads half of it."""
     file.with_suffix(".new").write_text(str(text))
     file.with_suffix(".new").replace(file)
+
+
+def failing(orders, points, error="ZeroDivisionError"):
+    """While `orders` names one of these `module:function` points and a word, calls there raise.
+
+    Only those raise whose arguments have the word in them. The word "once" is for the next call.
+    """
+    return f"""
+import functools, importlib, inspect, os
+def text_of(value, depth=3):
+    inner = value if isinstance(value, list | tuple) else getattr(value, "__dict__", {{}}).values()
+    return repr(value)[:2000] + "".join(text_of(each, depth - 1) for each in inner if depth)
+def strike(point, arguments):
+    try:
+        with open({str(orders)!r}) as file:
+            named, _, word = file.read().partition(" ")
+    except FileNotFoundError:
+        return
+    if named == point and word == "once":
+        os.unlink({str(orders)!r})
+        raise {error}("injected")
+    if named == point and word in text_of(arguments[1:]):
+        raise {error}("injected")
+def inject(point):
+    module, _, name = point.partition(":")
+    *classes, name = name.split(".")
+    owner = functools.reduce(getattr, classes, importlib.import_module(module))
+    real = getattr(owner, name)
+    def call(*arguments, **options):
+        return strike(point, arguments) or real(*arguments, **options)
+    async def wait(*arguments, **options):
+        return await call(*arguments, **options)
+    setattr(owner, name, wait if inspect.iscoroutinefunction(real) else call)
+for point in {points!r}:
+    inject(point)
+"""
+
+
+def watching_the_loop(folder, armed):
+    """Once the file `armed` exists, log which thread uses the database or a file in `folder`."""
+    return f"""
+import os, sys, threading
+from codedcast_host.database import Database
+def note(what):
+    if os.path.exists({str(armed)!r}):
+        on_loop = threading.current_thread() is threading.main_thread()
+        print(f"on the loop: {{what}}" if on_loop else "off the loop", file=sys.stderr)
+def hook(event, arguments):
+    if event == "open" or event.startswith("os."):
+        if arguments and str(arguments[0]).startswith({str(folder)!r}):
+            note(arguments[0])
+sys.addaudithook(hook)
+run = Database._run
+Database._run = lambda self, sql, *more, **options: note(sql) or run(self, sql, *more, **options)
+"""

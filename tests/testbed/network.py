@@ -25,6 +25,12 @@ def _check(status):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
+def enter(path):
+    """Move this thread for good to the host that has this `path`."""
+    with open(path) as namespace:
+        _check(_libc.setns(namespace.fileno(), _CLONE_NEWNET))
+
+
 class Host:
     """A network namespace. It lives while this object's descriptor or any process in it does."""
 

@@ -13,6 +13,7 @@ from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from ipaddress import ip_address
 from itertools import count
+from urllib.parse import quote, unquote_to_bytes
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -32,6 +33,7 @@ class Page:
     # After so many bytes of the file the reply ends short, resets, stalls or goes on for ever.
     fault: tuple[int, str] | None = None
     delay: float = 0
+    gate: threading.Event | threading.Barrier | None = None  # The response waits for this.
 
 
 class Published(dict):
@@ -48,7 +50,10 @@ class Published(dict):
 
 
 class Origin(ThreadingHTTPServer):
-    """`pages` are by path, with or without a query. A function gets the request's handler."""
+    """`pages` are by path, with or without a query. A function gets the request's handler.
+
+    A page that is bytes is sent as it is, with no regard for HTTP.
+    """
 
     daemon_threads, request_queue_size = True, 128
 
@@ -83,14 +88,22 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         origin = self.server
+        self.path = self.requestline.split()[1]  # The library would join two leading slashes.
         origin.requests.append((self.path, self.headers))
         if origin.down:
             self._reset()
             return
+        spellings = self.path, (path := self.path.split("?")[0]), quote(unquote_to_bytes(path))
         missing = Page(b"not here", status=404)
-        page = origin.pages.get(self.path) or origin.pages.get(self.path.split("?")[0], missing)
+        page = next(filter(None, map(origin.pages.get, spellings)), missing)
         page = page(self) if callable(page) else page
+        if isinstance(page, bytes):
+            self.wfile.write(page)
+            self.close_connection = True
+            return
         time.sleep(page.delay)
+        if page.gate:
+            page.gate.wait(60)
         status, span, headers = page.status, range(len(page.body)), dict(page.headers)
         tags = {"strong": hashlib.md5(page.body).hexdigest(), "fixed": "same", "none": None}
         if status == 200 and (tag := tags.get(page.etag, f"mirror{next(origin.serials)}")):
@@ -106,7 +119,8 @@ class _Handler(BaseHTTPRequestHandler):
             headers |= {"Content-Length": len(span)} if page.length else {"Connection": "close"}
         self.send_response(status)
         for name, value in headers.items():
-            self.send_header(name, str(value))
+            for each in value if isinstance(value, list) else [value]:
+                self.send_header(name, str(each))
         self.end_headers()
         at, fault = page.fault if page.fault and page.fault[0] in span else (span.stop, None)
         for start in range(span.start, at, 1 << 18):

@@ -15,10 +15,12 @@ import trio.testing
 
 from codedcast.replay.player import Player
 from codedcast_client.components import Counters
-from codedcast_client.downloads import Downloads
+from codedcast_client.gateway.bodies import InStripes
+from codedcast_client.link.downloads import Downloads
 from codedcast_client.reading import Streams
 from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.codes.shares import SlotShare
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.scheduler import LinkState, SchedulerRules
 from codedcast_coding.steps import cheapest
 from codedcast_coding.stripes import checksum
@@ -99,7 +101,11 @@ class Evening:
             await trio.sleep(len(data) / 1e9)
 
         streams, file = self._sites[str(site)].streams, await self._find(path)
-        if await streams.learn(file) is None:
+        if may_be_playlist(path):
+            await streams.learn_playlist(
+                path, file.version, partial(InStripes(streams, file).read, MIB)
+            )
+        else:
             await streams.copy(file, span or range(file.size), "host", write or discard, **options)
 
     async def watch_file(self, site, path, pace=PACE, *, ranges=None, hidden=0):
@@ -148,7 +154,7 @@ class Evening:
             uplink=uplink,
             downloads=Downloads(send),
         )
-        site.streams = Streams(site, None, SimpleNamespace(ahead=self._find))
+        site.streams = Streams(site, SimpleNamespace(ahead=self._find))
         await self._nursery.start(site.streams.run)
         self._nursery.start_soon(self._listen, name, arrivals)
 

@@ -8,7 +8,7 @@ from codedcast_host.text import as_html
 from codedcast_host.units import format_size
 from codedcast_protocol.control.messages import Listing
 
-from ..reading import Child
+from ..lookup.listings import Child
 
 _EPOCH = datetime(1970, 1, 1)  # On a 32-bit host, gmtime ends in 2038.
 _STYLE = (

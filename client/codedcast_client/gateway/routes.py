@@ -1,38 +1,42 @@
 """The gateway's ports, and what each answers: a web site, /files/, or metrics."""
 
 import logging
-from collections import Counter
+import mimetypes
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
 import trio
-from prometheus_client import CollectorRegistry, Metric
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_http
 from codedcast_host.text import printable
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.keys import UrlError
+from codedcast_protocol.caching.status import CacheStatus
 from codedcast_protocol.limits import check_path
-from codedcast_protocol.origins.keys import TooLongError
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import listen
 
 from ..components import Client
-from ..freshness import NotFoundError
-from ..reading import Listings, Lookups, Resources, Streams, UpstreamError
+from ..errors import NotFoundError, RequestError
+from ..lookup.finding import Lookups
+from ..lookup.listings import Listings
+from ..reading import Streams
 from . import index
-from .files import FileHandler
-from .live import LiveHandler
-from .origins import OriginHandler
+from .delivery import Delivery
+from .metrics import ClientMetrics
+from .requests import cache_request, origin_url
+from .resolver import Resolver
 
 log = logging.getLogger(__name__)
 
 _MONITORING = "/metrics", "/healthz"
 _NO_FOLDER = "no such folder in the library"
+_NOT_FOUND, _FAILED = CacheStatus("uri-miss", "not-found"), CacheStatus("miss", "error")
+_GENERATED = {"Cache-Status": str(CacheStatus("bypass", "generated"))}
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ async def open_ports(
 
     def record(exchange: Exchange) -> None:
         if exchange.started:
-            gateway.metrics.replies[exchange.status] += 1
+            gateway.metrics.responses[exchange.status] += 1
         if access_log:
             access_log.record(exchange)
 
@@ -67,7 +71,11 @@ async def open_ports(
             exchange
         )
 
+    if access_log:
+        nursery.start_soon(access_log.run)
+        resources.callback(access_log.flush)
     if ports.http or ports.site:
+        await trio.to_thread.run_sync(mimetypes.init)
         await nursery.start(gateway.run)
     for name, what, address, handler, recorder in (
         ("gateway", "HTTP", ports.http, files_and_monitoring, record_unless_monitoring),
@@ -78,22 +86,19 @@ async def open_ports(
             listeners = await listen(address, what, resources)
             port = listeners[0].socket.getsockname()[1]
             log.info("%s at http://%s/", name, Address(address.host, port).reachable())
-            nursery.start_soon(serve_http, listeners, handler, recorder)
+            nursery.start_soon(serve_http, listeners, handler, recorder, _GENERATED)
 
 
 class Gateway:
     """Routes HTTP requests to files, listings and metrics, and turns errors into statuses."""
 
     def __init__(self, client: Client) -> None:
-        self._client, self._lookups = client, Lookups(client)
-        resources, self._listings = (
-            Resources(client, self._lookups),
-            Listings(client, self._lookups),
-        )
-        streams = Streams(client, self._lookups, resources)
-        self.run, live = streams.run, LiveHandler(client)
-        self._files = FileHandler(self._lookups, streams, client.counters, live)
-        self._origins = OriginHandler(client, resources, streams, live)
+        store, uplink, leases = client.store, client.uplink, client.leases
+        self._client, self._listings = client, Listings(store, uplink, leases)
+        self._lookups = lookups = Lookups(store, uplink, client.passed, leases, client.origins)
+        streams = Streams(client, lookups)
+        self._delivery = Delivery(client, Resolver(client, lookups, streams), streams)
+        self.run = streams.run
         self.metrics = ClientMetrics(client)
         self.site = partial(self._guarded, self._site, "/")
         self.files = partial(self._guarded, self._under_files, "/files/")
@@ -109,21 +114,37 @@ class Gateway:
 
     async def _guarded(self, handler: Handler, root: str, exchange: Exchange) -> None:
         try:
-            target = self._origins.target(exchange, root)
-            if not (target and await self._origins.answer(exchange, target)):
+            url, by_host = origin_url(exchange, self._client.origins.settings.routes, root)
+            if url is None:
                 await handler(exchange)
+                return
+            behind_folder = self._client.origins.settings.has_folder and not url.route.prefix
+            request = cache_request(exchange, url.key.file if behind_folder else None, url)
+            if root != "/" and not by_host and await self._is_listing(exchange, request):
+                await handler(exchange)
+            else:
+                await self._delivery.answer(exchange, request, None if by_host else root)
         except CodedcastError as error:
             if exchange.started:  # The connection now ends short, which tells the reader.
                 log.warning("%s was cut short: %s", printable(exchange.path), error)
                 exchange.cut_short()
-            elif isinstance(error, UpstreamError):
-                await exchange.reply(error.status, f"{error}\n")
-            elif isinstance(error, TooLongError):
-                await exchange.reply(414, f"{error}\n")
-            elif isinstance(error, NotFoundError | InputError):
-                await exchange.reply(404, f"{error}\n")
-            else:
-                await exchange.reply(503, f"{error}\n", {"Retry-After": "10"})
+                return
+            unknown = 404 if isinstance(error, InputError) else 503
+            status = error.status if isinstance(error, RequestError | UrlError) else unknown
+            exchange.more_headers["Cache-Status"] = str(_NOT_FOUND if status == 404 else _FAILED)
+            await exchange.reply(
+                status, f"{error}\n", {"Retry-After": "10"} if status == 503 else {}
+            )
+
+    async def _is_listing(self, exchange: Exchange, request: CacheRequest) -> bool:
+        """Under /files/, a folder that hides an origin's page is listed, as any other folder is."""
+        if not (request.file and exchange.path.endswith("/")):
+            return False
+        async with self._lookups.open(replace(request, counted=False, with_body=False)) as found:
+            return found.version.metadata is None
+
+    async def _file(self, exchange: Exchange, path: str) -> None:
+        await self._delivery.answer(exchange, cache_request(exchange, path, None), None)
 
     async def _site(self, exchange: Exchange) -> None:
         path = exchange.path.removeprefix("/")
@@ -131,7 +152,7 @@ class Gateway:
             await self._file_or_folder(exchange, check_path(path))
             return
         with suppress(NotFoundError):
-            await self._files.answer(exchange, check_path(path + "index.html"))
+            await self._file(exchange, check_path(path + "index.html"))
             return
         children = await self._listings.children(path)
         if path and not children:
@@ -140,17 +161,17 @@ class Gateway:
 
     async def _file_or_folder(self, exchange: Exchange, path: str) -> None:
         try:
-            await self._files.answer(exchange, path)
+            await self._file(exchange, path)
         except CodedcastError as error:
             if exchange.started or not await self._is_folder(path + "/", error):
                 raise
-            # Relative, so that it holds behind a proxy's prefix.
+            # The link is relative, so that it holds behind a proxy's prefix.
             name = quote(path.rpartition("/")[2], errors="surrogateescape")
             query = exchange.query_text and f"?{exchange.query_text}"
             await exchange.reply(301, "this is a folder\n", {"Location": f"{name}/{query}"})
 
     async def _is_folder(self, folder: str, error: CodedcastError) -> bool:
-        if self._listings.has_cached(folder):
+        if await self._listings.has_cached(folder):
             return True
         return isinstance(error, NotFoundError) and await self._listings.is_folder(folder)
 
@@ -163,7 +184,7 @@ class Gateway:
         elif path.endswith("/"):
             await self._index(exchange, check_path(path[:-1]) + "/")
         else:
-            await self._files.answer(exchange, check_path(path))
+            await self._file(exchange, check_path(path))
 
     async def _index(self, exchange: Exchange, prefix: str) -> None:
         after, listings = exchange.query.get("after", ""), self._listings
@@ -172,43 +193,10 @@ class Gateway:
             page, offline, status = await listings.page(prefix, after), False, 200
         except CodedcastError:
             # A mirror deletes what a listing lacks, so one that may be incomplete is no success.
-            whole = await self._lookups.in_whole_folder(prefix)
+            whole = await listings.is_complete(prefix)
             children = await listings.children(prefix) if whole and not after else []
-            page, offline, status = listings.cached_page(prefix, after), True, 200 if whole else 503
+            page = await listings.cached_page(prefix, after)
+            offline, status = True, 200 if whole else 503
         if prefix and status == 200 and not (page.files or after):
             raise NotFoundError(_NO_FOLDER)
         await exchange.reply_page(status, index.tree(prefix, page, children, offline=offline))
-
-
-class ClientMetrics(Collector):
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self.replies: Counter[int] = Counter()
-        self.registry = CollectorRegistry()
-        self.registry.register(self)
-
-    def collect(self) -> list[Metric]:
-        store, counters = self._client.store, self._client.counters
-        replies = CounterMetricFamily("codedcast_http_replies", "By status", labels=["code"])
-        for status, count in sorted(self.replies.items()):
-            replies.add_metric([str(status)], count)
-        levels = (
-            ("connected", "Connected to the server", self._client.uplink.online),
-            ("cache_bytes", "Bytes in the cache", store.used),
-            ("cache_size_bytes", "The cache's limit", store.capacity),
-        )
-        counts = (
-            ("damaged_shares", "Cached shares found damaged", store.damaged),
-            ("datagrams", "Genuine datagrams received", counters.datagrams),
-            ("dropped_datagrams", "Other datagrams", counters.dropped_datagrams),
-            ("served_bytes", "Bytes sent by the gateway", counters.served_bytes),
-            ("hit_bytes", "Those that came whole from the cache", counters.hit_bytes),
-            ("coded_bytes", "Wanted bytes that came in coded steps", counters.coded_bytes),
-            ("plain_bytes", "Wanted bytes that came plain", counters.plain_bytes),
-            ("wait_seconds", "Time that readers waited for stripes", counters.waited_seconds),
-        )
-        return [
-            *(GaugeMetricFamily(f"codedcast_{name}", text, n) for name, text, n in levels),
-            *(CounterMetricFamily(f"codedcast_{name}", text, n) for name, text, n in counts),
-            replies,
-        ]

@@ -12,11 +12,11 @@ from codedcast_coding.stripes import Data
 from codedcast_protocol.control.messages import Manifest, Offer
 
 from ..components import Client
-from ..downloads import SOON, Deadline, Download, Sink, most_urgent
-from ..freshness import OfflineError
-from .slices import Slices
+from ..errors import OfflineError
+from ..link.downloads import SOON, Deadline, Download, Sink, most_urgent
+from .blocks import CheckedBlocks
 
-_OUTAGE_SECONDS = 45.0  # How long a reply that has begun waits for the server to return.
+_OUTAGE_SECONDS = 45.0  # How long a response that has begun waits for the server to return.
 _SILENCE_SECONDS = 30.0  # How long one that has not begun waits for a sign of life.
 
 
@@ -29,7 +29,9 @@ class BufferedFile:
         self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
         self.download = Download(manifest, _sink_into(self.arrived), 0)
         self._recent = client.downloads.recent
-        self._loaded: dict[int, Slices | None] = {}  # Claimed, and read from the store before.
+        self._loaded: dict[
+            int, CheckedBlocks | None
+        ] = {}  # Claimed, and read from the store before.
 
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
@@ -40,8 +42,11 @@ class BufferedFile:
 
     def is_free(self, index: int) -> bool:
         """Whether a reader could have it without the link sending any more."""
-        here = index in self.arrived or self.manifest.stripes[index].digest in self._recent
-        return here or index in self.download.pending or self.cached(index)
+        return index in self.download.pending or self.is_here(index)
+
+    def is_here(self, index: int) -> bool:
+        in_memory = index in self.arrived or self.manifest.stripes[index].digest in self._recent
+        return in_memory or self.cached(index)
 
     async def read(self, index: int, start: int, size: int, *, begun: bool) -> bytes | None:
         """Bytes of a stripe that the caller has claimed. None after a wait, if it is not here yet.
@@ -67,12 +72,12 @@ class BufferedFile:
 
     async def _read_cached(self, index: int, start: int, size: int) -> bytes:
         store, stripe = self._client.store, self.manifest.stripes[index]
-        slices = self._loaded.get(index)
-        if slices and (part := await trio.to_thread.run_sync(slices.read, start, size)):
+        blocks = self._loaded.get(index)
+        if blocks and (part := await trio.to_thread.run_sync(blocks.read, start, size)):
             return part
         data = bytes(await trio.to_thread.run_sync(store.read, stripe, WHOLE))
         if index in self._loaded:  # It has left memory while it is being read.
-            self._loaded[index] = Slices(store, stripe, data)
+            self._loaded[index] = CheckedBlocks(store, stripe, data)
         else:
             self._recent.put(stripe.digest, data)
             self._loaded[index] = None

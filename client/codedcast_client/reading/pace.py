@@ -6,7 +6,7 @@ from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
 from codedcast_coding.stripes import CHUNK_BYTES
 
-from ..downloads import Deadline
+from ..link.downloads import Deadline
 
 # A settled viewer is read this far ahead, so that it has something for each of a sweep's steps.
 AHEAD_SECONDS, AHEAD_STRIPES = 32.0, 6

@@ -16,7 +16,7 @@ from codedcast_coding.formats.playlists import Segment
 from codedcast_coding.scheduler import Urgency
 from codedcast_coding.stripes import CHUNK_BYTES
 
-from ..downloads import SOON, Deadline
+from ..link.downloads import SOON, Deadline
 from .buffer import BufferedFile, Claims
 from .pace import (
     AHEAD_SECONDS,

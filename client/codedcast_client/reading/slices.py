@@ -1,26 +1,82 @@
-"""Reading a cached stripe by slices, when a crowd's stripes do not all fit in memory."""
+"""Reading a large response of an origin, which comes as a row of files: its slices."""
 
-from codedcast_coding.stripes import Stripe, checksum
+from collections.abc import Awaitable, Callable
 
-from ..store import Store
+import trio
 
-_BLOCK_BYTES = 1 << 15
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.tasks import Signal, contained
+from codedcast_protocol.caching.keys import SLICE_BYTES
+from codedcast_protocol.control.resources import Metadata
 
+from .buffer import BufferedFile
+from .readers import FileStream
 
-class Slices:
-    """The store checks only whole stripes. This has a checksum for each block. It blocks."""
-
-    def __init__(self, store: Store, stripe: Stripe, checked: bytes) -> None:
-        self._store, self._stripe, self._sums = store, stripe, _sums(checked)
-
-    def read(self, start: int, size: int) -> bytes | None:
-        """None if they are gone or damaged."""
-        first, stop = start // _BLOCK_BYTES, -(-(start + size) // _BLOCK_BYTES)
-        data = self._store.peek(self._stripe, first * _BLOCK_BYTES, (stop - first) * _BLOCK_BYTES)
-        sound = _sums(data) == self._sums[first:stop]
-        return data[start % _BLOCK_BYTES :][:size] if sound else None
+Find = Callable[[int, bool], Awaitable[BufferedFile]]  # By number, and whether to count it.
 
 
-def _sums(data: bytes) -> list[bytes]:
-    view = memoryview(data)
-    return [checksum(view[n : n + _BLOCK_BYTES]) for n in range(0, len(view), _BLOCK_BYTES)]
+class SlicedStream(FileStream):
+    """Read-ahead for one run. It finds each slice in the background, before its stripes are due."""
+
+    def __init__(
+        self,
+        metadata: Metadata,
+        host: str,
+        start: int,
+        link: tuple[float | None, float],
+        find: Find,
+        nursery: trio.Nursery,
+    ) -> None:
+        super().__init__(
+            (metadata.name, metadata.tag), metadata.size, CHUNK_BYTES, host, start, link
+        )
+        self._find, self._nursery, self._found = find, nursery, Signal()
+        self._slices: dict[
+            int, BufferedFile | CodedcastError | None
+        ] = {}  # None until it is found.
+
+    def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
+        # What went wrong for an earlier request may be over.
+        self._slices = {n: file for n, file in self._slices.items() if not _has_failed(file)}
+        return super().begin(span, now, open_ended=open_ended)
+
+    def locate(self, offset: int) -> tuple[BufferedFile, int] | None:
+        self._slices.pop(self.position // SLICE_BYTES - 2, None)
+        # The origin's time and a round trip must pass before a slice's stripes can be asked for.
+        self._look_up(min(offset + min(self.taken, SLICE_BYTES), self._stop - 1) // SLICE_BYTES)
+        file = self._look_up(offset // SLICE_BYTES)
+        if not isinstance(file, BufferedFile):
+            return None
+        return file, offset % SLICE_BYTES // file.manifest.stripe_bytes
+
+    def base(self, offset: int) -> int:
+        return offset - offset % SLICE_BYTES
+
+    async def until_located(self) -> None:
+        while (file := self._look_up(self.position // SLICE_BYTES)) is None:
+            await self._found.wait()
+        if isinstance(file, CodedcastError):
+            raise file
+
+    def _look_up(self, number: int) -> BufferedFile | CodedcastError | None:
+        async def find() -> None:
+            with contained("finding a slice") as outcome:
+                try:
+                    self._slices[number] = file = await self._find(number, counted)
+                    if counted:
+                        file.offer()
+                except CodedcastError as error:
+                    self._slices[number] = error
+            if outcome.error:
+                self._slices[number] = CodedcastError(f"this daemon met {outcome.error}")
+            self._found.notify()
+
+        if number not in self._slices:
+            self._slices[number], counted = None, number * SLICE_BYTES >= self.position - self.taken
+            self._nursery.start_soon(find)
+        return self._slices[number]
+
+
+def _has_failed(file: BufferedFile | CodedcastError | None) -> bool:
+    return isinstance(file, CodedcastError) or bool(file and file.download.error)

@@ -11,18 +11,19 @@ import trio
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.formats import playlists
 from codedcast_coding.scheduler import Urgency
-from codedcast_coding.stripes import Data, checksum
+from codedcast_coding.stripes import Data
+from codedcast_host.tasks import contained
 from codedcast_host.text import printable
+from codedcast_protocol.caching.status import Presence
 from codedcast_protocol.control.messages import Manifest
-from codedcast_protocol.control.resources import Head
+from codedcast_protocol.control.resources import Metadata
 
 from ..components import Client
+from ..lookup.finding import Lookups
 from .buffer import Buffer, BufferedFile
-from .lookups import Lookups
 from .pace import MOST_AHEAD_BYTES, Playback
-from .parts import PartedStream
 from .readers import FileStream, Viewing, WholeStream
-from .resources import Resources
+from .slices import SlicedStream
 from .tracks import Position, Tracks
 
 log = logging.getLogger(__name__)
@@ -33,16 +34,15 @@ _Stream = TypeVar("_Stream", bound=FileStream)
 
 _ALL_AHEAD_BYTES = 96 << 20
 _MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
-# Each reader holds a slice while it pauses. They share so much, within the least and the most each.
-_ALL_SLICES_BYTES, _LEAST_SLICE_BYTES, _MOST_SLICE_BYTES = 4 << 20, 1 << 14, 1 << 18
+# Each reader holds a piece while it pauses. They share so much, within the least and the most each.
+_ALL_PIECES_BYTES, _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 4 << 20, 1 << 14, 1 << 18
 _TICK_SECONDS = 0.25
 
 
 class Streams:
     """Copies files to the gateway's readers, and drives their read-ahead."""
 
-    def __init__(self, client: Client, lookups: Lookups, resources: Resources) -> None:
-        self._resources = resources
+    def __init__(self, client: Client, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._readers: dict[_Reader, None] = {}  # The least recently used first.
@@ -58,49 +58,40 @@ class Streams:
             task_status.started()
             while True:
                 await trio.sleep(_TICK_SECONDS)
-                self._divide_memory()
-                for reader in self._readers:
-                    self._claim(reader)
+                with contained("reading ahead"):
+                    self._divide_memory()
+                for reader in list(self._readers):
+                    with contained("reading ahead") as outcome:
+                        self._claim(reader)
+                    if outcome.error:
+                        self._drop(reader)
 
-    async def learn(self, manifest: Manifest) -> bytes | None:
-        """If this is a playlist that is new to us, take it in, and return its content."""
-        if not playlists.may_be_playlist(manifest.path, manifest.size):
-            return None
-        async with self._learning.setdefault(manifest.path, trio.Lock()):  # Once for a crowd.
-            known = self._tracks.knows(manifest.path, manifest.version)
-            return None if known else await self._read_playlist(manifest)
+    def presence(self, manifest: Manifest, span: range) -> Presence:
+        """Say how much of these bytes is in the store or in memory."""
+        file, stride = self._buffer.open(manifest), manifest.stripe_bytes
+        indices = range(span.start // stride, -(-span.stop // stride))
+        if all(map(file.is_here, indices)):
+            return Presence.WHOLE
+        some = any(file.is_here(index) or file.coded(index) for index in indices)
+        return Presence.PARTIAL if some else Presence.NONE
 
-    async def _read_playlist(self, manifest: Manifest) -> bytes:
-        path, version = manifest.path, manifest.version
-        content = bytearray()
-
-        async def keep(data: Data) -> None:
-            content.extend(data)
-
-        await self.copy(manifest, range(manifest.size), "", keep)
-        await self._parse(path, version, lambda: bytes(content))
-        return bytes(content)
-
-    async def learn_content(
-        self, path: str, content: bytes, spell: Callable[[bytes], bytes]
+    async def learn_playlist(
+        self, path: str, version: bytes, read: Callable[[], Awaitable[bytes]]
     ) -> None:
-        """A playlist of an origin. `spell` makes its links paths of the library."""
-        if playlists.may_be_playlist(path, len(content)):
-            async with self._learning.setdefault(path, trio.Lock()):
-                if not self._tracks.knows(path, version := checksum(content)):
-                    await self._parse(path, version, lambda: spell(content))
-
-    async def _parse(self, path: str, version: bytes, content: Callable[[], bytes]) -> None:
-        try:
-            playlist = await trio.to_thread.run_sync(
-                lambda: playlists.parse_playlist(path, content()), limiter=self._parsing
-            )
-        except playlists.PlaylistError as error:
-            # A query may hold a reader's token.
-            name, reason = path.partition("?")[0], str(error).partition("?")[0]
-            log.info("%s is served as a plain file: %s", printable(name), printable(reason))
-            playlist = playlists.Playlist()
-        self._tracks.learn(path, version, playlist)
+        """Read and parse a playlist, unless this version is known. A crowd does that once."""
+        async with self._learning.setdefault(path, trio.Lock()):
+            if self._tracks.knows(path, version):
+                return
+            try:
+                playlist = await trio.to_thread.run_sync(
+                    playlists.parse_playlist, path, await read(), limiter=self._parsing
+                )
+            except playlists.PlaylistError as error:
+                # A query may hold a reader's token.
+                name, reason = path.partition("?")[0], str(error).partition("?")[0]
+                log.info("%s is served as a plain file: %s", printable(name), printable(reason))
+                playlist = playlists.Playlist()
+            self._tracks.learn(path, version, playlist)
 
     async def copy(
         self, manifest: Manifest, span: range, host: str, write: Write, *, open_ended: bool = False
@@ -132,17 +123,17 @@ class Streams:
             viewing.requests -= 1
             viewing.playback.on_delivered(position.segment, trio.current_time())
 
-    async def copy_parts(
-        self, head: Head, span: range, host: str, write: Write, *, open_ended: bool = False
+    async def copy_slices(
+        self, metadata: Metadata, span: range, host: str, write: Write, *, open_ended: bool = False
     ) -> None:
-        """As `copy`, for a resource that comes in parts."""
+        """Do as `copy` does, for a response that comes in slices."""
 
         async def find(number: int, counted: bool) -> BufferedFile:
-            return self._buffer.open(await self._resources.part(head, number, counted=counted))
+            return self._buffer.open(await self._lookups.slice(metadata, number, counted=counted))
 
         if span:
             stream = self._continued(
-                PartedStream(head, host, span.start, self._link, find, self._nursery)
+                SlicedStream(metadata, host, span.start, self._link, find, self._nursery)
             )
             first = stream.begin(span, trio.current_time(), open_ended=open_ended)
             await self._serve(stream, span, write, first=first)
@@ -189,8 +180,8 @@ class Streams:
             if (file, index) != last:
                 last = file, index
                 self._claim(stream)
-            share = max(_ALL_SLICES_BYTES // self._copying, _LEAST_SLICE_BYTES)
-            size = min(share, _MOST_SLICE_BYTES, span.stop - stream.position)
+            share = max(_ALL_PIECES_BYTES // self._copying, _LEAST_PIECE_BYTES)
+            size = min(share, _MOST_PIECE_BYTES, span.stop - stream.position)
             offset = (stream.position - stream.base(stream.position)) % file.manifest.stripe_bytes
             if part := await file.read(index, offset, size, begun=stream.position > span.start):
                 stream.on_offer(now := trio.current_time())
@@ -224,8 +215,8 @@ class Streams:
     def _look_up(self, viewing: Viewing, path: str) -> None:
         async def look_up() -> None:
             # If it fails, the player's own request will show why.
-            with suppress(CodedcastError):
-                if manifest := await self._resources.ahead(path):
+            with contained(f"reading ahead to {path}"), suppress(CodedcastError):
+                if manifest := await self._lookups.ahead(path):
                     viewing.on_found(self._buffer.open(manifest))
                 if viewing in self._readers:
                     self._claim(viewing)

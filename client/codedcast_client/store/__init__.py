@@ -1,5 +1,6 @@
 """The cache on disk."""
 
+from .scrubbing import Scrubber
 from .shares import Store
 
-__all__ = ["Store"]
+__all__ = ["Scrubber", "Store"]

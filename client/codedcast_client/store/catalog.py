@@ -52,6 +52,15 @@ class Catalog:
             yield from page
             last = max(last + b"\0", os.fsencode(page[-1].path))
 
+    def paths(self, prefix: str) -> set[str]:
+        first = os.fsencode(prefix)
+        with suppress(OSError):
+            rows = self._table.read(
+                f"SELECT path FROM paths WHERE {_WITHIN}", first, first + b"\xff"
+            )
+            return {os.fsdecode(path) for (path,) in rows}
+        return set()
+
     def children(self, folder: str) -> Iterator[str]:
         """The files in a folder, and its sub-folders with a slash at their ends."""
         start, stop = _bounds(folder)

@@ -15,17 +15,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from codedcast_coding.codes.shares import MissingPiecesError, Share, covers
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, covers
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.database import Database
 from codedcast_host.files import is_read_only, lock_folder, read_record, write_record
 from codedcast_protocol.control.comparing import Kind
-from codedcast_protocol.control.messages import KEY_LENGTH, Holdings
+from codedcast_protocol.control.messages import KEY_LENGTH, Holdings, Manifest
 
 from .catalog import CATALOG_SCHEMA, Catalog, Folders
 from .disk import DISK_SCHEMA, Disk, Held, Names, ShareIndex, cluster_bytes, names, share_checksum
-from .heads import HEADS_SCHEMA, Heads
+from .metadata import METADATA_SCHEMA, MetadataTable
 
 log = logging.getLogger(__name__)
 
@@ -43,15 +43,16 @@ class Store:
         self._index = ShareIndex()
         self._changed: set[bytes] = set()
         self._lock = threading.RLock()
+        self._changes_lock = threading.Lock()  # The event loop takes this, so it never spans I/O.
         self.damaged = 0
         self._folder_lock = lock_folder(folder, "store")
         try:
             self.identity = self._load_identity()
             self._small = Database(
-                folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA + HEADS_SCHEMA
+                folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA + METADATA_SCHEMA
             )
             self.catalog = Catalog(self._small)
-            self.folders, self.heads = Folders(self._small), Heads(self._small)
+            self.folders, self.metadata = Folders(self._small), MetadataTable(self._small)
             self._disk = Disk(self._pieces, self._small, cluster_bytes(folder / "store.json"))
             if is_read_only(folder / "store.json"):
                 log.warning("the store %s is read-only: it serves, but keeps nothing new", folder)
@@ -75,6 +76,9 @@ class Store:
     def share_of(self, digest: bytes) -> Share | None:
         held = self._index.get(digest)
         return held and held.share
+
+    def is_whole(self, file: Manifest) -> bool:
+        return all(self.share_of(stripe.digest) == WHOLE for stripe in file.stripes)
 
     def read(self, stripe: Stripe, share: Share, *, verify: bool = True) -> Data:
         """A share of a stripe, cut from a larger one if need be.
@@ -119,10 +123,10 @@ class Store:
         with self._lock:
             dropped = []
             for digest in digests:
-                if report:
-                    self._changed.add(digest)
                 if (held := self._index.pop(digest)) is not None:
                     dropped.append((digest, held))
+                if report:
+                    self._note([digest])
             self._disk.remove(dropped)
 
     def check(self, digest: bytes) -> int:
@@ -150,7 +154,7 @@ class Store:
 
     def take_changes(self) -> list[Holdings]:
         """What was stored and lost since the last call, as messages for the server."""
-        with self._lock:
+        with self._changes_lock:
             digests = list(self._changed)
             self._changed = set()
         messages = []
@@ -187,7 +191,11 @@ class Store:
         with self._lock:
             for digest, held in entries.items():
                 self._index.put(digest, held)
-            self._changed.update(entries)
+            self._note(entries)
+
+    def _note(self, digests: Iterable[bytes]) -> None:
+        with self._changes_lock:
+            self._changed.update(digests)
 
     def _shrink(self) -> None:
         if 0 < self.capacity < min(4096, self.used / 100):

@@ -7,12 +7,14 @@ from .options import Json, Server, TokenFile
 
 
 def explain(
-    path: Annotated[str, typer.Argument(help="A file in the library.", metavar="PATH")],
+    path: Annotated[
+        str, typer.Argument(help="A file or a folder of the library, or a URL.", metavar="PATH")
+    ],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Say where a file is held, in what form, and why."""
+    """Say whether something is cached, at which sites, in what form, and why."""
     from codedcast_protocol.control.admin import Explain, Explanation
 
     from ..display import print_json

@@ -4,8 +4,9 @@ It can end a connection in the middle of a body, which is the only honest way to
 file could not be completed, and it cancels a handler whose reader has gone.
 """
 
+from .access_log import AccessLog
+from .cors import allowing, check_origin
 from .exchange import Exchange, Handler
-from .middleware import AccessLog, allowing, check_origin
 from .serving import serve_http
 
 __all__ = ["AccessLog", "Exchange", "Handler", "allowing", "check_origin", "serve_http"]

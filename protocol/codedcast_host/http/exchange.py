@@ -1,8 +1,8 @@
-"""One request and its reply."""
+"""One request and its response."""
 
 import re
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from email.utils import formatdate
 from http.client import responses
@@ -18,7 +18,12 @@ _STALL_SECONDS = 600.0
 _SLICE_BYTES = 1 << 18
 _TEXT = "text/plain; charset=utf-8"
 _ORIGIN = re.compile(r"^https?://[^/?#]*", re.IGNORECASE)
-_VERSION = b"HTTP/1.1 "  # Every reply begins so.
+_VERSION = b"HTTP/1.1 "  # Every response begins so.
+_SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
+_LISTS = "vary", "cache-status", "access-control-expose-headers"  # Our values add to an origin's.
+NO_SNIFFING = "x-content-type-options", "nosniff"
+
+Fields = Iterable[tuple[str, str]]
 
 
 class Outlet:
@@ -87,19 +92,20 @@ class Exchange:
         with suppress(OSError):
             self.host = str(outlet.stream.socket.getpeername()[0])
             self.port = outlet.stream.socket.getsockname()[1]
-        self.more_headers: dict[str, str] = {}  # For whatever the reply turns out to be.
+        self.more_headers: dict[str, str] = {}  # These go with whatever the response is.
         self.status = self.sent = self._length = 0
 
     @property
     def started(self) -> bool:
         return bool(self.status)
 
-    async def start(self, status: int, headers: Mapping[str, str]) -> None:
-        self.status, self._length = status, int(headers.get("Content-Length", 0))
-        await self._outlet.send(response(status, {**headers, **self.more_headers}))
+    async def start(self, status: int, headers: Fields) -> None:
+        event = response(status, headers, self.more_headers)
+        self.status, self._length = status, int(dict(event.headers).get(b"content-length", 0))
+        await self._outlet.send(event)
 
     def cut_short(self) -> None:
-        """So that the reader notices, also where the reply has no length."""
+        """Make the reader notice that the body is incomplete, even if it has no stated length."""
         self._outlet.cut = True
 
     async def write(self, data: Data) -> None:
@@ -113,9 +119,10 @@ class Exchange:
     async def reply(
         self, status: int, body: str | bytes, headers: Mapping[str, str] | None = None
     ) -> None:
+        """Send a whole response that the daemon has made itself."""
         data = body.encode(errors="replace") if isinstance(body, str) else body
         usual = {"Content-Type": _TEXT, "Content-Length": str(len(data))}
-        await self.start(status, {**usual, **(headers or {})})
+        await self.start(status, [NO_SNIFFING, *{**usual, **(headers or {})}.items()])
         if self.method != "HEAD":
             await self.write(data)
 
@@ -147,8 +154,14 @@ def normal_path(path: str) -> str:
     return "/".join(kept + [""] * (segments[-1:] in ([""], ["."], [".."])))
 
 
-def response(status: int, headers: Mapping[str, str]) -> h11.Response:
-    usual = {"Date": formatdate(usegmt=True), "X-Content-Type-Options": "nosniff"}
-    given = {name.lower(): (name, value) for name, value in (*usual.items(), *headers.items())}
-    fields = [(name.encode(), value.encode("latin-1")) for name, value in given.values()]
-    return h11.Response(status_code=status, headers=fields, reason=responses.get(status, ""))
+def response(status: int, headers: Fields, own: Mapping[str, str]) -> h11.Response:
+    """The daemon's `own` headers replace others of their names, or extend those that are lists."""
+    fields = [(name.lower(), value) for name, value in headers]
+    for name, value in ((name.lower(), value) for name, value in own.items()):
+        earlier = [each for other, each in fields if other == name and name in _LISTS and each]
+        fields = [field for field in fields if field[0] != name]
+        fields.append((name, ", ".join([*earlier, value])))
+    if "date" not in dict(fields):
+        fields.insert(0, ("date", formatdate(usegmt=True)))
+    encoded = [(_SPELLINGS.get(n, n.title()).encode(), v.encode("latin-1")) for n, v in fields]
+    return h11.Response(status_code=status, headers=encoded, reason=responses.get(status, ""))

@@ -1,21 +1,20 @@
 """Connections, and the limits on how many there are and how many requests are answered at once."""
 
-import logging
 import resource
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import h11
 import trio
 
+from ..tasks import contained
 from .exchange import Exchange, Handler, Outlet, response
-
-log = logging.getLogger(__name__)
 
 _MOST_CONNECTIONS, _MOST_REQUESTS = 8192, 512  # Open, and being answered.
 _IDLE_SECONDS, _QUEUE_SECONDS = 75.0, 20.0
 _HEAD_BYTES = 32 << 10
 _METHODS = "GET", "HEAD", "OPTIONS"
+_READER_GONE = trio.BrokenResourceError, trio.TooSlowError
 _CLOSE = {"Connection": "close"}
 _FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5  # Between looks for a reset.
 
@@ -23,17 +22,20 @@ Record = Callable[[Exchange], None]
 
 
 async def serve_http(
-    listeners: list[trio.SocketListener], handler: Handler, record: Record = lambda exchange: None
+    listeners: list[trio.SocketListener],
+    handler: Handler,
+    record: Record = lambda exchange: None,
+    headers: Mapping[str, str] = {},
 ) -> None:
-    """`record` is told of each exchange at its end, also of one that never reached `handler`."""
-    await trio.serve_listeners(_Server(handler, record).serve, listeners)
+    """`record` is told of each exchange at its end. Every response has `headers` by default."""
+    await trio.serve_listeners(_Server(handler, record, headers).serve, listeners)
 
 
 class _Server:
     """Serves one port, within limits on open connections and on requests being answered."""
 
-    def __init__(self, handler: Handler, record: Record) -> None:
-        self._handler, self._record = handler, record
+    def __init__(self, handler: Handler, record: Record, headers: Mapping[str, str]) -> None:
+        self._handler, self._record, self._headers = handler, record, headers
         self._answering = trio.CapacityLimiter(_MOST_REQUESTS)
         self._idle: dict[trio.CancelScope, None] = {}  # The longest idle first.
         # The store and the other ports need descriptors too.
@@ -47,16 +49,15 @@ class _Server:
             oldest.cancel()
         self._room -= 1
         try:
-            await self._converse(stream)
+            with contained("an HTTP connection", *_READER_GONE):
+                await self._converse(stream)
             # Closing on unread data would reset the connection, and could cut off the reply.
             await stream.send_eof()
             with trio.move_on_after(1):
                 while await stream.receive_some():
                     pass
-        except* (trio.BrokenResourceError, trio.TooSlowError):
+        except* _READER_GONE:
             pass
-        except* Exception:
-            log.exception("an HTTP request failed")
         finally:
             self._room += 1
 
@@ -67,7 +68,7 @@ class _Server:
             with trio.fail_after(_IDLE_SECONDS) as waiting:
                 self._idle[waiting] = None
                 try:
-                    request = await _read_request(stream, http, unread)
+                    request = await _read_request(stream, http, unread, self._headers)
                 finally:
                     self._idle.pop(waiting, None)
             if request is None:
@@ -86,6 +87,7 @@ class _Server:
             unread = http.trailing_data[0]
 
     async def _answer(self, exchange: Exchange, http: h11.Connection) -> None:
+        exchange.more_headers |= self._headers
         exchange.more_headers |= _CLOSE if http.their_state is h11.SEND_BODY else {}
         if exchange.method not in _METHODS:
             await exchange.reply(405, "only GET and HEAD\n", {"Allow": ", ".join(_METHODS)})
@@ -96,13 +98,19 @@ class _Server:
             await exchange.reply(503, "too many requests at once\n", {"Retry-After": "10"})
             return
         try:
-            await self._handler(exchange)
+            with contained(f"the request for {exchange.path}", *_READER_GONE) as outcome:
+                await self._handler(exchange)
         finally:
             self._answering.release()
+        if outcome.error and exchange.started:
+            exchange.cut_short()
+        elif outcome.error:
+            exchange.more_headers |= self._headers
+            await exchange.reply(500, f"this daemon met {outcome.error}\n")
 
 
 async def _read_request(
-    stream: trio.SocketStream, http: h11.Connection, data: bytes
+    stream: trio.SocketStream, http: h11.Connection, data: bytes, headers: Mapping[str, str]
 ) -> h11.Request | None:
     """A body is of no use here, so it is not waited for."""
     while not (data := data.lstrip(b"\r\n")):
@@ -115,7 +123,9 @@ async def _read_request(
         while http.their_state is h11.SEND_BODY and http.next_event() is not h11.NEED_DATA:
             pass
     except h11.RemoteProtocolError as error:
-        refusal = response(error.error_status_hint, {"Content-Length": "0", **_CLOSE})
+        refusal = response(
+            error.error_status_hint, [("Content-Length", "0")], {**headers, **_CLOSE}
+        )
         await Outlet(stream, http).send(refusal)
         return None
     return request if isinstance(request, h11.Request) else None

@@ -214,6 +214,7 @@ class Holding:
     cached_bytes: int
     reason: str
     online: bool = True
+    cache_status: str = ""  # A prediction of what its next reader would be told.
 
 
 @dataclass(frozen=True)
@@ -225,6 +226,8 @@ class Explanation:
     chance: float  # Of being the next request, by the forecast.
     delivery: str  # How it would be sent, in words.
     sites: tuple[Holding, ...]
+    files: int = 1  # A folder has more, and a response that is not stored has none.
+    caching: str = ""  # For an origin's response: whether it is stored, and for how long, in words.
 
 
 @dataclass(frozen=True)

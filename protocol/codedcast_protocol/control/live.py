@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from codedcast_coding.stripes import Data, checksum
 
-from ..origins.keys import Headers
+from ..caching.headers import Headers
 from .codec import Codec, ProtocolError
 
 _MOST_EDITION_BYTES = 64 << 20

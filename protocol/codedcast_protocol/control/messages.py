@@ -22,7 +22,7 @@ from ..repair.receiver import Report
 from .admin import Refused
 from .codec import Codec
 from .live import LiveStep, Unavailable, Watch
-from .resources import Head, Origins, Request
+from .resources import Metadata, Origins, Request
 
 Digests = tuple[bytes, ...]
 KEY_LENGTH = 12  # Of a manifest's key.
@@ -122,6 +122,8 @@ class Ready:
 
 @dataclass(frozen=True)
 class Lookup:
+    """What a Request without a target was before level 10. Found answers it."""
+
     number: int
     path: str
     counted: bool  # Whether this is a request for the file, for learned popularity.
@@ -287,7 +289,7 @@ class Tidy:
     trim: tuple[tuple[Stripe, Share], ...] = ()
     forget: Digests = ()  # Catalog keys.
     learn: tuple[Manifest, ...] = ()
-    heads: tuple[tuple[str, Head], ...] = ()  # By path, for those learned that are an origin's.
+    metadata: tuple[tuple[str, Metadata], ...] = ()  # By path, for the learned files of origins.
 
 
 @dataclass(frozen=True)
@@ -327,21 +329,22 @@ class Found:
 
 @dataclass(frozen=True)
 class Response:
-    """Answers Request. With neither a head nor an error, the library's folder has that path."""
+    """Answers Request. Without metadata, an error or a channel, the folder has the file."""
 
     number: int
-    head: Head | None = None
+    metadata: Metadata | None = None
     manifest: Manifest | None = None  # None if the known one is current, or if there is none.
     private: bool = False  # It must not be stored. Any content follows in Body frames.
     error: str | None = None
     status: int = 0  # For the error.
     rate: float | None = None
-    channel: str | None = None  # As in Found.
+    channel: str | None = None  # The live channel that has the file, and is being sent.
+    reason: str = ""  # A `Reason`, for an origin's response.
 
 
 @dataclass(frozen=True)
 class Body:
-    """The next bytes of a private reply. An empty one is the last."""
+    """The next bytes of a private response. An empty one is the last."""
 
     number: int
     data: bytes = b""
@@ -350,7 +353,7 @@ class Body:
 
 @dataclass(frozen=True)
 class Credit:
-    """The reader has taken so many bytes of a private reply. 0 says that it has left."""
+    """The reader has taken so many bytes of a private response. 0 says that it has left."""
 
     number: int
     size: int

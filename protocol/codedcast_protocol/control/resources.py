@@ -1,52 +1,57 @@
-"""Messages about origins' resources. Their bytes travel as those of files do, unless private."""
+"""Messages about requests and origins. A response's bytes travel as a file's do, unless private."""
 
 from dataclasses import dataclass
 
-from ..origins.keys import Headers, Route
-
-FOR_EVER = 1e10  # Seconds.
+from ..caching.decision import Freshness
+from ..caching.headers import Headers
+from ..caching.urls import OriginRoute
 
 
 @dataclass(frozen=True)
 class Origins:
     """The server's origins. It is sent when a client is ready, and again with each purge."""
 
-    routes: tuple[Route, ...] = ()
+    routes: tuple[OriginRoute, ...] = ()
     has_folder: bool = True
     epoch: int = 0  # It differs after each purge, so a client that has missed one can tell.
     purged: str | None = None  # The file or folder that this purge is of.
 
 
 @dataclass(frozen=True)
-class Head:
-    """An origin's reply without its content, and how long a site may go on using it."""
+class Metadata:
+    """A response without its content, and for how many seconds a site may go on using it."""
 
     name: str
     status: int
     headers: Headers
     size: int = 0
-    tag: bytes = b""  # Names the version, for the ETag and for its parts.
-    version: bytes = b""  # Of its manifest. Empty if it comes in parts.
-    age: float = 0  # Seconds, as the next two.
+    tag: bytes = b""  # It identifies the version, in the names of its slices.
+    version: bytes = b""  # This is its manifest's version. It is empty if it comes in slices.
+    age: float = 0
     lifetime: float = 0
-    grace: float = 0  # For this long past its lifetime, it may serve in an outage.
-    body: bytes = b""  # With any status but 200.
+    stale_if_error: float = 0
+    body: bytes = b""  # A response with any status but 200 has its content here.
 
     def __post_init__(self) -> None:
         if not 200 <= self.status <= 599:
             raise ValueError("a status is from 200 to 599")
 
+    def freshness(self, received_at: float) -> Freshness:
+        return Freshness(received_at - self.age, self.lifetime, self.stale_if_error)
+
 
 @dataclass(frozen=True)
 class Request:
-    """A reader's request for a resource of an origin. Answered by Response."""
+    """A request for a path of the library. A Response answers it. See also `CacheRequest`."""
 
     number: int
-    key: str  # With all of its query.
+    key: str  # For an origin, this is the name with all of its query.
     headers: Headers = ()
     counted: bool = False
     known: bytes = b""  # The key of a manifest that the client has already.
-    max_age: float | None = None  # The reader wants nothing older.
-    with_body: bool = True  # Whether the body of a private reply is wanted.
-    hit: bool = False  # The site has served it. It is only counted, and not answered.
-    live: bool = False  # As in Lookup.
+    max_age: float | None = None
+    with_body: bool = True
+    hit: bool = False  # The site has served it, so it is only counted, and not answered.
+    live: bool = False
+    target: str | None = None  # As in `OriginUrl`. Without it, the key is wanted as one file.
+    chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.

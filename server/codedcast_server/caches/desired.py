@@ -83,7 +83,10 @@ class DesiredStates:
         gone, unlisted = old.stripes - new.stripes, old.keys - new.keys
         fresh, changed = new.stripes - old.stripes, _files(new, new.keys - old.keys)
         for name, cache in list(self.policy.caches.items()):
-            client, desired = self._registry.clients[name], cache.desired
+            if (client := self._registry.clients.get(name)) is None:
+                self.policy.remove(name)  # It was removed while its cache was being reviewed.
+                continue
+            desired = cache.desired
             desired.remove_all(old, gone)
             desired.unlist(old, unlisted)
             if fresh and not passive:

@@ -115,7 +115,7 @@ class Filling:
 
     async def _examine(self, entry: Entry) -> None:
         """A new version ends the backoff. Without one, trying again at once would spin."""
-        answer = await self._library.get(entry.path, distrust=entry)
+        answer = await self._library.check(entry)
         if await self._library.indexer.check_presence():
             reason = str(answer) if isinstance(answer, UnavailableError) else None
             self._caches.backoff.on_failure(entry.path, reason, trio.current_time())

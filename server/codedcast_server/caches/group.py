@@ -12,8 +12,9 @@ from codedcast_coding.planning.plan import Plan
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control.messages import Manifest, Tidy
-from codedcast_protocol.control.resources import Head
-from codedcast_protocol.limits import ORIGINS_LEVEL
+from codedcast_protocol.control.released import with_joined_headers
+from codedcast_protocol.control.resources import Metadata
+from codedcast_protocol.limits import ONE_REQUEST_LEVEL, ORIGINS_LEVEL
 
 from ..library import Entry
 from ..link.sending import Link
@@ -39,10 +40,10 @@ class Caches:
         registry: Registry,
         link: Link,
         rules: CacheRules,
-        head_of: Callable[[str], Head | None],
+        metadata_of: Callable[[str], Metadata | None],
     ) -> None:
-        """`head_of` gives the head that goes with a path, if that is an origin's."""
-        self._head_of = head_of
+        """`metadata_of` describes a path's response, if the path is an origin's."""
+        self._metadata_of = metadata_of
         self._registry, self._link, self._rules = registry, link, rules
         self.table, self.backoff = DigestTable(), Backoff()
         self.pin_changes = PinChanges()
@@ -98,10 +99,12 @@ class Caches:
             self.invalidate()
 
     def tell(self, session: Session, tidy: Tidy) -> None:
-        """With the heads that a site needs to serve what it learns of origins by itself."""
+        """Send a Tidy, with the metadata that a site needs to serve origins' files by itself."""
         paths = (file.path for file in tidy.learn if session.level >= ORIGINS_LEVEL)
-        heads = tuple((path, head) for path in paths if (head := self._head_of(path)))
-        session.send(replace(tidy, heads=heads))
+        found = [(path, metadata) for path in paths if (metadata := self._metadata_of(path))]
+        if session.level < ONE_REQUEST_LEVEL:
+            found = [(path, with_joined_headers(metadata)) for path, metadata in found]
+        session.send(replace(tidy, metadata=tuple(found)))
 
     def invalidate(self) -> None:
         if self.targets and self.targets.orphaned:
@@ -115,8 +118,15 @@ class Caches:
             self.desired.policy.remove(session.name)
 
     def detach(self, session: Session) -> None:
-        if (cache := self.connected.pop(session)).phase != Phase.JOINING:
+        cache = self.connected.pop(session)
+        if not self.is_enrolled(session):
+            self.forget(session.name)  # Its last messages may have been handled after its removal.
+        elif cache.phase != Phase.JOINING:
             self._absent[session.name] = cache.contents()
+
+    def is_enrolled(self, session: Session) -> bool:
+        """A client that is removed stays connected for a moment, while a step is being encoded."""
+        return self._registry.clients.get(session.name) is session.client
 
     def forget(self, name: str) -> None:
         self._absent.pop(name, None)

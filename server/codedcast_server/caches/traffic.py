@@ -1,10 +1,10 @@
 """Gateway traffic, as the cache policy meets it: requests to count, and steps to keep from."""
 
-from collections import OrderedDict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import trio
+from cachetools import LRUCache
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
@@ -38,7 +38,7 @@ class Traffic:
     def __init__(self, caches: Caches) -> None:
         self._caches = caches
         # When each was last heard of, and whether it was counted ahead of its request.
-        self._readings: OrderedDict[tuple[str, int], tuple[float, bool]] = OrderedDict()
+        self._readings: LRUCache[tuple[str, int], tuple[float, bool]] = LRUCache(_MOST_READINGS)
 
     def on_request(self, session: Session, entry: Entry) -> int:
         """Returns how much of the file is whole in a cache that traffic has changed."""
@@ -96,7 +96,7 @@ class Traffic:
         return keeps
 
     def on_offer(self, channel: Channel, session: Session, offered: Sequence[Location]) -> None:
-        """As a step that nobody else hears."""
+        """Run admission for this site only."""
         passing = [(session.name, location) for location in offered]
         if kept := self._admit(channel, passing, overheard=False).get(session):
             session.send(Keep(tuple(kept.items())))
@@ -138,6 +138,8 @@ class Traffic:
             cache = self._caches.connected[each]
             if not (cache.admits(now) and each.level >= KEEPING_LEVEL and each.client.cache_size):
                 continue
+            if not self._caches.is_enrolled(each):
+                continue
             if states.of(each.name) is None:
                 if cache.in_flight or budget < 0:
                     continue
@@ -156,10 +158,7 @@ class Traffic:
         return known, known and ahead
 
     def _note(self, session: Session, file: File, *, ahead: bool) -> None:
-        self._readings[key := (session.name, file.name)] = trio.current_time(), ahead
-        self._readings.move_to_end(key)
-        if len(self._readings) > _MOST_READINGS:
-            self._readings.popitem(last=False)
+        self._readings[session.name, file.name] = trio.current_time(), ahead
 
 
 def _bystanders(channel: Channel) -> list[Session]:

@@ -1,12 +1,12 @@
 """Serving a client daemon over its control connection."""
 
 import logging
-from functools import partial
+from contextlib import ExitStack
 
 import trio
 
-from codedcast_coding.formats.playlists import may_be_playlist
-from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.tasks import contained
+from codedcast_protocol.caching.urls import route_for
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.live import Watch
@@ -16,7 +16,6 @@ from codedcast_protocol.limits import (
     GREETING_SECONDS,
     MAX_CLIENT_FRAME_BYTES,
     MAX_GREETING_BYTES,
-    MAX_LOOKUPS,
     MAX_PATH_BYTES,
     SILENCE_SECONDS,
 )
@@ -26,16 +25,14 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from ..caches.cache import Phase
 from ..components import Server
-from ..library import AWAY, Entry
+from ..library import AWAY
 from ..link.session import Session
-from .requests import Requests, join_channel, tell_of_origins
+from .requests import Requests, tell_of_origins
 from .routing import Routing
 
 log = logging.getLogger(__name__)
 
 _LISTING_FILES, _LISTING_CHILDREN = 1000, 4000
-_TOO_MANY = f"this client is at its limit of {MAX_LOOKUPS} open lookups"
-_SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
 
 
 async def serve_client(
@@ -52,21 +49,20 @@ async def serve_client(
     await _make_way(server, join.name)
     client = server.registry.enrol(join, server.caches.plan)
     session = Session(client, connection, local, trio.current_time(), join.level, join.raptorq)
-    server.link.sessions[join.name] = session
-    server.caches.attach(session)
-    log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
-    try:
+    with ExitStack() as undo:
+        server.link.sessions[join.name] = session
+        undo.callback(server.link.sessions.pop, join.name)
+        server.caches.attach(session)
+        undo.callback(server.caches.detach, session)
+        undo.callback(routing.detach, session)
+        log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
+        undo.callback(log.info, "%s left", join.name)
         session.send(server.link.welcome())
         with session.scope:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(server.delivery.run_unicast, session)
                 nursery.start_soon(server.caches.reconcile, session)
                 await _Handler(server, routing, session, nursery).run()
-    finally:
-        routing.detach(session)
-        server.caches.detach(session)
-        del server.link.sessions[join.name]
-        log.info("%s left", join.name)
     if session.farewell:
         raise RefusedError(session.farewell.reason, session.farewell.kind)
 
@@ -92,8 +88,8 @@ class _Handler:
 
     def __init__(self, server: Server, routing: Routing, session: Session, nursery: trio.Nursery):
         self._server, self._session, self._nursery = server, session, nursery
-        self._routing, self._cache, self._lookups = routing, server.caches.connected[session], 0
-        self._requests = Requests(server, session)
+        self._routing, self._cache = routing, server.caches.connected[session]
+        self._requests = Requests(server, session, nursery)
 
     async def run(self) -> None:
         session = self._session
@@ -123,7 +119,11 @@ class _Handler:
             case messages.Sums() if cache.phase == Phase.JOINING:
                 session.send(cache.on_sums(message))
             case messages.Want():
-                server.delivery.on_want(session, message)
+                with contained(f"queueing {message.path}", ProtocolError) as outcome:
+                    server.delivery.on_want(session, message)
+                if outcome.error:
+                    reason = f"the server met {outcome.error}"
+                    session.send(messages.Gone(message.path, message.version, reason, False))
             case messages.Retime():
                 server.delivery.on_retime(session, message)
             case messages.Unwant():
@@ -132,23 +132,16 @@ class _Handler:
                 server.delivery.on_offer(session, message)
             case messages.Fetched():
                 server.rounds.on_fetched(session, message)
-            case messages.Lookup(number) if self._lookups >= MAX_LOOKUPS:
-                session.send(messages.Found(number, error=_TOO_MANY, busy=True))
-            case messages.Lookup():
-                self._lookups += 1
-                self._nursery.start_soon(self._look_up, message)
-            case Request(hit=True):
-                self._requests.on_hit(message)
-            case Request(number) if self._lookups >= MAX_LOOKUPS:
-                session.send(messages.Response(number, error=_TOO_MANY, status=503))
-            case Request():
-                self._lookups += 1
-                self._requests.expect(message)
-                self._nursery.start_soon(self._answer, message)
+            case Request() | messages.Lookup():
+                self._requests.on_request(message)
             case messages.Credit():
                 self._requests.on_credit(message)
             case messages.Browse():
-                session.send(self._browse(message))
+                with contained(f"listing /{message.prefix}") as outcome:
+                    session.send(self._browse(message))
+                if outcome.error:
+                    reason = f"the server met {outcome.error}"
+                    session.send(messages.Listing(message.number, (), False, error=reason))
             case messages.Survey(number, folders):
                 # No site can have all of a folder in which an origin may have more.
                 count, open_ended = server.library.index.count, server.library.origins.overlaps
@@ -167,47 +160,14 @@ class _Handler:
             case _:
                 raise ProtocolError(f"{type(message).__name__} is out of place")
 
-    async def _answer(self, request: Request) -> None:
-        await self._requests.answer(request)
-        self._lookups -= 1
-
-    async def _look_up(self, lookup: messages.Lookup) -> None:
-        server, session = self._server, self._session
-        # Hashing takes time. A Ping shows that we are alive, so that the reader waits for it.
-        ping = partial(session.send, messages.Ping())
-        entry, channel = None, lookup.live and await join_channel(server, session, lookup.path)
-        if not channel:
-            entry = await server.library.get(lookup.path, _SETTLING_SECONDS, ping)
-        if not channel and lookup.live and may_be_playlist(lookup.path):  # It may have changed.
-            channel = await join_channel(server, session, lookup.path)
-        if channel:
-            session.send(messages.Found(lookup.number, channel=channel))
-        elif isinstance(entry, Entry):
-            await server.placement.take_in(entry)
-            if lookup.counted and not server.library.live.covering(entry.path):
-                server.library.requests.record(entry.path)
-                server.delivery.on_request(session, entry)
-            manifest = (
-                entry.manifest(CHUNK_BYTES) if lookup.chunks else server.caches.manifest(entry)
-            )
-            new = None if manifest.key == lookup.known else manifest
-            session.send(messages.Found(lookup.number, new, rate=server.link.sender.capacity))
-        else:
-            reason = str(entry or "no such file in the library")
-            session.send(messages.Found(lookup.number, error=reason, busy=entry is not None))
-        self._lookups -= 1
-
     def _browse(self, browse: messages.Browse) -> messages.Listing:
         library = self._server.library
         most = _LISTING_CHILDREN if browse.shallow else _LISTING_FILES
         most = min(browse.limit or most, most)
         if browse.shallow and library.indexer.is_away(browse.prefix[:MAX_PATH_BYTES]):
             return messages.Listing(browse.number, (), False, error=AWAY)
-        if (
-            browse.shallow
-            and (origin := library.origins.origin_of(browse.prefix))
-            and origin.route.prefix
-        ):
+        route = route_for(library.origins.routes, browse.prefix)
+        if browse.shallow and route and route.prefix:
             return messages.Listing(browse.number, (), False, error="an origin cannot be listed")
         look = library.index.children if browse.shallow else library.index.listing
         page = look(browse.prefix, browse.after, most + 1)

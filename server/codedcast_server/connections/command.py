@@ -5,15 +5,15 @@ import re
 from dataclasses import replace
 from itertools import islice
 from math import inf
-from urllib.parse import urlsplit
 
 import trio
 
 from codedcast_coding.errors import InputError
 from codedcast_host.text import printable
+from codedcast_protocol.caching.keys import path_key, usual
+from codedcast_protocol.caching.urls import authority_of, target_of, url_at, url_under
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.codec import ProtocolError
-from codedcast_protocol.origins import keys
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Server
@@ -91,15 +91,13 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
 async def _purge(server: Server, given: str) -> admin.Done:
     origins, given = server.library.origins, re.sub(r"(^|/)\*$", "/", given)  # As nginx has it.
     if "://" in given:
-        target = urlsplit(given)._replace(scheme="", netloc="").geturl()
-        key = keys.key_at(origins.routes, keys.authority_of(given), target)
+        url = url_at(origins.routes, authority_of(given), target_of(given))
     else:
-        key = keys.key_of(given)
-    route = keys.route_for(origins.routes, key or "")
-    path = (
-        (route.cache_key(key) if route and key else key or "").removesuffix("?").removesuffix("/")
-    )
-    if key is None or not origins.overlaps(path and path + "/"):
+        url = url_under(origins.routes, "/" + given.lstrip("/"))
+    # A path that is no origin's may still be a folder above several prefixes.
+    name = url.key.name if url else path_key(given.strip("/"))
+    path = usual(name).removesuffix("?").removesuffix("/")
+    if ("://" in given and not url) or not origins.overlaps(path and path + "/"):
         hint = "A folder's files need no purge." if server.library.has_folder else "See `status`."
         raise InputError(f"no origin serves that path. {hint}")
     count = await origins.purge(path)

@@ -1,25 +1,33 @@
-"""Answering one client's requests for origins' resources, and relaying the private ones."""
+"""Answering one client's requests, whichever backend has them."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 
 import trio
 
-from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.formats.playlists import may_be_playlist
-from codedcast_host.tasks import Signal
+from codedcast_coding.errors import InputError
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.tasks import Signal, contained
+from codedcast_protocol.caching.keys import UrlError
+from codedcast_protocol.control import released
 from codedcast_protocol.control.live import Watch
-from codedcast_protocol.control.messages import Body, Credit, Ping, Response
+from codedcast_protocol.control.messages import Body, Credit, Lookup, Ping, Response
 from codedcast_protocol.control.resources import Origins, Request
-from codedcast_protocol.limits import ORIGINS_LEVEL, RELAY_WINDOW_BYTES
-from codedcast_protocol.origins.keys import TooLongError, file_for
+from codedcast_protocol.limits import (
+    MAX_LOOKUPS,
+    ONE_REQUEST_LEVEL,
+    ORIGINS_LEVEL,
+    PASS_WINDOW_BYTES,
+)
 
 from ..components import Server
-from ..library.origin import OriginError, Relay, Resource
+from ..library import Entry, UnavailableError
+from ..library.backend import Failed, Live, NotFound, Passed, Stored, Waiting
 from ..link.session import Session
 
-_SIGN_OF_LIFE_SECONDS = 1.0  # So that a site does not take a slow origin for a failed link.
+_SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
+_TOO_MANY = f"this client is at its limit of {MAX_LOOKUPS} open requests"
 
 
 def tell_of_origins(server: Server, session: Session, purged: str | None = None) -> None:
@@ -28,130 +36,121 @@ def tell_of_origins(server: Server, session: Session, purged: str | None = None)
         session.send(Origins(origins.routes, server.library.has_folder, origins.epoch, purged))
 
 
-async def join_channel(server: Server, session: Session, path: str) -> str | None:
-    """If the file is a live channel's, have its playlist sent, and return its name."""
-    if (channel := await server.library.channel_of(path)) is None:
-        return None
-    # A site that asks for a segment has the playlist, or will say that it has not.
-    held = channel.feed.name_of(path) != channel.name
-    server.delivery.live.on_watch(session, Watch(channel.name, held=held))
-    return channel.name
-
-
 @dataclass
-class _Window:
-    """How much more of a private reply a site will take."""
+class _Open:
+    """A request that is being answered, and how much more of a private response it will take."""
 
+    message: Request | Lookup
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
-    size: int = RELAY_WINDOW_BYTES
-    opened: Signal = field(default_factory=Signal)
+    credit: int = PASS_WINDOW_BYTES
+    credited: Signal = field(default_factory=Signal)
+    answered: bool = False
 
 
 class Requests:
-    """For one connection."""
+    """Answers each request in a task of its own. An error there fails only that request."""
 
-    def __init__(self, server: Server, session: Session) -> None:
-        self._server, self._session, self._origins = server, session, server.library.origins
-        self._windows: dict[int, _Window] = {}
+    def __init__(self, server: Server, session: Session, nursery: trio.Nursery) -> None:
+        self._server, self._session, self._nursery = server, session, nursery
+        self._library, self._open = server.library, dict[int, _Open]()
+        # A Ping shows that we are alive, so that the site waits for a slow file or origin.
+        self._waiting = Waiting(_SETTLING_SECONDS, partial(session.send, Ping()))
+
+    def on_request(self, message: Request | Lookup) -> None:
+        it, request = _Open(message), message
+        if isinstance(request, Lookup) or self._session.level < ONE_REQUEST_LEVEL:
+            request = released.as_request(request, self._library.origins.routes)
+        if request.hit:
+            with contained(f"counting {request.key}"), suppress(InputError):
+                parsed = self._library.parse(request)
+                self._count(
+                    request, parsed.url and self._library.origins.on_hit(parsed, parsed.url)
+                )
+        elif len(self._open) >= MAX_LOOKUPS or request.number in self._open:
+            self._respond(it, Response(request.number, error=_TOO_MANY, status=503))
+        else:
+            self._open[request.number] = it  # The reader may leave before the task has begun.
+            self._nursery.start_soon(self._answer, it, request)
 
     def on_credit(self, credit: Credit) -> None:
-        if window := self._windows.get(credit.number):
-            window.size += credit.size
-            window.opened.notify() if credit.size else window.scope.cancel()
+        if it := self._open.get(credit.number):
+            it.credit += credit.size
+            it.credited.notify() if credit.size else it.scope.cancel()
 
-    def on_hit(self, request: Request) -> None:
-        if resource := self._origins.find(request):
-            self._count(request, resource)
-
-    def expect(self, request: Request) -> None:
-        """Before `answer` runs, since the reader may leave at once."""
-        self._windows[request.number] = _Window()
-
-    async def answer(self, request: Request) -> None:
-        window, send = self._windows.get(request.number) or _Window(), self._session.send
-        try:
-            with window.scope:
-                outcome = await self._fetch(request)
-                if isinstance(outcome, str):
-                    send(Response(request.number, channel=outcome))
-                elif isinstance(outcome, Relay):
-                    await self._relay(request, outcome, window)
-                else:
-                    send(
-                        await self._describe(request, outcome)
-                        if outcome
-                        else Response(request.number)
-                    )
-        except OriginError as error:
-            send(Response(request.number, error=str(error), status=error.status))
-        except InputError as error:
-            status = 414 if isinstance(error, TooLongError) else 400
-            send(Response(request.number, error=str(error), status=status))
-        finally:
-            self._windows.pop(request.number, None)
-
-    async def _fetch(self, request: Request) -> Resource | Relay | str | None:
-        """A live channel's name if that has it. None if the folder has that file, or that page."""
-        join = partial(join_channel, self._server, self._session, request.key)
-        if request.live and (channel := await join()):
-            return channel
-        outcome = await self._fetch_ordinary(request)
-        if request.live and isinstance(outcome, Resource) and may_be_playlist(request.key):
-            await self._server.library.live.consider(outcome, request.key)
-            return await join() or outcome
-        return outcome
-
-    async def _fetch_ordinary(self, request: Request) -> Resource | Relay | None:
-        if not await self._server.library.belongs_to_origin(file_for(request.key)):
-            return None
-        failure: CodedcastError | None = None
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._show_life)
+    async def _answer(self, it: _Open, request: Request) -> None:
+        number = request.number
+        with it.scope, contained(f"the request for {request.key}") as outcome:
             try:
-                return await self._origins.fetch(request)
-            except CodedcastError as error:
-                failure = error  # Raised here, it would come in a group.
-            finally:
-                nursery.cancel_scope.cancel()
-        raise failure
+                await self._resolve(it, request)
+            except InputError as error:
+                status = error.status if isinstance(error, UrlError) else 400
+                self._respond(it, Response(number, error=str(error), status=status))
+        del self._open[number]
+        if outcome.error and it.answered:
+            self._session.send(Body(number, error=f"the server met {outcome.error}"))
+        elif outcome.error:
+            self._respond(it, Response(number, error=f"the server met {outcome.error}", status=503))
 
-    async def _show_life(self) -> None:
-        await trio.sleep(_SIGN_OF_LIFE_SECONDS)
-        self._session.send(Ping())
+    async def _resolve(self, it: _Open, request: Request) -> None:
+        number = request.number
+        match await self._library.resolve(self._library.parse(request), self._waiting):
+            case Stored() as found:
+                self._respond(it, await self._describe(it, request, found))
+            case Passed() as found:
+                await self._pass_on(it, request, found)
+            case Live(channel, is_playlist):
+                # A site that asks for a segment has the playlist, or will say that it has not.
+                self._server.delivery.live.on_watch(
+                    self._session, Watch(channel, 0, not is_playlist)
+                )
+                self._respond(it, Response(number, channel=channel))
+            case NotFound(reason):
+                self._respond(it, Response(number, error=reason, status=404))
+            case Failed(error):
+                self._respond(it, Response(number, error=str(error), status=error.status))
 
-    async def _describe(self, request: Request, resource: Resource) -> Response:
+    def _respond(self, it: _Open, response: Response) -> None:
+        is_old = isinstance(it.message, Lookup) or self._session.level < ONE_REQUEST_LEVEL
+        self._session.send(released.as_answer(response, it.message) if is_old else response)
+        it.answered = True
+
+    async def _describe(self, it: _Open, request: Request, found: Stored) -> Response:
         server, manifest = self._server, None
-        if entry := resource.entry:
+        if entry := found.entry:
             await server.placement.take_in(entry)
-            manifest = server.caches.manifest(entry)
-            self._count(request, resource)
+            manifest = (
+                entry.manifest(CHUNK_BYTES) if request.chunks else server.caches.manifest(entry)
+            )
+            # An old client goes on to a Lookup of the folder's file, and that is counted.
+            if entry.from_origin or request is it.message or isinstance(it.message, Lookup):
+                self._count(request, entry)
         new = None if manifest and manifest.key == request.known else manifest
-        head = replace(resource.head(), version=entry.version if entry else b"")
-        return Response(request.number, head, new, rate=server.link.sender.capacity)
+        rate, reason = server.link.sender.capacity, str(found.reason or "")
+        return Response(request.number, found.metadata, new, rate=rate, reason=reason)
 
-    def _count(self, request: Request, resource: Resource) -> None:
-        if request.counted and resource.entry:
-            self._server.library.requests.record(resource.name)
-            self._server.delivery.on_request(self._session, resource.entry)
+    def _count(self, request: Request, entry: Entry | None) -> None:
+        if request.counted and entry and not self._library.live.covering(entry.path):
+            self._library.requests.record(entry.path)
+            self._server.delivery.on_request(self._session, entry)
 
-    async def _relay(self, request: Request, relay: Relay, window: _Window) -> None:
+    async def _pass_on(self, it: _Open, request: Request, found: Passed) -> None:
         number, send = request.number, self._session.send
-        send(Response(number, relay.head, private=True))
-        write: Callable[[bytes], Awaitable[None]] = partial(self._write, number, window)
-        if not request.with_body or relay.head.status >= 400:
-            await relay.pass_on(None)
+
+        async def write(data: bytes) -> None:
+            while it.credit <= 0:
+                await it.credited.wait()
+            await self._session.connection.flush()
+            it.credit -= len(data)
+            send(Body(number, data))
+            self._server.delivery.on_passed(len(data))
+
+        self._respond(it, Response(number, found.metadata, private=True, reason=str(found.reason)))
+        if not request.with_body or found.metadata.status >= 400:  # An error has its page with it.
+            await found.copy(None)
             return
         try:
-            await relay.pass_on(write)
-        except OriginError as error:
+            await found.copy(write)
+        except UnavailableError as error:
             send(Body(number, error=str(error)))
         else:
             send(Body(number))
-
-    async def _write(self, number: int, window: _Window, data: bytes) -> None:
-        while window.size <= 0:
-            await window.opened.wait()
-        await self._session.connection.flush()
-        window.size -= len(data)
-        self._session.send(Body(number, data))
-        self._server.delivery.on_relayed(len(data))

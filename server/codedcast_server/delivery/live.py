@@ -8,14 +8,14 @@ from typing import NamedTuple
 import trio
 
 from codedcast_coding.scheduler import LinkState
-from codedcast_host.tasks import Signal
+from codedcast_host.tasks import Signal, contained
 from codedcast_protocol.control.admin import ChannelStatus
 from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable, Update, Watch
 from codedcast_protocol.limits import LIVE_LEVEL
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..library import UnavailableError, live
-from ..library.live import POLL_SECONDS, Fetched, Item, UnfitError
+from ..library.live import POLL_SECONDS, FeedFile, Item, UnfitError
 from ..link.channels import Channel, Transmission
 from ..link.sending import Link
 from ..link.session import Session
@@ -31,9 +31,11 @@ _BURSTS = 2  # One may be going out, and the next come before a film's step is t
 class _Broadcast:
     """A channel that is being watched."""
 
-    channel: live.Channel
+    channel: live.LiveChannel
     audience: Audience[Session]
-    loaded: dict[Item, Fetched | None] = field(default_factory=dict)  # None while it is being read.
+    loaded: dict[Item, FeedFile | None] = field(
+        default_factory=dict
+    )  # None while it is being read.
     awaited: set[Item] = field(default_factory=set)  # By the playlist, until `held_until`.
     held_until: float = -inf
     newest: dict[Item, float] = field(default_factory=dict)  # With when each could be read.
@@ -52,7 +54,7 @@ class _Job(NamedTuple):
 class LiveDelivery:
     """Reads what each `Audience` is owed, and sends it ahead of everything else."""
 
-    def __init__(self, channels: live.Channels, link: Link, total: Tally) -> None:
+    def __init__(self, channels: live.LiveChannels, link: Link, total: Tally) -> None:
         self._channels, self._link, self._total = channels, link, total
         self._broadcasts: dict[str, _Broadcast] = {}
         self._work = Signal()
@@ -120,9 +122,29 @@ class LiveDelivery:
             else:
                 async with way.lock:
                     if job := self._next(way):
-                        await self._send(way, job)
+                        with contained(f"sending {job.broadcast.channel.name}") as outcome:
+                            await self._send(way, job)
+                        if outcome.error:
+                            self._close(job.broadcast)
 
     async def _follow(self, it: _Broadcast) -> None:
+        with contained(f"sending {it.channel.name}") as outcome:
+            await self._keep_up(it)
+        if outcome.error or it.channel.closed:
+            self._close(it)
+        it.audience.owed.clear()
+        if self._broadcasts.get(it.channel.name) is it:
+            del self._broadcasts[it.channel.name]
+
+    def _close(self, it: _Broadcast) -> None:
+        """Tell the sites to ask for a channel's files as ordinary ones."""
+        it.channel.closed = True
+        for session in it.audience.seats:
+            session.send(Unavailable(it.channel.name))
+        it.audience.owed.clear()
+        it.audience.seats.clear()
+
+    async def _keep_up(self, it: _Broadcast) -> None:
         channel, audience = it.channel, it.audience
         while not channel.closed and audience.viewers(now := trio.current_time()):
             if channel.version and channel.version is not audience.version:
@@ -135,11 +157,6 @@ class LiveDelivery:
             self._load(it)
             self._work.notify()
             await channel.changed.wait(_TICK_SECONDS)
-        for session in audience.seats if channel.closed else ():
-            session.send(Unavailable(channel.name))
-        audience.owed.clear()
-        if self._broadcasts.get(channel.name) is it:
-            del self._broadcasts[channel.name]
 
     def _load(self, it: _Broadcast) -> None:
         audience, now = it.audience, trio.current_time()
@@ -158,12 +175,15 @@ class LiveDelivery:
     async def _read(self, it: _Broadcast, item: Item) -> None:
         while item in it.audience.owed:
             began = trio.current_time()
-            try:
-                it.loaded[item] = await it.channel.read(item)
-                it.newest.update({item: began} if item in it.newest else {})
-            except UnavailableError as error:
-                if isinstance(error, UnfitError) or not it.channel.may_come(item):
-                    self._give_up(it, item)
+            may_come = False
+            with contained(f"reading {item.listed.path}"):
+                try:
+                    it.loaded[item] = await it.channel.read(item)
+                    it.newest.update({item: began} if item in it.newest else {})
+                except UnavailableError as error:
+                    may_come = not isinstance(error, UnfitError) and it.channel.may_come(item)
+            if not (it.loaded[item] or may_come):
+                self._give_up(it, item)
             it.awaited.discard(item)
             self._work.notify()
             if it.loaded[item]:

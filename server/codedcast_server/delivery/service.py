@@ -16,14 +16,16 @@ from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, QueuedWant, SchedulerRules
 from codedcast_coding.steps import ArrayStep, PlainStep, Step, cheapest
 from codedcast_coding.stripes import Data
+from codedcast_host.tasks import contained
 from codedcast_protocol.control import messages
+from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..caches.filling import Filling
 from ..caches.group import Caches
-from ..caches.traffic import Traffic
+from ..caches.traffic import Keeps, Traffic
 from ..library import ChangedError, Entry, LaggingError, Library, Location
 from ..link.channels import Channel, Multicast, Transmission, Unicast
 from ..link.sending import Link
@@ -107,8 +109,8 @@ class Delivery:
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
-    def on_relayed(self, size: int) -> None:
-        """Bytes of a private reply, which an ordinary cache would be sent too."""
+    def on_passed(self, size: int) -> None:
+        """Count bytes of a private response. An ordinary cache would be sent them too."""
         self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + size
         self._hpf_bytes += size
 
@@ -117,9 +119,9 @@ class Delivery:
             return  # A Reset follows once its transport is known, and then it asks again.
         self._awaited.pop(want.fetch, None)
         self._link.changed.notify()
-        entry = self._library.entries.get(want.path)
+        entry = self._library.entry(want.path, want.version)
         queued = sum(loop.scheduler.waiting[session.name] for loop in self._loops_of(session))
-        if entry is None or entry.version != want.version:
+        if entry is None:
             session.send(messages.Gone(want.path, want.version, _CHANGED))
         elif queued + len(want.indices) > MAX_QUEUED_STRIPES:
             reason = f"this client is at its limit of {MAX_QUEUED_STRIPES:,} queued stripes"
@@ -166,7 +168,10 @@ class Delivery:
             while True:
                 receivers = self._filling.receivers(channel)
                 if receivers and self._is_idle(channel) and channel.has_room(inf):
-                    await self._filling.send(channel, receivers)
+                    with contained("filling the caches") as outcome:
+                        await self._filling.send(channel, receivers)
+                    for session in receivers if outcome.error else ():
+                        session.end(Refused("the server could not fill this cache", "busy"))
                 else:
                     await channel.wait(POLL_SECONDS if receivers else _IDLE_SECONDS)
 
@@ -182,12 +187,19 @@ class Delivery:
                 pause = POLL_SECONDS if loop.scheduler.waiting or self._round else _IDLE_SECONDS
                 await channel.wait(min(loop.wake_at(state) - state.now, pause))
                 continue
-            try:
-                await self._send(channel, loop, *step, patient=volume is not None)
-            except ChangedError as error:
-                self._give_up(channel, error, step[0])
-            except LaggingError as error:
-                self._set_aside(channel, error.volume, step[0], nursery)
+            with contained("sending a step") as outcome:
+                try:
+                    await self._send(channel, loop, *step, patient=volume is not None)
+                except ChangedError as error:
+                    self._filling.suspect(error.entry)
+                    self._give_up(channel, error, step[0])
+                except LaggingError as error:
+                    self._set_aside(channel, error.volume, step[0], nursery)
+            if outcome.error:  # One file is given up, so that the same step cannot fail for ever.
+                entry = step[0].wants[0].note.location.entry
+                self._give_up(
+                    channel, ChangedError(entry, f"the server met {outcome.error}"), step[0]
+                )
         self._requeue(channel, self._loops[channel].pop(volume).extract(lambda want: True))
         self._link.changed.notify()
 
@@ -232,18 +244,19 @@ class Delivery:
         self.coded_bytes += 0 if isinstance(step, PlainStep) or not notes else len(payload)
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
-        keeps = {}
+        keeps: Keeps = {}
         read = [(w, w.note.location) for w in dispatch.wants if w.note.live and not w.note.tally]
         if read:  # By gateways. A round's wants do not change the caches.
             queues = (loop.scheduler.waiting for loop in self._loops[channel].values())
             waiting = self._multicast.readers().union(*queues if channel.shared else ())
-            keeps = self._traffic.on_step(channel, step, dispatch.roles, read, waiting)
+            with contained("the cache policy"):  # The step can go without anyone keeping it.
+                keeps = self._traffic.on_step(channel, step, dispatch.roles, read, waiting)
             told = dict.fromkeys(keeps, (step, 0)) | told
         return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
 
     def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[_Note]) -> None:
         """Tell those who wanted the changed file, and queue the step's other wants again."""
-        self._filling.suspect(entry := error.entry)
+        entry = error.entry
         self._requeue(channel, (w for w in dispatch.wants if w.note.location.entry is not entry))
         dropped: dict[Session, list[bytes]] = {}
         for want in dispatch.wants:
@@ -305,7 +318,7 @@ class Delivery:
 
     def _loop_for(self, channel: Channel, location: Location) -> _Loop:
         loops = self._loops[channel]
-        return loops.get(self._library.volume(location.entry.path), loops[None])
+        return loops.get(self._library.volume(location.entry), loops[None])
 
     def _new_loop(self, channel: Channel) -> _Loop:
         rules = self._rules if channel.shared else replace(self._rules, window=0)

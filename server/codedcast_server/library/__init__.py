@@ -1,8 +1,9 @@
 """The files that are served: an index of their digests, kept in line with a source and origins.
 
-`indexer.py` lists and hashes a source ahead of its readers. `source.py` is its seam, and `folder/`
-its one kind. Origins cannot be listed, so `origin/` puts their files into the index as they are
-asked for. Delivery, the caches and the plan treat all entries alike.
+`library.py` gives each request to one of three backends, which `backend.py` describes. `indexer.py`
+lists and hashes a source ahead of its readers; `folder/` is the one kind of source. Origins cannot
+be listed, so `origin/` puts their files into the index as they are asked for. `live/` keeps its
+files out of the index. Delivery, the caches and the plan treat all entries alike.
 """
 
 from .entry import Entry, Location

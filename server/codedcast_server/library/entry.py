@@ -7,16 +7,6 @@ from codedcast_protocol.control.messages import Manifest
 
 from .source import Stamp
 
-_FETCHED_TAG = -(1 << 62) - 1  # And below. No folder's stamp has such a tag.
-_LATEST = 1 << 32  # Seconds since 1970.
-
-
-def fetched_stamp(size: int, modified: int, version: bytes) -> Stamp:
-    """For a file of an origin."""
-    return Stamp(
-        size, min(max(modified, 0), _LATEST) * 10**9, _FETCHED_TAG - int.from_bytes(version[:7])
-    )
-
 
 @dataclass(frozen=True, slots=True)
 class Entry:
@@ -26,15 +16,11 @@ class Entry:
     stamp: Stamp
     chunks: bytes  # The digests of its chunks.
     version: bytes
+    from_origin: bool = False
 
     @property
     def size(self) -> int:
         return self.stamp.size
-
-    @property
-    def fetched(self) -> bool:
-        """Whether it is an origin's."""
-        return self.stamp.tag <= _FETCHED_TAG
 
     @property
     def modified(self) -> int:

@@ -16,6 +16,7 @@ from sortedcontainers import SortedList
 from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, checksum
 from codedcast_host.database import Database
+from codedcast_host.tasks import contained
 from codedcast_host.text import describe
 from codedcast_protocol.limits import MAX_FILES, check_path
 
@@ -27,8 +28,10 @@ log = logging.getLogger(__name__)
 
 
 _MOST_DEPARTED = 10_000  # Deleted files whose counts are kept in memory, in case they come back.
+_RETRY_SECONDS = 5.0  # A save that has failed is tried again after this.
 _STATEMENT_ROWS = 150  # An older SQLite takes 999 values at most.
 _COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
+_ORIGIN_CTIME = -(1 << 62) - 1  # In the table, an origin's file has this ctime or a lower one.
 
 
 class Table(Database):
@@ -41,20 +44,28 @@ class Table(Database):
         )
         self._name, self._row, self._marks = name, row, ", ?" * (columns.count(",") + 1)
         self.unsaved: set[str] = set()
-        self._saving = trio.Lock()
+        self._saving, self._retry_at = trio.Lock(), 0.0
 
     async def save(self) -> None:
         async with self._saving:
-            paths, self.unsaved = self.unsaved, set()
-            if paths:
-                await trio.to_thread.run_sync(self._write, paths)
+            if not self.unsaved or time.monotonic() < self._retry_at:
+                return
+            paths, self.unsaved, saved = self.unsaved, set(), False
+            try:
+                saved = await trio.to_thread.run_sync(self._write, paths)
+            finally:
+                if not saved:  # The next save, or else `close`, takes these paths too.
+                    self.unsaved |= paths
 
     def close(self) -> None:
         self._write(self.unsaved)
         super().close()
 
-    def _write(self, paths: set[str]) -> None:
-        rows = [(os.fsencode(path), self._row(path)) for path in paths]
+    def _write(self, paths: set[str]) -> bool:
+        rows = []
+        for path in paths:
+            with contained(f"saving {path}"):
+                rows.append((os.fsencode(path), self._row(path)))
         try:
             gone = [(path,) for path, row in rows if not row]
             self._write_rows(f"DELETE FROM {self._name} WHERE path IN ({{}})", "?", gone)
@@ -62,7 +73,12 @@ class Table(Database):
             insert = f"INSERT OR REPLACE INTO {self._name} VALUES {{}}"
             self._write_rows(insert, f"(?{self._marks})", present)
         except OSError as error:
-            log.warning("cannot save %s; a restart loses its latest changes", describe(error))
+            if not self._retry_at:
+                log.warning("cannot save %s; it will be tried again", describe(error))
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
+            return False
+        self._retry_at = 0
+        return True
 
     def _write_rows(self, statement: str, marks: str, rows: Sequence[tuple[Any, ...]]) -> None:
         """Many to a statement. After each, this thread waits for a busy event loop's GIL."""
@@ -144,7 +160,8 @@ class Index:
         self.journal, self._requests = Journal(), requests
         self.table = Table(state / "index.sqlite", "files", _COLUMNS, self._row)
         for path, size, mtime, ctime, chunks, version in self.table.read("SELECT * FROM files"):
-            sound = type(path) is type(chunks) is bytes and type(size) is int
+            sound = type(path) is type(chunks) is bytes
+            sound = sound and type(size) is type(mtime) is type(ctime) is int
             sound = sound and len(chunks) == -(-size // CHUNK_BYTES) * DIGEST_BYTES
             if sound and checksum(chunks) == version:
                 try:
@@ -153,7 +170,8 @@ class Index:
                     log.warning("skipping a row of index.sqlite: %s", error)
                     self.table.unsaved.add(os.fsdecode(path))
                     continue
-                self.entries[name] = Entry(name, Stamp(size, mtime, ctime), chunks, version)
+                stamp, from_origin = Stamp(size, mtime, ctime), ctime <= _ORIGIN_CTIME
+                self.entries[name] = Entry(name, stamp, chunks, version, from_origin)
         self._paths = SortedList(self.entries)
         # It differs whenever the set of paths does.
         self.edition = reduce(xor, map(_mark, self.entries), 0)
@@ -194,7 +212,7 @@ class Index:
             if old is None:
                 self._paths.add(path)
                 self._requests.restore(path)
-        if (changed := entry or old) and changed.fetched:  # An origin's files are never renamed.
+        if (changed := entry or old) and changed.from_origin:  # These are never renamed.
             self.journal.record_final(path, entry)
             self._requests.forget([] if entry else [path])
             return
@@ -202,8 +220,10 @@ class Index:
             self._requests.rename(*move)
 
     def _row(self, path: str) -> tuple[int, int, int, bytes, bytes] | None:
-        entry = self.entries.get(path)
-        return (*entry.stamp, entry.chunks, entry.version) if entry else None
+        if (entry := self.entries.get(path)) is None:
+            return None
+        ctime = _ORIGIN_CTIME if entry.from_origin else entry.stamp.tag
+        return entry.size, entry.stamp.modified, ctime, entry.chunks, entry.version
 
 
 def _past(path: str) -> str:

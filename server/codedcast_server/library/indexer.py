@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from math import inf
 from typing import NamedTuple
@@ -12,13 +12,16 @@ import trio
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_coding.formats.playlists import may_be_playlist
+from codedcast_host.tasks import keep_running
+from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.limits import MAX_FILES, folders_of
 
+from .backend import Failed, NotFound, Part, Resolution, Stored, Waiting
 from .entry import Entry
 from .hashing import Hasher, HashJob
 from .index import Index, RequestCounts
-from .live import RECENT_SECONDS, Channels
-from .source import Result, Source, Stamp, UnavailableError, UnsettledError
+from .live import RECENT_SECONDS, LiveChannels
+from .source import Content, Result, Source, Span, Stamp, UnavailableError, UnsettledError
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +46,7 @@ class _Postponed(NamedTuple):
 
 
 class Indexer:
-    """Follows the source's changes, and looks at a file again when it is asked for.
+    """The folder's backend. It follows changes, and looks at a file again when that is asked for.
 
     Whatever waits for the source does so in a task for one volume, so it holds up no other.
     """
@@ -53,7 +56,7 @@ class Indexer:
         source: Source,
         index: Index,
         requests: RequestCounts,
-        live: Channels,
+        live: LiveChannels,
         hidden: Iterable[str],
     ) -> None:
         """It leaves out the files of `live` channels, and those under the `hidden` folders."""
@@ -86,9 +89,9 @@ class Indexer:
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
         """It has started once the first scan is done."""
         async with trio.open_nursery() as self._nursery:
-            self._nursery.start_soon(self._listen)
+            self._nursery.start_soon(keep_running, "watching the library", self._listen)
             self._nursery.start_soon(self._take_over)
-            self._nursery.start_soon(self._follow)
+            self._nursery.start_soon(keep_running, "following the library", self._follow)
             await self.scan(progress)
             self._scan_at = time.monotonic()
             self.requests.forget_old(self.entries)
@@ -120,30 +123,34 @@ class Indexer:
         """Whether the source is known to have this file, even if it is not indexed yet."""
         entry = self.entries.get(path)
         return (
-            bool(entry and not entry.fetched) or path in self.hasher.jobs or path in self._postponed
+            bool(entry and not entry.from_origin)
+            or path in self.hasher.jobs
+            or path in self._postponed
         )
 
     async def notice(self, path: str) -> None:
         """Look for a file that the source may have got just now. This waits for no hashing."""
         await self._look([path], asked=True)
 
-    async def get(
-        self,
-        path: str,
-        patience: float = 0,
-        on_wait: Callable[[], object] | None = None,
-        distrust: Entry | None = None,
-    ) -> Result[Entry]:
-        """The file as it is now. One that is being written is waited for, for `patience` seconds.
+    async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
+        answer = await self.get(request.file, waiting) if request.file else None
+        if isinstance(answer, UnavailableError):
+            return Failed(answer)
+        return Stored(answer) if answer else NotFound()
 
-        `on_wait` is called once if it must be waited for or hashed. `distrust` is hashed again.
-        """
-        deadline = time.monotonic() + patience
+    def volume(self, entry: Entry) -> str:
+        return self.source.volume(entry.path)
+
+    async def read(self, parts: Sequence[Part]) -> Sequence[Result[Content]]:
+        return await self.source.read([Span(part.entry.path, *part[1:]) for part in parts])
+
+    async def get(self, path: str, waiting: Waiting, invalid: Entry | None = None) -> Result[Entry]:
+        """Return the file as it is now. An `invalid` entry is hashed again."""
+        deadline, notified = time.monotonic() + waiting.timeout, False
         while True:
-            (answer,) = await self._look([path], asked=True, distrust=distrust)
-            if on_wait and isinstance(answer, HashJob | UnsettledError):
-                on_wait()
-                on_wait = None
+            (answer,) = await self._look([path], asked=True, invalid=invalid)
+            if not notified and (notified := isinstance(answer, HashJob | UnsettledError)):
+                waiting.notify()
             if isinstance(answer, HashJob):
                 while self.hasher.is_open(answer):
                     await self.hasher.progressed.wait()
@@ -153,12 +160,12 @@ class Indexer:
             await trio.sleep(_TICK_SECONDS)
 
     async def get_each(
-        self, paths: Iterable[str], patience: float, tell: Callable[[str, Result[Entry]], None]
+        self, paths: Iterable[str], timeout: float, tell: Callable[[str, Result[Entry]], None]
     ) -> None:
         """As `get`, for many. Each answer is told as soon as it is known."""
 
         async def wait_for(path: str) -> None:
-            tell(path, await self.get(path, patience))
+            tell(path, await self.get(path, Waiting(timeout)))
 
         async def look(some: list[str]) -> None:
             for start in range(0, len(some), _BATCH_FILES):
@@ -275,11 +282,11 @@ class Indexer:
         return [name for name in names or () if name not in self._hidden]
 
     def _remove(self, path: str) -> None:
-        if (entry := self.entries.get(path)) and not entry.fetched:
+        if (entry := self.entries.get(path)) and not entry.from_origin:
             self.index.put(path, None)
 
     async def _look(
-        self, paths: Collection[str], *, asked: bool, distrust: Entry | None = None
+        self, paths: Collection[str], *, asked: bool, invalid: Entry | None = None
     ) -> list[Result[Entry] | HashJob]:
         """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
         latest = {path: self.hasher.jobs.get(path, self.entries.get(path)) for path in paths}
@@ -312,7 +319,7 @@ class Indexer:
                 if entry or was_postponed or not asked or isinstance(stamp, UnsettledError):
                     self._postpone(path, stamp)
                 answers.append(stamp)
-            elif entry and entry.stamp == stamp and entry is not distrust:
+            elif entry and entry.stamp == stamp and entry is not invalid:
                 answers.append(entry)
             elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
                 answers.append(self.hasher.add(path, stamp, self._nursery, asked=asked))

@@ -1,4 +1,4 @@
-"""The library: which of the source, an origin and a live channel answers for a path."""
+"""The library: it gives each request, and each read, to the backend that has the path."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
@@ -6,18 +6,25 @@ from pathlib import Path
 import trio
 
 from codedcast_coding.formats.playlists import may_be_playlist
+from codedcast_host.tasks import contained
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.keys import UrlError
+from codedcast_protocol.caching.urls import route_for, url_named
+from codedcast_protocol.control.resources import Request
 
+from .backend import Backend, Failed, Live, NotFound, Part, Resolution, Stored, Waiting
+from .containment import ContainedSource, contained_each, unexpected
 from .entry import Entry, Location
 from .index import Index, RequestCounts
 from .indexer import Indexer, Progress
-from .live import Channel, Channels
-from .origin import Origins, OriginSettings
+from .live import LiveChannels
+from .origin import OriginBackend, OriginSettings
 from .reading import StripeReader
-from .source import Content, NoSource, Result, Source, Span
+from .source import Content, NoSource, Result, Source
 
 
 class Library:
-    """Gives each path's current entry, and its bytes."""
+    """Resolves requests and reads bytes. An error in a backend fails only the call that met it."""
 
     def __init__(
         self,
@@ -30,13 +37,14 @@ class Library:
         self.source, self.requests = source, RequestCounts(state, half_life)
         self.index = Index(state, self.requests)
         self.entries = self.index.entries
-        self.origins = Origins(origins, state, self.index, spool_size)
-        self.live = Channels(source, self.origins)
+        self.origins = OriginBackend(origins, state, self.index, spool_size)
+        source = ContainedSource(source)
+        self.live = LiveChannels(source, self.origins, self.entries)
         hidden = (route.prefix for route in self.origins.routes if route.prefix)
         self.indexer = Indexer(source, self.index, self.requests, self.live, hidden)
 
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
-        """It has started once the first scan is done."""
+        """The library has started once the first scan is done."""
         async with trio.open_nursery() as nursery:
             await nursery.start(self.origins.run)
             await nursery.start(self.live.run)
@@ -52,70 +60,101 @@ class Library:
     def has_folder(self) -> bool:
         return not isinstance(self.source, NoSource)
 
-    def origin_has(self, path: str) -> bool:
-        """An origin hides what the folder has under its prefix. One at the top lies behind it."""
-        origin = self.origins.origin_of(path)
-        return bool(origin and (origin.route.prefix or not self.indexer.has(path)))
+    def parse(self, request: Request) -> CacheRequest:
+        """Say what a request is for. Raises UrlError.
 
-    def volume(self, path: str) -> str:
-        """As `Source.volume`."""
-        entry = self.entries.get(path)
-        origin = self.origins.origin_of(path) if entry and entry.fetched else None
-        return origin.route.url if origin else self.source.volume(path)
+        An origin hides what the folder has under its prefix. One at the top lies behind the folder.
+        """
+        whole, file = request.target is None, None
+        try:
+            url = url_named(self.origins.routes, request.key, request.target)
+        except UrlError:
+            if not whole:
+                raise
+            url = None  # A file may have a name that no URL's key has.
+        if url is None or (self.has_folder and not url.route.prefix):
+            file = url.key.file if url and not whole else request.key
+        about = request.headers, request.max_age, request.counted, request.live, request.with_body
+        return CacheRequest(file, url, *about, whole)
 
-    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
-        """As `Source.read`."""
-        entry = self.entries.get(spans[0].path)
-        return await (self.origins if entry and entry.fetched else self.source).read(spans)
+    async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
+        with contained(f"the request for {request.names[-1]}") as outcome:
+            if request.live and isinstance(found := await self._live(request, waiting), Live):
+                return found
+            found = await (await self._backend(request)).resolve(request, waiting)
+            # A playlist may have turned out to be live just now.
+            if request.live and may_be_playlist(request.names[0]):
+                if isinstance(found, Stored) and request.url:
+                    await self.live.consider(found, request.url)
+                if isinstance(found, Stored | NotFound | Failed):
+                    live = await self._live(request, waiting)
+                    return live if isinstance(live, Live) else found
+            return found
+        return Failed(unexpected(outcome.error))
 
-    async def belongs_to_origin(self, path: str) -> bool:
-        """As `origin_has`, after a look for a file that the folder has got just now."""
-        origin = self.origins.origin_of(path)
-        if self.has_folder and origin and not origin.route.prefix and self.origin_has(path):
-            await self.indexer.notice(path)
-        return self.origin_has(path)
-
-    async def channel_of(self, path: str) -> Channel | None:
-        """The live channel that has this file, or is about to."""
-        unknown = path not in self.entries and path not in self.live.open
-        if unknown and self.has_folder and may_be_playlist(path):
-            await self.indexer.notice(path)
-        return await self.live.find(path, indexed=path in self.entries)
-
-    async def get(
-        self,
-        path: str,
-        patience: float = 0,
-        on_wait: Callable[[], object] | None = None,
-        distrust: Entry | None = None,
-    ) -> Result[Entry]:
-        """As `Indexer.get`, and for origins' files too."""
-        if not await self.belongs_to_origin(path):
-            return await self.indexer.get(path, patience, on_wait, distrust)
-        if on_wait and path not in self.entries:
-            on_wait()
-        return await self.origins.get(path)
+    async def get(self, path: str, timeout: float = 0) -> Result[Entry]:
+        """Return a file as it is now. One that is being written is waited for until the timeout."""
+        found = await self.resolve(self.parse(Request(0, path)), Waiting(timeout))
+        if isinstance(found, Failed):
+            return found.error
+        return found.entry if isinstance(found, Stored) else None
 
     async def get_each(
-        self, paths: Collection[str], patience: float, tell: Callable[[str, Result[Entry]], None]
+        self, paths: Collection[str], timeout: float, tell: Callable[[str, Result[Entry]], None]
     ) -> None:
-        """As `get`, for many. Each answer is told as soon as it is known."""
+        """Get many files, and `tell` of each as soon as it is known."""
 
         async def fetch(path: str) -> None:
-            tell(path, await self.get(path, patience))
+            tell(path, await self.get(path, timeout))
 
+        routes = self.origins.routes
+        remote = {path for path in paths if route_for(routes, path) and not self.indexer.has(path)}
         async with trio.open_nursery() as nursery:
-            for path in (fetched := set(filter(self.origin_has, paths))):
+            for path in remote:
                 nursery.start_soon(fetch, path)
-            await self.indexer.get_each([p for p in paths if p not in fetched], patience, tell)
+            await self.indexer.get_each([p for p in paths if p not in remote], timeout, tell)
+
+    async def check(self, entry: Entry) -> Result[Entry]:
+        """Look again at a file that did not give the bytes that the index says."""
+        if entry.from_origin:
+            return await self.get(entry.path)
+        return await self.indexer.get(entry.path, Waiting(), invalid=entry)
+
+    def entry(self, path: str, version: bytes) -> Entry | None:
+        """Find a version of a file. An origin's stays for its readers after it is replaced."""
+        entry = self.entries.get(path)
+        return entry if entry and entry.version == version else self.origins.entry(path, version)
+
+    def volume(self, entry: Entry) -> str:
+        return self._holder(entry).volume(entry)
+
+    async def read(self, parts: Sequence[Part]) -> Sequence[Result[Content]]:
+        return await contained_each(
+            self._holder(parts[0].entry).read, parts, lambda p: p.entry.path
+        )
 
     def reader(self, locations: Iterable[Location], *, patient: bool = True) -> StripeReader:
-        """For these stripes, which are best given in the order that they will be read."""
+        """The stripes are best given in the order in which they will be read."""
         return StripeReader(self, locations, patient=patient)
 
     async def content(self, entry: Entry) -> bytes | None:
-        """All of a small file, such as a playlist. None if it cannot be read."""
-        if entry.fetched:
+        """Read all of a small file, such as a playlist. Return None if it cannot be read."""
+        if entry.from_origin:
             return await self.origins.content(entry)
-        (answer,) = await self.source.read([Span(entry.path, 0, entry.size)])
+        (answer,) = await self.read([Part(entry, 0, entry.size)])
         return answer[0] if isinstance(answer, tuple) else None
+
+    def _holder(self, entry: Entry) -> Backend:
+        return self.origins if entry.from_origin else self.indexer
+
+    async def _backend(self, request: CacheRequest) -> Backend:
+        if request.file and request.url and not self.indexer.has(request.file):
+            await self.indexer.notice(request.file)  # The folder may have got it just now.
+        in_folder = request.file is not None and self.indexer.has(request.file)
+        return self.indexer if in_folder or request.url is None else self.origins
+
+    async def _live(self, request: CacheRequest, waiting: Waiting) -> Resolution:
+        path = request.file
+        if path and may_be_playlist(path) and not (path in self.entries or path in self.live.open):
+            await self.indexer.notice(path)
+        return await self.live.resolve(request, waiting)

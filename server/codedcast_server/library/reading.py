@@ -8,8 +8,9 @@ import trio
 
 from codedcast_coding.stripes import Stripe
 
+from .backend import Part, Reads
 from .entry import Entry, Location
-from .source import Content, Reads, Span, UnavailableError
+from .source import Content, UnavailableError
 
 _BATCH_BYTES = 4 << 20  # Read at a time. All of a step's stripes can be hundreds of MB.
 # A volume lags if it takes longer than this for a call, for each stripe and for each byte. Any
@@ -61,17 +62,17 @@ class StripeReader:
 
     async def _fetch(self, first: Location) -> None:
         """This stripe, and the next few of its volume."""
-        volume, batch, size = self._source.volume(first.entry.path), [first], first.stripe.size
+        volume, batch, size = self._source.volume(first.entry), [first], first.stripe.size
         self._unread.pop(first.stripe, None)
         for each in list(self._unread.values()):
-            if size >= _BATCH_BYTES or self._source.volume(each.entry.path) != volume:
+            if size >= _BATCH_BYTES or self._source.volume(each.entry) != volume:
                 break
             batch.append(self._unread.pop(each.stripe))
             size += each.stripe.size
-        self._read, spans = {}, [Span(e.entry.path, e.offset, e.stripe.size) for e in batch]
-        patience = _CALL_SECONDS + len(batch) * _SEEK_SECONDS + size * _BYTE_SECONDS
-        with trio.move_on_after(inf if self._patient else patience):
-            for each, answer in zip(batch, await self._source.read(spans), strict=True):
+        self._read, parts = {}, [Part(e.entry, e.offset, e.stripe.size) for e in batch]
+        timeout = _CALL_SECONDS + len(batch) * _SEEK_SECONDS + size * _BYTE_SECONDS
+        with trio.move_on_after(inf if self._patient else timeout):
+            for each, answer in zip(batch, await self._source.read(parts), strict=True):
                 if answer is None or isinstance(answer, UnavailableError):
                     raise ChangedError(each.entry, None if answer is None else str(answer))
                 self._read[each.stripe] = answer

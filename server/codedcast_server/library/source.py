@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import trio
 
@@ -28,6 +28,8 @@ class Span(NamedTuple):
 class UnavailableError(CodedcastError):
     """A file cannot be served just now. What the index and the caches have of it stays."""
 
+    status = 503  # The reader gets this.
+
 
 class UnsettledError(UnavailableError):
     """A file is being written. `size` is given if it is closed, and only has to stay as it is.
@@ -45,14 +47,6 @@ class UnsettledError(UnavailableError):
 Content = tuple[bytes, Stamp | None]  # Bytes, and the stamp that their file had after the read.
 _Value = TypeVar("_Value")
 Result: TypeAlias = _Value | UnavailableError | None  # None if there is no such file or folder.
-
-
-class Reads(Protocol):
-    """The part of a source that delivery needs."""
-
-    def volume(self, path: str) -> str: ...
-
-    async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]: ...
 
 
 class Source(ABC):

@@ -1,107 +1,92 @@
-"""The `explain` command: where a file is held, in what form, and why."""
+"""The `explain` command: whether a file, a URL or a folder is cached, and if not, why."""
 
-from pyroaring import BitMap
+from dataclasses import replace
+from urllib.parse import unquote
 
-from codedcast_coding.codes.shares import WHOLE, Layout, RandomShare, SlotShare
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.holdings.desired import held_bytes
-from codedcast_coding.holdings.ranked import File
+from codedcast_protocol.caching.decision import FOR_EVER, Reason
+from codedcast_protocol.caching.status import CacheStatus
+from codedcast_protocol.caching.urls import authority_of, target_of, url_at, url_named, url_under
 from codedcast_protocol.control.admin import Explanation, Holding
-from codedcast_protocol.limits import KEEPING_LEVEL, check_path
+from codedcast_protocol.control.resources import Metadata, Request
+from codedcast_protocol.limits import check_path
 
-from ..caches.cache import Contents, Phase
-from ..caches.desired import DesiredStates
 from ..components import Server
-from ..library import Entry
-from ..registry import Enrolment
+from ..library import Entry, Library
+from ..library.backend import Failed, Live, NotFound, Passed, Stored, Waiting
+from .holdings import explain_files
+
+_MOST_FILES = 100_000
+_PASSED_BECAUSE = {
+    Reason.NO_STORE: "the origin marks it no-store",
+    Reason.PRIVATE: "the origin marks it private",
+    Reason.SET_COOKIE: "it sets a cookie, and so is private",
+    Reason.VARY_STAR: "it has Vary: *, and so is private",
+}
 
 
-async def explain(server: Server, path: str) -> Explanation:
-    entry = await server.library.get(path := check_path(path.removeprefix("./").strip("/")))
-    if entry is None:
-        is_folder = server.library.index.count(path + "/")
-        raise InputError(
-            f"{path} is a folder; name a file"
-            if is_folder
-            else f"{path}: no such file in the library"
-        )
-    if not isinstance(entry, Entry):
-        raise CodedcastError(f"{path}: {entry}")
-    await server.placement.take_in(entry)
-    states = server.caches.desired
-    if not (states and (file := states.targets.file(entry))):
-        raise CodedcastError(f"{path} is in no plan yet; try again, or run `codedcast place`")
-    saved, utility = states.targets.saved, states.policy.utility
-    ranked = file.rank < len(saved.paths)
-    clients = (client for _, client in sorted(server.registry.clients.items()))
-    sites = tuple(_holding(server, states, client, file) for client in clients)
-    chance = utility.forecast.chance(None, file.name, utility.prior(file.rank))
-    rank, planned = file.rank + 1 if ranked else None, _planned(states, file, ranked)
-    return Explanation(path, entry.size, rank, planned, chance, _delivery(sites), sites)
+async def explain(server: Server, given: str) -> Explanation:
+    library, (request, path) = server.library, _request(server.library, given)
+    folder = path.removesuffix("/") + "/" if path else ""
+    parsed = library.parse(request) if request else None
+    found = await library.resolve(parsed, Waiting()) if parsed else NotFound()
+    if isinstance(found, Passed):
+        await found.copy(None)
+    metadata = found.metadata if isinstance(found, Stored | Passed) else None
+    is_page = metadata is not None and metadata.status == 200
+    is_file = isinstance(found, Stored) and metadata is None and not path.endswith("/") and path
+    if not (is_page or is_file) and (paths := library.index.listing(folder, "", _MOST_FILES + 1)):
+        if len(paths) > _MOST_FILES:
+            raise InputError(f"/{folder} has over {_MOST_FILES:,} files; name a smaller folder")
+        return await explain_files(server, folder or "/", [library.entries[p] for p in paths])
+    match found:
+        case Failed(error):
+            raise CodedcastError(f"{path}: {error}")
+        case Live(channel):
+            reason = f"it is part of the live channel {channel}, which is kept only in memory"
+            return _uncached(server, path, reason, "live", "It is sent once, to all who watch.")
+        case Stored(entry) if is_page or is_file:
+            whole = entry or await library.get(metadata.name if metadata else path)
+            if not isinstance(whole, Entry):
+                raise CodedcastError(f"{path}: {whole or 'the origin no longer has it'}")
+            is_stale = metadata is not None and metadata.age >= metadata.lifetime
+            result = await explain_files(server, whole.path, [whole], is_stale=is_stale)
+            return replace(result, caching=_caching(metadata) if metadata else "")
+        case Stored() | Passed() if metadata and metadata.status not in (404, 410):
+            why = _PASSED_BECAUSE.get(found.reason or Reason.STATUS)
+            reason = why or f"the origin answers {metadata.status}"
+            return _uncached(server, path, reason, found.reason or "", "It goes to one site alone.")
+    raise InputError(f"{path or '/'}: no such file in the library")
 
 
-def _planned(states: DesiredStates, file: File, ranked: bool) -> str:
-    targets = states.targets
-    if file.name in targets.pinned:
-        return "pinned, so whole at every site"
-    if not ranked:
-        return "added since the last placement" if targets.saved.placed else "nothing is placed"
-    if isinstance(layout := targets.plan.layout_of(file.rank), Layout):
-        return f"coded under {layout}"
-    if layout:
-        return "in the head, so whole at every site"
-    return (
-        "in the tail, held only in spare room" if targets.plan.zones else "whole, if its rank fits"
-    )
-
-
-def _holding(server: Server, states: DesiredStates, client: Enrolment, file: File) -> Holding:
-    form, size = _form(server.caches.contents(client), file)
-    session = server.link.sessions.get(client.name)
-    planned = states.targets.target_set(client.cache_size, client.number)
-    as_placed = (form, size) == _form(dict(planned.shares.items()), file)
-    if session is None:
-        reason = "it is offline; this is the last that is known"
-    elif (cache := server.caches.connected[session]).trouble:
-        reason = cache.trouble
-    elif cache.phase != Phase.FULL:
-        reason = f"its cache is not ready: {cache.phase.value}"
-    elif file.name in states.targets.pinned:
-        reason = "pinned"
-    elif form != "none":
-        reason = "placed" if as_placed else "changed by traffic: it is worth its room in this form"
-    elif states.targets.plan.scheme != "auto":
-        reason = "not placed, and only the scheme auto follows traffic"
-    elif session.level < KEEPING_LEVEL:
-        reason = "not placed, and its release keeps nothing from traffic"
+def _request(library: Library, given: str) -> tuple[Request | None, str]:
+    """Take a URL at an origin or at a gateway, or a path of the library. Also return that path."""
+    routes, url = library.origins.routes, None
+    if "://" in given:
+        url = url_at(routes, authority_of(given), target := target_of(given))
+        target = target.removeprefix("/files") if target.startswith("/files/") else target
+        url, path = url or url_under(routes, target), unquote(target[1:].partition("?")[0])
     else:
-        refusal = states.policy.refusal(client.name, file)
-        past = "not placed" if as_placed else "evicted for more useful files"
-        reason = f"{past}; " + (refusal or "it would be kept if it were sent now")
-    return Holding(client.name, form, size, reason, session is not None)
+        path = given.removeprefix("./").lstrip("/")
+        if not (path and library.indexer.has(check_path(path.removesuffix("/")))):
+            url = url_named(routes, path)
+    if url:
+        about = url.name, (("accept", "*/*"),)
+        return Request(0, *about, live=True, target=url.target), url.key.name.removesuffix("?")
+    is_file = path and not path.endswith("/")
+    return Request(0, check_path(path), live=True) if is_file else None, path
 
 
-def _form(contents: Contents, file: File) -> tuple[str, int]:
-    held = {
-        share: some for share, each in contents.items() if share and (some := each & file.stripes)
-    }
-    size = sum(held_bytes(file, share, some)[0] for share, some in held.items())
-    usable = (
-        some for s, some in held.items() if s == WHOLE or isinstance(s, SlotShare | RandomShare)
-    )
-    if file.stripes <= held.get(WHOLE, BitMap()):
-        return "whole", size
-    if file.stripes <= BitMap().union(*usable):
-        return "coded", size
-    return "partial" if held else "none", size
+def _uncached(server: Server, path: str, reason: str, detail: str, delivery: str) -> Explanation:
+    status, online = str(CacheStatus("uri-miss", str(detail))), server.link.sessions
+    names = sorted(server.registry.clients)
+    sites = tuple(Holding(name, "none", 0, reason, name in online, status) for name in names)
+    return Explanation(path, 0, None, "none", 0, delivery, sites, 0, f"It is not cached: {reason}.")
 
 
-def _delivery(sites: tuple[Holding, ...]) -> str:
-    forms = {site.form for site in sites}
-    if forms == {"whole"}:
-        return "Every site serves it without the link."
-    if "coded" not in forms:
-        return "What a site lacks of it is sent plain."
-    if forms <= {"coded", "whole"}:
-        return "It is sent in coded steps, together with other coded files."
-    return "It is coded only among the sites that hold it, and sent plain to the others."
+def _caching(metadata: Metadata) -> str:
+    left = metadata.lifetime - metadata.age
+    fresh = f"It is fresh for {left:,.0f} s more" if left > 0 else "Each request revalidates it"
+    if metadata.stale_if_error >= FOR_EVER:
+        return f"{fresh}. In an outage it may be served stale."
+    return f"{fresh}. In an outage it may be served stale for {metadata.stale_if_error:,.0f} s."

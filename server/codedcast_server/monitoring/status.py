@@ -23,7 +23,7 @@ def status(server: Server, *, names: bool = True) -> Status:
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
-        origins=tuple(origin.status() for origin in server.library.origins.upstreams),
+        origins=tuple(origin.status() for origin in server.library.origins.upstreams.values()),
         spool_bytes=server.library.origins.spool.used,
         spool_size=server.library.origins.spool.capacity,
         channels=delivery.live.status(),

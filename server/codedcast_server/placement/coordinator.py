@@ -4,12 +4,11 @@ import logging
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import trio
 
-from codedcast_host.tasks import Signal
+from codedcast_host.tasks import Signal, keep_running
 from codedcast_host.text import abridged, describe, printable
 from codedcast_host.units import format_size
 from codedcast_protocol.repair.outgoing import Tally
@@ -43,6 +42,7 @@ class Placement:
         self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
         self._numbering = trio.Lock()  # Keeps a sweep from freeing a draft's digest numbers.
         self._hurry, self._followed = Signal(), Signal()
+        self._interrupted = False  # An error has lost some changes, so all must be looked at.
 
     @property
     def added_files(self) -> int:
@@ -54,21 +54,29 @@ class Placement:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._leases.run)
             task_status.started()
-            while True:
-                await self._hurry.wait(_POLL_SECONDS)
-                async with self._numbering:
-                    began = trio.current_time()
-                    changes, moves = self._library.index.journal.take(self._library.entries)
-                    if changes and self._caches.targets:
-                        await self._take_in(changes, moves, self._caches.targets)
-                    self._caches.sweep()
-                if any(cache.changing_over for cache in self._caches.connected.values()):
-                    self._watch_pins(self._library.indexer.changing())
-                    self._caches.end_changeovers()
-                self._leases.grant()
-                self._log_ending()
-                if moves:
-                    await self._hurry.wait((trio.current_time() - began) / _RENAMING_SHARE)
+            await keep_running("following the library's changes", self._follow)
+
+    async def _follow(self) -> None:
+        while True:
+            await self._hurry.wait(_POLL_SECONDS)
+            async with self._numbering:
+                began = trio.current_time()
+                changes, moves = self._library.index.journal.take(self._library.entries)
+                if self._caches.targets and self._interrupted:
+                    self._caches.follow(await self._build(self._caches.targets.saved))
+                    self._leases.invalidate([""])
+                self._interrupted = True
+                if changes and self._caches.targets:
+                    await self._take_in(changes, moves, self._caches.targets)
+                self._interrupted = False
+                self._caches.sweep()
+            if any(cache.changing_over for cache in self._caches.connected.values()):
+                self._watch_pins(self._library.indexer.changing())
+                self._caches.end_changeovers()
+            self._leases.grant()
+            self._log_ending()
+            if moves:
+                await self._hurry.wait((trio.current_time() - began) / _RENAMING_SHARE)
 
     async def take_in(self, entry: Entry) -> None:
         """Hurry with a file that is asked for, so that its first reading counts and can be kept."""
@@ -118,19 +126,19 @@ class Placement:
 
     def _adopt(self, targets: Targets) -> None:
         self._caches.adopt(targets)
-        pinned = partial(is_pinned, pins=set(targets.saved.pins))
-        self._library.origins.protect(targets.is_planned, pinned)
+        pins = set(targets.saved.pins)
+        self._library.origins.protect(lambda p: targets.is_planned(p) or is_pinned(p, pins), pins)
 
     async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
         new = {path: e for path, e in changes.items() if e and targets.rank(path) is None}
         pins = set(targets.saved.pins)
         # Every miss at an origin adds a file. That must cost the sites no message and no review.
-        misses = {path for path, e in new.items() if e.fetched and not is_pinned(path, pins)}
+        misses = {path for path, e in new.items() if e.from_origin and not is_pinned(path, pins)}
         if others := [path for path in changes if path not in misses]:
             self._leases.invalidate(others)
             self._watch_pins(others)
         moved = {new for _, new in moves}
-        added = [path for path, entry in new.items() if path not in moved and not entry.fetched]
+        added = [path for path, entry in new.items() if path not in moved and not entry.from_origin]
         saved = await self._renamed(targets.saved, moves)
         if len(changes) >= _MANY_CHANGES or saved.pins != targets.saved.pins:
             targets = await self._build(saved, targets.entries_after(changes))

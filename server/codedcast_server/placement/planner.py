@@ -122,7 +122,7 @@ class Planner:
         pins.update(pin.removeprefix("./").strip("/") for pin in request.pin)
         entries = library.entries.items()
         return request, {
-            p: e for p, e in entries if not e.fetched or p in wanted or is_pinned(p, pins)
+            p: e for p, e in entries if not e.from_origin or p in wanted or is_pinned(p, pins)
         }
 
     async def follow_concurrency(self) -> None:

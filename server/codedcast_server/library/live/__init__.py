@@ -6,29 +6,42 @@ through one of the `feeds.py`, and `numbering.py` says which of its files are st
 
 import logging
 import secrets
-from collections import OrderedDict
+from collections.abc import Container
 from contextlib import suppress
-from itertools import count
+from itertools import chain, count
 from math import inf
 
 import trio
+from cachetools import LRUCache
 
 from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.formats.playlists.live import is_live
 from codedcast_coding.stripes import checksum
+from codedcast_host.tasks import contained
 from codedcast_host.text import printable
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.urls import OriginUrl
 from codedcast_protocol.control.live import Listed
 from codedcast_protocol.limits import folders_of
 
-from ..origin import Origins, Resource
+from ..backend import Live, NotFound, Resolution, Stored, Waiting
+from ..origin import OriginBackend, rules
 from ..source import Source, UnavailableError
-from .channel import POLL_SECONDS, Channel, Version
-from .feeds import Feed, Fetched, FolderFeed, OriginFeed, UnfitError
+from .channel import POLL_SECONDS, LiveChannel, Version
+from .feeds import Feed, FeedFile, FolderFeed, OriginFeed, UnfitError
 from .numbering import Item
 
 log = logging.getLogger(__name__)
 
-__all__ = ["POLL_SECONDS", "Channel", "Channels", "Fetched", "Item", "UnfitError", "Version"]
+__all__ = [
+    "POLL_SECONDS",
+    "FeedFile",
+    "Item",
+    "LiveChannel",
+    "LiveChannels",
+    "UnfitError",
+    "Version",
+]
 
 RECENT_SECONDS = 60.0  # A playlist that is first seen when it is older is not being written.
 _MOST_CHANNELS = 256
@@ -36,16 +49,17 @@ _MOST_DEAD = 4096
 _READERS = 4  # A whole library may have been copied in just now.
 
 
-class Channels:
-    """Finds the live channels, and says which paths are theirs."""
+class LiveChannels:
+    """The backend for live channels. It finds them, and says which paths are theirs."""
 
-    def __init__(self, source: Source, origins: Origins) -> None:
+    def __init__(self, source: Source, origins: OriginBackend, indexed: Container[str]) -> None:
+        self._indexed = indexed
         self._origins, self._folder, self._web = origins, FolderFeed(source), OriginFeed(origins)
-        self.open: dict[str, Channel] = {}
+        self.open: dict[str, LiveChannel] = {}
         self._numbers = count(secrets.randbits(40) + 1)  # Unlike those of an earlier server.
         self._suspects: dict[str, trio.Event] = {}
         self._reading = trio.Semaphore(_READERS)
-        self._dead: OrderedDict[str, bytes] = OrderedDict()  # The digests of their last versions.
+        self._dead: LRUCache[str, bytes] = LRUCache(_MOST_DEAD)  # Their last versions' digests.
         self._tell, self.ended = trio.open_memory_channel[list[str]](inf)  # Paths to look at.
         self._nursery: trio.Nursery
 
@@ -54,7 +68,7 @@ class Channels:
             task_status.started()
             await trio.sleep_forever()
 
-    def covering(self, path: str) -> Channel | None:
+    def covering(self, path: str) -> LiveChannel | None:
         """The one for whose sake this file stays out of the index."""
         return next(
             (each for each in self.open.values() if each.moving and each.covers(path)), None
@@ -72,23 +86,30 @@ class Channels:
             self._suspects[path] = trio.Event()
             self._nursery.start_soon(self._examine, path)
 
-    async def consider(self, resource: Resource, key: str) -> None:
-        """An origin has given this reply for `key`."""
-        entry = resource.entry
-        if entry and may_be_playlist(entry.path, entry.size):
-            content, age = await self._origins.content(entry), resource.modified_ago
+    async def consider(self, found: Stored, url: OriginUrl) -> None:
+        """Open a channel if an origin's response turns out to be a live playlist."""
+        entry, metadata = found.entry, found.metadata
+        if entry and metadata and may_be_playlist(entry.path, entry.size):
+            content, age = await self._origins.content(entry), rules.modified_ago(metadata.headers)
             if content and (age is None or age < RECENT_SECONDS or b"<MPD" in content):
-                self._open(self._web.name_of(key), key, self._web, content, None)
+                self._open(url.key.name, url.name, self._web, content, None)
 
-    async def find(self, path: str, *, indexed: bool) -> Channel | None:
-        """The channel that has this file. One that is named as its next is waited for."""
-        if path in self._suspects:
-            await self._suspects[path].wait()
-        name = self._web.name_of(path) if self._origins.origin_of(path) else path
-        listing = (each for each in self.open.values() if name in each.numbering.paths)
-        channel = self.open.get(name) or next(listing, None)
-        awaiting = (each for each in self.open.values() if each.numbering.awaits(name))
-        if (channel := channel or (None if indexed else next(awaiting, None))) is None:
+    async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
+        if request.file in self._suspects:
+            await self._suspects[request.file].wait()
+        names = (self._folder, request.file), (self._web, request.url and request.url.key.name)
+        for feed, name in names if self.open else ():
+            if name and (channel := await self._find(feed, name)):
+                return Live(channel.name, name == channel.name)
+        return NotFound()
+
+    async def _find(self, feed: Feed, name: str) -> LiveChannel | None:
+        """Find the channel that has a file. A file that is named as its next is waited for."""
+        channels = [each for each in self.open.values() if each.feed is feed]
+        playlist = (each for each in channels if each.name == name)
+        listing = (each for each in channels if name in each.numbering.paths)
+        awaiting = (c for c in channels if name not in self._indexed and c.numbering.awaits(name))
+        if (channel := next(chain(playlist, listing, awaiting), None)) is None:
             return None
         await channel.catch_up()
         with trio.move_on_after(1.5 * channel.target):
@@ -103,7 +124,7 @@ class Channels:
 
     async def _examine(self, path: str) -> None:
         try:
-            with suppress(UnavailableError):
+            with contained(f"examining {path}"), suppress(UnavailableError):
                 async with self._reading:
                     fetched = await self._folder.read(Listed(0, path))
                 if fetched:
@@ -111,14 +132,17 @@ class Channels:
         finally:
             self._suspects.pop(path).set()
 
-    def _open(self, name: str, path: str, feed: Feed, text: bytes, first: Fetched | None) -> None:
+    def _open(self, name: str, path: str, feed: Feed, text: bytes, first: FeedFile | None) -> None:
         known = name in self.open or self._dead.get(name) == checksum(text)
         if is_live(name, text) and not known and len(self.open) < _MOST_CHANNELS:
-            self.open[name] = channel = Channel(name, path, feed, self._numbers)
+            self.open[name] = channel = LiveChannel(name, path, feed, self._numbers)
             self._nursery.start_soon(self._follow, channel, first, checksum(text))
 
-    async def _follow(self, channel: Channel, first: Fetched | None, digest: bytes) -> None:
-        await channel.follow(first)
+    async def _follow(self, channel: LiveChannel, first: FeedFile | None, digest: bytes) -> None:
+        with contained(f"following {channel.name}"):
+            await channel.follow(first)
+        channel.closed = True  # After an error, its files are served as ordinary ones.
+        channel.changed.notify()
         name, last = channel.name, channel.last
         del self.open[name]
         self._dead.pop(name, None)
@@ -126,8 +150,6 @@ class Channels:
         if channel.died and not (channel.by_clock and channel.feed.on_demand):
             text = last and channel.feed.for_parser(name, last.data)
             self._dead[name] = checksum(text) if text else digest
-            if len(self._dead) > _MOST_DEAD:
-                self._dead.popitem(last=False)
         if channel.feed is self._folder:
             prefixes = (pattern.prefix for pattern in channel.numbering.patterns)
             folders = {next(folders_of(prefix + "x")) for prefix in prefixes}

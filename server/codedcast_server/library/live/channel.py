@@ -13,11 +13,11 @@ from codedcast_coding.formats.playlists.live import parse_window, without_parts
 from codedcast_coding.formats.playlists.model import Window
 from codedcast_coding.stripes import checksum
 from codedcast_host.tasks import Signal
+from codedcast_protocol.caching.headers import Headers
 from codedcast_protocol.control.live import Listed
-from codedcast_protocol.origins.keys import Headers
 
 from ..source import UnavailableError, UnsettledError
-from .feeds import Feed, Fetched, MissingError, UnfitError
+from .feeds import Feed, FeedFile, MissingError, UnfitError
 from .numbering import Item, Numbering
 
 POLL_SECONDS = 0.1
@@ -39,7 +39,7 @@ class Version:
     items: dict[int, Item]
 
 
-class Channel:
+class LiveChannel:
     """Keeps `version` current while it is watched, and roughly so while it is not."""
 
     def __init__(self, name: str, source: str, feed: Feed, numbers: Iterator[int]) -> None:
@@ -50,7 +50,7 @@ class Channel:
         self.changed = Signal()  # It has been looked at, or has closed.
         self.closed = self.died = False
         self.moving = False  # Until it is seen to change, it may be a title that lacks its end.
-        self.last: Fetched | None = None
+        self.last: FeedFile | None = None
         self._window: Window | None = None
         self._doubted: bytes | None = None  # It may have been read while it was being rewritten.
         self._active_at = self._changed_at = self._watched_until = trio.current_time()
@@ -90,7 +90,7 @@ class Channel:
                 while (self._looked_at < now or self._doubted is not None) and not self.closed:
                     await self.changed.wait()
 
-    async def follow(self, first: Fetched | None) -> None:
+    async def follow(self, first: FeedFile | None) -> None:
         """Until it is over. An origin's is also given up when nobody watches it."""
         while not self.closed:
             self._poked, began = False, trio.current_time()
@@ -109,7 +109,7 @@ class Channel:
             if not (self._poked or self.closed):
                 await self._wake.wait(self._rest(trio.current_time()))
 
-    async def read(self, item: Item) -> Fetched:
+    async def read(self, item: Item) -> FeedFile:
         """Raises UnavailableError."""
         fetched = await self.feed.read(replace(item.listed, path=item.source))
         assert fetched is not None
@@ -154,7 +154,7 @@ class Channel:
             or (self.feed.on_demand and now > self._watched_until + _IDLE_SECONDS)
         )
 
-    async def _look(self, fetched: Fetched | None) -> None:
+    async def _look(self, fetched: FeedFile | None) -> None:
         last = self.last
         # A date counts in whole seconds, so it cannot tell two versions of the same second apart.
         known = last.validator if last and (last.age is None or last.age >= 1) else None
@@ -182,7 +182,7 @@ class Channel:
         self._doubted_at = self._doubted_at if self._doubted == content else trio.current_time()
         self._doubted = content
 
-    def _publish(self, fetched: Fetched, window: Window, *, rewritten: bool) -> None:
+    def _publish(self, fetched: FeedFile, window: Window, *, rewritten: bool) -> None:
         now, old, content = trio.current_time(), self.version, without_parts(fetched.data)
         self.numbering.update(window, now)
         self.last, self._window, self._doubted = fetched, window, None

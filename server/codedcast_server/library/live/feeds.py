@@ -2,19 +2,21 @@
 
 import time
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import NamedTuple
 
 from codedcast_coding.errors import InputError
+from codedcast_protocol.caching import links
+from codedcast_protocol.caching.decision import Pass
+from codedcast_protocol.caching.headers import Headers, combined
+from codedcast_protocol.caching.urls import OriginUrl, url_named
 from codedcast_protocol.control.live import Listed
-from codedcast_protocol.origins import links
-from codedcast_protocol.origins.keys import Headers
 
-from ..origin import Origins, rules
-from ..origin.upstream import Upstream
+from ..origin import OriginBackend, rules
 from ..source import Source, Span, Stamp, UnavailableError, UnsettledError
 
 _MOST_BYTES = 32 << 20  # Of a segment. A larger one is served as an ordinary file.
-Validator = Stamp | dict[str, str]  # For an origin: the headers of a conditional request.
+Validator = Stamp | Headers  # An origin's is the headers of a conditional request.
 
 
 class MissingError(UnavailableError):
@@ -25,7 +27,7 @@ class UnfitError(UnavailableError):
     """The file is private, refused or too large, so trying again is of no use."""
 
 
-class Fetched(NamedTuple):
+class FeedFile(NamedTuple):
     data: bytes
     validator: Validator
     age: float | None  # Seconds since it was last modified, if that is known.
@@ -43,7 +45,7 @@ class Feed(ABC):
         """Whether the library hears of each change, so that there is no need to poll."""
 
     @abstractmethod
-    async def read(self, file: Listed, known: Validator | None = None) -> Fetched | None:
+    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
         """None if it is as `known`. Raises UnavailableError, also while it is being written."""
 
     def for_parser(self, path: str, content: bytes) -> bytes:
@@ -62,7 +64,7 @@ class FolderFeed(Feed):
     def tells(self) -> bool:
         return self._source.watched
 
-    async def read(self, file: Listed, known: Validator | None = None) -> Fetched | None:
+    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
         path, source = file.path, self._source
         (stamp,) = await source.stat({path: known if isinstance(known, Stamp) else None})
         if stamp is not None and stamp == known:
@@ -82,13 +84,13 @@ class FolderFeed(Feed):
         data, after = answer
         if after is None or len(data) != size or not (file.size or after.size == size):
             raise UnsettledError
-        return Fetched(data, after, time.time() - after.modified / 1e9)
+        return FeedFile(data, after, time.time() - after.modified / 1e9)
 
 
 class OriginFeed(Feed):
     on_demand = True
 
-    def __init__(self, origins: Origins) -> None:
+    def __init__(self, origins: OriginBackend) -> None:
         self._origins = origins
 
     @property
@@ -99,37 +101,36 @@ class OriginFeed(Feed):
         return links.for_parser(self._origins.routes, path, content)
 
     def name_of(self, path: str) -> str:
-        origin = self._origins.origin_of(path)
-        return origin.route.cache_key(path) if origin else path
+        return url.key.name if (url := self._url(path)) else path
 
-    async def read(self, file: Listed, known: Validator | None = None) -> Fetched | None:
-        if (origin := self._origins.origin_of(file.path)) is None:
+    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
+        if (url := self._url(file.path)) is None:
             raise UnfitError
-        with origin.contained(UnavailableError):
-            return await self._get(origin, file, known)
+        origin, stop = self._origins.upstreams[url.route], file.offset + file.size
+        sent = () if known is None or isinstance(known, Stamp) else known
+        sent += (("range", f"bytes={file.offset}-{stop - 1}"),) * bool(file.size)
+        with origin.contained():
+            async with origin.get(url.absolute, sent) as response:
+                if response.status == 304 and known:
+                    return None
+                if response.status in (404, 410, 416):
+                    await response.read()  # The connection can then be used again.
+                    raise MissingError
+                if response.status in (401, 403):  # Readers then ask with their own tokens.
+                    raise UnfitError
+                if response.status not in (200, 203, 206):
+                    raise UnavailableError(f"the origin answers {response.status}")
+                headers, span = response.headers, response.range[:2] if response.range else (0, 0)
+                private = isinstance(origin.judge(url.key, response, headers), Pass)
+                if private or span != (file.offset, stop):
+                    raise UnfitError
+                if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+                    raise UnfitError
+        # Released clients hear the same payload, and would keep only one field of each name.
+        kept = tuple(combined(origin.for_sites(headers)).items())
+        return FeedFile(data, rules.conditions(headers), rules.modified_ago(headers), kept)
 
-    async def _get(self, origin: Upstream, file: Listed, known: Validator | None) -> Fetched | None:
-        try:
-            url = origin.route.url_of(file.path)
-        except InputError:
-            raise UnfitError from None
-        sent, stop = dict(known) if isinstance(known, dict) else {}, file.offset + file.size
-        sent |= {"range": f"bytes={file.offset}-{stop - 1}"} if file.size else {}
-        async with origin.get(url, sent) as reply:
-            headers = reply.headers
-            if reply.status == 304 and known:
-                return None
-            if reply.status in (404, 410, 416):
-                await reply.read()  # So that the connection can be used again.
-                raise MissingError
-            if reply.status in (401, 403):  # Readers then ask with their own tokens.
-                raise UnfitError
-            if reply.status not in (200, 203, 206):
-                raise UnavailableError(f"the origin answers {reply.status}")
-            span = reply.range[:2] if reply.range else (0, 0)
-            if not origin.judge(file.path, reply, headers).shared or span != (file.offset, stop):
-                raise UnfitError
-            if len(data := await reply.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-                raise UnfitError
-        kept = tuple((n, origin.redacted(value)) for n, value in rules.stored_headers(headers))
-        return Fetched(data, rules.conditions(headers), rules.modified_ago(headers), kept)
+    def _url(self, path: str) -> OriginUrl | None:
+        with suppress(InputError):
+            return url_named(self._origins.routes, path)
+        return None

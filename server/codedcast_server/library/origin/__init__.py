@@ -1,33 +1,38 @@
-"""Web servers as part of the library. Their files enter the index as they are asked for.
+"""Web servers as a backend of the library. Their files enter the index as they are asked for.
 
-`cache.py` decides by `rules.py` when to ask an origin, through `upstream.py`. What is shared
-becomes one of the `resources.py`, and `transfers.py` brings its content into the `spool.py`. A
-small one enters the index whole. A large one enters part by part, each as a file of its own, so
-that no reader waits for the rest. It enters whole only for placement, a round or an older client.
+`cache.py` decides whether to ask an origin, and collapses requests. `fetch.py` asks through
+`upstream.py`, and judges the response by `rules.py`. What is shared becomes one of the
+`resources.py`, and `transfers.py` brings its content into the `spool.py`. A small one enters the
+index whole. A large one enters slice by slice, each as a file of its own, so that no reader waits
+for the rest. It enters whole only for placement, a round or an older client.
 """
 
 import logging
 import secrets
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
-from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, checksum
+from codedcast_coding.stripes import CHUNK_BYTES, checksum
 from codedcast_host.files import read_record, write_record
+from codedcast_host.tasks import contained, keep_running
 from codedcast_host.text import describe
-from codedcast_protocol.control.resources import Head, Request
-from codedcast_protocol.origins import keys, links
-from codedcast_protocol.origins.keys import PART_BYTES
+from codedcast_protocol.caching import links
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
+from codedcast_protocol.caching.urls import OriginUrl, route_for, url_named
+from codedcast_protocol.control.resources import Metadata
 
+from ..backend import Failed, NotFound, Part, Passed, Resolution, Stored, Waiting
 from ..entry import Entry
 from ..index import Index
-from ..source import Content, Result, Span, UnavailableError
-from .cache import Cache, Outcome
+from ..source import Content, Result
+from .cache import Cache
+from .fetch import Shared
 from .gathering import Gathering
-from .relay import Relay
 from .resources import Resource, Resources
 from .settings import OriginSettings
 from .spool import Spool
@@ -36,25 +41,25 @@ from .upstream import OriginError, Upstream
 
 log = logging.getLogger(__name__)
 
-__all__ = ["OriginError", "OriginSettings", "Origins", "Relay", "Resource"]
+__all__ = ["OriginBackend", "OriginSettings"]
 
 _TICK_SECONDS = 1.0
-_PIN_TICKS = 60  # Pinned files must be current when the link fails, so stale ones are revalidated.
+_PIN_SECONDS = 60.0  # Pinned files must be current when the link fails, so they are revalidated.
 _FORMAT = 1
 
 
-class Origins:
+class OriginBackend:
     """Answers for the paths under the origins' prefixes. Making it blocks."""
 
     def __init__(
         self, settings: Sequence[OriginSettings], state: Path, index: Index, spool_size: int
     ) -> None:
         self._index, self._purges = index, state / "purges.json"
-        self.upstreams = [Upstream(each) for each in settings]
-        self.routes = tuple(each.route for each in settings)
+        self.upstreams = {each.route: Upstream(each) for each in settings}
+        self.routes = tuple(self.upstreams)
         self.spool = Spool(state / "spool", spool_size if settings else 0)
-        self.resources = Resources(state, index, self._is_served)
-        self._is_pinned: Callable[[str], bool] = lambda path: False
+        self.resources = Resources(state, index, self.routes)
+        self._pins: Collection[str] = ()
         self._purge_mark = 0
         with suppress(CodedcastError, KeyError, TypeError, ValueError):
             self._purge_mark = int((read_record(self._purges, _FORMAT) or {})["mark"])
@@ -63,80 +68,77 @@ class Origins:
 
     @property
     def epoch(self) -> int:
-        return int.from_bytes(checksum(repr((self._purge_mark, self.routes)).encode())[:7])
+        # The routes' class had this name when it was released, and sites have stored the result.
+        text = repr((self._purge_mark, self.routes)).replace("OriginRoute(", "Route(")
+        return int.from_bytes(checksum(text.encode())[:7])
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
-            self._transfers = Transfers(self.resources, self.spool, nursery)
+            self._transfers = Transfers(self.upstreams, self.resources, self.spool, nursery)
             self._cache = Cache(self.upstreams, self.resources, self._transfers, nursery)
             task_status.started()
-            nursery.start_soon(self._refresh_pins)
-            while self.routes:
-                await trio.sleep(_TICK_SECONDS)
-                self.resources.trim()
-                while self._cache.replaced:
-                    nursery.start_soon(self._replace, *self._cache.replaced.popitem())
-                await self.resources.table.save()
-                await self.spool.flush()
+            if self.routes:
+                nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
+                await keep_running("saving origins' responses", lambda: self._tend(nursery))
 
-    def origin_of(self, path: str) -> Upstream | None:
-        route = keys.route_for(self.routes, path)
-        return self.upstreams[self.routes.index(route)] if route else None
+    async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
+        assert request.url is not None
+        try:
+            if request.url.key.slice:
+                return await self._slice(request.url.key, request.url.key.slice.number, waiting)
+            if request.whole:
+                return await self._whole(request, request.url, waiting)
+            found = await self._cache.resolve(request, request.url, waiting)
+        except OriginError as error:
+            return Failed(error)
+        return found if isinstance(found, Passed) else _stored(found)
+
+    async def read(self, parts: Sequence[Part]) -> list[Result[Content]]:
+        results: list[Result[Content]] = [None] * len(parts)
+
+        async def read_one(place: int) -> None:
+            try:
+                results[place] = await self._read(parts[place])
+            except OriginError as error:
+                results[place] = None if isinstance(error, VersionError) else error
+
+        async with trio.open_nursery() as nursery:
+            for place in range(len(parts)):
+                nursery.start_soon(read_one, place)
+        return results
+
+    def volume(self, entry: Entry) -> str:
+        return route.url if (route := route_for(self.routes, entry.path)) else ""
+
+    def entry(self, path: str, version: bytes) -> Entry | None:
+        resource = self.resources.of(path, version)
+        return resource.entry if resource and resource.key.name == path else None
+
+    def on_hit(self, request: CacheRequest, url: OriginUrl) -> Entry | None:
+        """A site has answered a request by itself. Return the file that this counts for."""
+        if url.key.slice and (resource := self.resources.of(url.name)):
+            self.resources.touch(resource)
+            return self._index.entries.get(url.name)
+        resource = self._cache.find(request, url)
+        return resource.entry if resource else None
 
     def overlaps(self, folder: str) -> bool:
         """Whether an origin may have files in a folder, which the index does not know."""
         return any(r.prefix.startswith(folder) or folder.startswith(r.prefix) for r in self.routes)
 
-    def find(self, request: Request) -> Resource | None:
-        origin = self.origin_of(request.key)
-        return self._cache.find(origin, request) if origin else None
-
-    async def fetch(self, request: Request) -> Outcome:
-        """Raises OriginError or InputError. A relay must be passed on."""
-        if (origin := self.origin_of(request.key)) is None:
-            raise InputError("no origin has that path")
-        return await self._cache.fetch(origin, request)
-
-    def head(self, path: str) -> Head | None:
+    def metadata(self, path: str) -> Metadata | None:
+        """Return what a site needs to serve a file of the index by itself, if it is an origin's."""
         resource = self.resources.of(path)
-        whole = resource and resource.name == path
-        return resource.head() if resource and (resource.entry or not whole) else None
-
-    async def get(self, path: str) -> Result[Entry]:
-        """The entry of a part, or of all of a resource, which can take long."""
-        try:
-            if part := keys.split_part(path):
-                return await self._part(path, part[2])
-            return await self._whole(path)
-        except VersionError as error:
-            return None if part else error
-        except OriginError as error:
-            return error
-        except InputError:
+        if resource is None or (resource.key.name == path and resource.entry is None):
             return None
-
-    async def read(self, spans: Sequence[Span]) -> list[Result[Content]]:
-        results: list[Result[Content]] = [None] * len(spans)
-
-        async def read_one(place: int) -> None:
-            try:
-                results[place] = await self._read(spans[place])
-            except OriginError as error:
-                results[place] = None if isinstance(error, VersionError) else error
-
-        async with trio.open_nursery() as nursery:
-            for place in range(len(spans)):
-                nursery.start_soon(read_one, place)
-        return results
+        return resource.metadata()
 
     async def content(self, entry: Entry) -> bytes | None:
-        """Of a playlist, with its links as keys."""
-        (answer,) = await self.read([Span(entry.path, 0, entry.size)])
-        return (
-            links.for_parser(self.routes, entry.path, answer[0])
-            if isinstance(answer, tuple)
-            else None
-        )
+        """Read a playlist, with its links spelled as names of keys."""
+        (answer,) = await self.read([Part(entry, 0, entry.size)])
+        if not isinstance(answer, tuple):
+            return None
+        return links.for_parser(self.routes, entry.path, answer[0])
 
     async def gather(
         self,
@@ -145,21 +147,21 @@ class Origins:
         most: int,
         report: Callable[[int], None],
     ) -> tuple[dict[str, float], set[str]]:
-        """See `Gathering`. Also returns the paths that it has fetched."""
-        errors: list[UnavailableError] = []
+        """Run a `Gathering`. Return its counts, and the paths that it has fetched."""
+        errors: list[Exception] = []
 
-        async def fetch(key: str) -> Entry | None:
-            if (known := self._index.entries.get(key)) and not known.fetched:
+        async def fetch(name: str) -> Entry | None:
+            if (known := self._index.entries.get(name)) and not known.from_origin:
                 return known
-            entry = await self.get(key)
-            if isinstance(entry, OriginError) and entry.status >= 500:
-                errors.append(entry)
-            if not isinstance(entry, Entry):
+            found = await self._by_name(name)
+            if isinstance(found, Failed) and found.error.status >= 500:
+                errors.append(found.error)
+            if not (isinstance(found, Stored) and found.entry):
                 return None
-            if resource := self.resources.of(entry.path):
+            if resource := self.resources.of(found.entry.path):
                 self.resources.keep(resource)
             report(gathering.size)
-            return entry
+            return found.entry
 
         gathering = Gathering(self.routes, fetch, self.content)
         renamed = await gathering.run(pins, counts, most)
@@ -167,16 +169,17 @@ class Origins:
             raise CodedcastError(f"{errors[0]}; nothing was changed")
         return renamed, {entry.path for entry in gathering.found.values() if entry}
 
-    def protect(self, is_planned: Callable[[str], bool], is_pinned: Callable[[str], bool]) -> None:
-        self._is_pinned = is_pinned
-        self.resources.protect(lambda path: is_planned(path) or is_pinned(path))
+    def protect(self, keeps: Callable[[str], bool], pins: Collection[str]) -> None:
+        """Never forget the paths that a plan `keeps`, and keep the pinned ones current."""
+        self._pins = pins
+        self.resources.protect(keeps)
 
     async def purge(self, path: str) -> int:
-        """What is there is fetched anew when it is next asked for. Returns how many there are."""
+        """Have what is under a path fetched anew. Return the number of responses there."""
         self._cache.purge(path)
-        found = [each for each in self.resources if keys.is_under(each.name, path)]
+        found = [each for each in self.resources if each.key.is_under(path)]
         for resource in found:
-            resource.purged = True
+            resource.purge()
             self.resources.on_change(resource)
         self._purge_mark = secrets.randbits(62)
         await self.resources.table.save()
@@ -188,83 +191,90 @@ class Origins:
             log.warning("cannot save %s: %s", self._purges, describe(error))
         return len(found)
 
-    def _is_served(self, name: str, url: str) -> bool:
-        route = keys.route_for(self.routes, name)
+    async def _by_name(self, name: str) -> Resolution:
         with suppress(InputError):
-            path = name.partition("#")[0]
-            return bool(route and route.url_of(path).partition("?")[0] == url.partition("?")[0])
-        return False
+            if url := url_named(self.routes, name):
+                return await self.resolve(CacheRequest(None, url, whole=True), Waiting())
+        return NotFound()
 
-    async def _part(self, path: str, number: int) -> Entry | None:
-        resource, origin = self.resources.of(path), self.origin_of(path)
-        if not (resource and origin and number < resource.parts):
-            return None
-        self.resources.touch(resource)
-        await self._transfers.learn(origin, resource, number)
-        return (
-            self.resources.enter(resource, number) if self.resources.is_readable(resource) else None
-        )
+    async def _slice(self, key: CacheKey, number: int, waiting: Waiting) -> Resolution:
+        if (resource := self.resources.of(key.name)) and number < resource.slices:
+            self.resources.touch(resource)
+            if number not in resource.digests:
+                waiting.notify()
+            with suppress(VersionError):
+                await self._transfers.learn(resource, number)
+                if self.resources.is_readable(resource):
+                    return Stored(self.resources.enter(resource, number))
+        return NotFound(str(VersionError()))
 
-    async def _whole(self, path: str) -> Entry | None:
-        known = self.resources.get(path)
-        request = Request(
-            0, path.partition("#")[0] if known else path, known.asked if known else ()
-        )
-        outcome = known if known and known.is_fresh() else await self.fetch(request)
-        if isinstance(outcome, Relay):
-            await outcome.pass_on(None)
-            status = outcome.head.status
-        else:
-            status = outcome.status
+    async def _whole(self, request: CacheRequest, url: OriginUrl, waiting: Waiting) -> Resolution:
+        """Make all of a response one file. That can take long."""
+        if known := self.resources.get(url.key):  # A variant needs the headers that selected it.
+            request, url = CacheRequest(None, known.url, known.asked), known.url
+        found = await self._cache.resolve(request, url, waiting)
+        if isinstance(found, Passed):
+            await found.copy(None)
+        status = found.metadata.status if isinstance(found, Passed) else found.resource.status
         if status in (404, 410):
-            return None
-        if isinstance(outcome, Relay) and status < 300:
-            raise OriginError(
-                "the origin's reply is private, so only a newer client can have it", 403
-            )
-        if isinstance(outcome, Relay) or status != 200:
-            raise OriginError(f"the origin answers {status}", status)
-        origin = self.origin_of(path)
-        assert origin is not None
-        return outcome.entry or await self._complete(origin, outcome)
+            return NotFound()
+        if isinstance(found, Passed) and status < 300:
+            raise OriginError("the origin's response is private, so it cannot be cached", 403)
+        if isinstance(found, Passed) or status != 200:
+            raise OriginError(f"the origin answers {status}", max(status, 400))
+        if found.resource.entry is None:
+            waiting.notify()
+            await self._complete(found.resource)
+        return _stored(found)
 
-    async def _complete(self, origin: Upstream, resource: Resource) -> Entry:
-        for part in range(resource.parts):
-            await self._transfers.learn(origin, resource, part)
+    async def _complete(self, resource: Resource) -> None:
+        for number in range(resource.slices):
+            await self._transfers.learn(resource, number)
         if not self.resources.is_current(resource):
             raise VersionError
-        return self.resources.enter(resource)
+        self.resources.enter(resource)
 
-    async def _replace(self, name: str, origin: Upstream) -> None:
-        if (resource := self.resources.get(name)) and resource.status == 200:
-            try:
-                await self._complete(origin, resource)
-            except OriginError:
-                if self.resources.is_current(resource):
-                    self.resources.withdraw(name)
-
-    async def _read(self, span: Span) -> Content | None:
-        entry, resource = self._index.entries.get(span.path), self.resources.of(span.path)
-        if not (entry and resource and (origin := self.origin_of(span.path))):
+    async def _read(self, part: Part) -> Content | None:
+        if (resource := self.resources.of(path := part.entry.path, part.entry.version)) is None:
             return None
         self.resources.touch(resource)
-        part = keys.split_part(span.path)
-        skipped, pieces = part[2] * PART_BYTES // CHUNK_BYTES if part else 0, []
-        for index in range(
-            span.offset // CHUNK_BYTES, -(-(span.offset + span.size) // CHUNK_BYTES)
-        ):
-            if (skipped + index) * CHUNK_BYTES >= resource.size:
-                return None
-            pieces.append(data := await self._transfers.chunk(origin, resource, skipped + index))
-            # An entry outlives its version while the next is being fetched.
-            replaced = not part and resource.entry is not entry
-            if replaced and not entry.chunks.startswith(checksum(data), index * DIGEST_BYTES):
-                return None
-        return b"".join(pieces)[span.offset % CHUNK_BYTES :][: span.size], entry.stamp
+        piece = CacheKey.parse(path).slice
+        start = part.offset + (piece.number * SLICE_BYTES if piece else 0)
+        if start + part.size > resource.size:
+            return None
+        chunks = range(start // CHUNK_BYTES, -(-(start + part.size) // CHUNK_BYTES))
+        data = b"".join([await self._transfers.chunk(resource, index) for index in chunks])
+        return data[start % CHUNK_BYTES :][: part.size], part.entry.stamp
+
+    async def _tend(self, nursery: trio.Nursery) -> None:
+        while True:
+            await trio.sleep(_TICK_SECONDS)
+            self.resources.trim()
+            while self.resources.outdated:
+                nursery.start_soon(self._replace, self.resources.outdated.pop())
+            await self.resources.table.save()
+            await self.spool.flush()
+
+    async def _replace(self, key: CacheKey) -> None:
+        """Fetch all of a new version, since the index has all of the old one."""
+        if (resource := self.resources.get(key)) and resource.status == 200:
+            with contained(f"fetching {key.name}"), suppress(OriginError):
+                await self._complete(resource)
+            if resource.entry is None and self.resources.is_current(resource):
+                self.resources.withdraw(key.name)
 
     async def _refresh_pins(self) -> None:
-        while self.routes:
-            await trio.sleep(_PIN_TICKS * _TICK_SECONDS)
-            for resource in self.resources:
-                if resource.entry and self._is_pinned(resource.name) and not resource.is_fresh():
-                    await self.get(resource.name)
+        """A pinned file that the origin has lost, or has made private, may come back."""
+        while True:
+            await trio.sleep(_PIN_SECONDS)
+            pins, index = self._pins, self._index
+            held = (r.key for r in self.resources if r.entry) if pins else ()
+            names = [key.name for key in held if any(map(key.is_under, pins))]
+            lost = (pin for pin in pins if pin not in index.entries and not index.count(pin + "/"))
+            for name in [*names, *filter(None, lost)]:
+                with contained(f"revalidating {name}"):
+                    await self._by_name(name)
+
+
+def _stored(found: Shared) -> Stored:
+    return Stored(found.resource.entry, found.resource.metadata(), found.reason)

@@ -1,6 +1,6 @@
 """Before a placement: fetching what a log, a table or a pin names. An origin has no listing."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from urllib.parse import quote, urlsplit
 
@@ -8,8 +8,8 @@ import trio
 
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats.playlists import may_be_playlist, parse_playlist
-from codedcast_protocol.origins import keys
-from codedcast_protocol.origins.keys import Route
+from codedcast_protocol.caching.keys import USUALLY_BARE
+from codedcast_protocol.caching.urls import Routes, authority_of, route_for, url_at, url_under
 
 from ..entry import Entry
 
@@ -22,7 +22,7 @@ class Gathering:
 
     def __init__(
         self,
-        routes: Sequence[Route],
+        routes: Routes,
         fetch: Callable[[str], Awaitable[Entry | None]],
         read: Callable[[Entry], Awaitable[bytes | None]],
     ) -> None:
@@ -57,7 +57,7 @@ class Gathering:
         return renamed
 
     async def _gather(self, key: str, depth: int = 0) -> Entry | None:
-        if self.found.get(key) or not (key and keys.route_for(self._routes, key)):
+        if self.found.get(key) or not (key and route_for(self._routes, key)):
             return self.found.get(key)
         entry = await self._fetch(key)
         if entry and not self.found.get(key):
@@ -78,16 +78,14 @@ class Gathering:
         return []
 
     def _keys(self, name: str) -> Iterator[str]:
-        """It may be from an origin's own log, from a gateway's, or a path of the library."""
+        """A name may be from an origin's own log, from a gateway's, or a path of the library."""
+        routes = self._routes
         with suppress(InputError, ValueError):
+            path = urlsplit(name).path if "://" in name else name
+            target = "/" + quote(path.lstrip("/"), "/%" + USUALLY_BARE, errors="surrogateescape")
             if "://" in name:
-                target = quote(urlsplit(name).path, "/%", errors="surrogateescape")
-                yield from filter(
-                    None, [keys.key_at(self._routes, keys.authority_of(name), target)]
-                )
-                return
-            target = "/" + quote(name.lstrip("/"), "/%", errors="surrogateescape")
-            own = keys.key_of(target.removeprefix("/files/")), keys.key_of(target)
-            found = [key for key in own if keys.route_for(self._routes, key)]
-            found += filter(None, (route.key(target) for route in self._routes))
-            yield from dict.fromkeys(found)
+                found = [url_at(routes, authority_of(name), target)]
+            else:
+                found = [url_under(routes, target, "/files/"), url_under(routes, target)]
+                found += (url_at(routes, route.authority, target) for route in routes)
+            yield from dict.fromkeys(url.name for url in found if url)

@@ -1,97 +1,97 @@
-"""What the server remembers of origins' replies, within a bound, and their entries in the index."""
+"""What the server remembers of origins' responses, and their entries in the index."""
 
+import logging
 import os
 import secrets
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from math import inf
 from pathlib import Path
+from urllib.parse import unquote
 
 import trio
 
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import checksum
 from codedcast_host.http.dates import parse_date
-from codedcast_protocol.control.codec import Codec, ProtocolError
-from codedcast_protocol.control.resources import FOR_EVER, Head
-from codedcast_protocol.origins.keys import PART_BYTES, Headers, part_path, split_part
+from codedcast_protocol.caching.decision import FOR_EVER, Freshness
+from codedcast_protocol.caching.headers import Headers
+from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
+from codedcast_protocol.caching.urls import OriginUrl, Routes, url_named
+from codedcast_protocol.control.codec import Codec
+from codedcast_protocol.control.resources import Metadata
 
-from ..entry import Entry, fetched_stamp
+from ..entry import Entry
 from ..index import Index, Table
-from .rules import Verdict, modified_ago
+from ..source import Stamp
+from .rules import Verdict
 
-# Beside those that are placed or pinned. Each takes some 4 kB; one with long headers counts more.
+log = logging.getLogger(__name__)
+
+# This bound leaves out what is placed or pinned. A response weighs 1, and more with long headers.
 _MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024
 _MOST_SUPERSEDED, _SUPERSEDED_SECONDS = 256, 600.0  # A gateway waits as long for a paused reader.
-_EVICTED_SHARE = 0.02  # At a time, since each change of the library costs the caches a review.
+_EVICTED_SHARE = 0.02  # This much goes at a time, since each change costs the caches a review.
+_MOST_OFFERED = 4  # Each may cost the origin a request that it refuses.
+_LATEST_DATE = 1 << 32
+_UNKNOWN_AGE = Freshness(-inf)
 
 
 @dataclass(eq=False, slots=True)
 class Resource:
-    """One version of one reply."""
+    """One version of one response."""
 
-    name: str
-    url: str  # With the whole query of the last request for it.
-    asked: Headers  # The reader's headers that went with that.
+    key: CacheKey
+    url: OriginUrl  # The origin last gave the response, or a slice of it, for this URL.
+    asked: Headers  # These headers of the reader's went with that request.
     status: int
-    headers: Headers
+    headers: Headers = ()
     size: int = 0
-    # What its other ranges must come with. Without one, all of it must come in one reply.
+    # Other ranges must come with this validator. Without one, all must come in one response.
     validator: str | None = None
     tag: bytes = field(default_factory=lambda: secrets.token_bytes(16))
-    lifetime: float = 0
-    grace: float = 0
+    freshness: Freshness = _UNKNOWN_AGE
     purged: bool = False
-    body: bytes = b""  # With any status but 200.
-    born: float = -inf  # When its age was 0, on trio's clock. It is stale after a restart.
-    digests: dict[int, bytes] = field(default_factory=dict)  # Of the chunks, by part.
-    entry: Entry | None = None  # Once it is in the index as a whole.
-    paths: tuple[str, ...] = ()  # Its parts that are.
+    body: bytes = b""  # A response with any status but 200 has its content here.
+    digests: dict[int, bytes] = field(default_factory=dict)  # Those of the chunks, by slice.
+    entry: Entry | None = None  # It has this once it has entered the index whole.
+    paths: tuple[str, ...] = ()  # These slices are in the index.
     weight: int = 0
-    source: str = ""  # As in `Reply`.
+    source: str = ""  # As in `OriginResponse`.
+    offered: tuple[OriginUrl, ...] = ()  # Other readers' URLs, the newest first.
 
     @property
-    def parts(self) -> int:
-        return -(-self.size // PART_BYTES)
-
-    @property
-    def age(self) -> float:
-        return min(trio.current_time() - self.born, FOR_EVER)
-
-    @property
-    def modified_ago(self) -> float | None:
-        """Seconds, by the origin's own clock."""
-        return modified_ago(dict(self.headers))
+    def slices(self) -> int:
+        return -(-self.size // SLICE_BYTES)
 
     def is_proved_by(self, source: str, validator: str | None) -> bool:
         return validator is not None and (source, validator) == (self.source, self.validator)
 
-    def is_fresh(self, max_age: float | None = None) -> bool:
-        return not self.purged and self.age < min(
-            self.lifetime, inf if max_age is None else max_age
-        )
+    def offer(self, url: OriginUrl) -> None:
+        """Keep a reader's URL. Its token may still be good when the one that worked has expired."""
+        if url != self.url:
+            self.offered = tuple(dict.fromkeys((url, *self.offered)))[:_MOST_OFFERED]
 
-    @property
-    def serves_stale(self) -> bool:
-        return not self.purged and (self.grace >= FOR_EVER or self.age < self.lifetime + self.grace)
-
-    def renew(self, headers: Headers, verdict: Verdict) -> None:
+    def renew(self, url: OriginUrl, headers: Headers, verdict: Verdict) -> None:
+        self.url, self.purged = url, False
         self.headers = tuple((sys.intern(name), value) for name, value in headers)
-        self.lifetime, self.grace, self.purged = verdict.lifetime, verdict.grace, False
-        self.born = trio.current_time() - verdict.age
+        born = trio.current_time() - verdict.age
+        self.freshness = Freshness(born, verdict.lifetime, verdict.stale_if_error)
 
-    def head(self) -> Head:
-        version = self.entry.version if self.entry else b""
-        age, lifetime, grace = self.age, self.lifetime, self.grace
-        if self.born == -inf:  # Its age is not known after a restart.
-            age, grace = lifetime, FOR_EVER * self.serves_stale
-        if self.purged:
-            lifetime = grace = 0
-        about = self.name, self.status, self.headers, self.size, self.tag, version
-        return Head(*about, age, lifetime, grace, self.body)
+    def purge(self) -> None:
+        self.purged, self.freshness = True, Freshness(self.freshness.born)
+
+    def metadata(self) -> Metadata:
+        (born, lifetime, stale_if_error, _), now = self.freshness, trio.current_time()
+        age, version = self.freshness.age(now), self.entry.version if self.entry else b""
+        if born == -inf:  # Its age is not known after a restart.
+            age, stale_if_error = lifetime, FOR_EVER * self.freshness.serves_on_error(now)
+        about = self.key.name, self.status, self.headers, self.size, self.tag, version
+        return Metadata(*about, age, lifetime, stale_if_error, self.body)
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class _Saved:
     validator: str | None
     tag: bytes
     lifetime: float
-    grace: float
+    stale_if_error: float
     purged: bool
     digests: tuple[tuple[int, bytes], ...]
     source: str
@@ -115,25 +115,25 @@ _SAVED: Codec[_Saved] = Codec(_Saved)
 
 
 class Resources:
-    """By name. It alone puts origins' entries into the index. Making it blocks."""
+    """Holds responses by key, and alone puts origins' entries into the index. Making it blocks."""
 
-    def __init__(self, state: Path, index: Index, is_served: Callable[[str, str], bool]) -> None:
-        """`is_served` says whether a name is still that URL's, after a change of the settings."""
+    def __init__(self, state: Path, index: Index, routes: Routes) -> None:
         self._index, self._weight = index, 0
-        self._recent: OrderedDict[str, Resource] = OrderedDict()
-        self._kept: dict[str, Resource] = {}  # Apart from the bound.
-        # Replaced, but perhaps by the same content, so its readers go on. With its last use.
+        self._recent: OrderedDict[CacheKey, Resource] = OrderedDict()
+        self._kept: dict[CacheKey, Resource] = {}  # These do not count towards the bound.
+        # A version that is replaced stays for its readers. Each has the time of its last use.
         self._superseded: dict[Resource, float] = {}
         self._keeps: Callable[[str], bool] = lambda path: False
+        self.outdated: set[CacheKey] = set()  # The index has an older version of these, whole.
         self.table = Table(state / "origins.sqlite", "resources", "data BLOB", self._row)
         for _, raw_name, data in self.table.scan("path, data", "resources"):
             name = os.fsdecode(raw_name) if type(raw_name) is bytes else ""
-            if (resource := _restored(name, data)) and is_served(name, resource.url):
-                self._recent[name] = resource
+            if resource := _restored(routes, name, data):
+                self._recent[resource.key] = resource
             else:
                 self.table.unsaved.add(name)
         for path, entry in list(index.entries.items()):
-            if entry.fetched:
+            if entry.from_origin:
                 self._restore_entry(path, entry)
         for resource in self._recent.values():
             self._weigh(resource)
@@ -141,19 +141,24 @@ class Resources:
     def __iter__(self) -> Iterator[Resource]:
         return iter([*self._kept.values(), *self._recent.values()])
 
-    def get(self, name: str) -> Resource | None:
-        return self._recent.get(name) or self._kept.get(name)
+    def get(self, key: CacheKey) -> Resource | None:
+        return self._recent.get(key) or self._kept.get(key)
 
-    def of(self, path: str) -> Resource | None:
-        """The one that a path of the index is, or is a part of."""
-        if (part := split_part(path)) is None:
-            return self.get(path)
-        named = (each for each in self._superseded if each.name == part[0])
-        versions = filter(None, chain([self.get(part[0])], named))
-        return next((each for each in versions if each.tag.startswith(part[1])), None)
+    def of(self, path: str, version: bytes | None = None) -> Resource | None:
+        """Find the response that a path of the index is, or is a slice of."""
+        if (key := _parsed(path)) is None:
+            return None
+        piece, key = key.slice, replace(key, slice=None) if key.slice else key
+        older = (each for each in self._superseded if each.key.path == key.path and each.key == key)
+        versions = filter(None, chain([self.get(key)], older))
+        if piece:
+            return next((each for each in versions if each.tag.startswith(piece.tag)), None)
+        if version is None:
+            return self.get(key)
+        return next((r for r in versions if r.entry and r.entry.version == version), None)
 
     def is_current(self, resource: Resource) -> bool:
-        return self.get(resource.name) is resource
+        return self.get(resource.key) is resource
 
     def is_readable(self, resource: Resource) -> bool:
         return self.is_current(resource) or resource in self._superseded
@@ -161,24 +166,29 @@ class Resources:
     def touch(self, resource: Resource) -> None:
         if self._superseded.pop(resource, None) is not None:
             self._superseded[resource] = trio.current_time()
-        elif resource.name in self._recent:
-            self._recent.move_to_end(resource.name)
+        elif resource.key in self._recent:
+            self._recent.move_to_end(resource.key)
 
     def put(self, resource: Resource) -> None:
-        """In place of an older version, whose whole entry stays until it is replaced too."""
-        if (old := self.get(resource.name)) is not resource:
-            if old and old.parts > 1 and old.size == resource.size and not old.purged:
+        """Make a response the current one. An older whole entry stays until it is replaced too."""
+        if (old := self.get(resource.key)) is not resource:
+            if old and old.status == resource.status == 200 and not old.purged:
                 self._forget(old)
                 self._superseded[old] = trio.current_time()
             elif old:
                 self.drop(old, whole=resource.status != 200)
-            self._recent[resource.name] = resource
+            self._recent[resource.key] = resource
+        if resource.status == 200 and resource.entry is None:
+            if resource.slices <= 1:
+                self.enter(resource)
+            elif old is not resource and resource.key.name in self._index.entries:
+                self.outdated.add(resource.key)
         self.on_change(resource)
         self.trim()
 
     def on_change(self, resource: Resource) -> None:
         if self.is_current(resource):
-            self.table.unsaved.add(resource.name)
+            self.table.unsaved.add(resource.key.name)
             self._weigh(resource)
 
     def drop(self, resource: Resource, *, whole: bool = True) -> None:
@@ -186,30 +196,29 @@ class Resources:
             self._forget(resource)
         self._superseded.pop(resource, None)
         paths, resource.paths = resource.paths, ()
-        for path in chain(paths, [resource.name] * (whole and current)):
+        for path in chain(paths, [resource.key.name] * (whole and current)):
             self.withdraw(path)
 
     def withdraw(self, path: str) -> None:
-        if (entry := self._index.entries.get(path)) and entry.fetched:
+        if (entry := self._index.entries.get(path)) and entry.from_origin:
             self._index.put(path, None)
 
-    def enter(self, resource: Resource, part: int | None = None) -> Entry:
-        """Put it into the index, or one part of it. The digests must be known."""
-        path, size = resource.name, resource.size
-        if part is None:
-            chunks = b"".join(resource.digests[number] for number in range(resource.parts))
+    def enter(self, resource: Resource, number: int | None = None) -> Entry:
+        """Put a response into the index, or one slice of it. The digests must be known."""
+        path, size = resource.key.name, resource.size
+        if number is None:
+            chunks = b"".join(resource.digests[each] for each in range(resource.slices))
         else:
-            path, chunks = part_path(path, resource.tag, part), resource.digests[part]
-            size = min(size - part * PART_BYTES, PART_BYTES)
+            path, chunks = resource.key.sliced(resource.tag, number).name, resource.digests[number]
+            size = min(size - number * SLICE_BYTES, SLICE_BYTES)
         modified = parse_date(dict(resource.headers).get("last-modified")) or 0
-        entry = Entry(
-            path, fetched_stamp(size, modified, version := checksum(chunks)), chunks, version
-        )
+        stamp = Stamp(size, min(max(modified, 0), _LATEST_DATE) * 10**9, 0)
+        entry = Entry(path, stamp, chunks, checksum(chunks), from_origin=True)
         # The same content stays the same file to the caches, whatever its date.
-        if (old := self._index.entries.get(path)) and old.fetched and old.version == version:
-            entry = old
+        old = self._index.entries.get(path)
+        entry = old if old and old.from_origin and old.version == entry.version else entry
         self._index.put(path, entry)
-        if part is None:
+        if number is None:
             resource.entry = entry
         elif path not in resource.paths:
             resource.paths += (path,)
@@ -217,67 +226,86 @@ class Resources:
         return entry
 
     def keep(self, resource: Resource) -> None:
-        """Until the next `protect`."""
-        if self._recent.get(resource.name) is resource:
-            self._weight -= self._recent.pop(resource.name).weight
-            self._kept[resource.name] = resource
+        """Exempt a response from the bound, until the next `protect`."""
+        if self._recent.get(resource.key) is resource:
+            self._weight -= self._recent.pop(resource.key).weight
+            self._kept[resource.key] = resource
 
     def protect(self, keeps: Callable[[str], bool]) -> None:
-        """From now on, those that have such a path are never forgotten."""
+        """From now on, a response that has such a path is never forgotten."""
         self._keeps, kept, self._kept = keeps, self._kept, {}
-        for name, resource in kept.items():
-            self._recent[name], self._weight = resource, self._weight + resource.weight
-            self._recent.move_to_end(name, last=False)
+        for key, resource in kept.items():
+            self._recent[key], self._weight = resource, self._weight + resource.weight
+            self._recent.move_to_end(key, last=False)
 
     def trim(self) -> None:
-        for age, (old, used_at) in enumerate(list(self._superseded.items())[::-1]):
-            if age >= _MOST_SUPERSEDED or used_at < trio.current_time() - _SUPERSEDED_SECONDS:
-                self.drop(old)
+        earliest = trio.current_time() - _SUPERSEDED_SECONDS
+        while self._superseded:
+            old, used_at = next(iter(self._superseded.items()))
+            if len(self._superseded) <= _MOST_SUPERSEDED and used_at >= earliest:
+                break
+            self.drop(old)
         most = _MOST_WEIGHT * (1 - _EVICTED_SHARE) if self._weight > _MOST_WEIGHT else inf
         while self._weight > most and len(self._recent) > 1:
             oldest = next(iter(self._recent.values()))
-            is_kept = any(map(self._keeps, (oldest.name, *oldest.paths)))
+            is_kept = any(map(self._keeps, (oldest.key.name, *oldest.paths)))
             self.keep(oldest) if is_kept else self.drop(oldest)
 
     def _forget(self, resource: Resource) -> None:
-        if self._kept.pop(resource.name, None) is None:
-            self._weight -= self._recent.pop(resource.name).weight
-        self.table.unsaved.add(resource.name)
+        if self._kept.pop(resource.key, None) is None:
+            self._weight -= self._recent.pop(resource.key).weight
+        self.table.unsaved.add(resource.key.name)
 
     def _weigh(self, resource: Resource) -> None:
-        texts = (resource.name, resource.url, *(v for _, v in resource.headers + resource.asked))
-        size = sum(map(len, texts)) + len(resource.body) + 300 * len(resource.digests)
-        weight = 1 + len(resource.paths) + size // _BYTES_A_UNIT
-        self._weight += (weight - resource.weight) * (self._recent.get(resource.name) is resource)
+        values = (value for _, value in resource.headers + resource.asked)
+        size = sum(map(len, (resource.url.name, resource.url.target, resource.body, *values)))
+        weight = 1 + len(resource.paths) + (size + 300 * len(resource.digests)) // _BYTES_A_UNIT
+        self._weight += (weight - resource.weight) * (self._recent.get(resource.key) is resource)
         resource.weight = weight
 
     def _restore_entry(self, path: str, entry: Entry) -> None:
-        resource, part = self.of(path), split_part(path)
-        numbers = [part[2]] if part else range(resource.parts if resource else 0)
+        resource, piece = self.of(path), (key := _parsed(path)) and key.slice
+        numbers = [piece.number] if piece else range(resource.slices if resource else 0)
         digests: Mapping[int, bytes] = resource.digests if resource else {}
         if resource is None or entry.chunks != b"".join(digests.get(n, b"") for n in numbers):
             self._index.put(path, None)
-        elif part:
+        elif piece:
             resource.paths += (path,)
         else:
             resource.entry = entry
 
     def _row(self, name: str) -> tuple[bytes] | None:
-        if (it := self.get(name)) is None or it.status != 200:
+        key = _parsed(name)
+        if key is None or (it := self.get(key)) is None or it.status != 200:
             return None
-        # A crash may lose the digests of parts that sites have. Only a validator then helps.
-        if it.validator is None and len(it.digests) < it.parts:
+        # A crash may lose the digests of slices that sites have. Only a validator then helps.
+        if it.validator is None and len(it.digests) < it.slices:
             return None
-        about = it.url, it.asked, it.headers, it.size, it.validator, it.tag
-        rest = it.lifetime, it.grace, it.purged, tuple(it.digests.copy().items()), it.source
-        return (_SAVED.dumps(_Saved(*about, *rest)),)
-
-
-def _restored(name: str, data: object) -> Resource | None:
-    with suppress(ProtocolError):
-        it = _SAVED.loads(data if isinstance(data, bytes) else b"")
-        about = name, it.url, it.asked, 200, it.headers, it.size, it.validator, it.tag
-        return Resource(
-            *about, it.lifetime, it.grace, it.purged, digests=dict(it.digests), source=it.source
+        about = it.url.absolute, it.asked, it.headers, it.size, it.validator, it.tag
+        digests, (_, lifetime, stale_if_error, _) = tuple(it.digests.copy().items()), it.freshness
+        return (
+            _SAVED.dumps(_Saved(*about, lifetime, stale_if_error, it.purged, digests, it.source)),
         )
+
+
+def _parsed(name: str) -> CacheKey | None:
+    with suppress(InputError):
+        return CacheKey.parse(name)
     return None
+
+
+def _restored(routes: Routes, name: str, data: object) -> Resource | None:
+    """Return None if a row is bad, or if the settings now give its name to another URL."""
+    try:
+        key, it = CacheKey.parse(name), _SAVED.loads(data if isinstance(data, bytes) else b"")
+        url = url_named(routes, replace(key, variant="").name)
+    except CodedcastError as error:
+        log.warning("skipping a row of origins.sqlite: %s", error)
+        return None
+    paths = (unquote(each.partition("?")[0]) for each in (it.url, url.absolute if url else ""))
+    if url is None or len(set(paths)) > 1 or not it.url.startswith(url.route.url):
+        return None
+    url = url._replace(target=it.url.removeprefix(url.route.url))
+    freshness = _UNKNOWN_AGE if it.purged else Freshness(-inf, it.lifetime, it.stale_if_error)
+    about = key, url, it.asked, 200, it.headers, it.size, it.validator, it.tag, freshness
+    return Resource(*about, it.purged, digests=dict(it.digests), source=it.source)

@@ -8,30 +8,32 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 from codedcast_coding.errors import InputError
+from codedcast_protocol.caching.headers import Headers
+from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.urls import OriginRoute, authority_of
 from codedcast_protocol.limits import check_path
-from codedcast_protocol.origins.keys import Headers, Route, authority_of
 
 _HOST = re.compile(r"([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
 
 
 @dataclass(frozen=True)
 class OriginSettings:
-    route: Route
+    route: OriginRoute
     headers: Headers = field(default=(), repr=False)  # They may be credentials.
     ca: Path | None = None
     lifetimes: tuple[tuple[str, float], ...] = ()  # Patterns of paths, and seconds.
     redirect_hosts: tuple[str, ...] = ()
-    timeout: float = 20.0  # For a connection, for the head, and for each MiB.
-    unsized_limit: int = 1 << 30  # Of a reply without a length, which must be fetched whole.
+    timeout: float = 20.0  # For a connection with the response's headers, and for each MiB.
+    unsized_limit: int = 1 << 30  # A response without a length must be fetched whole.
 
-    def lifetime(self, key: str) -> float | None:
-        """The fixed one of the first pattern that matches, if any does."""
-        path = key.removeprefix(self.route.prefix).partition("#")[0].partition("?")[0]
+    def lifetime(self, key: CacheKey) -> float | None:
+        """Return the fixed lifetime of the first pattern that matches, if any does."""
+        path = unquote(key.path.removeprefix(self.route.prefix), errors="surrogateescape")
         fitting = (s for pattern, s in self.lifetimes if fnmatchcase(path, pattern.lstrip("/")))
         return next(fitting, None)
 
     def may_follow(self, url: str) -> bool:
-        """A redirect. It is never followed from HTTPS down to HTTP."""
+        """Whether to follow a redirect. One from HTTPS down to HTTP is never followed."""
         if urlsplit(url).scheme not in ("https", urlsplit(self.route.url).scheme):
             return False
         host = authority_of(url)
@@ -58,7 +60,7 @@ def origin_at(prefix: str, url: str) -> OriginSettings:
     if (prefix := prefix.strip("/")) and re.search("[?#%]", check_path(prefix)):
         raise InputError(f"the prefix {prefix!r} cannot have ?, # or % in it")
     base = quote(parts.path.rstrip("/"), "/%:@,=!$&'()*;+")
-    route = Route(prefix and prefix + "/", f"{parts.scheme}://{host}{base}/")
+    route = OriginRoute(prefix and prefix + "/", f"{parts.scheme}://{host}{base}/")
     if parts.username is None:
         return OriginSettings(route)
     login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"

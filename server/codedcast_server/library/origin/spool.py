@@ -72,7 +72,7 @@ class Spool:
         while self._in_memory > _MEMORY_BYTES or len(self._memory) > _MEMORY_CHUNKS:
             self._in_memory -= len(self._memory.popitem(last=False)[1])
         self._unwritten[digest] = data
-        # A reply does not wait for a small write.
+        # A response does not wait for a small write.
         if len(data) > _SMALL_BYTES or len(self._unwritten) >= _MOST_UNWRITTEN:
             await self.flush()
 

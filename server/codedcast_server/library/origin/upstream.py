@@ -14,9 +14,13 @@ import trio
 
 from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.tasks import first_error, log_unexpected
 from codedcast_host.text import describe, printable
+from codedcast_protocol.caching.decision import Pass, is_failure
+from codedcast_protocol.caching.headers import Headers, combined, replaced
+from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
+from codedcast_protocol.caching.urls import OriginRoute, authority_of, target_of
 from codedcast_protocol.control.admin import OriginStatus
-from codedcast_protocol.origins.keys import authority_of
 
 from ..source import UnavailableError
 from . import rules
@@ -26,6 +30,7 @@ log = logging.getLogger(__name__)
 logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows signed addresses.
 
 _MOST_REDIRECTS = 10
+_MOST_ASKING = 64  # So many fetches may wait for one origin's response headers at once.
 _IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes an idle one after 5 s.
 _REDIRECTS = 301, 302, 303, 307, 308
 _LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
@@ -37,42 +42,54 @@ _OPEN_HEADERS += (
     "cache-control",
     "via",
 )
-_USUAL = {"user-agent": "codedcast", "accept": "*/*", "via": "1.1 codedcast"}
+_USUAL: Headers = (("user-agent", "codedcast"), ("accept", "*/*"), ("via", "1.1 codedcast"))
+_USUAL += (("accept-encoding", "identity"),)
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII)
 _BROKEN = httpcore2.RemoteProtocolError, httpcore2.ReadError, httpcore2.WriteError
 
 
 class OriginError(UnavailableError):
-    """An origin gave no usable reply. `status` is for the reader. Its text has no secret."""
+    """An origin gave no usable response. `status` is for the reader. Its text has no secret."""
 
     def __init__(self, reason: str, status: int = 502, *, passing: bool = False) -> None:
         super().__init__(reason)
         self.status, self.passing = status, passing  # Whether trying again at once may help.
 
 
-class Reply:
-    """A reply whose body has yet to be read."""
+class OriginResponse:
+    """A response whose body has yet to be read."""
 
     def __init__(self, upstream: "Upstream", url: str, response: httpcore2.Response) -> None:
         self._upstream, self.url, self.status = upstream, url, response.status
-        self.headers: dict[str, str] = {}
-        for raw_name, raw in response.headers:
-            name, value = raw_name.decode().lower(), raw.decode("latin-1")
-            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
-        self.redirects: list[tuple[int, dict[str, str]]] = []  # That led here.
+        self.headers = tuple((n.decode().lower(), v.decode("latin-1")) for n, v in response.headers)
+        self.redirects: list[tuple[int, Headers]] = []  # These led here.
         self.delay = 0.0
         self._pieces, self._buffer = response.aiter_stream(), bytearray()
-        length = self.headers.get("content-length", "")
-        chunked = "transfer-encoding" in self.headers
+        values = combined(self.headers)
+        length, chunked = values.get("content-length", ""), "transfer-encoding" in values
+        self._range = _CONTENT_RANGE.fullmatch(values.get("content-range", ""))
         self.length = int(length) if length.isdecimal() and not chunked else None
 
     @property
     def range(self) -> tuple[int, int, int] | None:
-        """Of a 206: where its bytes start and stop, and the size of the whole."""
-        found = _CONTENT_RANGE.fullmatch(self.headers.get("content-range", ""))
+        """For a 206: where its bytes start and stop, and the size of the whole."""
+        found = self._range
         if self.status != 206 or not found or not int(found[1]) <= int(found[2]) < int(found[3]):
             return None
         return int(found[1]), int(found[2]) + 1, int(found[3])
+
+    @property
+    def size(self) -> int | None:
+        """The size of all of the content, if that is stated."""
+        return self.range[2] if self.range else self.length
+
+    @property
+    def is_whole(self) -> bool:
+        return self.range is not None and self.range[:2] == (0, self.size)
+
+    @property
+    def is_first_slice(self) -> bool:
+        return self.range is not None and self.range[:2] == (0, min(self.range[2], SLICE_BYTES))
 
     @property
     def source(self) -> str:
@@ -80,7 +97,7 @@ class Reply:
         return urlsplit(self.url).path if self.redirects else ""
 
     async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
-        """Less only at the body's end; or if `eager`, whatever has come."""
+        """Return less than `size` only at the body's end, or if `eager`."""
         with self._upstream.limited("sends too slowly, or has stalled"):
             while len(self._buffer) < (1 if eager else size):
                 if (piece := await anext(self._pieces, None)) is None:
@@ -107,6 +124,7 @@ class Upstream:
         # httpcore's pool takes time by the square of its size, for each request.
         self._idle: list[httpcore2.AsyncHTTPConnection] = []
         self._secrets, self.unreachable = _secrets(settings), False
+        self.asking = trio.Semaphore(_MOST_ASKING)
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
     def status(self) -> OriginStatus:
@@ -119,40 +137,46 @@ class Upstream:
             text = text.replace(secret, "*" * len(secret))
         return text
 
+    def for_sites(self, headers: Headers) -> Headers:
+        return tuple((name, self.redacted(value)) for name, value in rules.stored_headers(headers))
+
     @asynccontextmanager
-    async def get(self, url: str, headers: Mapping[str, str]) -> AsyncIterator[Reply]:
-        """Follows the redirects that it may. Any other is the reply."""
+    async def get(self, url: str, headers: Headers) -> AsyncIterator[OriginResponse]:
+        """Follow the redirects that are allowed. Any other redirect is the response."""
         redirects, began = [], trio.current_time()
         for _ in range(_MOST_REDIRECTS + 1):
             async with AsyncExitStack() as stack:
-                reply = await self._send(url, headers, stack)
-                if reply.status in _REDIRECTS and "location" in reply.headers:
-                    url = reply.headers["location"] = self._resolve(url, reply.headers["location"])
+                response = await self._send(url, headers, stack)
+                location = dict(response.headers).get("location")
+                if response.status in _REDIRECTS and location is not None:
+                    url = self._resolve(url, location)
+                    response.headers = replaced(response.headers, ("location", url))
                     if self.settings.may_follow(url):
-                        redirects.append((reply.status, reply.headers))
+                        redirects.append((response.status, response.headers))
                         continue
-                if reply.status >= 500:
-                    self.fail(f"answers {reply.status}")
+                if is_failure(response.status):
+                    self.fail(f"answers {response.status}")
                 elif self.trouble:
                     log.info("the origin %s answers again", self.route.url)
                     self.trouble = ""
-                reply.redirects, reply.delay = redirects, trio.current_time() - began
+                response.redirects, response.delay = redirects, trio.current_time() - began
                 self.unreachable = False
-                passed = *(each for _, each in redirects), reply.headers
-                if varies := [each["vary"] for each in passed if each.get("vary")]:
-                    reply.headers["vary"] = ", ".join(varies)
-                yield reply
+                # The content varies by whatever a redirect on the way to it varies by.
+                response.headers += tuple(f for _, h in redirects for f in h if f[0] == "vary")
+                yield response
                 return
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
 
-    def judge(self, key: str, reply: Reply, headers: Mapping[str, str]) -> rules.Verdict:
-        """Whether a reply may be shared, and for how long, given the redirects that led to it."""
+    def judge(
+        self, key: CacheKey, response: OriginResponse, headers: Headers
+    ) -> rules.Verdict | Pass:
+        """Say for how long a response may be shared, given the redirects that led to it."""
         fixed, now = self.settings.lifetime(key), time.time()
-        status = 200 if reply.status in (203, 206, 304) else reply.status
-        verdict = rules.judge(status, headers, reply.delay, now, fixed)
-        for redirect in reply.redirects:
-            through = rules.through_redirect(verdict, *redirect, now)
-            verdict = through if fixed is None or not through.shared else verdict
+        status = 200 if response.status in (203, 206, 304, 412, 416) else response.status
+        verdict = rules.judge(status, combined(headers), response.delay, now, fixed)
+        for status, headers in response.redirects:
+            if not isinstance(verdict, Pass):
+                verdict = rules.through_redirect(verdict, status, combined(headers), now)
         return verdict
 
     def fail(self, what: str, status: int = 502, *, passing: bool = False) -> OriginError:
@@ -164,7 +188,7 @@ class Upstream:
 
     @contextmanager
     def limited(self, slow: str) -> Iterator[None]:
-        """Limits a step's time, and puts its errors in words that repeat nothing of the reply."""
+        """Limits a step's time, and puts its errors in words that repeat nothing that was sent."""
         try:
             with trio.fail_after(self.settings.timeout):
                 yield
@@ -175,42 +199,48 @@ class Upstream:
             self.unreachable = True
             raise self.fail(f"cannot be reached: {_cause(error)}") from None
         except _BROKEN:
-            raise self.fail("broke off its reply, or sent a malformed one", passing=True) from None
+            raise self.fail(
+                "broke off its response, or sent a malformed one", passing=True
+            ) from None
         except (httpcore2.ProtocolError, httpcore2.NetworkError, ValueError, OSError):
             raise self.fail("cannot be sent this request") from None
 
     @contextmanager
-    def contained(self, foreseen: type[Exception] = OriginError) -> Iterator[None]:
-        """No reply, however odd, may end the server."""
+    def contained(self) -> Iterator[None]:
+        """Turn any error into an OriginError, since no response may end the server."""
         try:
             yield
-        except foreseen:
+        except UnavailableError:
             raise
-        except Exception as error:
-            log.debug("cannot use a reply", exc_info=True)
-            raise self.fail(f"sent a reply that cannot be used ({type(error).__name__})") from None
+        except Exception as caught:  # noqa: BLE001
+            error = first_error(caught) if isinstance(caught, ExceptionGroup) else caught
+            error.args = (self.redacted(str(error)),)
+            cause = log_unexpected(f"a response from {self.route.url}", error)
+            raise OriginError(f"the origin's response led to {cause}") from None
 
-    async def _send(self, url: str, headers: Mapping[str, str], stack: AsyncExitStack) -> Reply:
+    async def _send(self, url: str, headers: Headers, stack: AsyncExitStack) -> OriginResponse:
         own = authority_of(url) == self.route.authority
-        fields = {"host": authority_of(url), **_USUAL, **headers, "accept-encoding": "identity"}
-        fields.update(self.settings.headers if own else ())
-        sent = [(name.encode(), value.encode("latin-1")) for name, value in fields.items()]
+        fields = replaced((("host", authority_of(url)), *_USUAL), *headers)
+        fields = replaced(fields, *dict(self.settings.headers if own else ()).items())
         self.requests += 1
         with self.limited("does not answer"):
+            sent = [(name.encode(), value.encode("latin-1")) for name, value in fields]
             try:
-                response = await self._request(url, sent, stack, reuse=True)
+                raw = await self._request(url, sent, stack, reuse=True)
             except (*_BROKEN, httpcore2.ConnectionNotAvailable):  # It has closed an idle one.
-                response = await self._request(url, sent, stack, reuse=False)
-        stack.push_async_callback(response.aclose)
-        stack.push_async_callback((reply := Reply(self, url, response)).close)
-        if not 200 <= reply.status <= 599:
-            raise self.fail(f"answers {reply.status}, which is no status")
-        return reply
+                raw = await self._request(url, sent, stack, reuse=False)
+        stack.push_async_callback(raw.aclose)
+        stack.push_async_callback((response := OriginResponse(self, url, raw)).close)
+        if not 200 <= response.status <= 599:
+            raise self.fail(f"answers {response.status}, which is no status")
+        return response
 
     async def _request(
         self, url: str, headers: list[tuple[bytes, bytes]], stack: AsyncExitStack, *, reuse: bool
     ) -> httpcore2.Response:
-        request = httpcore2.Request("GET", url, headers=headers)
+        # httpcore's parser would drop what follows a semicolon, so it is given the target too.
+        target = {"target": target_of(url).encode()}
+        request = httpcore2.Request("GET", url, headers=headers, extensions=target)
         host = request.url.origin
         usable = (c for c in self._idle[::-1] if c.can_handle_request(host) and not c.has_expired())
         if connection := next(usable, None) if reuse else None:
@@ -239,6 +269,9 @@ class Upstream:
             return urlsplit(bare).geturl()
         except ValueError:
             raise self.fail("redirects to a malformed address") from None
+
+
+Upstreams = Mapping[OriginRoute, Upstream]
 
 
 def _secrets(settings: OriginSettings) -> list[str]:

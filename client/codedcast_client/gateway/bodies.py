@@ -1,0 +1,101 @@
+"""A response's body, wherever its bytes are: in stripes, in slices, in memory or on their way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator
+
+from codedcast_coding.stripes import Data
+from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
+from codedcast_protocol.caching.status import Presence
+from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.control.resources import Metadata
+
+from ..lookup.knowledge import Knowledge
+from ..reading import Streams, Write
+
+
+class Body(ABC):
+    size: int
+    seekable = True  # Otherwise it is sent whole, and the origin has applied any range.
+
+    @abstractmethod
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        """Write these bytes to the reader at `host`, who may have named no end."""
+
+    async def presence(self, span: range) -> Presence:
+        return Presence.WHOLE
+
+    async def read(self, limit: int) -> bytes | None:
+        """Return all of the content, or None if it is over the limit."""
+        content = bytearray()
+
+        async def keep(data: Data) -> None:
+            content.extend(data)
+
+        if self.size > limit:
+            return None
+        await self.copy(range(self.size), "", keep)
+        return bytes(content)
+
+
+class InMemory(Body):
+    def __init__(self, content: bytes) -> None:
+        self._content, self.size = content, len(content)
+
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        await write(memoryview(self._content)[span.start : span.stop])
+
+
+class InStripes(Body):
+    def __init__(self, streams: Streams, manifest: Manifest) -> None:
+        self._streams, self._manifest, self.size = streams, manifest, manifest.size
+
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        await self._streams.copy(self._manifest, span, host, write, open_ended=open_ended)
+
+    async def presence(self, span: range) -> Presence:
+        return self._streams.presence(self._manifest, span)
+
+
+class InSlices(Body):
+    def __init__(self, streams: Streams, knowledge: Knowledge, metadata: Metadata) -> None:
+        self._streams, self._knowledge = streams, knowledge
+        self._metadata, self.size = metadata, metadata.size
+
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        await self._streams.copy_slices(self._metadata, span, host, write, open_ended=open_ended)
+
+    async def presence(self, span: range) -> Presence:
+        key, found = CacheKey.parse(self._metadata.name), set[Presence]()
+        numbers = range(span.start // SLICE_BYTES, -(-span.stop // SLICE_BYTES))
+        for number, known in enumerate(
+            await self._knowledge.slices(key, self._metadata.tag, numbers)
+        ):
+            if isinstance(known, Manifest):
+                start = numbers[number] * SLICE_BYTES
+                own = range(max(span.start - start, 0), min(span.stop - start, known.size))
+                found.add(self._streams.presence(known, own))
+            else:
+                found.add(Presence.WHOLE if known else Presence.NONE)
+        return found.pop() if len(found) == 1 else Presence.PARTIAL
+
+
+class PassedThrough(Body):
+    """A response for one reader, as it comes from the server. Its size may not be known."""
+
+    size, seekable = 0, False
+
+    def __init__(self, pieces: AsyncIterator[bytes]) -> None:
+        self._pieces, self._start = pieces, bytearray()
+
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        if self._start:
+            await write(self._start)
+        async for data in self._pieces:
+            await write(data)
+
+    async def read(self, limit: int) -> bytes | None:
+        async for data in self._pieces:
+            self._start += data
+            if len(self._start) > limit:
+                return None
+        return bytes(self._start)

@@ -1,0 +1,33 @@
+"""The content type of a folder's file, by its name."""
+
+import mimetypes
+
+# Python's own table lacks these, and a small host may have no /etc/mime.types.
+_TYPES = {
+    ".epub": "application/epub+zip",
+    ".flac": "audio/flac",
+    ".m3u8": "application/vnd.apple.mpegurl",
+    ".m4a": "audio/mp4",
+    ".m4s": "video/iso.segment",
+    ".md": "text/markdown",
+    ".mjs": "text/javascript",
+    ".mkv": "video/x-matroska",
+    ".mpd": "application/dash+xml",
+    ".ogg": "audio/ogg",
+    ".ogv": "video/ogg",
+    ".ts": "video/mp2t",
+    ".vtt": "text/vtt",
+    ".wasm": "application/wasm",
+    ".webp": "image/webp",
+    ".woff2": "font/woff2",
+}
+_OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
+
+
+def content_type(path: str) -> str:
+    suffix = "." + path.rpartition(".")[2].lower()
+    kind, compression = mimetypes.guess_type("/" + path)
+    if compression:
+        return "application/gzip" if compression == "gzip" else "application/octet-stream"
+    kind = _TYPES.get(suffix) or kind or "application/octet-stream"
+    return kind + "; charset=utf-8" * (kind.startswith("text/") and kind not in _OWN_CHARSET)

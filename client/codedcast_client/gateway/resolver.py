@@ -1,0 +1,115 @@
+"""From a request to its response: a file, an origin's response, or a live channel's file."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from email.utils import formatdate
+from typing import NamedTuple
+
+import trio
+
+from codedcast_host.http.exchange import NO_SNIFFING
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.headers import Headers, replaced, without
+from codedcast_protocol.caching.status import CacheStatus
+
+from ..components import Client
+from ..errors import FileChangedError, NotFoundError
+from ..lookup.finding import Finding, Lookups
+from ..lookup.live import LiveWindow
+from ..lookup.watching import Watching
+from ..reading import Streams
+from .bodies import Body, InMemory, InSlices, InStripes, PassedThrough
+from .media_types import content_type
+
+_CHECK_FIRST = "cache-control", "no-cache"  # A browser must ask again, since a name can be reused.
+_OF_ONE_FETCH = "etag", "last-modified", "date", "expires"  # These do not hold for a live file.
+
+
+class HttpResponse(NamedTuple):
+    status: int
+    headers: Headers
+    body: Body
+    cache_status: CacheStatus
+    name: str  # Its path in the library.
+    tag: bytes = b""  # It identifies the content, if that is stored.
+    from_origin: bool = False
+    is_live: bool = False
+
+
+class Resolver:
+    def __init__(self, client: Client, lookups: Lookups, streams: Streams) -> None:
+        self._client, self._lookups, self._streams = client, lookups, streams
+        self._watching = Watching(client.live, client.uplink)
+
+    @asynccontextmanager
+    async def open(self, request: CacheRequest) -> AsyncIterator[HttpResponse]:
+        """Raises RequestError. After a FileChangedError, another try finds the new version."""
+        name, now = request.names[-1], trio.current_time()
+        if request.live and (window := self._client.live.find(name, now)):
+            if response := await self._from_channel(request, window, name, CacheStatus()):
+                yield response
+                return
+            request = replace(request, live=False)
+        async with self._lookups.open(request) as found:
+            try:
+                if found.channel is None:
+                    yield self._describe(request, found)
+                    return
+                window, name = await self._watching.join(found.channel, request.names)
+                if response := await self._from_channel(request, window, name, found.status):
+                    yield response
+                    return
+            except FileChangedError:
+                self._lookups.knowledge.invalidate(found.version)
+                raise
+        async with self.open(replace(request, live=False)) as response:
+            yield response
+
+    def _describe(self, request: CacheRequest, found: Finding) -> HttpResponse:
+        (manifest, metadata), tag = found.version, found.version.tag
+        if metadata is None:
+            if manifest is None:
+                raise NotFoundError
+            modified = formatdate(min(manifest.modified, int(time.time())), usegmt=True)
+            headers = *_own_headers(manifest.path), ("last-modified", modified), _CHECK_FIRST
+            body: Body = InStripes(self._streams, manifest)
+            return HttpResponse(200, headers, body, found.status, manifest.path, tag)
+        if found.passed and metadata.status < 400:
+            body = PassedThrough(found.passed)
+        elif metadata.status != 200:
+            body = InMemory(metadata.body)
+        elif manifest:
+            body = InStripes(self._streams, manifest)
+        else:
+            body = InSlices(self._streams, self._lookups.knowledge, metadata)
+        headers = metadata.headers + (("age", str(int(found.age))),) * (found.passed is None)
+        return HttpResponse(
+            metadata.status, headers, body, found.status, request.names[-1], tag, True
+        )
+
+    async def _from_channel(
+        self, request: CacheRequest, window: LiveWindow, name: str, status: CacheStatus
+    ) -> HttpResponse | None:
+        """Return None if the file is to be asked for as an ordinary one."""
+        watched = await self._watching.get(window, name, dict(request.headers).get("range", ""))
+        if watched is None:
+            if not self._watching.is_open(window):
+                raise FileChangedError("the live channel has ended")
+            return None
+        listed, file, waited = watched
+        self._client.counters.waited_seconds += waited
+        given = without(file.headers, *_OF_ONE_FETCH) if file.headers else _own_headers(name)
+        headers = replaced(given, _CHECK_FIRST)
+        if listed.size:  # The segment is a range of a file that is still growing.
+            headers += (
+                ("content-range", f"bytes {listed.offset}-{listed.offset + listed.size - 1}/*"),
+            )
+        status = CacheStatus(status.forward or "uri-miss" * bool(waited), "live")
+        about = headers, InMemory(file.data), status, name, file.digest, bool(file.headers)
+        return HttpResponse(206 if listed.size else 200, *about, is_live=True)
+
+
+def _own_headers(path: str) -> Headers:
+    return ("content-type", content_type(path)), NO_SNIFFING

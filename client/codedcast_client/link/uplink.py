@@ -1,0 +1,115 @@
+"""Speaking to the server: a way to send that outlives connections, and questions with answers."""
+
+from collections import deque
+from itertools import count
+
+import trio
+
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control import messages, released
+from codedcast_protocol.control.live import Watch
+from codedcast_protocol.control.resources import Request
+from codedcast_protocol.limits import (
+    DEADLINES_LEVEL,
+    FIRST_LEVEL,
+    LIVE_LEVEL,
+    OFFERING_LEVEL,
+    ONE_REQUEST_LEVEL,
+    ORIGINS_LEVEL,
+)
+from codedcast_protocol.sockets.connection import Connection
+
+from ..errors import OfflineError
+
+_ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
+_TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
+_LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
+_LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
+
+Question = messages.Browse | messages.Survey | Request
+Answer = messages.Listing | messages.Surveyed | messages.Response
+
+
+class Uplink:
+    """Sends messages on whichever connection is current, and matches answers to questions."""
+
+    def __init__(self) -> None:
+        self._connection: Connection | None = None
+        self.level = FIRST_LEVEL  # The server's.
+        self.numbers = count(1)
+        self.heard_at = 0.0
+        self.rate: float | None = None  # The link's bytes a second, as the server last said.
+        self._answer_times: deque[float] = deque(maxlen=_TIMED_ANSWERS)
+        self._unanswered_since: float | None = None
+        self._asked: tuple[int, float] = 0, 0.0
+        self._offline_since = trio.current_time()
+        self._answers: dict[int, Answer | None] = {}
+        self._changed = Signal()
+
+    @property
+    def online(self) -> bool:
+        return self._connection is not None
+
+    @property
+    def round_trip(self) -> float:
+        return min(self._answer_times, default=0.0)
+
+    @property
+    def silent_for(self) -> float:
+        return trio.current_time() - self.heard_at
+
+    @property
+    def offline_for(self) -> float:
+        """The seconds since the connection was lost, if it is."""
+        return trio.current_time() - self._offline_since
+
+    def connect(self, connection: Connection | None, level: int = FIRST_LEVEL) -> None:
+        if self.online:
+            self._offline_since = trio.current_time()
+        self._connection, self.level, self._unanswered_since = connection, level, None
+        self._changed.notify()
+
+    def send(self, message: messages.FromClient) -> None:
+        """A message is dropped while offline, since each new connection says everything again."""
+        if (
+            isinstance(message, Request)
+            and message.target is None
+            and self.level < ONE_REQUEST_LEVEL
+        ):
+            message = released.as_lookup(message)
+        if self._connection is not None and self.level >= _LEVELS.get(type(message), FIRST_LEVEL):
+            self._connection.send(messages.FROM_CLIENT.frame(message))
+
+    def on_answer(self, answer: Answer) -> None:
+        if isinstance(answer, messages.Response) and answer.rate:
+            self.rate = answer.rate
+        if answer.number == self._asked[0]:
+            self._answer_times.append(trio.current_time() - self._asked[1])
+        if answer.number in self._answers:
+            self._answers[answer.number] = answer
+            self._changed.notify()
+
+    async def ask(self, question: Question, timeout: float) -> Answer:
+        """Raises OfflineError once the server has shown no sign of life for `timeout` seconds.
+
+        The time counts from the first unanswered question, so later ones do not each wait anew.
+        """
+        self._answers[question.number] = None
+        asked_at, asked_on = trio.current_time(), self._connection
+        if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
+            self._unanswered_since, self._asked = asked_at, (question.number, asked_at)
+        self.send(question)
+        since = self._unanswered_since if self.online and self._unanswered_since else asked_at
+        try:
+            while (answer := self._answers[question.number]) is None:
+                if self._connection is not asked_on:
+                    asked_on = self._connection
+                    self.send(question)
+                alive = self.online and self.heard_at > since
+                until = asked_at + _ANSWER_SECONDS if alive else since + timeout
+                if (left := until - trio.current_time()) <= 0:
+                    raise OfflineError
+                await self._changed.wait(left)
+            return answer
+        finally:
+            del self._answers[question.number]

@@ -1,0 +1,144 @@
+"""Using the payloads that arrive, one at a time and in a thread: decode them, or store them."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, covers
+from codedcast_coding.steps import Step
+from codedcast_coding.stripes import Data, Stripe, checksum
+from codedcast_host.text import describe
+from codedcast_protocol.control.live import LiveStep
+from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
+from codedcast_protocol.control.resources import Origins
+
+from ..store import Store
+from .downloads import Downloads
+from .uplink import Uplink
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    """Decodes steps and applies the server's changes to the store, in order of arrival."""
+
+    def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
+        self._store, self._downloads, self._uplink = store, downloads, uplink
+        self._writing = False
+        self.catalog_stale = False  # An update failed, so no lease holds until the next connection.
+
+    async def use(self, announce: Announce, payload: Data) -> None:
+        step = announce.step
+        assert not isinstance(step, LiveStep)
+        if isinstance(step, Fill):
+            await self._write(lambda: self._fill(step, payload))
+            return
+        stripes = step.stripes(announce.role)
+        if not (announce.keeps or any(map(self._downloads.expects, stripes))):
+            self._downloads.on_landed(stripes)
+            return
+        decoded = await trio.to_thread.run_sync(self._decode, step, announce.role, payload)
+        if announce.keeps:  # They are stored first, so that the reader's next request finds them.
+            await self._write(
+                lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
+            )
+        self.report_holdings()  # The server must first stop coding with what was damaged.
+        self._downloads.on_landed(stripes)
+        self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
+        for stripe, data in decoded.items():
+            await self._downloads.deliver(stripe, data)
+
+    async def keep(self, order: Keep) -> None:
+        """Store stripes that are in memory."""
+        recent, keeps = self._downloads.recent, dict(order.shares)
+        at_hand: dict[Stripe, Data] = {s: data for s in keeps if (data := recent.get(s.digest))}
+        await self._write(lambda: self._keep(keeps, at_hand))
+
+    async def evict(self, order: Tidy, received_at: float = 0) -> None:
+        """Evict and trim shares, and update the catalog."""
+        await self._write(lambda: self._evict(order, received_at))
+
+    async def record_origins(self, origins: Origins) -> None:
+        def record() -> None:
+            if origins.purged is not None:
+                self._store.metadata.purge(origins.purged)
+            self._store.metadata.record_origins(origins)
+
+        with suppress(OSError):  # A store that cannot be written says so when it matters.
+            await trio.to_thread.run_sync(record)
+
+    def report_holdings(self, *, always: bool = False) -> None:
+        # In the middle of a write, the shares that it replaces would be reported as lost.
+        if self._uplink.online and not self._writing and (always or self._store.has_changes):
+            for holdings in self._store.take_changes():
+                self._uplink.send(holdings)
+
+    async def _write(self, work: Callable[[], None]) -> None:
+        self._writing = True
+        try:
+            await trio.to_thread.run_sync(work)
+        except OSError as error:
+            reason = f"cannot write to the store {self._store.folder}: {describe(error)}"
+            log.error("%s", reason)
+            self._uplink.send(Trouble(reason))
+        finally:
+            self._writing = False
+        self.report_holdings(always=True)
+
+    def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:
+        """Only stripes that match their digests leave this method."""
+        good: dict[Stripe, Data] = {}
+        if step.size() != len(payload):
+            return good
+        # The second try differs only in checking the cache, which finds and drops a bad share.
+        for verify in (False, True):
+            try:
+                decoded = step.decode(payload, role, partial(self._store.read, verify=verify))
+            except MissingPiecesError as error:
+                log.info("cannot decode a step (%s); asking for its stripes plain", error)
+                return good
+            pairs = zip(step.stripes(role), decoded, strict=True)
+            good = {stripe: data for stripe, data in pairs if stripe.matches(data)}
+            if good.keys() >= set(step.stripes(role)):
+                return good
+        log.warning("a decoded stripe does not match its digest; asking for it plain")
+        return good
+
+    def _keep(self, keeps: dict[Stripe, Share], decoded: dict[Stripe, Data]) -> None:
+        self._store.drop(stripe.digest for stripe in keeps)  # What is not stored counts as lost.
+        self._store.put((s, k, k.cut(s, decoded[s])) for s, k in keeps.items() if s in decoded)
+
+    def _fill(self, fill: Fill, payload: Data) -> None:
+        rest = memoryview(payload)
+        shares: list[tuple[Stripe, Share, Data]] = []
+        for item in fill.items:
+            stripe, size = item.stripe, item.sent.size(item.stripe.size)
+            data, rest = rest[:size], rest[size:]
+            sound = stripe.matches(data) if item.sent == WHOLE else checksum(data) == item.checksum
+            if sound and covers(item.sent, item.keep):
+                kept = data if item.sent == item.keep else item.keep.cut(stripe, data)
+                shares.append((stripe, item.keep, kept))
+        # Whatever is not stored after this counts as lost, and is sent again.
+        self._store.drop(item.stripe.digest for item in fill.items)
+        self._store.put(shares)
+
+    def _evict(self, order: Tidy, received_at: float) -> None:
+        self._store.drop(order.drop, report=False)
+        failure = None
+        for stripe, share in order.trim:
+            try:
+                self._store.put([(stripe, share, self._store.read(stripe, share))])
+            except MissingPiecesError:
+                self._store.drop([stripe.digest])
+            except OSError as error:
+                failure = error
+        catalog_stale, self.catalog_stale = self.catalog_stale, True
+        thinned = self._store.catalog.update(order.forget, order.learn)
+        self._store.metadata.put(order.metadata, received_at)
+        self.catalog_stale = catalog_stale
+        self._store.folders.prune(thinned)
+        if failure:
+            raise failure

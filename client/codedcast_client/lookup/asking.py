@@ -1,0 +1,35 @@
+"""How long a question waits for the server. That depends on what can be done without it."""
+
+from math import inf
+
+import trio
+
+from ..errors import OfflineError
+from ..link.uplink import Answer, Question, Uplink
+
+_SHORT_PATH_SECONDS = 0.03  # A leased file is checked first if the answer comes this quickly.
+_FALLBACK_SECONDS = 2.5  # A cached file without a lease waits this long to hear if it is current.
+_RESTART_SECONDS = 10.0  # An uncached file waits this long for a server that has just gone away.
+
+
+async def ask(uplink: Uplink, question: Question, *, leased: bool, has_fallback: bool) -> Answer:
+    """Raises OfflineError if no answer has come in time."""
+    offline_for = None if uplink.online else uplink.offline_for
+    silence, longest = timeouts(offline_for, uplink.round_trip, leased, has_fallback)
+    with trio.move_on_after(longest):
+        return await uplink.ask(question, silence)
+    raise OfflineError
+
+
+def timeouts(
+    offline_for: float | None, round_trip: float, leased: bool, has_fallback: bool
+) -> tuple[float, float]:
+    """Return the longest silence, and the longest wait even if the server shows signs of life."""
+    if leased and round_trip >= _SHORT_PATH_SECONDS:
+        return _SHORT_PATH_SECONDS, 0
+    if leased and has_fallback:
+        return _SHORT_PATH_SECONDS, _SHORT_PATH_SECONDS
+    if offline_for is None:
+        return _FALLBACK_SECONDS if has_fallback or leased else 3 * _RESTART_SECONDS, inf
+    # The server may only be restarting. Once it has been away for a while, say so at once.
+    return 0 if has_fallback else _RESTART_SECONDS - offline_for, inf

@@ -1,0 +1,149 @@
+"""What a site knows of a path before it asks, from its memory and its store.
+
+A file and an origin's response are both described by a `Freshness`, so one decision serves both. A
+leased file may be served while it is checked. Without a lease, it must be checked first.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import trio
+
+from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Freshness, Miss
+from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.urls import OriginUrl
+from codedcast_protocol.control.messages import Manifest
+from codedcast_protocol.control.resources import Metadata
+
+from ..store import Store
+from .leases import Leases, recent_manifests
+from .origins import KnownOrigins, Record
+
+
+class Version(NamedTuple):
+    """One version of a file or a response."""
+
+    manifest: Manifest | None  # A response has none if it comes in slices, or is not a 200.
+    metadata: Metadata | None = None  # A folder's file and a slice have none.
+
+    @property
+    def tag(self) -> bytes:
+        return (
+            self.metadata.tag if self.metadata else self.manifest.version if self.manifest else b""
+        )
+
+
+class Known(NamedTuple):
+    latest: Version | None = None  # The server need not send this one's manifest again.
+    freshness: Freshness | Miss = Miss()
+    fallback: Version | None = None  # This one can be served without the server.
+    absent: bool = False  # The catalog has all of the file's folder, and lacks the file.
+
+
+class _Stored(NamedTuple):
+    """What the store has for one request, by name."""
+
+    records: Mapping[str, Record] = {}
+    manifests: Mapping[str, Manifest | None] = {}
+    absent: bool = False
+
+
+class Knowledge:
+    """Looks in memory first. It reads the store in a thread, and only if memory is not enough."""
+
+    def __init__(self, store: Store, leases: Leases, origins: KnownOrigins) -> None:
+        self._store, self._leases, self._origins = store, leases, origins
+        self._manifests = recent_manifests()  # These are of origins' files and slices.
+        # A database that is busy must not take the threads that read and decode stripes.
+        self._querying = trio.CapacityLimiter(1)
+
+    async def of(self, request: CacheRequest) -> Known:
+        url, file, now = request.url, request.file, trio.current_time()
+        if file and (current := self._leases.current(file)) and self._store.is_whole(current):
+            return _known_file(current, current, now, leased=True)
+        names = [key.name for key in url.key.variants(request.headers)] if url else []
+        known = self._of_url(url, names, _Stored()) if url else Known()
+        if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
+            return known
+        # The store may lag behind a lease that is granted while the store is being read.
+        was_leased = file is not None and self._leases.leased(file)
+        read = partial(self._read, request, {*request.names, *names}, now)
+        stored = await trio.to_thread.run_sync(read, limiter=self._querying)
+        # Where an origin lies behind the folder, a file without metadata is the folder's.
+        is_origins = self._origins.recall(names) or stored.records
+        if file and (file in self._leases.answers or not is_origins):
+            listed = stored.manifests[file]
+            cached = listed if listed and self._store.is_whole(listed) else None
+            latest, leased = self._leases.latest(file, cached)
+            if latest:
+                return _known_file(latest, cached, now, leased=leased and was_leased)
+        return self._of_url(url, names, stored) if url else Known(absent=stored.absent)
+
+    async def slices(self, key: CacheKey, tag: bytes, numbers: range) -> list[Manifest | bool]:
+        """Return each slice's manifest if that is in memory, or else whether it is cached."""
+        stem = key.sliced(tag, 0).name.removesuffix("0")
+        found = [self._manifests.get(f"{stem}{number}") for number in numbers]
+        listed = set[str]()
+        if not all(found):
+            query = self._store.catalog.paths
+            listed = await trio.to_thread.run_sync(query, stem, limiter=self._querying)
+        return [each or f"{stem}{n}" in listed for n, each in zip(numbers, found, strict=True)]
+
+    def learn(self, request: CacheRequest, version: Version, asked_at: float, epoch: int) -> None:
+        """Keep the server's answer to a request that was sent at this time and in this epoch."""
+        manifest, metadata = version
+        if manifest and request.file and not metadata:
+            self._leases.remember(manifest, epoch)
+            return
+        if request.file:
+            self._leases.forget(request.file)
+        if manifest:
+            self._manifests[manifest.path] = manifest
+        if metadata and request.url:
+            self._origins.remember(request.url.key, metadata, asked_at)
+
+    def invalidate(self, version: Version) -> None:
+        if version.metadata:
+            self._origins.invalidate(version.metadata)
+        elif version.manifest:
+            self._leases.forget(version.manifest.path)
+
+    def _read(self, request: CacheRequest, names: set[str], now: float) -> _Stored:
+        store, file = self._store, request.file
+        rows = ((name, store.metadata.get(name, now)) for name in names if request.url)
+        records = {name: Record(*row) for name, row in rows if row}
+        manifests = {name: store.catalog.get(name) for name in names}
+        if file is None or manifests[file] or not store.folders.in_complete(file):
+            return _Stored(records, manifests)
+        # The file may have been cached while its folder was being counted.
+        return _Stored(records, manifests, absent=not store.catalog.get(file))
+
+    def _of_url(self, url: OriginUrl, names: list[str], stored: _Stored) -> Known:
+        now = trio.current_time()
+        if url.key.slice:  # A slice's content never changes.
+            manifest = stored.manifests.get(url.name) or self._manifests.get(url.name)
+            return Known(Version(manifest), Freshness(now, FOR_EVER)) if manifest else Known()
+        records = {**stored.records, **self._origins.recall(names)}
+        fitting = (records[name] for name in names if name in records)
+        if (record := max(fitting, key=lambda each: each.received_at, default=None)) is None:
+            return Known(
+                freshness=Miss("vary-miss") if url.key in self._origins.varying else Miss()
+            )
+        metadata, freshness = record.metadata, self._origins.freshness(url.key, record)
+        manifests = stored.manifests.get(metadata.name), self._manifests.get(metadata.name)
+        manifest = next((m for m in manifests if m and m.version == metadata.version), None)
+        if metadata.version and manifest is None:
+            return Known()
+        version, is_here = (
+            Version(manifest, metadata),
+            not manifest or self._store.is_whole(manifest),
+        )
+        return Known(
+            version, freshness, version if is_here and freshness.serves_on_error(now) else None
+        )
+
+
+def _known_file(latest: Manifest, cached: Manifest | None, now: float, *, leased: bool) -> Known:
+    freshness = Freshness(now, 0, FOR_EVER, stale_while_revalidate=FOR_EVER * leased)
+    return Known(Version(latest), freshness, Version(cached) if cached else None)

@@ -1,0 +1,139 @@
+"""The windows of live channels, in memory. No network I/O.
+
+A file is found only through the playlist's newest version, by the number that it has there.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+from codedcast_coding.stripes import checksum
+from codedcast_host.tasks import Signal
+from codedcast_protocol.caching.headers import Headers
+from codedcast_protocol.control.live import Edition, Listed, Unavailable, Update
+
+_MOST_BYTES = 64 << 20  # The files of all channels share this much memory.
+_FRESH_TARGETS = 1.5  # A playlist that is older may have stopped coming.
+_LEAST_LIFE_SECONDS, _LIFE_TARGETS = 10.0, 4  # Then a channel is forgotten.
+_MOST_EARLY = 16
+
+
+class LiveFile(NamedTuple):
+    data: bytes
+    headers: Headers
+    digest: bytes
+
+
+@dataclass(eq=False)
+class LiveWindow:
+    """What this site has of one channel."""
+
+    name: str
+    heard_at: float
+    version: int = 0
+    playlist: LiveFile | None = None
+    playlist_at: float = -inf
+    target: float = 1
+    watched_at: float = -inf
+    listed: dict[int, Listed] = field(default_factory=dict)
+    by_path: dict[str, dict[int, Listed]] = field(
+        default_factory=dict
+    )  # Each path's files are by offset.
+    files: dict[int, LiveFile] = field(default_factory=dict)  # They are in order of arrival.
+    unavailable: set[int] = field(default_factory=set)
+    early: dict[int, Edition] = field(default_factory=dict)  # These wait for their base versions.
+
+    def is_fresh(self, now: float) -> bool:
+        return now < self.playlist_at + _FRESH_TARGETS * self.target
+
+    def is_over(self, now: float) -> bool:
+        return now > self.heard_at + max(_LEAST_LIFE_SECONDS, _LIFE_TARGETS * self.target)
+
+    def on_edition(self, edition: Edition, now: float) -> None:
+        if edition.version < self.version:
+            return
+        if edition.base not in (0, self.version) and edition.version != self.version:
+            self.early = dict(list(self.early.items())[-_MOST_EARLY:]) | {edition.base: edition}
+            return
+        self.playlist_at = now
+        if edition.version != self.version:
+            self._apply(edition)
+        if following := self.early.pop(self.version, None):
+            self.on_edition(following, now)
+
+    def _apply(self, edition: Edition) -> None:
+        start = self.playlist.data if self.playlist and edition.appended else b""
+        self.playlist = LiveFile(
+            content := start + edition.content, edition.headers, checksum(content)
+        )
+        self.version, self.target = edition.version, edition.target
+        self._unlist(edition.unlisted if edition.base else list(self.listed))
+        for file in edition.listed:
+            self.listed[file.number] = self.by_path.setdefault(file.path, {})[file.offset] = file
+        # A file may have overtaken the version that lists it.
+        kept = (n for n in self.files if n in self.listed or n > self.version)
+        self.files = {number: self.files[number] for number in kept}
+        self.unavailable &= self.listed.keys()
+
+    def _unlist(self, numbers: Iterable[int]) -> None:
+        for file in filter(None, (self.listed.pop(number, None) for number in numbers)):
+            ranges = self.by_path.get(file.path, {})
+            ranges.pop(file.offset, None)
+            if not ranges:
+                self.by_path.pop(file.path, None)
+
+
+class LiveWindows:
+    """The windows of the channels that are watched here, or overheard."""
+
+    def __init__(self) -> None:
+        self.by_name: dict[str, LiveWindow] = {}
+        self.changed = Signal()
+
+    def find(self, path: str, now: float) -> LiveWindow | None:
+        """Find the window whose playlist has this path, or lists it."""
+        self.expire(now)
+        listing = (window for window in self.by_name.values() if path in window.by_path)
+        return self.by_name.get(path) or max(listing, key=lambda w: w.playlist_at, default=None)
+
+    def open(self, name: str, now: float) -> LiveWindow:
+        return self.by_name.setdefault(name, LiveWindow(name, now))
+
+    def on_update(self, update: Update, now: float) -> None:
+        (window := self.open(update.channel, now)).heard_at = now
+        if update.number:
+            window.files[update.number] = LiveFile(
+                update.data, update.headers, checksum(update.data)
+            )
+            window.unavailable.discard(update.number)
+        if edition := update.edition():
+            window.on_edition(edition, now)
+        self._make_room(now)
+        self.changed.notify()
+
+    def on_unavailable(self, message: Unavailable) -> None:
+        if not message.number:
+            self.by_name.pop(message.channel, None)
+        elif window := self.by_name.get(message.channel):
+            window.unavailable.add(message.number)
+        self.changed.notify()
+
+    def on_connect(self) -> None:
+        """The new connection may be to another server, whose numbers are lower."""
+        for window in self.by_name.values():
+            window.version, window.playlist_at, window.early = 0, -inf, {}
+
+    def expire(self, now: float) -> None:
+        for name in [name for name, window in self.by_name.items() if window.is_over(now)]:
+            del self.by_name[name]
+
+    def _make_room(self, now: float) -> None:
+        """Drop files of the channels that are only overheard, and then of the largest."""
+        sizes = {w: sum(len(f.data) for f in w.files.values()) for w in self.by_name.values()}
+        while sum(sizes.values()) > _MOST_BYTES:
+            window = max(
+                (window for window in sizes if window.files),
+                key=lambda w: (w.watched_at < now - _LEAST_LIFE_SECONDS, sizes[w]),
+            )
+            sizes[window] -= len(window.files.pop(next(iter(window.files))).data)

@@ -1,0 +1,69 @@
+"""What a site remembers of origins' responses, and which of them purges have voided. No I/O."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from codedcast_protocol.caching.decision import Freshness
+from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.control.resources import Metadata, Origins
+
+_MOST_BYTES = 16 << 20
+_RECORD_BYTES = 1500  # A record takes this much memory beside its text.
+_MOST_PURGES = 100  # After more, everything is revalidated once.
+
+
+class Record(NamedTuple):
+    metadata: Metadata
+    received_at: float
+
+
+class KnownOrigins:
+    """The server's origins, and the metadata that the server has lately sent."""
+
+    def __init__(self, settings: Origins) -> None:
+        self.settings = settings
+        self._records: LRUCache[str, Record] = LRUCache(_MOST_BYTES, _size)
+        self.varying: LRUCache[CacheKey, None] = LRUCache(_MOST_BYTES // _RECORD_BYTES // 8)
+        self._purges: deque[tuple[str, float]] = deque()
+        self._doubted_until = -inf  # What came before may have been purged without our hearing.
+
+    def on_origins(self, origins: Origins, now: float) -> None:
+        if origins.purged is not None:
+            self._purges.append((origins.purged, now))
+        elif origins.epoch != self.settings.epoch:
+            self._doubted_until = now
+        if len(self._purges) > _MOST_PURGES:
+            self._doubted_until = max(self._doubted_until, self._purges.popleft()[1])
+        self.settings = origins
+
+    def recall(self, names: Iterable[str]) -> dict[str, Record]:
+        return {name: self._records[name] for name in names if name in self._records}
+
+    def freshness(self, key: CacheKey, record: Record) -> Freshness:
+        metadata, received_at = record
+        freshness = metadata.freshness(received_at)
+        if any(at >= received_at and key.is_under(path) for path, at in self._purges):
+            return Freshness(freshness.born)
+        if received_at <= self._doubted_until:
+            return freshness._replace(born=min(freshness.born, received_at - metadata.lifetime))
+        return freshness
+
+    def remember(self, key: CacheKey, metadata: Metadata, asked_at: float) -> None:
+        self._records[metadata.name] = Record(metadata, asked_at)
+        if metadata.name != key.name:
+            self.varying[key] = None
+
+    def invalidate(self, metadata: Metadata) -> None:
+        """A response is of no more use, not even in an outage. This hides any copy on disk."""
+        self._records[metadata.name] = Record(replace(metadata, lifetime=0, stale_if_error=0), -inf)
+
+
+def _size(record: Record) -> int:
+    metadata = record.metadata
+    texts = metadata.name, metadata.body, *(text for field in metadata.headers for text in field)
+    return min(_RECORD_BYTES + sum(map(len, texts)), _MOST_BYTES)

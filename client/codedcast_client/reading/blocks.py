@@ -1,0 +1,26 @@
+"""Reading a cached stripe by blocks, when a crowd's stripes do not all fit in memory."""
+
+from codedcast_coding.stripes import Stripe, checksum
+
+from ..store import Store
+
+_BLOCK_BYTES = 1 << 15
+
+
+class CheckedBlocks:
+    """The store checks only whole stripes. This has a checksum for each block. It blocks."""
+
+    def __init__(self, store: Store, stripe: Stripe, checked: bytes) -> None:
+        self._store, self._stripe, self._sums = store, stripe, _sums(checked)
+
+    def read(self, start: int, size: int) -> bytes | None:
+        """None if they are gone or damaged."""
+        first, stop = start // _BLOCK_BYTES, -(-(start + size) // _BLOCK_BYTES)
+        data = self._store.peek(self._stripe, first * _BLOCK_BYTES, (stop - first) * _BLOCK_BYTES)
+        sound = _sums(data) == self._sums[first:stop]
+        return data[start % _BLOCK_BYTES :][:size] if sound else None
+
+
+def _sums(data: bytes) -> list[bytes]:
+    view = memoryview(data)
+    return [checksum(view[n : n + _BLOCK_BYTES]) for n in range(0, len(view), _BLOCK_BYTES)]

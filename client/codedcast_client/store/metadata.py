@@ -1,0 +1,74 @@
+"""The metadata of the origins' files in the catalog, so that these can be served in an outage."""
+
+import os
+import secrets
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+from codedcast_host.database import Database
+from codedcast_protocol.control.codec import Codec, ProtocolError
+from codedcast_protocol.control.resources import Metadata, Origins
+
+METADATA_SCHEMA = """
+CREATE TABLE IF NOT EXISTS heads (
+    path BLOB PRIMARY KEY, name BLOB, head BLOB, run INTEGER, steady REAL, wall REAL, purged INTEGER
+);
+CREATE INDEX IF NOT EXISTS names ON heads (name);"""
+_METADATA: Codec[Metadata] = Codec(Metadata)
+_ORIGINS: Codec[Origins] = Codec(Origins)
+_SETTINGS = b"/"  # No file's path. Its row has the server's origins.
+
+
+class MetadataTable:
+    """Finds metadata by name. A row goes with one path of the catalog, and is deleted with it."""
+
+    def __init__(self, table: Database) -> None:
+        self._table, self._run = table, secrets.randbits(62)
+
+    def get(self, name: str, now: float) -> tuple[Metadata, float] | None:
+        """Return the metadata and its arrival time.
+
+        What an earlier run has stored is stale, since no wall clock is trusted.
+        """
+        query = (
+            "SELECT head, run, steady, wall, purged FROM heads WHERE name = ? ORDER BY rowid DESC"
+        )
+        with suppress(OSError, ProtocolError, TypeError):
+            for data, run, steady, wall, purged in self._table.read(
+                f"{query} LIMIT 1", os.fsencode(name)
+            ):
+                found = _METADATA.loads(data)
+                if run != self._run:
+                    age = max(found.age + time.time() - wall, found.lifetime)
+                    found, steady = replace(found, age=age), now
+                found = replace(found, lifetime=0, stale_if_error=0) if purged else found
+                return (found, float(steady)) if found.name == name else None
+        return None
+
+    def put(self, learned: Iterable[tuple[str, Metadata]], received_at: float) -> None:
+        times = self._run, received_at, time.time()
+        rows = [
+            (os.fsencode(p), os.fsencode(h.name), _METADATA.dumps(h), *times) for p, h in learned
+        ]
+        self._table.write("INSERT OR REPLACE INTO heads VALUES (?, ?, ?, ?, ?, ?, 0)", rows)
+
+    def purge(self, path: str) -> None:
+        """The rows stay, so that their files are not taken for the folder's."""
+        name = os.fsencode(path)
+        starts = [name + mark for mark in (b"/", b"?", b"#")] if path else [b""]
+        ranges = [(name, name + b"\0"), *((start, start + b"\xff" * 4097) for start in starts)]
+        self._table.write("UPDATE heads SET purged = 1 WHERE name >= ? AND name < ?", ranges)
+
+    @property
+    def origins(self) -> Origins:
+        with suppress(OSError, ProtocolError, TypeError):
+            for (data,) in self._table.read("SELECT head FROM heads WHERE path = ?", _SETTINGS):
+                return _ORIGINS.loads(data)
+        return Origins()
+
+    def record_origins(self, origins: Origins) -> None:
+        if (origins := replace(origins, purged=None)) != self.origins:
+            row = _SETTINGS, _ORIGINS.dumps(origins)
+            self._table.write("INSERT OR REPLACE INTO heads (path, head) VALUES (?, ?)", [row])

@@ -1,0 +1,84 @@
+"""The access log: combined format, with the response's `Cache-Status` as one more field."""
+
+import errno
+import logging
+import os
+import re
+import time
+from pathlib import Path
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.formats.popularity.numbers import MONTHS
+
+from ..tasks import Signal
+from ..text import describe
+from .exchange import Exchange
+
+log = logging.getLogger(__name__)
+
+_DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EIO  # Unlike a wrong path, these must not stop us.
+_READER_LEFT = 499  # nginx logs this status too.
+_MOST_UNWRITTEN_BYTES = 8 << 20  # While the disk hangs, lines beyond this are dropped.
+
+
+class AccessLog:
+    """Writes in a thread. The file is opened for each write, so it can be rotated at any time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._failing = path, False
+        self._unwritten, self._recorded = bytearray(), Signal()
+        try:
+            self._append(b"")
+        except OSError as error:
+            reason = f"cannot write the access log {path}: {describe(error)}"
+            if error.errno not in _DISK_FAULTS:
+                raise CodedcastError(reason) from None
+            log.warning("%s", reason)
+
+    def record(self, exchange: Exchange) -> None:
+        began = time.localtime(exchange.began)
+        when = time.strftime(f"%d/{MONTHS[began.tm_mon - 1].title()}/%Y:%H:%M:%S %z", began)
+        referrer, agent = (exchange.headers.get(name, "-") for name in ("referer", "user-agent"))
+        cache_status = exchange.more_headers.get("Cache-Status", "-") if exchange.started else "-"
+        line = (
+            f'{exchange.host or "-"} - - [{when}] "{_escaped(exchange.line.decode("latin-1"))}" '
+            f"{exchange.status or _READER_LEFT} {exchange.sent} "
+            f'"{_escaped(referrer)}" "{_escaped(agent)}" "{cache_status}"\n'
+        )
+        if len(self._unwritten) < _MOST_UNWRITTEN_BYTES:
+            self._unwritten += line.encode()
+            self._recorded.notify()
+        else:
+            self._on_failure("it is too slow, so lines are dropped")
+
+    async def run(self) -> None:
+        while True:
+            while not self._unwritten:
+                await self._recorded.wait()
+            await trio.to_thread.run_sync(self.flush)
+
+    def flush(self) -> None:
+        """This blocks. Lines that are recorded meanwhile stay for the next call."""
+        data = self._unwritten[:]
+        del self._unwritten[: len(data)]
+        try:
+            self._append(bytes(data))
+        except OSError as error:
+            self._on_failure(describe(error))
+        else:
+            self._failing = False
+
+    def _on_failure(self, reason: str) -> None:
+        if not self._failing:
+            log.warning("cannot write the access log %s: %s", self._path, reason)
+        self._failing = True
+
+    def _append(self, data: bytes) -> None:
+        with open(os.dup(1) if str(self._path) == "-" else self._path, "ab") as stream:
+            stream.write(data)
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r'[^ -~]|["\\]', lambda found: f"\\x{ord(found[0]):02X}", text)

@@ -1,0 +1,44 @@
+"""Cross-origin access (CORS) with OPTIONS, around a handler."""
+
+import re
+from collections.abc import Collection
+
+from codedcast_coding.errors import InputError
+
+from .exchange import Exchange, Handler
+
+_PREFLIGHT_SECONDS = 7200
+_EXPOSED = "Accept-Ranges, Cache-Status, Content-Range, Date, ETag"
+
+
+def check_origin(text: str) -> str:
+    """An origin, spelled as a browser sends it."""
+    if not re.fullmatch(
+        r"\*|null|[a-z][a-z0-9+.-]*://[^/?#\s]+", origin := text.lower().rstrip("/")
+    ):
+        raise InputError(f"{text!r} is not an origin like https://school.example:8443, or *")
+    return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)
+
+
+def allowing(origins: Collection[str], handler: Handler) -> Handler:
+    """Wrap `handler` so that pages of these origins may read its replies (CORS)."""
+
+    async def handle(exchange: Exchange) -> None:
+        origin, headers = exchange.headers.get("origin"), exchange.more_headers
+        if origins and "*" not in origins:
+            headers["Vary"] = "Origin"
+        if allowed := "*" if "*" in origins else origin if origin in origins else None:
+            headers["Access-Control-Allow-Origin"] = allowed
+            headers["Access-Control-Expose-Headers"] = _EXPOSED
+        if exchange.method != "OPTIONS":
+            await handler(exchange)
+            return
+        if allowed:
+            asked = exchange.headers.get("access-control-request-headers")
+            headers["Access-Control-Allow-Headers"] = asked or "Range"
+            headers["Access-Control-Allow-Methods"] = "GET, HEAD"
+            headers["Access-Control-Allow-Private-Network"] = "true"
+            headers["Access-Control-Max-Age"] = str(_PREFLIGHT_SECONDS)
+        await exchange.start(204, [("Allow", "GET, HEAD, OPTIONS")])
+
+    return handle

@@ -1,0 +1,123 @@
+"""The one cache decision: whether a stored response can answer a request. Both ends use it.
+
+The server applies RFC 9111 to an origin's response once, and sums the result up as a `Freshness`.
+A site only lets the age run on. A folder's file has a `Freshness` too, which its lease gives it.
+Times are seconds on the caller's steady clock.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from .headers import Headers
+from .urls import OriginUrl
+
+FOR_EVER = 1e10  # This many seconds stand for no limit, since the wire has no infinity.
+
+
+@dataclass(frozen=True)
+class CacheRequest:
+    """A request for a file of the folder, a URL of an origin, or the first of them that exists."""
+
+    file: str | None
+    url: OriginUrl | None = None
+    headers: Headers = ()
+    max_age: float | None = None  # The reader wants nothing older.
+    counted: bool = False  # The request counts towards the file's popularity.
+    live: bool = False  # A live channel may answer it.
+    with_body: bool = True
+    whole: bool = False  # A large response is wanted as one file, and not in slices.
+
+    @property
+    def names(self) -> list[str]:
+        """The paths of the library that may answer, the folder's first."""
+        return [name for name in (self.file, self.url and self.url.key.name) if name]
+
+
+class Freshness(NamedTuple):
+    """For how long a stored response may be used. The last two times follow its lifetime."""
+
+    born: float  # Its age was 0 at this time.
+    lifetime: float = 0
+    stale_if_error: float = 0
+    stale_while_revalidate: float = 0
+
+    def age(self, now: float) -> float:
+        return min(max(now - self.born, 0), FOR_EVER)
+
+    def lasts(self, now: float, extension: float = 0) -> bool:
+        return extension >= FOR_EVER or self.age(now) < self.lifetime + extension
+
+    def serves_on_error(self, now: float) -> bool:
+        return self.lasts(now, self.stale_if_error)
+
+
+class Reason(StrEnum):
+    """How the server came by a response. The values appear in `Cache-Status` and on the wire."""
+
+    FRESH = "fresh-at-server"
+    FETCHED = "fetched"
+    REVALIDATED = "revalidated"
+    COLLAPSED = "collapsed"
+    STALE_IF_ERROR = "stale-if-error"
+    # The rest say why a response is passed through to one reader, and not stored.
+    NO_STORE = "no-store"
+    PRIVATE = "private"
+    SET_COOKIE = "set-cookie"
+    VARY_STAR = "vary-star"
+    STATUS = "uncacheable-status"
+
+
+@dataclass(frozen=True)
+class Hit:
+    """The stored response answers the request."""
+
+
+@dataclass(frozen=True)
+class StaleWhileRevalidate:
+    """The stored response answers the request, and is checked meanwhile."""
+
+
+@dataclass(frozen=True)
+class Revalidate:
+    """The stored response must be checked first. The reason is RFC 9211's: stale or request."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Miss:
+    """Nothing stored fits the request. The reason is RFC 9211's: uri-miss or vary-miss."""
+
+    reason: str = "uri-miss"
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The key's last response was not for sharing, so this request waits for no other."""
+
+    reason: Reason
+
+
+Decision = Hit | StaleWhileRevalidate | Revalidate | Miss | Pass
+
+
+def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -> Decision:
+    """`stored` is what a lookup has found: a response's freshness, or why there is no response."""
+    if not isinstance(stored, Freshness):
+        return stored
+    if not stored.lasts(now, stored.stale_while_revalidate):
+        return Revalidate("stale")
+    if request.max_age is not None and stored.age(now) >= request.max_age:
+        return Revalidate("request")
+    return Hit() if stored.lasts(now) else StaleWhileRevalidate()
+
+
+def is_failure(status: int) -> bool:
+    """Whether a status says that the origin is in trouble, so that stale content may serve."""
+    return status >= 500 or status in (408, 429)
+
+
+def replaces_stored(status: int) -> bool:
+    """An error says nothing about the content, unless it says that there is none."""
+    return status < 400 or status in (404, 410, 451)

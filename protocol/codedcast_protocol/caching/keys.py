@@ -1,0 +1,147 @@
+"""Cache keys. A key's *name* is a path of the library, so responses rank and code like files.
+
+| `films/a b.mp4`       | The origin's prefix and the rest of the URL's path, decoded            |
+| `a%3Db`, `c%2B%2B`    | Reserved characters that the URL has spelled in the unusual way        |
+| `a/%2E/b`             | `%2E` stands for the empty segment between two slashes                 |
+| `simple/pip/?`        | A URL that ends in a slash                                             |
+| `list?page=2`         | A query, as it was sent, with backslashes for its slashes              |
+| `simple/pip/?#1a2b3c` | A *variant*, for one value of the request headers that `Vary` names    |
+| `big.iso#4d5e6f.12`   | A *slice* of one version of a large response. Its content is constant. |
+
+An origin may tell a reserved character from its escape (RFC 3986, 2.2), so keys do too. The usual
+spelling is the one in which a file's name is sent: `=`, `;` and the like as they are, but a plus
+sign as `%2B`, since S3 takes a bare one for a space. A name in that spelling is its own key.
+"""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+from urllib.parse import quote, unquote
+
+from codedcast_coding.errors import InputError
+from codedcast_coding.stripes import CHUNK_BYTES, checksum
+
+from ..limits import MAX_PATH_BYTES, check_path
+from .headers import Headers
+
+SLICE_BYTES = 8 * CHUNK_BYTES  # A reader's first byte waits for the origin to send this much.
+NEGOTIATED = ("accept", "accept-language")  # No other header of a reader's can select a variant.
+# These go to the origin only with the request for a response that is not shared.
+PERSONAL: tuple[str, ...] = ("range", "if-range", "if-match", "if-none-match")
+PERSONAL += ("if-modified-since", "if-unmodified-since")
+EMPTY_SEGMENT = "%2E"
+USUALLY_BARE = "!$&'()*,;=:@"
+
+_LONGEST_KEY = MAX_PATH_BYTES - 64  # The rest is room for a variant and a slice.
+_TAG_BYTES = 8
+_SPECIAL = re.compile(r"[/?#\0]|%(?=[0-9A-Fa-f]{2})")
+_BARE_ESCAPES = "|".join(f"%{ord(each):X}" for each in USUALLY_BARE)
+UNUSUAL = re.compile(rf"(\+|{_BARE_ESCAPES})", re.IGNORECASE)  # As a URL has it.
+_MARKED = re.compile(f"%2B|{_BARE_ESCAPES}")  # As a key has it.
+_NAME = re.compile(r"([^?#]*)\??([^#]*)(?:#([0-9a-f]{24}))?(?:#([0-9a-f]{16})\.([0-9]{1,9}))?")
+
+
+class UrlError(InputError):
+    """A URL cannot be served. The reader gets `status`."""
+
+    def __init__(self, reason: str, status: int = 400) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class Slice(NamedTuple):
+    tag: bytes  # The first bytes of its version's tag.
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class CacheKey:
+    """Identifies a stored response, or a slice of one. It is never the URL that is fetched."""
+
+    path: str
+    query: str = ""
+    variant: str = ""
+    slice: Slice | None = None
+
+    def __post_init__(self) -> None:
+        """A key is checked here, once. Its name is then a valid path with any variant or slice."""
+        if len(self._url.encode(errors="surrogateescape")) > _LONGEST_KEY:
+            raise UrlError(f"a URL is over the limit of {_LONGEST_KEY} bytes", 414)
+        try:
+            check_path(self._url)
+        except InputError as error:
+            raise UrlError(str(error)) from None
+
+    @classmethod
+    def parse(cls, name: str) -> Self:
+        if (found := _NAME.fullmatch(name)) is None:
+            raise UrlError("no URL has that name")
+        path, query, variant, tag, number = found.groups("")
+        return cls(path, query, variant, Slice(bytes.fromhex(tag), int(number)) if tag else None)
+
+    @property
+    def name(self) -> str:
+        name = f"{self._url}#{self.variant}" if self.variant else self._url
+        return f"{name}#{self.slice.tag.hex()}.{self.slice.number}" if self.slice else name
+
+    @property
+    def file(self) -> str:
+        """The path of the file by which a folder would answer the same URL."""
+        segments = unquote(self.path, errors="surrogateescape").split("/")
+        segments[-1] = segments[-1] or "index.html"
+        return "/".join(each for each in segments if each not in ("", "."))
+
+    def varied(self, headers: Headers, vary: Collection[str]) -> Self:
+        """Return the key of the response to these request headers, if it has this `Vary`."""
+        given = {name: "".join(value.lower().split()) for name, value in headers}
+        values = [f"{name}:{given.get(name, 'absent')}" for name in NEGOTIATED if name in vary]
+        return replace(self, variant=checksum(repr(values).encode())[:12].hex() if values else "")
+
+    def variants(self, headers: Headers) -> list[Self]:
+        """Return every key under which a response that fits these request headers may be stored."""
+        choices = NEGOTIATED[:1], NEGOTIATED[1:], NEGOTIATED
+        if self.variant or self.slice:
+            return [self]
+        return [self, *(self.varied(headers, each) for each in choices)]
+
+    def sliced(self, tag: bytes, number: int) -> Self:
+        return replace(self, slice=Slice(tag[:_TAG_BYTES], number))
+
+    def is_under(self, path: str) -> bool:
+        """Whether the key is at this path or in this folder, with any query and in any spelling."""
+        starts = tuple(usual(path) + mark for mark in "/?#")
+        return not path or (usual(self.name) + "#").startswith(starts)
+
+    @property
+    def _url(self) -> str:
+        is_folder = self.path[-1:] in ("", "/")
+        return f"{self.path}?{self.query}" if self.query or is_folder else self.path
+
+
+def marked(unusual: str) -> str:
+    """Return a key's form of one match of `UNUSUAL`."""
+    return "%2B" if unusual == "+" else unusual.upper()
+
+
+def usual(name: str) -> str:
+    """Return the name that the same URL has in the usual spelling."""
+    return _MARKED.sub(lambda found: unquote(found[0]), name)
+
+
+def path_key(path: str) -> str:
+    """Spell a URL's path as a key does. The path has no dot segments, and no leading slash."""
+
+    def decoded(text: str) -> str:
+        text = unquote(text, errors="surrogateescape")
+        return _SPECIAL.sub(lambda found: f"%{ord(found[0]):02X}", text)
+
+    *folders, last = (
+        "".join(marked(text) if n % 2 else decoded(text) for n, text in enumerate(pieces))
+        for pieces in map(UNUSUAL.split, path.split("/"))
+    )
+    return "/".join([*(each or EMPTY_SEGMENT for each in folders), last])
+
+
+def query_key(query: str) -> str:
+    return quote(query, USUALLY_BARE + "+[]/?%", errors="surrogateescape").replace("/", "\\")

@@ -1,0 +1,86 @@
+"""Leading links back to the gateway: in redirects, in playlists and in pip's indexes."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from urllib.parse import quote, urljoin, urlsplit
+
+from codedcast_coding.errors import InputError
+
+from .keys import UNUSUAL, marked, query_key
+from .urls import Routes, authority_of, route_for, url_at
+
+_ATTRIBUTE = r"""\b(?:URI|href|src|media|initialization|sourceURL)=["']|<(?:BaseURL|Location)>\s*"""
+_URL = r"""([^\s"'<>]+)"""
+_IN_PAGE = re.compile(rf"""({_ATTRIBUTE}|"url":\s*"){_URL}""", re.ASCII)
+_IN_PLAYLIST = re.compile(rf"({_ATTRIBUTE}|^(?![#<])){_URL}", re.ASCII | re.MULTILINE)
+_ABSOLUTE = re.compile(r"/|https?://", re.IGNORECASE)
+_PACKAGES = re.compile(rb"pypi:repository-version|\.(whl|tar\.gz|zip)#[a-z0-9]+=|\.whl[\"']")
+_PLAYLIST_TYPES = ("mpegurl", "dash+xml")
+
+
+def is_playlist(key: str, content_type: str) -> bool:
+    by_name = key.partition("?")[0].lower().endswith((".m3u8", ".mpd"))
+    return by_name or any(kind in content_type.lower() for kind in _PLAYLIST_TYPES)
+
+
+def may_be_index(key: str, content_type: str) -> bool:
+    """Only indexes of Python packages are changed, since other pages' checksums may be known."""
+    return "vnd.pypi.simple" in content_type or ("/?" in key and "html" in content_type)
+
+
+def is_index(key: str, content_type: str, content: bytes) -> bool:
+    named = "vnd.pypi.simple" in content_type or "/simple/" in "/" + key
+    return named or bool(_PACKAGES.search(content))
+
+
+@dataclass(frozen=True)
+class Links:
+    """Changes the links in the response named `key`, for the way that one reader came by."""
+
+    routes: Routes
+    key: str
+    root: str | None  # The path of the library at the gateway. None if reached by an origin's host.
+
+    def lead_back(self, url: str, *, relative: bool = True) -> str:
+        """Return a link to the gateway. A relative one also holds behind a proxy's prefix."""
+        own = route_for(self.routes, self.key)
+        with suppress(ValueError, InputError):
+            if own and _ABSOLUTE.match(url):
+                parts = urlsplit(absolute := urljoin(own.url, url))
+                found = url_at(self.routes, authority := authority_of(absolute), parts.path)
+                rest = url[min((url + "?").index("?"), (url + "#").index("#")) :]
+                if found and self.root is None:
+                    host = "" if authority == own.authority else f"http://{authority}"
+                    return f"{host}/{parts.path.lstrip('/')}{rest}"
+                if found and self.root:
+                    start = ("../" * self.key.count("/") or "./") if relative else self.root
+                    return start + quote(found.route.prefix) + found.target + rest
+        return url
+
+    def rewrite(self, content: bytes, *, playlist: bool) -> bytes:
+        # In DASH, a relative link would count from the BaseURL.
+        relative = not (playlist and b"<MPD" in content)
+
+        def replace(found: re.Match[str]) -> str:
+            return found[1] + self.lead_back(found[2], relative=relative)
+
+        pattern = _IN_PLAYLIST if playlist else _IN_PAGE
+        return _encoded(pattern.sub(replace, content.decode(errors="surrogateescape")))
+
+
+def for_parser(routes: Routes, key: str, content: bytes) -> bytes:
+    """Spell a playlist's links so that the parser gives the names of its segments' keys."""
+    links = Links(routes, key, "/files/")
+
+    def replace(found: re.Match[str]) -> str:
+        path, _, query = links.lead_back(found[2], relative=False).partition("#")[0].partition("?")
+        query = query_key(query.replace("&amp;", "&"))
+        path = UNUSUAL.sub(lambda unusual: quote(marked(unusual[0])), path)
+        return found[1] + path + (quote("?" + query, "$") if query else "")
+
+    return _encoded(_IN_PLAYLIST.sub(replace, content.decode(errors="surrogateescape")))
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")

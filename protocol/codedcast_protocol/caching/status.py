@@ -1,0 +1,34 @@
+"""The `Cache-Status` header (RFC 9211): whether a site needed the link for a response, and why."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Presence(Enum):
+    """How much a site has of the content that a reader has asked for."""
+
+    WHOLE = auto()
+    PARTIAL = auto()  # It has some of the stripes, or only its coded share of them.
+    NONE = auto()
+
+
+class CacheStatus(NamedTuple):
+    """Every value is a token of our own, so nothing here needs quoting."""
+
+    forward: str = ""  # Why the request went to the server. It is empty for a hit.
+    detail: str = ""
+    forward_status: int = 0
+
+    def given(self, presence: Presence) -> "CacheStatus":
+        """A response whose metadata is current still needs the link for any content it lacks."""
+        if presence == Presence.PARTIAL:
+            return CacheStatus("partial", self.detail)
+        if presence == Presence.NONE and (not self.forward or self.forward_status == 304):
+            return CacheStatus("uri-miss", self.detail)
+        return self
+
+    def __str__(self) -> str:
+        parameters = [f"fwd={self.forward}" if self.forward else "hit"]
+        parameters += [f"fwd-status={self.forward_status}"] * bool(self.forward_status)
+        parameters += [f"detail={self.detail}"] * bool(self.detail)
+        return "; ".join(["codedcast", *parameters])

@@ -1,0 +1,141 @@
+"""Origins' URLs: which origin has one, what that origin is sent, and which key it has."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+from urllib.parse import quote, unquote, urlsplit
+
+from .keys import EMPTY_SEGMENT, USUALLY_BARE, CacheKey, UrlError, path_key, query_key
+
+# A request line can carry these characters as they are.
+_SAFE = "".join(map(chr, range(ord("!"), ord("~") + 1))).replace("#", "")
+
+
+@dataclass(frozen=True)
+class OriginRoute:
+    """Where one origin's content is in the library."""
+
+    prefix: str  # It is empty, or ends in a slash.
+    url: str  # It ends in a slash, and has no credentials and no default port.
+    ignored: tuple[str, ...] = ()  # These query keys are no part of the cache key. `*` is all.
+
+    @property
+    def authority(self) -> str:
+        return urlsplit(self.url).netloc
+
+
+Routes = Sequence[OriginRoute]
+
+
+class OriginUrl(NamedTuple):
+    """One URL of one origin. The functions below make it, and raise UrlError if it is refused."""
+
+    route: OriginRoute
+    target: str  # The path below the origin's URL and the query, exactly as the reader sent them.
+    key: CacheKey
+    name: str  # The key's name with all of the query, even what the cache key ignores.
+
+    @property
+    def absolute(self) -> str:
+        return self.route.url + self.target
+
+    @property
+    def has_ignored_query(self) -> bool:
+        """Whether other readers may send other URLs for this key, such as with their own tokens."""
+        return self.name != self.key.name
+
+
+def route_for(routes: Iterable[OriginRoute], path: str) -> OriginRoute | None:
+    fitting = (route for route in routes if path.startswith(route.prefix))
+    return max(fitting, key=lambda route: len(route.prefix), default=None)
+
+
+def url_under(routes: Routes, target: str, root: str = "/") -> OriginUrl | None:
+    """Find the URL for a request that names an origin's prefix. The library is at `root`."""
+    for route in sorted(routes, key=lambda route: -len(route.prefix)):
+        if (rest := _below(target, root + route.prefix)) is not None:
+            return _url(routes, route, rest)
+    return None
+
+
+def url_at(routes: Routes, authority: str, target: str) -> OriginUrl | None:
+    """Find the URL for a request that names an origin's own host, over HTTP or HTTPS."""
+    for route in sorted(routes, key=lambda route: -len(route.url)):
+        folder = unquote(urlsplit(route.url).path, errors="surrogateescape")
+        if route.authority == authority and (rest := _below(target, folder)) is not None:
+            return _url(routes, route, rest)
+    return None
+
+
+def url_named(routes: Routes, name: str, target: str | None = None) -> OriginUrl | None:
+    """Find the URL for a path of the library. A `target` must be a spelling of that URL."""
+    if (route := route_for(routes, name)) is None:
+        return None
+    key = CacheKey.parse(name)
+    if target is None or target == _spell(route, key):
+        return _checked(route, _spell(route, key), key)
+    if (url := _url(routes, route, target)).name != name:
+        raise UrlError("the request's URL does not match its key")
+    return url
+
+
+def authority_of(url: str) -> str:
+    """Return the host in lower case, with the port unless that is the scheme's default."""
+    parts = urlsplit(url)
+    default = ":443" if parts.scheme == "https" else ":80"
+    return parts.netloc.rpartition("@")[2].lower().removesuffix(default)
+
+
+def target_of(url: str) -> str:
+    """Return the path and the query of an absolute URL, unchanged."""
+    return "/" + re.sub(r"^[^/]*//[^/?#]*/?", "", url).partition("#")[0]
+
+
+def _below(target: str, folder: str) -> str | None:
+    """Return what follows `folder` in a request's target, once dot segments are removed."""
+    path, mark, query = target.partition("#")[0].partition("?")
+    segments: list[str] = []
+    given = path.removeprefix("/").split("/")
+    for segment in given + [""] * (unquote(given[-1]) in (".", "..")):
+        if unquote(segment) == "..":
+            del segments[-1:]
+        elif unquote(segment) != ".":
+            segments.append(segment)
+    for name in filter(None, folder.split("/")):
+        place = next((n for n, segment in enumerate(segments) if segment), -1)
+        if unquote(segments[place], errors="surrogateescape") != name or not segments[place + 1 :]:
+            return None
+        segments = segments[place + 1 :]
+    return quote("/".join(segments) + mark + query, _SAFE, errors="surrogateescape")
+
+
+def _url(routes: Routes, route: OriginRoute, target: str) -> OriginUrl:
+    path, _, query = target.partition("?")
+    path = path_key(path)
+    if route_for(routes, route.prefix + path) != route:
+        # Another origin's prefix has this path, so an escape keeps the two keys apart.
+        path = "".join(f"%{byte:02X}" for byte in path[0].encode()) + path[1:]
+    return _checked(route, target, CacheKey(route.prefix + path, query_key(query)))
+
+
+def _checked(route: OriginRoute, target: str, key: CacheKey) -> OriginUrl:
+    # Some origins decode a path twice, or take a backslash or a semicolon for a separator.
+    segments = re.split(r"[/\\;]", unquote(unquote(unquote(target.partition("?")[0]))))
+    if ".." in segments or target.strip(_SAFE):
+        raise UrlError("the path leads outside the origin")
+    if not (key.query and route.ignored):
+        return OriginUrl(route, target, key, key.name)
+    kept = (f for f in key.query.split("&") if unquote(f.partition("=")[0]) not in route.ignored)
+    query = "" if "*" in route.ignored else "&".join(kept)
+    return OriginUrl(route, target, replace(key, query=query), key.name)
+
+
+def _spell(route: OriginRoute, key: CacheKey) -> str:
+    """Spell the target that has this key, for a fetch that no reader has asked for."""
+    segments = key.path.removeprefix(route.prefix).split("/")
+    path = "/".join("" if each == EMPTY_SEGMENT else each for each in segments)
+    pieces = (quote(p, "/%" + USUALLY_BARE, errors="surrogateescape") for p in path.split("%2B"))
+    path = "+".join(pieces)
+    query = query_key(key.query.replace("\\", "/")).replace("\\", "/")
+    return re.sub("%(?![0-9A-Fa-f]{2})", "%25", path) + "?" * bool(query) + query

@@ -1,0 +1,49 @@
+"""Adapters between today's Request and Response, and the messages of peers below level 10."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from codedcast_coding.errors import InputError
+
+from ..caching.headers import combined
+from ..caching.urls import Routes, url_named
+from .messages import Found, Lookup, Response
+from .resources import Metadata, Request
+
+
+def as_request(old: Lookup | Request, routes: Routes) -> Request:
+    """An old client's Request is always for a URL, but does not say how the reader spelled it."""
+    if isinstance(old, Lookup):
+        about = old.number, old.path, (), old.counted, old.known
+        return Request(*about, live=old.live, chunks=old.chunks)
+    with suppress(InputError):  # The resolver refuses such a key too, and gives the reason.
+        if url := url_named(routes, old.key):
+            return replace(old, target=url.target)
+    return replace(old, target="")
+
+
+def as_answer(response: Response, old: Lookup | Request) -> Found | Response:
+    """An old client follows an empty Response with a Lookup, for the folder's file."""
+    if isinstance(old, Lookup):
+        about = response.number, response.manifest, response.error, response.status not in (0, 404)
+        return Found(*about, response.rate, response.channel)
+    return replace(response, metadata=response.metadata and with_joined_headers(response.metadata))
+
+
+def with_joined_headers(metadata: Metadata) -> Metadata:
+    """An old client would keep only the last of several fields with one name."""
+    return replace(metadata, headers=tuple(combined(metadata.headers).items()))
+
+
+def as_lookup(request: Request) -> Lookup:
+    """An old server must be asked in this way for anything but an origin's URL."""
+    return Lookup(
+        request.number, request.key, request.counted, request.known, request.chunks, request.live
+    )
+
+
+def as_response(found: Found) -> Response:
+    about = found.number, None, found.manifest, False, found.error
+    return Response(
+        *about, (503 if found.busy else 404) * bool(found.error), found.rate, found.channel
+    )
