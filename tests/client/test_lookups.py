@@ -309,9 +309,7 @@ async def test_a_folder_is_forgotten_with_its_last_cached_file(client):
         assert list(filter(client.store.folders.known, folders)) == left
 
 
-async def test_a_folder_that_was_emptied_during_a_survey_is_not_recorded(
-    client, nursery, autojump_clock
-):
+async def test_a_folder_that_was_emptied_during_a_survey_is_not_recorded(client, nursery):
     connect(client, lambda survey: Surveyed(survey.number, (1,) * len(survey.folders)))
     client.store.catalog.update((), [OLD])
     client.store.folders.record_edition(7)
@@ -319,5 +317,7 @@ async def test_a_folder_that_was_emptied_during_a_survey_is_not_recorded(
     await surveyor.on_lease(7)
     await surveyor.on_learned(["d/a", "evicted/b"])
     nursery.start_soon(surveyor.run)
-    await trio.sleep(1)
+    with trio.fail_after(30):
+        while client.store.folders.edition is None:
+            await trio.sleep(0.01)
     assert list(filter(client.store.folders.known, ["d/", "evicted/"])) == ["d/"]

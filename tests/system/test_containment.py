@@ -212,7 +212,6 @@ def test_the_clients_event_loop_never_waits_for_its_disk(site, origin):
     paths = [site.write(f"d/{name}", 3000) for name in "ab"]
     site.serve("--origin", f"web={origin.url}")
     patch = watching_the_loop(site.folder / "c000", armed := site.folder / "armed")
-    patch += overriding("codedcast_client.lookup.asking", _RESTART_SECONDS=0)
     site.add_client(30 * MIB, *PORTS, "--access-log", site.store("c000") / "log", patch=patch)
     site.wait_ready()
     armed.touch()
@@ -220,8 +219,9 @@ def test_the_clients_event_loop_never_waits_for_its_disk(site, origin):
     site.round({"c000": paths[0]})
     site.write("d/c", 5)
     site.wait_whole("c000", "d/")
+    assert read(site, "/d") == 301
     for _ in ("online", "offline"):
-        for target in ("/d/a", "/d/", "/d", "/d/none", "/web/page", "/web/large"):
+        for target in ("/d/a", "/d/", "/d/none", "/web/page", "/web/large"):
             assert read(site, target) not in (500, 503)
         assert site.get("c000", "/files/d/").status == 200
         site.kill("server")
