@@ -11,10 +11,11 @@ SOURCE := coding protocol server client control
 demo: $(VENV)/.installed
 	$(BIN)/codedcast demo $(LIBRARY)
 
-# The tests start a thousand processes, and PYTHONDONTWRITEBYTECODE would have each compile afresh.
+# Most tests wait more than they compute, so there are more workers than a small host has cores.
+# With PYTHONDONTWRITEBYTECODE, each daemon that has a patch would compile the source afresh.
 test: $(VENV)/.installed-dev $(RELEASES:%=$(VENV)/releases/%)
 	$(BIN)/python -m compileall -q $(SOURCE)
-	tests/isolated $(BIN)/pytest --numprocesses 3 --dist worksteal $(TESTS)
+	tests/isolated $(BIN)/pytest --numprocesses 6 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

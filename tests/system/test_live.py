@@ -63,7 +63,8 @@ def test_each_segment_goes_once_and_leaves_the_caches_alone(site, start):
     assert not any(player.errors for player in players)
     assert 10 * SIZE < now.payload_bytes - before.payload_bytes < 1.02 * encoder.count * SIZE
     assert now.files <= 7  # Those from before the playlist first changed.
-    assert [c.cached_bytes for c in now.clients] <= [c.cached_bytes for c in before.clients]
+    for later, earlier in zip(now.clients, before.clients, strict=True):
+        assert later.cached_bytes <= earlier.cached_bytes, later.name
     ((playlist, sites, delay),) = [(c.playlist, c.sites, c.delay) for c in now.channels]
     assert (playlist, list(sites), delay > 0) == ("tv/index.m3u8", site.names, True)
     with urlopen(f"http://{site.gateway('server', 'status page')}/") as page:

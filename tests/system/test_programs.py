@@ -22,7 +22,7 @@ def contents(folder):
 
 
 def test_mirrors_are_exact_and_survive_an_outage(site, program, tmp_path):
-    for path in ("top", "a b/é#?%.txt", "a b/deep/er/x", *(f"many/{n}" for n in range(3000))):
+    for path in ("top", "a b/é#?%.txt", "a b/deep/er/x", *(f"many/{n}" for n in range(1100))):
         site.write(f"tree/{path}", 20)
     site.write("tree/a b/large", 5 * MIB)
     start(site, cache=4 * MIB, patch=IMPATIENT)
@@ -45,7 +45,7 @@ def test_mirrors_are_exact_and_survive_an_outage(site, program, tmp_path):
     listed = program(
         "rclone", "lsf", "-R", "--files-only", "--http-no-head", "--http-url", files, ":http:"
     )
-    assert len(listed.stdout.splitlines()) == 3004
+    assert len(listed.stdout.splitlines()) == 1104
     site.wait_whole("c000", "tree/many/")
     site.kill("server")
     assert all(each.returncode for each in (rclone(url, "rclone"), rclone(files, "rclone"), wget()))

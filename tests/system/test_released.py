@@ -7,6 +7,8 @@ import pytest
 
 from ..conftest import installed
 from ..testbed import MIB, eventually
+from ..testbed.origin import Page
+from .origins.helpers import HOUR, LARGE, content, front, read
 
 
 def stored(site):
@@ -118,3 +120,55 @@ def test_its_client_and_commands_work_beside_new_ones(site, release, background)
     site.wait_ready()
     assert old("place", "--scheme", "hpf", "--popularity", "zipf:1")["errors"] == []
     assert site.round(dict.fromkeys(site.names, paths[0])).payload_bytes == 0
+
+
+ORIGINS_PAGES = {
+    "small": Page(content(5000), HOUR),
+    "large": Page(content(LARGE), HOUR),
+    "dir/?a=b/c": Page(b"query", HOUR),
+    "g%2B%2B_1~2.deb": Page(b"package", HOUR),
+    "varies": Page(b"variant", {"Vary": "Accept", **HOUR}),
+    "pinned": Page(content(9 * MIB, 1), HOUR),
+}
+
+
+def reads_all(site, name):
+    found = {path: read(site, path, {"Accept": "a/b"}, name) for path in ORIGINS_PAGES}
+    return [path for path, page in ORIGINS_PAGES.items() if found[path] != page.body] == []
+
+
+def test_origins_content_opens_without_a_refill(site, origin):
+    origin.pages = {f"/{path}": page for path, page in ORIGINS_PAGES.items()}
+    front(site, origin, clients=2, cache=40 * MIB, patch=(old := installed("a71b580")))
+    for name in site.names:
+        site.kill(name)
+        site.restart(name, patch=old)
+    site.wait_ready()
+    site.place(pin=("web/pinned",))
+    assert all(reads_all(site, name) for name in site.names * 2)
+    total = sum(len(page.body) for page in ORIGINS_PAGES.values())
+    eventually(lambda: [client.cached_bytes for client in site.status().clients] == [total] * 2)
+    before, files, sent = site.status(), stored(site), origin.sent
+    for name in site.processes:
+        site.kill(name, signal.SIGTERM)
+    site.restart("c000", patch="")
+    eventually(lambda: site.log("c000").count("site at") == 3)
+    assert reads_all(site, "c000")  # The link is still down.
+    site.restart("server", patch="")
+    site.restart("c001")
+    site.wait_ready()
+    assert all(reads_all(site, name) for name in site.names)
+    after = site.status()
+    assert (after.files, after.pins, stored(site)) == (before.files, before.pins, files)
+    assert (after.payload_bytes, after.placement_wire_bytes, origin.sent) == (0, 0, sent)
+
+
+def test_todays_client_works_with_the_last_releases_server(site, origin):
+    origin.pages = {f"/{path}": page for path, page in ORIGINS_PAGES.items()}
+    own = (site.library / site.write("own", 3000)).read_bytes()
+    front(
+        site, origin, "", "--origin", origin.url, cache=MIB, folder=True, patch=installed("a71b580")
+    )
+    assert reads_all(site, "c000")
+    assert [site.get("c000", path).read() for path in ("own", "own")] == [own] * 2
+    assert site.get("c000", "none").status == 404

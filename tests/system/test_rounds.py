@@ -6,9 +6,11 @@ import stat
 from datetime import datetime, timedelta
 
 from codedcast_coding.planning.schemes import SCHEMES
+from codedcast_coding.stripes import checksum
 
 from ..log_lines import log
-from ..testbed import MIB, eventually
+from ..testbed import MIB, eventually, overriding
+from ..testbed.faults import steer, wrong_clock
 
 
 def on_disk(folder):
@@ -85,6 +87,11 @@ def test_a_file_over_4_gib(site):
     response = site.get(name, "huge", {"Range": f"bytes={size - 2 * MIB}-"})
     assert response.headers["Content-Range"].endswith(f"/{size}")
     assert response.read() == b"past 2^32".rjust(2 * MIB, b"\0")
+    # The round resumes a sparse copy, so that the test need not write 4 GiB of zeros.
+    identity = bytes.fromhex(json.loads((site.store(name) / "store.json").read_text())["identity"])
+    hidden = f".codedcast-{checksum(identity + b'huge')[:12].hex()}.part"
+    with (site.output(name) / hidden).open("wb") as stream:
+        stream.truncate(size - 3 * MIB)
     site.round({name: "huge"})
 
 
@@ -157,7 +164,11 @@ def test_daily_placement(site):
     paths = site.fill([200_000] * 5)
     site.start(1, 200_000).round({"c000": paths[2]})
     site.kill("server", signal.SIGTERM)
-    site.serve("--replace-at", (datetime.now() + timedelta(seconds=12)).strftime("%H:%M:%S"))
+    patch = wrong_clock(offset := site.folder / "offset")
+    patch += overriding("codedcast_server.server", _LOOK_SECONDS=0.2)
+    site.serve("--replace-at", (datetime.now() + timedelta(hours=5)).strftime("%H:%M"), patch=patch)
+    site.wait_ready()
+    steer(offset, 5 * 3600)
     eventually(lambda: "daily placement made a new plan" in site.log("server"))
     site.wait_ready()
     assert site.round({"c000": paths[2]}).payload_bytes == 0

@@ -133,10 +133,10 @@ def test_hits_wait_for_nothing_and_changes_are_pushed(site):
 
 
 def test_a_silent_link_is_waited_for_once(site):
-    paths = site.fill([100] * 40)
+    paths = site.fill([100] * 80)
     site.serve(patch=overriding("codedcast_server.library.folder.mounts", _SHARED="('',)"))
-    # Waiting for each would take 400 s, which is past the test's limit.
-    patch = overriding("codedcast_client.lookup.asking", _FALLBACK_SECONDS=10)
+    # Waiting for each would take 240 s, which is past the test's limit.
+    patch = overriding("codedcast_client.lookup.asking", _FALLBACK_SECONDS=3)
     site.add_client(MIB, *PORTS, patch=patch)
     site.wait_ready()
     site.place()
@@ -193,7 +193,7 @@ def test_the_access_log_is_read_by_place_and_replay_and_metrics_count(site, tmp_
         get(site, "/" + book, {"User-Agent": 'x" "\xe9'}).read()
     assert get(site, "/absent").status == 404
     eventually(lambda: log.read_text().count("\n") == 14)
-    assert '"GET /book HTTP/1.1" 200 100000 "-" "x\\x22 \\x22\\xE9"\n' in log.read_text()
+    assert '"GET /book HTTP/1.1" 200 100000 "-" "x\\x22 \\x22\\xE9" "codedcast; ' in log.read_text()
     assert not json.loads(site.cli("place", "--popularity", log, "--json").stdout)["unmatched"]
     result = json.loads(site.cli("replay", log, "--clients", 1, "--cache-size", 0, "--json").stdout)
     assert (result["requests"], result["requested_bytes"]) == (4, 500_000)

@@ -13,9 +13,24 @@ from ..testbed import MIB, eventually
 PACE = 250_000
 
 
+LOGGING_STEPS = """
+import sys
+from codedcast_server.delivery.service import Delivery
+transmission = Delivery._transmission
+def logging(self, channel, dispatch, *more):
+    timed = {want.client for want in dispatch.wants if want.urgency.name in ("HELD", "AWAITED")}
+    print("timed lanes:", len(timed), file=sys.stderr)
+    return transmission(self, channel, dispatch, *more)
+Delivery._transmission = logging
+"""
+
+
 @pytest.mark.parametrize("kind", ["files", "hls"])
 def test_viewers_who_start_apart_share_steps(site, background, kind):
-    """After their openings, three lanes of subset(3,1) cost one film, and each alone two."""
+    """Real gateways give deadlines, by which steps fill all three lanes of subset(3,1).
+
+    How many bytes that saves depends on the host's load, so `tests/viewing` bounds it instead.
+    """
     pace = 4 * PACE if kind == "files" else PACE
     for number in range(6):
         if kind == "hls":
@@ -23,13 +38,16 @@ def test_viewers_who_start_apart_share_steps(site, background, kind):
         else:
             site.write(f"f{number}", 40 * pace)
     paths = [f"f{number}" + "/index.m3u8" * (kind == "hls") for number in range(6)]
-    site.start(3, int(2.02 * 40 * pace), gateways=True).place("uniform")
+    site.start(3, int(2.02 * 40 * pace), gateways=True, patch=LOGGING_STEPS).place("uniform")
     watching = []
     for name, path in zip(site.names, paths[3:], strict=True):
         watching.append(background(site.watch, name, path, pace))
         time.sleep(0.7)
     assert [each.result().loaded for each in watching] == pytest.approx([40] * 3)
-    assert site.status().payload_bytes < 1.7 * 40 * pace
+    assert site.log("server").count("timed lanes: 3") >= 3
+    assert (
+        site.status().payload_bytes < 2 * 40 * pace
+    )  # Each viewer alone would cost 2/3 of a film.
 
 
 def test_segments_are_read_ahead_by_the_playlist_and_not_by_their_names(site):

@@ -39,19 +39,19 @@ def test_any_range_of_any_file_comes_right(site, origin, trait):
 
 @pytest.mark.parametrize("trait", [*TRAITS, "name-reused"])
 def test_a_change_in_the_middle_of_a_file_never_mixes_versions(site, origin, trait):
-    old, new = content(6 * 8 * MIB), content(6 * 8 * MIB, 1)
+    old, new = content(FOUR_PARTS), content(FOUR_PARTS, 1)
     page = origin.pages["/film"] = Page(old, HOUR, **TRAITS.get(trait, {"etag": "fixed"}))
     front(site, origin, "", *NO_SPOOL, patch=FORGETFUL)
-    if trait == "name-reused":  # Only parts that are known can show that the content is another.
+    if trait == "name-reused":  # Only slices that are known can show that the content is another.
         site.cli("explain", "web/film")
-    with get(site, "film") as reply:
-        first = reply.read(MIB)
-        origin.pages["/film"] = replace(page, body=new)
-        got = bytearray(first)
-        while data := reply.read1(MIB):
-            got += data
-    assert old.startswith(got)
-    assert read(site, "film") == (old if got == old else new)
+    # The change comes after one more response. That breaks off if it could bring all of the file.
+    last = [replace(page, fault=(12 * MIB, "reset") if trait == "no-ranges" else None)]
+    origin.pages["/film"] = lambda request: last.pop() if last else replace(page, body=new)
+    with get(site, "film") as response:
+        got = b"".join(iter(lambda: response.read1(MIB), b""))
+    # A response without a length is read whole first, so there the change strikes before a byte.
+    assert got == new if trait == "no-length" else old.startswith(got) and 0 < len(got) < len(old)
+    assert read(site, "film") == new
 
 
 def test_replies_that_break_off_stall_or_never_end(site, origin):
