@@ -244,6 +244,8 @@ class Conversation:
 
     async def _evict(self, order: messages.Tidy, received_at: float) -> None:
         await self._client.worker.evict(order, received_at)
+        for manifest in order.learn:  # A new plan may cut a file into other stripes.
+            self._client.origins.manifests.pop(manifest.path, None)
         await self._surveyor.on_learned(manifest.path for manifest in order.learn)
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:

@@ -212,6 +212,12 @@ async def test_what_an_answer_or_silence_leads_to(client, autojump_clock, state,
     assert await find(lookups_of(client), FILE) == expected
 
 
+async def test_a_reload_does_not_wait_for_the_server_under_a_lease(client, autojump_clock):
+    client.store.catalog.update((), [OLD])
+    connect(client, answering(None))
+    assert await find(lookups_of(client), replace(FILE, max_age=0)) == (OLD, "hit")
+
+
 async def test_a_file_that_is_not_whole_is_no_fallback(client, autojump_clock):
     lookups, lacking = lookups_of(client), replace(OLD, size=1, digests=bytes(32))
     connect(client, answering(Response(0, manifest=lacking)))

@@ -23,12 +23,12 @@ class Web:
     """`answer` gives a status, headers and a body for a URL and its headers, a second later."""
 
     def __init__(self):
-        self.asked, self.answer, self.backend = [], None, None
+        self.asked, self.answer, self.backend, self.delay = [], None, None, 1
 
     async def request(self, url, headers, stack, *, reuse):
         self.asked.append(url)
         answer = self.answer(url, {name.decode(): value.decode() for name, value in headers})
-        await trio.sleep(1)
+        await trio.sleep(self.delay)
         if answer is None:
             raise httpcore2.ConnectError("refused")
         status, fields, body = answer
@@ -66,7 +66,7 @@ class Web:
 
 
 @pytest.fixture
-async def web(tmp_path, nursery, monkeypatch, autojump_clock):
+async def web(tmp_path, nursery, monkeypatch):
     async def at_once(call, *arguments, **options):
         return call(*arguments)
 
@@ -89,13 +89,17 @@ async def web(tmp_path, nursery, monkeypatch, autojump_clock):
         (404, HOUR, 1, 1),
         (200, {}, 5, 2),
         (200, {"cache-control": "no-cache", "etag": '"a"'}, 5, 2),
-        (200, {"age": "7200", **HOUR}, 5, 3),
+        (200, {"age": "7200", **HOUR}, 5, 2),
         (200, {"cache-control": "private"}, 5, 2),
         (200, {"set-cookie": "a=b", **HOUR}, 5, 2),
-        (403, HOUR, 5, 3),
+        (403, HOUR, 5, 2),
+        (503, {}, 1, 1),
+        (503, {"cache-control": "private"}, 5, 2),
     ],
 )
-async def test_a_crowd_shares_only_what_is_a_hit_for_each(web, status, headers, fetches, seconds):
+async def test_a_crowd_shares_only_what_is_a_hit_for_each(
+    autojump_clock, web, status, headers, fetches, seconds
+):
     web.answer = lambda url, asked: (status, headers, b"page %d" % len(web.asked))
     found, took = await web.crowd(*[["/a"]] * 5)
     assert (len(web.asked), took) == (fetches, seconds)
@@ -103,14 +107,14 @@ async def test_a_crowd_shares_only_what_is_a_hit_for_each(web, status, headers, 
     assert len(bodies) == (fetches if status == 200 and not isinstance(found[0], Passed) else 0)
 
 
-async def test_a_crowd_makes_one_fetch_for_each_variant(web):
+async def test_a_crowd_makes_one_fetch_for_each_variant(autojump_clock, web):
     web.answer = lambda url, asked: (200, {"vary": "accept", **HOUR}, asked["accept"].encode())
     found, _ = await web.crowd(*(("/a", ("accept", kind)) for kind in "xyzxyz"))
     assert [await web.content(each.entry) for each in found] == [b"x", b"y", b"z"] * 2
     assert sorted(each.reason for each in found) == ["collapsed"] * 3 + ["fetched"] * 3
 
 
-async def test_a_failure_is_shared_only_among_equal_requests(web):
+async def test_a_failure_is_shared_only_among_equal_requests(autojump_clock, web):
     web.answer = lambda url, asked: None if "bad" in url else (200, HOUR, b"page")
     found, _ = await web.crowd(["/a?token=bad"], ["/a?token=bad"], ["/a?token=good"])
     assert ([isinstance(each, Failed) for each in found], len(web.asked)) == (
@@ -130,7 +134,7 @@ async def test_a_failure_is_shared_only_among_equal_requests(web):
         ((404, {}, b""), "fetched", False),
     ],
 )
-async def test_a_failure_never_removes_what_is_stored(web, answer, reason, stays):
+async def test_a_failure_never_removes_what_is_stored(autojump_clock, web, answer, reason, stays):
     web.answer = lambda url, asked: (200, {"cache-control": "max-age=0"}, b"old")
     entry = (await web.resolve("/a")).entry
     web.answer = lambda url, asked: answer
@@ -148,7 +152,7 @@ def by_ranges(body, etag):
     return answer
 
 
-async def test_a_slice_of_another_version_is_never_joined(web):
+async def test_a_slice_of_another_version_is_never_joined(autojump_clock, web):
     web.answer = by_ranges(b"1" * (2 * SLICE_BYTES + CHUNK_BYTES), '"one"')
     metadata = (await web.resolve("/film")).metadata
     assert await web.content((await web.slice(metadata, 2)).entry) == b"1" * CHUNK_BYTES
@@ -156,7 +160,9 @@ async def test_a_slice_of_another_version_is_never_joined(web):
     assert isinstance(await web.slice(metadata, 1), NotFound)
 
 
-async def test_a_slice_is_fetched_with_the_url_that_worked_and_then_with_others(web):
+async def test_a_slice_is_fetched_with_the_url_that_worked_and_then_with_others(
+    autojump_clock, web
+):
     valid, film = {"a", "b"}, by_ranges(bytes(2 * SLICE_BYTES + 1), '"one"')
     web.answer = lambda url, asked: film(url, asked) if url[-1] in valid else (403, {}, b"")
     metadata = (await web.resolve("/film?token=a")).metadata
@@ -166,3 +172,61 @@ async def test_a_slice_is_fetched_with_the_url_that_worked_and_then_with_others(
     valid.remove("a")
     assert (await web.slice(metadata, 2)).entry
     assert [url[-1] for url in web.asked] == ["a", "a", "a", "x", "b"]
+
+
+async def test_a_crowd_makes_one_fetch_after_a_purge(autojump_clock, web):
+    web.answer = lambda url, asked: (200, HOUR, b"page")
+    await web.resolve("/a")
+    assert await web.backend.purge("a") == 1
+    await web.crowd(*[["/a"]] * 5)
+    assert len(web.asked) == 2
+
+
+async def test_a_slow_response_does_not_stay_in_place_of_a_later_one(autojump_clock, web, nursery):
+    web.answer, web.delay = lambda url, asked: (200, HOUR, b"old"), 5
+    nursery.start_soon(web.resolve, "/a")
+    await trio.sleep(1)
+    web.answer, web.delay = lambda url, asked: (200, HOUR, b"new"), 1
+    reload = CacheRequest(None, url_under(web.backend.routes, "/a"), max_age=0)
+    assert await web.content((await web.backend.resolve(reload, Waiting())).entry) == b"new"
+    await trio.sleep(10)
+    assert await web.content((await web.resolve("/a")).entry) == b"new"
+
+
+async def test_a_url_that_stalls_leaves_room_for_the_origins_others(autojump_clock, web, nursery):
+    web.answer = lambda url, asked: (200, {"cache-control": "no-cache"}, b"page")
+    await web.resolve("/stalls")
+    web.delay = 1000
+    for _ in range(100):
+        nursery.start_soon(web.resolve, "/stalls")
+    await trio.sleep(1)
+    web.delay = 1
+    assert (await web.crowd(["/other"]))[1] == 1
+
+
+@pytest.mark.parametrize("location", ["/notice", "http://login.example/"])
+async def test_a_redirect_for_one_readers_token_reaches_no_other(autojump_clock, web, location):
+    def answer(url, asked):
+        if "notice" in url:
+            return 200, {"etag": '"n"', "content-type": "text/html"}, b"expired"
+        return (302, {"location": location}, b"") if "bad" in url else (200, HOUR, b"file")
+
+    web.answer = answer
+    (_, good), _ = await web.crowd(["/a?token=bad"], ["/a?token=good"])
+    assert await web.content(good.entry) == b"file"
+    await trio.sleep(3601)
+    assert isinstance(await web.resolve("/a?token=bad"), Passed)
+    assert web.backend.metadata("a").tag == good.metadata.tag
+
+
+async def test_a_reader_may_ask_for_the_very_range_that_the_server_asks_for(autojump_clock, web):
+    web.answer = by_ranges(bytes(SLICE_BYTES + 1), '"one"')
+    found = await web.resolve("/film", (("range", f"bytes=0-{SLICE_BYTES - 1}"),))
+    assert (found.metadata.size, len(web.asked)) == (SLICE_BYTES + 1, 1)
+
+
+async def test_a_private_files_412_is_passed_through_though_it_is_not_marked(autojump_clock, web):
+    private = {"cache-control": "private", "content-range": "bytes 0-0/9"}
+    web.answer = lambda url, asked: (412, {}, b"") if "if-match" in asked else (206, private, b"x")
+    for _ in ("first", "known to be private"):
+        assert (await web.resolve("/a", (("if-match", '"x"'),))).metadata.status == 412

@@ -171,4 +171,4 @@ def test_todays_client_works_with_the_last_releases_server(site, origin):
     )
     assert reads_all(site, "c000")
     assert [site.get("c000", path).read() for path in ("own", "own")] == [own] * 2
-    assert site.get("c000", "none").status == 404
+    assert (site.get("c000", "none").status, read(site, "/small")) == (404, content(5000))

@@ -25,14 +25,12 @@ class Body(ABC):
         return Presence.WHOLE
 
     async def read(self, limit: int) -> bytes | None:
-        """Return all of the content, or None if it is over the limit."""
+        """Return all of the content, or None if a body of unknown size exceeds the limit."""
         content = bytearray()
 
         async def keep(data: Data) -> None:
             content.extend(data)
 
-        if self.size > limit:
-            return None
         await self.copy(range(self.size), "", keep)
         return bytes(content)
 

@@ -8,12 +8,13 @@ import trio
 from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.formats.playlists.model import MAX_PLAYLIST_BYTES
 from codedcast_coding.stripes import Data, checksum
-from codedcast_host.http import Exchange
+from codedcast_host.http import Exchange, Handler
 from codedcast_host.http.dates import parse_date
 from codedcast_protocol.caching import links
 from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.caching.headers import combined, replaced, without
 from codedcast_protocol.caching.links import Links
+from codedcast_protocol.caching.status import Presence
 
 from ..components import Client
 from ..errors import FileChangedError
@@ -34,11 +35,23 @@ class Delivery:
         self._resolver, self._streams = resolver, streams
         self._rewriting = trio.CapacityLimiter(1)
 
-    async def answer(self, exchange: Exchange, request: CacheRequest, root: str | None) -> None:
-        """Start again if the file changes before its first byte. `root` is as in `Links`."""
+    async def answer(
+        self,
+        exchange: Exchange,
+        request: CacheRequest,
+        root: str | None,
+        for_file: Handler | None = None,
+    ) -> None:
+        """Start again if the file changes before its first byte. `root` is as in `Links`.
+
+        `for_file` answers in our place if the folder turns out to have the file.
+        """
         for tries_left in reversed(range(_TRIES)):
             try:
                 async with self._resolver.open(request) as response:
+                    if for_file and not response.from_origin:
+                        await for_file(exchange)
+                        return
                     if response.status == 200 and not response.is_live and request.with_body:
                         response = await self._with_playlist_learned(response)
                     if response.from_origin:
@@ -64,8 +77,7 @@ class Delivery:
 
         if may_be_playlist(response.name, response.body.size or 1):
             if not response.tag:  # A response that is passed through is known only by its content.
-                response, content = await _loaded(response, MAX_PLAYLIST_BYTES)
-                response = response._replace(tag=checksum(content or b""))
+                response, _ = await _loaded(response, MAX_PLAYLIST_BYTES)
             await self._streams.learn_playlist(response.name, response.tag, read)
         return response
 
@@ -96,9 +108,8 @@ class Delivery:
     async def _send(self, exchange: Exchange, response: HttpResponse) -> None:
         body, (status, layout) = response.body, _select(exchange, response)
         cache_status = response.cache_status
-        if spans := [span for _, span in layout.parts if span]:
-            cover = range(min(each.start for each in spans), max(each.stop for each in spans))
-            cache_status = cache_status.given(await body.presence(cover))
+        if found := {await body.presence(span) for _, span in layout.parts if span}:
+            cache_status = cache_status.given(found.pop() if len(found) == 1 else Presence.PARTIAL)
         open_ended = status == 206 and exchange.headers.get("range", "").endswith("-")
 
         async def write(data: Data) -> None:
@@ -119,11 +130,13 @@ class Delivery:
 
 async def _loaded(response: HttpResponse, limit: int) -> tuple[HttpResponse, bytes | None]:
     """Bring the content into memory, unless it is over the limit."""
+    if response.body.size > limit:
+        return response, None
     presence = await response.body.presence(range(response.body.size))
     if (content := await response.body.read(limit)) is None:
         return response, None
-    cache_status = response.cache_status.given(presence)
-    return response._replace(body=InMemory(content), cache_status=cache_status), content
+    status, tag = response.cache_status.given(presence), response.tag or checksum(content)
+    return response._replace(body=InMemory(content), cache_status=status, tag=tag), content
 
 
 def _select(exchange: Exchange, response: HttpResponse) -> tuple[int, Layout]:

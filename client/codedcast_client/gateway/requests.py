@@ -7,10 +7,8 @@ from urllib.parse import urlsplit
 
 from codedcast_host.http import Exchange
 from codedcast_protocol.caching.decision import CacheRequest
-from codedcast_protocol.caching.keys import NEGOTIATED, PERSONAL
+from codedcast_protocol.caching.keys import NEGOTIATED, PERSONAL, UrlError
 from codedcast_protocol.caching.urls import OriginUrl, Routes, authority_of, url_at, url_under
-
-from ..errors import RequestError
 
 _MOST_HEADER_BYTES = 1024
 _MAX_AGE = re.compile(r"\bmax-age=\"?([0-9]{1,10})|\bno-cache\b", re.IGNORECASE)
@@ -21,8 +19,7 @@ def cache_request(exchange: Exchange, file: str | None, url: OriginUrl | None) -
     """The reader's cookies and credentials are left behind here."""
     given = ((name, exchange.headers.get(name, "")) for name in NEGOTIATED + PERSONAL)
     headers = tuple((name, value) for name, value in given if 0 < len(value) <= _MOST_HEADER_BYTES)
-    # A lease shows that a folder's file is current, so only an origin's response has an age.
-    limit = _MAX_AGE.search(exchange.headers.get("cache-control", "")) if url else None
+    limit = _MAX_AGE.search(exchange.headers.get("cache-control", ""))
     # A player asks for many ranges of one file, and only the first is a request for it.
     is_get, asked = exchange.method == "GET", exchange.headers.get("range", "bytes=0-")
     counted = is_get and asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
@@ -51,7 +48,7 @@ def origin_url(exchange: Exchange, routes: Routes, root: str) -> tuple[OriginUrl
     if by_host := url_at(routes, authority, exchange.target):
         return by_host, True
     if exchange.proxied and port != exchange.port:
-        raise RequestError("this gateway serves only its configured origins", 403)
+        raise UrlError("this gateway serves only its configured origins", 403)
     return by_prefix, False
 
 

@@ -99,7 +99,7 @@ class Resolver:
                 raise FileChangedError("the live channel has ended")
             return None
         listed, file, waited = watched
-        self._client.counters.waited_seconds += waited
+        self._client.counters.waited_seconds += waited * bool(listed.number)
         given = without(file.headers, *_OF_ONE_FETCH) if file.headers else _own_headers(name)
         headers = replaced(given, _CHECK_FIRST)
         if listed.size:  # The segment is a range of a file that is still growing.

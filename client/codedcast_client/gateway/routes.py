@@ -3,7 +3,7 @@
 import logging
 import mimetypes
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from urllib.parse import quote
@@ -13,7 +13,6 @@ import trio
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_http
 from codedcast_host.text import printable
-from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.caching.keys import UrlError
 from codedcast_protocol.caching.status import CacheStatus
 from codedcast_protocol.limits import check_path
@@ -95,7 +94,7 @@ class Gateway:
     def __init__(self, client: Client) -> None:
         store, uplink, leases = client.store, client.uplink, client.leases
         self._client, self._listings = client, Listings(store, uplink, leases)
-        self._lookups = lookups = Lookups(store, uplink, client.passed, leases, client.origins)
+        lookups = Lookups(store, uplink, client.passed, leases, client.origins)
         streams = Streams(client, lookups)
         self._delivery = Delivery(client, Resolver(client, lookups, streams), streams)
         self.run = streams.run
@@ -120,10 +119,10 @@ class Gateway:
                 return
             behind_folder = self._client.origins.settings.has_folder and not url.route.prefix
             request = cache_request(exchange, url.key.file if behind_folder else None, url)
-            if root != "/" and not by_host and await self._is_listing(exchange, request):
-                await handler(exchange)
-            else:
-                await self._delivery.answer(exchange, request, None if by_host else root)
+            # Under /files/, a folder that hides an origin's page is listed, as any other is.
+            is_listed = root != "/" and not by_host and exchange.path.endswith("/")
+            links_root, for_file = None if by_host else root, handler if is_listed else None
+            await self._delivery.answer(exchange, request, links_root, for_file)
         except CodedcastError as error:
             if exchange.started:  # The connection now ends short, which tells the reader.
                 log.warning("%s was cut short: %s", printable(exchange.path), error)
@@ -131,17 +130,13 @@ class Gateway:
                 return
             unknown = 404 if isinstance(error, InputError) else 503
             status = error.status if isinstance(error, RequestError | UrlError) else unknown
-            exchange.more_headers["Cache-Status"] = str(_NOT_FOUND if status == 404 else _FAILED)
+            if not isinstance(error, InputError):  # That is refused before any lookup.
+                exchange.more_headers["Cache-Status"] = str(
+                    _NOT_FOUND if status == 404 else _FAILED
+                )
             await exchange.reply(
                 status, f"{error}\n", {"Retry-After": "10"} if status == 503 else {}
             )
-
-    async def _is_listing(self, exchange: Exchange, request: CacheRequest) -> bool:
-        """Under /files/, a folder that hides an origin's page is listed, as any other folder is."""
-        if not (request.file and exchange.path.endswith("/")):
-            return False
-        async with self._lookups.open(replace(request, counted=False, with_body=False)) as found:
-            return found.version.metadata is None
 
     async def _file(self, exchange: Exchange, path: str) -> None:
         await self._delivery.answer(exchange, cache_request(exchange, path, None), None)
@@ -180,7 +175,7 @@ class Gateway:
         if exchange.path in ("/", "/files", "/files/"):
             await self._index(exchange, "")
         elif path == exchange.path:
-            raise NotFoundError("files are under /files/")
+            raise InputError("files are under /files/")
         elif path.endswith("/"):
             await self._index(exchange, check_path(path[:-1]) + "/")
         else:

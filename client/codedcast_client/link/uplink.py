@@ -71,12 +71,8 @@ class Uplink:
 
     def send(self, message: messages.FromClient) -> None:
         """A message is dropped while offline, since each new connection says everything again."""
-        if (
-            isinstance(message, Request)
-            and message.target is None
-            and self.level < ONE_REQUEST_LEVEL
-        ):
-            message = released.as_lookup(message)
+        if isinstance(message, Request) and self.level < ONE_REQUEST_LEVEL:
+            message = released.for_old_server(message)
         if self._connection is not None and self.level >= _LEVELS.get(type(message), FIRST_LEVEL):
             self._connection.send(messages.FROM_CLIENT.frame(message))
 

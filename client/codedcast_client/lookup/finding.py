@@ -84,11 +84,11 @@ class Lookups:
 
     async def slice(self, metadata: Metadata, number: int, *, counted: bool) -> Manifest:
         name = CacheKey.parse(metadata.name).sliced(metadata.tag, number).name
-        url = url_named(self._origins.settings.routes, name)
-        with suppress(NotFoundError):
-            async with self.open(CacheRequest(None, url, counted=counted, whole=True)) as found:
-                if found.version.manifest:
-                    return found.version.manifest
+        if url := url_named(self._origins.settings.routes, name):
+            with suppress(NotFoundError):
+                async with self.open(CacheRequest(None, url, counted=counted, whole=True)) as found:
+                    if found.version.manifest:
+                        return found.version.manifest
         raise FileChangedError("the file has changed at the origin")
 
     async def in_chunks(self, file: Manifest) -> Manifest | None:
@@ -108,6 +108,8 @@ class Lookups:
     ) -> Finding:
         known = await self.knowledge.of(request)
         now, epoch = trio.current_time(), self._leases.epoch
+        if known.latest and not known.latest.metadata:
+            request = replace(request, max_age=None)  # A lease shows that a file is current.
         decision, question = (
             decide(request, known.freshness, now),
             _question(request, number, known),
@@ -131,8 +133,8 @@ class Lookups:
             return Finding(
                 known.fallback, CacheStatus(_forward(decision), Reason.STALE_IF_ERROR), age
             )
-        # An error that is passed through may be about this reader alone.
-        if known.latest and replaces_stored(status) and not (answer.private and status >= 400):
+        # An error or a redirect that is passed through may be about this reader alone.
+        if known.latest and replaces_stored(status) and not (answer.private and status >= 300):
             self.knowledge.invalidate(known.latest)
         if answer.error:
             raise (
@@ -143,7 +145,9 @@ class Lookups:
             self.knowledge.learn(request, version, now, epoch)
         if (old := known.fallback) and old.manifest and not old.metadata and old.tag != version.tag:
             self._leases.invalidate([old.manifest.path])  # The server's own invalidation follows.
-        unchanged = known.latest is not None and known.latest.tag == version.tag and status < 300
+        unchanged = (
+            bool(known.latest and version.tag and known.latest.tag == version.tag) and status < 300
+        )
         cache_status = _cache_status(decision, answer, unchanged=unchanged)
         age, passed = (
             answer.metadata.age if answer.metadata else 0,

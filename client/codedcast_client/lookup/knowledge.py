@@ -5,19 +5,20 @@ leased file may be served while it is checked. Without a lease, it must be check
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import trio
 
 from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Freshness, Miss
-from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.keys import CacheKey, usual
 from codedcast_protocol.caching.urls import OriginUrl
 from codedcast_protocol.control.messages import Manifest
 from codedcast_protocol.control.resources import Metadata
 
 from ..store import Store
-from .leases import Leases, recent_manifests
+from .leases import Leases
 from .origins import KnownOrigins, Record
 
 
@@ -54,7 +55,7 @@ class Knowledge:
 
     def __init__(self, store: Store, leases: Leases, origins: KnownOrigins) -> None:
         self._store, self._leases, self._origins = store, leases, origins
-        self._manifests = recent_manifests()  # These are of origins' files and slices.
+        self._manifests = origins.manifests
         # A database that is busy must not take the threads that read and decode stripes.
         self._querying = trio.CapacityLimiter(1)
 
@@ -78,7 +79,13 @@ class Knowledge:
             latest, leased = self._leases.latest(file, cached)
             if latest:
                 return _known_file(latest, cached, now, leased=leased and was_leased)
-        return self._of_url(url, names, stored) if url else Known(absent=stored.absent)
+        known = self._of_url(url, names, stored) if url else Known(absent=stored.absent)
+        if url and not (known.latest or url.key.slice) and usual(url.key.path) != url.key.path:
+            # A pin names a URL in its usual spelling, and nearly all origins take both for one.
+            twin = url._replace(key=replace(url.key, path=usual(url.key.path)))
+            other = await self.of(replace(request, file=None, url=twin))
+            return known._replace(fallback=other.fallback)
+        return known
 
     async def slices(self, key: CacheKey, tag: bytes, numbers: range) -> list[Manifest | bool]:
         """Return each slice's manifest if that is in memory, or else whether it is cached."""

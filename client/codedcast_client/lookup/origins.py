@@ -12,6 +12,8 @@ from codedcast_protocol.caching.decision import Freshness
 from codedcast_protocol.caching.keys import CacheKey
 from codedcast_protocol.control.resources import Metadata, Origins
 
+from .leases import recent_manifests
+
 _MOST_BYTES = 16 << 20
 _RECORD_BYTES = 1500  # A record takes this much memory beside its text.
 _MOST_PURGES = 100  # After more, everything is revalidated once.
@@ -28,6 +30,7 @@ class KnownOrigins:
     def __init__(self, settings: Origins) -> None:
         self.settings = settings
         self._records: LRUCache[str, Record] = LRUCache(_MOST_BYTES, _size)
+        self.manifests = recent_manifests()  # These are of origins' files and slices.
         self.varying: LRUCache[CacheKey, None] = LRUCache(_MOST_BYTES // _RECORD_BYTES // 8)
         self._purges: deque[tuple[str, float]] = deque()
         self._doubted_until = -inf  # What came before may have been purged without our hearing.

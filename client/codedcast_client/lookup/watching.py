@@ -18,7 +18,7 @@ _TIMEOUT_SECONDS = 30.0
 class Watched(NamedTuple):
     listed: Listed
     file: LiveFile
-    waited: float  # The seconds that a segment took to come, or 0 if it was here.
+    waited: float  # The seconds that the file took to come, or 0 if it was here.
 
 
 class Watching:
@@ -43,10 +43,11 @@ class Watching:
 
     async def get(self, window: LiveWindow, path: str, wanted_range: str) -> Watched | None:
         """Return None if the channel cannot give the file."""
-        if path == window.name:
-            playlist = await self._playlist(window)
-            return playlist and Watched(Listed(0, path), playlist, 0)
         began = trio.current_time()
+        if path == window.name:
+            was_here, playlist = window.is_fresh(began), await self._playlist(window)
+            waited = 0 if was_here else trio.current_time() - began
+            return playlist and Watched(Listed(0, path), playlist, waited)
         # The channel may restart meanwhile, and list the name under another number.
         while self.is_open(window) and (listed := _listed(window, path, wanted_range)):
             was_here = listed.number in window.files

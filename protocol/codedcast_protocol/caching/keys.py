@@ -126,7 +126,8 @@ def marked(unusual: str) -> str:
 
 def usual(name: str) -> str:
     """Return the name that the same URL has in the usual spelling."""
-    return _MARKED.sub(lambda found: unquote(found[0]), name)
+    path, mark, query = name.partition("?")
+    return _MARKED.sub(lambda found: unquote(found[0]), path) + mark + query
 
 
 def path_key(path: str) -> str:

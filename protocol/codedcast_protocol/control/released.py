@@ -1,11 +1,13 @@
 """Adapters between today's Request and Response, and the messages of peers below level 10."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 
 from codedcast_coding.errors import InputError
 
 from ..caching.headers import combined
+from ..caching.keys import EMPTY_SEGMENT
 from ..caching.urls import Routes, url_named
 from .messages import Found, Lookup, Response
 from .resources import Metadata, Request
@@ -35,11 +37,12 @@ def with_joined_headers(metadata: Metadata) -> Metadata:
     return replace(metadata, headers=tuple(combined(metadata.headers).items()))
 
 
-def as_lookup(request: Request) -> Lookup:
-    """An old server must be asked in this way for anything but an origin's URL."""
-    return Lookup(
-        request.number, request.key, request.counted, request.known, request.chunks, request.live
-    )
+def for_old_server(request: Request) -> Lookup | Request:
+    """An old server takes a Request only for a URL, and counts doubled slashes as one."""
+    if request.target is not None:
+        return replace(request, key=re.sub(rf"(?<![^/]){EMPTY_SEGMENT}/", "", request.key))
+    about = request.number, request.key, request.counted, request.known
+    return Lookup(*about, request.chunks, request.live)
 
 
 def as_response(found: Found) -> Response:

@@ -40,7 +40,7 @@ def tell_of_origins(server: Server, session: Session, purged: str | None = None)
 class _Open:
     """A request that is being answered, and how much more of a private response it will take."""
 
-    message: Request | Lookup
+    old: Request | Lookup | None  # The message, if it came from a client below level 10.
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     credit: int = PASS_WINDOW_BYTES
     credited: Signal = field(default_factory=Signal)
@@ -57,9 +57,9 @@ class Requests:
         self._waiting = Waiting(_SETTLING_SECONDS, partial(session.send, Ping()))
 
     def on_request(self, message: Request | Lookup) -> None:
-        it, request = _Open(message), message
+        it, request = _Open(None), message
         if isinstance(request, Lookup) or self._session.level < ONE_REQUEST_LEVEL:
-            request = released.as_request(request, self._library.origins.routes)
+            it.old, request = message, released.as_request(request, self._library.origins.routes)
         if request.hit:
             with contained(f"counting {request.key}"), suppress(InputError):
                 parsed = self._library.parse(request)
@@ -110,8 +110,7 @@ class Requests:
                 self._respond(it, Response(number, error=str(error), status=error.status))
 
     def _respond(self, it: _Open, response: Response) -> None:
-        is_old = isinstance(it.message, Lookup) or self._session.level < ONE_REQUEST_LEVEL
-        self._session.send(released.as_answer(response, it.message) if is_old else response)
+        self._session.send(released.as_answer(response, it.old) if it.old else response)
         it.answered = True
 
     async def _describe(self, it: _Open, request: Request, found: Stored) -> Response:
@@ -122,7 +121,7 @@ class Requests:
                 entry.manifest(CHUNK_BYTES) if request.chunks else server.caches.manifest(entry)
             )
             # An old client goes on to a Lookup of the folder's file, and that is counted.
-            if entry.from_origin or request is it.message or isinstance(it.message, Lookup):
+            if entry.from_origin or not isinstance(it.old, Request):
                 self._count(request, entry)
         new = None if manifest and manifest.key == request.known else manifest
         rate, reason = server.link.sender.capacity, str(found.reason or "")

@@ -245,3 +245,23 @@ def test_explain_says_that_a_pinned_file_is_still_being_sent(site, background):
 
     assert explain(large) == ("partial", "pinned, and still being sent to it")
     assert explain(small) == ("whole", "pinned")
+
+
+def test_a_private_page_that_was_searched_for_links_is_never_falsely_unmodified(site, origin):
+    headers = {"Cache-Control": "private", "Content-Type": "text/html"}
+    page = origin.pages["/app/"] = Page(b"one", headers, etag="none")
+    front(site, origin)
+    etag, page.body = get(site, "app/").headers["ETag"], b"two"
+    assert read(site, "app/", {"If-None-Match": etag}) == b"two"
+
+
+def test_a_pinned_file_serves_an_outage_in_any_spelling_and_after_a_new_plan(site, origin):
+    body = content(4 * MIB)
+    origin.pages = {f"/{n}": Page(content(4 * MIB, n + 1), HOUR) for n in range(3)}
+    origin.pages["/c%2B%2B.rpm"] = Page(body, HOUR)
+    front(site, origin, clients=3, cache=6 * MIB)
+    site.place(scheme="decentralized", counts=tuple((f"web/{n}", 1) for n in (0, 1, 2, "c++.rpm")))
+    assert get(site, "c%2b%2b.rpm", method="HEAD").status == 200
+    site.place(scheme="hpf", pin=("web/c++.rpm",))
+    site.kill("server")
+    assert read(site, "c%2b%2b.rpm") == read(site, "c++.rpm") == body

@@ -152,6 +152,7 @@ def test_several_origins_beside_a_folder_and_one_behind_it(site, origin):
         own, page = ((site.library / p).read_bytes() for p in ("own", "docs/index.html"))
         found = [fetch(path) for path in ("/own", "/docs/", "/other", "/web/hidden", "/none")]
         assert found == [own, page, b"other", b"the origin's", 404]
+        assert b"index.html</a>" in site.get("c000", "/files/docs/").read()
         site.place()
         assert site.status().files == 4
         (site.library / "own").unlink()

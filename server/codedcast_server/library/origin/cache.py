@@ -1,6 +1,7 @@
 """The server as a shared HTTP cache: whether to ask an origin, and who shares the answer."""
 
 from math import inf
+from typing import NamedTuple
 
 import trio
 from cachetools import LRUCache
@@ -26,6 +27,14 @@ from .upstream import OriginError, Upstreams
 _STALE_AFTER_SECONDS = 5.0  # A slow origin is waited for this long, if stale content may serve.
 _RECOVERY_SECONDS = 0.5  # An origin that did not answer last time is waited for this long.
 _MOST_PASSES = 4096
+_MOST_ASKING = 16  # A URL that stalls may take only so many of its origin's places.
+
+
+class _Running(NamedTuple):
+    """The fetches of one key that have yet to complete, the oldest first."""
+
+    fetches: list[Fetch]
+    turn: trio.Semaphore
 
 
 class Cache:
@@ -36,7 +45,7 @@ class Cache:
     ) -> None:
         self._origins, self._resources, self._transfers = origins, resources, transfers
         self._nursery = nursery
-        self._fetches: dict[CacheKey, list[Fetch]] = {}  # These have yet to complete.
+        self._running: dict[CacheKey, _Running] = {}
         self._passes: LRUCache[CacheKey, Pass] = LRUCache(_MOST_PASSES)
 
     def find(self, request: CacheRequest, url: OriginUrl) -> Resource | None:
@@ -53,30 +62,30 @@ class Cache:
         """Raises OriginError if the origin fails and no stale response may serve."""
         arrived, reason = trio.current_time(), Reason.FRESH
         # A request waits for any fetch of its key, then for one of its variant, then for its own.
-        for alike in (url.key, url.key.varied(request.headers, NEGOTIATED), None):
+        alike = [url.key, url.key.varied(request.headers, NEGOTIATED)]
+        while True:
             stored = self.find(request, url)
-            known = self._passes.get(url.key) or (stored.freshness if stored else Miss())
+            known = stored.freshness if stored else self._passes.get(url.key, Miss())
             decision = decide(request, known, arrived)
             if stored and isinstance(decision, Hit):
                 return Shared(stored, reason)
-            others = self._fetches.get(url.key, ()) if _may_share(request, stored, decision) else ()
-            if other := next((f for f in others if alike in f.keys and not f.purged), None):
-                if stale := await self._wait(other, stored, waiting):
-                    return stale
-                if isinstance(other.result, OriginError) and other.is_for(url, request.headers):
-                    raise other.result
-                reason = Reason.COLLAPSED
-        fetch = self._start(request, url, stored, passing=isinstance(decision, Pass))
-        if stale := await self._wait(fetch, stored, waiting):
-            return stale
-        if isinstance(fetch.result, OriginError):
-            raise fetch.result
-        assert fetch.result is not None
-        return fetch.result
+            others = self._running.get(url.key) if _may_share(request, stored, decision) else None
+            fitting = (f for f in others.fetches if alike[0] in f.keys) if others and alike else ()
+            other = next((each for each in fitting if not each.purged), None)
+            fetch = other or self._start(request, url, stored, isinstance(decision, Pass))
+            if stale := await self._wait(fetch, stored, waiting):
+                return stale
+            is_equal = fetch.is_for(url, request.headers)
+            result = fetch.result if other is None else fetch.failure if is_equal else None
+            if isinstance(result, OriginError):
+                raise result
+            if result is not None:
+                return result
+            reason, alike = Reason.COLLAPSED, [] if is_equal else alike[1:]
 
     def purge(self, path: str) -> None:
-        for key, fetches in self._fetches.items():
-            for fetch in fetches:
+        for key, running in self._running.items():
+            for fetch in running.fetches:
                 fetch.purged |= key.is_under(path)
 
     async def _wait(self, fetch: Fetch, stored: Resource | None, waiting: Waiting) -> Shared | None:
@@ -91,21 +100,24 @@ class Cache:
         return None
 
     def _start(
-        self, request: CacheRequest, url: OriginUrl, stored: Resource | None, *, passing: bool
+        self, request: CacheRequest, url: OriginUrl, stored: Resource | None, passing: bool
     ) -> Fetch:
         def on_complete() -> None:
-            self._fetches[url.key].remove(fetch)
-            if not self._fetches[url.key]:
-                del self._fetches[url.key]
             if isinstance(fetch.result, Shared):
                 self._passes.pop(url.key, None)
-            elif isinstance(fetch.result, Passed) and fetch.result.metadata.status < 400:
+                for earlier in running.fetches[: running.fetches.index(fetch)]:
+                    earlier.overtaken = True
+            elif isinstance(fetch.result, Passed) and fetch.result.reason != Reason.STATUS:
                 self._passes[url.key] = Pass(fetch.result.reason)
+            running.fetches.remove(fetch)
+            if not running.fetches:
+                del self._running[url.key]
 
         parts = self._origins, self._resources, self._transfers
         fetch = Fetch(*parts, url, request.headers, stored, on_complete)
-        self._fetches.setdefault(url.key, []).append(fetch)
-        self._nursery.start_soon(fetch.run, passing)
+        running = self._running.setdefault(url.key, _Running([], trio.Semaphore(_MOST_ASKING)))
+        running.fetches.append(fetch)
+        self._nursery.start_soon(fetch.run, passing, running.turn)
         return fetch
 
 

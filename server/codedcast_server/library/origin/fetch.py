@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection
 from contextlib import AsyncExitStack
+from enum import Enum, auto
 from typing import NamedTuple
 from urllib.parse import urljoin
 
@@ -32,6 +33,12 @@ _FIRST_SLICE = (("range", f"bytes=0-{SLICE_BYTES - 1}"),)
 _TRIES = 3
 
 
+class _Ask(Enum):
+    FIRST_SLICE = auto()  # This also has the stored response's conditions.
+    PERSONAL = auto()  # This has the reader's own range and conditions.
+    PLAIN = auto()
+
+
 class Shared(NamedTuple):
     resource: Resource
     reason: Reason
@@ -57,6 +64,9 @@ class Fetch:
         self.keys = url.key, url.key.varied(headers, NEGOTIATED)
         self.result: Shared | Passed | OriginError | None = None
         self.purged = False  # A purge came meanwhile, so the response may be from before it.
+        self.overtaken = False  # A fetch that began later has stored its response already.
+        self._private: Pass | None = None  # An earlier response of this fetch has said so.
+        self._is_public = False  # The result is an error that the origin has not marked private.
         self._on_complete, self._completed, self._waiters = on_complete, trio.Event(), 0
 
     @property
@@ -65,6 +75,12 @@ class Fetch:
         if isinstance(self.result, Passed):
             return not is_failure(self.result.metadata.status)
         return isinstance(self.result, Shared)
+
+    @property
+    def failure(self) -> Passed | OriginError | None:
+        """The result, if it only says that the origin is in trouble. Equal requests share it."""
+        shareable = isinstance(self.result, OriginError) or (self._is_public and not self.answered)
+        return self.result if shareable and not isinstance(self.result, Shared) else None
 
     def is_for(self, url: OriginUrl, headers: Headers) -> bool:
         return (url, _selected(headers, NEGOTIATED)) == (self._url, self._asked)
@@ -81,16 +97,13 @@ class Fetch:
         finally:
             self._waiters -= 1
 
-    async def run(self, passing: bool) -> None:
+    async def run(self, passing: bool, turn: trio.Semaphore) -> None:
         """If the key is `passing`, the reader's own range and conditions are sent at once."""
-        stored = self._stored
-        usable = stored and stored.status == 200 and not stored.purged
-        conditions = rules.conditions(stored.headers) if stored and usable else ()
-        sent: Headers | None = self._personal if passing else _FIRST_SLICE + conditions
+        ask: _Ask | None = _Ask.PERSONAL if passing else _Ask.FIRST_SLICE
         try:
             with self.origin.contained():
                 for _ in range(_TRIES):
-                    if sent is None or (sent := await self._ask(sent)) is None:
+                    if ask is None or (ask := await self._ask(ask, turn)) is None:
                         return
             raise OriginError("the origin's responses contradict each other")
         except OriginError as error:
@@ -103,12 +116,15 @@ class Fetch:
             self._on_complete()
             self._completed.set()
 
-    async def _ask(self, sent: Headers) -> Headers | None:
-        """Return the headers with which to ask again, if this response will not do."""
-        origin, stored, personal = self.origin, self._stored, sent == self._personal
+    async def _ask(self, ask: _Ask, turn: trio.Semaphore) -> _Ask | None:
+        """Return how to ask again, if this response will not do."""
+        origin, stored, personal = self.origin, self._stored, ask == _Ask.PERSONAL
+        sent = self._personal if personal else _FIRST_SLICE * (ask == _Ask.FIRST_SLICE)
+        if ask == _Ask.FIRST_SLICE and stored and stored.status == 200 and not stored.purged:
+            sent += rules.conditions(stored.headers)
         async with AsyncExitStack() as stack:
-            queued = not origin.asking.value
-            async with origin.asking:
+            queued = not (turn.value and origin.asking.value)
+            async with turn, origin.asking:
                 if queued and not self._waiters:
                     raise OriginError("the origin has too many requests waiting", 503)
                 request = origin.get(self._url.absolute, self._asked + sent)
@@ -116,30 +132,44 @@ class Fetch:
             status, headers = response.status, response.headers
             validated = stored if status == 304 and not personal else None
             headers = rules.freshened(validated.headers, headers) if validated else headers
-            verdict = origin.judge(self._url.key, response, headers)
+            verdict = self._private or origin.judge(self._url.key, response, headers)
             # Such a response answers a range or a condition, and does not have all the content.
             is_partial = status in (304, 412, 416) or (status == 206 and not response.is_whole)
-            if not (is_partial or self._speaks_for_key(status)):
+            if not self._speaks_for_key(response):
+                if is_partial and not personal:
+                    return _Ask.PERSONAL
+                self._is_public = verdict == Pass(Reason.STATUS)
                 await self._pass(response, Reason.STATUS)
             elif isinstance(verdict, Pass):
-                if is_partial and not personal:
-                    return self._personal
-                if stored and status != 412:
+                if stored:
                     self._resources.drop(stored)
+                if is_partial and not personal:
+                    self._private = verdict
+                    return _Ask.PERSONAL
                 await self._pass(response, verdict.reason)
-            elif personal and sent and is_partial:
-                return _FIRST_SLICE
+            elif personal and is_partial:
+                return _Ask.FIRST_SLICE
             elif validated and self._is_still_current(validated, response, headers):
                 self._store(validated, headers, verdict, Reason.REVALIDATED)
             elif is_partial and not response.is_first_slice:
-                return ()
+                return _Ask.PLAIN
             elif not self._store_redirect(response):
                 await self._take(response, verdict)
         return None
 
-    def _speaks_for_key(self, status: int) -> bool:
-        """An error for a URL with an ignored query may be about that reader's token alone."""
-        return replaces_stored(status) and (status < 400 or not self._url.has_ignored_query)
+    def _speaks_for_key(self, response: OriginResponse) -> bool:
+        """Whether a response says what the URL has now. Any other must change nothing stored."""
+        status, stored = response.status, self._stored
+        if status in (304, 412, 416):
+            return True
+        if status >= 300:  # With an ignored query, it may be about this reader's token alone.
+            return replaces_stored(status) and not self._url.has_ignored_query
+        # A temporary redirect from a file to a web page leads to a login or to a notice.
+        is_detour = any(each not in (301, 308) for each, _ in response.redirects)
+        was_file = (
+            stored and stored.status == 200 and not (stored.purged or _is_page(stored.headers))
+        )
+        return not (is_detour and was_file and _is_page(response.headers))
 
     def _is_still_current(self, old: Resource, response: OriginResponse, headers: Headers) -> bool:
         """Whether a response is for the same variant as a stored one, and from the same place."""
@@ -246,6 +276,8 @@ class Fetch:
         resource.renew(self._url, self.origin.for_sites(headers), verdict)
         if self.purged:
             resource.purge()
+        elif self.overtaken and not self._resources.is_current(resource):
+            resource.expire()
         if self._stored and (self._stored.key != resource.key or resource.status != 200):
             self._resources.drop(self._stored)
         if resource.status == 200 or verdict.lifetime:
@@ -263,6 +295,10 @@ class Fetch:
 
 def _selected(headers: Headers, names: Collection[str]) -> Headers:
     return tuple(field for field in headers if field[0] in names)
+
+
+def _is_page(headers: Headers) -> bool:
+    return "html" in combined(headers).get("content-type", "")
 
 
 def _is_same(old: Resource, size: int, headers: Headers) -> bool:

@@ -82,13 +82,16 @@ class Resource:
         born = trio.current_time() - verdict.age
         self.freshness = Freshness(born, verdict.lifetime, verdict.stale_if_error)
 
+    def expire(self) -> None:
+        self.freshness = self.freshness._replace(born=-inf)
+
     def purge(self) -> None:
-        self.purged, self.freshness = True, Freshness(self.freshness.born)
+        self.purged, self.freshness = True, Freshness(-inf, self.freshness.lifetime)
 
     def metadata(self) -> Metadata:
         (born, lifetime, stale_if_error, _), now = self.freshness, trio.current_time()
         age, version = self.freshness.age(now), self.entry.version if self.entry else b""
-        if born == -inf:  # Its age is not known after a restart.
+        if born == -inf:  # Its age is not known, as after a restart.
             age, stale_if_error = lifetime, FOR_EVER * self.freshness.serves_on_error(now)
         about = self.key.name, self.status, self.headers, self.size, self.tag, version
         return Metadata(*about, age, lifetime, stale_if_error, self.body)
@@ -306,6 +309,6 @@ def _restored(routes: Routes, name: str, data: object) -> Resource | None:
     if url is None or len(set(paths)) > 1 or not it.url.startswith(url.route.url):
         return None
     url = url._replace(target=it.url.removeprefix(url.route.url))
-    freshness = _UNKNOWN_AGE if it.purged else Freshness(-inf, it.lifetime, it.stale_if_error)
+    freshness = Freshness(-inf, it.lifetime, 0 if it.purged else it.stale_if_error)
     about = key, url, it.asked, 200, it.headers, it.size, it.validator, it.tag, freshness
     return Resource(*about, it.purged, digests=dict(it.digests), source=it.source)

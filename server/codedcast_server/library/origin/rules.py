@@ -114,7 +114,7 @@ def through_redirect(
     own = _stated_lifetime(headers, control, now)
     if own is None and status in (301, 308):
         return final
-    return final._replace(lifetime=min(final.lifetime, 0 if own == 0 else (own or 0) + final.age))
+    return final._replace(lifetime=min(final.lifetime, own + final.age if own else 0))
 
 
 def varies_by(headers: Mapping[str, str]) -> set[str]:

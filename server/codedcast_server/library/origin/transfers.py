@@ -167,7 +167,7 @@ class Transfers:
                     except _RefusedError as error:
                         refusal = error
             # The next reader's request goes to the origin, since its token may be better.
-            resource.freshness = resource.freshness._replace(lifetime=0)
+            resource.expire()
             raise refusal
         except OriginError as error:
             transfer.error = error
@@ -183,9 +183,12 @@ class Transfers:
         headers = resource.asked + (("range", f"bytes={start}-{stop - 1}"),) * ranged
         async with origin.get(url.absolute, headers) as response:
             status, gone = response.status, response.status in (404, 410)
-            if status in (401, 403) or (gone and url.has_ignored_query):
-                raise _RefusedError(f"the origin answers {status}")
-            if gone or status == 416 or (status < 300 and response.size not in (None, size)):
+            differs = status < 300 and response.size not in (None, size)
+            # An origin may answer an expired token with any error, or with a redirect to a notice.
+            refuses = (300 <= status < 500 and status != 416) or (differs and response.redirects)
+            if status in (401, 403) or (refuses and url.has_ignored_query):
+                raise _RefusedError(f"the origin no longer gives the file, but answers {status}")
+            if gone or status == 416 or differs:
                 raise VersionError
             if status not in ((200, 203, 206) if ranged else (200, 203)):
                 raise OriginError(f"the origin answers {status}")
