@@ -106,7 +106,7 @@ class Cache:
             if isinstance(fetch.result, Shared):
                 self._passes.pop(url.key, None)
                 for earlier in running.fetches[: running.fetches.index(fetch)]:
-                    earlier.overtaken = True
+                    earlier.overtaken.add(fetch.result.resource.key)
             elif isinstance(fetch.result, Passed) and fetch.result.reason != Reason.STATUS:
                 self._passes[url.key] = Pass(fetch.result.reason)
             running.fetches.remove(fetch)

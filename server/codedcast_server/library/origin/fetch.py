@@ -64,7 +64,7 @@ class Fetch:
         self.keys = url.key, url.key.varied(headers, NEGOTIATED)
         self.result: Shared | Passed | OriginError | None = None
         self.purged = False  # A purge came meanwhile, so the response may be from before it.
-        self.overtaken = False  # A fetch that began later has stored its response already.
+        self.overtaken: set[CacheKey] = set()  # Later fetches have stored these variants already.
         self._private: Pass | None = None  # An earlier response of this fetch has said so.
         self._is_public = False  # The result is an error that the origin has not marked private.
         self._on_complete, self._completed, self._waiters = on_complete, trio.Event(), 0
@@ -276,7 +276,7 @@ class Fetch:
         resource.renew(self._url, self.origin.for_sites(headers), verdict)
         if self.purged:
             resource.purge()
-        elif self.overtaken and not self._resources.is_current(resource):
+        elif resource.key in self.overtaken and not self._resources.is_current(resource):
             resource.expire()
         if self._stored and (self._stored.key != resource.key or resource.status != 200):
             self._resources.drop(self._stored)
