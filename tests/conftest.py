@@ -26,6 +26,8 @@ def private_home(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / "home" / name))
     for name in ("CODEDCAST_SERVER", "CODEDCAST_TOKEN_FILE", "CODEDCAST_GATEWAY"):
         monkeypatch.delenv(name, raising=False)
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
 
 
 @pytest.fixture

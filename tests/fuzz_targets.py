@@ -73,6 +73,8 @@ FROM_SERVER = (
     m.Origins((OriginRoute("a/", "http://b/", ("c",)),), False, 3, "a/b"),
     m.Response(1, m.Metadata("a", 200, (("etag", "b"),), 5, b"t", b"v", 1.0, 2.0), MANIFEST),
     m.Body(1, b"data"),
+    m.Deflated(b"data"),
+    m.Credit(1, 5),
     m.Announce(EXTENT, m.LiveStep(bytes(16))),
     m.Unavailable("a.m3u8", 7),
 )
@@ -88,6 +90,8 @@ FROM_CLIENT = (
     m.Browse(1, "a/", "a/b/", True),
     m.Sums(4, (1, 15), bytes(16)),
     m.Request(1, "a?b", (("accept", "*/*"),), max_age=5.0, live=True),
+    m.Request(1, "a", method="PUT", body=b"start", more=True, early=5),
+    m.Body(1, b"data"),
     m.Credit(1, 5),
     m.Watch("a.m3u8", 7, held=True),
     m.Retime((STRIPE.digest,), (3.0,)),

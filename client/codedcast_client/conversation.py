@@ -17,6 +17,7 @@ from codedcast_protocol.control import messages, released
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
+from codedcast_protocol.control.deflating import Inflater
 from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable
 from codedcast_protocol.control.resources import Origins
 from codedcast_protocol.limits import HEARTBEAT_SECONDS, ORIGINS_LEVEL, SUMS_LEVEL
@@ -80,8 +81,9 @@ class Conversation:
                 nursery.start_soon(self._surveyor.run)
                 nursery.start_soon(self._connection.watch)
                 nursery.start_soon(client.scrubber.run, self._on_scrubbed)
+                inflater = Inflater()
                 while True:
-                    message = await self._connection.receive(messages.FROM_SERVER)
+                    message = inflater.unpack(await self._connection.receive(messages.FROM_SERVER))
                     client.uplink.heard_at = trio.current_time()
                     self._handle(message, nursery)
         finally:
@@ -121,11 +123,14 @@ class Conversation:
                 self._handle(released.as_response(message), nursery)
             case messages.Response():
                 client.leases.on_answer(message.manifest)
+                client.passed.on_response(message)
                 client.uplink.on_answer(message)
             case messages.Listing() | messages.Surveyed():
                 client.uplink.on_answer(message)
             case Unavailable():
                 client.live.on_unavailable(message)
+            case messages.Credit():
+                client.passed.on_credit(message)
             case messages.Body():
                 client.passed.on_body(message)
             case Origins():

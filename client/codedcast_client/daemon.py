@@ -13,6 +13,7 @@ from codedcast_coding.codes import erasure
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.tasks import contained, first_error
 from codedcast_host.text import describe, printable
+from codedcast_protocol.compression import CODINGS
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import FROM_CLIENT, FROM_SERVER, Join, Welcome
@@ -116,7 +117,7 @@ class _Connector:
                 raise CodedcastError(_SILENT)
             with trio.fail_after(2 * GREETING_SECONDS):
                 own_part = settings.name, self._client.store.identity, settings.cache_size
-                join = Join(*own_part, LEVEL, erasure.AVAILABLE)
+                join = Join(*own_part, LEVEL, erasure.AVAILABLE, CODINGS)
                 connection.send(FROM_CLIENT.frame(join))
                 nursery.start_soon(connection.write_forever)
                 welcome = await connection.receive(FROM_SERVER)

@@ -28,16 +28,17 @@ _MOST_BYTES = 1 << 20
 _CHECKS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("cache_size", "spool_size"), parse_size),
     **dict.fromkeys(("listen", "group", "server"), lambda text: parse_address(text, 1)),
-    **dict.fromkeys(("metrics", "http", "site"), parse_address),
+    **dict.fromkeys(("metrics", "http", "site", "site_tls"), parse_address),
     "rate": parse_rate,
     "half_life": parse_seconds,
     "replace_at": parse_time_of_day,
     "name": check_name,
     "allow_origin": check_origin,
 }
-_PATHS = "library", "state", "copy_client_token", "store", "output", "token_file", "access_log"
+_PATHS = {"library", "state", "copy_client_token", "store", "output", "token_file", "access_log"}
+_PATHS |= {"tls_cert", "tls_key"}
 _ORIGIN_KEYS = "url", "prefix", "headers", "ca", "lifetimes", "ignore_query", "redirect_hosts"
-_LIMIT_KEYS = "timeout", "unsized_limit"
+_MORE_KEYS = "timeout", "unsized_limit", "pass_through"
 _OUR_HEADERS = "range", "content-length", "transfer-encoding", "connection", "accept-encoding"
 _MISPLACED = ". The server's own options go above the first [[origin]]"
 _TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
@@ -85,29 +86,34 @@ class Config:
                     raise InputError(error.message) from None
         return defaults
 
-    def origins(self) -> list["OriginSettings"]:
+    def origins(self, pass_through: bool = False) -> list["OriginSettings"]:
+        """An origin that says nothing of it has `pass_through`."""
         from codedcast_server.library.origin.settings import parse_origin
 
         found: dict[str, OriginSettings] = {}
         for number, given in enumerate(_listed(self._values.get("origin", []))):
-            origin = self._origin(given, ("origin", number)) if isinstance(given, dict) else None
+            origin = (
+                self._origin(given, ("origin", number), pass_through)
+                if isinstance(given, dict)
+                else None
+            )
             with self._at("origin", number):
-                origin = origin or parse_origin(_text(given))
+                origin = origin or parse_origin(_text(given)).with_pass_through(pass_through)
                 if found.setdefault(origin.route.prefix, origin) is not origin:
                     raise InputError(f"two origins have the prefix /{origin.route.prefix}")
         return list(found.values())
 
-    def _origin(self, table: dict[str, Any], place: Place) -> "OriginSettings":
+    def _origin(self, table: dict[str, Any], place: Place, pass_through: bool) -> "OriginSettings":
         from codedcast_server.library.origin.settings import check_redirect_host, origin_at
 
         keys: dict[str, str] = {}
         for key in table:
             with self._at(*place, key):
-                keys[_known(key, (*_ORIGIN_KEYS, *_LIMIT_KEYS), keys, _MISPLACED)] = key
+                keys[_known(key, (*_ORIGIN_KEYS, *_MORE_KEYS), keys, _MISPLACED)] = key
         with self._at(*place, *["url"] * ("url" in table)):
             if "url" not in table:
                 raise InputError("an origin needs a url")
-            origin = origin_at("", url := _text(table["url"]))
+            origin = origin_at("", url := _text(table["url"])).with_pass_through(pass_through)
         for name, key in keys.items():
             with self._at(*place, key):
                 value, route = table[key], origin.route
@@ -123,6 +129,10 @@ class Config:
                 elif name == "redirect_hosts":
                     hosts = (check_redirect_host(_text(each)) for each in _listed(value))
                     origin = replace(origin, redirect_hosts=tuple(hosts))
+                elif name == "pass_through":
+                    if not isinstance(value, bool):
+                        raise InputError("it takes true or false")
+                    origin = origin.with_pass_through(value)
                 elif name == "ca":
                     origin = replace(origin, ca=_check_ca(self._path.parent / _text(value)))
                 elif name == "timeout":

@@ -11,7 +11,8 @@ FIRST_LEVEL, DEADLINES_LEVEL, SUMS_LEVEL, KEEPING_LEVEL, PUSHING_LEVEL = 1, 2, 3
 PARITY_LEVEL = 6  # Such a client also reports the largest datagram that it hears.
 OFFERING_LEVEL, ORIGINS_LEVEL, LIVE_LEVEL = 7, 8, 9
 ONE_REQUEST_LEVEL = 10  # A Request can be for any path, so no Lookup is needed.
-LEVEL = ONE_REQUEST_LEVEL
+PROXY_LEVEL = 11  # This adds pass-through, compression, and slices that are sent as they arrive.
+LEVEL = PROXY_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -32,6 +33,7 @@ MAX_LOOKUPS = 1024  # Unanswered, for each client.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096
 PASS_WINDOW_BYTES = 2 << 20  # This much of a private response is sent ahead of its reader.
+UPLOAD_WINDOW_BYTES = 1 << 20  # This much of a request's body is sent ahead of the origin.
 MAX_NAME_LENGTH = 64
 
 HEARTBEAT_SECONDS = 4.0

@@ -21,6 +21,7 @@ from codedcast_protocol.sockets.connection import limit_segments, listen
 
 from .components import Server, ServerSettings
 from .connections.accepting import Acceptor
+from .connections.requests import tell_of_writes
 from .connections.routing import Routing
 from .library import NoSource, Progress, Source
 from .library.folder import FolderSource
@@ -64,6 +65,7 @@ async def run_server(
         await in_thread(write_atomically, state / "address", f"{address.reachable()}\n".encode())
         server = await in_thread(Server, settings, source, resources)
         routing, library = Routing(server, listeners, mtu), server.library
+        library.origins.on_written = partial(tell_of_writes, server)
         async with trio.open_nursery() as nursery:
             await nursery.start(library.run, progress)
             await nursery.start(server.placement.run)

@@ -19,6 +19,7 @@ from codedcast_client.lookup.surveying import Surveyor
 from codedcast_client.store import Store
 from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest
 from codedcast_protocol.caching.urls import OriginRoute, url_under
+from codedcast_protocol.caching.variants import variant
 from codedcast_protocol.control.messages import (
     FROM_CLIENT,
     Listing,
@@ -235,9 +236,9 @@ ROUTES = (OriginRoute("d/", "http://origin.example/"),)
 URL = CacheRequest(None, url_under(ROUTES, "/d/a"), counted=True)
 
 
-def from_origin(status=200, private=False, name="d/a"):
+def from_origin(status=200, private=False, name="d/a", headers=()):
     version = OLD.version * (status == 200 and not private)
-    metadata = Metadata(name, status, (), 0, b"tag", version, 0, 60, FOR_EVER)
+    metadata = Metadata(name, status, headers, 0, b"tag", version, 0, 60, FOR_EVER)
     return Response(0, metadata, replace(OLD, path=name) if version else None, private)
 
 
@@ -267,9 +268,8 @@ async def test_a_response_that_begins_to_vary_is_a_hit_again(client, autojump_cl
     connect(client, answering(from_origin()))
     await find(lookups, asking)
     await trio.sleep(61)
-    connect(
-        client, answering(from_origin(name=URL.url.key.varied(asking.headers, ["accept"]).name))
-    )
+    name = variant(URL.url.key, asking.headers, ["accept"], gzip=False).name
+    connect(client, answering(from_origin(name=name, headers=(("vary", "Accept"),))))
     found = [(await find(lookups, request))[1] for request in (asking, asking)]
     assert found == ["fwd=stale; fwd-status=304", "hit"]
     assert (await find(lookups, replace(URL, headers=(("accept", "c/d"),))))[1].startswith("fwd=")

@@ -10,6 +10,7 @@ from codedcast_coding.formats.playlists import parse_playlist
 from codedcast_protocol.caching.keys import CacheKey, UrlError
 from codedcast_protocol.caching.links import Links, for_parser, is_index
 from codedcast_protocol.caching.urls import OriginRoute, url_at, url_named, url_under
+from codedcast_protocol.caching.variants import variant
 from codedcast_protocol.limits import check_path
 
 INDEX = OriginRoute("pypi/", "https://index.example/simple/")
@@ -30,7 +31,7 @@ def test_any_url_has_a_key_that_is_a_path_and_leads_to_the_same_url_inside(targe
         assert ".." in unquote(unquote(unquote(target)))
         return
     assert CacheKey.parse(check_path(url.name)) == url.key
-    longest = url.key.varied((), ["accept"]).sliced(bytes(16), 3)
+    longest = variant(url.key, (), ["accept"], gzip=True).sliced(bytes(16), 3)
     assert CacheKey.parse(check_path(longest.name)) == longest
     assert url_named(ROUTES, url.name, url.target) == url
     assert url_at(ROUTES, "index.example", "/simple/" + url.target) == url

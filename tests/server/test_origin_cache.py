@@ -13,10 +13,11 @@ from codedcast_protocol.caching.urls import url_named, url_under
 from codedcast_server.library.backend import Failed, NotFound, Part, Passed, Waiting
 from codedcast_server.library.index import Index, RequestCounts
 from codedcast_server.library.origin import OriginBackend
+from codedcast_server.library.origin.pool import Pool
 from codedcast_server.library.origin.settings import parse_origin
-from codedcast_server.library.origin.upstream import Upstream
 
 HOUR = {"cache-control": "max-age=3600"}
+SEEK = (("range", "bytes=1-"),)  # A reader who seeks has the file fetched slice by slice.
 
 
 class Web:
@@ -25,9 +26,10 @@ class Web:
     def __init__(self):
         self.asked, self.answer, self.backend, self.delay = [], None, None, 1
 
-    async def request(self, url, headers, stack, *, reuse):
+    async def request(self, outgoing, stack):
+        _, url, headers, _ = outgoing
         self.asked.append(url)
-        answer = self.answer(url, {name.decode(): value.decode() for name, value in headers})
+        answer = self.answer(url, dict(headers))
         await trio.sleep(self.delay)
         if answer is None:
             raise httpcore2.ConnectError("refused")
@@ -72,7 +74,7 @@ async def web(tmp_path, nursery, monkeypatch):
 
     web, settings = Web(), parse_origin("http://origin.example/")
     monkeypatch.setattr(trio.to_thread, "run_sync", at_once)  # The clock would outrun a thread.
-    monkeypatch.setattr(Upstream, "_request", web.request)
+    monkeypatch.setattr(Pool, "send", web.request)
     settings = replace(settings, route=replace(settings.route, ignored=("token",)))
     web.backend = OriginBackend(
         [settings], tmp_path, Index(tmp_path, RequestCounts(tmp_path, 1)), 0
@@ -92,7 +94,8 @@ async def web(tmp_path, nursery, monkeypatch):
         (200, {"age": "7200", **HOUR}, 5, 2),
         (200, {"cache-control": "private"}, 5, 2),
         (200, {"set-cookie": "a=b", **HOUR}, 5, 2),
-        (403, HOUR, 5, 2),
+        (403, HOUR, 1, 1),
+        (403, {}, 5, 2),
         (503, {}, 1, 1),
         (503, {"cache-control": "private"}, 5, 2),
     ],
@@ -129,7 +132,8 @@ async def test_a_failure_is_shared_only_among_equal_requests(autojump_clock, web
         (None, "stale-if-error", True),
         ((429, {"cache-control": "no-store"}, b""), "stale-if-error", True),
         ((522, {"cache-control": "private"}, b""), "stale-if-error", True),
-        ((403, {"cache-control": "no-store"}, b""), "uncacheable-status", True),
+        ((403, {"cache-control": "no-store"}, b""), "no-store", True),
+        ((403, HOUR, b""), "uncacheable-status", True),
         ((200, {"cache-control": "no-store"}, b"new"), "no-store", False),
         ((404, {}, b""), "fetched", False),
     ],
@@ -154,7 +158,7 @@ def by_ranges(body, etag):
 
 async def test_a_slice_of_another_version_is_never_joined(autojump_clock, web):
     web.answer = by_ranges(b"1" * (2 * SLICE_BYTES + CHUNK_BYTES), '"one"')
-    metadata = (await web.resolve("/film")).metadata
+    metadata = (await web.resolve("/film", SEEK)).metadata
     assert await web.content((await web.slice(metadata, 2)).entry) == b"1" * CHUNK_BYTES
     web.answer = by_ranges(b"2" * (2 * SLICE_BYTES + CHUNK_BYTES), '"two"')
     assert isinstance(await web.slice(metadata, 1), NotFound)
@@ -165,7 +169,7 @@ async def test_a_slice_is_fetched_with_the_url_that_worked_and_then_with_others(
 ):
     valid, film = {"a", "b"}, by_ranges(bytes(2 * SLICE_BYTES + 1), '"one"')
     web.answer = lambda url, asked: film(url, asked) if url[-1] in valid else (403, {}, b"")
-    metadata = (await web.resolve("/film?token=a")).metadata
+    metadata = (await web.resolve("/film?token=a", SEEK)).metadata
     for token in "bx":
         await web.resolve(f"/film?token={token}")
     assert (await web.slice(metadata, 1)).entry

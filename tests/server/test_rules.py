@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from codedcast_protocol.caching.decision import FOR_EVER, Pass, Reason
+from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Pass, Reason
 from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.variants import fits, variant, varies_by
 from codedcast_server.library.origin import rules
 
 NOW = 1_800_000_000
@@ -41,7 +42,10 @@ def judge(control=None, status=200, delay=0, fixed=None, now=NOW, **more):
         ("4.2.2", judge(last_modified=date(-(10**8))), 3600),
         ("4.2.2", judge(last_modified=date(50)), 0),
         ("4.2.2", judge("max-age=0", last_modified=date(-1000)), 0),
-        ("4.2.2", judge(status=404, last_modified=date(-1000)), 0),
+        ("4.2.2", judge(status=404, last_modified=date(-1000)), 100),
+        ("4.2.2", judge(status=302, last_modified=date(-1000)), 0),
+        ("3", judge("max-age=60", 599), 60),
+        ("RFC 9213", judge("no-store", cdn_cache_control="max-age=60", expires="0"), 60),
         ("4.2.2", judge(delay=2), 0),
         ("4.2.2", judge(delay=2, etag="e"), 2),
         ("5.2", judge('MAX-AGE="60"'), 60),
@@ -61,7 +65,8 @@ def test_lifetimes(section, verdict, lifetime):
     ("section", "verdict", "reason"),
     [
         ("5.2.2.5", judge("public, no-store"), "no-store"),
-        ("3", judge("max-age=60", 599), "uncacheable-status"),
+        ("3", judge(status=599), "uncacheable-status"),
+        ("5.2.2.3", judge("max-age=60, must-understand", 599), "uncacheable-status"),
         ("5.2.2.3", judge("must-understand, no-store"), "no-store"),
         ("5.2.2.7", judge("max-age=60, Private"), "private"),
         ("5.2.2.7", judge('private="x-user"'), "private"),
@@ -96,7 +101,7 @@ def test_4_2_3_and_5_1_age():
 def test_3_1_headers_of_one_connection_are_not_stored():
     headers = {"connection": "X-Hop", "x-hop": "1", "keep-alive": "1", "x-new": "2", "etag": "e"}
     assert rules.stored_headers(tuple(headers.items())) == (("x-new", "2"), ("etag", "e"))
-    assert rules.stored_headers((("x-long", "x" * 5000), ("date", "d"))) == (("date", "d"),)
+    assert rules.stored_headers((("x-long", "x" * 20_000), ("date", "d"))) == (("date", "d"),)
 
 
 def test_3_2_and_4_3_4_a_304_updates_the_headers():
@@ -111,14 +116,36 @@ def test_3_4_only_a_strong_validator_joins_ranges():
     old, new = ((("date", date(0)), ("last-modified", date(n))) for n in (-5, 0))
     assert rules.strong_validator((*new, ("etag", '"a"'))) == '"a"'
     assert rules.strong_validator(old) == date(-5)
-    assert rules.strong_validator(new) is rules.strong_validator((*old, ("etag", 'W/"a"'))) is None
+    assert rules.strong_validator(new) is rules.strong_validator((*new, ("etag", 'W/"a"'))) is None
 
 
 def test_4_1_a_variant_fits_only_requests_with_the_same_headers():
-    vary = rules.varies_by({"vary": "User-Agent, ACCEPT"})
-    names, name = CacheKey("k").variants, CacheKey("k").varied((("accept", "a/b, c/d"),), vary)
-    assert name in names((("accept-language", "de"), ("accept", "A/b,c/d")))
-    assert name not in names((("accept", "a/b"),)) + names(())
+    base, response = CacheKey("k"), (("vary", "X-Theme, ACCEPT"),)
+    name = variant(base, (("accept", "a/b, c/d"),), varies_by(response), gzip=False).name
+
+    def fit(*headers):
+        return fits(CacheRequest(None, None, headers), base, name, response)
+
+    assert fit(("accept-language", "de"), ("accept", "A/b,c/d"))
+    assert not (fit(("accept", "a/b")) or fit() or fit(("accept", "a/b, c/d"), ("x-theme", "")))
+
+
+@pytest.mark.parametrize(
+    ("asked", "given", "is_shared"),
+    [
+        ("cookie", {"cache-control": "max-age=60"}, True),
+        ("cookie", {"last-modified": date(-1000)}, False),
+        ("cookie", {"cache-control": "max-age=60", "vary": "Cookie"}, False),
+        ("cookie", {"cache-control": "public, max-age=60", "set-cookie": "a=b"}, False),
+        ("x-api-key", {"etag": "e"}, False),
+        ("authorization", {"cache-control": "max-age=60"}, False),
+        ("authorization", {"cache-control": "s-maxage=60"}, True),
+        ("authorization", {"cache-control": "public, max-age=60"}, True),
+    ],
+)
+def test_3_5_the_response_to_an_identified_reader_needs_a_leave(asked, given, is_shared):
+    verdict = rules.judge(200, given, 0, NOW, asked=((asked, "x"),))
+    assert isinstance(verdict, Pass) != is_shared
 
 
 def test_4_3_1_conditions():
@@ -156,7 +183,7 @@ def test_properties_of_any_directives(chosen, random, fixed, expiry, clock):
     stated = [int(each.partition("age=")[2]) for each in chosen if "age=" in each]
     assert verdict.lifetime <= max(stated or [expiry]) or verdict.lifetime == fixed
     if fixed is None:
-        assert judge(", ".join([*chosen, "no-cache"]), **more)[::2] == (0, 0)
+        assert judge(", ".join([*chosen, "no-cache"]), **more)[:3:2] == (0, 0)
 
 
 @given(

@@ -31,6 +31,12 @@ RELEASES = {
     commit: Path(sys.prefix, "releases", commit) for commit in ("3186c5b", "a572421", "a71b580")
 }
 WITHOUT_RAPTORQ = "import sys; sys.modules['raptorq'] = None"
+# With this `patch`, every name under .test stands for the daemon's own host.
+LOOPBACK_NAMES = """import socket; real = socket.getaddrinfo
+def resolve(host, *more, **options):
+    is_test = str(host.decode() if isinstance(host, bytes) else host).endswith('.test')
+    return real('127.0.0.1' if is_test else host, *more, **options)
+socket.getaddrinfo = resolve"""
 
 
 def as_release(commit):

@@ -13,6 +13,7 @@ from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from ipaddress import ip_address
 from itertools import count
+from math import inf
 from urllib.parse import quote, unquote_to_bytes
 
 from cryptography import x509
@@ -22,7 +23,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 @dataclass
 class Page:
-    """`etag` is strong, none, fixed (whatever the content), or fickle (new for each reply)."""
+    """`etag` is strong, weak, none, fixed (whatever the content), or fickle (new each time)."""
 
     body: bytes = b""
     headers: dict = field(default_factory=dict)
@@ -33,6 +34,7 @@ class Page:
     # After so many bytes of the file the reply ends short, resets, stalls or goes on for ever.
     fault: tuple[int, str] | None = None
     delay: float = 0
+    pace: float = inf  # In bytes a second.
     gate: threading.Event | threading.Barrier | None = None  # The response waits for this.
 
 
@@ -56,6 +58,8 @@ class Origin(ThreadingHTTPServer):
     """
 
     daemon_threads, request_queue_size = True, 128
+    reads_bodies = True
+    closes_tls = True  # It sends TLS's closing alert.
 
     def __init__(self, certificate=None):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -71,6 +75,13 @@ class Origin(ThreadingHTTPServer):
     def __exit__(self, *error):
         self.shutdown()
         self.server_close()
+
+    def shutdown_request(self, request):
+        if isinstance(request, ssl.SSLSocket) and self.closes_tls:
+            with suppress(OSError, ValueError):
+                request.settimeout(1)
+                request.unwrap()
+        super().shutdown_request(request)
 
     def handle_error(self, request, address):
         pass  # The server under test closes connections when it has had enough.
@@ -93,6 +104,7 @@ class _Handler(BaseHTTPRequestHandler):
         if origin.down:
             self._reset()
             return
+        self.body = self._read_body() if origin.reads_bodies else None
         spellings = self.path, (path := self.path.split("?")[0]), quote(unquote_to_bytes(path))
         missing = Page(b"not here", status=404)
         page = next(filter(None, map(origin.pages.get, spellings)), missing)
@@ -105,9 +117,10 @@ class _Handler(BaseHTTPRequestHandler):
         if page.gate:
             page.gate.wait(60)
         status, span, headers = page.status, range(len(page.body)), dict(page.headers)
-        tags = {"strong": hashlib.md5(page.body).hexdigest(), "fixed": "same", "none": None}
+        digest = hashlib.md5(page.body).hexdigest()
+        tags = {"strong": digest, "weak": digest, "fixed": "same", "none": None}
         if status == 200 and (tag := tags.get(page.etag, f"mirror{next(origin.serials)}")):
-            headers["ETag"] = f'"{tag}"'
+            headers["ETag"] = "W/" * (page.etag == "weak") + f'"{tag}"'
         wanted = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
         if status == 200 and self.headers["If-None-Match"] == headers.get("ETag", 0):
             status, span = 304, range(0)
@@ -123,10 +136,25 @@ class _Handler(BaseHTTPRequestHandler):
                 self.send_header(name, str(each))
         self.end_headers()
         at, fault = page.fault if page.fault and page.fault[0] in span else (span.stop, None)
-        for start in range(span.start, at, 1 << 18):
-            size = self.wfile.write(page.body[start : min(start + (1 << 18), at)])
+        step = int(min(1 << 18, page.pace / 20))
+        for start in range(span.start, at, step) if self.command != "HEAD" else ():
+            size = self.wfile.write(page.body[start : min(start + step, at)])
+            time.sleep(size / page.pace)
             origin.sent += size  # Apart from the write, during which other threads count too.
         self._misbehave(fault)
+
+    do_CONNECT = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_PROPFIND = do_GET
+
+    def _read_body(self):
+        if self.headers["Transfer-Encoding"] != "chunked":
+            body = self.rfile.read(size := int(self.headers["Content-Length"] or 0))
+            assert len(body) == size
+            return body
+        pieces = []
+        while size := int(self.rfile.readline(), 16):
+            pieces.append(self.rfile.read(size + 2)[:-2])
+        self.rfile.readline()
+        return b"".join(pieces)
 
     def _misbehave(self, fault):
         self.close_connection |= fault is not None
@@ -146,11 +174,13 @@ class _Handler(BaseHTTPRequestHandler):
         socket.close(self.connection.detach())
 
 
-def make_certificate(path):
-    """A self-signed one for 127.0.0.1, with its key. It serves as its own CA file."""
+def make_certificate(path, *names):
+    """A self-signed one for 127.0.0.1 and `names`, with its key. It serves as its own CA file."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test origin")])
-    hosts = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
+    hosts = x509.SubjectAlternativeName(
+        [x509.IPAddress(ip_address("127.0.0.1")), *map(x509.DNSName, names)]
+    )
     dates = now - timedelta(1), now + timedelta(1)
     draft = x509.CertificateBuilder(name, name, key.public_key(), 1, *dates)
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()

@@ -6,9 +6,11 @@ from collections.abc import AsyncIterator
 from codedcast_coding.stripes import Data
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.status import Presence
+from codedcast_protocol.compression import DecodingError, Gunzip
 from codedcast_protocol.control.messages import Manifest
 from codedcast_protocol.control.resources import Metadata
 
+from ..errors import RequestError
 from ..lookup.knowledge import Knowledge
 from ..reading import Streams, Write
 
@@ -97,3 +99,24 @@ class PassedThrough(Body):
             if len(self._start) > limit:
                 return None
         return bytes(self._start)
+
+
+class Decoded(Body):
+    """Another body without its gzip. Its size is not known until all of it has been sent."""
+
+    size, seekable = 0, False
+
+    def __init__(self, encoded: Body) -> None:
+        self._encoded = encoded
+
+    async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
+        async def decode(data: Data) -> None:
+            for piece in decoder.feed(data):
+                await write(piece)
+
+        decoder = Gunzip()
+        try:
+            await self._encoded.copy(range(self._encoded.size), host, decode)
+            decoder.finish()
+        except DecodingError as error:
+            raise RequestError(str(error), 502) from None

@@ -1,55 +1,143 @@
-"""What a reader's HTTP request is for: an origin's URL, and in which way it has been reached."""
+"""What a reader's HTTP request is for, and what of it goes on to an origin."""
 
 import ipaddress
 import re
+import socket
 from contextlib import suppress
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from codedcast_coding.errors import InputError
 from codedcast_host.http import Exchange
 from codedcast_protocol.caching.decision import CacheRequest
-from codedcast_protocol.caching.keys import NEGOTIATED, PERSONAL, UrlError
-from codedcast_protocol.caching.urls import OriginUrl, Routes, authority_of, url_at, url_under
+from codedcast_protocol.caching.forwarding import forwarded
+from codedcast_protocol.caching.headers import Headers
+from codedcast_protocol.caching.keys import UrlError
+from codedcast_protocol.caching.urls import (
+    OriginUrl,
+    Routes,
+    authority_of,
+    target_of,
+    url_at,
+    url_under,
+)
 
-_MOST_HEADER_BYTES = 1024
+from . import cookies
+
 _MAX_AGE = re.compile(r"\bmax-age=\"?([0-9]{1,10})|\bno-cache\b", re.IGNORECASE)
 _RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
+_NEVER_PASSED = "CONNECT", "TRACE"
 
 
-def cache_request(exchange: Exchange, file: str | None, url: OriginUrl | None) -> CacheRequest:
-    """The reader's cookies and credentials are left behind here."""
-    given = ((name, exchange.headers.get(name, "")) for name in NEGOTIATED + PERSONAL)
-    headers = tuple((name, value) for name, value in given if 0 < len(value) <= _MOST_HEADER_BYTES)
-    limit = _MAX_AGE.search(exchange.headers.get("cache-control", ""))
-    # A player asks for many ranges of one file, and only the first is a request for it.
-    is_get, asked = exchange.method == "GET", exchange.headers.get("range", "bytes=0-")
-    counted = is_get and asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
-    max_age = float(limit[1] or 0) if limit else None
-    return CacheRequest(file, url, headers, max_age, counted, live=True, with_body=is_get)
+class Way(NamedTuple):
+    """The way by which a reader has reached an origin's URL."""
+
+    routes: Routes
+    url: OriginUrl
+    root: str | None  # The path of the library at the gateway. None if by the origin's own host.
+    site: str  # The scheme and the host that the reader has used.
 
 
-def origin_url(exchange: Exchange, routes: Routes, root: str) -> tuple[OriginUrl | None, bool]:
-    """Return the URL, and whether it was reached by its host. The library is at `root`."""
+def find_way(exchange: Exchange, routes: Routes, root: str) -> Way | None:
+    """Return None if a request is for no origin. Raises UrlError. The library is at `root`."""
     if not routes or (exchange.target and not exchange.target.startswith(("/", "?"))):
-        return None, False
-    by_prefix = url_under(routes, exchange.target, root)
+        return None
+    site = exchange.proxied or f"{exchange.scheme}://{exchange.headers.get('host', '')}"
     try:
-        address = exchange.proxied or "http://" + exchange.headers.get("host", "")
-        authority, port = authority_of(address), urlsplit(address).port or 80
+        authority, port = authority_of(site), urlsplit(site).port
     except ValueError:
         authority, port = "", 0
-    hosts = [route.authority for route in routes]
-    is_ours = (by_prefix and by_prefix.route.prefix) or (
+    by_prefix, hosts = url_under(routes, exchange.target, root), [r.authority for r in routes]
+    name = _host_name(authority)
+    in_library = (by_prefix and by_prefix.route.prefix) or (
         root != "/" and exchange.path.startswith(root)
     )
-    if authority not in hosts and port == exchange.port and not is_ours:
-        # DNS points an origin's name at the gateway, whose port differs.
-        name = _host_name(authority)
+    # DNS may point an origin's name at the gateway, or at a proxy before it, on any port.
+    if (
+        authority not in hosts
+        and not in_library
+        and (port == exchange.port or not exchange.proxied)
+    ):
         authority = next((host for host in hosts if name and _host_name(host) == name), authority)
     if by_host := url_at(routes, authority, exchange.target):
-        return by_host, True
-    if exchange.proxied and port != exchange.port:
+        return Way(routes, by_host, None, site)
+    if exchange.proxied and not (port == exchange.port and _is_gateway(exchange)):
         raise UrlError("this gateway serves only its configured origins", 403)
-    return by_prefix, False
+    return by_prefix and Way(routes, by_prefix, root, site)
+
+
+def takes_any_method(exchange: Exchange, routes: Routes, root: str) -> bool:
+    try:
+        way = find_way(exchange, routes, root)
+    except InputError:
+        return True  # The handler refuses it, and says why.
+    return way is not None and way.url.route.pass_through and exchange.method not in _NEVER_PASSED
+
+
+def cache_request(exchange: Exchange, file: str | None, way: Way | None = None) -> CacheRequest:
+    """Without pass-through, the reader's cookies, credentials and body are left behind here."""
+    is_open = way is not None and way.url.route.pass_through
+    headers = forwarded(exchange.fields, pass_through=is_open)
+    headers = _as_the_origins(headers, way) if way and is_open else headers
+    limit = _MAX_AGE.search(exchange.headers.get("cache-control", ""))
+    # A player asks for many ranges of one file, and only the first is a request for it.
+    asked = exchange.headers.get("range", "bytes=0-")
+    is_first = asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
+    is_head = exchange.method == "HEAD"
+    method = "GET" if is_head else exchange.method
+    upload = exchange.body if is_open and exchange.has_body and not is_head else None
+    is_read = method == "GET" and upload is None
+    return CacheRequest(
+        file if is_read else None,
+        way.url if way else None,
+        headers,
+        max_age=float(limit[1] or 0) if limit else None,
+        counted=exchange.method == "GET" and is_first,
+        live=is_read,
+        with_body=not is_head,
+        method=method,
+        upload=upload,
+        decodes=True,
+    )
+
+
+def _as_the_origins(headers: Headers, way: Way) -> Headers:
+    """Make the headers that name the gateway name the origin, which checks them against forgery."""
+    route, kept = way.url.route, []
+    home = f"{urlsplit(route.url).scheme}://{route.authority}"
+    # Under another origin's host name, a browser sends that origin's cookies.
+    names = {_host_name(each.authority) for each in way.routes}
+    names -= {None, _host_name(route.authority)}
+    is_borrowed = way.root is not None and _host_name(way.site.partition("://")[2].lower()) in names
+    for name, value in headers:
+        if name == "cookie":
+            value = "" if is_borrowed else cookies.own(value, route)
+        elif name == "origin" and value.lower() == way.site.lower():
+            value = home
+        elif name == "referer" and value.lower().startswith(way.site.lower() + "/"):
+            value = _referrer(target_of(value), way, home)
+        if value or name != "cookie":
+            kept.append((name, value))
+    return tuple(kept)
+
+
+def _referrer(target: str, way: Way, home: str) -> str:
+    """A page of another origin must not pass for one of this origin's own."""
+    if way.root is None:
+        return home + target
+    with suppress(InputError):
+        if page := url_under(way.routes, target, way.root):
+            return page.absolute
+    return way.site + target
+
+
+def _is_gateway(exchange: Exchange) -> bool:
+    """Whether a proxy request names the gateway itself, as one may (RFC 9112, 3.2.2)."""
+    own = exchange.own_host.removeprefix("::ffff:"), "localhost", socket.gethostname().lower()
+    with suppress(ValueError):
+        host = urlsplit(exchange.proxied).hostname or ""
+        return host in own or host.partition(".")[0] == own[-1]
+    return False
 
 
 def _host_name(authority: str) -> str | None:

@@ -12,7 +12,8 @@ import trio
 from codedcast_host.http.exchange import NO_SNIFFING
 from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.caching.headers import Headers, replaced, without
-from codedcast_protocol.caching.status import CacheStatus
+from codedcast_protocol.caching.keys import SLICE_BYTES
+from codedcast_protocol.caching.status import CacheStatus, Presence
 
 from ..components import Client
 from ..errors import FileChangedError, NotFoundError
@@ -21,8 +22,10 @@ from ..lookup.live import LiveWindow
 from ..lookup.watching import Watching
 from ..reading import Streams
 from .bodies import Body, InMemory, InSlices, InStripes, PassedThrough
+from .conditions import ranges
 from .media_types import content_type
 
+_NEAR_BYTES = 2 * SLICE_BYTES
 _CHECK_FIRST = "cache-control", "no-cache"  # A browser must ask again, since a name can be reused.
 _OF_ONE_FETCH = "etag", "last-modified", "date", "expires"  # These do not hold for a live file.
 
@@ -54,11 +57,12 @@ class Resolver:
             request = replace(request, live=False)
         async with self._lookups.open(request) as found:
             try:
-                if found.channel is None:
-                    yield self._describe(request, found)
-                    return
-                window, name = await self._watching.join(found.channel, request.names)
-                if response := await self._from_channel(request, window, name, found.status):
+                if found.channel:
+                    window, name = await self._watching.join(found.channel, request.names)
+                    response = await self._from_channel(request, window, name, found.status)
+                elif await _is_far(request, found, response := self._describe(request, found)):
+                    request, response = replace(request, bypass=True), None
+                if response:
                     yield response
                     return
             except FileChangedError:
@@ -76,7 +80,7 @@ class Resolver:
             headers = *_own_headers(manifest.path), ("last-modified", modified), _CHECK_FIRST
             body: Body = InStripes(self._streams, manifest)
             return HttpResponse(200, headers, body, found.status, manifest.path, tag)
-        if found.passed and metadata.status < 400:
+        if found.passed:
             body = PassedThrough(found.passed)
         elif metadata.status != 200:
             body = InMemory(metadata.body)
@@ -84,7 +88,7 @@ class Resolver:
             body = InStripes(self._streams, manifest)
         else:
             body = InSlices(self._streams, self._lookups.knowledge, metadata)
-        headers = metadata.headers + (("age", str(int(found.age))),) * (found.passed is None)
+        headers = metadata.headers + (() if found.age is None else (("age", str(int(found.age))),))
         return HttpResponse(
             metadata.status, headers, body, found.status, request.names[-1], tag, True
         )
@@ -109,6 +113,16 @@ class Resolver:
         status = CacheStatus(status.forward or "uri-miss" * bool(waited), "live")
         about = headers, InMemory(file.data), status, name, file.digest, bool(file.headers)
         return HttpResponse(206 if listed.size else 200, *about, is_live=True)
+
+
+async def _is_far(request: CacheRequest, found: Finding, response: HttpResponse) -> bool:
+    """Whether a range would wait for much of a file that can only be fetched from its start."""
+    metadata, size = found.version.metadata, response.body.size
+    if not (metadata and metadata.sequential and request.with_body):
+        return False
+    spans = ranges({"range": dict(request.headers).get("range", "")}, "", None, size) or []
+    is_far = len(spans) == 1 and spans[0].start >= _NEAR_BYTES
+    return is_far and await response.body.presence(spans[0]) == Presence.NONE
 
 
 def _own_headers(path: str) -> Headers:

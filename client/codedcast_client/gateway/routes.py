@@ -12,6 +12,7 @@ import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.http import AccessLog, Exchange, Handler, allowing, serve_http
+from codedcast_host.http.tls import Certificate
 from codedcast_host.text import printable
 from codedcast_protocol.caching.keys import UrlError
 from codedcast_protocol.caching.status import CacheStatus
@@ -26,13 +27,15 @@ from ..lookup.listings import Listings
 from ..reading import Streams
 from . import index
 from .delivery import Delivery
+from .filters import Filters
 from .metrics import ClientMetrics
-from .requests import cache_request, origin_url
+from .requests import cache_request, find_way, takes_any_method
 from .resolver import Resolver
 
 log = logging.getLogger(__name__)
 
 _MONITORING = "/metrics", "/healthz"
+_METHOD_HINT = "; other methods reach an origin if the server runs with --pass-through"
 _NO_FOLDER = "no such folder in the library"
 _NOT_FOUND, _FAILED = CacheStatus("uri-miss", "not-found"), CacheStatus("miss", "error")
 _GENERATED = {"Cache-Status": str(CacheStatus("bypass", "generated"))}
@@ -45,6 +48,9 @@ class Ports:
     metrics: Address | None = None
     origins: tuple[str, ...] = ()
     access_log: Path | None = None
+    site_tls: Address | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
 
 
 async def open_ports(
@@ -63,7 +69,17 @@ async def open_ports(
         if exchange.path not in _MONITORING:
             record(exchange)
 
-    files, monitor = allowing(ports.origins, gateway.files), allowing((), gateway.monitor)
+    def guarded(handler: Handler, root: str) -> Handler:
+        def takes_any(exchange: Exchange) -> bool:
+            return takes_any_method(exchange, client.origins.settings.routes, root)
+
+        return allowing(ports.origins, handler, takes_any, _METHOD_HINT)
+
+    files, site = guarded(gateway.files, "/files/"), guarded(gateway.site, "/")
+    monitor = allowing((), gateway.monitor)
+    certificate = (
+        Certificate(ports.tls_cert, ports.tls_key) if ports.tls_cert and ports.tls_key else None
+    )
 
     async def files_and_monitoring(exchange: Exchange) -> None:
         await (monitor if exchange.path in _MONITORING and not exchange.proxied else files)(
@@ -73,19 +89,22 @@ async def open_ports(
     if access_log:
         nursery.start_soon(access_log.run)
         resources.callback(access_log.flush)
-    if ports.http or ports.site:
+    if ports.http or ports.site or ports.site_tls:
         await trio.to_thread.run_sync(mimetypes.init)
-        await nursery.start(gateway.run)
-    for name, what, address, handler, recorder in (
-        ("gateway", "HTTP", ports.http, files_and_monitoring, record_unless_monitoring),
-        ("site", "the site", ports.site, allowing(ports.origins, gateway.site), record),
-        ("metrics", "metrics", ports.metrics, monitor, lambda exchange: None),
+        for task in gateway.tasks:
+            await nursery.start(task)
+    for name, what, address, handler, recorder, tls in (
+        ("gateway", "HTTP", ports.http, files_and_monitoring, record_unless_monitoring, None),
+        ("site", "the site", ports.site, site, record, None),
+        ("secure site", "HTTPS", ports.site_tls, site, record, certificate),
+        ("metrics", "metrics", ports.metrics, monitor, lambda exchange: None, None),
     ):
         if address is not None:
             listeners = await listen(address, what, resources)
             port = listeners[0].socket.getsockname()[1]
-            log.info("%s at http://%s/", name, Address(address.host, port).reachable())
-            nursery.start_soon(serve_http, listeners, handler, recorder, _GENERATED)
+            url = f"http{'s' * bool(tls)}://{Address(address.host, port).reachable()}/"
+            log.info("%s at %s", name, url)
+            nursery.start_soon(serve_http, listeners, handler, recorder, _GENERATED, tls)
 
 
 class Gateway:
@@ -96,8 +115,10 @@ class Gateway:
         self._client, self._listings = client, Listings(store, uplink, leases)
         lookups = Lookups(store, uplink, client.passed, leases, client.origins)
         streams = Streams(client, lookups)
-        self._delivery = Delivery(client, Resolver(client, lookups, streams), streams)
-        self.run = streams.run
+        self._delivery = Delivery(
+            Resolver(client, lookups, streams), Filters(streams), client.counters
+        )
+        self.tasks = lookups.run, streams.run
         self.metrics = ClientMetrics(client)
         self.site = partial(self._guarded, self._site, "/")
         self.files = partial(self._guarded, self._under_files, "/files/")
@@ -113,16 +134,15 @@ class Gateway:
 
     async def _guarded(self, handler: Handler, root: str, exchange: Exchange) -> None:
         try:
-            url, by_host = origin_url(exchange, self._client.origins.settings.routes, root)
-            if url is None:
+            settings = self._client.origins.settings
+            if (way := find_way(exchange, settings.routes, root)) is None:
                 await handler(exchange)
                 return
-            behind_folder = self._client.origins.settings.has_folder and not url.route.prefix
-            request = cache_request(exchange, url.key.file if behind_folder else None, url)
+            behind_folder = settings.has_folder and not way.url.route.prefix
+            request = cache_request(exchange, way.url.key.file if behind_folder else None, way)
             # Under /files/, a folder that hides an origin's page is listed, as any other is.
-            is_listed = root != "/" and not by_host and exchange.path.endswith("/")
-            links_root, for_file = None if by_host else root, handler if is_listed else None
-            await self._delivery.answer(exchange, request, links_root, for_file)
+            is_listed = way.root not in ("/", None) and exchange.path.endswith("/")
+            await self._delivery.answer(exchange, request, way, handler if is_listed else None)
         except CodedcastError as error:
             if exchange.started:  # The connection now ends short, which tells the reader.
                 log.warning("%s was cut short: %s", printable(exchange.path), error)
@@ -139,7 +159,7 @@ class Gateway:
             )
 
     async def _file(self, exchange: Exchange, path: str) -> None:
-        await self._delivery.answer(exchange, cache_request(exchange, path, None), None)
+        await self._delivery.answer(exchange, cache_request(exchange, path))
 
     async def _site(self, exchange: Exchange) -> None:
         path = exchange.path.removeprefix("/")

@@ -1,4 +1,4 @@
-"""Responses that are passed through: each comes for one reader, and is kept nowhere."""
+"""Bodies that pass through the site and are kept nowhere: private responses, and uploads."""
 
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
@@ -6,51 +6,83 @@ from math import inf
 
 import trio
 
-from codedcast_protocol.control.messages import Body, Credit
+from codedcast_host.tasks import Signal
+from codedcast_protocol.control.messages import Body, Credit, Response
 
-from ..errors import OfflineError, RequestError
+from ..errors import FileChangedError, RequestError
 from .uplink import Uplink
 
-
-class PassedBodies:
-    """The server sends each body only a window ahead of its reader, so the queues stay short."""
-
-    def __init__(self, uplink: Uplink) -> None:
-        self._uplink = uplink
-        self._queues: dict[int, trio.MemorySendChannel[Body | None]] = {}
-
-    @contextmanager
-    def expect(self, number: int) -> Iterator[AsyncIterator[bytes]]:
-        """Give the body of the response to a request, should that turn out to be private."""
-        self._queues[number], bodies = trio.open_memory_channel[Body | None](inf)
-        try:
-            yield _Pieces(self._uplink, number, bodies)
-        finally:
-            del self._queues[number]
-
-    def on_body(self, body: Body) -> None:
-        if queue := self._queues.get(body.number):
-            queue.send_nowait(body)
-        elif body.data:
-            self._uplink.send(Credit(body.number, 0))
-
-    def on_disconnect(self) -> None:
-        for queue in self._queues.values():
-            queue.send_nowait(None)
+_PIECE_BYTES = 1 << 15  # A piece of an upload delays other messages only briefly.
 
 
-class _Pieces(AsyncIterator[bytes]):
-    def __init__(
-        self, uplink: Uplink, number: int, bodies: trio.MemoryReceiveChannel[Body | None]
-    ) -> None:
-        self._uplink, self._number, self._bodies = uplink, number, bodies
+class Passage(AsyncIterator[bytes]):
+    """Both bodies of one request. Iterating it gives the response's, should that be private."""
+
+    def __init__(self, uplink: Uplink, number: int) -> None:
+        self._uplink, self.number, self.is_answered = uplink, number, False
+        self.arrive, self._bodies = trio.open_memory_channel[Body | None](inf)
+        self.credit, self.credited, self.uploading = 0, Signal(), trio.CancelScope()
 
     async def __anext__(self) -> bytes:
         if (body := await self._bodies.receive()) is None:
-            raise OfflineError
+            raise FileChangedError("the connection to the server was lost")
         if body.error:
             raise RequestError(body.error, 502)
         if not body.data:
             raise StopAsyncIteration
-        self._uplink.send(Credit(self._number, len(body.data)))
+        self._uplink.send(Credit(self.number, len(body.data)))
         return body.data
+
+    async def upload(self, pieces: AsyncIterator[bytes]) -> None:
+        """Send the rest of the request's body, as the server gives credit for it."""
+        with self.uploading:
+            try:
+                async for data in pieces:
+                    while data:
+                        while not self.credit:
+                            await self.credited.wait()
+                        await self._uplink.flush()
+                        size = min(self.credit, _PIECE_BYTES, len(data))
+                        self._uplink.send(Body(self.number, data[:size]))
+                        self.credit, data = self.credit - size, data[size:]
+            except (trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError):
+                self._uplink.send(Body(self.number, error="the reader has left"))
+            else:
+                self._uplink.send(Body(self.number))
+
+
+class PassedBodies:
+    """Each end sends a body only a window ahead of its taker, so the queues stay short."""
+
+    def __init__(self, uplink: Uplink) -> None:
+        self._uplink, self._open = uplink, dict[int, Passage]()
+
+    @contextmanager
+    def open(self, number: int) -> Iterator[Passage]:
+        self._open[number] = passage = Passage(self._uplink, number)
+        try:
+            yield passage
+        finally:
+            self._open.pop(number).uploading.cancel()
+
+    def on_response(self, response: Response) -> None:
+        if passage := self._open.get(response.number):
+            passage.is_answered = True
+
+    def on_body(self, body: Body) -> None:
+        if passage := self._open.get(body.number):
+            passage.arrive.send_nowait(body)
+        elif body.data:
+            self._uplink.send(Credit(body.number, 0))
+
+    def on_credit(self, credit: Credit) -> None:
+        if passage := self._open.get(credit.number):
+            passage.credit += credit.size
+            passage.credited.notify()
+
+    def on_disconnect(self) -> None:
+        """A request that has no answer yet is asked again, so its response may still come."""
+        for passage in self._open.values():
+            passage.uploading.cancel()
+            if passage.is_answered:
+                passage.arrive.send_nowait(None)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from itertools import count
+from math import inf
 
 import trio
 
@@ -16,15 +17,18 @@ from codedcast_protocol.limits import (
     OFFERING_LEVEL,
     ONE_REQUEST_LEVEL,
     ORIGINS_LEVEL,
+    PROXY_LEVEL,
 )
 from codedcast_protocol.sockets.connection import Connection
 
-from ..errors import OfflineError
+from ..errors import OfflineError, RequestError
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
+_CUT = "the connection to the server was lost, so the request may or may not have been carried out"
 _TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
 _LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
+_LEVELS |= {messages.Body: PROXY_LEVEL}
 
 Question = messages.Browse | messages.Survey | Request
 Answer = messages.Listing | messages.Surveyed | messages.Response
@@ -71,10 +75,16 @@ class Uplink:
 
     def send(self, message: messages.FromClient) -> None:
         """A message is dropped while offline, since each new connection says everything again."""
+        if isinstance(message, Request) and self.level < PROXY_LEVEL and not message.is_repeatable:
+            return  # An old server would take it for a GET.
         if isinstance(message, Request) and self.level < ONE_REQUEST_LEVEL:
             message = released.for_old_server(message)
         if self._connection is not None and self.level >= _LEVELS.get(type(message), FIRST_LEVEL):
             self._connection.send(messages.FROM_CLIENT.frame(message))
+
+    async def flush(self) -> None:
+        if self._connection is not None:
+            await self._connection.flush()
 
     def on_answer(self, answer: Answer) -> None:
         if isinstance(answer, messages.Response) and answer.rate:
@@ -89,9 +99,11 @@ class Uplink:
         """Raises OfflineError once the server has shown no sign of life for `timeout` seconds.
 
         The time counts from the first unanswered question, so later ones do not each wait anew.
+        A question that is not repeatable fails if the connection that it was sent on is lost.
         """
         self._answers[question.number] = None
         asked_at, asked_on = trio.current_time(), self._connection
+        once = isinstance(question, Request) and not question.is_repeatable
         if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
             self._unanswered_since, self._asked = asked_at, (question.number, asked_at)
         self.send(question)
@@ -99,12 +111,14 @@ class Uplink:
         try:
             while (answer := self._answers[question.number]) is None:
                 if self._connection is not asked_on:
+                    if once and asked_on is not None:
+                        raise RequestError(_CUT, 502)
                     asked_on = self._connection
                     self.send(question)
                 alive = self.online and self.heard_at > since
-                until = asked_at + _ANSWER_SECONDS if alive else since + timeout
+                until = asked_at + (inf if once else _ANSWER_SECONDS) if alive else since + timeout
                 if (left := until - trio.current_time()) <= 0:
-                    raise OfflineError
+                    raise RequestError(_CUT, 502) if once and asked_on else OfflineError()
                 await self._changed.wait(left)
             return answer
         finally:

@@ -11,6 +11,7 @@ from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, cove
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
+from codedcast_protocol.compression import decompress
 from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
 from codedcast_protocol.control.resources import Origins
@@ -34,13 +35,15 @@ class Worker:
         step = announce.step
         assert not isinstance(step, LiveStep)
         if isinstance(step, Fill):
-            await self._write(lambda: self._fill(step, payload))
+            await self._write(lambda: self._fill(step, _plain(announce, step, payload)))
             return
         stripes = step.stripes(announce.role)
         if not (announce.keeps or any(map(self._downloads.expects, stripes))):
             self._downloads.on_landed(stripes)
             return
-        decoded = await trio.to_thread.run_sync(self._decode, step, announce.role, payload)
+        decoded = await trio.to_thread.run_sync(
+            lambda: self._decode(step, announce.role, _plain(announce, step, payload))
+        )
         if announce.keeps:  # They are stored first, so that the reader's next request finds them.
             await self._write(
                 lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
@@ -65,6 +68,7 @@ class Worker:
         def record() -> None:
             if origins.purged is not None:
                 self._store.metadata.purge(origins.purged)
+            self._store.metadata.invalidate(origins.written)
             self._store.metadata.record_origins(origins)
 
         with suppress(OSError):  # A store that cannot be written says so when it matters.
@@ -142,3 +146,15 @@ class Worker:
         self._store.folders.prune(thinned)
         if failure:
             raise failure
+
+
+def _plain(announce: Announce, step: Step | Fill, payload: Data) -> Data:
+    """A payload expands to no more than its announcement says."""
+    if not announce.coding:
+        return payload
+    size = (
+        sum(i.sent.size(i.stripe.size) for i in step.items)
+        if isinstance(step, Fill)
+        else step.size()
+    )
+    return decompress(payload, announce.coding, size)

@@ -14,6 +14,7 @@ import trio
 from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Freshness, Miss
 from codedcast_protocol.caching.keys import CacheKey, usual
 from codedcast_protocol.caching.urls import OriginUrl
+from codedcast_protocol.caching.variants import candidates, fits, varies_by
 from codedcast_protocol.control.messages import Manifest
 from codedcast_protocol.control.resources import Metadata
 
@@ -45,9 +46,11 @@ class Known(NamedTuple):
 class _Stored(NamedTuple):
     """What the store has for one request, by name."""
 
+    names: list[str]  # A response that fits the request may have any of these.
     records: Mapping[str, Record] = {}
     manifests: Mapping[str, Manifest | None] = {}
     absent: bool = False
+    varies: bool = False
 
 
 class Knowledge:
@@ -63,23 +66,23 @@ class Knowledge:
         url, file, now = request.url, request.file, trio.current_time()
         if file and (current := self._leases.current(file)) and self._store.is_whole(current):
             return _known_file(current, current, now, leased=True)
-        names = [key.name for key in url.key.variants(request.headers)] if url else []
-        known = self._of_url(url, names, _Stored()) if url else Known()
+        vary = self._origins.varying.get(url.key) if url else None
+        known = self._of_url(request, url, _Stored(_names(request, vary))) if url else Known()
         if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
             return known
         # The store may lag behind a lease that is granted while the store is being read.
         was_leased = file is not None and self._leases.leased(file)
-        read = partial(self._read, request, {*request.names, *names}, now)
+        read = partial(self._read, request, vary, now)
         stored = await trio.to_thread.run_sync(read, limiter=self._querying)
         # Where an origin lies behind the folder, a file without metadata is the folder's.
-        is_origins = self._origins.recall(names) or stored.records
+        is_origins = self._origins.recall(stored.names) or stored.records
         if file and (file in self._leases.answers or not is_origins):
             listed = stored.manifests[file]
             cached = listed if listed and self._store.is_whole(listed) else None
             latest, leased = self._leases.latest(file, cached)
             if latest:
                 return _known_file(latest, cached, now, leased=leased and was_leased)
-        known = self._of_url(url, names, stored) if url else Known(absent=stored.absent)
+        known = self._of_url(request, url, stored) if url else Known(absent=stored.absent)
         if url and not (known.latest or url.key.slice) and usual(url.key.path) != url.key.path:
             # A pin names a URL in its usual spelling, and nearly all origins take both for one.
             twin = url._replace(key=replace(url.key, path=usual(url.key.path)))
@@ -116,27 +119,32 @@ class Knowledge:
         elif version.manifest:
             self._leases.forget(version.manifest.path)
 
-    def _read(self, request: CacheRequest, names: set[str], now: float) -> _Stored:
-        store, file = self._store, request.file
-        rows = ((name, store.metadata.get(name, now)) for name in names if request.url)
+    def _read(self, request: CacheRequest, vary: frozenset[str] | None, now: float) -> _Stored:
+        store, file, url = self._store, request.file, request.url
+        if url and vary is None and not url.key.slice:
+            vary = (
+                varies_by(m.headers) if (m := store.metadata.latest_variant(url.key.name)) else None
+            )
+        names = {*request.names, *(own := _names(request, vary))}
+        rows = ((name, store.metadata.get(name, now)) for name in names if url)
         records = {name: Record(*row) for name, row in rows if row}
         manifests = {name: store.catalog.get(name) for name in names}
         if file is None or manifests[file] or not store.folders.in_complete(file):
-            return _Stored(records, manifests)
+            return _Stored(own, records, manifests, varies=bool(vary))
         # The file may have been cached while its folder was being counted.
-        return _Stored(records, manifests, absent=not store.catalog.get(file))
+        return _Stored(own, records, manifests, absent=not store.catalog.get(file))
 
-    def _of_url(self, url: OriginUrl, names: list[str], stored: _Stored) -> Known:
+    def _of_url(self, request: CacheRequest, url: OriginUrl, stored: _Stored) -> Known:
         now = trio.current_time()
         if url.key.slice:  # A slice's content never changes.
             manifest = stored.manifests.get(url.name) or self._manifests.get(url.name)
             return Known(Version(manifest), Freshness(now, FOR_EVER)) if manifest else Known()
-        records = {**stored.records, **self._origins.recall(names)}
-        fitting = (records[name] for name in names if name in records)
+        records = {**stored.records, **self._origins.recall(stored.names)}
+        fitting = (
+            r for name, r in records.items() if fits(request, url.key, name, r.metadata.headers)
+        )
         if (record := max(fitting, key=lambda each: each.received_at, default=None)) is None:
-            return Known(
-                freshness=Miss("vary-miss") if url.key in self._origins.varying else Miss()
-            )
+            return Known(freshness=Miss("vary-miss") if stored.varies else Miss())
         metadata, freshness = record.metadata, self._origins.freshness(url.key, record)
         manifests = stored.manifests.get(metadata.name), self._manifests.get(metadata.name)
         manifest = next((m for m in manifests if m and m.version == metadata.version), None)
@@ -149,6 +157,11 @@ class Knowledge:
         return Known(
             version, freshness, version if is_here and freshness.serves_on_error(now) else None
         )
+
+
+def _names(request: CacheRequest, vary: frozenset[str] | None) -> list[str]:
+    url = request.url
+    return [key.name for key in candidates(request, url.key, vary or ())] if url else []
 
 
 def _known_file(latest: Manifest, cached: Manifest | None, now: float, *, leased: bool) -> Known:

@@ -10,6 +10,7 @@ from cachetools import LRUCache
 
 from codedcast_protocol.caching.decision import Freshness
 from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.variants import varies_by
 from codedcast_protocol.control.resources import Metadata, Origins
 
 from .leases import recent_manifests
@@ -31,13 +32,17 @@ class KnownOrigins:
         self.settings = settings
         self._records: LRUCache[str, Record] = LRUCache(_MOST_BYTES, _size)
         self.manifests = recent_manifests()  # These are of origins' files and slices.
-        self.varying: LRUCache[CacheKey, None] = LRUCache(_MOST_BYTES // _RECORD_BYTES // 8)
+        # This has each URL's `Vary`.
+        self.varying: LRUCache[CacheKey, frozenset[str]] = LRUCache(_MOST_BYTES // _RECORD_BYTES)
         self._purges: deque[tuple[str, float]] = deque()
         self._doubted_until = -inf  # What came before may have been purged without our hearing.
 
     def on_origins(self, origins: Origins, now: float) -> None:
         if origins.purged is not None:
             self._purges.append((origins.purged, now))
+        elif origins.written:
+            for name in origins.written:  # No manifest has such a version, so each is a miss.
+                self._records[name] = Record(Metadata(name, 200, (), version=b"written"), now)
         elif origins.epoch != self.settings.epoch:
             self._doubted_until = now
         if len(self._purges) > _MOST_PURGES:
@@ -53,17 +58,24 @@ class KnownOrigins:
         if any(at >= received_at and key.is_under(path) for path, at in self._purges):
             return Freshness(freshness.born)
         if received_at <= self._doubted_until:
-            return freshness._replace(born=min(freshness.born, received_at - metadata.lifetime))
+            born = min(freshness.born, received_at - metadata.lifetime)
+            return freshness._replace(born=born, stale_while_revalidate=0)
         return freshness
 
     def remember(self, key: CacheKey, metadata: Metadata, asked_at: float) -> None:
-        self._records[metadata.name] = Record(metadata, asked_at)
+        """A write may have been announced since the request was sent, and that stands."""
+        if (old := self._records.get(metadata.name)) is None or old.received_at <= asked_at:
+            self._records[metadata.name] = Record(metadata, asked_at)
         if metadata.name != key.name:
-            self.varying[key] = None
+            self.varying[key] = varies_by(metadata.headers)
 
     def invalidate(self, metadata: Metadata) -> None:
         """A response is of no more use, not even in an outage. This hides any copy on disk."""
-        self._records[metadata.name] = Record(replace(metadata, lifetime=0, stale_if_error=0), -inf)
+        if (old := self._records.get(metadata.name)) and old.metadata != metadata:
+            return  # It has been replaced meanwhile.
+        self._records[metadata.name] = Record(
+            replace(metadata, lifetime=0, stale_if_error=0, stale_while_revalidate=0), -inf
+        )
 
 
 def _size(record: Record) -> int:

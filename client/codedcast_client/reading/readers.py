@@ -9,7 +9,7 @@ to keep the link busy. A jump begins a new run, and a reader may have any number
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Awaitable, Callable, Hashable, Iterator
 from math import inf
 
 from codedcast_coding.formats.playlists import Segment
@@ -85,8 +85,8 @@ class FileStream(ABC):
         """Where the file that `locate` gives for this byte begins."""
         return 0
 
-    async def until_located(self) -> None:
-        """For its position."""
+    async def until_located(self, stop: int, write: Callable[[bytes], Awaitable[None]]) -> None:
+        """Wait until its position's stripe is known, or else `write` some bytes before `stop`."""
         return
 
     @property

@@ -11,8 +11,10 @@ from codedcast_protocol.caching.keys import SLICE_BYTES
 from codedcast_protocol.control.resources import Metadata
 
 from .buffer import BufferedFile
+from .early import EarlySlices
 from .readers import FileStream
 
+_EARLY_SECONDS = 0.1  # A slice that is not known after this, and a round trip, may be a slow one.
 Find = Callable[[int, bool], Awaitable[BufferedFile]]  # By number, and whether to count it.
 
 
@@ -26,15 +28,17 @@ class SlicedStream(FileStream):
         start: int,
         link: tuple[float | None, float],
         find: Find,
+        early: EarlySlices,
         nursery: trio.Nursery,
     ) -> None:
         super().__init__(
             (metadata.name, metadata.tag), metadata.size, CHUNK_BYTES, host, start, link
         )
         self._find, self._nursery, self._found = find, nursery, Signal()
-        self._slices: dict[
-            int, BufferedFile | CodedcastError | None
-        ] = {}  # None until it is found.
+        self._metadata, self._early, self._early_after = metadata, early, _EARLY_SECONDS + link[1]
+        self._passing: int | None = None  # This slice is coming early, so no stripe is wanted.
+        # A slice is None here until it is found.
+        self._slices: dict[int, BufferedFile | CodedcastError | None] = {}
 
     def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
         # What went wrong for an earlier request may be over.
@@ -46,18 +50,33 @@ class SlicedStream(FileStream):
         # The origin's time and a round trip must pass before a slice's stripes can be asked for.
         self._look_up(min(offset + min(self.taken, SLICE_BYTES), self._stop - 1) // SLICE_BYTES)
         file = self._look_up(offset // SLICE_BYTES)
-        if not isinstance(file, BufferedFile):
+        if not isinstance(file, BufferedFile) or offset // SLICE_BYTES == self._passing:
             return None
         return file, offset % SLICE_BYTES // file.manifest.stripe_bytes
 
     def base(self, offset: int) -> int:
         return offset - offset % SLICE_BYTES
 
-    async def until_located(self) -> None:
-        while (file := self._look_up(self.position // SLICE_BYTES)) is None:
-            await self._found.wait()
-        if isinstance(file, CodedcastError):
+    async def until_located(self, stop: int, write: Callable[[bytes], Awaitable[None]]) -> None:
+        number, start = self.position // SLICE_BYTES, self.position
+        with trio.move_on_after(self._early_after):
+            await self._until_found(number)
+        if self._look_up(number) is None:
+            self._passing = number
+            try:
+                with self._early.open(self._metadata, start) as arrival:
+                    await arrival.copy(range(start, stop), write)
+            finally:
+                self._passing = None
+            if self.position >= min(stop, arrival.span.stop):
+                return
+        if isinstance(file := await self._until_found(number), CodedcastError):
             raise file
+
+    async def _until_found(self, number: int) -> BufferedFile | CodedcastError:
+        while (file := self._look_up(number)) is None:
+            await self._found.wait()
+        return file
 
     def _look_up(self, number: int) -> BufferedFile | CodedcastError | None:
         async def find() -> None:

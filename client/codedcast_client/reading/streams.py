@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -21,6 +22,7 @@ from codedcast_protocol.control.resources import Metadata
 from ..components import Client
 from ..lookup.finding import Lookups
 from .buffer import Buffer, BufferedFile
+from .early import EarlySlices
 from .pace import MOST_AHEAD_BYTES, Playback
 from .readers import FileStream, Viewing, WholeStream
 from .slices import SlicedStream
@@ -48,6 +50,7 @@ class Streams:
         self._readers: dict[_Reader, None] = {}  # The least recently used first.
         self._allowance, self._memory_pressure = MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
+        self._early: EarlySlices
         self._parsing = trio.CapacityLimiter(1)
         self._learning: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
         self._recent, self._copying = client.downloads.recent, 0
@@ -55,6 +58,7 @@ class Streams:
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Update deadlines on a timer, since a reader that has paused causes no events."""
         async with trio.open_nursery() as self._nursery:
+            self._early = EarlySlices(self._lookups, self._buffer, self._recent, self._nursery)
             task_status.started()
             while True:
                 await trio.sleep(_TICK_SECONDS)
@@ -132,9 +136,8 @@ class Streams:
             return self._buffer.open(await self._lookups.slice(metadata, number, counted=counted))
 
         if span:
-            stream = self._continued(
-                SlicedStream(metadata, host, span.start, self._link, find, self._nursery)
-            )
+            parts = self._link, find, self._early, self._nursery
+            stream = self._continued(SlicedStream(metadata, host, span.start, *parts))
             first = stream.begin(span, trio.current_time(), open_ended=open_ended)
             await self._serve(stream, span, write, first=first)
 
@@ -156,7 +159,7 @@ class Streams:
         try:
             self._divide_memory()
             stream.on_need(trio.current_time())
-            await stream.until_located()
+            await stream.until_located(span.stop, partial(_hand_on, stream, write))
             self._claim(stream, first=first)  # Before the viewing lets go of these stripes.
             if viewing:
                 self._claim(viewing)
@@ -174,7 +177,7 @@ class Streams:
         stream.on_need(asked_at := trio.current_time())
         while stream.position < span.stop:
             if (found := stream.locate(stream.position)) is None:
-                await stream.until_located()
+                await stream.until_located(span.stop, partial(_hand_on, stream, write))
                 continue
             file, index = found
             if (file, index) != last:
@@ -184,14 +187,12 @@ class Streams:
             size = min(share, _MOST_PIECE_BYTES, span.stop - stream.position)
             offset = (stream.position - stream.base(stream.position)) % file.manifest.stripe_bytes
             if part := await file.read(index, offset, size, begun=stream.position > span.start):
-                stream.on_offer(now := trio.current_time())
                 if index in file.arrived:
-                    counters.waited_seconds += now - asked_at
+                    counters.waited_seconds += trio.current_time() - asked_at
                 else:
                     counters.hit_bytes += len(part)
-                await write(part)
-                stream.on_taken(len(part), asked_at := trio.current_time())
-                stream.on_need(asked_at)
+                await _hand_on(stream, write, part)
+                asked_at = trio.current_time()
 
     def _continued(self, new: _Stream) -> _Stream:
         """The run that a request from the start of a `new` one continues, or else that one."""
@@ -256,3 +257,11 @@ class Streams:
                 self._allowance = min(share, MOST_AHEAD_BYTES)
                 break
             left -= window
+
+
+async def _hand_on(stream: FileStream, write: Write, data: bytes) -> None:
+    """Write to the reader, and let its stream learn its pace from how long that takes."""
+    stream.on_offer(trio.current_time())
+    await write(data)
+    stream.on_taken(len(data), now := trio.current_time())
+    stream.on_need(now)

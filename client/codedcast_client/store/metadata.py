@@ -42,10 +42,25 @@ class MetadataTable:
                 found = _METADATA.loads(data)
                 if run != self._run:
                     age = max(found.age + time.time() - wall, found.lifetime)
-                    found, steady = replace(found, age=age), now
-                found = replace(found, lifetime=0, stale_if_error=0) if purged else found
+                    found, steady = replace(found, age=age, stale_while_revalidate=0), now
+                found = (
+                    replace(found, lifetime=0, stale_if_error=0, stale_while_revalidate=0)
+                    if purged
+                    else found
+                )
                 return (found, float(steady)) if found.name == name else None
         return None
+
+    def latest_variant(self, name: str) -> Metadata | None:
+        query = "SELECT head FROM heads WHERE name > ? AND name < ? ORDER BY rowid DESC LIMIT 1"
+        with suppress(OSError, ProtocolError, TypeError):
+            for (data,) in self._table.read(query, *(os.fsencode(name + end) for end in "#$")):
+                return _METADATA.loads(data)
+        return None
+
+    def invalidate(self, names: Iterable[str]) -> None:
+        rows = [(os.fsencode(name),) for name in names]
+        self._table.write("UPDATE heads SET purged = 1 WHERE name = ?", rows)
 
     def put(self, learned: Iterable[tuple[str, Metadata]], received_at: float) -> None:
         times = self._run, received_at, time.time()
@@ -69,6 +84,6 @@ class MetadataTable:
         return Origins()
 
     def record_origins(self, origins: Origins) -> None:
-        if (origins := replace(origins, purged=None)) != self.origins:
+        if (origins := replace(origins, purged=None, written=())) != self.origins:
             row = _SETTINGS, _ORIGINS.dumps(origins)
             self._table.write("INSERT OR REPLACE INTO heads (path, head) VALUES (?, ?)", [row])

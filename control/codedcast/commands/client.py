@@ -1,6 +1,8 @@
 from pathlib import Path
 from typing import Annotated
 
+from codedcast_coding.errors import InputError
+
 from ..folders import client_folder, find_server, shown
 from .options import ConfigFile, Server, TokenFile, Verbose, option
 
@@ -34,6 +36,11 @@ def client(
         str | None, option("Serve /metrics and /healthz alone.", "HOST:PORT")
     ] = None,
     config: ConfigFile = None,
+    site_tls: Annotated[str | None, option("As --site, over HTTPS.", "HOST:PORT")] = None,
+    tls_cert: Annotated[
+        Path | None, option("For --site-tls: the certificate and its chain, in PEM.", "FILE")
+    ] = None,
+    tls_key: Annotated[Path | None, option("For --site-tls: the private key.", "FILE")] = None,
 ) -> None:
     """Run a client daemon: keep a cache, and decode."""
     from codedcast_client.daemon import ClientSettings, run_client
@@ -45,9 +52,11 @@ def client(
     from ..service import run_daemon
 
     address, token_file = find_server(server, token_file, "client")
-    http_at, site_at, metrics_at = (
-        None if a is None else parse_address(a) for a in (http, site, metrics)
+    http_at, site_at, metrics_at, tls_at = (
+        None if a is None else parse_address(a) for a in (http, site, metrics, site_tls)
     )
+    if len({site_tls is None, tls_cert is None, tls_key is None}) > 1:
+        raise InputError("--site-tls, --tls-cert and --tls-key go together")
     origins = tuple(map(check_origin, allow_origin or ()))
     settings = ClientSettings(
         name=name,
@@ -57,6 +66,6 @@ def client(
         server=address,
         token_file=token_file,
         interface=interface,
-        ports=Ports(http_at, site_at, metrics_at, origins, access_log),
+        ports=Ports(http_at, site_at, metrics_at, origins, access_log, tls_at, tls_cert, tls_key),
     )
     run_daemon(lambda: run_client(settings), verbose=verbose)

@@ -62,6 +62,10 @@ def serve(
     ] = None,
     spool_size: Annotated[str, option("The most that is kept of origins.", "SIZE")] = "4GiB",
     config: ConfigFile = None,
+    pass_through: Annotated[
+        bool,
+        option("Let any method, cookies and credentials reach origins.", None, "--pass-through"),
+    ] = False,
 ) -> None:
     """Serve a folder of files, and web servers."""
     import trio
@@ -97,7 +101,7 @@ def serve(
         client_token_copy=copy_client_token,
         show_names=show_names,
         follow_links=follow_links,
-        origins=_origins(origin or [], config),
+        origins=_origins(origin or [], config, pass_through),
         spool_size=parse_size(spool_size),
     )
     if not (library or settings.origins):
@@ -116,14 +120,17 @@ def serve(
     run_daemon(main, verbose=verbose)
 
 
-def _origins(given: list[str], config: Path | None) -> "tuple[OriginSettings, ...]":
+def _origins(
+    given: list[str], config: Path | None, pass_through: bool
+) -> "tuple[OriginSettings, ...]":
     """One on the command line replaces the file's with that prefix."""
     from codedcast_server.library.origin.settings import parse_origin
 
     from ..config import Config
 
     own = {origin.route.prefix: origin for origin in map(parse_origin, given)}
+    own = {prefix: origin.with_pass_through(pass_through) for prefix, origin in own.items()}
     if len(own) < len(given):
         raise InputError("two origins have the same prefix; give each its own, as in films=URL")
-    filed = Config(config).origins() if config else []
+    filed = Config(config).origins(pass_through) if config else []
     return tuple(({origin.route.prefix: origin for origin in filed} | own).values())

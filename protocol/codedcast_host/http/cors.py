@@ -1,12 +1,13 @@
-"""Cross-origin access (CORS) with OPTIONS, around a handler."""
+"""Which methods reach a handler, and cross-origin access (CORS)."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from codedcast_coding.errors import InputError
 
 from .exchange import Exchange, Handler
 
+_READS, _ALLOW = ("GET", "HEAD"), "GET, HEAD, OPTIONS"
 _PREFLIGHT_SECONDS = 7200
 _EXPOSED = "Accept-Ranges, Cache-Status, Content-Range, Date, ETag"
 
@@ -20,8 +21,16 @@ def check_origin(text: str) -> str:
     return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)
 
 
-def allowing(origins: Collection[str], handler: Handler) -> Handler:
-    """Wrap `handler` so that pages of these origins may read its replies (CORS)."""
+def allowing(
+    origins: Collection[str],
+    handler: Handler,
+    takes_any: Callable[[Exchange], bool] = lambda exchange: False,
+    hint: str = "",
+) -> Handler:
+    """Wrap `handler` so that pages of these origins may read its responses.
+
+    It gets only GET and HEAD, unless it `takes_any` method. The `hint` goes with a refusal.
+    """
 
     async def handle(exchange: Exchange) -> None:
         origin, headers = exchange.headers.get("origin"), exchange.more_headers
@@ -30,8 +39,13 @@ def allowing(origins: Collection[str], handler: Handler) -> Handler:
         if allowed := "*" if "*" in origins else origin if origin in origins else None:
             headers["Access-Control-Allow-Origin"] = allowed
             headers["Access-Control-Expose-Headers"] = _EXPOSED
-        if exchange.method != "OPTIONS":
+        wanted = exchange.headers.get("access-control-request-method")
+        is_our_preflight = allowed and exchange.method == "OPTIONS" and wanted in _READS
+        if exchange.method in _READS or (takes_any(exchange) and not is_our_preflight):
             await handler(exchange)
+            return
+        if exchange.method != "OPTIONS":
+            await exchange.reply(405, f"only GET and HEAD{hint}\n", {"Allow": _ALLOW})
             return
         if allowed:
             asked = exchange.headers.get("access-control-request-headers")
@@ -39,6 +53,6 @@ def allowing(origins: Collection[str], handler: Handler) -> Handler:
             headers["Access-Control-Allow-Methods"] = "GET, HEAD"
             headers["Access-Control-Allow-Private-Network"] = "true"
             headers["Access-Control-Max-Age"] = str(_PREFLIGHT_SECONDS)
-        await exchange.start(204, [("Allow", "GET, HEAD, OPTIONS")])
+        await exchange.start(204, [("Allow", _ALLOW)])
 
     return handle

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from email.utils import formatdate
 from http.client import responses
@@ -15,12 +15,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from codedcast_coding.stripes import Data
 
 _STALL_SECONDS = 600.0
+_BODY_SECONDS = 75.0  # A reader that sends no more of its body for this long has gone.
 _SLICE_BYTES = 1 << 18
 _TEXT = "text/plain; charset=utf-8"
 _ORIGIN = re.compile(r"^https?://[^/?#]*", re.IGNORECASE)
 _VERSION = b"HTTP/1.1 "  # Every response begins so.
 _SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
-_LISTS = "vary", "cache-status", "access-control-expose-headers"  # Our values add to an origin's.
+_LISTS = "vary", "via", "cache-status", "access-control-expose-headers"  # Ours add to these.
 NO_SNIFFING = "x-content-type-options", "nosniff"
 
 Fields = Iterable[tuple[str, str]]
@@ -34,7 +35,7 @@ class Outlet:
     the reply begins, its first word serves.
     """
 
-    def __init__(self, stream: trio.SocketStream, http: h11.Connection) -> None:
+    def __init__(self, stream: trio.abc.Stream, http: h11.Connection) -> None:
         self.stream, self._http, self._lock = stream, http, trio.Lock()
         self._spare, self._begun, self._probed = _VERSION, False, False
         self.cut = False  # Whether the body must not be marked as complete.
@@ -49,6 +50,13 @@ class Outlet:
             sent = max(len(data) - (more and not self._probed), 0)
             self._spare = bytes(data[sent:])
             await self._write(data[:sent])
+
+    async def invite(self) -> None:
+        """Tell a reader who has sent `Expect: 100-continue` to send its body."""
+        if self._http.they_are_waiting_for_100_continue and not self._probed:
+            event = h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
+            async with self._lock:
+                await self._write(self._http.send(event))
 
     async def finish(self) -> None:
         """Also of a body that ends short. The reader then sees the connection close."""
@@ -69,15 +77,50 @@ class Outlet:
                 await self.stream.send_all(data)
 
 
+class Inlet(AsyncIterator[bytes]):
+    """The body of one request. It is read only as fast as it is taken."""
+
+    def __init__(self, outlet: Outlet, http: h11.Connection) -> None:
+        self._outlet, self._http, self._unread = outlet, http, bytearray()
+        self.ended = trio.Event()  # All of it has arrived.
+        self._parse()
+
+    async def __anext__(self) -> bytes:
+        """Raises BrokenResourceError if the body is malformed or incomplete."""
+        while not (self._unread or self.ended.is_set()):
+            if self._http.their_state is h11.ERROR:
+                raise trio.BrokenResourceError
+            await self._outlet.invite()
+            with trio.fail_after(_BODY_SECONDS):
+                self._http.receive_data(bytes(await self._outlet.stream.receive_some()))
+            self._parse()
+        if not self._unread:
+            raise StopAsyncIteration
+        data, self._unread = bytes(self._unread), bytearray()
+        return data
+
+    def _parse(self) -> None:
+        with suppress(h11.RemoteProtocolError):
+            while self._http.their_state is h11.SEND_BODY:
+                if (event := self._http.next_event()) is h11.NEED_DATA:
+                    return
+                self._unread += event.data if isinstance(event, h11.Data) else b""
+            self.ended.set()
+
+
 class Exchange:
     """One request, and the means to answer it."""
 
-    def __init__(self, outlet: Outlet, request: h11.Request):
-        self._outlet, self.began = outlet, time.time()
+    def __init__(
+        self, outlet: Outlet, inlet: Inlet, request: h11.Request, socket: trio.SocketStream
+    ):
+        self._outlet, self.body, self.began = outlet, inlet, time.time()
+        self.scheme = "http" if outlet.stream is socket else "https"
+        self.fields = tuple((n.decode(), v.decode("latin-1")) for n, v in request.headers)
         self.line = b"%s %s HTTP/%s" % (request.method, request.target, request.http_version)
         self.method = request.method.decode()
         self.headers: dict[str, str] = {}
-        for name, value in ((n.decode(), v.decode("latin-1")) for n, v in request.headers):
+        for name, value in self.fields:
             self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
         target = request.target.decode("latin-1")
         # As it was sent. Whoever takes us for a proxy sends a scheme and a host before it.
@@ -88,10 +131,11 @@ class Exchange:
         self.path = normal_path(path.decode(errors="surrogateescape"))
         fields = parse_qs(self.query_text, errors="surrogateescape")
         self.query = {name: values[0] for name, values in fields.items()}
-        self.host, self.port = "", 0  # The reader's address and our port, unless it has gone.
+        self.host = self.own_host = ""  # The reader's address and ours, unless it has gone.
+        self.port = 0
         with suppress(OSError):
-            self.host = str(outlet.stream.socket.getpeername()[0])
-            self.port = outlet.stream.socket.getsockname()[1]
+            self.host = str(socket.socket.getpeername()[0])
+            self.own_host, self.port = socket.socket.getsockname()[:2]
         self.more_headers: dict[str, str] = {}  # These go with whatever the response is.
         self.status = self.sent = self._length = 0
 
@@ -99,7 +143,15 @@ class Exchange:
     def started(self) -> bool:
         return bool(self.status)
 
+    @property
+    def has_body(self) -> bool:
+        return "transfer-encoding" in self.headers or bool(
+            self.headers.get("content-length", "").strip("0")
+        )
+
     async def start(self, status: int, headers: Fields) -> None:
+        if not self.body.ended.is_set():
+            self.more_headers["Connection"] = "close"
         event = response(status, headers, self.more_headers)
         self.status, self._length = status, int(dict(event.headers).get(b"content-length", 0))
         await self._outlet.send(event)

@@ -5,14 +5,16 @@ A site only lets the age run on. A folder's file has a `Freshness` too, which it
 Times are seconds on the caller's steady clock.
 """
 
+from collections.abc import AsyncIterable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from .headers import Headers
+from .headers import Headers, is_credential
 from .urls import OriginUrl
 
 FOR_EVER = 1e10  # This many seconds stand for no limit, since the wire has no infinity.
+_SAFE_METHODS = "GET", "OPTIONS", "PROPFIND", "REPORT", "SEARCH", "QUERY"
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,19 @@ class CacheRequest:
     live: bool = False  # A live channel may answer it.
     with_body: bool = True
     whole: bool = False  # A large response is wanted as one file, and not in slices.
+    method: str = "GET"  # A HEAD is a GET without `with_body`, since the cache answers both alike.
+    upload: AsyncIterable[bytes] | None = None  # The request's own body.
+    bypass: bool = False  # The origin is to answer this reader alone.
+    decodes: bool = False  # The site can decode gzip for its reader.
+    early: int | None = None  # A slow origin's slice may come as it arrives, from this byte on.
+
+    @property
+    def is_repeatable(self) -> bool:
+        return self.method == "GET" and self.upload is None
+
+    @property
+    def is_write(self) -> bool:
+        return self.method not in _SAFE_METHODS
 
     @property
     def names(self) -> list[str]:
@@ -35,12 +50,13 @@ class CacheRequest:
 
 
 class Freshness(NamedTuple):
-    """For how long a stored response may be used. The last two times follow its lifetime."""
+    """For how long a stored response may be used. The stale times follow its lifetime."""
 
     born: float  # Its age was 0 at this time.
     lifetime: float = 0
     stale_if_error: float = 0
     stale_while_revalidate: float = 0
+    is_guessed: bool = False  # The origin has stated no lifetime.
 
     def age(self, now: float) -> float:
         return min(max(now - self.born, 0), FOR_EVER)
@@ -60,12 +76,18 @@ class Reason(StrEnum):
     REVALIDATED = "revalidated"
     COLLAPSED = "collapsed"
     STALE_IF_ERROR = "stale-if-error"
+    STALE_WHILE_REVALIDATE = "stale-while-revalidate"
     # The rest say why a response is passed through to one reader, and not stored.
     NO_STORE = "no-store"
     PRIVATE = "private"
     SET_COOKIE = "set-cookie"
     VARY_STAR = "vary-star"
     STATUS = "uncacheable-status"
+    COOKIE = "cookie"
+    AUTHORIZATION = "authorization"
+    METHOD = "method"
+    BYPASS = "bypass"
+    STREAM = "stream"
 
 
 @dataclass(frozen=True)
@@ -94,7 +116,7 @@ class Miss:
 
 @dataclass(frozen=True)
 class Pass:
-    """The key's last response was not for sharing, so this request waits for no other."""
+    """The response will not be for sharing, so this request waits for no other."""
 
     reason: Reason
 
@@ -104,11 +126,16 @@ Decision = Hit | StaleWhileRevalidate | Revalidate | Miss | Pass
 
 def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -> Decision:
     """`stored` is what a lookup has found: a response's freshness, or why there is no response."""
+    if request.bypass or not request.is_repeatable:
+        return Pass(Reason.BYPASS if request.method == "GET" else Reason.METHOD)
     if not isinstance(stored, Freshness):
         return stored
     if not stored.lasts(now, stored.stale_while_revalidate):
         return Revalidate("stale")
     if request.max_age is not None and stored.age(now) >= request.max_age:
+        return Revalidate("request")
+    # Such a page may be the one for readers who are not logged in.
+    if stored.is_guessed and any(is_credential(name) for name, _ in request.headers):
         return Revalidate("request")
     return Hit() if stored.lasts(now) else StaleWhileRevalidate()
 

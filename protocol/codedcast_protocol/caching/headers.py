@@ -1,6 +1,18 @@
 """HTTP headers, as a list of fields in their order, with names in lower case."""
 
+import re
+
 Headers = tuple[tuple[str, str], ...]
+
+_HOP_BY_HOP = {
+    *("connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding"),
+    *("upgrade", "proxy-authenticate", "proxy-authentication-info", "proxy-authorization"),
+}
+_CREDENTIAL = re.compile("auth|cookie|token|session|secret|passw|api[-_]?key")
+
+
+def is_credential(name: str) -> bool:
+    return _CREDENTIAL.search(name) is not None
 
 
 def combined(headers: Headers) -> dict[str, str]:
@@ -18,3 +30,18 @@ def without(headers: Headers, *names: str) -> Headers:
 def replaced(headers: Headers, *fields: tuple[str, str]) -> Headers:
     """Return the headers with `fields` in place of any others of their names."""
     return without(headers, *(name for name, _ in fields)) + fields
+
+
+def selected(headers: Headers, *names: str) -> Headers:
+    return tuple(field for field in headers if field[0] in names)
+
+
+def members(headers: Headers, name: str) -> list[str]:
+    """Return the members of a header that is a list, in lower case."""
+    listed = (each.strip() for _, value in selected(headers, name) for each in value.split(","))
+    return [each.lower() for each in listed if each]
+
+
+def end_to_end(headers: Headers) -> Headers:
+    """Leave out the fields that describe one connection (RFC 9110, 7.6.1)."""
+    return without(headers, *_HOP_BY_HOP, *members(headers, "connection"))

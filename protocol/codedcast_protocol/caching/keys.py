@@ -14,22 +14,16 @@ sign as `%2B`, since S3 takes a bare one for a space. A name in that spelling is
 """
 
 import re
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 from urllib.parse import quote, unquote
 
 from codedcast_coding.errors import InputError
-from codedcast_coding.stripes import CHUNK_BYTES, checksum
+from codedcast_coding.stripes import CHUNK_BYTES
 
 from ..limits import MAX_PATH_BYTES, check_path
-from .headers import Headers
 
 SLICE_BYTES = 8 * CHUNK_BYTES  # A reader's first byte waits for the origin to send this much.
-NEGOTIATED = ("accept", "accept-language")  # No other header of a reader's can select a variant.
-# These go to the origin only with the request for a response that is not shared.
-PERSONAL: tuple[str, ...] = ("range", "if-range", "if-match", "if-none-match")
-PERSONAL += ("if-modified-since", "if-unmodified-since")
 EMPTY_SEGMENT = "%2E"
 USUALLY_BARE = "!$&'()*,;=:@"
 
@@ -92,18 +86,10 @@ class CacheKey:
         segments[-1] = segments[-1] or "index.html"
         return "/".join(each for each in segments if each not in ("", "."))
 
-    def varied(self, headers: Headers, vary: Collection[str]) -> Self:
-        """Return the key of the response to these request headers, if it has this `Vary`."""
-        given = {name: "".join(value.lower().split()) for name, value in headers}
-        values = [f"{name}:{given.get(name, 'absent')}" for name in NEGOTIATED if name in vary]
-        return replace(self, variant=checksum(repr(values).encode())[:12].hex() if values else "")
-
-    def variants(self, headers: Headers) -> list[Self]:
-        """Return every key under which a response that fits these request headers may be stored."""
-        choices = NEGOTIATED[:1], NEGOTIATED[1:], NEGOTIATED
-        if self.variant or self.slice:
-            return [self]
-        return [self, *(self.varied(headers, each) for each in choices)]
+    @property
+    def base(self) -> Self:
+        """The key of the URL itself, with no variant and no slice."""
+        return replace(self, variant="", slice=None) if self.variant or self.slice else self
 
     def sliced(self, tag: bytes, number: int) -> Self:
         return replace(self, slice=Slice(tag[:_TAG_BYTES], number))

@@ -8,10 +8,12 @@ from urllib.parse import quote, urljoin, urlsplit
 from codedcast_coding.errors import InputError
 
 from .keys import UNUSUAL, marked, query_key
-from .urls import Routes, authority_of, route_for, url_at
+from .urls import Routes, authority_of, url_at, url_named
 
-_ATTRIBUTE = r"""\b(?:URI|href|src|media|initialization|sourceURL)=["']|<(?:BaseURL|Location)>\s*"""
+_ATTRIBUTE = r"""\b(?:URI|href|src|media|initialization|sourceURL)=["']|"""
+_ATTRIBUTE += r"<(?:BaseURL|Location)(?:\s[^<>]{0,1000})?>\s*"
 _URL = r"""([^\s"'<>]+)"""
+_IN_NPM = re.compile(rf"""("tarball":\s*"){_URL}""", re.ASCII)
 _IN_PAGE = re.compile(rf"""({_ATTRIBUTE}|"url":\s*"){_URL}""", re.ASCII)
 _IN_PLAYLIST = re.compile(rf"({_ATTRIBUTE}|^(?![#<])){_URL}", re.ASCII | re.MULTILINE)
 _ABSOLUTE = re.compile(r"/|https?://", re.IGNORECASE)
@@ -34,6 +36,13 @@ def is_index(key: str, content_type: str, content: bytes) -> bool:
     return named or bool(_PACKAGES.search(content))
 
 
+def may_be_npm(key: str, content_type: str) -> bool:
+    """An npm registry describes a package in JSON, at a URL that is just the package's name."""
+    return "vnd.npm" in content_type or (
+        "json" in content_type and not re.search(r"\.json|\?", key)
+    )
+
+
 @dataclass(frozen=True)
 class Links:
     """Changes the links in the response named `key`, for the way that one reader came by."""
@@ -41,22 +50,35 @@ class Links:
     routes: Routes
     key: str
     root: str | None  # The path of the library at the gateway. None if reached by an origin's host.
+    site: str = "http://"  # The scheme and the host by which the reader has reached the gateway.
 
     def lead_back(self, url: str, *, relative: bool = True) -> str:
         """Return a link to the gateway. A relative one also holds behind a proxy's prefix."""
-        own = route_for(self.routes, self.key)
         with suppress(ValueError, InputError):
-            if own and _ABSOLUTE.match(url):
-                parts = urlsplit(absolute := urljoin(own.url, url))
+            if _ABSOLUTE.match(url) and (own := url_named(self.routes, self.key)):
+                absolute = urljoin(own.absolute, url)
+                if urlsplit(absolute).netloc == urlsplit(own.absolute).netloc:
+                    absolute = own.route.address_of(absolute)
+                parts = urlsplit(absolute)
                 found = url_at(self.routes, authority := authority_of(absolute), parts.path)
                 rest = url[min((url + "?").index("?"), (url + "#").index("#")) :]
                 if found and self.root is None:
-                    host = "" if authority == own.authority else f"http://{authority}"
+                    scheme = self.site.partition(":")[0]
+                    host = "" if authority == own.route.authority else f"{scheme}://{authority}"
                     return f"{host}/{parts.path.lstrip('/')}{rest}"
                 if found and self.root:
                     start = ("../" * self.key.count("/") or "./") if relative else self.root
                     return start + quote(found.route.prefix) + found.target + rest
         return url
+
+    def rewrite_npm(self, content: bytes) -> bytes:
+        """npm takes only absolute links, so these name the host that the reader has asked."""
+
+        def replace(found: re.Match[str]) -> str:
+            link = self.lead_back(found[2], relative=False)
+            return found[1] + self.site * link.startswith("/") + link
+
+        return _encoded(_IN_NPM.sub(replace, content.decode(errors="surrogateescape")))
 
     def rewrite(self, content: bytes, *, playlist: bool) -> bytes:
         # In DASH, a relative link would count from the BaseURL.

@@ -10,6 +10,9 @@ from .keys import EMPTY_SEGMENT, USUALLY_BARE, CacheKey, UrlError, path_key, que
 
 # A request line can carry these characters as they are.
 _SAFE = "".join(map(chr, range(ord("!"), ord("~") + 1))).replace("#", "")
+# Under an origin's URL, this folder leads to the other hosts that the origin redirects to.
+HOSTS_FOLDER = ".codedcast-hosts/"
+_ELSEWHERE = re.compile(re.escape(HOSTS_FOLDER) + r"(https?)/([^/?#]+)(/.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,17 @@ class OriginRoute:
     prefix: str  # It is empty, or ends in a slash.
     url: str  # It ends in a slash, and has no credentials and no default port.
     ignored: tuple[str, ...] = ()  # These query keys are no part of the cache key. `*` is all.
+    pass_through: bool = False  # Any method, and readers' cookies and credentials, reach it.
 
     @property
     def authority(self) -> str:
         return urlsplit(self.url).netloc
+
+    def address_of(self, url: str) -> str:
+        """Return the URL under this origin that stands for one at a host that it redirects to."""
+        if (host := authority_of(url)) == self.authority:
+            return url
+        return f"{self.url}{HOSTS_FOLDER}{urlsplit(url).scheme}/{host}{target_of(url)}"
 
 
 Routes = Sequence[OriginRoute]
@@ -38,12 +48,14 @@ class OriginUrl(NamedTuple):
 
     @property
     def absolute(self) -> str:
+        if found := _ELSEWHERE.fullmatch(self.target):
+            return "{}://{}{}".format(*found.groups())
         return self.route.url + self.target
 
     @property
     def has_ignored_query(self) -> bool:
         """Whether other readers may send other URLs for this key, such as with their own tokens."""
-        return self.name != self.key.name
+        return self.name.partition("#")[0] != self.key.base.name
 
 
 def route_for(routes: Iterable[OriginRoute], path: str) -> OriginRoute | None:

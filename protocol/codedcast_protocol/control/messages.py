@@ -76,6 +76,7 @@ class Join:
     cache_size: int
     level: int = FIRST_LEVEL
     raptorq: bool = True  # Whether its host has that.
+    codings: tuple[str, ...] = ()  # It can decompress payloads in these.
 
 
 @dataclass(frozen=True)
@@ -263,6 +264,7 @@ class Announce:
     role: int = 0
     keeps: tuple[tuple[int, Share], ...] = ()  # To store, by place among the role's stripes.
     parity: bool = False  # This client's losses are repaired with parity, and not by RaptorQ.
+    coding: str = ""  # The payload of a plain step or a fill is compressed in this.
 
     def __post_init__(self) -> None:
         step = self.step
@@ -340,11 +342,12 @@ class Response:
     rate: float | None = None
     channel: str | None = None  # The live channel that has the file, and is being sent.
     reason: str = ""  # A `Reason`, for an origin's response.
+    follows: bool = False  # Body frames follow, though the status is an error's.
 
 
 @dataclass(frozen=True)
 class Body:
-    """The next bytes of a private response. An empty one is the last."""
+    """The next bytes of a private response, or of a request's body. An empty one is the last."""
 
     number: int
     data: bytes = b""
@@ -353,10 +356,17 @@ class Body:
 
 @dataclass(frozen=True)
 class Credit:
-    """The reader has taken so many bytes of a private response. 0 says that it has left."""
+    """The receiver of a Body will take so many bytes more. 0 says that it has left."""
 
     number: int
     size: int
+
+
+@dataclass(frozen=True)
+class Deflated:
+    """Another message, as the next piece of the connection's one deflate stream."""
+
+    data: bytes
 
 
 @dataclass(frozen=True)
@@ -426,6 +436,7 @@ FromClient = (
     | Offer
     | Request
     | Credit
+    | Body
     | Watch
     | Fetched
     | Trouble
@@ -446,6 +457,8 @@ FromServer = (
     | Origins
     | Response
     | Body
+    | Credit
+    | Deflated
     | Unavailable
     | Listing
     | Surveyed

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from codedcast_coding.errors import InputError
 
-from ..caching.headers import combined
+from ..caching.headers import combined, without
 from ..caching.keys import EMPTY_SEGMENT
 from ..caching.urls import Routes, url_named
 from .messages import Found, Lookup, Response
@@ -34,7 +34,8 @@ def as_answer(response: Response, old: Lookup | Request) -> Found | Response:
 
 def with_joined_headers(metadata: Metadata) -> Metadata:
     """An old client would keep only the last of several fields with one name."""
-    return replace(metadata, headers=tuple(combined(metadata.headers).items()))
+    kept = without(metadata.headers, "set-cookie")  # It would never send a cookie back.
+    return replace(metadata, headers=tuple(combined(kept).items()))
 
 
 def for_old_server(request: Request) -> Lookup | Request:

@@ -15,6 +15,7 @@ class Origins:
     has_folder: bool = True
     epoch: int = 0  # It differs after each purge, so a client that has missed one can tell.
     purged: str | None = None  # The file or folder that this purge is of.
+    written: tuple[str, ...] = ()  # A reader's write has invalidated the responses of these names.
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,17 @@ class Metadata:
     lifetime: float = 0
     stale_if_error: float = 0
     body: bytes = b""  # A response with any status but 200 has its content here.
+    stale_while_revalidate: float = 0
+    sequential: bool = False  # A slice can be had only after all those before it.
+    is_guessed: bool = False
 
     def __post_init__(self) -> None:
         if not 200 <= self.status <= 599:
             raise ValueError("a status is from 200 to 599")
 
     def freshness(self, received_at: float) -> Freshness:
-        return Freshness(received_at - self.age, self.lifetime, self.stale_if_error)
+        extensions = self.stale_if_error, self.stale_while_revalidate
+        return Freshness(received_at - self.age, self.lifetime, *extensions, self.is_guessed)
 
 
 @dataclass(frozen=True)
@@ -55,3 +60,12 @@ class Request:
     live: bool = False
     target: str | None = None  # As in `OriginUrl`. Without it, the key is wanted as one file.
     chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
+    method: str = "GET"
+    body: bytes | None = None  # The start of the request's own body.
+    more: bool = False  # The rest of that follows in Body frames, as the server gives Credit.
+    bypass: bool = False
+    early: int | None = None
+
+    @property
+    def is_repeatable(self) -> bool:
+        return self.method == "GET" and self.body is None

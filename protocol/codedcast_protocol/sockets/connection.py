@@ -30,6 +30,7 @@ _TCP_OPTIONS = (
     (16, 1),
     (44, 3000),
     (45, 40_000),
+    (socket.TCP_NOTSENT_LOWAT, 1 << 15),  # A message must not queue behind megabytes of a body.
     (socket.TCP_USER_TIMEOUT, 1000 * SILENCE_SECONDS),
 )
 

@@ -1,6 +1,7 @@
 """Placement's steps: send the clients what their caches lack, once for all who lack it."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -8,12 +9,13 @@ import trio
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
-from codedcast_coding.stripes import CHUNK_BYTES, checksum
+from codedcast_coding.stripes import CHUNK_BYTES, Data, checksum
 from codedcast_protocol.control.messages import Fill, FillItem
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..library import ChangedError, Entry, Library, Location, UnavailableError
 from ..link.channels import Channel, Transmission
+from ..link.compressing import Compressor, compressed
 from ..link.session import Session
 from ..plan.targets import Targets
 from .cache import ClientCache, Phase
@@ -91,8 +93,13 @@ class Filling:
         for each in epochs:
             receivers[each].begin_fill(numbers)
         try:
-            payload, checks = await trio.to_thread.run_sync(
-                self._pack, batch, abandon_on_cancel=True, limiter=self._threads
+            payload, coding, checks = await trio.to_thread.run_sync(
+                self._pack,
+                batch,
+                channel.coding,
+                channel.link.compressor,
+                abandon_on_cancel=True,
+                limiter=self._threads,
             )
         except ChangedError as error:
             self.suspect(error.entry)
@@ -105,13 +112,19 @@ class Filling:
                 rows = zip(batch, checks, strict=True)
                 items = (FillItem(i.location.stripe, i.sent, i.keeps[each], c) for i, c in rows)
                 told[each] = (Fill(tuple(items)), 0)
-            await channel.send(Transmission(payload, told, inf, [self.total]))
+            await channel.send(Transmission(payload, told, inf, [self.total], coding=coding))
 
-    def _pack(self, batch: list[_Item]) -> tuple[bytes, list[bytes]]:
+    def _pack(
+        self, batch: list[_Item], coding: str, compressor: Compressor
+    ) -> tuple[Data, str, list[bytes]]:
         read = self._library.reader(item.location for item in batch).checked
         parts = [i.sent.cut(i.location.stripe, read(i.location.stripe)) for i in batch]
-        pairs = zip(batch, parts, strict=True)
-        return b"".join(parts), [b"" if i.sent == WHOLE else checksum(part) for i, part in pairs]
+        pairs = list(zip(batch, parts, strict=True))
+        is_text = any(
+            compressor.is_text(i.location.entry.version, partial(bytes, p)) for i, p in pairs
+        )
+        checks = [b"" if i.sent == WHOLE else checksum(part) for i, part in pairs]
+        return *compressed(b"".join(parts), coding * is_text), checks
 
     async def _examine(self, entry: Entry) -> None:
         """A new version ends the backoff. Without one, trying again at once would spin."""

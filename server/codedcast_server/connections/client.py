@@ -48,7 +48,9 @@ async def serve_client(
     server.registry.verify(join)
     await _make_way(server, join.name)
     client = server.registry.enrol(join, server.caches.plan)
-    session = Session(client, connection, local, trio.current_time(), join.level, join.raptorq)
+    session = Session(
+        client, connection, local, trio.current_time(), join.level, join.raptorq, join.codings
+    )
     with ExitStack() as undo:
         server.link.sessions[join.name] = session
         undo.callback(server.link.sessions.pop, join.name)
@@ -95,10 +97,13 @@ class _Handler:
         session = self._session
         self._nursery.start_soon(self._show_life)
         self._nursery.start_soon(session.connection.watch)
-        while True:
-            message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
-            session.heard_at = trio.current_time()
-            self._handle(message)
+        try:
+            while True:
+                message = await session.connection.receive(FROM_CLIENT, MAX_CLIENT_FRAME_BYTES)
+                session.heard_at = trio.current_time()
+                self._handle(message)
+        finally:
+            self._requests.abandon()
 
     async def _show_life(self) -> None:
         while True:
@@ -134,6 +139,8 @@ class _Handler:
                 server.rounds.on_fetched(session, message)
             case Request() | messages.Lookup():
                 self._requests.on_request(message)
+            case messages.Body():
+                self._requests.on_body(message)
             case messages.Credit():
                 self._requests.on_credit(message)
             case messages.Browse():

@@ -1,7 +1,7 @@
 """Answering one client's requests, whichever backend has them."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import trio
@@ -9,7 +9,8 @@ import trio
 from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import Signal, contained
-from codedcast_protocol.caching.keys import UrlError
+from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.keys import CacheKey, UrlError
 from codedcast_protocol.control import released
 from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import Body, Credit, Lookup, Ping, Response
@@ -19,21 +20,35 @@ from codedcast_protocol.limits import (
     ONE_REQUEST_LEVEL,
     ORIGINS_LEVEL,
     PASS_WINDOW_BYTES,
+    PROXY_LEVEL,
 )
 
 from ..components import Server
 from ..library import Entry, UnavailableError
 from ..library.backend import Failed, Live, NotFound, Passed, Stored, Waiting
 from ..link.session import Session
+from .uploads import Upload
 
 _SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
 _TOO_MANY = f"this client is at its limit of {MAX_LOOKUPS} open requests"
 
 
-def tell_of_origins(server: Server, session: Session, purged: str | None = None) -> None:
+def tell_of_origins(
+    server: Server, session: Session, purged: str | None = None, written: tuple[str, ...] = ()
+) -> None:
     if session.level >= ORIGINS_LEVEL and session.route.peer:
-        origins = server.library.origins
-        session.send(Origins(origins.routes, server.library.has_folder, origins.epoch, purged))
+        origins, has_folder = server.library.origins, server.library.has_folder
+        session.send(Origins(origins.routes, has_folder, origins.epoch, purged, written))
+
+
+def tell_of_writes(server: Server, keys: list[CacheKey]) -> None:
+    """An old client knows only purges, which cover whatever is under a URL as well."""
+    for session in server.link.sessions.values():
+        if session.level >= PROXY_LEVEL:
+            tell_of_origins(server, session, written=tuple(key.name for key in keys))
+        else:
+            for name in {key.base.name for key in keys}:
+                tell_of_origins(server, session, purged=name)
 
 
 @dataclass
@@ -45,6 +60,7 @@ class _Open:
     credit: int = PASS_WINDOW_BYTES
     credited: Signal = field(default_factory=Signal)
     answered: bool = False
+    upload: Upload | None = None
 
 
 class Requests:
@@ -62,15 +78,31 @@ class Requests:
             it.old, request = message, released.as_request(request, self._library.origins.routes)
         if request.hit:
             with contained(f"counting {request.key}"), suppress(InputError):
-                parsed = self._library.parse(request)
+                parsed = self._parse(it, request)
                 self._count(
                     request, parsed.url and self._library.origins.on_hit(parsed, parsed.url)
                 )
         elif len(self._open) >= MAX_LOOKUPS or request.number in self._open:
             self._respond(it, Response(request.number, error=_TOO_MANY, status=503))
         else:
+            if request.body is not None:
+                it.upload = Upload(request, self._session.send)
             self._open[request.number] = it  # The reader may leave before the task has begun.
             self._nursery.start_soon(self._answer, it, request)
+
+    def on_body(self, body: Body) -> None:
+        if (it := self._open.get(body.number)) and it.upload:
+            it.upload.on_body(body)
+
+    def abandon(self) -> None:
+        """The connection has ended, so no more of any upload will come."""
+        for it in self._open.values():
+            if it.upload:
+                it.upload.abandon()
+
+    def _parse(self, it: _Open, request: Request) -> CacheRequest:
+        decodes = self._session.level >= PROXY_LEVEL and request.target is not None
+        return replace(self._library.parse(request), upload=it.upload, decodes=decodes)
 
     def on_credit(self, credit: Credit) -> None:
         if it := self._open.get(credit.number):
@@ -86,6 +118,8 @@ class Requests:
                 status = error.status if isinstance(error, UrlError) else 400
                 self._respond(it, Response(number, error=str(error), status=status))
         del self._open[number]
+        if it.upload:
+            it.upload.abandon()
         if outcome.error and it.answered:
             self._session.send(Body(number, error=f"the server met {outcome.error}"))
         elif outcome.error:
@@ -93,7 +127,7 @@ class Requests:
 
     async def _resolve(self, it: _Open, request: Request) -> None:
         number = request.number
-        match await self._library.resolve(self._library.parse(request), self._waiting):
+        match await self._library.resolve(self._parse(it, request), self._waiting):
             case Stored() as found:
                 self._respond(it, await self._describe(it, request, found))
             case Passed() as found:
@@ -136,15 +170,22 @@ class Requests:
         number, send = request.number, self._session.send
 
         async def write(data: bytes) -> None:
-            while it.credit <= 0:
-                await it.credited.wait()
-            await self._session.connection.flush()
-            it.credit -= len(data)
-            send(Body(number, data))
-            self._server.delivery.on_passed(len(data))
+            link = self._server.link
+            for start in range(0, len(data), size := link.frame_bytes):
+                while it.credit <= 0:
+                    await it.credited.wait()
+                await self._session.connection.flush()
+                it.credit -= len(piece := data[start : start + size])
+                sent = send(Body(number, piece))
+                self._server.delivery.on_passed(len(piece), sent)
+                await trio.sleep_until(link.reserve(sent))
 
-        self._respond(it, Response(number, found.metadata, private=True, reason=str(found.reason)))
-        if not request.with_body or found.metadata.status >= 400:  # An error has its page with it.
+        # An old client takes no Body for an error, and so gets no long page with one.
+        is_heard = found.metadata.status < 400 or self._session.level >= PROXY_LEVEL
+        follows = found.follows and is_heard and request.with_body
+        about = number, found.metadata, None, True
+        self._respond(it, Response(*about, reason=str(found.reason), follows=found.follows))
+        if not follows:
             await found.copy(None)
             return
         try:

@@ -6,6 +6,7 @@ slowest read. So a volume that lags gets a loop of its own for a while, and hold
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ import trio
 from codedcast_coding.codes.shares import Share
 from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, QueuedWant, SchedulerRules
-from codedcast_coding.steps import ArrayStep, PlainStep, Step, cheapest
-from codedcast_coding.stripes import Data
+from codedcast_coding.steps import ArrayStep, Part, PlainStep, Step, cheapest
+from codedcast_coding.stripes import Data, Stripe
 from codedcast_host.tasks import contained
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
@@ -28,6 +29,7 @@ from ..caches.group import Caches
 from ..caches.traffic import Keeps, Traffic
 from ..library import ChangedError, Entry, LaggingError, Library, Location
 from ..link.channels import Channel, Multicast, Transmission, Unicast
+from ..link.compressing import compressed
 from ..link.sending import Link
 from ..link.session import MULTICAST, Session
 from .live import LiveDelivery
@@ -109,9 +111,9 @@ class Delivery:
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
-    def on_passed(self, size: int) -> None:
+    def on_passed(self, size: int, wire: int) -> None:
         """Count bytes of a private response. An ordinary cache would be sent them too."""
-        self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + size
+        self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + wire
         self._hpf_bytes += size
 
     def on_want(self, session: Session, want: messages.Want) -> None:
@@ -206,25 +208,40 @@ class Delivery:
     async def _send(
         self, channel: Channel, loop: _Loop, dispatch: Dispatch[_Note], due: float, *, patient: bool
     ) -> None:
-        def encode() -> tuple[Step, Data]:
+        def encode() -> tuple[Step, Data, str]:
+            def is_text(stripe: Stripe) -> bool:
+                version = locations[stripe].entry.version
+                return self._link.compressor.is_text(version, partial(reader.trusted, stripe))
+
             step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
             locations = {note.location.stripe: note.location for note in notes}
             reader = self._library.reader((locations[s] for s in step.stripes()), patient=patient)
+            # XORed text does not compress, so it is often smaller plain than coded.
+            if coding and (any if isinstance(step, PlainStep) else all)(
+                map(is_text, step.stripes())
+            ):
+                parts = tuple(map(Part, step.stripes()))
+                plain = step if isinstance(step, PlainStep) else PlainStep(parts)
+                payload, used = compressed(plain.encode(reader.checked), coding)
+                if plain is step or len(payload) < step.size():
+                    return plain, payload, used
             # Hashing would double the work. What a client finds wrong, it asks for again, plain.
             read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
-            return step, step.encode(read)
+            return step, step.encode(read), ""
 
+        coding = channel.coding
         notes = [want.note for want in dispatch.wants]
         if any(note.live for note in notes):
             self._encoding.add(loop)
             try:
-                step, payload = await trio.to_thread.run_sync(
+                step, payload, used = await trio.to_thread.run_sync(
                     encode,
                     abandon_on_cancel=True,
                     limiter=self._lagging_threads if patient else None,
                 )
                 async with channel.lock:
-                    await channel.send(self._transmission(channel, dispatch, due, step, payload))
+                    transmission = self._transmission(channel, dispatch, due, step, payload)
+                    await channel.send(replace(transmission, coding=used))
             finally:
                 self._encoding.remove(loop)
 

@@ -26,6 +26,7 @@ class Passed(NamedTuple):
     metadata: Metadata
     reason: Reason
     copy: Callable[[Write | None], Awaitable[None]]
+    follows: bool = True  # Otherwise it is an error, whose page is in its metadata.
 
 
 class Live(NamedTuple):

@@ -1,5 +1,6 @@
 """The library: it gives each request, and each read, to the backend that has the path."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import trio
 from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_host.tasks import contained
 from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.forwarding import forwarded
 from codedcast_protocol.caching.keys import UrlError
 from codedcast_protocol.caching.urls import route_for, url_named
 from codedcast_protocol.control.resources import Request
@@ -21,6 +23,8 @@ from .live import LiveChannels
 from .origin import OriginBackend, OriginSettings
 from .reading import StripeReader
 from .source import Content, NoSource, Result, Source
+
+_METHOD = re.compile(r"(?!(CONNECT|TRACE|HEAD)$)[A-Z][A-Z_-]{0,31}")
 
 
 class Library:
@@ -72,10 +76,16 @@ class Library:
             if not whole:
                 raise
             url = None  # A file may have a name that no URL's key has.
-        if url is None or (self.has_folder and not url.route.prefix):
+        is_open = url is not None and url.route.pass_through
+        if not (request.is_repeatable or (is_open and _METHOD.fullmatch(request.method))):
+            raise UrlError("that path takes only GET and HEAD", 405)
+        if url is None or (self.has_folder and not url.route.prefix and request.is_repeatable):
             file = url.key.file if url and not whole else request.key
-        about = request.headers, request.max_age, request.counted, request.live, request.with_body
-        return CacheRequest(file, url, *about, whole)
+        headers = forwarded(request.headers, pass_through=is_open)
+        about = headers, request.max_age, request.counted, request.live, request.with_body, whole
+        return CacheRequest(
+            file, url, *about, request.method, None, request.bypass, early=request.early
+        )
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         with contained(f"the request for {request.names[-1]}") as outcome:

@@ -10,19 +10,17 @@ from codedcast_coding.codes.shares import Share
 from codedcast_coding.scheduler import LinkState
 from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data
+from codedcast_protocol.compression import CODINGS
 from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Payload
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import symbol_size
 from codedcast_protocol.repair.outgoing import Tally
-from codedcast_protocol.repair.sender import BURST_SECONDS
 
 from .sending import Link
 from .session import MULTICAST, UNICAST, Session
 
-_UNICAST_FRAME_BYTES = 32 << 10
 _UNICAST_WINDOW_BYTES = 12 << 20
-_TCP_OVERHEAD = 1.06
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,7 @@ class Transmission:
     tallies: list[Tally]
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
     readers: Collection[str] = ()  # Those whose gateways wait for it.
+    coding: str = ""  # The payload is compressed in this.
 
 
 class Channel(ABC):
@@ -55,6 +54,12 @@ class Channel(ABC):
     @abstractmethod
     def receivers(self) -> list[Session]:
         """The clients that it serves now."""
+
+    @property
+    def coding(self) -> str:
+        """The best compression that all receivers know, since any of them may overhear a step."""
+        receivers = self.receivers()
+        return next((c for c in CODINGS if all(c in each.codings for each in receivers)), "")
 
     @abstractmethod
     def has_room(self, due: float) -> bool:
@@ -87,19 +92,15 @@ class Channel(ABC):
         step, role = transmission.announcements[session]
         outgoing = self.link.sender.steps.get(extent.first_block)
         parity = outgoing is not None and session.route.peer in outgoing.by_parity
-        announce = Announce(extent, step, role, transmission.keeps.get(session, ()), parity)
+        keeps = transmission.keeps.get(session, ())
+        announce = Announce(extent, step, role, keeps, parity, transmission.coding)
         self._charge(session.send(announce), transmission)
 
     def _charge(self, size: int, transmission: Transmission) -> float:
         """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""
         for tally in transmission.tallies:
             tally.wire += size
-        now = trio.current_time()
-        return (
-            self.link.sender.pacer.reserve(int(size * _TCP_OVERHEAD), now)
-            if self.link.capped
-            else now
-        )
+        return self.link.reserve(size)
 
 
 class Multicast(Channel):
@@ -169,11 +170,8 @@ class Unicast(Channel):
         return extent
 
     async def _carry(self, transmission: Transmission) -> None:
-        session, sender = self._session, self.link.sender
+        session, size = self._session, self.link.frame_bytes
         payload, epoch = memoryview(transmission.payload), session.route.epoch
-        size = _UNICAST_FRAME_BYTES
-        if self.link.capped:  # Its frames take turns with the group's bursts, so be as short.
-            size = min(size, max(int(sender.pacer.rate * BURST_SECONDS), 1400))
         for start in range(0, len(payload), size):
             part = Payload(bytes(payload[start : start + size]))
             await trio.sleep_until(self._charge(session.send(part), transmission))

@@ -13,16 +13,19 @@ from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.messages import Ready, Welcome
 from codedcast_protocol.limits import LEVEL, PARITY_LEVEL
 from codedcast_protocol.repair import datagram
-from codedcast_protocol.repair.sender import Sender
+from codedcast_protocol.repair.sender import BURST_SECONDS, Sender
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface, current_mtu, find_interface
 from codedcast_protocol.sockets.multicast import GroupSender, group_version
 
+from .compressing import Compressor
 from .diagnosis import Outlet, why_unicast
 from .session import MULTICAST, UNICAST, Session
 
 log = logging.getLogger(__name__)
 
+_FRAME_BYTES = 32 << 10
+_TCP_OVERHEAD = 1.06
 _SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
 # Each turn looks at every client. Beyond this many, it first lets their reports gather.
 _MANY_CLIENTS, _THROTTLE_SECONDS = 24, 1e-4
@@ -43,6 +46,7 @@ class Link:
         self._socket, self._ttl, self._opened_at = GroupSender(group, interface, ttl), ttl, 0.0
         overhead = datagram.header_bytes(self.ip_version) + datagram.ETHERNET_BYTES
         self.sender = Sender(_new_seal(), rate, overhead)
+        self.compressor = Compressor()
         self.changed = Signal()  # There may be room, or work, for another step.
         self.wake = Signal()  # There may be a datagram to send.
         self._refused: float | None = None  # The due time of a step that waits for room.
@@ -92,6 +96,17 @@ class Link:
     @property
     def outlet(self) -> Outlet:
         return Outlet(self._group, self._interface.loopback, self._socket.error)
+
+    @property
+    def frame_bytes(self) -> int:
+        """The size of a body's pieces on a connection. They take turns with the group's bursts."""
+        burst = max(int(self.sender.pacer.rate * BURST_SECONDS), 1400)
+        return min(_FRAME_BYTES, burst) if self.capped else _FRAME_BYTES
+
+    def reserve(self, size: int) -> float:
+        """Count bytes of a connection against any fixed rate. Return when they are paid for."""
+        now = trio.current_time()
+        return self.sender.pacer.reserve(int(size * _TCP_OVERHEAD), now) if self.capped else now
 
     async def throttle(self) -> None:
         if len(self.sessions) > _MANY_CLIENTS:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import trio
 
 from codedcast_host.tasks import Signal
+from codedcast_protocol.compression import DEFLATE
 from codedcast_protocol.control.admin import Refused
+from codedcast_protocol.control.deflating import Deflater
 from codedcast_protocol.control.messages import FROM_SERVER, FromServer
 from codedcast_protocol.repair.peer import Peer
 from codedcast_protocol.sockets.connection import Connection
@@ -47,16 +49,20 @@ class Session:
     heard_at: float
     level: int
     raptorq: bool = True  # Whether its host has that.
+    codings: tuple[str, ...] = ()
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     farewell: Refused | None = None
     route: Route = field(default_factory=Route)
+    deflater: Deflater = field(default_factory=Deflater)
 
     @property
     def name(self) -> str:
         return self.client.name
 
     def send(self, message: FromServer) -> int:
-        frame = FROM_SERVER.frame(message)
+        frame = FROM_SERVER.frame(
+            self.deflater.pack(message) if DEFLATE in self.codings else message
+        )
         self.connection.send(frame)
         return len(frame)
 

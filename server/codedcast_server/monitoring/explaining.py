@@ -22,6 +22,7 @@ _PASSED_BECAUSE = {
     Reason.PRIVATE: "the origin marks it private",
     Reason.SET_COOKIE: "it sets a cookie, and so is private",
     Reason.VARY_STAR: "it has Vary: *, and so is private",
+    Reason.STREAM: "it comes slowly, with no length and no lifetime",
 }
 
 

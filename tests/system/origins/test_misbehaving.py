@@ -44,8 +44,8 @@ def test_a_change_in_the_middle_of_a_file_never_mixes_versions(site, origin, tra
     front(site, origin, "", *NO_SPOOL, patch=FORGETFUL)
     if trait == "name-reused":  # Only slices that are known can show that the content is another.
         site.cli("explain", "web/film")
-    # The change comes after one more response. That breaks off if it could bring all of the file.
-    last = [replace(page, fault=(12 * MIB, "reset") if trait == "no-ranges" else None)]
+    # The change comes after one more response. That breaks off, or it would bring all of the file.
+    last = [replace(page, fault=None if trait == "no-length" else (12 * MIB, "reset"))]
     origin.pages["/film"] = lambda request: last.pop() if last else replace(page, body=new)
     with get(site, "film") as response:
         got = b"".join(iter(lambda: response.read1(MIB), b""))
@@ -74,7 +74,7 @@ def test_replies_that_break_off_stall_or_never_end(site, origin):
             zip(origin.pages, pool.map(lambda p: read(site, p[1:]), origin.pages), strict=True)
         )
     assert found == dict.fromkeys(origin.pages, 502) | {
-        "/stall": 504, "/trickle": 504, "/late": 504, "/midway": "cut"
+        "/stall": "cut", "/trickle": "cut", "/late": 504, "/midway": "cut"
     }  # fmt: skip
     assert b"in a loop" in get(site, "loop").read()
     assert b"20,000,000 bytes" in get(site, "endless").read()

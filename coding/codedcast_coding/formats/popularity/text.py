@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,14 +13,7 @@ from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from ...errors import InputError
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    try:
-        from backports import zstd
-    except ImportError:  # It has no wheel for 32-bit ARM.
-        zstd = None  # type: ignore[assignment]
+from ..zstandard import zstd
 
 _MAGIC_BYTES = 10
 _MAGIC = {

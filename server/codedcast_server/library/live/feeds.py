@@ -8,8 +8,10 @@ from typing import NamedTuple
 from codedcast_coding.errors import InputError
 from codedcast_protocol.caching import links
 from codedcast_protocol.caching.decision import Pass
-from codedcast_protocol.caching.headers import Headers, combined
+from codedcast_protocol.caching.headers import Headers, combined, without
 from codedcast_protocol.caching.urls import OriginUrl, url_named
+from codedcast_protocol.caching.variants import is_decodable
+from codedcast_protocol.compression import gunzip
 from codedcast_protocol.control.live import Listed
 
 from ..origin import OriginBackend, rules
@@ -126,6 +128,8 @@ class OriginFeed(Feed):
                     raise UnfitError
                 if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
                     raise UnfitError
+        if is_decodable(headers) and not file.size:
+            data, headers = gunzip(data, _MOST_BYTES) or b"", without(headers, "content-encoding")
         # Released clients hear the same payload, and would keep only one field of each name.
         kept = tuple(combined(origin.for_sites(headers)).items())
         return FeedFile(data, rules.conditions(headers), rules.modified_ago(headers), kept)

@@ -1,43 +1,49 @@
 """Web servers as a backend of the library. Their files enter the index as they are asked for.
 
 `cache.py` decides whether to ask an origin, and collapses requests. `fetch.py` asks through
-`upstream.py`, and judges the response by `rules.py`. What is shared becomes one of the
-`resources.py`, and `transfers.py` brings its content into the `spool.py`. A small one enters the
-index whole. A large one enters slice by slice, each as a file of its own, so that no reader waits
-for the rest. It enters whole only for placement, a round or an older client.
+`upstream.py` and its `pool.py`, and judges by `rules.py`. A private response goes to `passing.py`.
+So does the answer to a write, from `writes.py`. `storing.py` keeps others in `resources.py`, and
+`transfers.py` brings their content into the `spool.py`. A small one enters the index whole. A large
+one enters slice by slice, each as a file of its own, so that no reader waits for the rest. It
+enters whole only for placement, a round or an older client.
 """
 
 import logging
 import secrets
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.formats.playlists.model import MAX_PLAYLIST_BYTES
 from codedcast_coding.stripes import CHUNK_BYTES, checksum
 from codedcast_host.files import read_record, write_record
 from codedcast_host.tasks import contained, keep_running
 from codedcast_host.text import describe
 from codedcast_protocol.caching import links
-from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.decision import CacheRequest, Reason
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.urls import OriginUrl, route_for, url_named
+from codedcast_protocol.caching.variants import accepts_gzip, is_gzip
+from codedcast_protocol.compression import gunzip
 from codedcast_protocol.control.resources import Metadata
 
-from ..backend import Failed, NotFound, Part, Passed, Resolution, Stored, Waiting
+from ..backend import Failed, NotFound, Part, Passed, Resolution, Stored, Waiting, Write
 from ..entry import Entry
 from ..index import Index
 from ..source import Content, Result
 from .cache import Cache
-from .fetch import Shared
 from .gathering import Gathering
 from .resources import Resource, Resources
 from .settings import OriginSettings
 from .spool import Spool
-from .transfers import Transfers, VersionError
+from .storing import Parts, Shared
+from .transfers import RefusedError, Transfers, VersionError
 from .upstream import OriginError, Upstream
+from .writes import forward
 
 log = logging.getLogger(__name__)
 
@@ -59,23 +65,30 @@ class OriginBackend:
         self.routes = tuple(self.upstreams)
         self.spool = Spool(state / "spool", spool_size if settings else 0)
         self.resources = Resources(state, index, self.routes)
+        for resource in self.resources:
+            self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
         self._pins: Collection[str] = ()
         self._purge_mark = 0
         with suppress(CodedcastError, KeyError, TypeError, ValueError):
             self._purge_mark = int((read_record(self._purges, _FORMAT) or {})["mark"])
+        self._saved_mark = self._purge_mark
+        self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
+        self._parts: Parts
         self._cache: Cache
         self._transfers: Transfers
 
     @property
     def epoch(self) -> int:
-        # The routes' class had this name when it was released, and sites have stored the result.
+        # The routes were spelled so when they were released, and sites have stored the result.
         text = repr((self._purge_mark, self.routes)).replace("OriginRoute(", "Route(")
+        text = text.replace(", pass_through=False", "")
         return int.from_bytes(checksum(text.encode())[:7])
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
             self._transfers = Transfers(self.upstreams, self.resources, self.spool, nursery)
-            self._cache = Cache(self.upstreams, self.resources, self._transfers, nursery)
+            self._parts = Parts(self.upstreams, self.resources, self._transfers, nursery)
+            self._cache = Cache(self._parts)
             task_status.started()
             if self.routes:
                 nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
@@ -85,7 +98,9 @@ class OriginBackend:
         assert request.url is not None
         try:
             if request.url.key.slice:
-                return await self._slice(request.url.key, request.url.key.slice.number, waiting)
+                return await self._slice(request, request.url.key, waiting)
+            if not request.is_repeatable:
+                return await forward(self._parts, request, request.url, self._invalidate)
             if request.whole:
                 return await self._whole(request, request.url, waiting)
             found = await self._cache.resolve(request, request.url, waiting)
@@ -100,7 +115,7 @@ class OriginBackend:
             try:
                 results[place] = await self._read(parts[place])
             except OriginError as error:
-                results[place] = None if isinstance(error, VersionError) else error
+                results[place] = None if isinstance(error, VersionError | RefusedError) else error
 
         async with trio.open_nursery() as nursery:
             for place in range(len(parts)):
@@ -138,7 +153,10 @@ class OriginBackend:
         (answer,) = await self.read([Part(entry, 0, entry.size)])
         if not isinstance(answer, tuple):
             return None
-        return links.for_parser(self.routes, entry.path, answer[0])
+        resource, content = self.resources.of(entry.path, entry.version), answer[0]
+        if resource and is_gzip(resource.headers):
+            content = gunzip(content, MAX_PLAYLIST_BYTES) or b""
+        return links.for_parser(self.routes, entry.path, content)
 
     async def gather(
         self,
@@ -176,20 +194,34 @@ class OriginBackend:
 
     async def purge(self, path: str) -> int:
         """Have what is under a path fetched anew. Return the number of responses there."""
-        self._cache.purge(path)
+        self._cache.purge(lambda key: key.is_under(path))
         found = [each for each in self.resources if each.key.is_under(path)]
         for resource in found:
             resource.purge()
             self.resources.on_change(resource)
         self._purge_mark = secrets.randbits(62)
-        await self.resources.table.save()
-        try:
-            await trio.to_thread.run_sync(
-                write_record, self._purges, _FORMAT, {"mark": self._purge_mark}
-            )
-        except OSError as error:
-            log.warning("cannot save %s: %s", self._purges, describe(error))
+        await self._save()
         return len(found)
+
+    def _invalidate(self, urls: list[CacheKey]) -> None:
+        """A write has changed these URLs. Sites hear of it only if they may have a response."""
+        self._cache.purge(urls.__contains__)
+        found = [each for key in urls for each in self.resources.at(key)]
+        if found := [each for each in found if not each.purged]:
+            for resource in found:
+                resource.purge()
+                self.resources.on_change(resource)
+            self._purge_mark = secrets.randbits(62)
+            self.on_written([each.key for each in found])
+
+    async def _save(self) -> None:
+        await self.resources.table.save()
+        if self._saved_mark != (mark := self._purge_mark):
+            self._saved_mark = mark
+            try:
+                await trio.to_thread.run_sync(write_record, self._purges, _FORMAT, {"mark": mark})
+            except OSError as error:
+                log.warning("cannot save %s: %s", self._purges, describe(error))
 
     async def _by_name(self, name: str) -> Resolution:
         with suppress(InputError):
@@ -197,21 +229,35 @@ class OriginBackend:
                 return await self.resolve(CacheRequest(None, url, whole=True), Waiting())
         return NotFound()
 
-    async def _slice(self, key: CacheKey, number: int, waiting: Waiting) -> Resolution:
-        if (resource := self.resources.of(key.name)) and number < resource.slices:
-            self.resources.touch(resource)
-            if number not in resource.digests:
-                waiting.notify()
-            with suppress(VersionError):
-                await self._transfers.learn(resource, number)
-                if self.resources.is_readable(resource):
-                    return Stored(self.resources.enter(resource, number))
+    async def _slice(self, request: CacheRequest, key: CacheKey, waiting: Waiting) -> Resolution:
+        number, resource = key.slice.number if key.slice else 0, self.resources.of(key.name)
+        if not (resource and number < resource.slices):
+            return NotFound(str(VersionError()))
+
+        async def copy(write: Write | None) -> None:
+            if write and resource and transfer:
+                await self._transfers.stream(resource, number, request.early or 0, transfer, write)
+
+        self.resources.touch(resource)
+        if number not in resource.digests:
+            waiting.notify()
+        with suppress(VersionError):
+            is_early = request.early is not None
+            if is_early and (transfer := await self._transfers.arriving(resource, number)):
+                return Passed(Metadata(key.name, 200, ()), Reason.STREAM, copy)
+            await self._transfers.learn(resource, number)
+            if self.resources.is_readable(resource):
+                return Stored(self.resources.enter(resource, number))
         return NotFound(str(VersionError()))
 
     async def _whole(self, request: CacheRequest, url: OriginUrl, waiting: Waiting) -> Resolution:
         """Make all of a response one file. That can take long."""
         if known := self.resources.get(url.key):  # A variant needs the headers that selected it.
-            request, url = CacheRequest(None, known.url, known.asked), known.url
+            decodes = accepts_gzip(known.access.headers)
+            request = CacheRequest(None, *known.access, whole=True, decodes=decodes)
+            url = known.access.url._replace(key=known.key)
+        if known and known.status in range(300, 400):  # `Storing` may follow it for this request.
+            request = replace(request, max_age=0)
         found = await self._cache.resolve(request, url, waiting)
         if isinstance(found, Passed):
             await found.copy(None)
@@ -252,7 +298,7 @@ class OriginBackend:
             self.resources.trim()
             while self.resources.outdated:
                 nursery.start_soon(self._replace, self.resources.outdated.pop())
-            await self.resources.table.save()
+            await self._save()
             await self.spool.flush()
 
     async def _replace(self, key: CacheKey) -> None:

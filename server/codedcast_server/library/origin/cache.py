@@ -1,5 +1,7 @@
 """The server as a shared HTTP cache: whether to ask an origin, and who shares the answer."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -13,20 +15,24 @@ from codedcast_protocol.caching.decision import (
     Miss,
     Pass,
     Reason,
+    StaleWhileRevalidate,
     decide,
 )
-from codedcast_protocol.caching.keys import NEGOTIATED, CacheKey
+from codedcast_protocol.caching.forwarding import NEGOTIATED, credentials
+from codedcast_protocol.caching.keys import CacheKey
 from codedcast_protocol.caching.urls import OriginUrl
+from codedcast_protocol.caching.variants import candidates, fits, variant
 
 from ..backend import Passed, Waiting
-from .fetch import Fetch, Shared
-from .resources import Resource, Resources
-from .transfers import Transfers
-from .upstream import OriginError, Upstreams
+from .fetch import Fetch
+from .resources import Resource
+from .storing import Parts, Shared
+from .upstream import OriginError
 
 _STALE_AFTER_SECONDS = 5.0  # A slow origin is waited for this long, if stale content may serve.
 _RECOVERY_SECONDS = 0.5  # An origin that did not answer last time is waited for this long.
 _MOST_PASSES = 4096
+_OF_ONE_RESPONSE = Reason.STATUS, Reason.BYPASS  # These say nothing of the URL's next response.
 _MOST_ASKING = 16  # A URL that stalls may take only so many of its origin's places.
 
 
@@ -40,20 +46,25 @@ class _Running(NamedTuple):
 class Cache:
     """Collapses requests into one fetch. They share it only if it is a hit for each of them."""
 
-    def __init__(
-        self, origins: Upstreams, resources: Resources, transfers: Transfers, nursery: trio.Nursery
-    ) -> None:
-        self._origins, self._resources, self._transfers = origins, resources, transfers
-        self._nursery = nursery
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._resources = parts, parts.resources
         self._running: dict[CacheKey, _Running] = {}
-        self._passes: LRUCache[CacheKey, Pass] = LRUCache(_MOST_PASSES)
+        # A URL may be private for readers who are identified, and shared among the others.
+        self._passes: LRUCache[tuple[CacheKey, bool], Pass] = LRUCache(_MOST_PASSES)
 
     def find(self, request: CacheRequest, url: OriginUrl) -> Resource | None:
-        """Return the most recent response that fits the request (RFC 9111, 4.1)."""
-        fitting = filter(None, map(self._resources.get, url.key.variants(request.headers)))
-        if found := max(fitting, key=lambda each: each.freshness.born, default=None):
-            self._resources.touch(found)
-            found.offer(url)
+        """Return the most recent response that fits the request."""
+        key, resources = url.key, self._resources
+        if key.variant:  # It is asked for by its name.
+            found = resources.get(key)
+        else:
+            stored = filter(None, map(resources.get, candidates(request, key, resources.vary(key))))
+            fitting = (each for each in stored if fits(request, key, each.key.name, each.headers))
+            found = max(fitting, key=lambda each: each.freshness.born, default=None)
+        if found:
+            resources.touch(found)
+        if found and not request.whole:
+            found.offer(url, request.headers)
         return found
 
     async def resolve(
@@ -62,16 +73,22 @@ class Cache:
         """Raises OriginError if the origin fails and no stale response may serve."""
         arrived, reason = trio.current_time(), Reason.FRESH
         # A request waits for any fetch of its key, then for one of its variant, then for its own.
-        alike = [url.key, url.key.varied(request.headers, NEGOTIATED)]
+        alike = [url.key, variant(url.key, request.headers, NEGOTIATED, gzip=False)]
+        marker = url.key, credentials(request.headers) is not None
         while True:
             stored = self.find(request, url)
-            known = stored.freshness if stored else self._passes.get(url.key, Miss())
+            known = stored.freshness if stored else self._passes.get(marker, Miss())
             decision = decide(request, known, arrived)
             if stored and isinstance(decision, Hit):
                 return Shared(stored, reason)
+            if stored and isinstance(decision, StaleWhileRevalidate):
+                if url.key not in self._running:
+                    self._start(replace(request, with_body=True), url, stored, False)
+                return Shared(stored, Reason.STALE_WHILE_REVALIDATE)
+            stored = None if request.bypass else stored
             others = self._running.get(url.key) if _may_share(request, stored, decision) else None
             fitting = (f for f in others.fetches if alike[0] in f.keys) if others and alike else ()
-            other = next((each for each in fitting if not each.purged), None)
+            other = next((each for each in fitting if not each.storing.purged), None)
             fetch = other or self._start(request, url, stored, isinstance(decision, Pass))
             if stale := await self._wait(fetch, stored, waiting):
                 return stale
@@ -83,10 +100,11 @@ class Cache:
                 return result
             reason, alike = Reason.COLLAPSED, [] if is_equal else alike[1:]
 
-    def purge(self, path: str) -> None:
+    def purge(self, covers: Callable[[CacheKey], bool]) -> None:
+        """Responses that are on their way may be from before the change."""
         for key, running in self._running.items():
-            for fetch in running.fetches:
-                fetch.purged |= key.is_under(path)
+            for fetch in running.fetches if covers(key) else ():
+                fetch.storing.purged = True
 
     async def _wait(self, fetch: Fetch, stored: Resource | None, waiting: Waiting) -> Shared | None:
         """Wait until a fetch completes. Return the stored response if it should serve instead."""
@@ -104,24 +122,25 @@ class Cache:
     ) -> Fetch:
         def on_complete() -> None:
             if isinstance(fetch.result, Shared):
-                self._passes.pop(url.key, None)
+                self._passes.pop(marker, None)
                 for earlier in running.fetches[: running.fetches.index(fetch)]:
-                    earlier.overtaken.add(fetch.result.resource.key)
-            elif isinstance(fetch.result, Passed) and fetch.result.reason != Reason.STATUS:
-                self._passes[url.key] = Pass(fetch.result.reason)
+                    earlier.storing.overtaken.add(fetch.result.resource.key)
+            elif isinstance(fetch.result, Passed) and fetch.result.reason not in _OF_ONE_RESPONSE:
+                self._passes[marker] = Pass(fetch.result.reason)
             running.fetches.remove(fetch)
             if not running.fetches:
                 del self._running[url.key]
 
-        parts = self._origins, self._resources, self._transfers
-        fetch = Fetch(*parts, url, request.headers, stored, on_complete)
+        marker = url.key, credentials(request.headers) is not None
+        fetch = Fetch(self._parts, request, url, stored, on_complete)
         running = self._running.setdefault(url.key, _Running([], trio.Semaphore(_MOST_ASKING)))
         running.fetches.append(fetch)
-        self._nursery.start_soon(fetch.run, passing, running.turn)
+        self._parts.nursery.start_soon(fetch.run, passing, running.turn)
         return fetch
 
 
 def _may_share(request: CacheRequest, stored: Resource | None, decision: Decision) -> bool:
     """Whether another request's response is likely to be a hit for this one."""
-    has_lifetime = stored is None or stored.freshness.lifetime > 0
+    is_guess = stored and stored.freshness.is_guessed and credentials(request.headers)
+    has_lifetime = stored is None or (stored.freshness.lifetime > 0 and not is_guess)
     return has_lifetime and request.max_age != 0 and not isinstance(decision, Pass)

@@ -5,12 +5,13 @@ import os
 import secrets
 import sys
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from math import inf
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import trio
@@ -19,9 +20,11 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import checksum
 from codedcast_host.http.dates import parse_date
 from codedcast_protocol.caching.decision import FOR_EVER, Freshness
-from codedcast_protocol.caching.headers import Headers
+from codedcast_protocol.caching.forwarding import NEGOTIATED
+from codedcast_protocol.caching.headers import Headers, is_credential, replaced, selected
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.urls import OriginUrl, Routes, url_named
+from codedcast_protocol.caching.variants import varies_by
 from codedcast_protocol.control.codec import Codec
 from codedcast_protocol.control.resources import Metadata
 
@@ -41,13 +44,19 @@ _LATEST_DATE = 1 << 32
 _UNKNOWN_AGE = Freshness(-inf)
 
 
+class Access(NamedTuple):
+    """One reader's way to a response: its URL and its headers, which may both hold credentials."""
+
+    url: OriginUrl
+    headers: Headers
+
+
 @dataclass(eq=False, slots=True)
 class Resource:
     """One version of one response."""
 
     key: CacheKey
-    url: OriginUrl  # The origin last gave the response, or a slice of it, for this URL.
-    asked: Headers  # These headers of the reader's went with that request.
+    access: Access  # The origin last gave the response, or a slice of it, for this request.
     status: int
     headers: Headers = ()
     size: int = 0
@@ -62,7 +71,14 @@ class Resource:
     paths: tuple[str, ...] = ()  # These slices are in the index.
     weight: int = 0
     source: str = ""  # As in `OriginResponse`.
-    offered: tuple[OriginUrl, ...] = ()  # Other readers' URLs, the newest first.
+    offered: tuple[Access, ...] = ()  # Those of other readers, the newest first.
+    accepts_ranges: bool = False
+    exposed: Collection[int] = ()  # Readers may have had bytes of these slices as they arrived.
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether readers may have had headers or bytes that no digest stands for."""
+        return not self.digests or any(number not in self.digests for number in self.exposed)
 
     @property
     def slices(self) -> int:
@@ -71,16 +87,27 @@ class Resource:
     def is_proved_by(self, source: str, validator: str | None) -> bool:
         return validator is not None and (source, validator) == (self.source, self.validator)
 
-    def offer(self, url: OriginUrl) -> None:
-        """Keep a reader's URL. Its token may still be good when the one that worked has expired."""
-        if url != self.url:
-            self.offered = tuple(dict.fromkeys((url, *self.offered)))[:_MOST_OFFERED]
+    @property
+    def selecting(self) -> Headers:
+        """The request headers that select this variant. Only these may be saved."""
+        names = (name for name in varies_by(self.headers) if not is_credential(name))
+        return selected(self.access.headers, *NEGOTIATED, "accept-encoding", *names)
 
-    def renew(self, url: OriginUrl, headers: Headers, verdict: Verdict) -> None:
-        self.url, self.purged = url, False
+    def offer(self, url: OriginUrl, headers: Headers) -> None:
+        """Keep a reader's credentials. They may be good when those that worked have expired."""
+        logins = tuple(field for field in headers if is_credential(field[0]) and self.slices > 1)
+        if url != self.access.url or not set(logins) <= set(self.access.headers):
+            access = Access(url, replaced(self.selecting, *logins))
+            self.offered = tuple(dict.fromkeys((access, *self.offered)))[:_MOST_OFFERED]
+
+    def renew(self, access: Access, headers: Headers, verdict: Verdict) -> None:
+        self.access, self.purged = access, False
         self.headers = tuple((sys.intern(name), value) for name, value in headers)
-        born = trio.current_time() - verdict.age
-        self.freshness = Freshness(born, verdict.lifetime, verdict.stale_if_error)
+        if self.slices <= 1 and len(self.digests) == self.slices:  # No cookie need stay.
+            self.access = Access(access.url, self.selecting)
+        self.freshness = Freshness(
+            trio.current_time() - verdict.age, verdict.lifetime, *verdict[2:]
+        )
 
     def expire(self) -> None:
         self.freshness = self.freshness._replace(born=-inf)
@@ -89,12 +116,18 @@ class Resource:
         self.purged, self.freshness = True, Freshness(-inf, self.freshness.lifetime)
 
     def metadata(self) -> Metadata:
-        (born, lifetime, stale_if_error, _), now = self.freshness, trio.current_time()
+        born, lifetime, stale_if_error, revalidating, is_guessed = self.freshness
+        now = trio.current_time()
         age, version = self.freshness.age(now), self.entry.version if self.entry else b""
         if born == -inf:  # Its age is not known, as after a restart.
             age, stale_if_error = lifetime, FOR_EVER * self.freshness.serves_on_error(now)
+            revalidating = 0
         about = self.key.name, self.status, self.headers, self.size, self.tag, version
-        return Metadata(*about, age, lifetime, stale_if_error, self.body)
+        sequential = (
+            self.accepts_ranges and self.validator is None and len(self.digests) < self.slices
+        )
+        times = age, lifetime, stale_if_error
+        return Metadata(*about, *times, self.body, revalidating, sequential, is_guessed)
 
 
 @dataclass(frozen=True)
@@ -126,13 +159,14 @@ class Resources:
         self._kept: dict[CacheKey, Resource] = {}  # These do not count towards the bound.
         # A version that is replaced stays for its readers. Each has the time of its last use.
         self._superseded: dict[Resource, float] = {}
+        self._variants: dict[CacheKey, dict[CacheKey, Resource]] = {}  # By URL, the newest last.
         self._keeps: Callable[[str], bool] = lambda path: False
         self.outdated: set[CacheKey] = set()  # The index has an older version of these, whole.
         self.table = Table(state / "origins.sqlite", "resources", "data BLOB", self._row)
         for _, raw_name, data in self.table.scan("path, data", "resources"):
             name = os.fsdecode(raw_name) if type(raw_name) is bytes else ""
             if resource := _restored(routes, name, data):
-                self._recent[resource.key] = resource
+                self._add(resource)
             else:
                 self.table.unsaved.add(name)
         for path, entry in list(index.entries.items()):
@@ -146,6 +180,15 @@ class Resources:
 
     def get(self, key: CacheKey) -> Resource | None:
         return self._recent.get(key) or self._kept.get(key)
+
+    def at(self, base: CacheKey) -> list[Resource]:
+        """Return all the responses of one URL."""
+        return [*filter(None, [self.get(base)]), *self._variants.get(base, {}).values()]
+
+    def vary(self, base: CacheKey) -> frozenset[str]:
+        """Return the request headers by which a URL's latest variant was selected."""
+        variants = self._variants.get(base)
+        return varies_by(next(reversed(variants.values())).headers) if variants else frozenset()
 
     def of(self, path: str, version: bytes | None = None) -> Resource | None:
         """Find the response that a path of the index is, or is a slice of."""
@@ -180,9 +223,9 @@ class Resources:
                 self._superseded[old] = trio.current_time()
             elif old:
                 self.drop(old, whole=resource.status != 200)
-            self._recent[resource.key] = resource
+            self._add(resource)
         if resource.status == 200 and resource.entry is None:
-            if resource.slices <= 1:
+            if resource.slices <= 1 and len(resource.digests) == resource.slices:
                 self.enter(resource)
             elif old is not resource and resource.key.name in self._index.entries:
                 self.outdated.add(resource.key)
@@ -254,14 +297,25 @@ class Resources:
             is_kept = any(map(self._keeps, (oldest.key.name, *oldest.paths)))
             self.keep(oldest) if is_kept else self.drop(oldest)
 
+    def _add(self, resource: Resource) -> None:
+        self._recent[resource.key] = resource
+        if resource.key.variant:
+            self._variants.setdefault(resource.key.base, {})[resource.key] = resource
+
     def _forget(self, resource: Resource) -> None:
+        if (variants := self._variants.get(resource.key.base)) is not None:
+            variants.pop(resource.key, None)
+            if not variants:
+                del self._variants[resource.key.base]
         if self._kept.pop(resource.key, None) is None:
             self._weight -= self._recent.pop(resource.key).weight
         self.table.unsaved.add(resource.key.name)
 
     def _weigh(self, resource: Resource) -> None:
-        values = (value for _, value in resource.headers + resource.asked)
-        size = sum(map(len, (resource.url.name, resource.url.target, resource.body, *values)))
+        values = (value for _, value in resource.headers + resource.access.headers)
+        size = sum(
+            map(len, (resource.key.name, resource.access.url.target, resource.body, *values))
+        )
         weight = 1 + len(resource.paths) + (size + 300 * len(resource.digests)) // _BYTES_A_UNIT
         self._weight += (weight - resource.weight) * (self._recent.get(resource.key) is resource)
         resource.weight = weight
@@ -284,8 +338,9 @@ class Resources:
         # A crash may lose the digests of slices that sites have. Only a validator then helps.
         if it.validator is None and len(it.digests) < it.slices:
             return None
-        about = it.url.absolute, it.asked, it.headers, it.size, it.validator, it.tag
-        digests, (_, lifetime, stale_if_error, _) = tuple(it.digests.copy().items()), it.freshness
+        url = it.access.url
+        about = url.route.url + url.target, it.selecting, it.headers, it.size, it.validator, it.tag
+        digests, (lifetime, stale_if_error) = tuple(it.digests.copy().items()), it.freshness[1:3]
         return (
             _SAVED.dumps(_Saved(*about, lifetime, stale_if_error, it.purged, digests, it.source)),
         )
@@ -305,10 +360,15 @@ def _restored(routes: Routes, name: str, data: object) -> Resource | None:
     except CodedcastError as error:
         log.warning("skipping a row of origins.sqlite: %s", error)
         return None
-    paths = (unquote(each.partition("?")[0]) for each in (it.url, url.absolute if url else ""))
+    paths = (
+        unquote(each.partition("?")[0])
+        for each in (it.url, url.route.url + url.target if url else "")
+    )
     if url is None or len(set(paths)) > 1 or not it.url.startswith(url.route.url):
         return None
     url = url._replace(target=it.url.removeprefix(url.route.url))
     freshness = Freshness(-inf, it.lifetime, 0 if it.purged else it.stale_if_error)
-    about = key, url, it.asked, 200, it.headers, it.size, it.validator, it.tag, freshness
-    return Resource(*about, it.purged, digests=dict(it.digests), source=it.source)
+    about = key, Access(url, it.asked), 200, it.headers, it.size, it.validator, it.tag, freshness
+    resource = Resource(*about, it.purged, digests=dict(it.digests), source=it.source)
+    resource.exposed = range(resource.slices) if len(it.digests) < resource.slices else ()
+    return resource

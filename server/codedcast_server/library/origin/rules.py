@@ -5,31 +5,39 @@ No wall clock is trusted: dates are compared only with the response's own `Date`
 
 import re
 from collections.abc import Mapping
+from http.client import responses
 from typing import NamedTuple
 
 from codedcast_host.http.dates import parse_date
 from codedcast_protocol.caching.decision import FOR_EVER, Pass, Reason
-from codedcast_protocol.caching.headers import Headers, combined, replaced, without
-from codedcast_protocol.caching.keys import NEGOTIATED
+from codedcast_protocol.caching.forwarding import credentials
+from codedcast_protocol.caching.headers import (
+    Headers,
+    combined,
+    end_to_end,
+    is_credential,
+    replaced,
+    without,
+)
+from codedcast_protocol.caching.variants import varies_by
 
 _HEURISTIC_SHARE, _HEURISTIC_SECONDS = 0.1, 3600.0  # Of the time since the last change; at most.
 _MOST_SECONDS = 2**31  # 1.2.2
 _DIRECTIVE = re.compile(r'([^\s=,;]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?')
-_STORABLE = {200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 451, 501}
+# RFC 9110, 15.1. A response with any other status needs a stated lifetime, or `public`.
+_HEURISTIC = {200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}
+_REDIRECTS = {302, 303, 307}  # These say that a URL's content has gone, even if they are not kept.
 _NO_STALE = {"must-revalidate", "proxy-revalidate", "s-maxage", "no-cache"}
-# These belong to one connection (3.1), one reader or the origin's host, or a site makes them anew.
-_DROPPED = {
-    *("connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding"),
-    *("upgrade", "proxy-authenticate", "proxy-authentication-info", "proxy-authorization"),
-    *("set-cookie", "set-cookie2", "authentication-info", "authorization"),
-    *("alt-svc", "strict-transport-security", "server", "age", "accept-ranges"),
-    *("content-length", "content-range", "content-md5", "content-digest"),
-}
+_COOKIES = "set-cookie", "set-cookie2", "authentication-info"
+# These describe the origin's host, or a site makes them anew.
+_DROPPED = "alt-svc", "strict-transport-security", "authorization", "age", "accept-ranges"
+_FRAMING = "content-length", "content-range"
+_OF_THE_BYTES = "content-encoding", "content-md5", "content-digest", "etag", *_FRAMING
 _NEEDED = {
     *("content-type", "content-encoding", "cache-control", "expires", "date", "vary"),
     *("etag", "last-modified", "location", "www-authenticate", "retry-after"),
 }
-_MOST_HEADER_BYTES = 4096  # Each needed name has this much room, and so have all others together.
+_MOST_HEADER_BYTES = 16_384  # Each needed name has this much room, and so have all others together.
 
 
 class Verdict(NamedTuple):
@@ -38,6 +46,8 @@ class Verdict(NamedTuple):
     lifetime: float = 0
     age: float = 0
     stale_if_error: float = 0
+    stale_while_revalidate: float = 0
+    is_guessed: bool = False
 
 
 def directives(value: str) -> dict[str, str]:
@@ -49,32 +59,73 @@ def directives(value: str) -> dict[str, str]:
 
 
 def judge(
-    status: int, headers: Mapping[str, str], delay: float, now: float, fixed: float | None = None
+    status: int,
+    headers: Mapping[str, str],
+    delay: float,
+    now: float,
+    fixed: float | None = None,
+    asked: Headers | None = None,
 ) -> Verdict | Pass:
     """`delay` is the time that the response took. `now` counts only if it has no `Date`.
 
     A `fixed` lifetime replaces the origin's word on freshness, and never its word on privacy.
+    `asked` are the reader's headers, if the origin has pass-through.
     """
-    control = directives(headers.get("cache-control", ""))
-    for reason, applies in (
-        (Reason.PRIVATE, "private" in control),
-        (Reason.NO_STORE, "no-store" in control),
-        (Reason.VARY_STAR, "*" in varies_by(headers)),
-        (Reason.SET_COOKIE, "set-cookie" in headers and "public" not in control and fixed is None),
-        (Reason.STATUS, status not in _STORABLE),
+    control, headers = _controls(headers)
+    stated = (
+        fixed if fixed is not None and status == 200 else _stated_lifetime(headers, control, now)
+    )
+    is_guessable = status in _HEURISTIC or "public" in control
+    if reason := _privacy(headers, control, stated, fixed, asked):
+        return Pass(reason)
+    if (stated is None and not (is_guessable or status in _REDIRECTS or status == 451)) or (
+        "must-understand" in control and status not in responses  # 5.2.2.3
     ):
-        if applies:
-            return Pass(reason)
+        return Pass(Reason.STATUS)
     if fixed is not None and status == 200:
         return Verdict(fixed, delay, FOR_EVER)
     age = (_seconds(headers.get("age", "").partition(",")[0]) or 0) + delay  # 4.2.3, 5.1
-    stale_if_error = _seconds(control.get("stale-if-error", ""))  # RFC 5861
+    guess = _heuristic_lifetime(headers, delay * (status == 200), now) * is_guessable
+    lifetime = guess if stated is None else stated
     if status != 200 or not _NO_STALE.isdisjoint(control):  # 4.2.4
-        stale_if_error = 0
-    if (lifetime := _stated_lifetime(headers, control, now)) is None:
-        # A lifetime is not guessed for a 404, which may be over the next moment.
-        lifetime = _heuristic_lifetime(headers, delay, now) if status == 200 else 0
-    return Verdict(lifetime, age, FOR_EVER if stale_if_error is None else stale_if_error)
+        return Verdict(lifetime, age, is_guessed=stated is None)
+    if_error = _seconds(control.get("stale-if-error", ""))  # RFC 5861
+    while_revalidating = _seconds(control.get("stale-while-revalidate", "")) or 0
+    on_error = FOR_EVER if if_error is None else if_error
+    return Verdict(lifetime, age, on_error, while_revalidating, stated is None)
+
+
+def _controls(headers: Mapping[str, str]) -> tuple[dict[str, str], Mapping[str, str]]:
+    """Return the directives that count, and the headers that still do (RFC 9213, 2.2)."""
+    if control := directives(headers.get("cdn-cache-control", "")):
+        return control, {name: value for name, value in headers.items() if name != "expires"}
+    return directives(headers.get("cache-control", "")), headers
+
+
+def _privacy(
+    headers: Mapping[str, str],
+    control: Mapping[str, str],
+    stated: float | None,
+    fixed: float | None,
+    asked: Headers | None,
+) -> Reason | None:
+    """Whatever is shared, every site can read. So a reader's own response needs a clear leave."""
+    vary = varies_by((("vary", headers.get("vary", "")),))
+    # Without pass-through no cookie reaches a reader, so a public response may lose its own.
+    may_drop_cookie = asked is None and ("public" in control or fixed is not None)
+    for reason, applies in (
+        (Reason.PRIVATE, "private" in control),
+        (Reason.NO_STORE, "no-store" in control),
+        (Reason.VARY_STAR, "*" in vary),
+        (Reason.SET_COOKIE, "set-cookie" in headers and not may_drop_cookie),
+    ):
+        if applies:
+            return reason
+    identified = credentials(asked or ())
+    is_for_reader = any(is_credential(name) and name in vary for name, _ in asked or ())
+    is_allowed = not control.keys().isdisjoint({"public", "s-maxage", "must-revalidate"})  # 3.5
+    is_shared = stated and not is_for_reader and (identified != Reason.AUTHORIZATION or is_allowed)
+    return None if is_shared else identified
 
 
 def _stated_lifetime(
@@ -106,8 +157,8 @@ def through_redirect(
     final: Verdict, status: int, headers: Mapping[str, str], now: float
 ) -> Verdict | Pass:
     """What is stored under the first address lasts no longer than the redirect that led on."""
-    control = directives(headers.get("cache-control", ""))
-    if "private" in control or "*" in varies_by(headers):
+    control, headers = _controls(headers)
+    if "private" in control or "*" in headers.get("vary", ""):
         return Pass(Reason.PRIVATE if "private" in control else Reason.VARY_STAR)
     if not control.keys().isdisjoint(_NO_STALE | {"no-store"}):
         final = final._replace(stale_if_error=0)
@@ -115,12 +166,6 @@ def through_redirect(
     if own is None and status in (301, 308):
         return final
     return final._replace(lifetime=min(final.lifetime, own + final.age if own else 0))
-
-
-def varies_by(headers: Mapping[str, str]) -> set[str]:
-    """4.1. All readers' requests are alike in the headers that are not passed on."""
-    names = {name.strip() for name in headers.get("vary", "").lower().split(",")}
-    return names & {*NEGOTIATED, "*"}
 
 
 def conditions(stored: Headers) -> Headers:
@@ -138,24 +183,35 @@ def strong_validator(headers: Headers) -> str | None:
     if (etag := values.get("etag")) and not etag.startswith("W/"):
         return etag
     settled = (modified_ago(headers) or 0) > 0
-    return values["last-modified"] if settled and not etag else None
+    return values["last-modified"] + (etag or "") if settled else None
 
 
 def freshened(stored: Headers, newer: Headers) -> Headers:
-    """Apply a 304 (3.2, 4.3.4). The content stays, and so does what says how it is encoded."""
-    return replaced(without(stored, "date"), *without(newer, "content-encoding"))
+    """Apply a 304 (3.2, 4.3.4). The content stays, and so do the fields that describe it."""
+    return replaced(without(stored, "date"), *without(newer, *_OF_THE_BYTES))
+
+
+def passed_headers(headers: Headers, *, cookies: bool) -> Headers:
+    return without(end_to_end(headers), *_DROPPED, *_FRAMING, *(() if cookies else _COOKIES))
 
 
 def stored_headers(headers: Headers) -> Headers:
     """3.1"""
-    named = {name.strip() for name in combined(headers).get("connection", "").lower().split(",")}
     kept, room = [], dict[str, int]()
-    for name, value in without(headers, *_DROPPED, *named):
+    for name, value in passed_headers(headers, cookies=False):
         group = name if name in _NEEDED else ""
         if (left := room.get(group, _MOST_HEADER_BYTES) - len(name) - len(value)) >= 0:
             kept.append((name, value))
             room[group] = left
     return tuple(kept)
+
+
+def retry_after(headers: Headers, now: float) -> float | None:
+    """RFC 9110, 10.2.3"""
+    values = combined(headers)
+    if (seconds := _seconds(text := values.get("retry-after", ""))) is not None:
+        return seconds
+    return None if (date := parse_date(text)) is None else max(date - _date(values, now), 0)
 
 
 def modified_ago(headers: Headers) -> int | None:

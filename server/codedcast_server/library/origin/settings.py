@@ -2,7 +2,7 @@
 
 import re
 from base64 import b64encode
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
@@ -23,8 +23,11 @@ class OriginSettings:
     ca: Path | None = None
     lifetimes: tuple[tuple[str, float], ...] = ()  # Patterns of paths, and seconds.
     redirect_hosts: tuple[str, ...] = ()
-    timeout: float = 20.0  # For a connection with the response's headers, and for each MiB.
+    timeout: float = 20.0  # For a connection with the response's headers, and for each 16 KiB.
     unsized_limit: int = 1 << 30  # A response without a length must be fetched whole.
+
+    def with_pass_through(self, is_on: bool) -> "OriginSettings":
+        return replace(self, route=replace(self.route, pass_through=is_on))
 
     def lifetime(self, key: CacheKey) -> float | None:
         """Return the fixed lifetime of the first pattern that matches, if any does."""

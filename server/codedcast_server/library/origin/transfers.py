@@ -7,18 +7,20 @@ all the slices that are known, and counts only once those have matched. That cov
 ranges, those without validators, and mirrors that each have their own.
 """
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 
 import trio
 
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, checksum
 from codedcast_host.tasks import Signal
-from codedcast_protocol.caching.decision import Pass
+from codedcast_protocol.caching.decision import Pass, is_failure
 from codedcast_protocol.caching.keys import SLICE_BYTES
-from codedcast_protocol.caching.urls import OriginUrl
+from codedcast_protocol.caching.variants import is_gzip
 
-from .resources import Resource, Resources
-from .rules import strong_validator
+from ..backend import Write
+from .resources import Access, Resource, Resources
+from .rules import retry_after, strong_validator
 from .spool import Spool
 from .upstream import OriginError, OriginResponse, Upstreams
 
@@ -26,9 +28,13 @@ _SLICE_CHUNKS = SLICE_BYTES // CHUNK_BYTES
 _AHEAD_SHARE, _MOST_AHEAD_SLICES = 1 / 8, 16  # Of the spool, for a response that has all the rest.
 _IDLE_SECONDS = 50.0  # It is closed if no reader moves on. nginx would do so after 60 s.
 _TRIES = 3
+_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0  # The first holds without a Retry-After.
+_RESUMABLE_AHEAD_SLICES = 2  # A response that can be resumed need not be read far ahead.
+# A slice is slow if, by what has come in the first time, the rest will take longer than the second.
+_SAMPLING_SECONDS, _SLOW_SECONDS = 0.4, 3.0
 
 
-class _RefusedError(OriginError):
+class RefusedError(OriginError):
     """The origin will not serve one URL. Another reader's URL for the same key may do."""
 
 
@@ -48,6 +54,15 @@ class Transfer:
     unconfirmed: int | None = None  # From this slice on, what it has brought does not count yet.
     ended: bool = False
     error: OriginError | None = None
+    is_first: bool = False  # It is the response that the metadata came with.
+    response: OriginResponse | None = None  # Its buffer has the start of the next chunk.
+    arrived: list[bytes] = field(default_factory=list)  # The digests so far, of slice `position`.
+    began: float = 0  # When that slice began to arrive.
+
+    @property
+    def received(self) -> int:
+        """The bytes so far of slice `position`."""
+        return len(self.arrived) * CHUNK_BYTES + len(self.response.buffer if self.response else b"")
 
 
 class Transfers:
@@ -86,16 +101,73 @@ class Transfers:
             _check(transfer, False, tries)
         raise AssertionError("unreachable")
 
+    async def arriving(self, resource: Resource, number: int) -> Transfer | None:
+        """Wait until a slice is known. Return its transfer instead, if that proves slow."""
+        size = min(resource.size - number * SLICE_BYTES, SLICE_BYTES)
+        if number not in resource.digests:
+            transfer, progressed = self._transfer(resource, number)
+            while not (transfer.ended or number in resource.digests):
+                elapsed = trio.current_time() - transfer.began
+                # Bytes that may yet prove to be of another version must reach no reader.
+                is_sure = transfer.unconfirmed is None and (transfer.is_first or resource.validator)
+                is_sampled = (
+                    transfer.position == number
+                    and transfer.response
+                    and elapsed > _SAMPLING_SECONDS
+                )
+                if (
+                    is_sure
+                    and is_sampled
+                    and (size - transfer.received) * elapsed > _SLOW_SECONDS * transfer.received
+                ):
+                    resource.exposed = {*resource.exposed, number} - resource.digests.keys()
+                    return transfer
+                await progressed.wait(_SAMPLING_SECONDS / 4)
+            _check(transfer, number in resource.digests, 1)
+        await self.learn(resource, number)
+        return None
+
+    async def stream(
+        self, resource: Resource, number: int, sent: int, transfer: Transfer, write: Write
+    ) -> None:
+        """Write a slice from byte `sent` as it arrives. If its transfer breaks, the rest waits."""
+        size = min(resource.size - number * SLICE_BYTES, SLICE_BYTES)
+        while sent < size:
+            index, skip = divmod(sent, CHUNK_BYTES)
+            is_arriving = transfer.position == number and transfer.unconfirmed is None
+            if is_arriving and not transfer.ended and transfer.response:
+                progressed, data = self._running[resource][1], b""
+                if (buffered := len(transfer.arrived) * CHUNK_BYTES) <= sent:
+                    data = bytes(transfer.response.buffer[sent - buffered : size - buffered])
+                elif chunk := await self._spool.get(transfer.arrived[index]):
+                    data = chunk[skip:]
+                if not data:
+                    await progressed.wait(_SAMPLING_SECONDS)
+                    continue
+            elif transfer.position > number or resource.validator:
+                data = (await self.chunk(resource, number * _SLICE_CHUNKS + index))[skip:]
+                if transfer.position <= number and not resource.validator:
+                    raise VersionError
+            else:
+                raise transfer.error or VersionError()
+            await write(data)
+            sent += len(data)
+
+    async def until_ended(self, resource: Resource, transfer: Transfer, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            while not transfer.ended:
+                await self._running[resource][1].wait()
+
     def adopt(self, resource: Resource, stop: int) -> Transfer:
         """Take over an open response that begins at the start. `receive` must follow."""
-        return self._add(resource, Transfer(0, stop, 0, 0))
+        return self._add(resource, Transfer(0, stop, 0, 0, is_first=True))
 
     async def receive(
         self, resource: Resource, transfer: Transfer, response: OriginResponse
     ) -> None:
         """Read an adopted response. Any error is left in the transfer."""
         try:
-            with self._origins[resource.url.route].contained():
+            with self._origins[resource.access.url.route].contained():
                 await self._receive(resource, transfer, response)
         except OriginError as error:
             transfer.error = error
@@ -104,14 +176,13 @@ class Transfers:
 
     async def receive_unsized(self, resource: Resource, response: OriginResponse) -> None:
         """Read all of a response without a length, which gives the resource its size."""
-        origin = self._origins[resource.url.route]
+        origin = self._origins[resource.access.url.route]
         while data := await response.read():
             number, resource.size = resource.size // SLICE_BYTES, resource.size + len(data)
             if resource.size > (limit := origin.settings.unsized_limit):
                 raise origin.fail(f"sends more than {limit:,} bytes without saying how many")
-            resource.digests[number] = resource.digests.get(number, b"") + (
-                digest := checksum(data)
-            )
+            digest = checksum(data)
+            resource.digests[number] = resource.digests.get(number, b"") + digest
             await self._spool.put(digest, data)
 
     def _read_ahead(self, resource: Resource, number: int, place: int) -> None:
@@ -131,7 +202,9 @@ class Transfers:
         known, running = number in resource.digests, self._running.get(resource, ([], None))[0]
         for transfer in running:
             held = not known and transfer.unconfirmed is not None and transfer.unconfirmed <= number
-            if (transfer.position <= number or held) and number < transfer.stop:
+            # A reader who seeks must not wait for a response that is still far behind.
+            is_far = resource.validator and number > transfer.position + _RESUMABLE_AHEAD_SLICES
+            if (transfer.position <= number or held) and number < transfer.stop and not is_far:
                 break
         else:
             whole = not (known or resource.validator)
@@ -158,14 +231,17 @@ class Transfers:
 
     async def _fetch(self, resource: Resource, transfer: Transfer, ranged: bool) -> None:
         try:
-            with self._origins[resource.url.route].contained():
-                for url in dict.fromkeys((resource.url, *resource.offered)):
+            with self._origins[resource.access.url.route].contained():
+                for access in dict.fromkeys((resource.access, *resource.offered)):
                     try:
-                        if not (ranged and await self._request(resource, url, transfer, True)):
-                            await self._request(resource, url, transfer, False)
+                        if not (ranged and await self._request(resource, access, transfer, True)):
+                            await self._request(resource, access, transfer, False)
                         return
-                    except _RefusedError as error:
+                    except RefusedError as error:
                         refusal = error
+            # No cookie is kept for a small file, so only a reader's own fetch can bring it again.
+            if resource.slices == 1 and resource.access.url.route.pass_through:
+                raise VersionError
             # The next reader's request goes to the origin, since its token may be better.
             resource.expire()
             raise refusal
@@ -175,28 +251,43 @@ class Transfers:
             self._end(resource, transfer)
 
     async def _request(
-        self, resource: Resource, url: OriginUrl, transfer: Transfer, ranged: bool
+        self, resource: Resource, access: Access, transfer: Transfer, ranged: bool
     ) -> bool:
         """Return False if a range will not do."""
+        url = access.url
         origin, number, size = self._origins[url.route], transfer.position, resource.size
         start, stop = number * SLICE_BYTES, min((number + 1) * SLICE_BYTES, size)
-        headers = resource.asked + (("range", f"bytes={start}-{stop - 1}"),) * ranged
+        headers = access.headers + (("range", f"bytes={start}-{stop - 1}"),) * ranged
         async with origin.get(url.absolute, headers) as response:
             status, gone = response.status, response.status in (404, 410)
             differs = status < 300 and response.size not in (None, size)
             # An origin may answer an expired token with any error, or with a redirect to a notice.
             refuses = (300 <= status < 500 and status != 416) or (differs and response.redirects)
             if status in (401, 403) or (refuses and url.has_ignored_query):
-                raise _RefusedError(f"the origin no longer gives the file, but answers {status}")
+                raise RefusedError(f"the origin no longer gives the file, but answers {status}")
             if gone or status == 416 or differs:
                 raise VersionError
+            if is_failure(status):
+                pause = retry_after(response.headers, time.time()) or _RETRY_SECONDS
+                await trio.sleep(pause if pause <= _LONGEST_RETRY_SECONDS else 0)
+                passing = pause <= _LONGEST_RETRY_SECONDS
+                raise OriginError(f"the origin answers {status}", passing=passing)
             if status not in ((200, 203, 206) if ranged else (200, 203)):
                 raise OriginError(f"the origin answers {status}")
-            if isinstance(origin.judge(resource.key, response, response.headers), Pass):
+            if isinstance(origin.judge(resource.key, response, response.headers, headers), Pass):
+                if access.headers != resource.selecting:  # It may be so for this reader alone.
+                    raise RefusedError("the origin no longer lets the file be shared")
                 raise VersionError
-            resource.url = url
+            if is_gzip(response.headers) != is_gzip(resource.headers):
+                raise VersionError
+            alike = resource.is_proved_by(response.source, strong_validator(response.headers))
+            transfers, progressed = self._running[resource]
+            while not alike and resource.is_unchecked:
+                if not any(each.is_first for each in transfers):
+                    raise VersionError
+                await progressed.wait()
+            resource.access = access
             if response.status == 206:
-                alike = resource.is_proved_by(response.source, strong_validator(response.headers))
                 if response.range != (start, stop, size) or not (
                     alike or number in resource.digests
                 ):
@@ -213,6 +304,7 @@ class Transfers:
     ) -> None:
         progressed, fresh = self._running[resource][1], dict[int, bytes]()
         ahead = min(max(self._spool.room * _AHEAD_SHARE // SLICE_BYTES, 1), _MOST_AHEAD_SLICES)
+        ahead = min(ahead, _RESUMABLE_AHEAD_SLICES) if resource.validator else ahead
         for number in range(transfer.position, transfer.stop):
             with trio.move_on_after(_IDLE_SECONDS) as idling:
                 while not fresh and number > transfer.last + ahead:
@@ -220,13 +312,13 @@ class Transfers:
             if idling.cancelled_caught:
                 return
             spooled = transfer.first <= number <= transfer.last + ahead
-            digests = await self._receive_slice(
-                resource, number, response, progressed, spooled=spooled
-            )
+            digests = await self._receive_slice(resource, transfer, response, spooled=spooled)
             if number not in resource.digests or resource.digests[number] != digests:
                 fresh[number] = digests
-            if number + 1 == transfer.stop and await response.read(1):
-                raise VersionError
+            if number + 1 == transfer.stop:
+                await response.fill(1)
+                if response.buffer:
+                    raise VersionError
             if transfer.unconfirmed is None or not any(
                 n > number for n in reversed(resource.digests)
             ):
@@ -243,30 +335,28 @@ class Transfers:
                 if fresh:
                     self._resources.on_change(resource)
                 fresh.clear()
-            transfer.position = number + 1
+            transfer.position, transfer.response, transfer.arrived = number + 1, None, []
             progressed.notify()
 
     async def _receive_slice(
-        self,
-        resource: Resource,
-        number: int,
-        response: OriginResponse,
-        progressed: Signal,
-        *,
-        spooled: bool,
+        self, resource: Resource, transfer: Transfer, response: OriginResponse, *, spooled: bool
     ) -> bytes:
-        digests, known = b"", resource.digests.get(number)
-        stop = min((number + 1) * SLICE_BYTES, resource.size)
+        number, progressed = transfer.position, self._running[resource][1]
+        transfer.response, transfer.began = response, trio.current_time()
+        known, stop = resource.digests.get(number), min((number + 1) * SLICE_BYTES, resource.size)
         for start in range(number * SLICE_BYTES, stop, CHUNK_BYTES):
-            if len(data := await response.read(size := min(stop - start, CHUNK_BYTES))) < size:
+            await response.fill(size := min(stop - start, CHUNK_BYTES), progressed.notify)
+            if len(data := bytes(response.buffer[:size])) < size:
                 raise OriginError("the origin's response ends short", passing=True)
-            digests += (digest := checksum(data))
-            if known and not known.startswith(digests):
+            digest = checksum(data)
+            if known and not known.startswith(digest, len(transfer.arrived) * DIGEST_BYTES):
                 raise VersionError
             if spooled:
                 await self._spool.put(digest, data)
-                progressed.notify()
-        return digests
+            del response.buffer[:size]
+            transfer.arrived.append(digest)
+            progressed.notify()
+        return b"".join(transfer.arrived)
 
 
 def _check(transfer: Transfer, succeeded: bool, tries: int) -> None:

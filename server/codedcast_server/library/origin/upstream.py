@@ -1,29 +1,32 @@
-"""Speaking HTTP to one origin, within its limits. No other module opens a connection."""
+"""Speaking HTTP to one origin, within its limits: its credentials, its redirects and its health."""
 
 import logging
 import re
 import ssl
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from math import inf
 from urllib.parse import quote, urljoin, urlsplit
 
 import httpcore2
 import trio
+from cachetools import LRUCache
 
-from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import first_error, log_unexpected
 from codedcast_host.text import describe, printable
 from codedcast_protocol.caching.decision import Pass, is_failure
-from codedcast_protocol.caching.headers import Headers, combined, replaced
+from codedcast_protocol.caching.forwarding import NEGOTIATED, PERSONAL, credentials
+from codedcast_protocol.caching.headers import Headers, combined, replaced, selected, without
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
-from codedcast_protocol.caching.urls import OriginRoute, authority_of, target_of
+from codedcast_protocol.caching.urls import OriginRoute, authority_of
 from codedcast_protocol.control.admin import OriginStatus
 
 from ..source import UnavailableError
 from . import rules
+from .pool import BROKEN, Outgoing, Pool
 from .settings import OriginSettings
 
 log = logging.getLogger(__name__)
@@ -31,21 +34,17 @@ logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows 
 
 _MOST_REDIRECTS = 10
 _MOST_ASKING = 64  # So many fetches may wait for one origin's response headers at once.
-_IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes an idle one after 5 s.
+_MOST_HOSTS = 1024
+_LEAST_PROGRESS_BYTES = 1 << 14  # A response that brings less within the timeout has stalled.
 _REDIRECTS = 301, 302, 303, 307, 308
 _LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
-_OPEN_HEADERS: tuple[str, ...] = ("host", "user-agent", "accept", "referer", "origin", "content-")
-_OPEN_HEADERS += (
-    "x-forwarded-host",
-    "x-forwarded-proto",
-    "x-forwarded-for",
-    "cache-control",
-    "via",
+_OPEN_HEADERS = (
+    *("host", "user-agent", "accept", "referer", "origin", "content-", "cache-control", "via"),
+    *("x-forwarded-host", "x-forwarded-proto", "x-forwarded-for"),
 )
-_USUAL: Headers = (("user-agent", "codedcast"), ("accept", "*/*"), ("via", "1.1 codedcast"))
-_USUAL += (("accept-encoding", "identity"),)
+_FOR_ANY_HOST = *NEGOTIATED, *PERSONAL, "accept-encoding", "user-agent"
+_USUAL = ("user-agent", "codedcast"), ("accept", "*/*"), ("accept-encoding", "identity")
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII)
-_BROKEN = httpcore2.RemoteProtocolError, httpcore2.ReadError, httpcore2.WriteError
 
 
 class OriginError(UnavailableError):
@@ -53,7 +52,7 @@ class OriginError(UnavailableError):
 
     def __init__(self, reason: str, status: int = 502, *, passing: bool = False) -> None:
         super().__init__(reason)
-        self.status, self.passing = status, passing  # Whether trying again at once may help.
+        self.status, self.passing = status, passing  # Whether trying again may help.
 
 
 class OriginResponse:
@@ -63,8 +62,8 @@ class OriginResponse:
         self._upstream, self.url, self.status = upstream, url, response.status
         self.headers = tuple((n.decode().lower(), v.decode("latin-1")) for n, v in response.headers)
         self.redirects: list[tuple[int, Headers]] = []  # These led here.
-        self.delay = 0.0
-        self._pieces, self._buffer = response.aiter_stream(), bytearray()
+        self.delay, self.is_readers_range, self.is_head = 0.0, False, False
+        self._pieces, self.buffer, self.ended = response.aiter_stream(), bytearray(), False
         values = combined(self.headers)
         length, chunked = values.get("content-length", ""), "transfer-encoding" in values
         self._range = _CONTENT_RANGE.fullmatch(values.get("content-range", ""))
@@ -96,16 +95,23 @@ class OriginResponse:
         """The path that redirects have led to. A validator says nothing of another's content."""
         return urlsplit(self.url).path if self.redirects else ""
 
+    async def fill(self, size: int, on_progress: Callable[[], None] = lambda: None) -> None:
+        """Wait until the buffer has this many bytes, or the body has ended."""
+        while len(self.buffer) < size and not self.ended:
+            with self._upstream.limited("sends too slowly, or has stalled"):
+                goal = min(len(self.buffer) + _LEAST_PROGRESS_BYTES, size)
+                while len(self.buffer) < goal and not self.ended:
+                    piece = await anext(self._pieces, None)
+                    self.buffer += piece or b""
+                    self.ended = piece is None
+                    self._upstream.received_bytes += len(piece or b"")
+                    on_progress()
+
     async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
         """Return less than `size` only at the body's end, or if `eager`."""
-        with self._upstream.limited("sends too slowly, or has stalled"):
-            while len(self._buffer) < (1 if eager else size):
-                if (piece := await anext(self._pieces, None)) is None:
-                    break
-                self._buffer += piece
-                self._upstream.received_bytes += len(piece)
-        data = bytes(self._buffer[:size])
-        del self._buffer[:size]
+        await self.fill(1 if eager else size)
+        data = bytes(self.buffer[:size])
+        del self.buffer[:size]
         return data
 
     async def close(self) -> None:
@@ -117,13 +123,9 @@ class Upstream:
 
     def __init__(self, settings: OriginSettings) -> None:
         self.settings, self.route = settings, settings.route
-        try:
-            self._tls = ssl.create_default_context(cafile=settings.ca)
-        except OSError as error:
-            raise InputError(f"cannot use the CA file {settings.ca}: {describe(error)}") from None
-        # httpcore's pool takes time by the square of its size, for each request.
-        self._idle: list[httpcore2.AsyncHTTPConnection] = []
+        self._pool = Pool(settings)
         self._secrets, self.unreachable = _secrets(settings), False
+        self._redirected_to: LRUCache[str, None] = LRUCache(_MOST_HOSTS)
         self.asking = trio.Semaphore(_MOST_ASKING)
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
@@ -137,47 +139,84 @@ class Upstream:
             text = text.replace(secret, "*" * len(secret))
         return text
 
+    @property
+    def has_secrets(self) -> bool:
+        return bool(self._secrets)
+
     def for_sites(self, headers: Headers) -> Headers:
         return tuple((name, self.redacted(value)) for name, value in rules.stored_headers(headers))
 
+    def for_reader(self, headers: Headers) -> Headers:
+        kept = rules.passed_headers(headers, cookies=self.route.pass_through)
+        return tuple((name, self.redacted(value)) for name, value in kept)
+
     @asynccontextmanager
-    async def get(self, url: str, headers: Headers) -> AsyncIterator[OriginResponse]:
+    async def get(
+        self,
+        url: str,
+        headers: Headers,
+        method: str = "GET",
+        body: AsyncIterable[bytes] | None = None,
+    ) -> AsyncIterator[OriginResponse]:
         """Follow the redirects that are allowed. Any other redirect is the response."""
-        redirects, began = [], trio.current_time()
+        redirects, began, host = [], trio.current_time(), authority_of(url)
+        is_known = host in (self.route.authority, *self.settings.redirect_hosts)
+        if not (self.settings.may_follow(url) and (is_known or host in self._redirected_to)):
+            raise OriginError("the origin has not redirected to that host", 403)
         for _ in range(_MOST_REDIRECTS + 1):
             async with AsyncExitStack() as stack:
-                response = await self._send(url, headers, stack)
+                response = await self._send(Outgoing(method, url, headers, body), stack)
                 location = dict(response.headers).get("location")
                 if response.status in _REDIRECTS and location is not None:
-                    url = self._resolve(url, location)
-                    response.headers = replaced(response.headers, ("location", url))
-                    if self.settings.may_follow(url):
+                    target = self._resolve(url, location)
+                    if body is None and method == "GET" and self._follows(url, target, response):
                         redirects.append((response.status, response.headers))
+                        self.admit(url := target)
                         continue
+                    if redirects or not self.route.pass_through:
+                        response.headers = replaced(response.headers, ("location", target))
                 if is_failure(response.status):
                     self.fail(f"answers {response.status}")
                 elif self.trouble:
                     log.info("the origin %s answers again", self.route.url)
                     self.trouble = ""
                 response.redirects, response.delay = redirects, trio.current_time() - began
-                self.unreachable = False
+                self.unreachable, response.is_head = False, method == "HEAD"
                 # The content varies by whatever a redirect on the way to it varies by.
-                response.headers += tuple(f for _, h in redirects for f in h if f[0] == "vary")
+                response.headers += tuple(f for _, h in redirects for f in selected(h, "vary"))
+                if authority_of(url) != self.route.authority and self.route.pass_through:
+                    response.headers = without(response.headers, "set-cookie")
                 yield response
                 return
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
 
+    def admit(self, url: str) -> None:
+        """A pattern may cover strangers' hosts, so readers reach only those of a redirect."""
+        self._redirected_to[authority_of(url)] = None
+
     def judge(
-        self, key: CacheKey, response: OriginResponse, headers: Headers
+        self, key: CacheKey, response: OriginResponse, headers: Headers, asked: Headers = ()
     ) -> rules.Verdict | Pass:
         """Say for how long a response may be shared, given the redirects that led to it."""
         fixed, now = self.settings.lifetime(key), time.time()
         status = 200 if response.status in (203, 206, 304, 412, 416) else response.status
-        verdict = rules.judge(status, combined(headers), response.delay, now, fixed)
+        readers = asked if self.route.pass_through else None
+        verdict = rules.judge(status, combined(headers), response.delay, now, fixed, readers)
         for status, headers in response.redirects:
-            if not isinstance(verdict, Pass):
-                verdict = rules.through_redirect(verdict, status, combined(headers), now)
+            if isinstance(verdict, Pass):
+                break
+            # A redirect may choose its target by who asks, so it needs a leave to be shared too.
+            own = rules.judge(status, combined(headers), 0, now, None, readers)
+            if isinstance(own, Pass) and credentials(asked):
+                return own
+            verdict = rules.through_redirect(verdict, status, combined(headers), now)
         return verdict
+
+    def _follows(self, url: str, target: str, response: OriginResponse) -> bool:
+        """Under pass-through, a reader must see its own origin's redirects, and any cookie."""
+        is_own = authority_of(url) == authority_of(target) == self.route.authority
+        is_readers = is_own or bool(selected(response.headers, "set-cookie"))
+        return self.settings.may_follow(target) and not (self.route.pass_through and is_readers)
 
     def fail(self, what: str, status: int = 502, *, passing: bool = False) -> OriginError:
         what = printable(self.redacted(what))
@@ -187,10 +226,10 @@ class Upstream:
         return OriginError(f"the origin {what}", status, passing=passing)
 
     @contextmanager
-    def limited(self, slow: str) -> Iterator[None]:
+    def limited(self, slow: str, seconds: float | None = None) -> Iterator[None]:
         """Limits a step's time, and puts its errors in words that repeat nothing that was sent."""
         try:
-            with trio.fail_after(self.settings.timeout):
+            with trio.fail_after(seconds or self.settings.timeout):
                 yield
         except trio.TooSlowError:
             self.unreachable = True
@@ -198,7 +237,7 @@ class Upstream:
         except httpcore2.ConnectError as error:
             self.unreachable = True
             raise self.fail(f"cannot be reached: {_cause(error)}") from None
-        except _BROKEN:
+        except BROKEN:
             raise self.fail(
                 "broke off its response, or sent a malformed one", passing=True
             ) from None
@@ -218,48 +257,30 @@ class Upstream:
             cause = log_unexpected(f"a response from {self.route.url}", error)
             raise OriginError(f"the origin's response led to {cause}") from None
 
-    async def _send(self, url: str, headers: Headers, stack: AsyncExitStack) -> OriginResponse:
-        own = authority_of(url) == self.route.authority
-        fields = replaced((("host", authority_of(url)), *_USUAL), *headers)
-        fields = replaced(fields, *dict(self.settings.headers if own else ()).items())
+    async def _send(self, request: Outgoing, stack: AsyncExitStack) -> OriginResponse:
+        _, url, headers, body = request
+        host, is_read = authority_of(url), request.is_read
+        own = tuple(dict(self.settings.headers).items())
+        if host != self.route.authority:
+            headers, own = selected(headers, *_FOR_ANY_HOST), ()
+        elif not is_read:  # A reader must not be able to write with the operator's credentials.
+            own = tuple(field for field in own if field[0].startswith(_OPEN_HEADERS))
+        own = without(own, *dict(selected(headers, "authorization", "cookie")))
+        fields = replaced(replaced((("host", host), *_USUAL), *headers), *own)
+        if body is None:
+            fields = without(fields, "content-length") + (("content-length", "0"),) * (not is_read)
+        elif not selected(fields, "content-length"):
+            fields += (("transfer-encoding", "chunked"),)
+        fields += (("via", "1.1 codedcast"),)
         self.requests += 1
-        with self.limited("does not answer"):
-            sent = [(name.encode(), value.encode("latin-1")) for name, value in fields]
-            try:
-                raw = await self._request(url, sent, stack, reuse=True)
-            except (*_BROKEN, httpcore2.ConnectionNotAvailable):  # It has closed an idle one.
-                raw = await self._request(url, sent, stack, reuse=False)
+        # A body may take any time to send, so there each of the connection's steps is limited.
+        with self.limited("does not answer", inf if body else None):
+            raw = await self._pool.send(request._replace(headers=fields), stack)
         stack.push_async_callback(raw.aclose)
         stack.push_async_callback((response := OriginResponse(self, url, raw)).close)
         if not 200 <= response.status <= 599:
             raise self.fail(f"answers {response.status}, which is no status")
         return response
-
-    async def _request(
-        self, url: str, headers: list[tuple[bytes, bytes]], stack: AsyncExitStack, *, reuse: bool
-    ) -> httpcore2.Response:
-        # httpcore's parser would drop what follows a semicolon, so it is given the target too.
-        target = {"target": target_of(url).encode()}
-        request = httpcore2.Request("GET", url, headers=headers, extensions=target)
-        host = request.url.origin
-        usable = (c for c in self._idle[::-1] if c.can_handle_request(host) and not c.has_expired())
-        if connection := next(usable, None) if reuse else None:
-            self._idle.remove(connection)
-        else:
-            connection = httpcore2.AsyncHTTPConnection(host, self._tls, _IDLE_SECONDS)
-        stack.push_async_callback(self._release, connection)
-        return await connection.handle_async_request(request)
-
-    async def _release(self, connection: httpcore2.AsyncHTTPConnection) -> None:
-        with trio.CancelScope(shield=True):
-            if connection.is_idle() and not connection.is_closed():
-                self._idle.append(connection)
-            else:
-                await connection.aclose()
-            while self._idle and (
-                len(self._idle) > _IDLE_CONNECTIONS or self._idle[0].has_expired()
-            ):
-                await self._idle.pop(0).aclose()
 
     def _resolve(self, url: str, location: str) -> str:
         try:

@@ -1,0 +1,34 @@
+"""Which of a reader's headers go on to an origin, and which of them say who the reader is."""
+
+import re
+
+from .decision import Reason
+from .headers import Headers, end_to_end, is_credential, selected
+
+NEGOTIATED = ("accept", "accept-language")
+# These go to the origin only with the request for a response that is not shared.
+PERSONAL: tuple[str, ...] = ("range", "if-range", "if-match", "if-none-match")
+PERSONAL += ("if-modified-since", "if-unmodified-since")
+
+_MOST_VALUE_BYTES = 1024  # This holds without pass-through, where a header is only a preference.
+# An origin trusts its proxy with these, so a reader could use them to poison the cache.
+_OF_A_PROXY = re.compile(
+    r"host|expect|forwarded|x-forwarded-.*|x-real-ip|x-(original|rewrite)-url|x-(http-)?method.*"
+)
+
+
+def forwarded(headers: Headers, *, pass_through: bool) -> Headers:
+    """A site applies this to spare the link, and the server again, since it trusts no site."""
+    if pass_through:
+        # CGI and its heirs take an underscore in a name for a hyphen.
+        fields = end_to_end(headers)
+        return tuple(f for f in fields if not _OF_A_PROXY.fullmatch(f[0].replace("_", "-")))
+    kept = selected(headers, *NEGOTIATED, *PERSONAL, "accept-encoding")
+    return tuple(field for field in kept if 0 < len(field[1]) <= _MOST_VALUE_BYTES)
+
+
+def credentials(headers: Headers) -> Reason | None:
+    """Say how a request identifies its reader, if it does. An API key counts as a cookie."""
+    if selected(headers, "authorization"):
+        return Reason.AUTHORIZATION
+    return Reason.COOKIE if any(is_credential(name) for name, _ in headers) else None
