@@ -35,7 +35,7 @@ from .resolver import Resolver
 log = logging.getLogger(__name__)
 
 _MONITORING = "/metrics", "/healthz"
-_METHOD_HINT = "; other methods reach an origin if the server runs with --pass-through"
+_METHOD_HINT = "; other methods are for the URLs of an origin that has --pass-through"
 _NO_FOLDER = "no such folder in the library"
 _NOT_FOUND, _FAILED = CacheStatus("uri-miss", "not-found"), CacheStatus("miss", "error")
 _GENERATED = {"Cache-Status": str(CacheStatus("bypass", "generated"))}

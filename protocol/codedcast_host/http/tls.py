@@ -1,6 +1,7 @@
 """A certificate for HTTPS, which is read again when its files change."""
 
 import logging
+import os
 import ssl
 from math import inf
 from pathlib import Path
@@ -49,14 +50,14 @@ class Certificate:
     def _load(self) -> ssl.SSLContext:
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         context.set_alpn_protocols(["http/1.1"])
+        chain, key = self._paths
         try:
-            context.load_cert_chain(*self._paths, password="")
+            context.load_cert_chain(chain, key, password="")
+        except ssl.SSLError:
+            raise InputError(
+                f"{chain} and {key} are no matching certificate and key, in PEM without a password"
+            ) from None
         except OSError as error:
-            is_tls = isinstance(error, ssl.SSLError)
-            cause = (
-                "they are no matching pair in PEM, without a password"
-                if is_tls
-                else describe(error)
-            )
-            raise InputError("cannot use {} and {}: {}".format(*self._paths, cause)) from None
+            path = key if os.access(chain, os.R_OK) else chain
+            raise InputError(f"cannot read {path}: {describe(error)}") from None
         return context

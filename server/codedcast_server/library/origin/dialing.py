@@ -60,7 +60,7 @@ class Dialer(httpcore2.AsyncNetworkBackend):
         socket_options: Iterable[Any] | None = None,
     ) -> httpcore2.AsyncNetworkStream:
         with _step(timeout, httpcore2.ConnectError):
-            stream = await trio.open_tcp_stream(*(self._proxy[:2] if self._proxy else (host, port)))
+            stream = await self._open(host, port)
             try:
                 if self._proxy and self._tunnel:
                     await _open_tunnel(
@@ -70,6 +70,14 @@ class Dialer(httpcore2.AsyncNetworkBackend):
                 await trio.aclose_forcefully(stream)
                 raise
         return _Stream(stream, stream)
+
+    async def _open(self, host: str, port: int) -> trio.SocketStream:
+        if (proxy := self._proxy) is None:
+            return await trio.open_tcp_stream(host, port)
+        try:
+            return await trio.open_tcp_stream(proxy.host, proxy.port)
+        except OSError:
+            raise OSError(f"its proxy {proxy.host}:{proxy.port} takes no connection") from None
 
 
 class _Stream(httpcore2.AsyncNetworkStream):
