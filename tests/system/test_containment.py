@@ -15,12 +15,13 @@ from .origins.helpers import HOUR, LARGE, content, outcome
 from .test_site import PORTS
 
 LIBRARY, GATEWAY = "codedcast_server.library", "codedcast_client.gateway"
+# A fault is steered by this word, so no address or digest in hex may be able to spell it.
 FILE, PAGE, BIG, OWN, FOLDER = (
-    "/bad{}",
-    "/web/bad{}",
-    "/web/bad{}big",
-    "/web/bad{}own",
-    "/bad{}dir/",
+    "/wrong{}",
+    "/web/wrong{}",
+    "/web/wrong{}big",
+    "/web/wrong{}own",
+    "/wrong{}dir/",
 )
 # An error at each of these must fail a request of that kind, and no other.
 FAILING = {
@@ -89,7 +90,7 @@ def test_an_error_at_an_entry_point_fails_only_its_request(site, origin, orders,
     begun = (film := site.get("c000", "/film", port="site")).read(1)
     for number, (point, kind) in enumerate(cases):
         logged = len(errors(site, daemon))
-        steer(orders, f"{point} bad{number}")
+        steer(orders, f"{point} wrong{number}")
         assert (point, read(site, kind.format(number))) in [(point, s) for s in (500, 502, 503)]
         assert [read(site, each) for each in ("/good", "/web/good")] == [b"good", b"page"], point
         assert "ZeroDivisionError: injected" in errors(site, daemon)[logged], point
@@ -146,7 +147,7 @@ def test_an_error_in_a_connection_or_a_background_task_is_outlived(site, orders)
 def test_after_an_error_a_live_channel_is_served_as_ordinary_files(site, orders, kind):
     feed = f"{LIBRARY}.live.feeds:{kind.title()}Feed.read"
     points = [feed, "codedcast_server.delivery.live:LiveDelivery._send"]
-    encoders = [Encoder(site.library / name, 1, 1000) for name in ("bad", "worse", "good")]
+    encoders = [Encoder(site.library / name, 1, 1000) for name in ("wrong", "worse", "good")]
     with Origin() as origin:
         origin.pages = Published(site.library, {"Cache-Control": "no-cache"})
         options = ("--origin", origin.url) * (kind == "origin")
@@ -161,7 +162,7 @@ def test_after_an_error_a_live_channel_is_served_as_ordinary_files(site, orders,
         assert ("good/index.m3u8", ("c000",)) in [
             (c.playlist, c.sites) for c in site.status().channels
         ]
-    assert {"bad", "worse"} == set(re.findall("bad|worse|good", str(errors(site, "server"))))
+    assert {"wrong", "worse"} == set(re.findall("wrong|worse|good", str(errors(site, "server"))))
 
 
 # The site is removed while a thread encodes its step, and its connection takes a moment to end.

@@ -190,7 +190,9 @@ def test_a_client_whose_card_has_turned_read_only_starts_warns_and_serves(site, 
     restart_client(site)
     assert "read-only" in site.log("c000").lower()
     eventually(lambda: site.client("c000").state != "offline")
-    assert all(served(site, path) for path in (*paths, site.write("new", 2 * MIB), "new"))
+    site.write("new", 2 * MIB)
+    eventually(lambda: served(site, "new"), 20)  # A site that is still joining answers by itself.
+    assert all(served(site, path) for path in (*paths, "new"))
     site.write(paths[0], MIB)
     eventually(lambda: served(site, paths[0]), 20)
     site.kill("server")
