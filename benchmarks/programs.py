@@ -1,4 +1,4 @@
-"""The recipes of docs/recipes.md, with real programs at both ends. Each case names its needs."""
+"""The recipes, with real programs: chromedriver, rclone 1.65, npm, docker-registry and skopeo."""
 
 import base64
 import filecmp
@@ -61,7 +61,6 @@ def submit(browser, **fields):
 
 
 def django():
-    """Needs chromium and chromedriver."""
     env = {"PYTHONPATH": python_package("django", "5.2.6"), "DJANGO_SUPERUSER_PASSWORD": "secret"}
     with deployment() as site:
         call(sys.executable, "-m", "django", "startproject", "school", site.library, env=env)
@@ -90,7 +89,6 @@ def django():
 
 
 def s3():
-    """Needs rclone 1.65 or later."""
     with deployment() as site:
         sizes = {"a b+c.txt": 10, "empty": 0, "deep/=x": MIB, "film.mp4": 40 * MIB}
         paths = [site.write(f"up/{name}", size).removeprefix("up/") for name, size in sizes.items()]
@@ -166,7 +164,6 @@ def image(folder, layer):
 
 
 def registry():
-    """Needs docker-registry and skopeo."""
     with deployment(2) as site:
         image(site.folder / "image", (site.library / site.write("layer", 30 * MIB)).read_bytes())
         storage = {"filesystem": {"rootdirectory": str(site.folder / "registry")}}
