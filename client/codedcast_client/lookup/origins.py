@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -73,9 +72,7 @@ class KnownOrigins:
         """A response is of no more use, not even in an outage. This hides any copy on disk."""
         if (old := self._records.get(metadata.name)) and old.metadata != metadata:
             return  # It has been replaced meanwhile.
-        self._records[metadata.name] = Record(
-            replace(metadata, lifetime=0, stale_if_error=0, stale_while_revalidate=0), -inf
-        )
+        self._records[metadata.name] = Record(metadata.voided(), -inf)
 
 
 def _size(record: Record) -> int:

@@ -43,11 +43,7 @@ class MetadataTable:
                 if run != self._run:
                     age = max(found.age + time.time() - wall, found.lifetime)
                     found, steady = replace(found, age=age, stale_while_revalidate=0), now
-                found = (
-                    replace(found, lifetime=0, stale_if_error=0, stale_while_revalidate=0)
-                    if purged
-                    else found
-                )
+                found = found.voided() if purged else found
                 return (found, float(steady)) if found.name == name else None
         return None
 

@@ -1,6 +1,7 @@
 """Messages about requests and origins. A response's bytes travel as a file's do, unless private."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from ..caching.decision import Freshness
 from ..caching.headers import Headers
@@ -39,6 +40,10 @@ class Metadata:
     def __post_init__(self) -> None:
         if not 200 <= self.status <= 599:
             raise ValueError("a status is from 200 to 599")
+
+    def voided(self) -> Self:
+        """Return the same response with no time left, not even for an outage."""
+        return replace(self, lifetime=0, stale_if_error=0, stale_while_revalidate=0)
 
     def freshness(self, received_at: float) -> Freshness:
         extensions = self.stale_if_error, self.stale_while_revalidate
