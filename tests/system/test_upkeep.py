@@ -123,7 +123,8 @@ def test_scrubbing_finds_damage_that_nobody_reads(site):
     sent = site.place().wire_bytes
     damage(site)
     eventually(lambda: site.status().placement_wire_bytes > sent + 200_000)
-    assert "dropped 1 damaged" in site.log("c000")
+    # The refill can overtake the end of the check, which writes this line.
+    eventually(lambda: "dropped 1 damaged" in site.log("c000"))
 
 
 def test_lost_manifests_come_back(site):
