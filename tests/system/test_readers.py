@@ -248,15 +248,11 @@ def test_dot_segments_are_removed_and_never_lead_outside(site, port):
 
 
 def test_refusals_reach_the_access_log_and_the_metrics(site):
-    site.write("film", 20 * MIB)
-    limits = overriding("codedcast_host.http.serving", _MOST_REQUESTS=1, _QUEUE_SECONDS=0.2)
-    start(site, "--access-log", log := site.folder / "access.log", patch=limits)
-    with ask(site, "film") as paused:
-        assert paused.recv(1)
-        assert get(site, "/film").status == 503
+    site.write("film", 1)
+    start(site, "--access-log", log := site.folder / "access.log")
     assert get(site, "/film", method="PUT").status == 405
-    eventually(lambda: {"503", "405"} <= set(re.findall(r'" (\d+) ', log.read_text())), 10)
-    assert 'replies_total{code="503"} 1' in site.get("c000", "/metrics").read().decode()
+    eventually(lambda: "405" in re.findall(r'" (\d+) ', log.read_text()), 10)
+    assert 'replies_total{code="405"} 1' in site.get("c000", "/metrics").read().decode()
 
 
 def test_listings_show_names_in_any_script(site):

@@ -62,7 +62,7 @@ class Delivery:
             # The headers wait for the first bytes, so that an early failure gets its own status.
             if not exchange.started:
                 exchange.more_headers["Cache-Status"] = str(cache_status)
-                await exchange.start(status, layout.headers)
+                exchange.start(status, layout.headers)
             await exchange.write(data)
             self._counters.served_bytes += len(data) * (status < 300)
 

@@ -1,4 +1,4 @@
-"""A small HTTP/1 server on h11, for the gateway and the status page.
+"""A small HTTP/1 server, for the gateway and the status page.
 
 It can end a connection in the middle of a body, which is the only honest way to report that a
 file could not be completed, and it cancels a handler whose reader has gone.

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EIO  # Unlike a wrong path, these must not stop us.
 _READER_LEFT = 499  # nginx logs this status too.
 _MOST_UNWRITTEN_BYTES = 8 << 20  # While the disk hangs, lines beyond this are dropped.
+_GATHERING_SECONDS = 0.05  # A write costs more than a hit, so lines gather between two writes.
 
 
 class AccessLog:
@@ -42,8 +43,9 @@ class AccessLog:
         when = time.strftime(f"%d/{MONTHS[began.tm_mon - 1].title()}/%Y:%H:%M:%S %z", began)
         referrer, agent = (exchange.headers.get(name, "-") for name in ("referer", "user-agent"))
         cache_status = exchange.more_headers.get("Cache-Status", "-") if exchange.started else "-"
+        request = _escaped("{} {} HTTP/{}".format(*exchange.head[:3]))
         line = (
-            f'{exchange.host or "-"} - - [{when}] "{_escaped(exchange.line.decode("latin-1"))}" '
+            f'{exchange.host or "-"} - - [{when}] "{request}" '
             f"{exchange.status or _READER_LEFT} {exchange.sent} "
             f'"{_escaped(referrer)}" "{_escaped(agent)}" "{cache_status}"\n'
         )
@@ -58,6 +60,7 @@ class AccessLog:
             while not self._unwritten:
                 await self._recorded.wait()
             await trio.to_thread.run_sync(self.flush)
+            await trio.sleep(_GATHERING_SECONDS)
 
     def flush(self) -> None:
         """This blocks. Lines that are recorded meanwhile stay for the next call."""

@@ -53,6 +53,6 @@ def allowing(
             headers["Access-Control-Allow-Methods"] = "GET, HEAD"
             headers["Access-Control-Allow-Private-Network"] = "true"
             headers["Access-Control-Max-Age"] = str(_PREFLIGHT_SECONDS)
-        await exchange.start(204, [("Allow", _ALLOW)])
+        exchange.start(204, [("Allow", _ALLOW)])
 
     return handle

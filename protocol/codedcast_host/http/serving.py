@@ -1,21 +1,26 @@
-"""Connections, and the limits on how many there are and how many requests are answered at once."""
+"""Connections: how many may be open, for how long, and whether their readers are still there."""
 
 import resource
+from collections import Counter
 from collections.abc import Callable, Mapping
+from math import inf
 from socket import SO_ERROR, SOL_SOCKET
 
-import h11
 import trio
 
-from ..tasks import contained
-from .exchange import Exchange, Handler, Inlet, Outlet, response
+from ..tasks import Signal, contained
+from .exchange import Exchange, Handler
+from .parsing import HEAD_BYTES, BadRequestError, read_request
+from .responding import Outlet, merged
 from .tls import Certificate
+from .wire import Wire
 
-_MOST_CONNECTIONS, _MOST_REQUESTS = 8192, 512  # Open, and being answered.
-_IDLE_SECONDS, _QUEUE_SECONDS = 75.0, 20.0
-_HEAD_BYTES = 32 << 10
+_MOST_CONNECTIONS = 8192
+_IDLE_SECONDS = 75.0
+_DEADLINE_SECONDS = 1.0  # The connections' deadlines are looked at this often.
+# Most responses are over before this, and so need no task that watches for their reader to leave.
+_UNWATCHED_SECONDS = 0.02
 _READER_GONE = trio.BrokenResourceError, trio.TooSlowError
-_CLOSE = {"Connection": "close"}
 _FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5  # Between looks for a reset.
 
 Record = Callable[[Exchange], None]
@@ -29,11 +34,47 @@ async def serve_http(
     certificate: Certificate | None = None,
 ) -> None:
     """`record` is told of each exchange at its end. Every response has `headers` by default."""
-    await trio.serve_listeners(_Server(handler, record, headers, certificate).serve, listeners)
+    server = _Server(handler, record, headers, certificate)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(server.enforce_deadlines)
+        nursery.start_soon(server.watch_slow_exchanges, nursery)
+        await trio.serve_listeners(server.serve, listeners)
+
+
+class _Watch:
+    """Ends a connection once its reader has gone, in the middle of one exchange."""
+
+    def __init__(self, wire: Wire, exchange: Exchange) -> None:
+        self._wire, self._exchange = wire, exchange
+        self.scope, self.ended = trio.CancelScope(), trio.Event()
+
+    async def run(self) -> None:
+        with self.scope, contained("watching a reader"):
+            try:
+                await self._until_gone()
+            except _READER_GONE:
+                self._wire.scope.cancel()
+        self.ended.set()
+
+    async def _until_gone(self) -> None:
+        """An end of input is no proof, since simple clients half-close."""
+        wire = self._wire
+        if self._exchange.body:
+            await self._exchange.body.ended.wait()
+        while data := await wire.receive():
+            wire.unread += data
+            if len(wire.unread) > HEAD_BYTES:
+                return
+        await self._exchange.outlet.probe()
+        pause = _FIRST_LOOK_SECONDS
+        while not wire.socket.getsockopt(SOL_SOCKET, SO_ERROR):
+            await trio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_LOOK_SECONDS)
+        raise trio.BrokenResourceError
 
 
 class _Server:
-    """Serves one port, within limits on open connections and on requests being answered."""
+    """Serves one port. A request needs nothing but its connection, so none waits for another."""
 
     def __init__(
         self,
@@ -44,115 +85,111 @@ class _Server:
     ) -> None:
         self._certificate = certificate
         self._handler, self._record, self._headers = handler, record, headers
-        self._answering = trio.CapacityLimiter(_MOST_REQUESTS)
-        self._idle: dict[trio.CancelScope, None] = {}  # The longest idle first.
+        self._open: dict[Wire, None] = {}  # The oldest first.
+        self._by_host = Counter[str]()
+        self._idle: dict[Wire, None] = {}  # The longest idle first.
+        self._unwatched: dict[Wire, Exchange] = {}
+        self._watches: dict[Wire, _Watch] = {}
+        self._began = Signal()
         # The store and the other ports need descriptors too.
         self._room = min(_MOST_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 3)
 
+    async def enforce_deadlines(self) -> None:
+        while True:
+            await trio.sleep(_DEADLINE_SECONDS)
+            now = trio.current_time()
+            for wire in [each for each in self._open if each.deadline < now]:
+                self._close(wire)
+
+    async def watch_slow_exchanges(self, nursery: trio.Nursery) -> None:
+        while True:
+            while not self._unwatched:
+                await self._began.wait()
+            await trio.sleep(_UNWATCHED_SECONDS)
+            for wire, exchange in self._unwatched.items():
+                self._watches[wire] = watch = _Watch(wire, exchange)
+                nursery.start_soon(watch.run)
+            self._unwatched.clear()
+
     async def serve(self, stream: trio.SocketStream) -> None:
-        if self._room <= 0:
-            if not self._idle:
-                return
-            del self._idle[oldest := next(iter(self._idle))]
-            oldest.cancel()
-        self._room -= 1
+        if not self._make_room(wire := Wire(stream)):
+            return
+        self._open[wire] = None
+        self._by_host[wire.host] += 1
         try:
-            with contained("an HTTP connection", *_READER_GONE):
-                await self._converse(stream)
-            # Closing on unread data would reset the connection, and could cut off the reply.
-            await stream.send_eof()
-            with trio.move_on_after(1):
-                while await stream.receive_some():
-                    pass
+            with wire.scope:
+                with contained("an HTTP connection", *_READER_GONE):
+                    await self._converse(wire)
+                # Closing on unread data would reset the connection, and could cut off the reply.
+                await stream.send_eof()
+                with trio.move_on_after(1):
+                    while await stream.receive_some():
+                        pass
         except* _READER_GONE:
             pass
         finally:
-            self._room += 1
+            self._close(wire)
 
-    async def _converse(self, socket: trio.SocketStream) -> None:
-        stream = await self._certificate.wrap(socket) if self._certificate else socket
-        unread = b""
-        while True:
-            http = h11.Connection(h11.SERVER, max_incomplete_event_size=_HEAD_BYTES)
-            with trio.fail_after(_IDLE_SECONDS) as waiting:
-                self._idle[waiting] = None
-                try:
-                    request = await _read_request(stream, http, unread, self._headers)
-                finally:
-                    self._idle.pop(waiting, None)
-            if request is None:
-                return
-            outlet = Outlet(stream, http)
-            exchange = Exchange(outlet, inlet := Inlet(outlet, http), request, socket)
+    def _make_room(self, new: Wire) -> bool:
+        """An idle connection goes first. Then the reader who has the most gives one up."""
+        if len(self._open) < self._room:
+            return True
+        if (victim := next(iter(self._idle), None)) is None:
+            ((host, most),) = self._by_host.most_common(1)
+            if most <= self._by_host[new.host] + 1:
+                return False
+            victim = next(each for each in reversed(self._open) if each.host == host)
+        self._close(victim)
+        return True
+
+    def _close(self, wire: Wire) -> None:
+        wire.scope.cancel()
+        self._idle.pop(wire, None)
+        if wire in self._open:
+            del self._open[wire]
+            self._by_host[wire.host] -= 1
+            if not self._by_host[wire.host]:
+                del self._by_host[wire.host]
+
+    async def _converse(self, wire: Wire) -> None:
+        if self._certificate:
+            wire.tls = await self._certificate.wrap(wire.socket)
+        while exchange := await self._next(wire):
+            self._unwatched[wire] = exchange
+            self._began.notify()
             try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(_watch_reader, socket, http, inlet, outlet)
-                    await self._answer(exchange)
-                    await outlet.finish()
-                    nursery.cancel_scope.cancel()
+                await self._answer(exchange)
+                await exchange.outlet.finish()
             finally:
+                self._unwatched.pop(wire, None)
                 self._record(exchange)
-            if http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+                if watch := self._watches.pop(wire, None):
+                    watch.scope.cancel()
+                    with trio.CancelScope(shield=True):
+                        await watch.ended.wait()
+            if exchange.outlet.closes:
                 return
-            unread = http.trailing_data[0]
+
+    async def _next(self, wire: Wire) -> Exchange | None:
+        self._idle[wire], wire.deadline = None, trio.current_time() + _IDLE_SECONDS
+        try:
+            request = await read_request(wire)
+        except BadRequestError as error:
+            refusal = Outlet(wire, None)
+            refusal.start(error.status, merged([("content-length", "0")], self._headers))
+            await refusal.finish()
+            return None
+        finally:
+            self._idle.pop(wire, None)
+        wire.deadline = inf
+        return request and Exchange(wire, *request)
 
     async def _answer(self, exchange: Exchange) -> None:
         exchange.more_headers |= self._headers
-        with trio.move_on_after(_QUEUE_SECONDS) as queueing:
-            await self._answering.acquire()
-        if queueing.cancelled_caught:
-            await exchange.reply(503, "too many requests at once\n", {"Retry-After": "10"})
-            return
-        try:
-            with contained(f"the request for {exchange.path}", *_READER_GONE) as outcome:
-                await self._handler(exchange)
-        finally:
-            self._answering.release()
+        with contained(f"the request for {exchange.path}", *_READER_GONE) as outcome:
+            await self._handler(exchange)
         if outcome.error and exchange.started:
             exchange.cut_short()
         elif outcome.error:
             exchange.more_headers |= self._headers
             await exchange.reply(500, f"this daemon met {outcome.error}\n")
-
-
-async def _read_request(
-    stream: trio.abc.Stream, http: h11.Connection, data: bytes, headers: Mapping[str, str]
-) -> h11.Request | None:
-    while not (data := data.lstrip(b"\r\n")):
-        if not (data := bytes(await stream.receive_some())):
-            return None
-    try:
-        http.receive_data(data)
-        while (request := http.next_event()) is h11.NEED_DATA:
-            http.receive_data(bytes(await stream.receive_some()))
-        # An origin might take such a body to end elsewhere than we do (RFC 9112, 6.1 and 6.3).
-        names = dict(request.headers) if isinstance(request, h11.Request) else {}
-        is_old = http.their_http_version == b"1.0"
-        if b"transfer-encoding" in names and (b"content-length" in names or is_old):
-            raise h11.RemoteProtocolError("ambiguous framing")
-    except h11.RemoteProtocolError as error:
-        refusal = response(
-            400 if error.error_status_hint == 501 else error.error_status_hint,
-            [("Content-Length", "0")],
-            {**headers, **_CLOSE},
-        )
-        await Outlet(stream, http).send(refusal)
-        return None
-    return request if isinstance(request, h11.Request) else None
-
-
-async def _watch_reader(
-    stream: trio.SocketStream, http: h11.Connection, inlet: Inlet, outlet: Outlet
-) -> None:
-    """Raises once the reader has gone. An end of input is no proof: simple clients half-close."""
-    await inlet.ended.wait()
-    while not http.trailing_data[1]:
-        if len(http.trailing_data[0]) > _HEAD_BYTES:
-            return
-        http.receive_data(bytes(await outlet.stream.receive_some()))
-    await outlet.probe()
-    pause = _FIRST_LOOK_SECONDS
-    while not stream.getsockopt(SOL_SOCKET, SO_ERROR):
-        await trio.sleep(pause)
-        pause = min(2 * pause, _LONGEST_LOOK_SECONDS)
-    raise trio.BrokenResourceError

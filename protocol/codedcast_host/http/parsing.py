@@ -1,0 +1,130 @@
+"""Reading requests. h11 reads them all but the plainest, for which it would be too slow."""
+
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+import h11
+import trio
+
+from .wire import Wire
+
+HEAD_BYTES = 32 << 10
+_BODY_SECONDS = 75.0  # A reader that sends no more of its body for this long has gone.
+_PLAIN_BYTES, _REMEMBERED = 4096, 256  # A browser sends the same fields with most of its requests.
+_LINE = re.compile(rb"(GET|HEAD) ([!-~]+) HTTP/1\.1\r\n")
+_FIELD = re.compile(r"([-0-9A-Za-z_]+):([\t -~]*)")
+_NOT_PLAIN = "content-length", "transfer-encoding", "expect", "upgrade"
+
+
+class Fields(NamedTuple):
+    listed: tuple[tuple[str, str], ...]  # In their order, with names in lower case.
+    joined: Mapping[str, str]
+
+    @classmethod
+    def of(cls, listed: tuple[tuple[str, str], ...]) -> "Fields":
+        joined: dict[str, str] = {}
+        for name, value in listed:
+            joined[name] = f"{joined[name]}, {value}" if name in joined else value
+        return cls(listed, joined)
+
+
+class Head(NamedTuple):
+    method: str
+    target: str
+    version: str
+    fields: Fields
+
+
+class BadRequestError(Exception):
+    def __init__(self, status: int) -> None:
+        self.status = status
+
+
+class Inlet(AsyncIterator[bytes]):
+    """The body of one request. It is read only as fast as it is taken."""
+
+    def __init__(self, wire: Wire, http: h11.Connection) -> None:
+        self._wire, self._http, self._unread = wire, http, bytearray()
+        self.invite: Callable[[], Awaitable[None]] | None = None  # This sends `100 Continue`.
+        self.ended = trio.Event()  # All of it has arrived.
+        self._parse()
+
+    async def __anext__(self) -> bytes:
+        """Raises BrokenResourceError if the body is malformed or incomplete."""
+        while not (self._unread or self.ended.is_set()):
+            if self._http.their_state is h11.ERROR:
+                raise trio.BrokenResourceError
+            invite, self.invite = self.invite, None
+            if invite and self._http.they_are_waiting_for_100_continue:
+                await invite()
+            with trio.fail_after(_BODY_SECONDS):
+                self._http.receive_data(await self._wire.receive())
+            self._parse()
+        if not self._unread:
+            raise StopAsyncIteration
+        data, self._unread = bytes(self._unread), bytearray()
+        return data
+
+    def _parse(self) -> None:
+        with suppress(h11.RemoteProtocolError):
+            while self._http.their_state is h11.SEND_BODY:
+                if (event := self._http.next_event()) is h11.NEED_DATA:
+                    return
+                self._unread += event.data if isinstance(event, h11.Data) else b""
+            self._wire.unread = self._http.trailing_data[0]
+            self.ended.set()
+
+
+async def read_request(wire: Wire) -> tuple[Head, Inlet | None] | None:
+    """Return None if the reader closes first. Raises BadRequestError."""
+    if data := wire.unread:
+        await trio.lowlevel.checkpoint()  # A reader that pipelines must not keep the event loop.
+    while not (data := data.lstrip(b"\r\n")):
+        if not (data := await wire.receive()):
+            return None
+    if found := parse_plain(data):
+        head, wire.unread = found
+        return head, None
+    http, wire.unread = h11.Connection(h11.SERVER, max_incomplete_event_size=HEAD_BYTES), b""
+    try:
+        http.receive_data(data)
+        while (request := http.next_event()) is h11.NEED_DATA:
+            http.receive_data(await wire.receive())
+    except h11.RemoteProtocolError as error:
+        hint = error.error_status_hint
+        raise BadRequestError(400 if hint == 501 else hint) from None
+    if not isinstance(request, h11.Request):
+        return None
+    names = (head := head_of(request)).fields.joined
+    # An origin might take such a body to end elsewhere than we do (RFC 9112, 6.1 and 6.3).
+    if "transfer-encoding" in names and ("content-length" in names or head.version == "1.0"):
+        raise BadRequestError(400)
+    return head, Inlet(wire, http)
+
+
+def head_of(request: h11.Request) -> Head:
+    fields = tuple((name.decode(), value.decode("latin-1")) for name, value in request.headers)
+    line = request.method, request.target, request.http_version
+    method, target, version = (each.decode("latin-1") for each in line)
+    return Head(method, target, version, Fields.of(fields))
+
+
+def parse_plain(data: bytes) -> tuple[Head, bytes] | None:
+    """Read a whole GET or HEAD without a body and in the usual form. Also return what follows."""
+    end, line = data.find(b"\r\n\r\n", 0, _PLAIN_BYTES), _LINE.match(data)
+    if end < 0 or line is None or (fields := _plain_fields(data[line.end() : end])) is None:
+        return None
+    return Head(line[1].decode(), line[2].decode(), "1.1", fields), data[end + 4 :]
+
+
+@lru_cache(_REMEMBERED)
+def _plain_fields(block: bytes) -> Fields | None:
+    listed = []
+    for line in block.decode("latin-1").split("\r\n"):
+        if (found := _FIELD.fullmatch(line)) is None or (name := found[1].lower()) in _NOT_PLAIN:
+            return None
+        listed.append((name, found[2].strip(" \t")))
+    return Fields.of(tuple(listed)) if [n for n, _ in listed].count("host") == 1 else None

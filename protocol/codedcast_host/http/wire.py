@@ -1,0 +1,66 @@
+"""One reader's connection as bytes, at little cost for each request."""
+
+import os
+from contextlib import suppress
+from math import inf
+
+import trio
+
+from codedcast_coding.stripes import Data
+
+_READ_BYTES = 1 << 16
+_STALL_SECONDS = 600.0  # A reader that takes nothing for this long has gone.
+
+
+class Wire:
+    """Its methods raise BrokenResourceError. Whoever owns it cancels `scope` at the `deadline`.
+
+    A timer for each read and write would cost as much as the rest of a cache hit.
+    """
+
+    def __init__(self, socket: trio.SocketStream) -> None:
+        self.socket, self.scope, self.deadline = socket, trio.CancelScope(), inf
+        self.tls: trio.abc.Stream | None = None
+        self.unread = b""  # These bytes have arrived, and belong to no request yet.
+        self.host = self.own_host = ""  # The reader's address and ours, unless it has gone.
+        self.port, self._descriptor = 0, socket.socket.fileno()
+        with suppress(OSError):
+            self.host = str(socket.socket.getpeername()[0])
+            self.own_host, self.port = socket.socket.getsockname()[:2]
+
+    async def receive(self) -> bytes:
+        """Return nothing once the reader has closed its side."""
+        if self.tls:
+            return bytes(await self.tls.receive_some())
+        while True:
+            await trio.lowlevel.wait_readable(self._descriptor)
+            try:
+                return os.read(self._descriptor, _READ_BYTES)
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                raise trio.BrokenResourceError from error
+
+    async def send(self, *parts: Data) -> None:
+        """This lets other tasks run only if it has to wait."""
+        if self.tls:
+            self.deadline = trio.current_time() + _STALL_SECONDS
+            await self.tls.send_all(b"".join(parts))
+        while not self.tls and (parts := self._write(parts)):
+            self.deadline = trio.current_time() + _STALL_SECONDS
+            await trio.lowlevel.wait_writable(self._descriptor)
+        self.deadline = inf
+
+    def _write(self, parts: tuple[Data, ...]) -> tuple[Data, ...]:
+        """Return what the socket has not taken."""
+        try:
+            sent = os.writev(self._descriptor, parts)
+        except BlockingIOError:
+            return parts
+        except OSError as error:
+            raise trio.BrokenResourceError from error
+        for place, part in enumerate(parts):
+            if sent < len(part):
+                return memoryview(part)[sent:], *parts[place + 1 :]
+            sent -= len(part)
+        return ()
