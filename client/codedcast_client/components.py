@@ -3,14 +3,21 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import trio
+
+from codedcast_host.tasks import keep_running
+
 from .link.downloads import Downloads
+from .link.objects import ArrivingObjects
 from .link.output import Output
 from .link.passed import PassedBodies
 from .link.uplink import Uplink
 from .link.worker import Worker
 from .lookup.leases import Leases
 from .lookup.live import LiveWindows
+from .lookup.objects import SiteObjects
 from .lookup.origins import KnownOrigins
+from .lookup.recording import Recorder
 from .store import Scrubber, Store
 
 
@@ -34,10 +41,29 @@ class Client:
     def __init__(self, store: Store, output: Path) -> None:
         self.store = store
         self.uplink, self.leases = Uplink(), Leases()
-        self.origins, self.passed = KnownOrigins(store.metadata.origins), PassedBodies(self.uplink)
+        self.origins, self.passed = (
+            KnownOrigins(store.metadata.origins, store.clock),
+            PassedBodies(self.uplink),
+        )
+        self.objects, self.arriving = SiteObjects(store, self.origins), ArrivingObjects()
+        self.recorder = Recorder(store, self.origins, self.objects)
         self.live = LiveWindows()
         self.downloads = Downloads(self.uplink.send)
         self.output = Output(output, store, self.downloads)
         self.worker = Worker(store, self.downloads, self.uplink)
         self.scrubber = Scrubber(store)
         self.counters = Counters()
+
+    async def run(self) -> None:
+        """Do the work that goes on without a connection."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(keep_running, "keeping the time", self.store.clock.run)
+            nursery.start_soon(keep_running, "saving objects", self.objects.cache.run)
+            nursery.start_soon(
+                keep_running, "keeping overheard objects", self.objects.keep_overheard
+            )
+            nursery.start_soon(keep_running, "saving responses' metadata", self.recorder.run)
+
+    def close(self) -> None:
+        self.recorder.close()
+        self.objects.cache.close()

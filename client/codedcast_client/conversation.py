@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from math import inf
 
@@ -10,15 +11,17 @@ import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.holdings.digests import Heads
-from codedcast_coding.steps import ArrayStep, PlainStep
+from codedcast_coding.steps import ArrayStep, PlainStep, Step
 from codedcast_coding.stripes import Data
 from codedcast_host.text import describe
+from codedcast_protocol.caching.keys import CacheKey
 from codedcast_protocol.control import messages, released
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
 from codedcast_protocol.control.deflating import Inflater
 from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable
+from codedcast_protocol.control.objects import Inquiry, ObjectStep, Usage
 from codedcast_protocol.control.resources import Origins
 from codedcast_protocol.limits import HEARTBEAT_SECONDS, ORIGINS_LEVEL, SUMS_LEVEL
 from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
@@ -31,6 +34,7 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from .components import Client
 from .link.coalescing import Coalescing
+from .lookup.origins import Record
 from .lookup.surveying import Surveyor
 from .store import Store
 from .store.disk import Names
@@ -39,6 +43,7 @@ from .store.shares import DIGESTS_PER_MESSAGE
 log = logging.getLogger(__name__)
 
 _BUSY_HEARTBEAT_SECONDS = 0.4
+_USAGE_SECONDS, _USAGE_REPEAT_SECONDS = 0.5, 30.0
 _REJOIN_SECONDS = 8.0  # Rejoin after this silence: a recreated interface forgets its groups.
 _SMALL_BUFFER_BYTES = 1 << 20
 _USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
@@ -71,13 +76,14 @@ class Conversation:
         client.live.on_connect()
         client.uplink.connect(self._connection, self._welcome.level)
         if self._welcome.level < ORIGINS_LEVEL:
-            client.origins.on_origins(Origins(), trio.current_time())
+            client.recorder.on_origins(Origins())
         try:
             async with trio.open_nursery() as nursery:
                 buffer, mtu, trouble = await nursery.start(self._listen)
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 nursery.start_soon(self._work_forever)
                 nursery.start_soon(self._heartbeat)
+                nursery.start_soon(self._report_usage)
                 nursery.start_soon(self._surveyor.run)
                 nursery.start_soon(self._connection.watch)
                 nursery.start_soon(client.scrubber.run, self._on_scrubbed)
@@ -90,13 +96,14 @@ class Conversation:
             client.uplink.connect(None)
             client.leases.invalidate([""])
             client.passed.on_disconnect()
+            client.arriving.on_reset()
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
-        if isinstance(message, messages.Announce) and not isinstance(
-            message.step, messages.Fill | LiveStep
-        ):
+        if isinstance(message, messages.Announce) and isinstance(message.step, Step):
             client.downloads.on_announced(message.step.stripes(message.role))
+        elif isinstance(message, messages.Announce) and isinstance(message.step, ObjectStep):
+            client.arriving.on_announce(message)
         match message:
             case messages.Announce(extent, step, role) if extent.symbol_size:
                 self._announced[extent.first_block] = message
@@ -124,8 +131,10 @@ class Conversation:
             case messages.Response():
                 client.leases.on_answer(message.manifest)
                 client.passed.on_response(message)
+                if message.metadata and message.metadata.is_small and message.metadata.body:
+                    client.arriving.put(message.metadata)
                 client.uplink.on_answer(message)
-            case messages.Listing() | messages.Surveyed():
+            case messages.Listing() | messages.Surveyed() | messages.Outdated():
                 client.uplink.on_answer(message)
             case Unavailable():
                 client.live.on_unavailable(message)
@@ -134,8 +143,10 @@ class Conversation:
             case messages.Body():
                 client.passed.on_body(message)
             case Origins():
-                client.origins.on_origins(message, trio.current_time())
-                self._queue.send_nowait(partial(client.worker.record_origins, message))
+                client.recorder.on_origins(message)
+                self._queue.send_nowait(partial(client.recorder.record, message))
+            case Inquiry():
+                nursery.start_soon(self._answer_inquiry, message)
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
@@ -146,6 +157,7 @@ class Conversation:
                 client.scrubber.ask()
             case messages.Reset():
                 self._receiver.reset()
+                client.arriving.on_reset()
                 self._announced, self._inline = {}, None
                 self._queue.send_nowait(self._start_over)
             case messages.Ping():
@@ -227,17 +239,23 @@ class Conversation:
             self._collect()
 
     def _on_payload(self, announce: messages.Announce, payload: Data) -> None:
-        if not isinstance(announce.step, LiveStep):
+        """Live updates and objects need no disk, and so do not queue behind the steps that do."""
+        client = self._client
+        if isinstance(announce.step, ObjectStep):
+            client.counters.plain_bytes += len(payload) * (not announce.step.overheard)
+            overheard, announced_at = client.arriving.on_payload(announce, payload)
+            for metadata in overheard:
+                client.objects.overhear(Record(metadata, announced_at - client.uplink.round_trip))
+        elif not isinstance(announce.step, LiveStep):
             self._queue.send_nowait(partial(self._use, announce, payload))
             return
-        # It needs no disk, and so does not queue behind those that do.
-        if LiveStep.of(payload) == announce.step:
-            self._client.live.on_update(UPDATE.loads(bytes(payload)), trio.current_time())
+        elif LiveStep.of(payload) == announce.step:
+            client.live.on_update(UPDATE.loads(bytes(payload)), trio.current_time())
         self._receiver.finish(announce.extent.first_block)
 
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
         step, counters = announce.step, self._client.counters
-        if not isinstance(step, messages.Fill | LiveStep):
+        if isinstance(step, Step):
             size = sum(
                 s.size for s in step.stripes(announce.role) if self._client.downloads.wants(s)
             )
@@ -248,10 +266,31 @@ class Conversation:
         self._collect()
 
     async def _evict(self, order: messages.Tidy, received_at: float) -> None:
+        origins = self._client.origins
         await self._client.worker.evict(order, received_at)
         for manifest in order.learn:  # A new plan may cut a file into other stripes.
-            self._client.origins.manifests.pop(manifest.path, None)
+            origins.manifests.pop(manifest.path, None)
+        for path, metadata in order.metadata:
+            with suppress(InputError):
+                key = CacheKey.parse(metadata.name).base
+                if path == metadata.name:  # A slice may be of a version that has been replaced.
+                    origins.remember(key, metadata, received_at)
+                self._client.recorder.on_change(key, metadata.name)  # A later answer must stand.
         await self._surveyor.on_learned(manifest.path for manifest in order.learn)
+
+    async def _answer_inquiry(self, inquiry: Inquiry) -> None:
+        self._client.uplink.send(await self._client.objects.count(inquiry))
+
+    async def _report_usage(self) -> None:
+        """The same report is repeated, since the server may not have granted all of it."""
+        reported, reported_at = Usage(), trio.current_time()
+        while True:
+            usage, now = self._client.objects.take_usage(), trio.current_time()
+            is_due = usage.wanted and now > reported_at + _USAGE_REPEAT_SECONDS
+            if usage != reported or usage.overheard or is_due:
+                reported, reported_at = usage, now
+                self._client.uplink.send(usage)
+            await trio.sleep(_USAGE_SECONDS)
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:
         # A store that could not be written may still have what it was told to forget.

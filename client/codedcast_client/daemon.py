@@ -63,9 +63,11 @@ async def run_client(
         find_interface(settings.interface)
     with ExitStack() as resources:
         store = resources.enter_context(closing(Store(settings.store, settings.cache_size)))
-        client = Client(store, settings.output)
-        log.info("store %s holds %s bytes; output to %s", store.folder, store.used, settings.output)
+        client = resources.enter_context(closing(Client(store, settings.output)))
+        used = store.used + client.objects.cache.used
+        log.info("store %s holds %s bytes; output to %s", store.folder, used, settings.output)
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(client.run)
             await open_ports(settings.ports, client, resources, nursery)
             task_status.started(client)
             await _Connector(settings, client).stay_connected()

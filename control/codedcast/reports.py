@@ -167,6 +167,7 @@ def _origins(now: Status) -> list[str]:
         for each in now.origins
     ]
     spool = f"Spool: {format_size(now.spool_bytes)} of {format_size(now.spool_size)}."
+    spool += f" Small objects: {now.objects:,}." * bool(now.objects)
     return lines + [spool] * bool(lines)
 
 

@@ -3,29 +3,33 @@
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from .files import is_read_only
 
 log = logging.getLogger(__name__)
 
+_Value = TypeVar("_Value")
 _PAGE_ROWS = 2000
+# Small pages and vacuuming keep a file close to the size of its content. Without syncing, a power
+# cut can damage it, which costs only a rebuild.
+_PRAGMAS = "PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 class Database:
     """An SQLite file that threads can share. Failures other than damage are raised as OSError."""
 
-    def __init__(self, path: Path, schema: str) -> None:
-        self._path, self._schema = path, schema
+    def __init__(self, path: Path, schema: str, pragmas: str = _PRAGMAS) -> None:
+        self._path, self._schema, self._pragmas = path, schema, pragmas
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
         self._abandoned = False  # It is damaged, and on a disk where it cannot be replaced.
 
     def read(self, query: str, *values: Any) -> list[Any]:
-        return self._run(query, [values], many=False)
+        return self.transact(lambda connection: connection.execute(query, values).fetchall())
 
     def scan(self, columns: str, table: str) -> Iterator[Any]:
         """Each row's id and these columns, without ever holding a whole table."""
@@ -37,20 +41,19 @@ class Database:
 
     def write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
         if batch := list(rows):
-            self._run(statement, batch, many=True)
+            self.transact(lambda connection: connection.executemany(statement, batch))
 
     def close(self) -> None:
         with self._lock:
             self._disconnect()
 
-    def _run(self, sql: str, rows: list[Sequence[Any]], *, many: bool) -> list[Any]:
+    def transact(self, work: Callable[[sqlite3.Connection], _Value]) -> _Value:
+        """Do all of some work or none. If the file is damaged, the work runs again on a new one."""
         with self._lock:
             for last in (False, True):
                 try:
                     with self._connect() as connection:
-                        if many:
-                            return connection.executemany(sql, rows).fetchall()
-                        return connection.execute(sql, rows[0]).fetchall()
+                        return work(connection)
                 except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
                     self._disconnect()
                     code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
@@ -74,12 +77,7 @@ class Database:
             self._connection = self._connect_read_only()
         elif self._connection is None:
             self._connection = sqlite3.connect(self._path, check_same_thread=False)
-            # Small pages and vacuuming keep the file close to the size of its content. Without
-            # syncing, a power cut can damage it, which costs only a rebuild.
-            self._connection.executescript(
-                "PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
-                + self._schema
-            )
+            self._connection.executescript(self._pragmas + self._schema)
         return self._connection
 
     def _connect_read_only(self) -> sqlite3.Connection:

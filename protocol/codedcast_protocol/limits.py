@@ -12,7 +12,8 @@ PARITY_LEVEL = 6  # Such a client also reports the largest datagram that it hear
 OFFERING_LEVEL, ORIGINS_LEVEL, LIVE_LEVEL = 7, 8, 9
 ONE_REQUEST_LEVEL = 10  # A Request can be for any path, so no Lookup is needed.
 PROXY_LEVEL = 11  # This adds pass-through, compression, and slices that are sent as they arrive.
-LEVEL = PROXY_LEVEL
+OBJECTS_LEVEL = 12  # Small responses are objects, and hits are reported in batches.
+LEVEL = OBJECTS_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -29,10 +30,15 @@ MAX_QUEUED_STRIPES = 1 << 19  # For each client.
 MAX_HELD_STRIPES = 1 << 23  # For each client.
 MAX_SHARE_KINDS = 4096  # For each client.
 MAX_SURVEYED_FOLDERS = 500  # In one message.
-MAX_LOOKUPS = 1024  # Unanswered, for each client.
+# A client may have so many unanswered requests: for one URL, and for one origin or the folder.
+MAX_URL_LOOKUPS, MAX_ORIGIN_LOOKUPS = 2048, 8192
+MAX_HITS = 2000  # Files in one report of hits.
+OBJECT_BYTES = 64 << 10  # Coding less cannot repay anyone's wait, so it need not be ranked.
 MAX_ROUND_REQUESTS = 100_000
 MAX_PATH_BYTES = 4096
-PASS_WINDOW_BYTES = 2 << 20  # This much of a private response is sent ahead of its reader.
+# A private response is sent ahead of its reader by the most, or by the least once all of one
+# client's together are ahead by the budget.
+MOST_PASS_WINDOW_BYTES, LEAST_PASS_WINDOW_BYTES, PASS_BUDGET_BYTES = 2 << 20, 64 << 10, 32 << 20
 UPLOAD_WINDOW_BYTES = 1 << 20  # This much of a request's body is sent ahead of the origin.
 MAX_NAME_LENGTH = 64
 

@@ -70,6 +70,7 @@ class Server:
         self.rounds = Rounds(*shared, self.link, self.delivery)
 
     def file_troubles(self) -> tuple[str, ...]:
-        spool = filter(None, [self.library.origins.spool.trouble])
+        origins = self.library.origins
+        spool = filter(None, [origins.spool.trouble, origins.resources.objects.trouble])
         troubles = *self.library.source.troubles(), *spool, *self.caches.backoff.troubles()
         return troubles[:_MOST_TROUBLES]

@@ -22,13 +22,15 @@ from codedcast_protocol.caching.urls import OriginRoute, url_under
 from codedcast_protocol.caching.variants import variant
 from codedcast_protocol.control.messages import (
     FROM_CLIENT,
+    Hits,
     Listing,
     Manifest,
+    Outdated,
     Response,
     Surveyed,
     Tidy,
 )
-from codedcast_protocol.control.resources import Metadata, Origins
+from codedcast_protocol.control.resources import Metadata, Origins, Request
 from codedcast_protocol.limits import LEVEL
 
 
@@ -146,9 +148,12 @@ def test_how_long_a_question_waits(offline_for, round_trip, lease, fallback, exp
 
 
 @pytest.fixture
-async def client(tmp_path):
+async def client(tmp_path, nursery):
     with closing(Store(tmp_path / "store", 0)) as store:
-        yield Client(store, tmp_path / "output")
+        client = Client(store, tmp_path / "output")
+        client.lookups = Lookups(client)
+        await nursery.start(client.lookups.run)
+        yield client
 
 
 def connect(client, answer):
@@ -165,10 +170,6 @@ def connect(client, answer):
     return sent
 
 
-def lookups_of(client):
-    return Lookups(client.store, client.uplink, client.passed, client.leases, client.origins)
-
-
 async def find(lookups, request):
     """The manifest and the Cache-Status, or the status of the error."""
     try:
@@ -179,7 +180,13 @@ async def find(lookups, request):
 
 
 def answering(answer):
-    return lambda question: answer and replace(answer, number=question.number)
+    def reply(question):
+        if isinstance(question, Hits):
+            paths = tuple(file[0] for file in question.files if answer != SAME)
+            return answer and Outdated(question.number, paths)
+        return answer and replace(answer, number=question.number)
+
+    return reply
 
 
 FILE = CacheRequest("d/a", counted=True)
@@ -210,17 +217,17 @@ async def test_what_an_answer_or_silence_leads_to(client, autojump_clock, state,
     client.store.folders.record({"d/": 1 if state == "absent" else 2})
     connect(client, answering(answer))
     client.leases.invalidate(["d/a"] * (state == "cached"))
-    assert await find(lookups_of(client), FILE) == expected
+    assert await find(client.lookups, FILE) == expected
 
 
 async def test_a_reload_does_not_wait_for_the_server_under_a_lease(client, autojump_clock):
     client.store.catalog.update((), [OLD])
     connect(client, answering(None))
-    assert await find(lookups_of(client), replace(FILE, max_age=0)) == (OLD, "hit")
+    assert await find(client.lookups, replace(FILE, max_age=0)) == (OLD, "hit")
 
 
 async def test_a_file_that_is_not_whole_is_no_fallback(client, autojump_clock):
-    lookups, lacking = lookups_of(client), replace(OLD, size=1, digests=bytes(32))
+    lookups, lacking = client.lookups, replace(OLD, size=1, digests=bytes(32))
     connect(client, answering(Response(0, manifest=lacking)))
     await find(lookups, FILE)
     connect(client, answering(SAME))
@@ -249,12 +256,13 @@ def from_origin(status=200, private=False, name="d/a", headers=()):
 async def test_only_an_answer_about_the_content_replaces_a_stored_response(
     client, autojump_clock, status, private, stays
 ):
-    lookups = lookups_of(client)
+    lookups = client.lookups
     client.origins.on_origins(Origins(ROUTES), -1)
+    await trio.sleep(1)
     sent = connect(client, answering(from_origin()))
     assert [await find(lookups, URL) for _ in "12"] == [(OLD, "fwd=uri-miss"), (OLD, "hit")]
-    assert [request.hit for request in sent] == [False, True]
     await trio.sleep(61)
+    assert [type(each) for each in sent] == [Request, Hits] and sent[1].responses == (("d/a", 1),)
     connect(client, answering(from_origin(status, private)))
     await find(lookups, URL)
     await trio.sleep(61 * stays)
@@ -264,7 +272,8 @@ async def test_only_an_answer_about_the_content_replaces_a_stored_response(
 
 
 async def test_a_response_that_begins_to_vary_is_a_hit_again(client, autojump_clock):
-    lookups, asking = lookups_of(client), replace(URL, headers=(("accept", "a/b"),))
+    lookups, asking = client.lookups, replace(URL, headers=(("accept", "a/b"),))
+    await trio.sleep(1)
     connect(client, answering(from_origin()))
     await find(lookups, asking)
     await trio.sleep(61)
@@ -281,17 +290,17 @@ async def test_folders_are_counted_only_for_unlisted_files(client, autojump_cloc
     asked, query = [], client.store.folders.in_complete
     client.store.folders.in_complete = lambda path: asked.append(path) or query(path)
     connect(client, lambda question: None)
-    assert (await find(lookups_of(client), FILE), asked) == ((OLD, "hit"), [])
+    assert (await find(client.lookups, FILE), asked) == ((OLD, "hit"), [])
     client.uplink.connect(None)
     with pytest.raises(NotFoundError):
-        async with lookups_of(client).open(CacheRequest("d/b")):
+        async with client.lookups.open(CacheRequest("d/b")):
             pass
     assert asked == ["d/b"]
 
 
 async def test_a_newer_answer_ends_the_lease_but_not_the_fallback(client, autojump_clock):
     client.store.catalog.update((), [OLD])
-    lookups, lacking = lookups_of(client), replace(NEW, size=1, digests=bytes(32))
+    lookups, lacking = client.lookups, replace(NEW, size=1, digests=bytes(32))
     connect(client, answering(Response(0, manifest=lacking)))
     assert (await find(lookups, FILE))[0] == lacking
     assert not client.leases.leased("d/a")

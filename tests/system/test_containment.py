@@ -23,6 +23,7 @@ FILE, PAGE, BIG, OWN, FOLDER = (
     "/web/wrong{}own",
     "/wrong{}dir/",
 )
+SMALL = "/web/wrong{}small"
 # An error at each of these must fail a request of that kind, and no other.
 FAILING = {
     "server": [
@@ -34,6 +35,7 @@ FAILING = {
         (f"{LIBRARY}.origin:OriginBackend.resolve", PAGE),
         (f"{LIBRARY}.origin:OriginBackend.read", PAGE),
         (f"{LIBRARY}.origin.upstream:Upstream._send", PAGE),
+        (f"{LIBRARY}.origin.resources:Resources.put", SMALL),
         (f"{LIBRARY}.origin.resources:Resources.enter", PAGE),
         (f"{LIBRARY}.origin.transfers:Transfers._receive", BIG),
         (f"{LIBRARY}.library:Library.parse", PAGE),
@@ -46,6 +48,7 @@ FAILING = {
     "c000": [
         (f"{GATEWAY}.delivery:Delivery.answer", FILE),
         (f"{GATEWAY}.resolver:Resolver._describe", PAGE),
+        ("codedcast_client.lookup.objects:SiteObjects.learn", SMALL),
         ("codedcast_client.lookup.knowledge:Knowledge._read", FILE),
         ("codedcast_client.lookup.finding:Lookups.slice", BIG),
         ("codedcast_client.lookup.listings:Listings.children", FOLDER),
@@ -75,7 +78,7 @@ def test_an_error_at_an_entry_point_fails_only_its_request(site, origin, orders,
     cases, expected = FAILING[daemon], {"/good": b"good", "/web/good": b"page"}
     origin.pages["/good"], big = Page(b"page", {"Cache-Control": "no-cache"}), content(LARGE)
     for number, (_, kind) in enumerate(cases):
-        body, target = big if kind == BIG else content(3000, number), kind.format(number)
+        body, target = big if kind == BIG else content(3000 if kind == SMALL else 70_000, number), kind.format(number)
         expected[target + "a" * (kind == FOLDER)] = body
         headers = {"Cache-Control": "private"} if kind == OWN else HOUR
         origin.pages[target.removeprefix("/web")] = Page(body, headers)

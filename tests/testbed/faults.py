@@ -119,6 +119,6 @@ def hook(event, arguments):
         if arguments and str(arguments[0]).startswith({str(folder)!r}):
             note(arguments[0])
 sys.addaudithook(hook)
-run = Database._run
-Database._run = lambda self, sql, *more, **options: note(sql) or run(self, sql, *more, **options)
+transact = Database.transact
+Database.transact = lambda self, work: note(work) or transact(self, work)
 """

@@ -45,6 +45,16 @@ class InMemory(Body):
         await write(memoryview(self._content)[span.start : span.stop])
 
 
+class InObject(InMemory):
+    """An object's content. A HEAD may have brought only its size."""
+
+    def __init__(self, metadata: Metadata) -> None:
+        self._content, self.size = metadata.body, max(metadata.size, len(metadata.body))
+
+    async def read(self, limit: int) -> bytes | None:
+        return self._content if len(self._content) == self.size else None
+
+
 class InStripes(Body):
     def __init__(self, streams: Streams, manifest: Manifest) -> None:
         self._streams, self._manifest, self.size = streams, manifest, manifest.size

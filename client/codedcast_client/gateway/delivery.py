@@ -11,6 +11,7 @@ from codedcast_protocol.caching.status import Presence
 
 from ..components import Counters
 from ..errors import FileChangedError
+from .bodies import InObject
 from .conditions import Layout, lay_out, precondition, ranges
 from .filters import Filters
 from .requests import Way
@@ -36,16 +37,17 @@ class Delivery:
 
         `for_file` answers in our place if the folder turns out to have the file.
         """
+
+        async def send(response: HttpResponse) -> None:
+            if for_file and not response.from_origin:
+                await for_file(exchange)
+            else:
+                await self._send(exchange, await self._filters.apply(response, request, way))
+
         for tries_left in reversed(range(_TRIES if request.is_repeatable else 1)):
             try:
-                async with self._resolver.open(request) as response:
-                    if for_file and not response.from_origin:
-                        await for_file(exchange)
-                    else:
-                        await self._send(
-                            exchange, await self._filters.apply(response, request, way)
-                        )
-                    return
+                await self._resolver.respond(request, send)
+                return
             except FileChangedError:
                 if exchange.started or not tries_left:
                     raise
@@ -58,13 +60,16 @@ class Delivery:
             cache_status = cache_status.given(found.pop() if len(found) == 1 else Presence.PARTIAL)
         open_ended = status == 206 and exchange.headers.get("range", "").endswith("-")
 
+        is_hit = isinstance(body, InObject) and not cache_status.forward
+
         async def write(data: Data) -> None:
             # The headers wait for the first bytes, so that an early failure gets its own status.
             if not exchange.started:
                 exchange.more_headers["Cache-Status"] = str(cache_status)
                 exchange.start(status, layout.headers)
             await exchange.write(data)
-            self._counters.served_bytes += len(data) * (status < 300)
+            self._counters.served_bytes += (size := len(data) * (status < 300))
+            self._counters.hit_bytes += size * is_hit
 
         has_body = exchange.method != "HEAD" and status not in _BODILESS
         if "text/event-stream" in dict(layout.headers).get("content-type", ""):

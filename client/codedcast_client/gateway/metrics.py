@@ -18,12 +18,14 @@ class ClientMetrics(Collector):
 
     def collect(self) -> list[Metric]:
         store, counters = self._client.store, self._client.counters
+        objects = self._client.objects.cache
         responses = CounterMetricFamily("codedcast_http_replies", "By status", labels=["code"])
         for status, count in sorted(self.responses.items()):
             responses.add_metric([str(status)], count)
         levels = (
             ("connected", "Connected to the server", self._client.uplink.online),
-            ("cache_bytes", "Bytes in the cache", store.used),
+            ("cache_bytes", "Bytes in the cache", store.used + objects.used),
+            ("cache_objects", "Small objects in the cache", objects.count),
             ("cache_size_bytes", "The cache's limit", store.capacity),
         )
         counts = (

@@ -98,6 +98,7 @@ def cache_request(exchange: Exchange, file: str | None, way: Way | None = None) 
         method=method,
         upload=upload,
         decodes=True,
+        objects=True,
     )
 
 

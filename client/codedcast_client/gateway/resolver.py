@@ -1,8 +1,7 @@
 """From a request to its response: a file, an origin's response, or a live channel's file."""
 
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from email.utils import formatdate
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from ..lookup.finding import Finding, Lookups
 from ..lookup.live import LiveWindow
 from ..lookup.watching import Watching
 from ..reading import Streams
-from .bodies import Body, InMemory, InSlices, InStripes, PassedThrough
+from .bodies import Body, InMemory, InObject, InSlices, InStripes, PassedThrough
 from .conditions import ranges
 from .media_types import content_type
 
@@ -41,35 +40,40 @@ class HttpResponse(NamedTuple):
     is_live: bool = False
 
 
+Send = Callable[[HttpResponse], Awaitable[None]]
+
+
 class Resolver:
     def __init__(self, client: Client, lookups: Lookups, streams: Streams) -> None:
         self._client, self._lookups, self._streams = client, lookups, streams
         self._watching = Watching(client.live, client.uplink)
 
-    @asynccontextmanager
-    async def open(self, request: CacheRequest) -> AsyncIterator[HttpResponse]:
+    async def respond(self, request: CacheRequest, send: Send) -> None:
         """Raises RequestError. After a FileChangedError, another try finds the new version."""
-        name, now = request.names[-1], trio.current_time()
-        if request.live and (window := self._client.live.find(name, now)):
+        name, live = request.names[-1], self._client.live
+        if request.live and live.by_name and (window := live.find(name, trio.current_time())):
             if response := await self._from_channel(request, window, name, CacheStatus()):
-                yield response
+                await send(response)
                 return
             request = replace(request, live=False)
-        async with self._lookups.open(request) as found:
-            try:
-                if found.channel:
-                    window, name = await self._watching.join(found.channel, request.names)
-                    response = await self._from_channel(request, window, name, found.status)
-                elif await _is_far(request, found, response := self._describe(request, found)):
-                    request, response = replace(request, bypass=True), None
-                if response:
-                    yield response
-                    return
-            except FileChangedError:
-                self._lookups.knowledge.invalidate(found.version)
-                raise
-        async with self.open(replace(request, live=False)) as response:
-            yield response
+        if request.objects and self._streams.is_segment(name):
+            request = replace(request, objects=False)  # Read-ahead and coding need it as a file.
+        found = await self._lookups.find(request)
+        try:
+            if found.channel:
+                window, name = await self._watching.join(found.channel, request.names)
+                response = await self._from_channel(request, window, name, found.status)
+            elif await _is_far(request, found, response := self._describe(request, found)):
+                request, response = replace(request, bypass=True), None
+            if response:
+                await send(response)
+                return
+        except FileChangedError:
+            self._lookups.knowledge.invalidate(found.version)
+            raise
+        finally:
+            found.close()
+        await self.respond(replace(request, live=False), send)
 
     def _describe(self, request: CacheRequest, found: Finding) -> HttpResponse:
         (manifest, metadata), tag = found.version, found.version.tag
@@ -82,8 +86,8 @@ class Resolver:
             return HttpResponse(200, headers, body, found.status, manifest.path, tag)
         if found.passed:
             body = PassedThrough(found.passed)
-        elif metadata.status != 200:
-            body = InMemory(metadata.body)
+        elif metadata.is_object:
+            body = InObject(metadata)
         elif manifest:
             body = InStripes(self._streams, manifest)
         else:

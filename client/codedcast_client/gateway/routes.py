@@ -111,9 +111,8 @@ class Gateway:
     """Routes HTTP requests to files, listings and metrics, and turns errors into statuses."""
 
     def __init__(self, client: Client) -> None:
-        store, uplink, leases = client.store, client.uplink, client.leases
-        self._client, self._listings = client, Listings(store, uplink, leases)
-        lookups = Lookups(store, uplink, client.passed, leases, client.origins)
+        self._client, self._listings = client, Listings(client.store, client.uplink, client.leases)
+        lookups = Lookups(client)
         streams = Streams(client, lookups)
         self._delivery = Delivery(
             Resolver(client, lookups, streams), Filters(streams), client.counters

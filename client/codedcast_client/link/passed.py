@@ -1,8 +1,7 @@
 """Bodies that pass through the site and are kept nowhere: private responses, and uploads."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager
-from math import inf
+from collections import deque
+from collections.abc import AsyncIterator
 
 import trio
 
@@ -18,13 +17,27 @@ _PIECE_BYTES = 1 << 15  # A piece of an upload delays other messages only briefl
 class Passage(AsyncIterator[bytes]):
     """Both bodies of one request. Iterating it gives the response's, should that be private."""
 
-    def __init__(self, uplink: Uplink, number: int) -> None:
+    def __init__(self, uplink: Uplink, number: int, registry: dict[int, "Passage"]) -> None:
         self._uplink, self.number, self.is_answered = uplink, number, False
-        self.arrive, self._bodies = trio.open_memory_channel[Body | None](inf)
+        self._bodies, self._arrived, self._registry = deque[Body | None](), Signal(), registry
         self.credit, self.credited, self.uploading = 0, Signal(), trio.CancelScope()
 
+    def close(self, *, tell: bool) -> None:
+        """With `tell`, the server hears that no more of the response is wanted."""
+        del self._registry[self.number]
+        self.uploading.cancel()
+        if tell:
+            self._uplink.send(Credit(self.number, 0))
+
+    def arrive(self, body: Body | None) -> None:
+        """None says that the connection is lost."""
+        self._bodies.append(body)
+        self._arrived.notify()
+
     async def __anext__(self) -> bytes:
-        if (body := await self._bodies.receive()) is None:
+        while not self._bodies:
+            await self._arrived.wait()
+        if (body := self._bodies.popleft()) is None:
             raise FileChangedError("the connection to the server was lost")
         if body.error:
             raise RequestError(body.error, 502)
@@ -57,13 +70,10 @@ class PassedBodies:
     def __init__(self, uplink: Uplink) -> None:
         self._uplink, self._open = uplink, dict[int, Passage]()
 
-    @contextmanager
-    def open(self, number: int) -> Iterator[Passage]:
-        self._open[number] = passage = Passage(self._uplink, number)
-        try:
-            yield passage
-        finally:
-            self._open.pop(number).uploading.cancel()
+    def open(self, number: int) -> Passage:
+        """The caller must close it."""
+        self._open[number] = passage = Passage(self._uplink, number, self._open)
+        return passage
 
     def on_response(self, response: Response) -> None:
         if passage := self._open.get(response.number):
@@ -71,7 +81,7 @@ class PassedBodies:
 
     def on_body(self, body: Body) -> None:
         if passage := self._open.get(body.number):
-            passage.arrive.send_nowait(body)
+            passage.arrive(body)
         elif body.data:
             self._uplink.send(Credit(body.number, 0))
 
@@ -85,4 +95,4 @@ class PassedBodies:
         for passage in self._open.values():
             passage.uploading.cancel()
             if passage.is_answered:
-                passage.arrive.send_nowait(None)
+                passage.arrive(None)

@@ -9,11 +9,13 @@ import trio
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import messages, released
 from codedcast_protocol.control.live import Watch
+from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.control.resources import Request
 from codedcast_protocol.limits import (
     DEADLINES_LEVEL,
     FIRST_LEVEL,
     LIVE_LEVEL,
+    OBJECTS_LEVEL,
     OFFERING_LEVEL,
     ONE_REQUEST_LEVEL,
     ORIGINS_LEVEL,
@@ -28,10 +30,10 @@ _CUT = "the connection to the server was lost, so the request may or may not hav
 _TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
 _LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
-_LEVELS |= {messages.Body: PROXY_LEVEL}
+_LEVELS |= {messages.Body: PROXY_LEVEL, messages.Hits: OBJECTS_LEVEL, Usage: OBJECTS_LEVEL}
 
-Question = messages.Browse | messages.Survey | Request
-Answer = messages.Listing | messages.Surveyed | messages.Response
+Question = messages.Browse | messages.Survey | messages.Hits | Request
+Answer = messages.Listing | messages.Surveyed | messages.Outdated | messages.Response
 
 
 class Uplink:
@@ -47,8 +49,8 @@ class Uplink:
         self._unanswered_since: float | None = None
         self._asked: tuple[int, float] = 0, 0.0
         self._offline_since = trio.current_time()
-        self._answers: dict[int, Answer | None] = {}
-        self._changed = Signal()
+        self._answers: dict[int, Answer] = {}
+        self._waiting: dict[int, Signal] = {}  # Each has its own, so that an answer wakes no other.
 
     @property
     def online(self) -> bool:
@@ -71,7 +73,8 @@ class Uplink:
         if self.online:
             self._offline_since = trio.current_time()
         self._connection, self.level, self._unanswered_since = connection, level, None
-        self._changed.notify()
+        for changed in self._waiting.values():
+            changed.notify()
 
     def send(self, message: messages.FromClient) -> None:
         """A message is dropped while offline, since each new connection says everything again."""
@@ -91,9 +94,9 @@ class Uplink:
             self.rate = answer.rate
         if answer.number == self._asked[0]:
             self._answer_times.append(trio.current_time() - self._asked[1])
-        if answer.number in self._answers:
+        if changed := self._waiting.get(answer.number):
             self._answers[answer.number] = answer
-            self._changed.notify()
+            changed.notify()
 
     async def ask(self, question: Question, timeout: float) -> Answer:
         """Raises OfflineError once the server has shown no sign of life for `timeout` seconds.
@@ -101,7 +104,7 @@ class Uplink:
         The time counts from the first unanswered question, so later ones do not each wait anew.
         A question that is not repeatable fails if the connection that it was sent on is lost.
         """
-        self._answers[question.number] = None
+        self._waiting[question.number] = changed = Signal()
         asked_at, asked_on = trio.current_time(), self._connection
         once = isinstance(question, Request) and not question.is_repeatable
         if self._unanswered_since is None or self._unanswered_since <= self.heard_at:
@@ -109,7 +112,7 @@ class Uplink:
         self.send(question)
         since = self._unanswered_since if self.online and self._unanswered_since else asked_at
         try:
-            while (answer := self._answers[question.number]) is None:
+            while (answer := self._answers.get(question.number)) is None:
                 if self._connection is not asked_on:
                     if once and asked_on is not None:
                         raise RequestError(_CUT, 502)
@@ -119,7 +122,8 @@ class Uplink:
                 until = asked_at + (inf if once else _ANSWER_SECONDS) if alive else since + timeout
                 if (left := until - trio.current_time()) <= 0:
                     raise RequestError(_CUT, 502) if once and asked_on else OfflineError()
-                await self._changed.wait(left)
+                await changed.wait(left)
             return answer
         finally:
-            del self._answers[question.number]
+            del self._waiting[question.number]
+            self._answers.pop(question.number, None)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import trio
@@ -12,9 +11,7 @@ from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
 from codedcast_protocol.compression import decompress
-from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
-from codedcast_protocol.control.resources import Origins
 
 from ..store import Store
 from .downloads import Downloads
@@ -33,7 +30,7 @@ class Worker:
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
-        assert not isinstance(step, LiveStep)
+        assert isinstance(step, Step | Fill)
         if isinstance(step, Fill):
             await self._write(lambda: self._fill(step, _plain(announce, step, payload)))
             return
@@ -63,16 +60,6 @@ class Worker:
     async def evict(self, order: Tidy, received_at: float = 0) -> None:
         """Evict and trim shares, and update the catalog."""
         await self._write(lambda: self._evict(order, received_at))
-
-    async def record_origins(self, origins: Origins) -> None:
-        def record() -> None:
-            if origins.purged is not None:
-                self._store.metadata.purge(origins.purged)
-            self._store.metadata.invalidate(origins.written)
-            self._store.metadata.record_origins(origins)
-
-        with suppress(OSError):  # A store that cannot be written says so when it matters.
-            await trio.to_thread.run_sync(record)
 
     def report_holdings(self, *, always: bool = False) -> None:
         # In the middle of a write, the shares that it replaces would be reported as lost.

@@ -21,11 +21,15 @@ async def ask(uplink: Uplink, question: Question, *, leased: bool, has_fallback:
     raise OfflineError
 
 
+def is_short(round_trip: float) -> bool:
+    return round_trip < _SHORT_PATH_SECONDS
+
+
 def timeouts(
     offline_for: float | None, round_trip: float, leased: bool, has_fallback: bool
 ) -> tuple[float, float]:
     """Return the longest silence, and the longest wait even if the server shows signs of life."""
-    if leased and round_trip >= _SHORT_PATH_SECONDS:
+    if leased and not is_short(round_trip):
         return _SHORT_PATH_SECONDS, 0
     if leased and has_fallback:
         return _SHORT_PATH_SECONDS, _SHORT_PATH_SECONDS

@@ -1,12 +1,13 @@
 """The one lookup: from a request to the version that answers it, whoever has that."""
 
 from collections.abc import AsyncIterable, AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import trio
 
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import contained
 from codedcast_protocol.caching.decision import (
@@ -27,20 +28,25 @@ from codedcast_protocol.caching.forwarding import credentials
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.status import CacheStatus
 from codedcast_protocol.caching.urls import OriginUrl, url_named
-from codedcast_protocol.control.messages import Credit, Manifest, Response
+from codedcast_protocol.control.messages import Manifest, Response
 from codedcast_protocol.control.resources import Metadata, Request
-from codedcast_protocol.limits import ONE_REQUEST_LEVEL, PROXY_LEVEL
+from codedcast_protocol.limits import OBJECTS_LEVEL, ONE_REQUEST_LEVEL, PROXY_LEVEL
 
 from ..errors import FileChangedError, NotFoundError, OfflineError, RequestError
+from ..link.objects import ArrivingObjects
 from ..link.passed import Passage, PassedBodies
 from ..link.uplink import Uplink
 from ..store import Store
 from .asking import ask
+from .hits import HitReports
 from .knowledge import Knowledge, Known, Version
 from .leases import Leases, recent_manifests
+from .objects import SiteObjects
 from .origins import KnownOrigins
+from .recording import Recorder
 
 _MOST_REVALIDATING = 64
+_HIT = CacheStatus()
 _PLAYERS_HEADERS = (("accept", "*/*"),)
 
 
@@ -48,43 +54,68 @@ class Finding(NamedTuple):
     version: Version
     status: CacheStatus
     age: float | None = None  # A response that is passed through keeps the origin's own.
-    passed: AsyncIterator[bytes] | None = None  # The body of a response for this reader alone.
+    passed: Passage | None = None  # The body of a response for this reader alone.
     channel: str | None = None  # This live channel has the file, so there is no version.
+
+    def close(self) -> None:
+        """The server stops sending a passed body."""
+        if self.passed:
+            self.passed.close(tell=True)
+
+
+class Parts(Protocol):
+    """The parts of a client that a lookup works with."""
+
+    store: Store
+    uplink: Uplink
+    passed: PassedBodies
+    arriving: ArrivingObjects
+    leases: Leases
+    origins: KnownOrigins
+    objects: SiteObjects
+    recorder: Recorder
 
 
 class Lookups:
     """Does the I/O for `decide`: it asks the server if it must, and learns from the answer."""
 
-    def __init__(
-        self,
-        store: Store,
-        uplink: Uplink,
-        passed: PassedBodies,
-        leases: Leases,
-        origins: KnownOrigins,
-    ) -> None:
-        self._uplink, self._passed, self._leases, self._origins = uplink, passed, leases, origins
-        self.knowledge, self._chunked = Knowledge(store, leases, origins), recent_manifests()
+    def __init__(self, parts: Parts) -> None:
+        self._uplink, self._passed, self._leases = parts.uplink, parts.passed, parts.leases
+        self._origins, self._objects, self._arriving = parts.origins, parts.objects, parts.arriving
+        self.knowledge = Knowledge(
+            parts.store, parts.leases, parts.origins, parts.objects, parts.recorder
+        )
+        self._hits, self._chunked = HitReports(parts.uplink), recent_manifests()
         self._revalidating = set[bytes]()  # These tags are being checked in the background.
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as self._nursery:
+            await self._nursery.start(self._hits.run)
             task_status.started()
             await trio.sleep_forever()
 
+    async def find(self, request: CacheRequest) -> Finding:
+        """Raises RequestError. The caller must `close` the result."""
+        is_passed = request.bypass or not request.is_repeatable
+        known = Known() if is_passed else await self.knowledge.of(request)
+        if known.latest and not known.latest.metadata and request.max_age is not None:
+            request = replace(request, max_age=None)  # A lease shows that a file is current.
+        decision = decide(request, known.freshness, trio.current_time())
+        if finding := await self._hit(request, known, decision):
+            return finding
+        passage, finding = self._passed.open(next(self._uplink.numbers)), None
+        try:
+            return (finding := await self._forward(request, known, decision, passage))
+        finally:
+            if not (finding and finding.passed):
+                # If the reader has left, the server may be about to send a private response.
+                passage.close(tell=finding is None and request.url is not None)
+
     @asynccontextmanager
     async def open(self, request: CacheRequest) -> AsyncIterator[Finding]:
-        """Raises RequestError. The server stops sending a passed body when the block ends."""
-        number, may_pass = next(self._uplink.numbers), request.url is not None
-        with self._passed.open(number) as passage:
-            try:
-                finding = await self._find(request, passage)
-                may_pass = finding.passed is not None
-                yield finding
-            finally:
-                if may_pass:
-                    self._uplink.send(Credit(number, 0))
+        with closing(await self.find(request)) as finding:
+            yield finding
 
     async def ahead(self, path: str) -> Manifest | None:
         """Find a playlist's segment before its player asks. A sliced or private one gives None."""
@@ -129,27 +160,39 @@ class Lookups:
             return found
         return None
 
-    async def _find(self, request: CacheRequest, passage: Passage) -> Finding:
-        is_passed = request.bypass or not request.is_repeatable
-        known = Known() if is_passed else await self.knowledge.of(request)
-        latest, now = known.latest, trio.current_time()
-        if latest and not latest.metadata:
-            request = replace(request, max_age=None)  # A lease shows that a file is current.
-        decision = decide(request, known.freshness, now)
-        question = _question(request, passage.number, known)
-        age = known.freshness.age(now) if isinstance(known.freshness, Freshness) else 0
-        if latest and isinstance(decision, Hit):
-            self._report(request, question, latest)
-            return Finding(latest, CacheStatus(), age)
-        if latest and latest.metadata and isinstance(decision, StaleWhileRevalidate):
-            self._report(request, question, latest)
-            if (
-                latest.tag not in self._revalidating
-                and len(self._revalidating) < _MOST_REVALIDATING
-            ):
-                self._revalidating.add(latest.tag)
+    async def _hit(self, request: CacheRequest, known: Known, decision: Decision) -> Finding | None:
+        """Return None if the reader must wait for the server's own answer."""
+        if not (latest := known.latest) or not isinstance(decision, Hit | StaleWhileRevalidate):
+            return None
+        age, status = _age(known), _HIT
+        if isinstance(decision, Hit) or latest.metadata:
+            self._report(request, known, latest)
+        elif not await self._is_current(request, known):
+            return None
+        if latest.metadata and isinstance(decision, StaleWhileRevalidate):
+            status = CacheStatus("", Reason.STALE_WHILE_REVALIDATE)
+            tags = self._revalidating
+            if latest.tag not in tags and len(tags) < _MOST_REVALIDATING:
+                tags.add(latest.tag)
                 self._nursery.start_soon(self._revalidate, request, latest.metadata)
-            return Finding(latest, CacheStatus("", Reason.STALE_WHILE_REVALIDATE), age)
+        if latest.manifest and request.counted:
+            self._objects.on_ranked_request()
+        return Finding(latest, status, age)
+
+    async def _is_current(self, request: CacheRequest, known: Known) -> bool:
+        """Check a leased file along with others. A playlist may have become a live channel's."""
+        file = (
+            known.fallback.manifest if known.fallback and known.fallback == known.latest else None
+        )
+        if not file or self._uplink.level < OBJECTS_LEVEL or may_be_playlist(file.path):
+            return False
+        return await self._hits.check(file, counted=request.counted)
+
+    async def _forward(
+        self, request: CacheRequest, known: Known, decision: Decision, passage: Passage
+    ) -> Finding:
+        latest, now, age = known.latest, trio.current_time(), _age(known)
+        question = _question(request, passage.number, known)
         if request.upload is not None:
             question = await self._with_body(request, request.upload, question, passage)
         epoch = self._leases.epoch
@@ -168,18 +211,22 @@ class Lookups:
             )
         # What is passed through may be about this reader alone, unless it is anyone's success.
         is_general = not answer.private or (status < 300 and not credentials(request.headers))
-        if latest and replaces_stored(status) and is_general:
-            self.knowledge.invalidate(latest)
+        is_renewed = _renews_object(answer, known)
+        if replaces_stored(status) and is_general and not is_renewed:
+            self.knowledge.supersede(request, known)
         # The server tells all sites of a write, but only for the responses that it remembers.
         if request.is_write and status < 400 and (own := await self.knowledge.of(request)).latest:
-            self.knowledge.invalidate(own.latest)
+            self.knowledge.supersede(request, own)
         if reason := answer.error:
             raise NotFoundError(reason) if status == 404 else RequestError(reason, status)
         version = _version(answer, known)
         if not (answer.private or answer.channel) and (
             replaces_stored(status) or not known.fallback
         ):
-            self.knowledge.learn(request, version, now, epoch)
+            await self.knowledge.learn(request, version, now, epoch)
+            # An object that the server had already is in demand, like one that is hit here.
+            if known.group and answer.metadata and (is_renewed or answer.reason == Reason.FRESH):
+                self._objects.on_hit(known.group, answer.metadata)
         if (old := known.fallback) and old.manifest and not old.metadata and old.tag != version.tag:
             self._leases.invalidate([old.manifest.path])  # The server's own invalidation follows.
         unchanged = bool(latest and version.tag and latest.tag == version.tag) and status < 300
@@ -188,17 +235,17 @@ class Lookups:
         new_age = answer.metadata.age if answer.metadata and not answer.private else None
         return Finding(version, cache_status, new_age, passage if follows else None, answer.channel)
 
-    def _report(self, request: CacheRequest, question: Request, version: Version) -> None:
+    def _report(self, request: CacheRequest, known: Known, version: Version) -> None:
         """Tell the server of a hit. It needs credentials only for content that is yet to come."""
+        if known.group and version.metadata and version.metadata.is_object:
+            self._objects.on_hit(known.group, version.metadata)
+            return
         has_token = request.url is not None and request.url.has_ignored_query
-        if (
-            version.metadata
-            and version.manifest
-            and not has_token
-            and self._uplink.level >= PROXY_LEVEL
-        ):
-            question = Request(question.number, version.metadata.name, counted=request.counted)
-        if request.counted or has_token:
+        if version.manifest and not has_token and self._uplink.level >= OBJECTS_LEVEL:
+            if request.counted:
+                self._hits.count(version.manifest.path)
+        elif request.counted or has_token:
+            question = _question(request, next(self._uplink.numbers), known)
             self._uplink.send(replace(question, hit=True))
 
     async def _revalidate(self, request: CacheRequest, stale: Metadata) -> None:
@@ -240,17 +287,40 @@ class Lookups:
         if is_empty and question.target is not None and self._uplink.level < ONE_REQUEST_LEVEL:
             by_name = replace(question, key=request.names[0], target=None)
             return await self._ask(request, by_name, known, decision)
+        if (metadata := answer.metadata) and metadata.lacks_body:
+            old = known.latest and known.latest.metadata
+            if old and old.tag == metadata.tag and not old.lacks_body:
+                return replace(answer, metadata=replace(metadata, body=old.body))
+            if not request.with_body:
+                return answer
+            if question.inline:
+                raise RequestError("the server has sent an object without its content", 502)
+            if (body := await self._arriving.body(metadata.tag)) is None:
+                again = replace(question, inline=True)
+                return await self._ask(request, again, known, decision)
+            return replace(answer, metadata=replace(metadata, body=body))
         return answer
 
 
+def _renews_object(answer: Response, known: Known) -> bool:
+    old, new = known.latest and known.latest.metadata, answer.metadata
+    return bool(old and new and new.is_small and (old.name, old.tag) == (new.name, new.tag))
+
+
+def _age(known: Known) -> float:
+    freshness = known.freshness
+    return freshness.age(trio.current_time()) if isinstance(freshness, Freshness) else 0
+
+
 def _question(request: CacheRequest, number: int, known: Known) -> Request:
-    url, manifest = request.url, known.latest and known.latest.manifest
+    url, (manifest, metadata) = request.url, known.latest or (None, None)
+    tag = metadata.tag if metadata and metadata.is_small and not metadata.lacks_body else b""
     return Request(
         number,
         url.name if url else request.names[0],
         request.headers if url else (),
         request.counted,
-        manifest.key if manifest else b"",
+        manifest.key if manifest else tag,
         request.max_age,
         request.with_body,
         live=request.live,
@@ -258,6 +328,7 @@ def _question(request: CacheRequest, number: int, known: Known) -> Request:
         method=request.method,
         bypass=request.bypass,
         early=request.early,
+        objects=request.objects,
     )
 
 

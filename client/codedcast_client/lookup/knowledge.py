@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import trio
 
+from codedcast_host.objects import Group, Tier
 from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Freshness, Miss
-from codedcast_protocol.caching.keys import CacheKey, usual
+from codedcast_protocol.caching.keys import CacheKey, group_of, usual
 from codedcast_protocol.caching.urls import OriginUrl
 from codedcast_protocol.caching.variants import candidates, fits, varies_by
 from codedcast_protocol.control.messages import Manifest
@@ -20,13 +21,15 @@ from codedcast_protocol.control.resources import Metadata
 
 from ..store import Store
 from .leases import Leases
+from .objects import SiteObjects
 from .origins import KnownOrigins, Record
+from .recording import Recorder
 
 
 class Version(NamedTuple):
     """One version of a file or a response."""
 
-    manifest: Manifest | None  # A response has none if it comes in slices, or is not a 200.
+    manifest: Manifest | None  # A response has none if it comes in slices, or is an object.
     metadata: Metadata | None = None  # A folder's file and a slice have none.
 
     @property
@@ -41,6 +44,8 @@ class Known(NamedTuple):
     freshness: Freshness | Miss = Miss()
     fallback: Version | None = None  # This one can be served without the server.
     absent: bool = False  # The catalog has all of the file's folder, and lacks the file.
+    group: Group[Record] | None = None  # These are the URL's objects.
+    received_at: float = 0  # The latest version of a response arrived then.
 
 
 class _Stored(NamedTuple):
@@ -56,9 +61,16 @@ class _Stored(NamedTuple):
 class Knowledge:
     """Looks in memory first. It reads the store in a thread, and only if memory is not enough."""
 
-    def __init__(self, store: Store, leases: Leases, origins: KnownOrigins) -> None:
+    def __init__(
+        self,
+        store: Store,
+        leases: Leases,
+        origins: KnownOrigins,
+        objects: SiteObjects,
+        recorder: Recorder,
+    ) -> None:
         self._store, self._leases, self._origins = store, leases, origins
-        self._manifests = origins.manifests
+        self._objects, self._recorder, self._manifests = objects, recorder, origins.manifests
         # A database that is busy must not take the threads that read and decode stripes.
         self._querying = trio.CapacityLimiter(1)
 
@@ -66,23 +78,37 @@ class Knowledge:
         url, file, now = request.url, request.file, trio.current_time()
         if file and (current := self._leases.current(file)) and self._store.is_whole(current):
             return _known_file(current, current, now, leased=True)
+        is_ranked = any(map(self._store.catalog.may_have, request.names))
+        group = self._objects.cache.peek(url.key.group) if url and not url.key.slice else None
         vary = self._origins.varying.get(url.key) if url else None
-        known = self._of_url(request, url, _Stored(_names(request, vary))) if url else Known()
+        stored = _Stored(_names(request, vary))
+        if url and not (group or url.key.slice or is_ranked):
+            group = await self._objects.cache.open(url.key.group)
+        known = self._of_url(request, url, stored, group) if url else Known()
         if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
             return known
+        if url and not (group or url.key.slice):
+            group = await self._objects.cache.open(url.key.group)
         # The store may lag behind a lease that is granted while the store is being read.
-        was_leased = file is not None and self._leases.leased(file)
-        read = partial(self._read, request, vary, now)
-        stored = await trio.to_thread.run_sync(read, limiter=self._querying)
+        was_leased, epoch = file is not None and self._leases.leased(file), self._leases.epoch
+        if is_ranked or not url:
+            read = partial(self._read, request, vary, now)
+            stored = await trio.to_thread.run_sync(read, limiter=self._querying)
         # Where an origin lies behind the folder, a file without metadata is the folder's.
         is_origins = self._origins.recall(stored.names) or stored.records
         if file and (file in self._leases.answers or not is_origins):
-            listed = stored.manifests[file]
+            listed = stored.manifests.get(file)
             cached = listed if listed and self._store.is_whole(listed) else None
             latest, leased = self._leases.latest(file, cached)
+            if latest and latest is cached and leased and was_leased:
+                self._leases.remember(latest, epoch)  # The next hit then needs no query.
             if latest:
-                return _known_file(latest, cached, now, leased=leased and was_leased)
-        known = self._of_url(request, url, stored) if url else Known(absent=stored.absent)
+                known = _known_file(latest, cached, now, leased=leased and was_leased)
+                return known._replace(group=group)
+        if url and is_ranked:
+            self._adopt(url.key, stored)
+            known = self._of_url(request, url, stored, group)
+        known = known if url else Known(absent=stored.absent)
         if url and not (known.latest or url.key.slice) and usual(url.key.path) != url.key.path:
             # A pin names a URL in its usual spelling, and nearly all origins take both for one.
             twin = url._replace(key=replace(url.key, path=usual(url.key.path)))
@@ -100,9 +126,13 @@ class Knowledge:
             listed = await trio.to_thread.run_sync(query, stem, limiter=self._querying)
         return [each or f"{stem}{n}" in listed for n, each in zip(numbers, found, strict=True)]
 
-    def learn(self, request: CacheRequest, version: Version, asked_at: float, epoch: int) -> None:
+    async def learn(
+        self, request: CacheRequest, version: Version, asked_at: float, epoch: int
+    ) -> None:
         """Keep the server's answer to a request that was sent at this time and in this epoch."""
-        manifest, metadata = version
+        (manifest, metadata), url, objects = version, request.url, self._objects
+        if manifest and request.counted:
+            objects.on_ranked_request()
         if manifest and request.file and not metadata:
             self._leases.remember(manifest, epoch)
             return
@@ -110,14 +140,43 @@ class Knowledge:
             self._leases.forget(request.file)
         if manifest:
             self._manifests[manifest.path] = manifest
-        if metadata and request.url:
-            self._origins.remember(request.url.key, metadata, asked_at)
+        if metadata and url and metadata.is_object:
+            group = await objects.cache.open(url.key.group)
+            objects.learn(group, url.key, Record(metadata, asked_at), Tier.ASKED)
+        elif metadata and url:
+            self._origins.remember(url.key, metadata, asked_at)
+            self._recorder.on_change(url.key, metadata.name)
+            if earlier := objects.cache.peek(url.key.group):
+                objects.cache.remove(earlier, metadata.name)
+
+    def supersede(self, request: CacheRequest, known: Known) -> None:
+        """An answer replaces what was known. An older object in another coding must go as well."""
+        if known.latest:
+            self.invalidate(known.latest)
+        if known.latest and known.group and request.url:
+            for name, slot in list(known.group.slots.items()):
+                is_older = slot.value.received_at < known.received_at
+                if is_older and fits(request, request.url.key, name, slot.value.metadata.headers):
+                    self._objects.cache.remove(known.group, name)
 
     def invalidate(self, version: Version) -> None:
-        if version.metadata:
-            self._origins.invalidate(version.metadata)
+        if (metadata := version.metadata) and metadata.is_object:
+            group = self._objects.cache.peek(group_of(metadata.name))
+            if group and (old := group.get(metadata.name)) and old.metadata is metadata:
+                self._objects.cache.remove(group, metadata.name)
+        elif metadata:
+            self._origins.invalidate(metadata)
+            self._recorder.on_change(CacheKey.parse(metadata.name).base, metadata.name)
         elif version.manifest:
             self._leases.forget(version.manifest.path)
+
+    def _adopt(self, key: CacheKey, stored: _Stored) -> None:
+        """Keep in memory what was read of a URL, so that the next hit needs no query."""
+        for record in stored.records.values():
+            self._origins.adopt(key, record)
+        for name, manifest in stored.manifests.items():
+            if manifest and (key.slice or name in stored.records):
+                self._manifests.setdefault(name, manifest)
 
     def _read(self, request: CacheRequest, vary: frozenset[str] | None, now: float) -> _Stored:
         store, file, url = self._store, request.file, request.url
@@ -134,29 +193,34 @@ class Knowledge:
         # The file may have been cached while its folder was being counted.
         return _Stored(own, records, manifests, absent=not store.catalog.get(file))
 
-    def _of_url(self, request: CacheRequest, url: OriginUrl, stored: _Stored) -> Known:
+    def _of_url(
+        self, request: CacheRequest, url: OriginUrl, stored: _Stored, group: Group[Record] | None
+    ) -> Known:
         now = trio.current_time()
         if url.key.slice:  # A slice's content never changes.
             manifest = stored.manifests.get(url.name) or self._manifests.get(url.name)
             return Known(Version(manifest), Freshness(now, FOR_EVER)) if manifest else Known()
-        records = {**stored.records, **self._origins.recall(stored.names)}
-        fitting = (
-            r for name, r in records.items() if fits(request, url.key, name, r.metadata.headers)
-        )
-        if (record := max(fitting, key=lambda each: each.received_at, default=None)) is None:
-            return Known(freshness=Miss("vary-miss") if stored.varies else Miss())
+        record, varies = None, stored.varies
+        ranked = {**stored.records, **self._origins.recall(stored.names)}
+        for each in (*ranked.values(), *(group.values() if group else ())):
+            metadata = each.metadata
+            if not fits(request, url.key, metadata.name, metadata.headers):
+                varies |= metadata.is_object
+            elif record is None or each.received_at > record.received_at:
+                record = each
+        if record is None or (record.metadata.lacks_body and request.with_body):
+            return Known(freshness=Miss("vary-miss") if varies else Miss(), group=group)
         metadata, freshness = record.metadata, self._origins.freshness(url.key, record)
         manifests = stored.manifests.get(metadata.name), self._manifests.get(metadata.name)
         manifest = next((m for m in manifests if m and m.version == metadata.version), None)
         if metadata.version and manifest is None:
-            return Known()
+            return Known(group=group)
         version, is_here = (
             Version(manifest, metadata),
             not manifest or self._store.is_whole(manifest),
         )
-        return Known(
-            version, freshness, version if is_here and freshness.serves_on_error(now) else None
-        )
+        fallback = version if is_here and freshness.serves_on_error(now) else None
+        return Known(version, freshness, fallback, False, group, record.received_at)
 
 
 def _names(request: CacheRequest, vary: frozenset[str] | None) -> list[str]:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
+from codedcast_host.clock import LastingClock
 from codedcast_protocol.caching.decision import Freshness
-from codedcast_protocol.caching.keys import CacheKey
+from codedcast_protocol.caching.keys import CacheKey, group_of
 from codedcast_protocol.caching.variants import varies_by
 from codedcast_protocol.control.resources import Metadata, Origins
 
@@ -16,6 +17,7 @@ from .leases import recent_manifests
 
 _MOST_BYTES = 16 << 20
 _RECORD_BYTES = 1500  # A record takes this much memory beside its text.
+_MOST_WRITTEN = 4096  # These need last only while older answers are on their way.
 _MOST_PURGES = 100  # After more, everything is revalidated once.
 
 
@@ -27,14 +29,14 @@ class Record(NamedTuple):
 class KnownOrigins:
     """The server's origins, and the metadata that the server has lately sent."""
 
-    def __init__(self, settings: Origins) -> None:
-        self.settings = settings
+    def __init__(self, settings: Origins, clock: LastingClock) -> None:
+        self.settings, self._clock = settings, clock
         self._records: LRUCache[str, Record] = LRUCache(_MOST_BYTES, _size)
         self.manifests = recent_manifests()  # These are of origins' files and slices.
         # This has each URL's `Vary`.
         self.varying: LRUCache[CacheKey, frozenset[str]] = LRUCache(_MOST_BYTES // _RECORD_BYTES)
         self._purges: deque[tuple[str, float]] = deque()
-        self._doubted_until = -inf  # What came before may have been purged without our hearing.
+        self._written: LRUCache[str, float] = LRUCache(_MOST_WRITTEN)  # By URL, with the time.
 
     def on_origins(self, origins: Origins, now: float) -> None:
         if origins.purged is not None:
@@ -42,11 +44,20 @@ class KnownOrigins:
         elif origins.written:
             for name in origins.written:  # No manifest has such a version, so each is a miss.
                 self._records[name] = Record(Metadata(name, 200, (), version=b"written"), now)
+                self._written[group_of(name)] = now
         elif origins.epoch != self.settings.epoch:
-            self._doubted_until = now
+            self._clock.doubt(now)  # What came before may have been purged without our hearing.
         if len(self._purges) > _MOST_PURGES:
-            self._doubted_until = max(self._doubted_until, self._purges.popleft()[1])
+            self._clock.doubt(self._purges.popleft()[1])
         self.settings = origins
+
+    def is_outdated(self, key: CacheKey, asked_at: float) -> bool:
+        """Whether a purge or a write has been announced since a response was asked for."""
+        return self._written.get(key.group, -inf) >= asked_at or self._is_purged(key, asked_at)
+
+    def _is_purged(self, key: CacheKey, since: float) -> bool:
+        is_earlier = self._purges and self._purges[-1][1] >= since
+        return bool(is_earlier) and any(at >= since and key.is_under(p) for p, at in self._purges)
 
     def recall(self, names: Iterable[str]) -> dict[str, Record]:
         return {name: self._records[name] for name in names if name in self._records}
@@ -54,9 +65,9 @@ class KnownOrigins:
     def freshness(self, key: CacheKey, record: Record) -> Freshness:
         metadata, received_at = record
         freshness = metadata.freshness(received_at)
-        if any(at >= received_at and key.is_under(path) for path, at in self._purges):
+        if self._is_purged(key, received_at):
             return Freshness(freshness.born)
-        if received_at <= self._doubted_until:
+        if not self._clock.trusts(received_at):
             born = min(freshness.born, received_at - metadata.lifetime)
             return freshness._replace(born=born, stale_while_revalidate=0)
         return freshness
@@ -67,6 +78,11 @@ class KnownOrigins:
             self._records[metadata.name] = Record(metadata, asked_at)
         if metadata.name != key.name:
             self.varying[key] = varies_by(metadata.headers)
+
+    def adopt(self, key: CacheKey, record: Record) -> None:
+        """Keep what was read from the store, unless the server has said something since."""
+        if record.metadata.name not in self._records:
+            self.remember(key, *record)
 
     def invalidate(self, metadata: Metadata) -> None:
         """A response is of no more use, not even in an outage. This hides any copy on disk."""

@@ -26,6 +26,7 @@ from .early import EarlySlices
 from .pace import MOST_AHEAD_BYTES, Playback
 from .readers import FileStream, Viewing, WholeStream
 from .slices import SlicedStream
+from .small import SmallFiles
 from .tracks import Position, Tracks
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class Streams:
         self._parsing = trio.CapacityLimiter(1)
         self._learning: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
         self._recent, self._copying = client.downloads.recent, 0
+        self._small, self.is_segment = SmallFiles(client.store), self._tracks.has_segment
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Update deadlines on a timer, since a reader that has paused causes no events."""
@@ -72,6 +74,8 @@ class Streams:
 
     def presence(self, manifest: Manifest, span: range) -> Presence:
         """Say how much of these bytes is in the store or in memory."""
+        if self._small.has(manifest):
+            return Presence.WHOLE
         file, stride = self._buffer.open(manifest), manifest.stripe_bytes
         indices = range(span.start // stride, -(-span.stop // stride))
         if all(map(file.is_here, indices)):
@@ -102,6 +106,10 @@ class Streams:
     ) -> None:
         """Pass these bytes of a file to the reader at `host`. It may have named no end."""
         if not span:
+            return
+        if not self.is_segment(manifest.path) and (data := await self._small.read(manifest)):
+            self._counters.hit_bytes += len(span)
+            await write(memoryview(data)[span.start : span.stop])
             return
         file, now = self._buffer.open(manifest), trio.current_time()
         if span.start == 0:

@@ -55,6 +55,9 @@ class Tracks:
         while self._weight > _MOST_SEGMENTS and len(self._playlists) > 1:
             self._forget(next(iter(self._playlists)))
 
+    def has_segment(self, path: str) -> bool:
+        return path in self._runs
+
     def locate(self, path: str, span: range) -> Position | None:
         """The segment that a request for these bytes is for, if it is for one."""
         if (run := self._runs.get(path)) is None:

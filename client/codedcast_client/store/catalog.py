@@ -9,7 +9,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 
+from pyroaring import BitMap
+
 from codedcast_host.database import Database
+from codedcast_host.objects.table import mark_of
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import KEY_LENGTH, MANIFEST, Manifest
 from codedcast_protocol.limits import folders_of
@@ -19,6 +22,7 @@ CREATE TABLE IF NOT EXISTS manifests (key BLOB PRIMARY KEY, manifest BLOB);
 CREATE TABLE IF NOT EXISTS paths (path BLOB PRIMARY KEY, key BLOB) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS folders (path BLOB PRIMARY KEY, files INTEGER) WITHOUT ROWID;"""
 _PAGE_ROWS = 500
+_SPARE_MARKS = 100_000  # The marks of removed paths are cleared once they are this many.
 _EDITION = b"/"  # No folder's path. Its row has the library's edition, while all counts match it.
 _WITHIN = "path >= ? AND path < ?"
 
@@ -30,9 +34,15 @@ class Catalog:
         self._table = table
         self._count = self._rows("manifests")
         self.damaged = False
+        self._marks = BitMap()
         if self._count != self._rows("paths"):
             with suppress(OSError):  # A disk that cannot be written serves by the index it has.
                 self._index()
+        self._mark_all()
+
+    def may_have(self, name: str) -> bool:
+        """Whether it may have a file, or any variant or slice of a URL. This does not block."""
+        return _mark(name) in self._marks
 
     def keys(self) -> Iterator[bytes]:
         rows = self._table.scan("key", "manifests")
@@ -96,6 +106,8 @@ class Catalog:
         table.write("INSERT OR REPLACE INTO manifests VALUES (?, ?)", rows)
         self._count += len(rows)
         self._add_paths(learned.items())
+        if len(self._marks) > 2 * self._count + _SPARE_MARKS:
+            self._mark_all()
         return {folder for path, _ in paths for folder in folders_of(os.fsdecode(path))}
 
     def check(self) -> None:
@@ -124,8 +136,18 @@ class Catalog:
         self._table.write("DELETE FROM manifests WHERE key NOT IN (SELECT key FROM paths)", [()])
         self._count = self._rows("manifests")
 
+    def _mark_all(self) -> None:
+        marks, last = BitMap(), b""
+        query = f"SELECT path FROM paths WHERE path > ? ORDER BY path LIMIT {10 * _PAGE_ROWS}"
+        while rows := [row for row in self._table.read(query, last) if type(row[0]) is bytes]:
+            marks.update(_mark(os.fsdecode(path)) for (path,) in rows)
+            if last >= (last := rows[-1][0]):
+                break  # Damage has put the rows out of order.
+        self._marks = marks
+
     def _add_paths(self, manifests: Iterable[tuple[bytes, Manifest]]) -> None:
         rows = [(os.fsencode(manifest.path), key) for key, manifest in manifests]
+        self._marks.update(_mark(os.fsdecode(path)) for path, _ in rows)
         self._table.write("INSERT OR REPLACE INTO paths VALUES (?, ?)", rows)
 
     def _rows(self, table: str) -> int:
@@ -138,6 +160,10 @@ def _parse(key: object, data: bytes) -> Manifest | None:
     except ProtocolError:
         return None
     return manifest if manifest.key == key else None
+
+
+def _mark(name: str) -> int:
+    return mark_of(name.partition("#")[0])
 
 
 def _bounds(folder: str) -> tuple[bytes, bytes]:

@@ -1,12 +1,12 @@
 """The metadata of the origins' files in the catalog, so that these can be served in an outage."""
 
 import os
-import secrets
 import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
+from codedcast_host.clock import LastingClock
 from codedcast_host.database import Database
 from codedcast_protocol.control.codec import Codec, ProtocolError
 from codedcast_protocol.control.resources import Metadata, Origins
@@ -19,19 +19,17 @@ CREATE INDEX IF NOT EXISTS names ON heads (name);"""
 _METADATA: Codec[Metadata] = Codec(Metadata)
 _ORIGINS: Codec[Origins] = Codec(Origins)
 _SETTINGS = b"/"  # No file's path. Its row has the server's origins.
+_LASTING = -1  # This `run` says that `steady` is a lasting time. Earlier releases had others.
 
 
 class MetadataTable:
     """Finds metadata by name. A row goes with one path of the catalog, and is deleted with it."""
 
-    def __init__(self, table: Database) -> None:
-        self._table, self._run = table, secrets.randbits(62)
+    def __init__(self, table: Database, clock: LastingClock) -> None:
+        self._table, self._clock = table, clock
 
     def get(self, name: str, now: float) -> tuple[Metadata, float] | None:
-        """Return the metadata and its arrival time.
-
-        What an earlier run has stored is stale, since no wall clock is trusted.
-        """
+        """Return the metadata and its arrival time. What an earlier release has stored is stale."""
         query = (
             "SELECT head, run, steady, wall, purged FROM heads WHERE name = ? ORDER BY rowid DESC"
         )
@@ -40,7 +38,9 @@ class MetadataTable:
                 f"{query} LIMIT 1", os.fsencode(name)
             ):
                 found = _METADATA.loads(data)
-                if run != self._run:
+                if run == _LASTING:
+                    steady = self._clock.steady(steady, now)
+                else:
                     age = max(found.age + time.time() - wall, found.lifetime)
                     found, steady = replace(found, age=age, stale_while_revalidate=0), now
                 found = found.voided() if purged else found
@@ -59,11 +59,27 @@ class MetadataTable:
         self._table.write("UPDATE heads SET purged = 1 WHERE name = ?", rows)
 
     def put(self, learned: Iterable[tuple[str, Metadata]], received_at: float) -> None:
-        times = self._run, received_at, time.time()
+        times = _LASTING, self._clock.lasting(received_at), time.time()
         rows = [
             (os.fsencode(p), os.fsencode(h.name), _METADATA.dumps(h), *times) for p, h in learned
         ]
         self._table.write("INSERT OR REPLACE INTO heads VALUES (?, ?, ?, ?, ?, ?, 0)", rows)
+
+    def renew(self, answers: Iterable[tuple[Metadata, float]], now: float) -> None:
+        """Record the server's later answers, with their times. Another version voids the rows."""
+        rows, outdated = [], []
+        for metadata, at in answers:
+            if (stored := self.get(metadata.name, now)) is None:
+                continue
+            if stored[0].tag == metadata.tag and stored[0].version == metadata.version:
+                times = _LASTING, self._clock.lasting(at), time.time()
+                rows.append((_METADATA.dumps(metadata), *times, os.fsencode(metadata.name)))
+            else:
+                outdated.append(metadata.name)
+        self.invalidate(outdated)
+        latest = "(SELECT max(rowid) FROM heads WHERE name = ?)"
+        columns = "head = ?, run = ?, steady = ?, wall = ?, purged = 0"
+        self._table.write(f"UPDATE heads SET {columns} WHERE rowid = {latest}", rows)
 
     def purge(self, path: str) -> None:
         """The rows stay, so that their files are not taken for the folder's."""

@@ -18,6 +18,7 @@ from pathlib import Path
 from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, covers
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.stripes import Data, Stripe
+from codedcast_host.clock import LastingClock
 from codedcast_host.database import Database
 from codedcast_host.files import is_read_only, lock_folder, read_record, write_record
 from codedcast_protocol.control.comparing import Kind
@@ -52,7 +53,11 @@ class Store:
                 folder / "small.sqlite", DISK_SCHEMA + CATALOG_SCHEMA + METADATA_SCHEMA
             )
             self.catalog = Catalog(self._small)
-            self.folders, self.metadata = Folders(self._small), MetadataTable(self._small)
+            self.clock = LastingClock(folder / "clock.json")
+            self.folders, self.metadata = (
+                Folders(self._small),
+                MetadataTable(self._small, self.clock),
+            )
             self._disk = Disk(self._pieces, self._small, cluster_bytes(folder / "store.json"))
             if is_read_only(folder / "store.json"):
                 log.warning("the store %s is read-only: it serves, but keeps nothing new", folder)

@@ -37,6 +37,8 @@ class DesiredState:
         self.capacity, self.inventory = capacity, Inventory()
         self.names: dict[Share, BitMap] = defaultdict(BitMap)  # Files that may have such shares.
         self.size = self._overhead = 0
+        # Its client's small objects have this much of the cache, and this utility for each byte.
+        self.reserved, self.reserve_utility = 0, 0.0
         self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()
         for share, numbers in shares.items():
@@ -51,7 +53,7 @@ class DesiredState:
     def lacks(self, size: int) -> int:
         """How many bytes must go before a share of this size fits."""
         spare = self._allowance - self._overhead - bookkeeping.share_overhead(size)
-        return self.size + size - self.capacity - min(spare, 0)
+        return self.size + self.reserved + size - self.capacity - min(spare, 0)
 
     def growth(self, file: File, numbers: BitMap, share: Share) -> int:
         """How many bytes more it takes to hold this share of some of a file's stripes."""
@@ -114,7 +116,7 @@ class DesiredState:
             numbers = as_numbers(some - held)
             numbers = numbers[ranked.places(numbers).argsort()]
             sizes = share_sizes(share, ranked.measure(numbers)[1])
-            room = self.capacity - self.size
+            room = self.capacity - self.size - self.reserved
             disk = room + self._allowance - self._overhead
             on_disk = sizes + bookkeeping.share_overhead(sizes)
             fitting = (sizes.cumsum() <= room) & (on_disk.cumsum() <= disk)

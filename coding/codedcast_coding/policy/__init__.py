@@ -15,6 +15,7 @@ is worth more than what must go, and than what the change itself costs.
   every member holds it, so the *coded set* is the group's: files join it and leave it at all sites
   at once. A site that wants room for itself is charged for what the others lose. Pins, and shares
   that steps are using, stay.
+- A site manages its small objects by itself. Here they are one *reserve* of room, with one utility.
 - `self_planning.py` picks an array once that would pay, if nobody has placed one.
 
 Where it is weak: the forecast has one mix for all files, so a file that has truly risen is believed

@@ -147,6 +147,25 @@ class AdmissionPolicy:
         useful = max(utility.of(site, file, WHOLE), share) > least * self.rules.swap_margin
         return None if useful else Refusal.LOW_UTILITY
 
+    def reserve(
+        self, site: str, size: int, reuse: float, stay: float, able: Collection[str]
+    ) -> None:
+        """Leave up to `size` bytes of a cache to its small objects, which the site itself manages.
+
+        The share `reuse` of them is asked for again within `stay` requests for files. That gives
+        them a utility, by which they compete with the files. Only `able` clients are changed.
+        """
+        cache, rules = self.caches[site], self.rules
+        desired, members = cache.desired, [c for c in map(self.caches.get, able) if c and c.share]
+        desired.reserve_utility = max(reuse, rules.least_reuse) / (stay + 1)
+        desired.reserved = min(desired.reserved, size := min(size, desired.capacity))
+        if more := size - desired.reserved:
+            self.coded.first()  # This tells which files are codable.
+            self._evictor.make_room(
+                cache, more, reuse / (stay + 1) / rules.swap_margin, -1, members
+            )
+            desired.reserved += max(more - max(desired.lacks(more), 0), 0)
+
     def make_room_for_pins(self, site: str) -> None:
         """A cache that is over its size gives up whatever it must, even shares that are in use."""
         cache = self.caches[site]

@@ -52,9 +52,9 @@ class Evictor:
 
     def least(self, cache: SiteCache, spared: File) -> float:
         """The utility of the next byte to go."""
-        return min(
-            cache.queue.least(spared.name), self.coded.least(spared.name) if cache.share else inf
-        )
+        coded = self.coded.least(spared.name) if cache.share else inf
+        objects = cache.desired.reserve_utility if cache.desired.reserved else inf
+        return min(cache.queue.least(spared.name), coded, objects)
 
     def make_room(
         self,
@@ -80,6 +80,9 @@ class Evictor:
             if coded and coded.utility < min(regret, limit):
                 price = coded.utility if shared else self._price_of(coded, cache, lacking, members)
                 own, cost = (own, cost) if regret <= price else (None, price)
+            if cache.desired.reserved and cache.desired.reserve_utility < min(cost, limit):
+                cache.desired.reserved -= min(lacking, cache.desired.reserved)
+                continue
             if cost >= limit:
                 return False
             freed = max(lacking, int(cache.desired.capacity * _SPARE_SHARE))

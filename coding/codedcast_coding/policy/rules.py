@@ -16,6 +16,7 @@ class CacheRules:
     # A change that costs the link must be repaid within this many waits for a request for the
     # least useful byte in the cache: for a library of films, a day or two.
     payback: float = 0.5
+    least_reuse: float = 0.25  # Small objects keep their room as if this share were read again.
     group_price: bool = True  # Whether a site that evicts shares is charged for the others' loss.
     in_use_seconds: float = 30.0  # A file's shares stay for this long after a want or a step.
     # A burst of requests fades, so a chance is averaged over the requests to come: over this share

@@ -34,6 +34,7 @@ class CacheRequest:
     bypass: bool = False  # The origin is to answer this reader alone.
     decodes: bool = False  # The site can decode gzip for its reader.
     early: int | None = None  # A slow origin's slice may come as it arrives, from this byte on.
+    objects: bool = False  # A small response may come as an object, and so need not be ranked.
 
     @property
     def is_repeatable(self) -> bool:

@@ -91,6 +91,11 @@ class CacheKey:
         """The key of the URL itself, with no variant and no slice."""
         return replace(self, variant="", slice=None) if self.variant or self.slice else self
 
+    @property
+    def group(self) -> str:
+        """All the spellings and variants of one URL have this name in common."""
+        return usual(self._url)
+
     def sliced(self, tag: bytes, number: int) -> Self:
         return replace(self, slice=Slice(tag[:_TAG_BYTES], number))
 
@@ -112,8 +117,15 @@ def marked(unusual: str) -> str:
 
 def usual(name: str) -> str:
     """Return the name that the same URL has in the usual spelling."""
+    if "%" not in name:
+        return name
     path, mark, query = name.partition("?")
     return _MARKED.sub(lambda found: unquote(found[0]), path) + mark + query
+
+
+def group_of(name: str) -> str:
+    """Return `CacheKey.group` for a key's name."""
+    return usual(name.partition("#")[0])
 
 
 def path_key(path: str) -> str:

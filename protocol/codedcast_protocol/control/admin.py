@@ -101,6 +101,7 @@ class ClientStatus:
     planned_bytes: int = 0
     loss: float = 0.0
     dropped_datagrams: int = 0
+    objects: int = 0  # These small responses are part of `cached_bytes`.
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,7 @@ class Status:
     spool_bytes: int = 0
     spool_size: int = 0
     channels: tuple[ChannelStatus, ...] = ()
+    objects: int = 0  # These small responses are part of `spool_bytes`, and not of `files`.
 
     @property
     def saved_bytes(self) -> int:

@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import pairwise
 
 from codedcast_coding.codes.shares import Share
-from codedcast_coding.steps import ArrayStep, PlainStep, RandomStep
+from codedcast_coding.steps import ArrayStep, PlainStep, RandomStep, Step
 from codedcast_coding.stripes import (
     CHUNK_BYTES,
     DIGEST_BYTES,
@@ -15,13 +15,14 @@ from codedcast_coding.stripes import (
     stripe_sizes,
 )
 
-from ..limits import FIRST_LEVEL, MAX_SURVEYED_FOLDERS, check_path
+from ..limits import FIRST_LEVEL, MAX_HITS, MAX_SURVEYED_FOLDERS, check_path
 from ..repair.blocks import Extent
 from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
 from .admin import Refused
 from .codec import Codec
 from .live import LiveStep, Unavailable, Watch
+from .objects import Counted, Inquiry, ObjectStep, Usage
 from .resources import Metadata, Origins, Request
 
 Digests = tuple[bytes, ...]
@@ -131,6 +132,28 @@ class Lookup:
     known: bytes = b""  # The key of a manifest that the client has already.
     chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
     live: bool = False  # The answer may name a live channel, in place of a manifest.
+
+
+@dataclass(frozen=True)
+class Hits:
+    """Requests that the site answers from its cache. Outdated answers it, if it has any `files`."""
+
+    number: int
+    responses: tuple[tuple[str, int], ...]  # Each of the origins' has its name and its count.
+    # Each of the folder's has its path, its count, the start of its version, and its date.
+    files: tuple[tuple[str, int, bytes, int], ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.responses) + len(self.files) > MAX_HITS:
+            raise ValueError(f"a report has {MAX_HITS} files at most")
+
+
+@dataclass(frozen=True)
+class Outdated:
+    """These files of a report of hits are no longer as it says, and so were not counted."""
+
+    number: int
+    paths: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -260,7 +283,7 @@ class Announce:
     """A step. Its payload follows by multicast, or with no symbol size, in Payload frames."""
 
     extent: Extent
-    step: PlainStep | ArrayStep | RandomStep | Fill | LiveStep
+    step: PlainStep | ArrayStep | RandomStep | Fill | LiveStep | ObjectStep
     role: int = 0
     keeps: tuple[tuple[int, Share], ...] = ()  # To store, by place among the role's stripes.
     parity: bool = False  # This client's losses are repaired with parity, and not by RaptorQ.
@@ -273,7 +296,7 @@ class Announce:
         if isinstance(step, RandomStep) and self.role >= len(step.requests):
             raise ValueError("the role has no request in the step")
         if self.keeps:
-            stripes = [] if isinstance(step, Fill | LiveStep) else step.stripes(self.role)
+            stripes = step.stripes(self.role) if isinstance(step, Step) else []
             if max(place for place, _ in self.keeps) >= len(stripes):
                 raise ValueError("the role has no such stripe to keep")
 
@@ -441,6 +464,9 @@ FromClient = (
     | Fetched
     | Trouble
     | Audited
+    | Hits
+    | Usage
+    | Counted
 )
 FromServer = (
     Welcome
@@ -467,6 +493,8 @@ FromServer = (
     | Gone
     | Reset
     | Ping
+    | Outdated
+    | Inquiry
 )
 
 MANIFEST: Codec[Manifest] = Codec(Manifest)

@@ -32,14 +32,24 @@ class Metadata:
     age: float = 0
     lifetime: float = 0
     stale_if_error: float = 0
-    body: bytes = b""  # A response with any status but 200 has its content here.
+    body: bytes = b""  # An object has its content here, unless that travels apart.
     stale_while_revalidate: float = 0
     sequential: bool = False  # A slice can be had only after all those before it.
     is_guessed: bool = False
+    is_small: bool = False  # Its status is 200, and yet it is an object.
 
     def __post_init__(self) -> None:
         if not 200 <= self.status <= 599:
             raise ValueError("a status is from 200 to 599")
+
+    @property
+    def is_object(self) -> bool:
+        """Whether the response is kept whole with its metadata, outside the ranked plan."""
+        return self.is_small or self.status != 200
+
+    @property
+    def lacks_body(self) -> bool:
+        return self.is_small and len(self.body) != self.size
 
     def voided(self) -> Self:
         """Return the same response with no time left, not even for an outage."""
@@ -58,7 +68,7 @@ class Request:
     key: str  # For an origin, this is the name with all of its query.
     headers: Headers = ()
     counted: bool = False
-    known: bytes = b""  # The key of a manifest that the client has already.
+    known: bytes = b""  # The key of a manifest that the client has already, or an object's tag.
     max_age: float | None = None
     with_body: bool = True
     hit: bool = False  # The site has served it, so it is only counted, and not answered.
@@ -70,6 +80,8 @@ class Request:
     more: bool = False  # The rest of that follows in Body frames, as the server gives Credit.
     bypass: bool = False
     early: int | None = None
+    objects: bool = False
+    inline: bool = False  # An object's content has not arrived, so it is to come in the Response.
 
     @property
     def is_repeatable(self) -> bool:

@@ -24,6 +24,7 @@ from codedcast_host.tasks import Signal
 from codedcast_protocol.control import comparing
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import KEY_LENGTH, Differing, Digests, Holdings, Sums, Tidy
+from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
 from ..plan.targets import Targets, padded
@@ -66,6 +67,7 @@ class ClientCache:
         self._used = self._planned = self._audits = 0
         self._trouble: str | None = None
         self._retry_at = 0.0
+        self.usage = Usage()  # Its objects are the client's own to manage.
         self.changed = Signal()
 
     @property

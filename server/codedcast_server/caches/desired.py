@@ -46,6 +46,7 @@ class DesiredStates:
         for client, cache in caches:
             desired = DesiredState(client.cache_size, self._ranked, cache.shares, cache.catalog)
             self.policy.add(client.name, desired, client.number)
+            self._reserve(client, cache, evicts=False)
             clients.append(client)
         self._registry.mark_adapted(clients)
 
@@ -62,9 +63,10 @@ class DesiredStates:
             if desired.size < _BARE * planned.size:
                 desired.take_up(self._ranked, planned.shares)
                 self._notice(desired, planned.catalog - desired.catalog)
-        elif self._late_pins:
+        elif self._late_pins or (cache.usage.wanted and self.targets.plan.scheme == "auto"):
             desired = DesiredState(client.cache_size, self._ranked, planned.shares, planned.catalog)
             self.policy.add(client.name, desired, client.number)
+            self._reserve(client, cache, evicts=True)
             self._registry.mark_adapted([client])
         else:
             return planned
@@ -95,6 +97,16 @@ class DesiredStates:
             for file in changed:
                 desired.notice(file)
             self.policy.add(client.name, desired, client.number)
+
+    def _reserve(self, client: Enrolment, cache: ClientCache, *, evicts: bool) -> None:
+        """Give a new desired state the room that the client's objects take."""
+        usage = cache.usage
+        if usage.wanted and self.targets.plan.scheme == "auto":
+            members = [client.name] * evicts
+            self.policy.reserve(
+                client.name, usage.wanted, usage.reuse * evicts, usage.stay, members
+            )
+            self.policy.coded.invalidate()  # The other members may still have what this one lost.
 
     def _planned(self, client: Enrolment) -> TargetSet:
         return self.targets.target_set(client.cache_size, client.number)

@@ -70,6 +70,13 @@ class Caches:
         """Whether the targets have this version, or there are none to wait for."""
         return self.targets is None or self.targets.file(entry) is not None
 
+    def hold(self, entry: Entry) -> bool:
+        """Whether any cache has some of a file, as far as is known."""
+        if not (self.targets and (file := self.targets.file(entry))):
+            return False
+        held = [*(c.contents() for c in self.connected.values()), *self._restore_absent().values()]
+        return any(each.intersect(file.stripes) for shares in held for each in shares.values())
+
     def manifest(self, entry: Entry) -> Manifest:
         targets = self.targets
         return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)

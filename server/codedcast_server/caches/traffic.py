@@ -13,6 +13,7 @@ from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
 from codedcast_protocol.control.messages import Keep, Want
+from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.limits import KEEPING_LEVEL
 
 from ..library import Entry, Location
@@ -101,6 +102,21 @@ class Traffic:
         if kept := self._admit(channel, passing, overheard=False).get(session):
             session.send(Keep(tuple(kept.items())))
 
+    def on_usage(self, channel: Channel, session: Session, usage: Usage) -> None:
+        """Make as much room for a client's objects as they are worth."""
+        states, self._caches.connected[session].usage = self._caches.desired, usage
+        if states is None or states.targets.plan.scheme != "auto" or states.targets.orphaned:
+            return
+        if not (usage.wanted or ((desired := states.of(session.name)) and desired.reserved)):
+            return
+        others = bystanders(channel) if states.policy.utility.array else []
+        if session.name in (able := self._able(states, [session, *others])):
+            states.policy.reserve(session.name, usage.wanted, usage.reuse, usage.stay, able)
+            for name in able:
+                each, desired = channel.link.sessions[name], states.policy.caches[name].desired
+                if tidy := self._caches.connected[each].admit(BitMap(), desired, states.targets):
+                    self._caches.tell(each, tidy)
+
     def _admit(
         self, channel: Channel, stripes: Sequence[tuple[str, Location]], *, overheard: bool
     ) -> dict[Session, dict[Stripe, Share]]:
@@ -109,7 +125,7 @@ class Traffic:
         if states is None or states.targets.plan.scheme != "auto" or states.targets.orphaned:
             return {}
         # Also for a coded step: a share that one site evicts is evicted at all.
-        others = _bystanders(channel) if overheard or states.policy.utility.array else []
+        others = bystanders(channel) if overheard or states.policy.utility.array else []
         able = self._able(states, [*(sessions[reader] for reader, _ in stripes), *others])
         by_number: dict[int, Stripe] = {}
         passing = []
@@ -161,7 +177,8 @@ class Traffic:
         self._readings[session.name, file.name] = trio.current_time(), ahead
 
 
-def _bystanders(channel: Channel) -> list[Session]:
+def bystanders(channel: Channel) -> list[Session]:
+    """Return the clients that can overhear a step at little cost to the link."""
     quiet = channel.link.quiet()
     heard = (s for s in channel.receivers() if not (s.route.stalled or s.name in quiet))
     return [each for each in heard if each.route.peer and each.route.peer.loss < _OVERHEARING_LOSS]

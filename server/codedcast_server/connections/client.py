@@ -11,6 +11,7 @@ from codedcast_protocol.control import messages
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import FROM_CLIENT
+from codedcast_protocol.control.objects import Counted, Usage
 from codedcast_protocol.control.resources import Request
 from codedcast_protocol.limits import (
     GREETING_SECONDS,
@@ -27,6 +28,7 @@ from ..caches.cache import Phase
 from ..components import Server
 from ..library import AWAY
 from ..link.session import Session
+from .hits import HitCounter
 from .requests import Requests, tell_of_origins
 from .routing import Routing
 
@@ -91,7 +93,8 @@ class _Handler:
     def __init__(self, server: Server, routing: Routing, session: Session, nursery: trio.Nursery):
         self._server, self._session, self._nursery = server, session, nursery
         self._routing, self._cache = routing, server.caches.connected[session]
-        self._requests = Requests(server, session, nursery)
+        self._hits = HitCounter(server, session, nursery)
+        self._requests = Requests(server, session, nursery, self._hits)
 
     async def run(self) -> None:
         session = self._session
@@ -139,6 +142,13 @@ class _Handler:
                 server.rounds.on_fetched(session, message)
             case Request() | messages.Lookup():
                 self._requests.on_request(message)
+            case messages.Hits():
+                self._hits.on_hits(message)
+            case Usage():
+                with contained("the cache policy"):
+                    server.delivery.on_usage(session, message)
+            case Counted(number):
+                session.inquiries.pop(number, lambda counted: None)(message)
             case messages.Body():
                 self._requests.on_body(message)
             case messages.Credit():

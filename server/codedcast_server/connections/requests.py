@@ -1,5 +1,6 @@
 """Answering one client's requests, whichever backend has them."""
 
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,28 +10,36 @@ import trio
 from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.tasks import Signal, contained
-from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.decision import CacheRequest, Reason
 from codedcast_protocol.caching.keys import CacheKey, UrlError
+from codedcast_protocol.caching.urls import route_for
 from codedcast_protocol.control import released
 from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import Body, Credit, Lookup, Ping, Response
 from codedcast_protocol.control.resources import Origins, Request
 from codedcast_protocol.limits import (
-    MAX_LOOKUPS,
+    LEAST_PASS_WINDOW_BYTES,
+    MAX_ORIGIN_LOOKUPS,
+    MAX_URL_LOOKUPS,
+    MOST_PASS_WINDOW_BYTES,
     ONE_REQUEST_LEVEL,
     ORIGINS_LEVEL,
-    PASS_WINDOW_BYTES,
+    PASS_BUDGET_BYTES,
     PROXY_LEVEL,
 )
 
 from ..components import Server
-from ..library import Entry, UnavailableError
+from ..library import UnavailableError
 from ..library.backend import Failed, Live, NotFound, Passed, Stored, Waiting
 from ..link.session import Session
+from .hits import HitCounter
 from .uploads import Upload
 
 _SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
-_TOO_MANY = f"this client is at its limit of {MAX_LOOKUPS} open requests"
+_TOO_MANY = (
+    f"this client is at its limit of {MAX_URL_LOOKUPS:,} open requests for one URL, "
+    f"or {MAX_ORIGIN_LOOKUPS:,} for one origin"
+)
 
 
 def tell_of_origins(
@@ -53,11 +62,11 @@ def tell_of_writes(server: Server, keys: list[CacheKey]) -> None:
 
 @dataclass
 class _Open:
-    """A request that is being answered, and how much more of a private response it will take."""
+    """A request that is being answered, and how far a private response is ahead of its reader."""
 
     old: Request | Lookup | None  # The message, if it came from a client below level 10.
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
-    credit: int = PASS_WINDOW_BYTES
+    ahead: int = 0
     credited: Signal = field(default_factory=Signal)
     answered: bool = False
     upload: Upload | None = None
@@ -66,9 +75,14 @@ class _Open:
 class Requests:
     """Answers each request in a task of its own. An error there fails only that request."""
 
-    def __init__(self, server: Server, session: Session, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, server: Server, session: Session, nursery: trio.Nursery, hits: HitCounter
+    ) -> None:
         self._server, self._session, self._nursery = server, session, nursery
         self._library, self._open = server.library, dict[int, _Open]()
+        self._hits, self._ahead = hits, 0
+        # Open requests are counted by URL and by origin, so that a stalled one holds up no other.
+        self._counts = Counter[tuple[str, str]]()
         # A Ping shows that we are alive, so that the site waits for a slow file or origin.
         self._waiting = Waiting(_SETTLING_SECONDS, partial(session.send, Ping()))
 
@@ -79,16 +93,21 @@ class Requests:
         if request.hit:
             with contained(f"counting {request.key}"), suppress(InputError):
                 parsed = self._parse(it, request)
-                self._count(
-                    request, parsed.url and self._library.origins.on_hit(parsed, parsed.url)
-                )
-        elif len(self._open) >= MAX_LOOKUPS or request.number in self._open:
+                entry = parsed.url and self._library.origins.on_hit(parsed, parsed.url)
+                self._hits.count(entry, request.counted)
+            return
+        route = route_for(self._library.origins.routes, request.key)
+        url, origin = ("url", request.key), ("origin", route.url if route else "")
+        is_full = self._counts[url] >= MAX_URL_LOOKUPS or self._counts[origin] >= MAX_ORIGIN_LOOKUPS
+        if is_full or request.number in self._open:
             self._respond(it, Response(request.number, error=_TOO_MANY, status=503))
         else:
             if request.body is not None:
                 it.upload = Upload(request, self._session.send)
             self._open[request.number] = it  # The reader may leave before the task has begun.
-            self._nursery.start_soon(self._answer, it, request)
+            self._counts[url] += 1
+            self._counts[origin] += 1
+            self._nursery.start_soon(self._answer, it, request, (url, origin))
 
     def on_body(self, body: Body) -> None:
         if (it := self._open.get(body.number)) and it.upload:
@@ -106,10 +125,13 @@ class Requests:
 
     def on_credit(self, credit: Credit) -> None:
         if it := self._open.get(credit.number):
-            it.credit += credit.size
+            taken = min(credit.size, it.ahead)
+            it.ahead, self._ahead = it.ahead - taken, self._ahead - taken
             it.credited.notify() if credit.size else it.scope.cancel()
 
-    async def _answer(self, it: _Open, request: Request) -> None:
+    async def _answer(
+        self, it: _Open, request: Request, places: tuple[tuple[str, str], ...]
+    ) -> None:
         number = request.number
         with it.scope, contained(f"the request for {request.key}") as outcome:
             try:
@@ -118,6 +140,11 @@ class Requests:
                 status = error.status if isinstance(error, UrlError) else 400
                 self._respond(it, Response(number, error=str(error), status=status))
         del self._open[number]
+        self._ahead -= it.ahead
+        for place in places:
+            self._counts[place] -= 1
+            if not self._counts[place]:
+                del self._counts[place]
         if it.upload:
             it.upload.abandon()
         if outcome.error and it.answered:
@@ -148,7 +175,17 @@ class Requests:
         it.answered = True
 
     async def _describe(self, it: _Open, request: Request, found: Stored) -> Response:
-        server, manifest = self._server, None
+        server, manifest, metadata = self._server, None, found.metadata
+        if metadata and metadata.is_small:
+            if request.known == metadata.tag or not request.with_body:
+                metadata = replace(metadata, body=b"")
+            else:
+                metadata = await server.delivery.objects.send(
+                    self._session,
+                    metadata,
+                    is_repeated=found.reason != Reason.FETCHED,
+                    inline=request.inline,
+                )
         if entry := found.entry:
             await server.placement.take_in(entry)
             manifest = (
@@ -156,15 +193,14 @@ class Requests:
             )
             # An old client goes on to a Lookup of the folder's file, and that is counted.
             if entry.from_origin or not isinstance(it.old, Request):
-                self._count(request, entry)
+                self._hits.count(entry, request.counted, is_hit=False)
         new = None if manifest and manifest.key == request.known else manifest
         rate, reason = server.link.sender.capacity, str(found.reason or "")
-        return Response(request.number, found.metadata, new, rate=rate, reason=reason)
+        return Response(request.number, metadata, new, rate=rate, reason=reason)
 
-    def _count(self, request: Request, entry: Entry | None) -> None:
-        if request.counted and entry and not self._library.live.covering(entry.path):
-            self._library.requests.record(entry.path)
-            self._server.delivery.on_request(self._session, entry)
+    def _window(self) -> int:
+        is_over = self._ahead >= PASS_BUDGET_BYTES
+        return LEAST_PASS_WINDOW_BYTES if is_over else MOST_PASS_WINDOW_BYTES
 
     async def _pass_on(self, it: _Open, request: Request, found: Passed) -> None:
         number, send = request.number, self._session.send
@@ -172,10 +208,11 @@ class Requests:
         async def write(data: bytes) -> None:
             link = self._server.link
             for start in range(0, len(data), size := link.frame_bytes):
-                while it.credit <= 0:
+                while it.ahead >= self._window():
                     await it.credited.wait()
                 await self._session.connection.flush()
-                it.credit -= len(piece := data[start : start + size])
+                piece = data[start : start + size]
+                it.ahead, self._ahead = it.ahead + len(piece), self._ahead + len(piece)
                 sent = send(Body(number, piece))
                 self._server.delivery.on_passed(len(piece), sent)
                 await trio.sleep_until(link.reserve(sent))
@@ -194,3 +231,5 @@ class Requests:
             send(Body(number, error=str(error)))
         else:
             send(Body(number))
+        while it.ahead:  # The site has the rest in memory until its reader takes it, or leaves.
+            await it.credited.wait()

@@ -21,6 +21,7 @@ from codedcast_host.tasks import contained
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.limits import MAX_QUEUED_STRIPES
 from codedcast_protocol.repair.outgoing import Tally
 
@@ -34,6 +35,7 @@ from ..link.sending import Link
 from ..link.session import MULTICAST, Session
 from .live import LiveDelivery
 from .loop import POLL_SECONDS, DeliveryLoop
+from .objects import ObjectDelivery
 
 _IDLE_SECONDS = 0.5
 _LAGGING_THREADS = 40  # Apart from trio's own, which many clients of a hung volume would use up.
@@ -71,6 +73,9 @@ class Delivery:
         self._hpf_bytes = 0
         self.coded_bytes = 0  # Of the payload.
         self._multicast = Multicast(link)
+        self.objects = ObjectDelivery(
+            self._multicast, self.total, rules, lambda: library.origins.purge_mark
+        )
         self._unicasts: dict[Session, Unicast] = {}
         self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.
         self._encoding: set[_Loop] = set()
@@ -83,10 +88,12 @@ class Delivery:
     @property
     def hpf_bytes(self) -> int:
         """What HPF caches would have been sent for the same wants."""
-        return self._hpf_bytes + self.live.unshared_bytes
+        return self._hpf_bytes + self.live.unshared_bytes + self.objects.unshared_bytes
 
     async def run_multicast(self) -> None:
-        await self._run(self._multicast)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.objects.run)
+            await self._run(self._multicast)
 
     async def run_unicast(self, session: Session) -> None:
         """For as long as a client is connected. It idles while the client hears the group."""
@@ -110,6 +117,10 @@ class Delivery:
         """Count a reader's request. Bytes that only traffic put in its cache count against HPF."""
         kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
         self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
+
+    def on_usage(self, session: Session, usage: Usage) -> None:
+        self._hpf_bytes += usage.overheard
+        self._traffic.on_usage(self._multicast, session, usage)
 
     def on_passed(self, size: int, wire: int) -> None:
         """Count bytes of a private response. An ordinary cache would be sent them too."""
@@ -191,12 +202,12 @@ class Delivery:
                 continue
             with contained("sending a step") as outcome:
                 try:
-                    await self._send(channel, loop, *step, patient=volume is not None)
+                    await self._send(channel, loop, *step, volume)
                 except ChangedError as error:
                     self._filling.suspect(error.entry)
                     self._give_up(channel, error, step[0])
                 except LaggingError as error:
-                    self._set_aside(channel, error.volume, step[0], nursery)
+                    self._set_aside(channel, loop, error, step[0], nursery)
             if outcome.error:  # One file is given up, so that the same step cannot fail for ever.
                 entry = step[0].wants[0].note.location.entry
                 self._give_up(
@@ -206,7 +217,12 @@ class Delivery:
         self._link.changed.notify()
 
     async def _send(
-        self, channel: Channel, loop: _Loop, dispatch: Dispatch[_Note], due: float, *, patient: bool
+        self,
+        channel: Channel,
+        loop: _Loop,
+        dispatch: Dispatch[_Note],
+        due: float,
+        volume: str | None,
     ) -> None:
         def encode() -> tuple[Step, Data, str]:
             def is_text(stripe: Stripe) -> bool:
@@ -215,7 +231,9 @@ class Delivery:
 
             step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
             locations = {note.location.stripe: note.location for note in notes}
-            reader = self._library.reader((locations[s] for s in step.stripes()), patient=patient)
+            reader = self._library.reader(
+                (locations[s] for s in step.stripes()), patient=patient, own=volume
+            )
             # XORed text does not compress, so it is often smaller plain than coded.
             if coding and (any if isinstance(step, PlainStep) else all)(
                 map(is_text, step.stripes())
@@ -229,7 +247,7 @@ class Delivery:
             read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
             return step, step.encode(read), ""
 
-        coding = channel.coding
+        coding, patient = channel.coding, volume is not None
         notes = [want.note for want in dispatch.wants]
         if any(note.live for note in notes):
             self._encoding.add(loop)
@@ -284,14 +302,18 @@ class Delivery:
             session.send(messages.Gone(entry.path, entry.version, *cause, tuple(digests)))
 
     def _set_aside(
-        self, channel: Channel, volume: str, dispatch: Dispatch[_Note], nursery: trio.Nursery
+        self,
+        channel: Channel,
+        loop: _Loop,
+        error: LaggingError,
+        dispatch: Dispatch[_Note],
+        nursery: trio.Nursery,
     ) -> None:
-        """Move a lagging volume's wants to a loop of their own."""
-        if volume not in (loops := self._loops[channel]):
+        """Move a lagging volume's wants from a loop to one of their own."""
+        for volume in error.volumes - (loops := self._loops[channel]).keys():
             loops[volume] = self._new_loop(channel)
             nursery.start_soon(self._pump, channel, volume, nursery)
-        main = loops[None]
-        moving = main.extract(lambda want: self._loop_for(channel, want.note.location) is not main)
+        moving = loop.extract(lambda want: self._loop_for(channel, want.note.location) is not loop)
         self._requeue(channel, [*dispatch.wants, *moving])
 
     def _requeue(self, channel: Channel, wants: Iterable[QueuedWant[_Note]]) -> None:
@@ -335,7 +357,8 @@ class Delivery:
 
     def _loop_for(self, channel: Channel, location: Location) -> _Loop:
         loops = self._loops[channel]
-        return loops.get(self._library.volume(location.entry), loops[None])
+        volume = self._library.volume(location.entry) if len(loops) > 1 else None
+        return loops.get(volume, loops[None])
 
     def _new_loop(self, channel: Channel) -> _Loop:
         rules = self._rules if channel.shared else replace(self._rules, window=0)

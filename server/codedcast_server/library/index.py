@@ -46,6 +46,10 @@ class Table(Database):
         self.unsaved: set[str] = set()
         self._saving, self._retry_at = trio.Lock(), 0.0
 
+    @property
+    def is_behind(self) -> bool:
+        return bool(self.unsaved) or self._saving.locked()
+
     async def save(self) -> None:
         async with self._saving:
             if not self.unsaved or time.monotonic() < self._retry_at:
@@ -109,8 +113,8 @@ class RequestCounts:
         }
         self._origin = max((at for _, at in self._counts.values()), default=0) - time.monotonic()
 
-    def record(self, path: str) -> None:
-        self._add(path, 1, self._origin + time.monotonic())
+    def record(self, path: str, count: int = 1) -> None:
+        self._add(path, count, self._origin + time.monotonic())
 
     def rename(self, old: str, new: str) -> None:
         self.restore(old)

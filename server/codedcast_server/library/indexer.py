@@ -180,6 +180,14 @@ class Indexer:
             for some in self._by_volume(paths).values():
                 nursery.start_soon(look, some)
 
+    async def look_at(self, paths: Iterable[str]) -> dict[str, Entry]:
+        """Return those of some indexed files that are known as they are now, without hashing."""
+        found: dict[str, Entry] = {}
+        for some in self._by_volume(filter(self.has, paths)).values():
+            answers = zip(some, await self._look(some, asked=True), strict=True)
+            found |= {path: answer for path, answer in answers if isinstance(answer, Entry)}
+        return found
+
     async def _listen(self) -> None:
         while True:
             # A live channel's files are no news, unless the index has had one by that name.

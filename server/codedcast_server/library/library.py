@@ -58,7 +58,7 @@ class Library:
     def close(self) -> None:
         self.index.table.close()
         self.requests.table.close()
-        self.origins.resources.table.close()
+        self.origins.resources.close()
 
     @property
     def has_folder(self) -> bool:
@@ -83,9 +83,8 @@ class Library:
             file = url.key.file if url and not whole else request.key
         headers = forwarded(request.headers, pass_through=is_open)
         about = headers, request.max_age, request.counted, request.live, request.with_body, whole
-        return CacheRequest(
-            file, url, *about, request.method, None, request.bypass, early=request.early
-        )
+        later = request.method, None, request.bypass, False, request.early
+        return CacheRequest(file, url, *about, *later, request.objects and not whole)
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         with contained(f"the request for {request.names[-1]}") as outcome:
@@ -143,9 +142,11 @@ class Library:
             self._holder(parts[0].entry).read, parts, lambda p: p.entry.path
         )
 
-    def reader(self, locations: Iterable[Location], *, patient: bool = True) -> StripeReader:
+    def reader(
+        self, locations: Iterable[Location], *, patient: bool = True, own: str | None = None
+    ) -> StripeReader:
         """The stripes are best given in the order in which they will be read."""
-        return StripeReader(self, locations, patient=patient)
+        return StripeReader(self, locations, patient=patient, own=own)
 
     async def content(self, entry: Entry) -> bytes | None:
         """Read all of a small file, such as a playlist. Return None if it cannot be read."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import inf
 
 import trio
 
@@ -30,18 +29,24 @@ class ChangedError(Exception):
 class LaggingError(Exception):
     """A volume is so slow that waiting for it would hold up the others."""
 
-    volume: str
+    volumes: set[str]
 
 
 class StripeReader:
     """Gives stripes to a thread of `trio.to_thread`, reading a few at a time from the source."""
 
-    def __init__(self, source: Reads, locations: Iterable[Location], *, patient: bool) -> None:
-        """Unless it is `patient`, it raises LaggingError rather than wait for a slow volume."""
-        self._source, self._patient = source, patient
+    def __init__(
+        self, source: Reads, locations: Iterable[Location], *, patient: bool, own: str | None = None
+    ) -> None:
+        """Unless it is `patient`, it raises LaggingError rather than wait for a slow volume.
+
+        It also does so when a file stalls, and so leaves the reader's `own` volume for another.
+        """
+        self._source, self._patient, self._own = source, patient, own
         self._unread = {location.stripe: location for location in locations}
         self._locations = dict(self._unread)
         self._read: dict[Stripe, Content] = {}
+        self._lagging: set[str] = set()
 
     def checked(self, stripe: Stripe) -> bytes:
         """Raises ChangedError unless it matches its digest."""
@@ -71,10 +76,23 @@ class StripeReader:
             size += each.stripe.size
         self._read, parts = {}, [Part(e.entry, e.offset, e.stripe.size) for e in batch]
         timeout = _CALL_SECONDS + len(batch) * _SEEK_SECONDS + size * _BYTE_SECONDS
-        with trio.move_on_after(inf if self._patient else timeout):
-            for each, answer in zip(batch, await self._source.read(parts), strict=True):
-                if answer is None or isinstance(answer, UnavailableError):
-                    raise ChangedError(each.entry, None if answer is None else str(answer))
-                self._read[each.stripe] = answer
-            return
-        raise LaggingError(volume)
+        answers = None
+        async with trio.open_nursery() as nursery:
+            if self._own is not None or not self._patient:
+                nursery.start_soon(self._until_lagging, batch, timeout, nursery.cancel_scope)
+            answers = await self._source.read(parts)
+            nursery.cancel_scope.cancel()
+        if answers is None:
+            raise LaggingError(self._lagging)
+        for each, answer in zip(batch, answers, strict=True):
+            if answer is None or isinstance(answer, UnavailableError):
+                raise ChangedError(each.entry, None if answer is None else str(answer))
+            self._read[each.stripe] = answer
+
+    async def _until_lagging(
+        self, batch: list[Location], timeout: float, reading: trio.CancelScope
+    ) -> None:
+        while not self._lagging:
+            await trio.sleep(timeout)
+            self._lagging = {self._source.volume(each.entry) for each in batch} - {self._own}
+        reading.cancel()

@@ -13,6 +13,7 @@ from codedcast_coding.stripes import Data
 from codedcast_protocol.compression import CODINGS
 from codedcast_protocol.control.live import LiveStep
 from codedcast_protocol.control.messages import Announce, Fill, Payload
+from codedcast_protocol.control.objects import ObjectStep
 from codedcast_protocol.repair.blocks import Extent
 from codedcast_protocol.repair.datagram import symbol_size
 from codedcast_protocol.repair.outgoing import Tally
@@ -28,7 +29,7 @@ class Transmission:
     """A step that is ready to go, with what each of its receivers is told."""
 
     payload: Data
-    announcements: Mapping[Session, tuple[Step | Fill | LiveStep, int]]
+    announcements: Mapping[Session, tuple[Step | Fill | LiveStep | ObjectStep, int]]
     due: float  # The earliest is sent first.
     tallies: list[Tally]
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """One connected client, and its route."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -9,6 +10,7 @@ from codedcast_protocol.compression import DEFLATE
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.deflating import Deflater
 from codedcast_protocol.control.messages import FROM_SERVER, FromServer
+from codedcast_protocol.control.objects import Counted
 from codedcast_protocol.repair.peer import Peer
 from codedcast_protocol.sockets.connection import Connection
 
@@ -54,6 +56,7 @@ class Session:
     farewell: Refused | None = None
     route: Route = field(default_factory=Route)
     deflater: Deflater = field(default_factory=Deflater)
+    inquiries: dict[int, Callable[[Counted], None]] = field(default_factory=dict)  # By number.
 
     @property
     def name(self) -> str:

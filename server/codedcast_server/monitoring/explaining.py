@@ -15,6 +15,7 @@ from ..components import Server
 from ..library import Entry, Library
 from ..library.backend import Failed, Live, NotFound, Passed, Stored, Waiting
 from .holdings import explain_files
+from .objects import explain_object, with_objects
 
 _MOST_FILES = 100_000
 _PASSED_BECAUSE = {
@@ -36,16 +37,16 @@ async def explain(server: Server, given: str) -> Explanation:
     metadata = found.metadata if isinstance(found, Stored | Passed) else None
     is_page = metadata is not None and metadata.status == 200
     is_file = isinstance(found, Stored) and metadata is None and not path.endswith("/") and path
-    if not (is_page or is_file) and (paths := library.index.listing(folder, "", _MOST_FILES + 1)):
-        if len(paths) > _MOST_FILES:
-            raise InputError(f"/{folder} has over {_MOST_FILES:,} files; name a smaller folder")
-        return await explain_files(server, folder or "/", [library.entries[p] for p in paths])
+    if not (is_page or is_file) and (result := await _explain_folder(server, folder)):
+        return result
     match found:
         case Failed(error):
             raise CodedcastError(f"{path}: {error}")
         case Live(channel):
             reason = f"it is part of the live channel {channel}, which is kept only in memory"
             return _uncached(server, path, reason, "live", "It is sent once, to all who watch.")
+        case Stored() if metadata and metadata.is_small:
+            return replace(await explain_object(server, metadata), caching=_caching(metadata))
         case Stored(entry) if is_page or is_file:
             whole = entry or await library.get(metadata.name if metadata else path)
             if not isinstance(whole, Entry):
@@ -58,6 +59,15 @@ async def explain(server: Server, given: str) -> Explanation:
             reason = why or f"the origin answers {metadata.status}"
             return _uncached(server, path, reason, found.reason or "", "It goes to one site alone.")
     raise InputError(f"{path or '/'}: no such file in the library")
+
+
+async def _explain_folder(server: Server, folder: str) -> Explanation | None:
+    paths = server.library.index.listing(folder, "", _MOST_FILES + 1)
+    if len(paths) > _MOST_FILES:
+        raise InputError(f"/{folder} has over {_MOST_FILES:,} files; name a smaller folder")
+    entries = [server.library.entries[path] for path in paths]
+    files = await explain_files(server, folder or "/", entries) if entries else None
+    return await with_objects(server, folder, files)
 
 
 def _request(library: Library, given: str) -> tuple[Request | None, str]:
@@ -73,7 +83,9 @@ def _request(library: Library, given: str) -> tuple[Request | None, str]:
             url = url_named(routes, path)
     if url:
         about = url.name, (("accept", "*/*"),)
-        return Request(0, *about, live=True, target=url.target), url.key.name.removesuffix("?")
+        return Request(
+            0, *about, live=True, target=url.target, objects=True
+        ), url.key.name.removesuffix("?")
     is_file = path and not path.endswith("/")
     return Request(0, check_path(path), live=True) if is_file else None, path
 

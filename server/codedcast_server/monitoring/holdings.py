@@ -22,7 +22,7 @@ from ..library import Entry
 from ..registry import Enrolment
 
 _BATCH_FILES = 1000  # The event loop gets a turn after so many.
-_PRESENCE = {"whole": Presence.WHOLE, "none": Presence.NONE}
+PRESENCE = {"whole": Presence.WHOLE, "none": Presence.NONE}
 
 
 async def explain_files(
@@ -46,7 +46,7 @@ async def explain_files(
         form, size = _form(server.caches.contents(client), stripes, states.targets.ranked)
         reason = _reason(server, states, client, files, (form, size), stripes)
         status = CacheStatus("stale" * is_stale, "", 304 * is_stale)
-        status = status.given(_PRESENCE.get(form, Presence.PARTIAL))
+        status = status.given(PRESENCE.get(form, Presence.PARTIAL))
         online = client.name in server.link.sessions
         sites.append(Holding(client.name, form, size, reason, online, str(status)))
     chance = sum(utility.forecast.chance(None, f.name, utility.prior(f.rank)) for f in files)

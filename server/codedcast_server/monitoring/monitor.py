@@ -72,6 +72,7 @@ class ServerMetrics(Collector):
         for name, text, levels in (
             ("up", "Connected", [c.state != "offline" for c in now.clients]),
             ("multicast", "Served by multicast", [c.transport == MULTICAST for c in now.clients]),
+            ("objects", "Small objects in its cache", [c.objects for c in now.clients]),
             ("cached_bytes", "Bytes in its cache", [c.cached_bytes for c in now.clients]),
             ("planned_bytes", "Bytes that it should hold", [c.planned_bytes for c in now.clients]),
             ("loss_ratio", "Recent share of datagrams lost", [c.loss for c in now.clients]),
@@ -83,6 +84,7 @@ class ServerMetrics(Collector):
 
 
 def _origin_metrics(now: Status) -> Iterator[Metric]:
+    yield GaugeMetricFamily("codedcast_spool_objects", "Small objects in the spool", now.objects)
     yield GaugeMetricFamily("codedcast_spool_bytes", "Bytes in the spool", now.spool_bytes)
     yield GaugeMetricFamily("codedcast_spool_size_bytes", "The spool's limit", now.spool_size)
     origins = now.origins

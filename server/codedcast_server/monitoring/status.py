@@ -16,16 +16,17 @@ _WORSE, _TELLING_BYTES = 1.05, 1 << 20
 
 def status(server: Server, *, names: bool = True) -> Status:
     """Without `names`, the clients' notes leave out the folders of their stores."""
-    targets, delivery = server.caches.targets, server.delivery
+    targets, delivery, origins = server.caches.targets, server.delivery, server.library.origins
     warning = ORPHANED if targets and targets.orphaned else ""
     if not server.library.indexer.present:
         warning = "The library is empty or unmounted."
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
-        origins=tuple(origin.status() for origin in server.library.origins.upstreams.values()),
-        spool_bytes=server.library.origins.spool.used,
-        spool_size=server.library.origins.spool.capacity,
+        origins=tuple(origin.status() for origin in origins.upstreams.values()),
+        spool_bytes=origins.spool.used + origins.resources.objects.used,
+        objects=origins.resources.objects.count,
+        spool_size=origins.spool.size,
         channels=delivery.live.status(),
         advice=_advice(server),
         mtu=server.link.mtu,
@@ -71,8 +72,9 @@ def _client(server: Server, client: Enrolment, names: bool) -> ClientStatus:
         cache_size=client.cache_size,
         transport=session.route.transport,
         note="; ".join(filter(None, notes)),
-        cached_bytes=cached,
-        planned_bytes=planned,
+        cached_bytes=cached + cache.usage.size,
+        planned_bytes=planned and planned + cache.usage.size,
+        objects=cache.usage.count,
         loss=session.route.peer.loss if session.route.peer else 0.0,
         dropped_datagrams=session.route.dropped_datagrams,
     )

@@ -127,7 +127,15 @@ class Placement:
     def _adopt(self, targets: Targets) -> None:
         self._caches.adopt(targets)
         pins = set(targets.saved.pins)
-        self._library.origins.protect(lambda p: targets.is_planned(p) or is_pinned(p, pins), pins)
+
+        def keeps(path: str) -> bool:
+            if targets.is_planned(path) or is_pinned(path, pins):
+                return True
+            return (entry := self._library.entries.get(path)) is not None and self._caches.hold(
+                entry
+            )
+
+        self._library.origins.protect(keeps, pins)
 
     async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
         new = {path: e for path, e in changes.items() if e and targets.rank(path) is None}

@@ -129,14 +129,14 @@ def test_every_request_is_answered_and_both_daemons_start_again(site, origin, se
     with ThreadPoolExecutor(8) as pool:
         found = list(pool.map(lambda request: answer(site, request), requests))
         assert {200, 400, 404, 414, 502} <= {status for status, _ in found}
-        files = site.status().files
+        known = (before := site.status()).files + before.objects
         for name in ("c000", "server"):
             assert site.kill(name, signal.SIGTERM) == 0
         for name in ("server", "c000"):
             site.restart(name)
         site.wait_ready()
         eventually(lambda: site.log("c000").count("site at") == 2)
-        assert 10 < site.status().files <= files
+        assert 10 < (after := site.status()).files + after.objects >= known - 10
         assert len(list(pool.map(lambda request: answer(site, request), requests[::4]))) == 100
     assert "skipping a row" not in site.log("server")
     assert site.log("server").count("c000 joined") == 2

@@ -154,7 +154,7 @@ def test_several_origins_beside_a_folder_and_one_behind_it(site, origin):
         assert found == [own, page, b"other", b"the origin's", 404]
         assert b"index.html</a>" in site.get("c000", "/files/docs/").read()
         site.place()
-        assert site.status().files == 4
+        assert (site.status().files, site.status().objects) == (2, 2)
         (site.library / "own").unlink()
         eventually(lambda: fetch("/own") == b"behind", 20)
         site.write("other", 7)
@@ -180,16 +180,17 @@ def test_a_released_client_reads_an_origin_and_never_a_stale_copy(site, origin, 
 
 
 def test_the_index_stays_bounded_and_keeps_what_is_placed(site, origin):
-    origin.pages["/item"] = lambda request: Page(request.path.encode(), HOUR)
+    origin.pages["/item"] = lambda request: Page(request.path.encode() * 10_000, HOUR)
     bound = overriding("codedcast_server.library.origin.resources", _MOST_WEIGHT=20)
     front(site, origin, cache=MIB, patch=bound)
     site.place(pin=("web/item",))
     origin.pages["/other"] = origin.pages["/item"]
-    assert all(read(site, f"other?{n}") == f"/other?{n}".encode() for n in range(60))
-    eventually(lambda: site.status().files <= 21, 10)
-    assert read(site, "other?0") == b"/other?0"
+    assert all(read(site, f"other?{n}") == f"/other?{n}".encode() * 10_000 for n in range(60))
+    # The site's cache has room for 14 of them, and those are not forgotten.
+    eventually(lambda: site.status().files <= 21 + 14, 10)
+    assert read(site, "other?0") == b"/other?0" * 10_000
     site.kill("server")
-    assert read(site, "item") == b"/item"
+    assert read(site, "item") == b"/item" * 10_000
 
 
 def test_the_spool_outlasts_damage_and_a_full_disk(site, origin, root, program):

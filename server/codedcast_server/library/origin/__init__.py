@@ -3,9 +3,10 @@
 `cache.py` decides whether to ask an origin, and collapses requests. `fetch.py` asks through
 `upstream.py` and its `pool.py`, and judges by `rules.py`. A private response goes to `passing.py`.
 So does the answer to a write, from `writes.py`. `storing.py` keeps others in `resources.py`, and
-`transfers.py` brings their content into the `spool.py`. A small one enters the index whole. A large
-one enters slice by slice, each as a file of its own, so that no reader waits for the rest. It
-enters whole only for placement, a round or an older client.
+`transfers.py` brings their content into the `spool.py`. A small one is an object, and stays out of
+the index. One of up to a slice enters it whole. A large one enters slice by slice, each as a file
+of its own, so that no reader waits for the rest. It enters whole only for placement, a round or an
+older client.
 """
 
 import logging
@@ -13,23 +14,27 @@ import secrets
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import trio
 
 from codedcast_coding.errors import CodedcastError, InputError
+from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.formats.playlists.model import MAX_PLAYLIST_BYTES
 from codedcast_coding.stripes import CHUNK_BYTES, checksum
 from codedcast_host.files import read_record, write_record
+from codedcast_host.objects.table import ObjectTable
 from codedcast_host.tasks import contained, keep_running
 from codedcast_host.text import describe
 from codedcast_protocol.caching import links
 from codedcast_protocol.caching.decision import CacheRequest, Reason
-from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
+from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey, usual
 from codedcast_protocol.caching.urls import OriginUrl, route_for, url_named
 from codedcast_protocol.caching.variants import accepts_gzip, is_gzip
 from codedcast_protocol.compression import gunzip
 from codedcast_protocol.control.resources import Metadata
+from codedcast_protocol.limits import MAX_FILES
 
 from ..backend import Failed, NotFound, Part, Passed, Resolution, Stored, Waiting, Write
 from ..entry import Entry
@@ -37,7 +42,8 @@ from ..index import Index
 from ..source import Content, Result
 from .cache import Cache
 from .gathering import Gathering
-from .resources import Resource, Resources
+from .resource import Resource
+from .resources import Resources
 from .settings import OriginSettings
 from .spool import Spool
 from .storing import Parts, Shared
@@ -51,6 +57,8 @@ __all__ = ["OriginBackend", "OriginSettings"]
 
 _TICK_SECONDS = 1.0
 _PIN_SECONDS = 60.0  # Pinned files must be current when the link fails, so they are revalidated.
+_SAVING_SECONDS = 0.5  # A response waits this long for a slow disk, and then goes unsaved.
+_TRIES = 3
 _FORMAT = 1
 
 
@@ -64,14 +72,17 @@ class OriginBackend:
         self.upstreams = {each.route: Upstream(each) for each in settings}
         self.routes = tuple(self.upstreams)
         self.spool = Spool(state / "spool", spool_size if settings else 0)
-        self.resources = Resources(state, index, self.routes)
+        self.resources = Resources(state, index, self.routes, self.spool)
         for resource in self.resources:
             self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
         self._pins: Collection[str] = ()
-        self._purge_mark = 0
+        self.purge_mark = 0  # It differs after each purge, and after each write that sites hear of.
         with suppress(CodedcastError, KeyError, TypeError, ValueError):
-            self._purge_mark = int((read_record(self._purges, _FORMAT) or {})["mark"])
-        self._saved_mark = self._purge_mark
+            record = read_record(self._purges, _FORMAT) or {}
+            self.purge_mark = int(record["mark"])
+            for route, origin in self.upstreams.items():
+                origin.redirected_to.update(dict.fromkeys(map(str, record["hosts"][route.url])))
+        self._saved, self._saving = self._record(), trio.Lock()
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
         self._parts: Parts
         self._cache: Cache
@@ -80,33 +91,40 @@ class OriginBackend:
     @property
     def epoch(self) -> int:
         # The routes were spelled so when they were released, and sites have stored the result.
-        text = repr((self._purge_mark, self.routes)).replace("OriginRoute(", "Route(")
+        text = repr((self.purge_mark, self.routes)).replace("OriginRoute(", "Route(")
         text = text.replace(", pass_through=False", "")
         return int.from_bytes(checksum(text.encode())[:7])
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
             self._transfers = Transfers(self.upstreams, self.resources, self.spool, nursery)
-            self._parts = Parts(self.upstreams, self.resources, self._transfers, nursery)
+            parts = self.upstreams, self.resources, self._transfers, self.spool
+            self._parts = Parts(*parts, nursery)
             self._cache = Cache(self._parts)
             task_status.started()
             if self.routes:
                 nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
+                nursery.start_soon(keep_running, "keeping the time", self.resources.clock.run)
+                nursery.start_soon(keep_running, "saving objects", self.resources.objects.run)
                 await keep_running("saving origins' responses", lambda: self._tend(nursery))
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         assert request.url is not None
         try:
-            if request.url.key.slice:
-                return await self._slice(request, request.url.key, waiting)
             if not request.is_repeatable:
                 return await forward(self._parts, request, request.url, self._invalidate)
-            if request.whole:
-                return await self._whole(request, request.url, waiting)
-            found = await self._cache.resolve(request, request.url, waiting)
+            if request.url.key.slice:
+                found = await self._slice(request, request.url.key, waiting)
+            elif request.whole:
+                found = await self._whole(request, request.url, waiting)
+            else:
+                response = await self._response(request, request.url, waiting)
+                found = response if isinstance(response, Passed) else _stored(response)
         except OriginError as error:
             return Failed(error)
-        return found if isinstance(found, Passed) else _stored(found)
+        if isinstance(found, Stored) and not (found.metadata and found.metadata.is_object):
+            await self._until_saved()
+        return found
 
     async def read(self, parts: Sequence[Part]) -> list[Result[Content]]:
         results: list[Result[Content]] = [None] * len(parts)
@@ -123,6 +141,10 @@ class OriginBackend:
         return results
 
     def volume(self, entry: Entry) -> str:
+        """An origin's files are read together, but one that has stalled is read apart."""
+        resource = self.resources.of(entry.path, entry.version) if self._transfers.busy else None
+        if resource and self._transfers.is_stalled(resource):
+            return resource.key.name
         return route.url if (route := route_for(self.routes, entry.path)) else ""
 
     def entry(self, path: str, version: bytes) -> Entry | None:
@@ -136,6 +158,12 @@ class OriginBackend:
             return self._index.entries.get(url.name)
         resource = self._cache.find(request, url)
         return resource.entry if resource else None
+
+    def on_hits(self, name: str) -> Entry | None:
+        """The same, for a file of the index that a site has named."""
+        if (entry := self._index.entries.get(name)) and (resource := self.resources.of(name)):
+            self.resources.touch(resource)
+        return entry
 
     def overlaps(self, folder: str) -> bool:
         """Whether an origin may have files in a folder, which the index does not know."""
@@ -181,47 +209,93 @@ class OriginBackend:
             report(gathering.size)
             return found.entry
 
-        gathering = Gathering(self.routes, fetch, self.content)
-        renamed = await gathering.run(pins, counts, most)
+        gathering, names = Gathering(self.routes, fetch, self.content), list(pins)
+        for pin in [usual(each.removeprefix("./").strip("/")) for each in names]:
+            listing = partial(ObjectTable.urls, path=pin, most=MAX_FILES)
+            names += await self.resources.objects.query(listing, [])
+        renamed = await gathering.run(names, counts, most)
         if len(errors) > len(gathering.found):  # A plan without them would empty the caches.
             raise CodedcastError(f"{errors[0]}; nothing was changed")
         return renamed, {entry.path for entry in gathering.found.values() if entry}
 
     def protect(self, keeps: Callable[[str], bool], pins: Collection[str]) -> None:
-        """Never forget the paths that a plan `keeps`, and keep the pinned ones current."""
+        """Do not forget the paths that a plan or a site `keeps`, and keep pinned ones current."""
         self._pins = pins
         self.resources.protect(keeps)
 
     async def purge(self, path: str) -> int:
         """Have what is under a path fetched anew. Return the number of responses there."""
+        objects, _ = await self.resources.objects.query(lambda t: t.measure(path), (0, 0))
         self._cache.purge(lambda key: key.is_under(path))
+        self.resources.objects.purge(path)
         found = [each for each in self.resources if each.key.is_under(path)]
         for resource in found:
-            resource.purge()
-            self.resources.on_change(resource)
-        self._purge_mark = secrets.randbits(62)
+            self.resources.purge(resource)
+        self.purge_mark = secrets.randbits(62)
+        await self.resources.objects.flush()
         await self._save()
-        return len(found)
+        return len(found) + objects
 
-    def _invalidate(self, urls: list[CacheKey]) -> None:
+    async def _invalidate(self, urls: list[CacheKey]) -> None:
         """A write has changed these URLs. Sites hear of it only if they may have a response."""
         self._cache.purge(urls.__contains__)
-        found = [each for key in urls for each in self.resources.at(key)]
-        if found := [each for each in found if not each.purged]:
+        objects, keys = self.resources.objects, []
+        for url in urls:
+            await objects.open(url.group)
+            found = [each for each in self.resources.at(url) if not each.purged]
             for resource in found:
-                resource.purge()
-                self.resources.on_change(resource)
-            self._purge_mark = secrets.randbits(62)
-            self.on_written([each.key for each in found])
+                self.resources.purge(resource)
+            # A site may have an object that is gone from here. But a query may be one reader's.
+            may_be_held = objects.table.totals.has_evicted and not url.query
+            keys += [each.key for each in found] or [url] * may_be_held
+        if keys:
+            self.purge_mark = secrets.randbits(62)
+            self.on_written(keys)
+
+    def _record(self) -> dict[str, object]:
+        """A stored redirect may lead readers to a host, so those hosts are saved too."""
+        hosts = {r.url: sorted(origin.redirected_to) for r, origin in self.upstreams.items()}
+        return {"mark": self.purge_mark, "hosts": hosts}
 
     async def _save(self) -> None:
         await self.resources.table.save()
-        if self._saved_mark != (mark := self._purge_mark):
-            self._saved_mark = mark
-            try:
-                await trio.to_thread.run_sync(write_record, self._purges, _FORMAT, {"mark": mark})
-            except OSError as error:
-                log.warning("cannot save %s: %s", self._purges, describe(error))
+        async with self._saving:
+            if self._saved != (record := self._record()):
+                self._saved = record
+                try:
+                    await trio.to_thread.run_sync(write_record, self._purges, _FORMAT, record)
+                except OSError as error:
+                    log.warning("cannot save %s: %s", self._purges, describe(error))
+
+    async def _until_saved(self) -> None:
+        """A site that has been told of a version must find it here after a crash, too."""
+
+        async def save() -> None:
+            await self.resources.table.save()
+            await self._index.table.save()
+            saved.set()
+
+        if self.resources.table.is_behind or self._index.table.is_behind:
+            saved = trio.Event()
+            self._parts.nursery.start_soon(save)
+            with trio.move_on_after(_SAVING_SECONDS):
+                await saved.wait()
+
+    async def _response(
+        self, request: CacheRequest, url: OriginUrl, waiting: Waiting
+    ) -> Shared | Passed:
+        """Resolve a URL, and rank a small response if the request cannot take an object."""
+        is_pinned = any(map(url.key.is_under, self._pins))
+        may_be_object = request.objects and not (is_pinned or may_be_playlist(url.key.name))
+        for _ in range(_TRIES):
+            found = await self._cache.resolve(request, url, waiting)
+            if isinstance(found, Passed) or may_be_object or found.resource.status != 200:
+                return found
+            if found.resource.is_object and self.resources.is_current(found.resource):
+                await self.resources.rank(found.resource)
+            if not found.resource.is_object:
+                return found
+        raise VersionError
 
     async def _by_name(self, name: str) -> Resolution:
         with suppress(InputError):
@@ -252,13 +326,14 @@ class OriginBackend:
 
     async def _whole(self, request: CacheRequest, url: OriginUrl, waiting: Waiting) -> Resolution:
         """Make all of a response one file. That can take long."""
+        await self.resources.objects.open(url.key.group)
         if known := self.resources.get(url.key):  # A variant needs the headers that selected it.
             decodes = accepts_gzip(known.access.headers)
             request = CacheRequest(None, *known.access, whole=True, decodes=decodes)
             url = known.access.url._replace(key=known.key)
         if known and known.status in range(300, 400):  # `Storing` may follow it for this request.
             request = replace(request, max_age=0)
-        found = await self._cache.resolve(request, url, waiting)
+        found = await self._response(request, url, waiting)
         if isinstance(found, Passed):
             await found.copy(None)
         status = found.metadata.status if isinstance(found, Passed) else found.resource.status
@@ -295,7 +370,7 @@ class OriginBackend:
     async def _tend(self, nursery: trio.Nursery) -> None:
         while True:
             await trio.sleep(_TICK_SECONDS)
-            self.resources.trim()
+            self.resources.review()
             while self.resources.outdated:
                 nursery.start_soon(self._replace, self.resources.outdated.pop())
             await self._save()
@@ -303,7 +378,7 @@ class OriginBackend:
 
     async def _replace(self, key: CacheKey) -> None:
         """Fetch all of a new version, since the index has all of the old one."""
-        if (resource := self.resources.get(key)) and resource.status == 200:
+        if resource := self.resources.ranked(key):
             with contained(f"fetching {key.name}"), suppress(OriginError):
                 await self._complete(resource)
             if resource.entry is None and self.resources.is_current(resource):

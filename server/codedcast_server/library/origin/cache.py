@@ -25,7 +25,7 @@ from codedcast_protocol.caching.variants import candidates, fits, variant
 
 from ..backend import Passed, Waiting
 from .fetch import Fetch
-from .resources import Resource
+from .resource import Resource
 from .storing import Parts, Shared
 from .upstream import OriginError
 
@@ -76,6 +76,8 @@ class Cache:
         alike = [url.key, variant(url.key, request.headers, NEGOTIATED, gzip=False)]
         marker = url.key, credentials(request.headers) is not None
         while True:
+            # Having the URL's objects keeps them in memory.
+            _objects = await self._resources.objects.open(url.key.group)
             stored = self.find(request, url)
             known = stored.freshness if stored else self._passes.get(marker, Miss())
             decision = decide(request, known, arrived)

@@ -31,7 +31,7 @@ from codedcast_protocol.caching.variants import accepts_gzip, is_gzip, variant
 from ..backend import Passed, Waiting
 from . import rules
 from .passing import pass_through
-from .resources import Access, Resource
+from .resource import Access, Resource
 from .storing import Parts, Shared, Storing
 from .upstream import OriginError, OriginResponse
 
@@ -59,6 +59,7 @@ class Fetch:
     ) -> None:
         self.origin, self._resources = parts.origins[url.route], parts.resources
         self._request, self._url, self._stored = request, url, stored
+        self._group = parts.resources.objects.peek(url.key.group)  # This keeps it in memory.
         self._personal = selected(request.headers, *PERSONAL)
         self._identified = credentials(request.headers)
         self.storing = Storing(parts, Access(url, self._asked()), stored, self._complete)

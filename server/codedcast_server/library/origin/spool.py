@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _MEMORY_BYTES, _MEMORY_CHUNKS = 48 << 20, 4096  # The newest. On a full disk these still serve.
 _MOST_CHUNKS = 100_000  # Small ones cost memory and inodes more than bytes.
 _BLOCK_BYTES = 4096
+_LEAST_OBJECT_BYTES = 16 << 20  # An object cannot be revalidated without its content.
 _SMALL_BYTES, _MOST_UNWRITTEN = 1 << 14, 1024  # Memory has these until they are written together.
 _RETRY_SECONDS = 10.0  # After a write has failed.
 
@@ -29,7 +30,8 @@ class Spool:
     """The least recently used go first. Making it reads its folder, and so blocks."""
 
     def __init__(self, folder: Path, capacity: int) -> None:
-        self._folder, self.capacity, self.used = folder, capacity, 0
+        self._folder, self.size, self.used = folder, capacity, 0
+        self.capacity = capacity  # This is what the objects leave of its size.
         self._sizes: OrderedDict[bytes, int] = OrderedDict()
         self._memory: OrderedDict[bytes, bytes] = OrderedDict()
         self._in_memory, self._writing = 0, trio.Lock()
@@ -49,6 +51,11 @@ class Spool:
     def room(self) -> int:
         """How much it can be counted on to keep."""
         return _MEMORY_BYTES if self.trouble else max(self.capacity, _MEMORY_BYTES)
+
+    def share_with(self, objects: int) -> int:
+        """The objects take so many bytes now. Return their room. Each side is sure of half."""
+        self.capacity = self.size - min(objects, self.size // 2)
+        return max(self.size - self.used, self.size // 2, _LEAST_OBJECT_BYTES)
 
     def __contains__(self, digest: bytes) -> bool:
         return digest in self._memory or digest in self._sizes
@@ -85,7 +92,7 @@ class Spool:
                     self._sizes.move_to_end(digest)
                 elif size + _charge(len(data)) <= self.capacity:
                     batch[digest], size = data, size + _charge(len(data))
-            if batch and trio.current_time() >= self._retry_at:
+            if (batch or self.used > self.capacity) and trio.current_time() >= self._retry_at:
                 with trio.CancelScope(shield=True):
                     await self._store(batch, size)
 

@@ -16,11 +16,13 @@ from codedcast_protocol.caching.headers import Headers, combined, members, repla
 from codedcast_protocol.caching.keys import CacheKey
 from codedcast_protocol.caching.urls import authority_of, target_of, url_at
 from codedcast_protocol.caching.variants import accepts_gzip, is_gzip, variant, varies_by
-from codedcast_protocol.limits import MAX_FILE_BYTES
+from codedcast_protocol.limits import MAX_FILE_BYTES, OBJECT_BYTES
 
 from . import rules
 from .passing import PAGE_BYTES, read_page
-from .resources import Access, Resource, Resources
+from .resource import Access, Resource
+from .resources import Resources
+from .spool import Spool
 from .transfers import Transfers
 from .upstream import OriginError, OriginResponse, Upstreams
 
@@ -39,6 +41,7 @@ class Parts(NamedTuple):
     origins: Upstreams
     resources: Resources
     transfers: Transfers
+    spool: Spool
     nursery: trio.Nursery
 
 
@@ -104,14 +107,20 @@ class Storing:
             return None
         if not (whole or verdict.lifetime > response.delay or await _comes_quickly(response)):
             return Pass(Reason.STREAM)
-        await self._parts.transfers.receive_unsized(resource, response)
-        self._take_complete(resource, response, verdict)
+        await response.fill(OBJECT_BYTES + 1)
+        if len(response.buffer) <= OBJECT_BYTES:
+            resource.size = len(content := await response.read())
+            resource.digests = {0: checksum(content)} if content else {}
+            await self._take_complete(resource, response, verdict, content)
+        else:
+            await self._parts.transfers.receive_unsized(resource, response)
+            await self._take_complete(resource, response, verdict)
         return None
 
     async def _take_sized(
         self, resource: Resource, response: OriginResponse, verdict: rules.Verdict
     ) -> None:
-        (_, resources, transfers, _), headers = self._parts, response.headers
+        (_, resources, transfers, spool, _), headers = self._parts, response.headers
         if (size := response.size or 0) > MAX_FILE_BYTES:
             raise OriginError(f"the file is over the limit of {MAX_FILE_BYTES >> 30} GiB")
         resource.size, resource.validator = size, rules.strong_validator(headers)
@@ -124,9 +133,10 @@ class Storing:
             return
         if not size:
             await response.read()  # The connection can then be used again.
-            self._take_complete(resource, response, verdict)
+            await self._take_complete(resource, response, verdict, b"")
             return
         transfer = transfers.adopt(resource, 1 if response.range else resource.slices)
+        transfer.may_be_object = size <= OBJECT_BYTES
         async with trio.open_nursery() as nursery:
             nursery.start_soon(transfers.receive, resource, transfer, response)
             if resource.slices == 1:
@@ -136,17 +146,29 @@ class Storing:
                     resource, transfer, inf if has_old else _SMALL_BODY_SECONDS
                 )
             if is_early := not transfer.ended:
+                transfer.may_be_object = False
+                if transfer.content:
+                    await spool.put(checksum(transfer.content), transfer.content)
                 self.renew(resource, headers, verdict)
         if transfer.error and not is_early:
             raise transfer.error
         if not is_early:
-            self._take_complete(resource, response, verdict)
+            await self._take_complete(resource, response, verdict, transfer.content)
         elif resource.slices == 1 and not transfer.error and resources.is_current(resource):
             resources.enter(resource)
 
-    def _take_complete(
-        self, resource: Resource, response: OriginResponse, verdict: rules.Verdict
+    async def _take_complete(
+        self,
+        resource: Resource,
+        response: OriginResponse,
+        verdict: rules.Verdict,
+        content: bytes | None = None,
     ) -> None:
+        """A small `content` makes it an object, unless its URL is ranked already."""
+        if not self._parts.resources.ranked(resource.key):
+            resource.body = content
+        elif content:
+            await self._parts.spool.put(resource.digests[0], content)
         resource.tag = checksum(b"".join(resource.digests.values()))[:16]
         old = self._parts.resources.get(resource.key)
         if old and (old.status, old.size, old.digests) == (200, resource.size, resource.digests):
@@ -177,7 +199,7 @@ class Storing:
         verdict = verdict._replace(lifetime=min(hop[0].lifetime for hop in hops))
         headers = tuple(field for field in headers if not field[0].startswith("content-"))
         headers = replaced(headers, ("location", location))
-        self.renew(Resource(self.key(headers), self.access, status), headers, verdict)
+        self.renew(Resource(self.key(headers), self.access, status, body=b""), headers, verdict)
         return True
 
     def _hop(self, status: int, headers: Headers, delay: float) -> rules.Verdict:

@@ -19,7 +19,8 @@ from codedcast_protocol.caching.keys import SLICE_BYTES
 from codedcast_protocol.caching.variants import is_gzip
 
 from ..backend import Write
-from .resources import Access, Resource, Resources
+from .resource import Access, Resource
+from .resources import Resources
 from .rules import retry_after, strong_validator
 from .spool import Spool
 from .upstream import OriginError, OriginResponse, Upstreams
@@ -28,6 +29,7 @@ _SLICE_CHUNKS = SLICE_BYTES // CHUNK_BYTES
 _AHEAD_SHARE, _MOST_AHEAD_SLICES = 1 / 8, 16  # Of the spool, for a response that has all the rest.
 _IDLE_SECONDS = 50.0  # It is closed if no reader moves on. nginx would do so after 60 s.
 _TRIES = 3
+_STALLED_SECONDS = 0.5  # A read that waits longer must hold up no other file of its origin.
 _RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0  # The first holds without a Retry-After.
 _RESUMABLE_AHEAD_SLICES = 2  # A response that can be resumed need not be read far ahead.
 # A slice is slow if, by what has come in the first time, the rest will take longer than the second.
@@ -58,6 +60,9 @@ class Transfer:
     response: OriginResponse | None = None  # Its buffer has the start of the next chunk.
     arrived: list[bytes] = field(default_factory=list)  # The digests so far, of slice `position`.
     began: float = 0  # When that slice began to arrive.
+    heard_at: float = field(default_factory=trio.current_time)  # It last brought a chunk then.
+    may_be_object: bool = False  # Then its one chunk goes to `content`, and not to the spool.
+    content: bytes | None = None
 
     @property
     def received(self) -> int:
@@ -157,6 +162,16 @@ class Transfers:
         with trio.move_on_after(seconds):
             while not transfer.ended:
                 await self._running[resource][1].wait()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    def is_stalled(self, resource: Resource) -> bool:
+        """Whether the origin has lately sent nothing of a response that somebody waits for."""
+        transfers, earliest = self._running.get(resource, ([], None))[0], trio.current_time()
+        earliest -= _STALLED_SECONDS
+        return any(t.position <= t.last and t.heard_at < earliest for t in transfers)
 
     def adopt(self, resource: Resource, stop: int) -> Transfer:
         """Take over an open response that begins at the start. `receive` must follow."""
@@ -351,10 +366,13 @@ class Transfers:
             digest = checksum(data)
             if known and not known.startswith(digest, len(transfer.arrived) * DIGEST_BYTES):
                 raise VersionError
-            if spooled:
+            if transfer.may_be_object:
+                transfer.content = data
+            elif spooled:
                 await self._spool.put(digest, data)
             del response.buffer[:size]
             transfer.arrived.append(digest)
+            transfer.heard_at = trio.current_time()
             progressed.notify()
         return b"".join(transfer.arrived)
 

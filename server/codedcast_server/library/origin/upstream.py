@@ -2,6 +2,7 @@
 
 import logging
 import re
+import resource
 import ssl
 import time
 from base64 import b64decode
@@ -33,7 +34,8 @@ log = logging.getLogger(__name__)
 logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows signed addresses.
 
 _MOST_REDIRECTS = 10
-_MOST_ASKING = 64  # So many fetches may wait for one origin's response headers at once.
+# So many fetches may wait for one origin's response headers at once. Each takes a descriptor.
+_MOST_ASKING, _DESCRIPTOR_SHARE = 1024, 1 / 4
 _MOST_HOSTS = 1024
 _LEAST_PROGRESS_BYTES = 1 << 14  # A response that brings less within the timeout has stalled.
 _REDIRECTS = 301, 302, 303, 307, 308
@@ -125,8 +127,9 @@ class Upstream:
         self.settings, self.route = settings, settings.route
         self._pool = Pool(settings)
         self._secrets, self.unreachable = _secrets(settings), False
-        self._redirected_to: LRUCache[str, None] = LRUCache(_MOST_HOSTS)
-        self.asking = trio.Semaphore(_MOST_ASKING)
+        self.redirected_to: LRUCache[str, None] = LRUCache(_MOST_HOSTS)
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self.asking = trio.Semaphore(min(_MOST_ASKING, int(descriptors * _DESCRIPTOR_SHARE)))
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
     def status(self) -> OriginStatus:
@@ -161,7 +164,7 @@ class Upstream:
         """Follow the redirects that are allowed. Any other redirect is the response."""
         redirects, began, host = [], trio.current_time(), authority_of(url)
         is_known = host in (self.route.authority, *self.settings.redirect_hosts)
-        if not (self.settings.may_follow(url) and (is_known or host in self._redirected_to)):
+        if not (self.settings.may_follow(url) and (is_known or host in self.redirected_to)):
             raise OriginError("the origin has not redirected to that host", 403)
         for _ in range(_MOST_REDIRECTS + 1):
             async with AsyncExitStack() as stack:
@@ -192,7 +195,7 @@ class Upstream:
 
     def admit(self, url: str) -> None:
         """A pattern may cover strangers' hosts, so readers reach only those of a redirect."""
-        self._redirected_to[authority_of(url)] = None
+        self.redirected_to[authority_of(url)] = None
 
     def judge(
         self, key: CacheKey, response: OriginResponse, headers: Headers, asked: Headers = ()

@@ -1,6 +1,6 @@
 """A reader's write, or any other request that the cache cannot answer. It is sent only once."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from urllib.parse import urljoin
 
@@ -23,7 +23,7 @@ async def forward(
     parts: Parts,
     request: CacheRequest,
     url: OriginUrl,
-    invalidate: Callable[[list[CacheKey]], None],
+    invalidate: Callable[[list[CacheKey]], Awaitable[None]],
 ) -> Passed:
     """Raises OriginError. A write goes on if its reader leaves, so that it still invalidates."""
     origin, results = parts.origins[url.route], list[Passed | OriginError]()
@@ -39,12 +39,12 @@ async def forward(
                 opening = origin.get(url.absolute, request.headers, request.method, request.upload)
                 async with opening as response:
                     if is_write and response.status < 400:  # RFC 9111, 4.4
-                        invalidate([url.key, *_named(parts, url, response.headers)])
+                        await invalidate([url.key, *_named(parts, url, response.headers)])
                     response.is_readers_range = True
                     await pass_through(origin, response, url.key.name, Reason.METHOD, hand_over)
         except UnavailableError as error:
             if is_write and not results:  # The origin may have carried it out all the same.
-                invalidate([url.key])
+                await invalidate([url.key])
             hand_over(error if isinstance(error, OriginError) else OriginError(str(error), 400))
 
     parts.nursery.start_soon(send)

@@ -1,0 +1,10 @@
+"""The cache of small responses, which both ends keep outside the ranked plan.
+
+An *object* is a response that is stored whole, with its metadata, in one row of `table.py`. Only
+the disk limits their number. `cache.py` keeps the recent ones in memory, and writes behind.
+"""
+
+from .cache import Group, ObjectCache
+from .table import Tier
+
+__all__ = ["Group", "ObjectCache", "Tier"]

@@ -1,0 +1,301 @@
+"""Objects for the event loop: the recent ones are in memory, and the disk is used in batches."""
+
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from math import inf
+from pathlib import Path
+from typing import Generic, NamedTuple, Protocol, TypeVar
+from weakref import WeakValueDictionary
+
+import trio
+
+from ..tasks import Signal, contained
+from ..text import describe
+from .table import ObjectTable, Row, Tier, is_under, mark_of
+
+log = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+_Result = TypeVar("_Result")
+
+_MEMORY_BYTES = 32 << 20
+_GROUP_BYTES, _OBJECT_BYTES = 700, 2500  # Python takes this much beside the content.
+_MOST_VARIANTS = 32  # Readers choose their own headers, so they could make any number.
+_BATCH_BYTES, _MOST_UNWRITTEN_BYTES = 4 << 20, 24 << 20
+_MOST_PURGES = 1000  # Every lookup on disk is compared with the unfinished ones.
+# Each write syncs the disk, so changes gather for a moment before one, and for longer between two.
+_GATHERING_SECONDS, _RESTING_SECONDS = 0.02, 0.2
+_LOOK_SECONDS, _RETRY_SECONDS, _MARKS_SECONDS = 1.0, 5.0, 600.0
+_FULL_DISK_SECONDS = 600.0  # After a write has failed, the file does not grow for this long.
+
+
+class Format(Protocol[Value]):
+    """How one end stores its objects. `dumps` runs in a thread."""
+
+    def dumps(self, value: Value) -> bytes: ...
+
+    def content(self, value: Value) -> int | None:
+        """Return the size of the content, if the status is 200."""
+
+    def loads(self, data: bytes) -> tuple[str, Value] | None:
+        """Return the object's name too. Return None if the row is of no use."""
+
+
+class Slot(NamedTuple, Generic[Value]):
+    value: Value
+    tier: Tier
+    size: int
+
+
+@dataclass(eq=False)
+class Group(Generic[Value]):
+    """All the objects of one URL, by name, the oldest first. It is current while anyone has it."""
+
+    url: str
+    slots: dict[str, Slot[Value]] = field(default_factory=dict)
+
+    def get(self, name: str) -> Value | None:
+        return slot.value if (slot := self.slots.get(name)) else None
+
+    def values(self) -> Iterator[Value]:
+        return (slot.value for slot in self.slots.values())
+
+    @property
+    def weight(self) -> int:
+        sizes = (slot.size + _OBJECT_BYTES for slot in self.slots.values())
+        return _GROUP_BYTES + len(self.url) + sum(sizes)
+
+
+class _Batch(NamedTuple, Generic[Value]):
+    groups: dict[str, Group[Value]]
+    loaded: trio.Event
+
+
+class ObjectCache(Generic[Value]):
+    """Making and closing it block. A disk that fails makes it forget, but fails no call."""
+
+    def __init__(
+        self, path: Path, form: Format[Value], room: Callable[[], int], on_loss: Callable[[], None]
+    ) -> None:
+        """`room` gives the bytes that it may take now. `on_loss` is told if a removal is lost."""
+        self._format, self._room, self._on_loss = form, room, on_loss
+        self.table, self.trouble = ObjectTable(path), ""
+        self._groups: WeakValueDictionary[str, Group[Value]] = WeakValueDictionary()
+        self._recent: OrderedDict[Group[Value], int] = OrderedDict()  # Each has its weight.
+        self._unwritten: dict[Group[Value], int] = {}
+        self._weight = self._unwritten_weight = 0
+        self._purges: list[str] = []  # The table has yet to hear of these.
+        self._removals: set[Group[Value]] = set()  # The table must not keep what it has of these.
+        self._batch: _Batch[Value] = _Batch({}, trio.Event())
+        self._disk, self._changed = trio.Lock(), Signal()
+        self._full_until = -inf
+
+    @property
+    def used(self) -> int:
+        return sum(self.table.totals.sizes)
+
+    @property
+    def count(self) -> int:
+        return sum(self.table.totals.rows)
+
+    def peek(self, url: str) -> Group[Value] | None:
+        """Return a URL's objects if they are in memory."""
+        if (group := self._groups.get(url)) is not None:
+            if group in self._recent:
+                self._recent.move_to_end(group)
+            else:
+                self._remember(group)
+        return group
+
+    async def open(self, url: str) -> Group[Value]:
+        """The calls that arrive while the disk is busy share one trip to a thread."""
+        if group := self.peek(url):
+            return group
+        if not self.count:
+            return self._adopt(Group(url))
+        batch = self._batch
+        is_first = not batch.groups
+        batch.groups.setdefault(url, Group(url))
+        if is_first:
+            with trio.CancelScope(shield=True):
+                await self._load(batch)
+        else:
+            await batch.loaded.wait()
+        return batch.groups[url]
+
+    def put(self, group: Group[Value], name: str, value: Value, size: int, tier: Tier) -> None:
+        """Store an object with about `size` bytes, in place of any other of its name."""
+        if old := group.slots.pop(name, None):
+            self._removals.add(group)
+        group.slots[name] = Slot(value, max(tier, old.tier) if old and tier else tier, size)
+        if len(group.slots) > _MOST_VARIANTS:
+            del group.slots[next(iter(group.slots))]
+        self._on_change(group)
+
+    def refresh(self, group: Group[Value], name: str, value: Value) -> None:
+        """Replace an object in memory only, by one that is not worth a write."""
+        group.slots[name] = group.slots[name]._replace(value=value)
+
+    def remove(self, group: Group[Value], name: str) -> None:
+        if group.slots.pop(name, None):
+            self._removals.add(group)
+            self._on_change(group)
+
+    def discard(self, url: str) -> None:
+        """Remove all the objects of a URL, without looking for them first."""
+        (group := self._adopt(Group(url))).slots.clear()
+        self._removals.add(group)
+        self._on_change(group)
+
+    def on_hit(self, group: Group[Value], name: str) -> None:
+        if (slot := group.slots.get(name)) and slot.tier == Tier.OVERHEARD:
+            self.put(group, name, slot.value, slot.size, Tier.ASKED)
+        if slot and slot.tier != Tier.ERROR:
+            self.table.marks.add(mark_of(group.url))
+
+    def purge(self, path: str) -> None:
+        """Remove all that is under a path. The disk follows in the background."""
+        for group in list(self._groups.values()):
+            if is_under(group.url, path):
+                group.slots.clear()
+        is_many = len(self._purges) + len(self.table.totals.purges) >= _MOST_PURGES
+        self._purges.append("" if is_many else path)
+        self._changed.notify()
+
+    async def query(self, work: Callable[[ObjectTable], _Result], default: _Result) -> _Result:
+        """Ask the table something, once it has all the changes."""
+        await self.flush()
+        async with self._disk:
+            with suppress(OSError):
+                return await trio.to_thread.run_sync(work, self.table) if self.count else default
+        return default
+
+    async def run(self) -> None:
+        marks_at = trio.current_time() + _MARKS_SECONDS
+        while True:
+            if not self._has_work:
+                await self._changed.wait(_LOOK_SECONDS)
+                await trio.sleep(_GATHERING_SECONDS)
+            if self._has_work:
+                if not await self._write():
+                    await trio.sleep(_RETRY_SECONDS)
+                elif self._unwritten_weight < _BATCH_BYTES:
+                    is_behind = self.table.totals.purges or self.used > self._room()
+                    await trio.sleep(_GATHERING_SECONDS if is_behind else _RESTING_SECONDS)
+            if trio.current_time() > marks_at:
+                marks_at = trio.current_time() + _MARKS_SECONDS
+                await self.query(ObjectTable.save_marks, None)
+
+    async def flush(self) -> bool:
+        """Return whether the changes so far are on disk."""
+        for _ in range(_MOST_UNWRITTEN_BYTES // _BATCH_BYTES + 1):
+            is_last = self._unwritten_weight <= _BATCH_BYTES
+            if not await self._write():
+                return False
+            if is_last:
+                break
+        return True
+
+    def close(self) -> None:
+        with suppress(OSError):
+            if self._unwritten or self._purges:
+                self._writing(list(self._unwritten), self._room())()
+            self.table.save_marks()
+        self.table.close()
+
+    @property
+    def _has_work(self) -> bool:
+        is_pending = self._unwritten or self._purges or self.table.totals.purges
+        return bool(is_pending) or self.used > self._room()
+
+    async def _load(self, batch: _Batch[Value]) -> None:
+        try:
+            async with self._disk:
+                self._batch, rows = _Batch({}, trio.Event()), []
+                with suppress(OSError):
+                    rows = await trio.to_thread.run_sync(self.table.load, list(batch.groups))
+                for url, tier, data, _ in rows:
+                    if self._purges and any(is_under(url, path) for path in self._purges):
+                        continue
+                    if url in batch.groups and (found := self._format.loads(data)):
+                        batch.groups[url].slots[found[0]] = Slot(found[1], tier, len(data))
+        finally:
+            batch.groups.update({url: self._adopt(each) for url, each in batch.groups.items()})
+            batch.loaded.set()
+
+    async def _write(self) -> bool:
+        async with self._disk:
+            if not self._has_work:
+                return True
+            groups, weight, purges, room = [], 0, len(self._purges), self._room()
+            for group, size in self._unwritten.items():
+                groups.append(group)
+                if (weight := weight + size) > _BATCH_BYTES:
+                    break
+            if trio.current_time() < self._full_until:
+                room = min(room, self.used)
+            work, removals = self._writing(groups, room), self._removals.intersection(groups)
+            for group in groups:
+                self._unwritten_weight -= self._unwritten.pop(group)
+            self._removals -= removals
+            try:
+                with trio.CancelScope(shield=True):
+                    await trio.to_thread.run_sync(work)
+            except OSError as error:
+                self._on_failure(describe(error))
+                self._removals |= removals
+                for group in removals:  # The others need not be stored.
+                    self._on_change(group)
+                return False
+            del self._purges[:purges]
+            self.trouble = ""
+        return True
+
+    def _writing(self, groups: list[Group[Value]], room: int) -> Callable[[], None]:
+        """Take the changes as they are now, and return the blocking work that writes them."""
+
+        def write(purges: list[str], slots: list[tuple[str, Slot[Value]]]) -> None:
+            rows = []
+            for url, slot in slots if room > 0 else ():
+                with contained(f"saving {url}"):
+                    form, value = self._format, slot.value
+                    rows.append(Row(url, slot.tier, form.dumps(value), form.content(value)))
+            if rows or self.count:
+                self.table.write(purges, [group.url for group in groups], rows, room)
+
+        slots = [(group.url, slot) for group in groups for slot in group.slots.values()]
+        return partial(write, list(self._purges), slots)
+
+    def _on_failure(self, reason: str) -> None:
+        if not self.trouble:
+            log.warning("cannot store small objects: %s", reason)
+        self.trouble = f"small objects cannot be stored: {reason}"
+        self._full_until = trio.current_time() + _FULL_DISK_SECONDS
+
+    def _adopt(self, new: Group[Value]) -> Group[Value]:
+        """A group that is in memory already is newer than anything from the disk."""
+        self._remember(group := self._groups.setdefault(new.url, new))
+        return group
+
+    def _remember(self, group: Group[Value]) -> None:
+        self._weight += (weight := group.weight) - self._recent.pop(group, 0)
+        self._recent[group] = weight
+        while self._weight > _MEMORY_BYTES:
+            self._weight -= self._recent.popitem(last=False)[1]
+
+    def _on_change(self, group: Group[Value]) -> None:
+        self._remember(group)
+        self._unwritten_weight += (weight := group.weight) - self._unwritten.get(group, 0)
+        self._unwritten[group] = weight
+        while self._unwritten_weight > _MOST_UNWRITTEN_BYTES:  # The disk does not keep up.
+            (oldest,) = islice(self._unwritten, 1)
+            self._unwritten_weight -= self._unwritten.pop(oldest)
+            if oldest in self._removals:
+                self._removals.remove(oldest)
+                self._on_loss()
+        self._changed.notify()

@@ -1,0 +1,67 @@
+"""Counting the requests that one site answers from its cache, and checking its files for it."""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import trio
+
+from codedcast_host.tasks import contained
+from codedcast_protocol.control.messages import Hits, Outdated
+
+from ..components import Server
+from ..library import Entry
+from ..link.session import Session
+
+# The cache policy takes as long over a request as a site does over a hit. So it learns from only
+# so many of a site's hits each second, after a burst. The counts for placement stay exact.
+_LEARNED_RATE, _LEARNED_BURST = 100.0, 1000.0
+_MOST_CHECKING = 64  # While a disk hangs, later reports go unchecked and unanswered.
+_CHECK_SECONDS = 5.0  # No reader waits this long for the answer.
+
+
+class HitCounter:
+    def __init__(self, server: Server, session: Session, nursery: trio.Nursery) -> None:
+        self._server, self._session, self._nursery = server, session, nursery
+        self._library, self._checking = server.library, 0
+        self._allowance, self._allowed_at = _LEARNED_BURST, trio.current_time()
+
+    def on_hits(self, hits: Hits) -> None:
+        with contained("counting hits"):
+            for name, count in hits.responses:
+                self.count(self._library.origins.on_hits(name), count)
+        if hits.files and self._checking < _MOST_CHECKING:
+            self._checking += 1
+            self._nursery.start_soon(self._check, hits)
+
+    def count(self, entry: Entry | None, count: int, *, is_hit: bool = True) -> None:
+        if count and entry and not self._library.live.covering(entry.path):
+            self._library.requests.record(entry.path, count)
+            for _ in self._learned(count) if is_hit else range(count):
+                self._server.delivery.on_request(self._session, entry)
+
+    def _learned(self, count: int) -> Iterator[None]:
+        now = trio.current_time()
+        allowance = min(self._allowance + (now - self._allowed_at) * _LEARNED_RATE, _LEARNED_BURST)
+        count = min(count, int(allowance))
+        self._allowance, self._allowed_at = allowance - count, now
+        return repeat(None, count)
+
+    async def _check(self, hits: Hits) -> None:
+        """Looking at a file also brings a change to light that no event has told of."""
+        found: dict[str, Entry] = {}
+        with contained("checking cached files"), trio.move_on_after(_CHECK_SECONDS):
+            found = await self._library.indexer.look_at(file[0] for file in hits.files)
+        self._checking -= 1
+        outdated = []
+        for path, count, version, modified in hits.files:
+            entry = found.get(path)
+            if (
+                entry
+                and entry.version.startswith(version)
+                and entry.modified == modified
+                and not self._library.live.covering(path)
+            ):
+                self.count(entry, count)
+            else:
+                outdated.append(path)
+        self._session.send(Outdated(hits.number, tuple(outdated)))
