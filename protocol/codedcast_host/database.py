@@ -16,6 +16,7 @@ _PAGE_ROWS = 2000
 # Small pages and vacuuming keep a file close to the size of its content. Without syncing, a power
 # cut can damage it, which costs only a rebuild.
 _PRAGMAS = "PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
+_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_IOERR)
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -77,7 +78,14 @@ class Database:
             self._connection = self._connect_read_only()
         elif self._connection is None:
             self._connection = sqlite3.connect(self._path, check_same_thread=False)
-            self._connection.executescript(self._pragmas + self._schema)
+            try:
+                self._connection.executescript(self._pragmas + self._schema)
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF not in _NO_ROOM or not self._path.stat().st_size:
+                    raise
+                # A full disk can still be read. The next write fails, and then connects anew.
+                self._disconnect()
+                self._connection = self._connect_read_only()
         return self._connection
 
     def _connect_read_only(self) -> sqlite3.Connection:

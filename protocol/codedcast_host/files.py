@@ -3,7 +3,9 @@
 import errno
 import fcntl
 import json
+import logging
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,11 +13,22 @@ from codedcast_coding.errors import CodedcastError
 
 from .text import describe
 
+log = logging.getLogger(__name__)
+
+_FULL_BYTES = 1 << 20
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """After a crash the file is the old one or the new one. Only its owner can read it."""
+    """After a crash the file is the old one or the new one. Only its owner can read it.
+
+    A file that has this content already is left alone, so a full disk does not stop a restart.
+    """
+    with suppress(OSError):
+        status = path.lstat()
+        is_alike = status.st_size == len(data) and not status.st_mode & 0o077
+        if is_alike and read_part(str(path), len(data)) == data:
+            return
     temporary = path.with_name(path.name + ".new")
     try:
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
@@ -45,6 +58,10 @@ def lock_folder(folder: Path, what: str) -> int:
     except OSError:
         os.close(descriptor)
         raise CodedcastError(f"the {what} {folder} is in use by another daemon") from None
+    with suppress(OSError):
+        disk = os.statvfs(folder)
+        if disk.f_blocks and disk.f_bavail * disk.f_frsize < _FULL_BYTES:
+            log.warning("the disk of the %s %s is full, so nothing new may be kept", what, folder)
     return descriptor
 
 
@@ -85,6 +102,15 @@ def read_part(path: str, size: int, offset: int = 0) -> bytes:
     descriptor = os.open(path, _READING)
     try:
         return read_fully(descriptor, size, offset)
+    finally:
+        os.close(descriptor)
+
+
+def read_into(path: str, buffers: list[memoryview]) -> int:
+    """Read a file's start in one call, which may give less than there is. Return the length."""
+    descriptor = os.open(path, _READING)
+    try:
+        return os.readv(descriptor, buffers)
     finally:
         os.close(descriptor)
 

@@ -3,9 +3,8 @@
 import logging
 import os
 import traceback
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
+from typing import Self
 
 import trio
 
@@ -24,7 +23,8 @@ class Signal:
         self._lot = trio.lowlevel.ParkingLot()
 
     def notify(self) -> None:
-        self._lot.unpark_all()
+        if self._lot:
+            self._lot.unpark_all()
 
     async def wait(self, seconds: float | None = None) -> None:
         if seconds is None:
@@ -50,21 +50,33 @@ def log_unexpected(what: str, error: BaseException) -> str:
     return f"an unexpected error ({kind}); see the log"
 
 
-@dataclass
 class Containment:
-    error: str | None = None  # This is set if the block has failed.
+    """Each request passes through several of these, so it is no generator."""
+
+    __slots__ = ("_passing", "_what", "error")
+
+    def __init__(self, what: str, passing: tuple[type[Exception], ...]) -> None:
+        self._what, self._passing = what, passing
+        self.error: str | None = None  # This is set if the block has failed.
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, raised: BaseException | None, frames: object) -> bool:
+        if not isinstance(raised, Exception | BaseExceptionGroup):
+            return False
+        try:
+            raise raised
+        except* self._passing:
+            raise
+        except* Exception as group:  # noqa: BLE001
+            self.error = log_unexpected(self._what, first_error(group))
+        return True
 
 
-@contextmanager
-def contained(what: str, *passing: type[Exception]) -> Iterator[Containment]:
+def contained(what: str, *passing: type[Exception]) -> Containment:
     """Log an error that nobody foresaw, and end only this block. `passing` errors go on."""
-    outcome = Containment()
-    try:
-        yield outcome
-    except* passing:
-        raise
-    except* Exception as group:  # noqa: BLE001
-        outcome.error = log_unexpected(what, first_error(group))
+    return Containment(what, passing)
 
 
 async def keep_running(what: str, task: Callable[[], Awaitable[object]]) -> None:

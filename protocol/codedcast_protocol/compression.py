@@ -13,6 +13,7 @@ LEAST_BYTES = 512  # Less than this gains too little to be worth a try.
 
 _ZSTD_LEVEL = 9  # This beats gzip by a tenth or more, and one core takes 90 MB of text a second.
 _PROBES, _PROBE_BYTES, _WORTHWHILE = 3, 4096, 0.9
+_GLANCE_BYTES, _RANDOM_VALUES = 256, 140  # So many random bytes have 162 values, and text 70.
 _PIECE_BYTES = 1 << 16
 _MOST_EXPANSION, _FREE_BYTES = 200, 16 << 20  # Text expands tenfold, and a bomb a thousandfold.
 _DAMAGE = (zlib.error, *([zstd.ZstdError] if zstd else []))
@@ -25,7 +26,10 @@ class DecodingError(CodedcastError):
 def is_compressible(data: Data) -> bool:
     """Try a few samples, which tells text from media at a hundredth of the cost."""
     view, stride = memoryview(data), max(len(data) // _PROBES, _PROBE_BYTES)
-    sample = b"".join(view[n : n + _PROBE_BYTES] for n in range(0, len(view), stride))
+    starts = range(0, len(view), stride)
+    if all(len(set(view[n : n + _GLANCE_BYTES])) > _RANDOM_VALUES for n in starts):
+        return False
+    sample = b"".join(view[n : n + _PROBE_BYTES] for n in starts)
     return len(zlib.compress(sample, 1)) < _WORTHWHILE * len(sample)
 
 

@@ -45,6 +45,8 @@ MAX_NAME_LENGTH = 64
 HEARTBEAT_SECONDS = 4.0
 SILENCE_SECONDS = 40.0  # A control connection that is silent this long is closed.
 
+_NO_NAMES = frozenset(("", ".", ".."))
+
 
 def check_name(name: str) -> str:
     """A client's name appears in `CLIENT=PATH`, in logs and in the default store's path."""
@@ -59,9 +61,9 @@ def check_name(name: str) -> str:
 
 def check_path(path: str) -> str:
     """A library path is relative, and cannot lead out of the folder that it is joined to."""
-    if "\0" in path or not {"", ".", ".."}.isdisjoint(path.split("/")):
+    if "\0" in path or not _NO_NAMES.isdisjoint(path.split("/")):
         raise InputError(f"{path[:200]!r} is not a path inside the library, like films/a.mp4")
-    if len(os.fsencode(path)) > MAX_PATH_BYTES:
+    if len(path) > MAX_PATH_BYTES // 4 and len(os.fsencode(path)) > MAX_PATH_BYTES:
         raise InputError(f"a path is longer than the limit of {MAX_PATH_BYTES} bytes")
     return path
 

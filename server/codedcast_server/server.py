@@ -1,5 +1,6 @@
 """Starting a server, and running it and its timed work until it is cancelled."""
 
+import errno
 import logging
 import os
 from contextlib import ExitStack, closing, suppress
@@ -8,12 +9,14 @@ from datetime import datetime, time
 from functools import partial
 from itertools import count
 from math import inf
+from pathlib import Path
 
 import trio
 
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.files import lock_folder, write_atomically
 from codedcast_host.tasks import keep_running
+from codedcast_host.text import describe
 from codedcast_protocol.control.admin import MIN_GAIN, Place
 from codedcast_protocol.repair.datagram import SAFE_MTU
 from codedcast_protocol.sockets.address import Address
@@ -62,7 +65,7 @@ async def run_server(
             limit_segments(listeners, mtu)
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
         address = Address(settings.listen.host, listeners[0].socket.getsockname()[1])
-        await in_thread(write_atomically, state / "address", f"{address.reachable()}\n".encode())
+        await in_thread(_publish, state / "address", address)
         server = await in_thread(Server, settings, source, resources)
         routing, library = Routing(server, listeners, mtu), server.library
         library.origins.on_written = partial(tell_of_writes, server)
@@ -98,6 +101,15 @@ async def run_server(
             for route in library.origins.routes:
                 log.info("serving %s at /%s", route.url, route.prefix)
             log.info("clients need a copy of %s", server.credentials.path("client"))
+
+
+def _publish(path: Path, address: Address) -> None:
+    try:
+        write_atomically(path, f"{address.reachable()}\n".encode())
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        log.warning("cannot write %s: %s; give commands --server", path, describe(error))
 
 
 async def save_regularly(server: Server) -> None:

@@ -1,8 +1,8 @@
 """The origins' backend on a virtual clock. A function stands in for the origin's connection."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
-import httpcore2
 import pytest
 import trio
 
@@ -13,11 +13,25 @@ from codedcast_protocol.caching.urls import url_named, url_under
 from codedcast_server.library.backend import Failed, NotFound, Part, Passed, Waiting
 from codedcast_server.library.index import Index, RequestCounts
 from codedcast_server.library.origin import OriginBackend
-from codedcast_server.library.origin.pool import Pool
+from codedcast_server.library.origin.dialing import ConnectError
+from codedcast_server.library.origin.pool import Answer, Pool
 from codedcast_server.library.origin.settings import parse_origin
 
 HOUR = {"cache-control": "max-age=3600"}
 SEEK = (("range", "bytes=1-"),)  # A reader who seeks has the file fetched slice by slice.
+
+
+def arrived(body):
+    """A connection on which all of a body has come."""
+    pieces = [b"", body]
+
+    def take():
+        return pieces.pop() if pieces else b""
+
+    async def receive():
+        return take()
+
+    return SimpleNamespace(take=take, receive=receive, ended=True, is_reusable=False, close=int)
 
 
 class Web:
@@ -26,16 +40,16 @@ class Web:
     def __init__(self):
         self.asked, self.answer, self.backend, self.delay = [], None, None, 1
 
-    async def request(self, outgoing, stack):
+    async def request(self, outgoing):
         _, url, headers, _ = outgoing
         self.asked.append(url)
         answer = self.answer(url, dict(headers))
         await trio.sleep(self.delay)
         if answer is None:
-            raise httpcore2.ConnectError("refused")
+            raise ConnectError("refused")
         status, fields, body = answer
         fields = {"content-length": str(len(body)), **fields}
-        return httpcore2.Response(status, headers=list(fields.items()), content=body)
+        return Answer(status, tuple(fields.items()), arrived(body), "")
 
     async def resolve(self, target, headers=()):
         url = url_under(self.backend.routes, target)

@@ -78,7 +78,10 @@ def test_an_error_at_an_entry_point_fails_only_its_request(site, origin, orders,
     cases, expected = FAILING[daemon], {"/good": b"good", "/web/good": b"page"}
     origin.pages["/good"], big = Page(b"page", {"Cache-Control": "no-cache"}), content(LARGE)
     for number, (_, kind) in enumerate(cases):
-        body, target = big if kind == BIG else content(3000 if kind == SMALL else 70_000, number), kind.format(number)
+        body, target = (
+            big if kind == BIG else content(3000 if kind == SMALL else 70_000, number),
+            kind.format(number),
+        )
         expected[target + "a" * (kind == FOLDER)] = body
         headers = {"Cache-Control": "private"} if kind == OWN else HOUR
         origin.pages[target.removeprefix("/web")] = Page(body, headers)

@@ -6,12 +6,13 @@ from codedcast_coding.stripes import Data
 from codedcast_host.http import Exchange, Handler
 from codedcast_host.http.dates import parse_date
 from codedcast_protocol.caching.decision import CacheRequest
+from codedcast_protocol.caching.forwarding import PERSONAL
 from codedcast_protocol.caching.headers import replaced, without
 from codedcast_protocol.caching.status import Presence
 
 from ..components import Counters
 from ..errors import FileChangedError
-from .bodies import InObject
+from .bodies import InMemory, InObject
 from .conditions import Layout, lay_out, precondition, ranges
 from .filters import Filters
 from .requests import Way
@@ -20,6 +21,7 @@ from .resolver import HttpResponse, Resolver
 _TRIES = 3
 _OF_THE_CONTENT = "content-type", "content-encoding"  # A response without the content lacks these.
 _BODILESS = 204, 304
+_SELECTING = frozenset(PERSONAL)  # These are the conditions and the range.
 
 
 class Delivery:
@@ -56,8 +58,12 @@ class Delivery:
     async def _send(self, exchange: Exchange, response: HttpResponse) -> None:
         body, (status, layout) = response.body, _select(exchange, response)
         cache_status = response.cache_status
-        if found := {await body.presence(span) for _, span in layout.parts if span}:
-            cache_status = cache_status.given(found.pop() if len(found) == 1 else Presence.PARTIAL)
+        if not isinstance(body, InMemory):
+            found = {await body.presence(span) for _, span in layout.parts if span}
+            presence = (
+                found.pop() if len(found) == 1 else Presence.PARTIAL if found else Presence.WHOLE
+            )
+            cache_status = cache_status.given(presence)
         open_ended = status == 206 and exchange.headers.get("range", "").endswith("-")
 
         is_hit = isinstance(body, InObject) and not cache_status.forward
@@ -72,13 +78,16 @@ class Delivery:
             self._counters.hit_bytes += size * is_hit
 
         has_body = exchange.method != "HEAD" and status not in _BODILESS
-        if "text/event-stream" in dict(layout.headers).get("content-type", ""):
+        if not body.seekable and "text/event-stream" in dict(layout.headers).get(
+            "content-type", ""
+        ):
             await write(b"")  # Its first event may be long in coming.
         for heading, span in layout.parts if has_body else ():
             if heading:
                 await write(heading)
             await body.copy(span, exchange.host, write, open_ended=open_ended)
-        await write(layout.ending if has_body else b"")
+        if layout.ending or not exchange.started:
+            await write(layout.ending if has_body else b"")
 
 
 def _select(exchange: Exchange, response: HttpResponse) -> tuple[int, Layout]:
@@ -88,8 +97,11 @@ def _select(exchange: Exchange, response: HttpResponse) -> tuple[int, Layout]:
     # The origin has applied the conditions of a request that was passed through.
     if status == 200 and response.tag and exchange.method in ("GET", "HEAD"):
         etag = values.get("etag") or f'"{response.tag[:16].hex()}"'
-        modified = parse_date(values.get("last-modified"))
-        headers = replaced(headers, ("etag", etag), *(("accept-ranges", "bytes"),) * seekable)
+        own = ("etag", etag), *(("accept-ranges", "bytes"),) * seekable
+        if seekable and _SELECTING.isdisjoint(exchange.headers):
+            whole = replaced(headers, *own, ("content-length", str(size)))
+            return status, Layout(whole, [(b"", range(size))])
+        headers, modified = replaced(headers, *own), parse_date(values.get("last-modified"))
         bare = without(headers, *_OF_THE_CONTENT, "content-length")
         if refusal := precondition(exchange.headers, etag, modified):
             return refusal, Layout(bare + (("content-length", "0"),) * (refusal == 412), [])

@@ -33,15 +33,23 @@ class Filters:
         self, response: HttpResponse, request: CacheRequest, way: Way | None
     ) -> HttpResponse:
         is_content = response.status == 200 and (request.with_body or response.body.seekable)
-        if is_content and request.with_body and request.is_repeatable and not response.is_live:
+        is_read = is_content and request.is_repeatable
+        may_list = is_read and request.with_body and not response.is_live
+        if may_list and may_be_playlist(response.name, response.body.size or 1):
             response = await self._with_playlist_learned(response, way)
         if way is None or not response.from_origin:
             return response
-        here = Links(way.routes, response.name, way.root, way.site)
-        response = _with_headers_mapped(response, way, here)
-        if is_content and request.is_repeatable:
+        here, values = Links(way.routes, response.name, way.root, way.site), dict(response.headers)
+        if "location" in values or "set-cookie" in values:
+            response = _with_headers_mapped(response, way, here)
+        response = response._replace(headers=(*response.headers, ("via", "1.1 codedcast")))
+        if is_read and links.may_have_links(here.key, values.get("content-type", "")):
             response = await self._with_links_led_back(response, request, here)
-        if response.status != 206 and is_decodable(response.headers):
+        if (
+            "content-encoding" in values
+            and response.status != 206
+            and is_decodable(response.headers)
+        ):
             response = await self._in_a_known_coding(response, request)
         return response
 
@@ -56,10 +64,9 @@ class Filters:
             spell = partial(links.for_parser, way.routes, response.name, content)
             return await trio.to_thread.run_sync(spell, limiter=self._working)
 
-        if may_be_playlist(response.name, response.body.size or 1):
-            if not response.tag:  # A response that is passed through is known only by its content.
-                response, _ = await self._plain(response, MAX_PLAYLIST_BYTES)
-            await self._streams.learn_playlist(response.name, response.tag, read)
+        if not response.tag:  # A response that is passed through is known only by its content.
+            response, _ = await self._plain(response, MAX_PLAYLIST_BYTES)
+        await self._streams.learn_playlist(response.name, response.tag, read)
         return response
 
     async def _with_links_led_back(
@@ -138,4 +145,4 @@ def _with_headers_mapped(response: HttpResponse, way: Way, here: Links) -> HttpR
             cookies.under_prefix(value, way.url.route, way.routes, way.root) for _, value in given
         )
         headers = replaced(headers, *(("set-cookie", each) for some in mapped for each in some))
-    return response._replace(headers=(*headers, ("via", "1.1 codedcast")))
+    return response._replace(headers=headers)

@@ -1,6 +1,7 @@
 """The content type of a folder's file, by its name."""
 
 import mimetypes
+from functools import lru_cache
 
 # Python's own table lacks these, and a small host may have no /etc/mime.types.
 _TYPES = {
@@ -21,10 +22,17 @@ _TYPES = {
     ".webp": "image/webp",
     ".woff2": "font/woff2",
 }
+_LONGEST_SUFFIX = 40
 _OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
 
 
 def content_type(path: str) -> str:
+    stem, dot, suffix = path.rpartition("/")[2].lstrip(".").rpartition(".")
+    return _of_name(f"a{dot}{suffix}" if stem and len(suffix) <= _LONGEST_SUFFIX else "a")
+
+
+@lru_cache(256)
+def _of_name(path: str) -> str:
     suffix = "." + path.rpartition(".")[2].lower()
     kind, compression = mimetypes.guess_type("/" + path)
     if compression:

@@ -4,6 +4,7 @@ import ipaddress
 import re
 import socket
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -26,6 +27,7 @@ from . import cookies
 
 _MAX_AGE = re.compile(r"\bmax-age=\"?([0-9]{1,10})|\bno-cache\b", re.IGNORECASE)
 _RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
+_MOST_HOSTS = 128
 _NEVER_PASSED = "CONNECT", "TRACE"
 
 
@@ -43,23 +45,20 @@ def find_way(exchange: Exchange, routes: Routes, root: str) -> Way | None:
     if not routes or (exchange.target and not exchange.target.startswith(("/", "?"))):
         return None
     site = exchange.proxied or f"{exchange.scheme}://{exchange.headers.get('host', '')}"
-    try:
-        authority, port = authority_of(site), urlsplit(site).port
-    except ValueError:
-        authority, port = "", 0
-    by_prefix, hosts = url_under(routes, exchange.target, root), [r.authority for r in routes]
-    name = _host_name(authority)
+    (authority, port, name), hosts = _split_site(site), [route.authority for route in routes]
+    by_prefix = url_under(routes, exchange.target, root)
     in_library = (by_prefix and by_prefix.route.prefix) or (
         root != "/" and exchange.path.startswith(root)
     )
     # DNS may point an origin's name at the gateway, or at a proxy before it, on any port.
     if (
-        authority not in hosts
+        name
+        and authority not in hosts
         and not in_library
         and (port == exchange.port or not exchange.proxied)
     ):
-        authority = next((host for host in hosts if name and _host_name(host) == name), authority)
-    if by_host := url_at(routes, authority, exchange.target):
+        authority = next((host for host in hosts if _host_name(host) == name), authority)
+    if authority in hosts and (by_host := url_at(routes, authority, exchange.target)):
         return Way(routes, by_host, None, site)
     if exchange.proxied and not (port == exchange.port and _is_gateway(exchange)):
         raise UrlError("this gateway serves only its configured origins", 403)
@@ -79,7 +78,7 @@ def cache_request(exchange: Exchange, file: str | None, way: Way | None = None) 
     is_open = way is not None and way.url.route.pass_through
     headers = forwarded(exchange.fields, pass_through=is_open)
     headers = _as_the_origins(headers, way) if way and is_open else headers
-    limit = _MAX_AGE.search(exchange.headers.get("cache-control", ""))
+    limit = (control := exchange.headers.get("cache-control")) and _MAX_AGE.search(control)
     # A player asks for many ranges of one file, and only the first is a request for it.
     asked = exchange.headers.get("range", "bytes=0-")
     is_first = asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
@@ -141,6 +140,16 @@ def _is_gateway(exchange: Exchange) -> bool:
     return False
 
 
+@lru_cache(_MOST_HOSTS)
+def _split_site(site: str) -> tuple[str, int | None, str | None]:
+    """Return the authority, the port and the host's name."""
+    try:
+        return (authority := authority_of(site)), urlsplit(site).port, _host_name(authority)
+    except ValueError:
+        return "", 0, ""
+
+
+@lru_cache(_MOST_HOSTS)
 def _host_name(authority: str) -> str | None:
     """Return None for an address, which may well be both the origin's and the gateway's."""
     name = authority.rpartition(":")[0] if authority.rpartition(":")[2].isdecimal() else authority

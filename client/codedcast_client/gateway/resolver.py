@@ -3,11 +3,11 @@
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from email.utils import formatdate
 from typing import NamedTuple
 
 import trio
 
+from codedcast_host.http.dates import format_date
 from codedcast_host.http.exchange import NO_SNIFFING
 from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.caching.headers import Headers, replaced, without
@@ -63,8 +63,10 @@ class Resolver:
             if found.channel:
                 window, name = await self._watching.join(found.channel, request.names)
                 response = await self._from_channel(request, window, name, found.status)
-            elif await _is_far(request, found, response := self._describe(request, found)):
-                request, response = replace(request, bypass=True), None
+            else:
+                response, metadata = self._describe(request, found), found.version.metadata
+                if metadata and metadata.sequential and await _is_far(request, response):
+                    request, response = replace(request, bypass=True), None
             if response:
                 await send(response)
                 return
@@ -80,7 +82,7 @@ class Resolver:
         if metadata is None:
             if manifest is None:
                 raise NotFoundError
-            modified = formatdate(min(manifest.modified, int(time.time())), usegmt=True)
+            modified = format_date(min(manifest.modified, int(time.time())))
             headers = *_own_headers(manifest.path), ("last-modified", modified), _CHECK_FIRST
             body: Body = InStripes(self._streams, manifest)
             return HttpResponse(200, headers, body, found.status, manifest.path, tag)
@@ -119,13 +121,11 @@ class Resolver:
         return HttpResponse(206 if listed.size else 200, *about, is_live=True)
 
 
-async def _is_far(request: CacheRequest, found: Finding, response: HttpResponse) -> bool:
+async def _is_far(request: CacheRequest, response: HttpResponse) -> bool:
     """Whether a range would wait for much of a file that can only be fetched from its start."""
-    metadata, size = found.version.metadata, response.body.size
-    if not (metadata and metadata.sequential and request.with_body):
-        return False
+    size = response.body.size
     spans = ranges({"range": dict(request.headers).get("range", "")}, "", None, size) or []
-    is_far = len(spans) == 1 and spans[0].start >= _NEAR_BYTES
+    is_far = request.with_body and len(spans) == 1 and spans[0].start >= _NEAR_BYTES
     return is_far and await response.body.presence(spans[0]) == Presence.NONE
 
 

@@ -16,7 +16,8 @@ from ..link.uplink import Uplink
 from .asking import ask, is_short
 
 _REPORT_SECONDS = 0.1  # Hits for which no reader waits are reported at most this often.
-_GATHERING_SECONDS = 0.002  # While a report is unanswered, the next one gathers for up to this.
+# A message costs as much as several hits. So readers wait for those who were in the last report.
+_GATHERING_SECONDS = 0.002
 _VERSION_BYTES = 12
 
 
@@ -24,7 +25,7 @@ _VERSION_BYTES = 12
 class _Report:
     responses: Counter[str] = field(default_factory=Counter)
     files: dict[tuple[str, bytes, int], int] = field(default_factory=dict)  # These have counts.
-    is_awaited: bool = False
+    waiters: int = 0
     outdated: tuple[str, ...] = ()
     answered: trio.Event = field(default_factory=trio.Event)
 
@@ -35,6 +36,7 @@ class _Report:
 class HitReports:
     def __init__(self, uplink: Uplink) -> None:
         self._uplink, self._report, self._due = uplink, _Report(), Signal()
+        self._expected = 0  # So many readers are likely to join the next report.
         self._nursery: trio.Nursery
 
     def count(self, name: str) -> None:
@@ -47,8 +49,8 @@ class HitReports:
         report.files[key] = report.files.get(key, 0) + counted
         if not is_short(self._uplink.round_trip):
             return True
-        if not report.is_awaited:
-            report.is_awaited = True
+        report.waiters += 1
+        if report.waiters in (1, self._expected):
             self._due.notify()
         await report.answered.wait()
         return file.path not in report.outdated
@@ -59,13 +61,16 @@ class HitReports:
             task_status.started()
             while True:
                 rest = sent_at + _REPORT_SECONDS - trio.current_time()
-                if not self._report or (rest > 0 and not self._report.is_awaited):
+                if not self._report or (rest > 0 and not self._report.waiters):
                     await self._due.wait(rest if self._report else None)
                     continue
+                if 0 < self._report.waiters < self._expected:
+                    await self._due.wait(_GATHERING_SECONDS)
                 report, sent_at = self._take(), trio.current_time()
-                if report.is_awaited:
+                if report.waiters:
                     with trio.move_on_after(_GATHERING_SECONDS):
                         await report.answered.wait()
+                    self._expected = report.waiters + self._report.waiters
 
     def _open(self) -> _Report:
         if len(self._report) >= MAX_HITS:

@@ -58,6 +58,9 @@ class _Stored(NamedTuple):
     varies: bool = False
 
 
+_NOTHING = _Stored([])
+
+
 class Knowledge:
     """Looks in memory first. It reads the store in a thread, and only if memory is not enough."""
 
@@ -80,10 +83,14 @@ class Knowledge:
             return _known_file(current, current, now, leased=True)
         is_ranked = any(map(self._store.catalog.may_have, request.names))
         group = self._objects.cache.peek(url.key.group) if url and not url.key.slice else None
-        vary = self._origins.varying.get(url.key) if url else None
-        stored = _Stored(_names(request, vary))
         if url and not (group or url.key.slice or is_ranked):
             group = await self._objects.cache.open(url.key.group)
+        if url and group and group.slots and not is_ranked:  # Any later answer would remove these.
+            known = self._of_url(request, url, _NOTHING, group)
+            if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
+                return known
+        vary = self._origins.varying.get(url.key) if url else None
+        stored = _Stored(_names(request, vary))
         known = self._of_url(request, url, stored, group) if url else Known()
         if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
             return known
@@ -201,8 +208,10 @@ class Knowledge:
             manifest = stored.manifests.get(url.name) or self._manifests.get(url.name)
             return Known(Version(manifest), Freshness(now, FOR_EVER)) if manifest else Known()
         record, varies = None, stored.varies
-        ranked = {**stored.records, **self._origins.recall(stored.names)}
-        for each in (*ranked.values(), *(group.values() if group else ())):
+        records = group.values() if group else []
+        if stored.names:
+            records += {**stored.records, **self._origins.recall(stored.names)}.values()
+        for each in records:
             metadata = each.metadata
             if not fits(request, url.key, metadata.name, metadata.headers):
                 varies |= metadata.is_object
@@ -225,7 +234,7 @@ class Knowledge:
 
 def _names(request: CacheRequest, vary: frozenset[str] | None) -> list[str]:
     url = request.url
-    return [key.name for key in candidates(request, url.key, vary or ())] if url else []
+    return candidates(request, url.key, vary or frozenset()) if url else []
 
 
 def _known_file(latest: Manifest, cached: Manifest | None, now: float, *, leased: bool) -> Known:

@@ -36,6 +36,11 @@ class BufferedFile:
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
 
+    def is_only_cached(self, index: int) -> bool:
+        """Whether it is in the store, and not in memory as well."""
+        in_memory = index in self.arrived or self.manifest.stripes[index].digest in self._recent
+        return not (in_memory or index in self.download.pending) and self.cached(index)
+
     def coded(self, index: int) -> bool:
         share = self._client.store.share_of(self.manifest.stripes[index].digest)
         return isinstance(share, SlotShare | RandomShare)

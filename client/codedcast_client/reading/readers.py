@@ -90,6 +90,11 @@ class FileStream(ABC):
         return
 
     @property
+    def is_paced(self) -> bool:
+        """Whether the reader takes its bytes more slowly than they could come."""
+        return self._pace.rate is not None
+
+    @property
     def taken(self) -> int:
         return self.position - self._origin
 

@@ -22,6 +22,7 @@ from codedcast_protocol.control.resources import Metadata
 from ..components import Client
 from ..lookup.finding import Lookups
 from .buffer import Buffer, BufferedFile
+from .cached import CachedRuns
 from .early import EarlySlices
 from .pace import MOST_AHEAD_BYTES, Playback
 from .readers import FileStream, Viewing, WholeStream
@@ -48,6 +49,7 @@ class Streams:
     def __init__(self, client: Client, lookups: Lookups) -> None:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
+        self._cached = CachedRuns(client.store)
         self._readers: dict[_Reader, None] = {}  # The least recently used first.
         self._allowance, self._memory_pressure = MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
@@ -191,6 +193,11 @@ class Streams:
             if (file, index) != last:
                 last = file, index
                 self._claim(stream)
+            hand_on = partial(_hand_on, stream, write)
+            if size := await self._cached.pass_on(stream, span.stop, self._copying, hand_on):
+                counters.hit_bytes += size
+                asked_at = trio.current_time()
+                continue
             share = max(_ALL_PIECES_BYTES // self._copying, _LEAST_PIECE_BYTES)
             size = min(share, _MOST_PIECE_BYTES, span.stop - stream.position)
             offset = (stream.position - stream.base(stream.position)) % file.manifest.stripe_bytes
@@ -267,7 +274,7 @@ class Streams:
             left -= window
 
 
-async def _hand_on(stream: FileStream, write: Write, data: bytes) -> None:
+async def _hand_on(stream: FileStream, write: Write, data: Data) -> None:
     """Write to the reader, and let its stream learn its pace from how long that takes."""
     stream.on_offer(trio.current_time())
     await write(data)

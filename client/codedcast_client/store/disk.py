@@ -22,7 +22,7 @@ from codedcast_coding.codes.shares import Share
 from codedcast_coding.holdings.bookkeeping import DISK_BLOCK, SMALL_SHARE_BYTES
 from codedcast_coding.stripes import DIGEST_BYTES, Data
 from codedcast_host.database import Database
-from codedcast_host.files import read_part
+from codedcast_host.files import read_into, read_part
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import SHARE
 
@@ -100,9 +100,12 @@ class ShareIndex:
         return {self._shares[kind]: digests[kinds == kind] for kind in np.unique(kinds).tolist()}
 
 
-def share_checksum(digest: bytes, share: Share, data: Data) -> bytes:
+def share_checksum(digest: bytes, share: Share, *pieces: Data) -> bytes:
     """It covers the name too, so that sound data under a damaged name is caught."""
-    return blake3(digest + encoded(share)).update(data).digest(CHECKSUM_BYTES)
+    state = blake3(digest + encoded(share))
+    for piece in pieces:
+        state.update(piece)
+    return state.digest(CHECKSUM_BYTES)
 
 
 def names(items: Iterable[bytes], size: int) -> Names:
@@ -138,6 +141,10 @@ class Disk:
             for (rest,) in self._table.read(f"SELECT data FROM {table} WHERE digest = ?", digest):
                 data += rest if type(rest) is bytes else b""
         return data
+
+    def read_into(self, digest: bytes, held: Held, buffers: list[memoryview]) -> bool:
+        """Fill the buffers, which are as long as the share. Return False if they cannot be."""
+        return held.filed == held.size == read_into(self._path(digest, held), buffers)
 
     def read_slice(self, digest: bytes, held: Held, start: int, size: int) -> bytes:
         if min(start + size, held.size) > held.filed:

@@ -27,6 +27,7 @@ from codedcast_protocol.control.messages import KEY_LENGTH, Holdings, Manifest
 from .catalog import CATALOG_SCHEMA, Catalog, Folders
 from .disk import DISK_SCHEMA, Disk, Held, Names, ShareIndex, cluster_bytes, names, share_checksum
 from .metadata import METADATA_SCHEMA, MetadataTable
+from .sums import QuickSums
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Store:
     def __init__(self, folder: Path, capacity: int) -> None:
         self.folder, self.capacity = folder, capacity
         self._pieces = folder / "pieces"
-        self._index = ShareIndex()
+        self._index, self._sums = ShareIndex(), QuickSums()
         self._changed: set[bytes] = set()
         self._lock = threading.RLock()
         self._changes_lock = threading.Lock()  # The event loop takes this, so it never spans I/O.
@@ -97,6 +98,18 @@ class Store:
                 return data if held.share == share else share.cut(stripe, data)
         raise MissingPiecesError(f"the cache lacks {share} of a stripe")
 
+    def read_each(self, stripes: Iterable[tuple[Stripe, list[memoryview]]]) -> list[Data]:
+        """Read and check whole stripes, up to the first that is missing or damaged.
+
+        Each comes with buffers of its length. Return the content in pieces, which may be those.
+        """
+        pieces: list[Data] = []
+        with suppress(MissingPiecesError):
+            for stripe, buffers in stripes:
+                is_read = self._read_into(stripe.digest, buffers)
+                pieces += buffers if is_read else [self.read(stripe, WHOLE)]
+        return pieces
+
     def peek(self, stripe: Stripe, start: int, size: int) -> bytes:
         """Part of what is stored of a stripe, unchecked. Empty if that cannot be read."""
         with suppress(OSError):
@@ -117,6 +130,8 @@ class Store:
             )
             if held.filed:
                 self._disk.write_file(digest, held, data)
+                if share == WHOLE:
+                    self._sums.add(held.checksum, [data])
                 self._add({digest: held})
             else:
                 rows.append((digest, held, data))
@@ -174,6 +189,18 @@ class Store:
     @property
     def has_changes(self) -> bool:
         return bool(self._changed)
+
+    def _read_into(self, digest: bytes, buffers: list[memoryview]) -> bool:
+        if (held := self._index.get(digest)) is None or held.share != WHOLE:
+            return False
+        with suppress(OSError):
+            if held.size == sum(map(len, buffers)) and self._disk.read_into(digest, held, buffers):
+                if self._sums.confirms(held.checksum, buffers):
+                    return True
+                if share_checksum(digest, WHOLE, *buffers) == held.checksum:
+                    self._sums.add(held.checksum, buffers)
+                    return True
+        return False
 
     def _load_share(self, digest: bytes, held: Held, *, verify: bool) -> bytes | None:
         try:

@@ -149,7 +149,8 @@ class Scheduler(Generic[Note]):
                 min(link.rate * self.rules.plain_step_seconds, self.rules.plain_step_bytes),
                 CHUNK_BYTES,
             )
-            stripes = (want.stripe for want in _fill(queue, turn, until, until, room, int))
+            wants = _fill(queue, turn, until, until, room, int, shortest_first=True)
+            stripes = (want.stripe for want in wants)
             dispatches = plain_dispatches(backlog, [w for s in stripes for w in backlog.claim(s)])
         else:
             many = isinstance(family, Array) and len(backlog.queues[family]) > family.slots / 2
@@ -287,6 +288,8 @@ def _fill(
     last_at: float,
     room: float,
     size: Callable[[int], int],
+    *,
+    shortest_first: bool = False,
 ) -> Iterator[QueuedWant[Note]]:
     """One want of a lane, and then whichever others fit. The caller must remove each in turn."""
     taken: set[bytes] = set()
@@ -306,7 +309,9 @@ def _fill(
         Urgency.BUFFERING: (opening, dated(last_at), bulk),
         Urgency.BULK: (bulk, opening, dated(last_at)),
     }.get(turn.urgency, (dated(lead_at), opening, dated(last_at), bulk))
-    for want in chain(*sources):
+    # A page must not wait for the first stripe of each download that has started before it.
+    short = queue.overtaking(fits) if shortest_first and turn.urgency == Urgency.OPENING else ()
+    for want in chain(short, *sources):
         room -= size(want.stripe.size)
         taken.add(want.stripe.digest)
         yield want

@@ -72,6 +72,7 @@ class Queue(Generic[Note]):
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
         self._counts = [0] * len(Urgency)
+        self._overtaken = 0  # So many bytes of later starts have gone before the oldest.
 
     def __len__(self) -> int:
         return sum(self._counts)
@@ -119,6 +120,18 @@ class Queue(Generic[Note]):
         awaited = self._dated[Urgency.AWAITED]
         wants = merge(awaited, held, key=_BY_DUE) if awaited else held
         return list(islice(wants, MAX_LANE_STRIPES))
+
+    def overtaking(self, fits: Callable[[QueuedWant[Note]], bool]) -> Iterator[QueuedWant[Note]]:
+        """The starts that are much shorter than the oldest. After as many bytes, that one goes."""
+        heads = list(self.heads(Urgency.OPENING))
+        longest = heads[0].stripe.size if heads else 0
+        if self._overtaken >= longest:
+            self._overtaken = 0
+            return
+        for want in sorted(heads, key=lambda want: want.stripe.size):
+            if 2 * want.stripe.size <= longest and fits(want):
+                self._overtaken += want.stripe.size
+                yield want
 
     def in_turn(
         self, urgency: Urgency, fits: Callable[[QueuedWant[Note]], bool]

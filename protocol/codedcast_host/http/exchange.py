@@ -32,7 +32,7 @@ class Exchange:
         self.scheme = "https" if wire.tls else "http"
         self.host, self.own_host, self.port = wire.host, wire.own_host, wire.port
         # Whoever takes us for a proxy sends a scheme and a host before the target.
-        self.proxied = found[0] if (found := _ORIGIN.match(target)) else ""
+        self.proxied = found[0] if (found := target[:1] != "/" and _ORIGIN.match(target)) else ""
         self.target = target[len(self.proxied) :]
         path, _, self.query_text = self.target.partition("?")
         self.path = normal_path(unquote(path or "/", errors="surrogateescape"))
@@ -67,7 +67,7 @@ class Exchange:
 
     async def write(self, data: Data) -> None:
         for start in range(0, len(data) or 1, _SLICE_BYTES):
-            if self.sent:  # A fast reader of a long body must not keep the event loop.
+            if self.sent and data:  # A fast reader of a long body must not keep the event loop.
                 await trio.lowlevel.checkpoint()
             part = memoryview(data)[start : start + _SLICE_BYTES]
             self.sent += await self.outlet.write(part)

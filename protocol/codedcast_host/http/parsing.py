@@ -15,8 +15,8 @@ HEAD_BYTES = 32 << 10
 _BODY_SECONDS = 75.0  # A reader that sends no more of its body for this long has gone.
 _PLAIN_BYTES, _REMEMBERED = 4096, 256  # A browser sends the same fields with most of its requests.
 _LINE = re.compile(rb"(GET|HEAD) ([!-~]+) HTTP/1\.1\r\n")
-_FIELD = re.compile(r"([-0-9A-Za-z_]+):([\t -~]*)")
-_NOT_PLAIN = "content-length", "transfer-encoding", "expect", "upgrade"
+_FIELDS = re.compile(r"(?:[-0-9A-Za-z_]+:[\t -~]*\r\n)+")
+_NOT_PLAIN = {"content-length", "transfer-encoding", "expect", "upgrade"}
 
 
 class Fields(NamedTuple):
@@ -115,16 +115,21 @@ def head_of(request: h11.Request) -> Head:
 def parse_plain(data: bytes) -> tuple[Head, bytes] | None:
     """Read a whole GET or HEAD without a body and in the usual form. Also return what follows."""
     end, line = data.find(b"\r\n\r\n", 0, _PLAIN_BYTES), _LINE.match(data)
-    if end < 0 or line is None or (fields := _plain_fields(data[line.end() : end])) is None:
+    if end < 0 or line is None or (fields := _request_fields(data[line.end() : end])) is None:
         return None
     return Head(line[1].decode(), line[2].decode(), "1.1", fields), data[end + 4 :]
 
 
+def plain_fields(block: bytes) -> tuple[tuple[str, str], ...] | None:
+    """Return None unless each line is one field in printable ASCII."""
+    if not _FIELDS.fullmatch(text := block.decode("latin-1") + "\r\n"):
+        return None
+    pairs = [line.partition(":") for line in text[:-2].split("\r\n")]
+    return tuple([(name.lower(), value.strip(" \t")) for name, _, value in pairs])
+
+
 @lru_cache(_REMEMBERED)
-def _plain_fields(block: bytes) -> Fields | None:
-    listed = []
-    for line in block.decode("latin-1").split("\r\n"):
-        if (found := _FIELD.fullmatch(line)) is None or (name := found[1].lower()) in _NOT_PLAIN:
-            return None
-        listed.append((name, found[2].strip(" \t")))
-    return Fields.of(tuple(listed)) if [n for n, _ in listed].count("host") == 1 else None
+def _request_fields(block: bytes) -> Fields | None:
+    names = [name for name, _ in listed] if (listed := plain_fields(block)) else []
+    is_plain = names.count("host") == 1 and _NOT_PLAIN.isdisjoint(names)
+    return Fields.of(listed) if listed and is_plain else None

@@ -2,19 +2,19 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from email.utils import formatdate
-from functools import lru_cache
 from http.client import responses
 
 import trio
 
 from codedcast_coding.stripes import Data
 
+from .dates import format_date
 from .parsing import Head
 from .wire import Wire
 
 _VERSION = b"HTTP/1.1 "  # Every response begins so.
 _SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
+_MOST_NAMES = 500
 _LISTS = "vary", "via", "cache-status", "access-control-expose-headers"  # Ours add to these.
 
 Fields = Iterable[tuple[str, str]]
@@ -46,11 +46,11 @@ class Outlet:
         values, has_content = dict(fields), status not in (204, 304)
         length = values.get("content-length")
         if "date" not in values:
-            fields.insert(0, ("date", _date(int(time.time()))))
+            fields.insert(0, ("date", format_date(int(time.time()))))
         is_chunked = length is None and has_content and not self._is_old
         fields += [("transfer-encoding", "chunked")] * is_chunked
         fields += [("connection", "close")] * self.closes
-        lines = "".join([f"{_spelled(name)}: {value}\r\n" for name, value in fields])
+        lines = "".join([_SPELLED[name] + value + "\r\n" for name, value in fields])
         if not lines.count("\n") == lines.count("\r") == len(fields) or "\0" in lines:
             raise ValueError("a header has a control character")
         self._head = f"{status} {responses.get(status, '')}\r\n{lines}\r\n".encode("latin-1")
@@ -123,11 +123,14 @@ def merged(headers: Fields, own: Mapping[str, str]) -> list[tuple[str, str]]:
     return fields
 
 
-@lru_cache(1024)
-def _spelled(name: str) -> str:
-    return _SPELLINGS.get(name) or name.title()
+class _Spellings(dict[str, str]):
+    """Gives the start of a field's line, by its name. Only the first names are remembered."""
+
+    def __missing__(self, name: str) -> str:
+        start = f"{_SPELLINGS.get(name) or name.title()}: "
+        if len(self) < _MOST_NAMES:
+            self[name] = start
+        return start
 
 
-@lru_cache(1)
-def _date(second: int) -> str:
-    return formatdate(second, usegmt=True)
+_SPELLED = _Spellings()

@@ -19,7 +19,7 @@ _MOST_CONNECTIONS = 8192
 _IDLE_SECONDS = 75.0
 _DEADLINE_SECONDS = 1.0  # The connections' deadlines are looked at this often.
 # Most responses are over before this, and so need no task that watches for their reader to leave.
-_UNWATCHED_SECONDS = 0.02
+_UNWATCHED_SECONDS = 0.04
 _READER_GONE = trio.BrokenResourceError, trio.TooSlowError
 _FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5  # Between looks for a reset.
 
@@ -105,11 +105,12 @@ class _Server:
         while True:
             while not self._unwatched:
                 await self._began.wait()
+            earlier = list(self._unwatched.items())
             await trio.sleep(_UNWATCHED_SECONDS)
-            for wire, exchange in self._unwatched.items():
-                self._watches[wire] = watch = _Watch(wire, exchange)
-                nursery.start_soon(watch.run)
-            self._unwatched.clear()
+            for wire, exchange in earlier:
+                if self._unwatched.get(wire) is exchange:
+                    self._watches[wire] = watch = _Watch(wire, self._unwatched.pop(wire))
+                    nursery.start_soon(watch.run)
 
     async def serve(self, stream: trio.SocketStream) -> None:
         if not self._make_room(wire := Wire(stream)):
@@ -185,7 +186,7 @@ class _Server:
         return request and Exchange(wire, *request)
 
     async def _answer(self, exchange: Exchange) -> None:
-        exchange.more_headers |= self._headers
+        exchange.more_headers.update(self._headers)
         with contained(f"the request for {exchange.path}", *_READER_GONE) as outcome:
             await self._handler(exchange)
         if outcome.error and exchange.started:

@@ -1,4 +1,4 @@
-"""One reader's connection as bytes, at little cost for each request."""
+"""One connection of a reader or to an origin, as bytes, at little cost for each request."""
 
 import os
 from contextlib import suppress

@@ -2,7 +2,7 @@
 
 import logging
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -62,12 +62,12 @@ class Group(Generic[Value]):
     def get(self, name: str) -> Value | None:
         return slot.value if (slot := self.slots.get(name)) else None
 
-    def values(self) -> Iterator[Value]:
-        return (slot.value for slot in self.slots.values())
+    def values(self) -> list[Value]:
+        return [slot.value for slot in self.slots.values()]
 
     @property
     def weight(self) -> int:
-        sizes = (slot.size + _OBJECT_BYTES for slot in self.slots.values())
+        sizes = [slot.size + _OBJECT_BYTES for slot in self.slots.values()]
         return _GROUP_BYTES + len(self.url) + sum(sizes)
 
 
@@ -116,7 +116,7 @@ class ObjectCache(Generic[Value]):
         """The calls that arrive while the disk is busy share one trip to a thread."""
         if group := self.peek(url):
             return group
-        if not self.count:
+        if not self.table.may_have(url):
             return self._adopt(Group(url))
         batch = self._batch
         is_first = not batch.groups
@@ -176,15 +176,19 @@ class ObjectCache(Generic[Value]):
         return default
 
     async def run(self) -> None:
-        marks_at = trio.current_time() + _MARKS_SECONDS
+        marks_at, rested_at = trio.current_time() + _MARKS_SECONDS, -inf
         while True:
-            if not self._has_work:
+            if self.table.needs_survey:
+                async with self._disk:
+                    await trio.to_thread.run_sync(self.table.survey)
+            if not (self._has_work or self.table.needs_survey):
                 await self._changed.wait(_LOOK_SECONDS)
                 await trio.sleep(_GATHERING_SECONDS)
-            if self._has_work:
+            if self._has_work and (trio.current_time() > rested_at or not self.table.needs_survey):
+                rested_at = trio.current_time() + _RESTING_SECONDS
                 if not await self._write():
                     await trio.sleep(_RETRY_SECONDS)
-                elif self._unwritten_weight < _BATCH_BYTES:
+                elif self._unwritten_weight < _BATCH_BYTES and not self.table.needs_survey:
                     is_behind = self.table.totals.purges or self.used > self._room()
                     await trio.sleep(_GATHERING_SECONDS if is_behind else _RESTING_SECONDS)
             if trio.current_time() > marks_at:

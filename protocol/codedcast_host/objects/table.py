@@ -6,7 +6,6 @@ memory, and a marked victim goes to the back of the queue once (FIFO with reinse
 """
 
 import json
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
@@ -37,7 +36,7 @@ _STATEMENT_ROWS = 160  # An older SQLite takes 999 values at most.
 _ROW_BYTES = 300  # Beside its data and its URL, a row takes this much in half-filled pages.
 OVERHEARD_SHARE = 0.1  # What other sites have asked for keeps this much of a full cache.
 _WORK_BYTES = 16 << 20  # Lookups wait for a transaction, so one frees only about this much more.
-_PURGE_ROWS = 1000
+_PURGE_ROWS, _SURVEY_ROWS = 1000, 5000
 _MOST_REINSERTED = 4  # Times the bytes that must be freed. This bounds the wear of the disk.
 
 
@@ -78,7 +77,7 @@ def is_under(url: str, path: str) -> bool:
 
 def mark_of(url: str) -> int:
     """Two URLs may share a mark, which only lets one of them stay longer."""
-    return crc32(url.encode(errors="surrogateescape"))
+    return crc32(_encoded(url))
 
 
 class ObjectTable:
@@ -90,9 +89,40 @@ class ObjectTable:
         # The caller counts events here. They fade as the rows are replaced, so this comes to be
         # the number of events in one stay in the cache.
         self.stay = 0.0
-        self._saved_marks = 0
+        self._saved_marks, self._added, self._has_failed = 0, 0, False
         if path.exists():
             self._database.transact(self._restore)
+        # The marks of all its URLs spare a miss the disk. They are known once a survey has ended.
+        self._present = None if any(self.totals.rows) else BitMap()
+        self._surveyed, self._survey_at = BitMap(), b""
+
+    def may_have(self, url: str) -> bool:
+        """This does not block."""
+        return self._present is None or mark_of(url) in self._present
+
+    @property
+    def needs_survey(self) -> bool:
+        """The marks of evicted URLs stay, so they must be collected anew from time to time."""
+        spare = sum(self.totals.rows) + 20 * _SURVEY_ROWS
+        is_due = self._present is None or self._added > spare or self._survey_at
+        return bool(is_due) and not self._has_failed
+
+    def survey(self) -> None:
+        """Collect the marks of the next URLs. This raises nothing."""
+        query = f"SELECT url FROM objects WHERE url > ? ORDER BY url LIMIT {_SURVEY_ROWS}"
+        try:
+            urls = [
+                url for (url,) in self._database.read(query, self._survey_at) if type(url) is bytes
+            ]
+        except OSError:
+            self._has_failed = True
+            return
+        self._surveyed.update(map(crc32, urls))
+        if urls and urls[-1] > self._survey_at:
+            self._survey_at = urls[-1]
+        else:
+            self._present, self._surveyed, self._survey_at = self._surveyed, BitMap(), b""
+            self._added = 0
 
     def close(self) -> None:
         self._database.close()
@@ -102,12 +132,12 @@ class ObjectTable:
 
         def read(connection: Connection) -> list[Any]:
             query = "SELECT id, url, checksum, data FROM objects WHERE url IN ({})"
-            return list(_each(connection, query, list(map(os.fsencode, urls))))
+            return list(_each(connection, query, list(map(_encoded, urls))))
 
         rows = []
         for row_id, url, checksum, data in sorted(self._database.transact(read), key=_serial):
             is_sound = type(url) is type(data) is bytes and _checksum(url, data) == checksum
-            if is_sound and not self.totals.is_purged(row_id, name := os.fsdecode(url)):
+            if is_sound and not self.totals.is_purged(row_id, name := _text(url)):
                 rows.append(Row(name, _tier(row_id), data))
         return rows
 
@@ -122,7 +152,7 @@ class ObjectTable:
             "SELECT DISTINCT url FROM objects WHERE url >= ? AND url < ? AND content >= 0 LIMIT ?"
         )
         found = (self._database.read(query, *bounds, most) for bounds in _ranges(path))
-        return [os.fsdecode(url) for (url,) in chain(*found) if type(url) is bytes][:most]
+        return [_text(url) for (url,) in chain(*found) if type(url) is bytes][:most]
 
     def write(
         self, purges: Sequence[str], urls: Sequence[str], rows: Sequence[Row], room: int
@@ -133,7 +163,7 @@ class ObjectTable:
             it = _Transaction(connection, self.marks)
             it.totals.purges += [(path, it.totals.serial, path) for path in purges]
             query = "SELECT id, size FROM objects WHERE url IN ({})"
-            it.delete(list(_each(connection, query, list(map(os.fsencode, urls)))))
+            it.delete(list(_each(connection, query, list(map(_encoded, urls)))))
             it.go_on_purging()
             it.trim(room - sum(_size(row) for row in rows if row.tier == Tier.ASKED))
             it.insert(rows)
@@ -141,7 +171,12 @@ class ObjectTable:
             _put(connection, "totals", json.dumps(asdict(it.totals)).encode())
             return it.totals, it.written
 
+        marks, self._added = [mark_of(row.url) for row in rows], self._added + len(rows)
+        self._surveyed.update(marks if self._survey_at else ())
+        if self._present is not None:
+            self._present.update(marks)
         self.totals, written = self._database.transact(change)
+        self._has_failed = False
         self.stay *= exp(-written / max(self.totals.sizes[Tier.ASKED], 1))
         if len(self.marks) > 2 * sum(self.totals.rows) + _PURGE_ROWS:
             self.marks.clear()  # Most of them are of rows that have gone in other ways.
@@ -172,7 +207,7 @@ class _Transaction:
     def insert(self, rows: Sequence[Row]) -> None:
         values = []
         for row in rows:
-            url, size = os.fsencode(row.url), _size(row)
+            url, size = _encoded(row.url), _size(row)
             about = self._add(row.tier, size), url, size, row.content
             values.append((*about, _checksum(url, row.data), row.data))
         # After each statement, this thread may have to wait for a busy event loop's GIL.
@@ -192,7 +227,7 @@ class _Transaction:
         if self.totals.purges:
             path, last, start = self.totals.purges.pop(0)
             query = "SELECT id, size, url FROM objects WHERE url >= ? AND url < ? ORDER BY url"
-            bounds = os.fsencode(start), _ranges(path)[-1][1]
+            bounds = _encoded(start), _ranges(path)[-1][1]
             page = self._connection.execute(f"{query} LIMIT {_PURGE_ROWS}", bounds).fetchall()
             void = (r for r in page if _serial(r) <= last and is_under(_text(r[2]), path))
             self.delete([row[:2] for row in void])
@@ -279,7 +314,7 @@ def _each(connection: Connection, statement: str, values: Sequence[Any]) -> Iter
 
 def _ranges(path: str) -> list[tuple[bytes, bytes]]:
     """Return the half-open ranges of the URLs that are under a path, in their order."""
-    if not (name := os.fsencode(path)):
+    if not (name := _encoded(path)):
         return [(b"", b"\xff" * 4097)]
     return [(name, name + b"\0"), (name + b"/", name + b"0"), (name + b"?", name + b"@")]
 
@@ -301,4 +336,8 @@ def _tier(row_id: int) -> Tier:
 
 
 def _text(url: object) -> str:
-    return os.fsdecode(url) if type(url) is bytes else ""
+    return url.decode("utf-8", "surrogateescape") if type(url) is bytes else ""
+
+
+def _encoded(url: str) -> bytes:
+    return url.encode("utf-8", "surrogateescape")

@@ -17,7 +17,7 @@ FOR_EVER = 1e10  # This many seconds stand for no limit, since the wire has no i
 _SAFE_METHODS = "GET", "OPTIONS", "PROPFIND", "REPORT", "SEARCH", "QUERY"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # It is never changed, but a frozen one would take a tenth of a hit's time.
 class CacheRequest:
     """A request for a file of the folder, a URL of an origin, or the first of them that exists."""
 
@@ -47,7 +47,8 @@ class CacheRequest:
     @property
     def names(self) -> list[str]:
         """The paths of the library that may answer, the folder's first."""
-        return [name for name in (self.file, self.url and self.url.key.name) if name]
+        names = [self.file] if self.file else []
+        return [*names, self.url.key.name] if self.url else names
 
 
 class Freshness(NamedTuple):
@@ -123,6 +124,7 @@ class Pass:
 
 
 Decision = Hit | StaleWhileRevalidate | Revalidate | Miss | Pass
+_HIT, _STALE = Hit(), StaleWhileRevalidate()
 
 
 def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -> Decision:
@@ -138,7 +140,7 @@ def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -
     # Such a page may be the one for readers who are not logged in.
     if stored.is_guessed and any(is_credential(name) for name, _ in request.headers):
         return Revalidate("request")
-    return Hit() if stored.lasts(now) else StaleWhileRevalidate()
+    return _HIT if stored.lasts(now) else _STALE
 
 
 def is_failure(status: int) -> bool:

@@ -1,9 +1,10 @@
 """Which of a reader's headers go on to an origin, and which of them say who the reader is."""
 
 import re
+from functools import lru_cache
 
 from .decision import Reason
-from .headers import Headers, end_to_end, is_credential, selected
+from .headers import REMEMBERED_HEADERS, Headers, end_to_end, is_credential, selected
 
 NEGOTIATED = ("accept", "accept-language")
 # These go to the origin only with the request for a response that is not shared.
@@ -17,6 +18,7 @@ _OF_A_PROXY = re.compile(
 )
 
 
+@lru_cache(REMEMBERED_HEADERS)
 def forwarded(headers: Headers, *, pass_through: bool) -> Headers:
     """A site applies this to spare the link, and the server again, since it trusts no site."""
     if pass_through:
@@ -27,6 +29,7 @@ def forwarded(headers: Headers, *, pass_through: bool) -> Headers:
     return tuple(field for field in kept if 0 < len(field[1]) <= _MOST_VALUE_BYTES)
 
 
+@lru_cache(REMEMBERED_HEADERS)
 def credentials(headers: Headers) -> Reason | None:
     """Say how a request identifies its reader, if it does. An API key counts as a cookie."""
     if selected(headers, "authorization"):

@@ -3,6 +3,8 @@
 import re
 
 Headers = tuple[tuple[str, str], ...]
+# A browser sends the same headers with most requests, so what follows from so many is remembered.
+REMEMBERED_HEADERS = 128
 
 _HOP_BY_HOP = {
     *("connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding"),
@@ -24,22 +26,25 @@ def combined(headers: Headers) -> dict[str, str]:
 
 
 def without(headers: Headers, *names: str) -> Headers:
-    return tuple(field for field in headers if field[0] not in names)
+    return tuple([field for field in headers if field[0] not in names])
 
 
 def replaced(headers: Headers, *fields: tuple[str, str]) -> Headers:
     """Return the headers with `fields` in place of any others of their names."""
-    return without(headers, *(name for name, _ in fields)) + fields
+    return without(headers, *[name for name, _ in fields]) + fields
 
 
 def selected(headers: Headers, *names: str) -> Headers:
-    return tuple(field for field in headers if field[0] in names)
+    return tuple([field for field in headers if field[0] in names])
 
 
 def members(headers: Headers, name: str) -> list[str]:
     """Return the members of a header that is a list, in lower case."""
-    listed = (each.strip() for _, value in selected(headers, name) for each in value.split(","))
-    return [each.lower() for each in listed if each]
+    found: list[str] = []
+    for other, value in headers:
+        if other == name:
+            found += filter(None, map(str.strip, value.lower().split(",")))
+    return found
 
 
 def end_to_end(headers: Headers) -> Headers:

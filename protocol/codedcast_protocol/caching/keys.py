@@ -14,7 +14,7 @@ sign as `%2B`, since S3 takes a bare one for a space. A name in that spelling is
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 from urllib.parse import quote, unquote
 
@@ -33,6 +33,7 @@ _SPECIAL = re.compile(r"[/?#\0]|%(?=[0-9A-Fa-f]{2})")
 _BARE_ESCAPES = "|".join(f"%{ord(each):X}" for each in USUALLY_BARE)
 UNUSUAL = re.compile(rf"(\+|{_BARE_ESCAPES})", re.IGNORECASE)  # As a URL has it.
 _MARKED = re.compile(f"%2B|{_BARE_ESCAPES}")  # As a key has it.
+_NEEDS_SPELLING = re.compile(r"[%+?#\0]|//|^/")
 _NAME = re.compile(r"([^?#]*)\??([^#]*)(?:#([0-9a-f]{24}))?(?:#([0-9a-f]{16})\.([0-9]{1,9}))?")
 
 
@@ -49,7 +50,7 @@ class Slice(NamedTuple):
     number: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # It is never changed, but a frozen one would take long to make.
 class CacheKey:
     """Identifies a stored response, or a slice of one. It is never the URL that is fetched."""
 
@@ -57,15 +58,26 @@ class CacheKey:
     query: str = ""
     variant: str = ""
     slice: Slice | None = None
+    name: str = field(init=False, compare=False)
+    # All the spellings and variants of one URL have this name in common.
+    group: str = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         """A key is checked here, once. Its name is then a valid path with any variant or slice."""
-        if len(self._url.encode(errors="surrogateescape")) > _LONGEST_KEY:
+        is_folder = self.path[-1:] in ("", "/")
+        url = f"{self.path}?{self.query}" if self.query or is_folder else self.path
+        if len(url.encode(errors="surrogateescape")) > _LONGEST_KEY:
             raise UrlError(f"a URL is over the limit of {_LONGEST_KEY} bytes", 414)
         try:
-            check_path(self._url)
+            check_path(url)
         except InputError as error:
             raise UrlError(str(error)) from None
+        name = f"{url}#{self.variant}" if self.variant else url
+        self.name = f"{name}#{self.slice.tag.hex()}.{self.slice.number}" if self.slice else name
+        self.group = usual(url)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     @classmethod
     def parse(cls, name: str) -> Self:
@@ -73,11 +85,6 @@ class CacheKey:
             raise UrlError("no URL has that name")
         path, query, variant, tag, number = found.groups("")
         return cls(path, query, variant, Slice(bytes.fromhex(tag), int(number)) if tag else None)
-
-    @property
-    def name(self) -> str:
-        name = f"{self._url}#{self.variant}" if self.variant else self._url
-        return f"{name}#{self.slice.tag.hex()}.{self.slice.number}" if self.slice else name
 
     @property
     def file(self) -> str:
@@ -91,11 +98,6 @@ class CacheKey:
         """The key of the URL itself, with no variant and no slice."""
         return replace(self, variant="", slice=None) if self.variant or self.slice else self
 
-    @property
-    def group(self) -> str:
-        """All the spellings and variants of one URL have this name in common."""
-        return usual(self._url)
-
     def sliced(self, tag: bytes, number: int) -> Self:
         return replace(self, slice=Slice(tag[:_TAG_BYTES], number))
 
@@ -103,11 +105,6 @@ class CacheKey:
         """Whether the key is at this path or in this folder, with any query and in any spelling."""
         starts = tuple(usual(path) + mark for mark in "/?#")
         return not path or (usual(self.name) + "#").startswith(starts)
-
-    @property
-    def _url(self) -> str:
-        is_folder = self.path[-1:] in ("", "/")
-        return f"{self.path}?{self.query}" if self.query or is_folder else self.path
 
 
 def marked(unusual: str) -> str:
@@ -131,6 +128,9 @@ def group_of(name: str) -> str:
 def path_key(path: str) -> str:
     """Spell a URL's path as a key does. The path has no dot segments, and no leading slash."""
 
+    if not _NEEDS_SPELLING.search(path):
+        return path
+
     def decoded(text: str) -> str:
         text = unquote(text, errors="surrogateescape")
         return _SPECIAL.sub(lambda found: f"%{ord(found[0]):02X}", text)
@@ -143,4 +143,6 @@ def path_key(path: str) -> str:
 
 
 def query_key(query: str) -> str:
-    return quote(query, USUALLY_BARE + "+[]/?%", errors="surrogateescape").replace("/", "\\")
+    return query and quote(query, USUALLY_BARE + "+[]/?%", errors="surrogateescape").replace(
+        "/", "\\"
+    )

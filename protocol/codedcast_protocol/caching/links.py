@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 from urllib.parse import quote, urljoin, urlsplit
 
 from codedcast_coding.errors import InputError
@@ -18,12 +18,20 @@ _IN_PAGE = re.compile(rf"""({_ATTRIBUTE}|"url":\s*"){_URL}""", re.ASCII)
 _IN_PLAYLIST = re.compile(rf"({_ATTRIBUTE}|^(?![#<])){_URL}", re.ASCII | re.MULTILINE)
 _ABSOLUTE = re.compile(r"/|https?://", re.IGNORECASE)
 _PACKAGES = re.compile(rb"pypi:repository-version|\.(whl|tar\.gz|zip)#[a-z0-9]+=|\.whl[\"']")
-_PLAYLIST_TYPES = ("mpegurl", "dash+xml")
+_PLAYLIST_TYPE = re.compile(r"mpegurl|dash\+xml", re.IGNORECASE)
+
+
+def may_have_links(key: str, content_type: str) -> bool:
+    return (
+        is_playlist(key, content_type)
+        or may_be_index(key, content_type)
+        or may_be_npm(key, content_type)
+    )
 
 
 def is_playlist(key: str, content_type: str) -> bool:
     by_name = key.partition("?")[0].lower().endswith((".m3u8", ".mpd"))
-    return by_name or any(kind in content_type.lower() for kind in _PLAYLIST_TYPES)
+    return by_name or _PLAYLIST_TYPE.search(content_type) is not None
 
 
 def may_be_index(key: str, content_type: str) -> bool:
@@ -43,8 +51,7 @@ def may_be_npm(key: str, content_type: str) -> bool:
     )
 
 
-@dataclass(frozen=True)
-class Links:
+class Links(NamedTuple):
     """Changes the links in the response named `key`, for the way that one reader came by."""
 
     routes: Routes

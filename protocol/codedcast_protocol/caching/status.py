@@ -28,7 +28,6 @@ class CacheStatus(NamedTuple):
         return self
 
     def __str__(self) -> str:
-        parameters = [f"fwd={self.forward}" if self.forward else "hit"]
-        parameters += [f"fwd-status={self.forward_status}"] * bool(self.forward_status)
-        parameters += [f"detail={self.detail}"] * bool(self.detail)
-        return "; ".join(["codedcast", *parameters])
+        text = f"codedcast; fwd={self.forward}" if self.forward else "codedcast; hit"
+        text += f"; fwd-status={self.forward_status}" if self.forward_status else ""
+        return f"{text}; detail={self.detail}" if self.detail else text

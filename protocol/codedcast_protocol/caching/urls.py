@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
@@ -12,6 +13,9 @@ from .keys import EMPTY_SEGMENT, USUALLY_BARE, CacheKey, UrlError, path_key, que
 _SAFE = "".join(map(chr, range(ord("!"), ord("~") + 1))).replace("#", "")
 # Under an origin's URL, this folder leads to the other hosts that the origin redirects to.
 HOSTS_FOLDER = ".codedcast-hosts/"
+# A target like this has no dot or empty segment, and nothing to quote.
+_PLAIN = re.compile(r"(?:/(?![./])[-!$&-.0-9:=@-Z_a-z~]*)+(?:\?[!\"$-~]*)?")
+_SCHEME_AND_HOST = re.compile(r"^[^/]*//[^/?#]*")
 _ELSEWHERE = re.compile(re.escape(HOSTS_FOLDER) + r"(https?)/([^/?#]+)(/.*)", re.DOTALL)
 
 
@@ -24,7 +28,7 @@ class OriginRoute:
     ignored: tuple[str, ...] = ()  # These query keys are no part of the cache key. `*` is all.
     pass_through: bool = False  # Any method, and readers' cookies and credentials, reach it.
 
-    @property
+    @cached_property
     def authority(self) -> str:
         return urlsplit(self.url).netloc
 
@@ -55,12 +59,15 @@ class OriginUrl(NamedTuple):
     @property
     def has_ignored_query(self) -> bool:
         """Whether other readers may send other URLs for this key, such as with their own tokens."""
-        return self.name.partition("#")[0] != self.key.base.name
+        return self.name.partition("#")[0] != self.key.name.partition("#")[0]
 
 
 def route_for(routes: Iterable[OriginRoute], path: str) -> OriginRoute | None:
-    fitting = (route for route in routes if path.startswith(route.prefix))
-    return max(fitting, key=lambda route: len(route.prefix), default=None)
+    found = None
+    for route in routes:
+        if path.startswith(route.prefix) and not (found and len(found.prefix) >= len(route.prefix)):
+            found = route
+    return found
 
 
 def url_under(routes: Routes, target: str, root: str = "/") -> OriginUrl | None:
@@ -73,9 +80,10 @@ def url_under(routes: Routes, target: str, root: str = "/") -> OriginUrl | None:
 
 def url_at(routes: Routes, authority: str, target: str) -> OriginUrl | None:
     """Find the URL for a request that names an origin's own host, over HTTP or HTTPS."""
-    for route in sorted(routes, key=lambda route: -len(route.url)):
+    own = [route for route in routes if route.authority == authority]
+    for route in sorted(own, key=lambda route: -len(route.url)):
         folder = unquote(urlsplit(route.url).path, errors="surrogateescape")
-        if route.authority == authority and (rest := _below(target, folder)) is not None:
+        if (rest := _below(target, folder)) is not None:
             return _url(routes, route, rest)
     return None
 
@@ -85,8 +93,9 @@ def url_named(routes: Routes, name: str, target: str | None = None) -> OriginUrl
     if (route := route_for(routes, name)) is None:
         return None
     key = CacheKey.parse(name)
-    if target is None or target == _spell(route, key):
-        return _checked(route, _spell(route, key), key)
+    spelled = _spell(route, key)
+    if target is None or target == spelled:
+        return _checked(route, spelled, key)
     if (url := _url(routes, route, target)).name != name:
         raise UrlError("the request's URL does not match its key")
     return url
@@ -94,6 +103,11 @@ def url_named(routes: Routes, name: str, target: str | None = None) -> OriginUrl
 
 def authority_of(url: str) -> str:
     """Return the host in lower case, with the port unless that is the scheme's default."""
+    return _authority(found[0] if (found := _SCHEME_AND_HOST.match(url)) else url)
+
+
+@lru_cache(256)
+def _authority(url: str) -> str:
     parts = urlsplit(url)
     default = ":443" if parts.scheme == "https" else ":80"
     return parts.netloc.rpartition("@")[2].lower().removesuffix(default)
@@ -101,11 +115,14 @@ def authority_of(url: str) -> str:
 
 def target_of(url: str) -> str:
     """Return the path and the query of an absolute URL, unchanged."""
-    return "/" + re.sub(r"^[^/]*//[^/?#]*/?", "", url).partition("#")[0]
+    rest = url[found.end() :].removeprefix("/") if (found := _SCHEME_AND_HOST.match(url)) else url
+    return "/" + rest.partition("#")[0]
 
 
 def _below(target: str, folder: str) -> str | None:
     """Return what follows `folder` in a request's target, once dot segments are removed."""
+    if _PLAIN.fullmatch(target) and target.startswith(folder) and folder.endswith("/"):
+        return target[len(folder) :]
     path, mark, query = target.partition("#")[0].partition("?")
     segments: list[str] = []
     given = path.removeprefix("/").split("/")
@@ -133,8 +150,9 @@ def _url(routes: Routes, route: OriginRoute, target: str) -> OriginUrl:
 
 def _checked(route: OriginRoute, target: str, key: CacheKey) -> OriginUrl:
     # Some origins decode a path twice, or take a backslash or a semicolon for a separator.
-    segments = re.split(r"[/\\;]", unquote(unquote(unquote(target.partition("?")[0]))))
-    if ".." in segments or target.strip(_SAFE):
+    path = target.partition("?")[0]
+    path = unquote(unquote(unquote(path))) if "%" in path else path
+    if (".." in path and ".." in re.split(r"[/\\;]", path)) or target.strip(_SAFE):
         raise UrlError("the path leads outside the origin")
     if not (key.query and route.ignored):
         return OriginUrl(route, target, key, key.name)
@@ -145,6 +163,8 @@ def _checked(route: OriginRoute, target: str, key: CacheKey) -> OriginUrl:
 
 def _spell(route: OriginRoute, key: CacheKey) -> str:
     """Spell the target that has this key, for a fetch that no reader has asked for."""
+    if not key.query and _PLAIN.fullmatch("/" + (path := key.path.removeprefix(route.prefix))):
+        return path.replace("+", "%2B")
     segments = key.path.removeprefix(route.prefix).split("/")
     path = "/".join("" if each == EMPTY_SEGMENT else each for each in segments)
     pieces = (quote(p, "/%" + USUALLY_BARE, errors="surrogateescape") for p in path.split("%2B"))

@@ -18,10 +18,10 @@ from codedcast_protocol.caching.decision import (
     StaleWhileRevalidate,
     decide,
 )
-from codedcast_protocol.caching.forwarding import NEGOTIATED, credentials
+from codedcast_protocol.caching.forwarding import credentials
 from codedcast_protocol.caching.keys import CacheKey
 from codedcast_protocol.caching.urls import OriginUrl
-from codedcast_protocol.caching.variants import candidates, fits, variant
+from codedcast_protocol.caching.variants import candidates, fits
 
 from ..backend import Passed, Waiting
 from .fetch import Fetch
@@ -57,8 +57,11 @@ class Cache:
         key, resources = url.key, self._resources
         if key.variant:  # It is asked for by its name.
             found = resources.get(key)
+        elif not resources.has(key):
+            return None
         else:
-            stored = filter(None, map(resources.get, candidates(request, key, resources.vary(key))))
+            names = candidates(request, key, resources.vary(key))
+            stored = filter(None, (resources.get(CacheKey.parse(name)) for name in names))
             fitting = (each for each in stored if fits(request, key, each.key.name, each.headers))
             found = max(fitting, key=lambda each: each.freshness.born, default=None)
         if found:
@@ -73,13 +76,13 @@ class Cache:
         """Raises OriginError if the origin fails and no stale response may serve."""
         arrived, reason = trio.current_time(), Reason.FRESH
         # A request waits for any fetch of its key, then for one of its variant, then for its own.
-        alike = [url.key, variant(url.key, request.headers, NEGOTIATED, gzip=False)]
+        waits_left = 2
         marker = url.key, credentials(request.headers) is not None
         while True:
             # Having the URL's objects keeps them in memory.
             _objects = await self._resources.objects.open(url.key.group)
             stored = self.find(request, url)
-            known = stored.freshness if stored else self._passes.get(marker, Miss())
+            known = stored.freshness if stored else self._passes.get(marker) or Miss()
             decision = decide(request, known, arrived)
             if stored and isinstance(decision, Hit):
                 return Shared(stored, reason)
@@ -89,18 +92,19 @@ class Cache:
                 return Shared(stored, Reason.STALE_WHILE_REVALIDATE)
             stored = None if request.bypass else stored
             others = self._running.get(url.key) if _may_share(request, stored, decision) else None
-            fitting = (f for f in others.fetches if alike[0] in f.keys) if others and alike else ()
+            running = others.fetches if others and waits_left else ()
+            fitting = (f for f in running if waits_left > 1 or f.is_alike(request.headers))
             other = next((each for each in fitting if not each.storing.purged), None)
             fetch = other or self._start(request, url, stored, isinstance(decision, Pass))
             if stale := await self._wait(fetch, stored, waiting):
                 return stale
-            is_equal = fetch.is_for(url, request.headers)
+            is_equal = other is None or fetch.is_for(url, request.headers)
             result = fetch.result if other is None else fetch.failure if is_equal else None
             if isinstance(result, OriginError):
                 raise result
             if result is not None:
                 return result
-            reason, alike = Reason.COLLAPSED, [] if is_equal else alike[1:]
+            reason, waits_left = Reason.COLLAPSED, 0 if is_equal else max(waits_left - 1, 0)
 
     def purge(self, covers: Callable[[CacheKey], bool]) -> None:
         """Responses that are on their way may be from before the change."""

@@ -2,17 +2,14 @@
 
 import ssl
 from base64 import b64encode
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
-import httpcore2
 import trio
 
 from codedcast_coding.errors import InputError
+from codedcast_host.http.wire import Wire
 from codedcast_protocol.caching.headers import Headers
 
 _MOST_ANSWER_BYTES = 1 << 14
@@ -45,88 +42,39 @@ def proxy_for(url: str) -> Proxy | None:
     )
 
 
-class Dialer(httpcore2.AsyncNetworkBackend):
-    """With a proxy, it opens a tunnel for HTTPS. For HTTP, requests go to the proxy itself."""
-
-    def __init__(self, proxy: Proxy | None, *, tunnel: bool) -> None:
-        self._proxy, self._tunnel = proxy, tunnel
-
-    async def connect_tcp(
-        self,
-        host: str,
-        port: int,
-        timeout: float | None = None,
-        local_address: str | None = None,
-        socket_options: Iterable[Any] | None = None,
-    ) -> httpcore2.AsyncNetworkStream:
-        with _step(timeout, httpcore2.ConnectError):
-            stream = await self._open(host, port)
-            try:
-                if self._proxy and self._tunnel:
-                    await _open_tunnel(
-                        stream, f"[{host}]" if ":" in host else host, port, self._proxy
-                    )
-            except BaseException:
-                await trio.aclose_forcefully(stream)
-                raise
-        return _Stream(stream, stream)
-
-    async def _open(self, host: str, port: int) -> trio.SocketStream:
-        if (proxy := self._proxy) is None:
-            return await trio.open_tcp_stream(host, port)
-        try:
-            return await trio.open_tcp_stream(proxy.host, proxy.port)
-        except OSError:
-            raise OSError(f"its proxy {proxy.host}:{proxy.port} takes no connection") from None
+class ConnectError(Exception):
+    """No connection could be made. Its cause says why."""
 
 
-class _Stream(httpcore2.AsyncNetworkStream):
-    """httpcore's own takes a TLS connection that is cut for one that has ended (RFC 9112, 9.8)."""
-
-    def __init__(self, stream: trio.abc.Stream, socket: trio.SocketStream) -> None:
-        self._stream, self._socket = stream, socket
-
-    async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
-        with _step(timeout, httpcore2.ReadError):
-            return bytes(await self._stream.receive_some(max_bytes))
-
-    async def write(self, buffer: bytes, timeout: float | None = None) -> None:
-        try:
-            with _step(timeout, httpcore2.WriteError):
-                if buffer:
-                    await self._stream.send_all(buffer)
-        except trio.TooSlowError as error:  # httpcore then reads the refusal that may have come.
-            raise httpcore2.WriteError from error
-
-    async def aclose(self) -> None:
-        await trio.aclose_forcefully(self._socket)
-
-    async def start_tls(
-        self,
-        ssl_context: ssl.SSLContext,
-        server_hostname: str | None = None,
-        timeout: float | None = None,
-    ) -> httpcore2.AsyncNetworkStream:
-        stream = trio.SSLStream(self._socket, ssl_context, server_hostname=server_hostname)
-        try:
-            with _step(timeout, httpcore2.ConnectError):
-                await stream.do_handshake()
-        except BaseException:
-            await self.aclose()
-            raise
-        return _Stream(stream, self._socket)
-
-    def get_extra_info(self, info: str) -> Any:
-        return self._socket.socket.is_readable() if info == "is_readable" else None
-
-
-@contextmanager
-def _step(timeout: float | None, failure: type[Exception]) -> Iterator[None]:
+async def dial(url: str, proxy: Proxy | None, tls: ssl.SSLContext) -> Wire:
+    """With a proxy, open a tunnel for HTTPS. For HTTP, requests go to the proxy itself."""
+    parts = urlsplit(url)
+    host, is_tls = parts.hostname or "", parts.scheme == "https"
+    port, wire = parts.port or (443 if is_tls else 80), None
     try:
-        with trio.fail_after(inf if timeout is None else timeout):
-            yield
-    except (trio.BrokenResourceError, trio.ClosedResourceError, OSError) as error:
-        raise failure(error) from error
+        wire = Wire(await _open(host, port, proxy))
+        if proxy and is_tls:
+            await _open_tunnel(wire.socket, f"[{host}]" if ":" in host else host, port, proxy)
+        if is_tls:
+            # This takes a connection that is cut for an error, and not for an end (RFC 9112, 9.8).
+            wire.tls = secure = trio.SSLStream(wire.socket, tls, server_hostname=host)
+            await secure.do_handshake()
+    except BaseException as error:
+        if wire:
+            wire.socket.socket.close()
+        if isinstance(error, trio.BrokenResourceError | trio.ClosedResourceError | OSError):
+            raise ConnectError(error) from error
+        raise
+    return wire
+
+
+async def _open(host: str, port: int, proxy: Proxy | None) -> trio.SocketStream:
+    if proxy is None:
+        return await trio.open_tcp_stream(host, port)
+    try:
+        return await trio.open_tcp_stream(proxy.host, proxy.port)
+    except OSError:
+        raise OSError(f"its proxy {proxy.host}:{proxy.port} takes no connection") from None
 
 
 async def _open_tunnel(stream: trio.SocketStream, host: str, port: int, proxy: Proxy) -> None:

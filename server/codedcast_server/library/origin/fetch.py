@@ -1,7 +1,7 @@
 """One fetch from an origin: how to ask, and whether the response is stored or passed through."""
 
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import closing
 from enum import Enum, auto
 from functools import partial
 
@@ -26,7 +26,7 @@ from codedcast_protocol.caching.headers import (
 )
 from codedcast_protocol.caching.keys import SLICE_BYTES
 from codedcast_protocol.caching.urls import OriginUrl
-from codedcast_protocol.caching.variants import accepts_gzip, is_gzip, variant
+from codedcast_protocol.caching.variants import accepts_gzip, is_gzip, variant_of
 
 from ..backend import Passed, Waiting
 from . import rules
@@ -63,7 +63,6 @@ class Fetch:
         self._personal = selected(request.headers, *PERSONAL)
         self._identified = credentials(request.headers)
         self.storing = Storing(parts, Access(url, self._asked()), stored, self._complete)
-        self.keys = url.key, variant(url.key, request.headers, NEGOTIATED, gzip=False)
         self.result: Shared | Passed | OriginError | None = None
         self._private: Pass | None = None  # An earlier response of this fetch has said so.
         self._is_public = False  # The result is an error that is for nobody in particular.
@@ -87,6 +86,13 @@ class Fetch:
             )
         return None if isinstance(self.result, Shared) else self.result
 
+    def is_alike(self, headers: Headers) -> bool:
+        """Whether another request asks for the same media type and language."""
+        own, other = (
+            variant_of(h, NEGOTIATED, gzip=False) for h in (self._request.headers, headers)
+        )
+        return own == other
+
     def is_for(self, url: OriginUrl, headers: Headers) -> bool:
         own, other = (
             without(h, *PERSONAL, "accept-encoding") for h in (self._request.headers, headers)
@@ -96,11 +102,11 @@ class Fetch:
     async def wait(self, seconds: float, waiting: Waiting) -> None:
         self._waiters += 1
         try:
-            with trio.move_on_after(seconds):
-                with trio.move_on_after(_SIGN_OF_LIFE_SECONDS):
-                    await self._completed.wait()
-                if self.result is None:
-                    waiting.notify()
+            with trio.move_on_after(min(seconds, _SIGN_OF_LIFE_SECONDS)):
+                await self._completed.wait()
+            if self.result is None and seconds > _SIGN_OF_LIFE_SECONDS:
+                waiting.notify()
+                with trio.move_on_after(seconds - _SIGN_OF_LIFE_SECONDS):
                     await self._completed.wait()
         finally:
             self._waiters -= 1
@@ -141,7 +147,7 @@ class Fetch:
             self._on_complete()
             self._completed.set()
 
-    async def _open(self, ask: _Ask, turn: trio.Semaphore, stack: AsyncExitStack) -> OriginResponse:
+    async def _open(self, ask: _Ask, turn: trio.Semaphore) -> OriginResponse:
         origin, stored, request = self.origin, self._stored, self._request
         sent = self._personal if ask == _Ask.PERSONAL else ()
         # One response brings the whole file, since a signed URL may not be good for a second.
@@ -155,19 +161,26 @@ class Fetch:
         method = (
             "HEAD" if self._private and ask == _Ask.PERSONAL and not request.with_body else "GET"
         )
-        queued = not (turn.value and origin.asking.value)
-        async with turn, origin.asking:
+        queued, places = not (turn.value and origin.asking.value), []
+        try:
+            for semaphore in (turn, origin.asking):
+                await semaphore.acquire() if queued else semaphore.acquire_nowait()
+                places.append(semaphore)
             if queued and not self._waiters:
                 raise OriginError("the origin has too many requests waiting", 503)
-            opening = origin.get(self._url.absolute, self.storing.access.headers + sent, method)
-            response = await stack.enter_async_context(opening)
+            response = await origin.open(
+                self._url.absolute, self.storing.access.headers + sent, method
+            )
+        finally:
+            for semaphore in places:
+                semaphore.release()
         response.is_readers_range = ask == _Ask.PERSONAL
         return response
 
     async def _ask(self, ask: _Ask, turn: trio.Semaphore) -> _Ask | None:
         """Return how to ask again, if this response will not do."""
-        async with AsyncExitStack() as stack:
-            response, personal = await self._open(ask, turn, stack), ask == _Ask.PERSONAL
+        with closing(await self._open(ask, turn)) as response:
+            personal = ask == _Ask.PERSONAL
             pass_on = partial(pass_through, self.origin, response, self._url.key.name)
             status, headers, stored = response.status, response.headers, self._stored
             validated = stored if status == 304 and not personal else None

@@ -94,6 +94,11 @@ class Resources:
             found.expire()
         return found
 
+    def has(self, base: CacheKey) -> bool:
+        """Whether a URL may have any response."""
+        group = self.objects.peek(base.group)
+        return bool((group and group.slots) or self.ranked(base) or base in self._variants)
+
     def ranked(self, key: CacheKey) -> Resource | None:
         return self._recent.get(key) or self._kept.get(key)
 

@@ -109,9 +109,7 @@ class Storing:
             return Pass(Reason.STREAM)
         await response.fill(OBJECT_BYTES + 1)
         if len(response.buffer) <= OBJECT_BYTES:
-            resource.size = len(content := await response.read())
-            resource.digests = {0: checksum(content)} if content else {}
-            await self._take_complete(resource, response, verdict, content)
+            await self._take_small(resource, response, verdict)
         else:
             await self._parts.transfers.receive_unsized(resource, response)
             await self._take_complete(resource, response, verdict)
@@ -131,9 +129,8 @@ class Storing:
         if resource.slices > 1 and old and _is_same(old, resource):
             self.renew(old, headers, verdict, Reason.REVALIDATED)
             return
-        if not size:
-            await response.read()  # The connection can then be used again.
-            await self._take_complete(resource, response, verdict, b"")
+        if not size or (size <= OBJECT_BYTES and response.has_arrived(size)):
+            await self._take_small(resource, response, verdict)
             return
         transfer = transfers.adopt(resource, 1 if response.range else resource.slices)
         transfer.may_be_object = size <= OBJECT_BYTES
@@ -156,6 +153,14 @@ class Storing:
             await self._take_complete(resource, response, verdict, transfer.content)
         elif resource.slices == 1 and not transfer.error and resources.is_current(resource):
             resources.enter(resource)
+
+    async def _take_small(
+        self, resource: Resource, response: OriginResponse, verdict: rules.Verdict
+    ) -> None:
+        """All of the content is in the response's buffer."""
+        resource.size = len(content := bytes(response.buffer))
+        resource.digests = {0: checksum(content)} if content else {}
+        await self._take_complete(resource, response, verdict, content)
 
     async def _take_complete(
         self,

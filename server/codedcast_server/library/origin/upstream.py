@@ -7,11 +7,10 @@ import ssl
 import time
 from base64 import b64decode
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
 from math import inf
 from urllib.parse import quote, urljoin, urlsplit
 
-import httpcore2
 import trio
 from cachetools import LRUCache
 
@@ -27,11 +26,12 @@ from codedcast_protocol.control.admin import OriginStatus
 
 from ..source import UnavailableError
 from . import rules
-from .pool import BROKEN, Outgoing, Pool
+from .connection import Outgoing
+from .dialing import ConnectError
+from .pool import Answer, Pool
 from .settings import OriginSettings
 
 log = logging.getLogger(__name__)
-logging.getLogger("httpcore2").setLevel(logging.WARNING)  # Its debugging shows signed addresses.
 
 _MOST_REDIRECTS = 10
 # So many fetches may wait for one origin's response headers at once. Each takes a descriptor.
@@ -60,12 +60,12 @@ class OriginError(UnavailableError):
 class OriginResponse:
     """A response whose body has yet to be read."""
 
-    def __init__(self, upstream: "Upstream", url: str, response: httpcore2.Response) -> None:
-        self._upstream, self.url, self.status = upstream, url, response.status
-        self.headers = tuple((n.decode().lower(), v.decode("latin-1")) for n, v in response.headers)
+    def __init__(self, upstream: "Upstream", url: str, answer: Answer) -> None:
+        self._upstream, self.url, self._answer = upstream, url, answer
+        self.status, self.headers = answer.status, answer.headers
         self.redirects: list[tuple[int, Headers]] = []  # These led here.
         self.delay, self.is_readers_range, self.is_head = 0.0, False, False
-        self._pieces, self.buffer, self.ended = response.aiter_stream(), bytearray(), False
+        self.buffer, self.ended = bytearray(), False
         values = combined(self.headers)
         length, chunked = values.get("content-length", ""), "transfer-encoding" in values
         self._range = _CONTENT_RANGE.fullmatch(values.get("content-range", ""))
@@ -97,16 +97,20 @@ class OriginResponse:
         """The path that redirects have led to. A validator says nothing of another's content."""
         return urlsplit(self.url).path if self.redirects else ""
 
+    def has_arrived(self, size: int) -> bool:
+        """Whether a body of this size has come with the headers. It is then in the buffer."""
+        with suppress(trio.BrokenResourceError):  # The next read meets it again.
+            self._add(self._answer.connection.take())
+        return self.ended and len(self.buffer) == size
+
     async def fill(self, size: int, on_progress: Callable[[], None] = lambda: None) -> None:
         """Wait until the buffer has this many bytes, or the body has ended."""
+        connection = self._answer.connection
         while len(self.buffer) < size and not self.ended:
             with self._upstream.limited("sends too slowly, or has stalled"):
                 goal = min(len(self.buffer) + _LEAST_PROGRESS_BYTES, size)
                 while len(self.buffer) < goal and not self.ended:
-                    piece = await anext(self._pieces, None)
-                    self.buffer += piece or b""
-                    self.ended = piece is None
-                    self._upstream.received_bytes += len(piece or b"")
+                    self._add(await connection.receive())
                     on_progress()
 
     async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
@@ -116,8 +120,15 @@ class OriginResponse:
         del self.buffer[:size]
         return data
 
-    async def close(self) -> None:
-        await self._pieces.aclose()
+    def close(self) -> None:
+        with suppress(trio.BrokenResourceError):
+            self._answer.connection.take()  # A response without a body ends only with this.
+        self._upstream.pool.release(self._answer)
+
+    def _add(self, piece: bytes) -> None:
+        self.buffer += piece
+        self.ended = self._answer.connection.ended
+        self._upstream.received_bytes += len(piece)
 
 
 class Upstream:
@@ -125,7 +136,7 @@ class Upstream:
 
     def __init__(self, settings: OriginSettings) -> None:
         self.settings, self.route = settings, settings.route
-        self._pool = Pool(settings)
+        self.pool = Pool(settings)
         self._secrets, self.unreachable = _secrets(settings), False
         self.redirected_to: LRUCache[str, None] = LRUCache(_MOST_HOSTS)
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -161,17 +172,34 @@ class Upstream:
         method: str = "GET",
         body: AsyncIterable[bytes] | None = None,
     ) -> AsyncIterator[OriginResponse]:
-        """Follow the redirects that are allowed. Any other redirect is the response."""
-        redirects, began, host = [], trio.current_time(), authority_of(url)
-        is_known = host in (self.route.authority, *self.settings.redirect_hosts)
-        if not (self.settings.may_follow(url) and (is_known or host in self.redirected_to)):
+        with closing(await self.open(url, headers, method, body)) as response:
+            yield response
+
+    async def open(
+        self,
+        url: str,
+        headers: Headers,
+        method: str = "GET",
+        body: AsyncIterable[bytes] | None = None,
+    ) -> OriginResponse:
+        """Follow the redirects that are allowed. The caller must close the response."""
+        redirects: list[tuple[int, Headers]] = []
+        began, host = trio.current_time(), authority_of(url)
+        is_known = host in self.settings.redirect_hosts or host in self.redirected_to
+        if not url.startswith(self.route.url) and not (
+            self.settings.may_follow(url) and (is_known or host == self.route.authority)
+        ):
             raise OriginError("the origin has not redirected to that host", 403)
         for _ in range(_MOST_REDIRECTS + 1):
-            async with AsyncExitStack() as stack:
-                response = await self._send(Outgoing(method, url, headers, body), stack)
-                location = dict(response.headers).get("location")
-                if response.status in _REDIRECTS and location is not None:
-                    target = self._resolve(url, location)
+            response = await self._send(Outgoing(method, url, headers, body))
+            with ExitStack() as undo:
+                undo.callback(response.close)
+                if not 200 <= response.status <= 599:
+                    raise self.fail(f"answers {response.status}, which is no status")
+                if response.status in _REDIRECTS and "location" in (
+                    values := dict(response.headers)
+                ):
+                    target = self._resolve(url, values["location"])
                     if body is None and method == "GET" and self._follows(url, target, response):
                         redirects.append((response.status, response.headers))
                         self.admit(url := target)
@@ -187,10 +215,10 @@ class Upstream:
                 self.unreachable, response.is_head = False, method == "HEAD"
                 # The content varies by whatever a redirect on the way to it varies by.
                 response.headers += tuple(f for _, h in redirects for f in selected(h, "vary"))
-                if authority_of(url) != self.route.authority and self.route.pass_through:
+                if self.route.pass_through and authority_of(url) != self.route.authority:
                     response.headers = without(response.headers, "set-cookie")
-                yield response
-                return
+                undo.pop_all()
+                return response
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
 
     def admit(self, url: str) -> None:
@@ -232,19 +260,21 @@ class Upstream:
     def limited(self, slow: str, seconds: float | None = None) -> Iterator[None]:
         """Limits a step's time, and puts its errors in words that repeat nothing that was sent."""
         try:
-            with trio.fail_after(seconds or self.settings.timeout):
+            with trio.move_on_after(seconds or self.settings.timeout) as scope:
                 yield
+            if scope.cancelled_caught:
+                raise trio.TooSlowError
         except trio.TooSlowError:
             self.unreachable = True
             raise self.fail(f"{slow} (the limit is {self.settings.timeout:g} s)", 504) from None
-        except httpcore2.ConnectError as error:
+        except ConnectError as error:
             self.unreachable = True
             raise self.fail(f"cannot be reached: {_cause(error)}") from None
-        except BROKEN:
+        except trio.BrokenResourceError:
             raise self.fail(
                 "broke off its response, or sent a malformed one", passing=True
             ) from None
-        except (httpcore2.ProtocolError, httpcore2.NetworkError, ValueError, OSError):
+        except (ValueError, OSError):
             raise self.fail("cannot be sent this request") from None
 
     @contextmanager
@@ -260,7 +290,7 @@ class Upstream:
             cause = log_unexpected(f"a response from {self.route.url}", error)
             raise OriginError(f"the origin's response led to {cause}") from None
 
-    async def _send(self, request: Outgoing, stack: AsyncExitStack) -> OriginResponse:
+    async def _send(self, request: Outgoing) -> OriginResponse:
         _, url, headers, body = request
         host, is_read = authority_of(url), request.is_read
         own = tuple(dict(self.settings.headers).items())
@@ -276,14 +306,8 @@ class Upstream:
             fields += (("transfer-encoding", "chunked"),)
         fields += (("via", "1.1 codedcast"),)
         self.requests += 1
-        # A body may take any time to send, so there each of the connection's steps is limited.
         with self.limited("does not answer", inf if body else None):
-            raw = await self._pool.send(request._replace(headers=fields), stack)
-        stack.push_async_callback(raw.aclose)
-        stack.push_async_callback((response := OriginResponse(self, url, raw)).close)
-        if not 200 <= response.status <= 599:
-            raise self.fail(f"answers {response.status}, which is no status")
-        return response
+            return OriginResponse(self, url, await self.pool.send(request._replace(headers=fields)))
 
     def _resolve(self, url: str, location: str) -> str:
         try:
