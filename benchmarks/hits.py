@@ -100,7 +100,7 @@ def origin_of(site, size):
 
 
 @contextmanager
-def proxy_cache(site):
+def proxy_cache(site, sendfile):
     """nginx as an operator would set it up, with one worker and without a log."""
     home = site.folder / "proxy"
     proxy = f"""proxy_cache_path {home}/cache levels=1:2 keys_zone=all:64m max_size=20g
@@ -114,13 +114,13 @@ def proxy_cache(site):
         master = psutil.Process(int((home / "pid").read_text()))
         return [master, *master.children()]
 
-    with nginx(home, site.host("c000"), proxy):
+    with nginx(home, site.host("c000"), proxy, sendfile=sendfile):
         yield Load(site, f"127.0.0.1:{PORT}", processes)
 
 
 @contextmanager
-def side_by_side(*, folder=False, sites=1):
-    with deployment(sites) as site, origin_of(site, 10_000), proxy_cache(site) as theirs:
+def side_by_side(*, folder=False, sites=1, sendfile=True):
+    with deployment(sites) as site, origin_of(site, 10_000), proxy_cache(site, sendfile) as theirs:
         for number in range(HOT_OBJECTS):
             site.write(FILES[1:] % number, 10_000)
         site.write("large/0", 256 * MIB)
@@ -153,8 +153,13 @@ def large_hit():
         load("/large/%d", 0, 1, connections=1)
         return load.microseconds * MIB / load.received
 
-    for name, folder in (("large-hit", False), ("large-hit-in-a-folder", True)):
-        with side_by_side(folder=folder) as loads:
+    # With sendfile, nginx never touches the bytes. By its own default, it copies them.
+    for name, options in (
+        ("large-hit", {}),
+        ("large-hit-in-a-folder", {"folder": True}),
+        ("large-hit-without-sendfile", {"sendfile": False}),
+    ):
+        with side_by_side(**options) as loads:
             for load in loads:
                 load.fill("/large/%d", 1, connections=1)
             compare(name, loads, measure)

@@ -7,22 +7,24 @@ are copies of one of them under other names, which are written while the daemons
 import signal
 import time
 from contextlib import closing
+from itertools import count
 from statistics import median
 
 from codedcast_coding.stripes import checksum
 from codedcast_host.objects.table import ObjectTable, Row, Tier
 from tests.testbed import eventually
 
-from .common import deployment, peak_megabytes, run, show
+from .common import deployment, peak_megabytes, run, show, timed
 from .hits import OBJECTS, TRIALS, load_on_daemons, origin_of
 from .origins import LOCAL
 
 SIZE, FEW, REAL = 4000, 2000, 200_000
 MANY = 2_000_000
 ROOMY = "40GB"
+UNUSED = count(10**7, 10**6)  # Each run of misses begins at the next of these numbers.
 
 
-def start(site, cache_size, spool_size):
+def start(site, cache_size, spool_size, cached=0):
     """Start both daemons. Return the seconds until each has served a request."""
     site.names, began = [], time.monotonic()
     site.serve("--origin", LOCAL, "--spool-size", spool_size, folder=False)
@@ -33,7 +35,7 @@ def start(site, cache_size, spool_size):
     eventually(lambda: site.log("c000").count("site at") > starts)
     if not starts:
         site.wait_ready()
-    assert len(site.get("c000", OBJECTS % 7, port="site").read()) == SIZE
+    assert len(site.get("c000", OBJECTS % cached, port="site").read()) == SIZE
     client = time.monotonic() - began
     site.wait_ready()
     return {"server_seconds": server, "site_seconds": client}
@@ -44,20 +46,41 @@ def stop(site):
         assert site.kill(name, signal.SIGTERM) == 0
 
 
-def origin_requests(site):
-    return site.status().origins[0].requests
+def link_use(site):
+    return (status := site.status()).origins[0].requests, status.payload_bytes
 
 
-def costs(site, first, count, unused):
-    """Return the microseconds of a hit on any of `count` objects, and of a miss."""
-    load, asked = load_on_daemons(site), origin_requests(site)
-    sent = site.status().payload_bytes
-    hit = median(
-        load(OBJECTS, first + n * count // TRIALS, count // TRIALS)[0] for n in range(TRIALS)
+def costs(site, hot, trial):
+    """Return the microseconds of a hit on any of the `hot` objects, and of a miss."""
+    time.sleep(1)  # The last requests of an earlier run end.
+    load, before = load_on_daemons(site), link_use(site)
+    # wrk draws the same numbers each time, so each trial has a third of the objects to itself.
+    own = hot[trial * len(hot) // TRIALS :][: len(hot) // TRIALS] if len(hot) > FEW else hot
+    hit, _ = load(OBJECTS, own.start, len(own))
+    assert link_use(site) == before
+    return hit, load(OBJECTS, next(UNUSED), 10**6, "order")[0]
+
+
+def report(name, site, hot, **more):
+    """A new pair of daemons with few objects takes turns with these. The medians count."""
+    with deployment(1) as small, origin_of(small, SIZE):
+        start(small, ROOMY, ROOMY)
+        ask_for(small, 0, FEW)
+        trials = [(*costs(small, range(FEW), n), *costs(site, hot, n)) for n in range(TRIALS)]
+    few_hit, few_miss, hit, miss = map(median, zip(*trials, strict=True))
+    status = site.status()
+    show(
+        name,
+        server_objects=status.objects,
+        site_objects=status.clients[0].objects,
+        hit_microseconds=hit,
+        miss_microseconds=miss,
+        hit_ratio=hit / few_hit,
+        miss_ratio=miss / few_miss,
+        server_megabytes=peak_megabytes(site.processes["server"]),
+        site_megabytes=peak_megabytes(site.processes["c000"]),
+        **more,
     )
-    assert (origin_requests(site), site.status().payload_bytes) == (asked, sent)
-    miss = median(load(OBJECTS, unused + n * 10**6, 10**6, "order")[0] for n in range(TRIALS))
-    return hit, miss
 
 
 def ask_for(site, first, last):
@@ -90,46 +113,22 @@ def add_in_bulk(path, body):
 
 
 def millions():
-    def report(name, hit, miss, **more):
-        status, peaks = (
-            site.status(),
-            [peak_megabytes(site.processes[n]) for n in ("server", "c000")],
-        )
-        show(
-            name,
-            server_objects=status.objects,
-            site_objects=status.clients[0].objects,
-            hit_microseconds=hit,
-            miss_microseconds=miss,
-            hit_ratio=hit / few[0],
-            miss_ratio=miss / few[1],
-            server_megabytes=peaks[0],
-            site_megabytes=peaks[1],
-            **more,
-        )
-
     with deployment(1) as site, origin_of(site, SIZE):
-        times = start(site, ROOMY, ROOMY)
-        ask_for(site, 0, FEW)
-        report("few", *(few := costs(site, 0, FEW, 10**8)), **times)
-        began = time.monotonic()
-        ask_for(site, 0, REAL)
-        report(
-            "by-real-requests", *costs(site, 0, REAL, 2 * 10**8), seconds=time.monotonic() - began
-        )
+        start(site, ROOMY, ROOMY)
+        seconds = timed(lambda: ask_for(site, 0, REAL))
+        report("by-real-requests", site, range(REAL), seconds=seconds)
         body = site.get("c000", OBJECTS % 0, port="site").read()
         stop(site)
         files = site.state / "objects.sqlite", site.store("c000") / "objects.sqlite"
         spool_size, cache_size = (add_in_bulk(path, body) for path in files)
-        times = start(site, ROOMY, ROOMY)
-        report("millions", *costs(site, 0, MANY, 3 * 10**8), **times)
+        report("millions", site, range(MANY), **start(site, ROOMY, ROOMY))
         for name in ("c000", "server"):
             site.kill(name)
-        # A site's objects may take 1% more than its cache size.
-        times = start(site, int(cache_size / 1.01), spool_size)
+        # A site's objects may take 1% more than its cache size. The oldest are evicted first.
+        times = start(site, int(cache_size / 1.01), spool_size, MANY - 1)
         eventually(lambda: site.status().spool_bytes <= spool_size, 300)
-        figures = costs(site, MANY // 10, MANY - MANY // 10, 4 * 10**8)
-        report("millions-full", *figures, **times, disk_ratio=files[1].stat().st_size / cache_size)
+        disk = files[1].stat().st_size / cache_size
+        report("millions-full", site, range(MANY // 10, MANY), **times, disk_ratio=disk)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ _SLICES = """slice 1m; proxy_cache_key $uri$slice_range; proxy_set_header Range 
 
 
 @contextmanager
-def nginx(folder, host, http):
+def nginx(folder, host, http, *, sendfile=True):
     folder.mkdir(parents=True)
+    http = "sendfile on; tcp_nopush on; " * sendfile + http
     (config := folder / "nginx.conf").write_text(
-        f"daemon off; user root; pid {folder}/pid; events {{}}\n"
-        f"http {{ access_log off; sendfile on; tcp_nopush on; {http} }}"
+        f"daemon off; user root; pid {folder}/pid; events {{}}\nhttp {{ access_log off; {http} }}"
     )
     process = host.spawn(["nginx", "-e", folder / "log", "-c", config], stdin=subprocess.DEVNULL)
     try:

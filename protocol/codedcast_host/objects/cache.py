@@ -16,6 +16,7 @@ import trio
 
 from ..tasks import Signal, contained
 from ..text import describe
+from ..threads import QuickCalls
 from .table import ObjectTable, Row, Tier, is_under, mark_of
 
 log = logging.getLogger(__name__)
@@ -27,11 +28,11 @@ _MEMORY_BYTES = 32 << 20
 _GROUP_BYTES, _OBJECT_BYTES = 700, 2500  # Python takes this much beside the content.
 _MOST_VARIANTS = 32  # Readers choose their own headers, so they could make any number.
 _BATCH_BYTES, _MOST_UNWRITTEN_BYTES = 4 << 20, 24 << 20
+_GATHERING_TURNS = 3
 _MOST_PURGES = 1000  # Every lookup on disk is compared with the unfinished ones.
 # Each write syncs the disk, so changes gather for a moment before one, and for longer between two.
 _GATHERING_SECONDS, _RESTING_SECONDS = 0.02, 0.2
 _LOOK_SECONDS, _RETRY_SECONDS, _MARKS_SECONDS = 1.0, 5.0, 600.0
-_FULL_DISK_SECONDS = 600.0  # After a write has failed, the file does not grow for this long.
 
 
 class Format(Protocol[Value]):
@@ -92,8 +93,8 @@ class ObjectCache(Generic[Value]):
         self._purges: list[str] = []  # The table has yet to hear of these.
         self._removals: set[Group[Value]] = set()  # The table must not keep what it has of these.
         self._batch: _Batch[Value] = _Batch({}, trio.Event())
-        self._disk, self._changed = trio.Lock(), Signal()
-        self._full_until = -inf
+        self._was_shared = False  # The last batch had several URLs.
+        self._disk, self._changed, self._quickly = trio.Lock(), Signal(), QuickCalls()
 
     @property
     def used(self) -> int:
@@ -120,7 +121,7 @@ class ObjectCache(Generic[Value]):
             return self._adopt(Group(url))
         batch = self._batch
         is_first = not batch.groups
-        batch.groups.setdefault(url, Group(url))
+        batch.groups[url] = Group(url)
         if is_first:
             with trio.CancelScope(shield=True):
                 await self._load(batch)
@@ -219,10 +220,14 @@ class ObjectCache(Generic[Value]):
 
     async def _load(self, batch: _Batch[Value]) -> None:
         try:
+            # Readers who are a turn of the event loop apart would else never share a trip.
+            for _ in range(_GATHERING_TURNS if self._was_shared else 0):
+                await trio.lowlevel.checkpoint()
             async with self._disk:
+                self._was_shared = len(batch.groups) > 1
                 self._batch, rows = _Batch({}, trio.Event()), []
                 with suppress(OSError):
-                    rows = await trio.to_thread.run_sync(self.table.load, list(batch.groups))
+                    rows = await self._quickly.run(partial(self.table.load, list(batch.groups)))
                 for url, tier, data, _ in rows:
                     if self._purges and any(is_under(url, path) for path in self._purges):
                         continue
@@ -241,8 +246,6 @@ class ObjectCache(Generic[Value]):
                 groups.append(group)
                 if (weight := weight + size) > _BATCH_BYTES:
                     break
-            if trio.current_time() < self._full_until:
-                room = min(room, self.used)
             work, removals = self._writing(groups, room), self._removals.intersection(groups)
             for group in groups:
                 self._unwritten_weight -= self._unwritten.pop(group)
@@ -279,7 +282,6 @@ class ObjectCache(Generic[Value]):
         if not self.trouble:
             log.warning("cannot store small objects: %s", reason)
         self.trouble = f"small objects cannot be stored: {reason}"
-        self._full_until = trio.current_time() + _FULL_DISK_SECONDS
 
     def _adopt(self, new: Group[Value]) -> Group[Value]:
         """A group that is in memory already is newer than anything from the disk."""

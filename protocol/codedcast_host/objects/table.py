@@ -6,7 +6,9 @@ memory, and a marked victim goes to the back of the queue once (FIFO with reinse
 """
 
 import json
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from itertools import chain
@@ -36,6 +38,7 @@ _STATEMENT_ROWS = 160  # An older SQLite takes 999 values at most.
 _ROW_BYTES = 300  # Beside its data and its URL, a row takes this much in half-filled pages.
 OVERHEARD_SHARE = 0.1  # What other sites have asked for keeps this much of a full cache.
 _WORK_BYTES = 16 << 20  # Lookups wait for a transaction, so one frees only about this much more.
+_JOURNAL_BYTES = 1 << 20  # Even deleting needs some free space.
 _PURGE_ROWS, _SURVEY_ROWS = 1000, 5000
 _MOST_REINSERTED = 4  # Times the bytes that must be freed. This bounds the wear of the disk.
 
@@ -84,7 +87,7 @@ class ObjectTable:
     """One thread at a time may call it. The event loop may read `totals` and add to `marks`."""
 
     def __init__(self, path: Path) -> None:
-        self._database = Database(path, _SCHEMA, _PRAGMAS)
+        self._database, self._folder = Database(path, _SCHEMA, _PRAGMAS), path.parent
         self.totals, self.marks = Totals(), BitMap()
         # The caller counts events here. They fade as the rows are replaced, so this comes to be
         # the number of events in one stay in the cache.
@@ -171,6 +174,10 @@ class ObjectTable:
             _put(connection, "totals", json.dumps(asdict(it.totals)).encode())
             return it.totals, it.written
 
+        with suppress(OSError):  # On a disk that is nearly full, new rows replace old ones.
+            if (disk := os.statvfs(self._folder)).f_blocks:
+                free = disk.f_bavail * disk.f_frsize - _JOURNAL_BYTES - sum(map(_size, rows))
+                room = min(room, sum(self.totals.sizes) + max(free, 0))
         marks, self._added = [mark_of(row.url) for row in rows], self._added + len(rows)
         self._surveyed.update(marks if self._survey_at else ())
         if self._present is not None:

@@ -21,6 +21,7 @@ from ..limits import MAX_FRAME_BYTES
 T = TypeVar("T")
 _Convert = Callable[[Any], Any]
 _LENGTH_BYTES = 4
+_PLAIN = bool, str, bytes
 
 
 class ProtocolError(CodedcastError):
@@ -107,8 +108,8 @@ def _converters(kind: Any) -> tuple[_Convert, _Convert]:
         return int, _count
     if kind is float:
         return float, _real
-    if kind in (bool, str, bytes):
-        return _same, lambda value: _expect(kind, value)
+    if kind in _PLAIN:
+        return _same, lambda value: value if type(value) is kind else _expect(kind, value)
     if isinstance(kind, UnionType):
         return _union(get_args(kind))
     if get_origin(kind) is tuple:
@@ -120,14 +121,21 @@ def _tuple(kinds: tuple[Any, ...]) -> tuple[_Convert, _Convert]:
     if kinds[-1] is Ellipsis:
         write, read = _converters(kinds[0])
         return (
-            lambda values: list(map(write, values)),
+            tuple if write is _same else lambda values: list(map(write, values)),
             lambda raw: tuple(map(read, _expect(tuple, raw))),
         )
     writers, readers = zip(*map(_converters, kinds), strict=True)
-    return (
-        lambda values: [w(value) for w, value in zip(writers, values, strict=True)],
-        lambda raw: tuple(r(v) for r, v in zip(readers, _expect(tuple, raw), strict=True)),
-    )
+
+    def read_each(raw: Any) -> Any:
+        return tuple([r(value) for r, value in zip(readers, _expect(tuple, raw), strict=True)])
+
+    def read_plain(raw: Any) -> Any:
+        """Every response has many headers, so what needs no converting is checked in one go."""
+        return raw if type(raw) is tuple and tuple(map(type, raw)) == kinds else read_each(raw)
+
+    if all(kind in _PLAIN for kind in kinds):
+        return _same, read_plain
+    return lambda values: [w(value) for w, value in zip(writers, values, strict=True)], read_each
 
 
 def _record(kind: Any) -> tuple[_Convert, _Convert]:
