@@ -239,6 +239,53 @@ def transport(rows):
     ).format(*costs)
 
 
+@part("hits")
+def hits(rows):
+    cases = {
+        "hit": "A hit of 10 kB",
+        "hit-in-a-folder": "The same from a folder, where the server confirms each hit",
+        "miss": "A miss of 10 kB",
+        "large-hit": "A MiB of a large hit, beside nginx with `sendfile on`",
+        "large-hit-in-a-folder": "The same from a folder",
+        "large-hit-without-sendfile": "The same from an origin, beside nginx without `sendfile`",
+    }
+    found = ((title, rows.one(name)) for name, title in cases.items())
+    return table(
+        "Request | Ours, µs | nginx, µs | Times nginx's",
+        [
+            (
+                title,
+                f"{r['microseconds']:,.0f}",
+                f"{r['nginx_microseconds']:.0f}",
+                f"{r['ratio']:.1f}",
+            )
+            for title, r in found
+        ],
+    )
+
+
+@part("objects")
+def objects(rows):
+    cases = {"by-real-requests": "Has room", "millions": "Has room", "millions-full": "Is full"}
+    found = ((title, rows.one(name)) for name, title in cases.items())
+    return table(
+        "The cache | Objects at the site | A hit's ratio | A miss's | Peak memory: server; site "
+        "| Serving after a start: server; site",
+        [
+            (
+                title,
+                f"{r['site_objects']:,}",
+                *(f"{r[key]:.2f}" for key in ("hit_ratio", "miss_ratio")),
+                f"{r['server_megabytes']}; {r['site_megabytes']} MB",
+                f"{r['server_seconds']:.1f}; {r['site_seconds']:.1f} s"
+                if "site_seconds" in r
+                else "",
+            )
+            for title, r in found
+        ],
+    )
+
+
 @part("terabytes")
 def large_library(rows):
     servers = table(

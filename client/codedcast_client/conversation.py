@@ -144,7 +144,7 @@ class Conversation:
                 client.passed.on_body(message)
             case Origins():
                 client.recorder.on_origins(message)
-                self._queue.send_nowait(partial(client.recorder.record, message))
+                self._queue.send_nowait(client.recorder.record)
             case Inquiry():
                 nursery.start_soon(self._answer_inquiry, message)
             case messages.Gone():

@@ -1,13 +1,14 @@
 """SQLite for data that can be rebuilt, so a damaged file is replaced and not an error."""
 
 import logging
+import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .files import is_read_only
+from .files import is_read_only, read_part
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,11 @@ class Database:
         if batch := list(rows):
             self.transact(lambda connection: connection.executemany(statement, batch))
 
+    def sync(self) -> None:
+        """Make what has been written outlast a power cut."""
+        with self._lock, open(self._path, "rb") as file:
+            os.fsync(file.fileno())
+
     def close(self) -> None:
         with self._lock:
             self._disconnect()
@@ -68,7 +74,7 @@ class Database:
 
     def _bad_header(self, code: int) -> bool:
         """SQLite takes a damaged version byte for a file that it may only read."""
-        return code == sqlite3.SQLITE_READONLY and self._path.read_bytes()[18:19] > b"\2"
+        return code == sqlite3.SQLITE_READONLY and read_part(str(self._path), 1, 18) > b"\2"
 
     def _connect(self) -> sqlite3.Connection:
         if not self._path.exists():

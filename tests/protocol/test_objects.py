@@ -110,7 +110,7 @@ async def test_the_cache_gives_what_a_dictionary_would(tmp_path, monkeypatch, se
 
     for _ in range(3):
         with closing(
-            ObjectCache(tmp_path / "objects", Texts(), lambda: 10**6, pytest.fail)
+            ObjectCache(ObjectTable(tmp_path / "objects"), Texts(), lambda: 10**6, pytest.fail)
         ) as cache:
             async with trio.open_nursery() as background:
                 background.start_soon(cache.run)

@@ -195,7 +195,7 @@ async def test_a_slice_is_fetched_with_the_url_that_worked_and_then_with_others(
 async def test_a_crowd_makes_one_fetch_after_a_purge(autojump_clock, web):
     web.answer = lambda url, asked: (200, HOUR, b"page")
     await web.resolve("/a")
-    assert await web.backend.purge("a") == 1
+    assert await web.backend.purge("a") == (1, True)
     await web.crowd(*[["/a"]] * 5)
     assert len(web.asked) == 2
 

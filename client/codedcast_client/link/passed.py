@@ -19,6 +19,7 @@ class Passage(AsyncIterator[bytes]):
 
     def __init__(self, uplink: Uplink, number: int, registry: dict[int, "Passage"]) -> None:
         self._uplink, self.number, self.is_answered = uplink, number, False
+        self.is_private = False
         self._bodies, self._arrived, self._registry = deque[Body | None](), Signal(), registry
         self.credit, self.credited, self.uploading = 0, Signal(), trio.CancelScope()
 
@@ -77,7 +78,7 @@ class PassedBodies:
 
     def on_response(self, response: Response) -> None:
         if passage := self._open.get(response.number):
-            passage.is_answered = True
+            passage.is_answered, passage.is_private = True, response.private
 
     def on_body(self, body: Body) -> None:
         if passage := self._open.get(body.number):

@@ -110,7 +110,7 @@ class Lookups:
         finally:
             if not (finding and finding.passed):
                 # If the reader has left, the server may be about to send a private response.
-                passage.close(tell=finding is None and request.url is not None)
+                passage.close(tell=passage.is_private if finding else request.url is not None)
 
     @asynccontextmanager
     async def open(self, request: CacheRequest) -> AsyncIterator[Finding]:
@@ -289,7 +289,7 @@ class Lookups:
             return await self._ask(request, by_name, known, decision)
         if (metadata := answer.metadata) and metadata.lacks_body:
             old = known.latest and known.latest.metadata
-            if old and old.tag == metadata.tag and not old.lacks_body:
+            if old and old.is_small and old.tag == metadata.tag and not old.lacks_body:
                 return replace(answer, metadata=replace(metadata, body=old.body))
             if not request.with_body:
                 return answer
@@ -304,7 +304,9 @@ class Lookups:
 
 def _renews_object(answer: Response, known: Known) -> bool:
     old, new = known.latest and known.latest.metadata, answer.metadata
-    return bool(old and new and new.is_small and (old.name, old.tag) == (new.name, new.tag))
+    if not (old and new and old.is_small and new.is_small):
+        return False
+    return (old.name, old.tag) == (new.name, new.tag)
 
 
 def _age(known: Known) -> float:

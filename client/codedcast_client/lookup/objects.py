@@ -12,7 +12,7 @@ import trio
 
 from codedcast_coding.errors import InputError
 from codedcast_host.clock import LastingClock
-from codedcast_host.objects import Group, ObjectCache, Tier
+from codedcast_host.objects import Group, ObjectCache, ObjectTable, Tier
 from codedcast_host.objects.table import OVERHEARD_SHARE
 from codedcast_host.tasks import Signal
 from codedcast_protocol.caching.keys import CacheKey, group_of
@@ -47,6 +47,10 @@ class _Format:
         return None
 
 
+def _needs_no_write(old: Metadata, new: Metadata) -> bool:
+    return not old.lacks_body and new.freshness(0).is_as_good_as(old.freshness(0))
+
+
 class SiteObjects:
     """Making it blocks."""
 
@@ -54,7 +58,7 @@ class SiteObjects:
         self._store, self._origins = store, origins
         self._spare = store.capacity and int(store.capacity * _SPARE_SHARE) + _SPARE_BYTES
         self.cache = ObjectCache(
-            store.folder / "objects.sqlite",
+            ObjectTable(store.folder / "objects.sqlite"),
             _Format(store.clock),
             lambda: store.capacity - store.used + self._spare,
             lambda: store.clock.doubt(trio.current_time()),
@@ -75,8 +79,8 @@ class SiteObjects:
         has_no_use = not (metadata.is_small or metadata.lifetime or metadata.stale_if_error)
         if has_no_use or self._origins.is_outdated(key, record.received_at):
             self.cache.remove(group, name)
-        elif old and is_same and not (metadata.lifetime or old.metadata.lacks_body):
-            self.cache.refresh(group, name, record)  # Each reader revalidates it anyway.
+        elif old and is_same and _needs_no_write(old.metadata, metadata):
+            self.cache.refresh(group, name, record)
         else:
             size = len(record.metadata.body) + sum(len(value) for _, value in metadata.headers)
             self.cache.put(group, name, record, size, tier if metadata.status < 400 else Tier.ERROR)

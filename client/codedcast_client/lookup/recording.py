@@ -22,6 +22,7 @@ class Recorder:
     def __init__(self, store: Store, origins: KnownOrigins, objects: SiteObjects) -> None:
         self._store, self._origins, self._objects = store, origins, objects.cache
         self._unsaved: dict[str, CacheKey] = {}  # By name.
+        self._unrecorded: list[Origins] = []  # These outlast the connection that brought them.
         self._changed, self._turn = Signal(), trio.Lock()
 
     def on_change(self, key: CacheKey, name: str) -> None:
@@ -32,28 +33,35 @@ class Recorder:
 
     def on_origins(self, origins: Origins) -> None:
         """Apply the message in memory. `record` must follow."""
-        self._origins.on_origins(origins, trio.current_time())
+        self._origins.on_origins(origins, now := trio.current_time())
         if origins.purged is not None:
             self._objects.purge(origins.purged)
         for name in origins.written:
             self._objects.discard(group_of(name))
+        if len(self._unrecorded) >= _MOST_UNSAVED:
+            self._store.clock.doubt(now)
+        elif origins.purged is not None or origins.written:
+            self._unrecorded.append(origins)
 
-    async def record(self, origins: Origins) -> None:
+    async def record(self) -> None:
         """The epoch comes last. If the rest is lost, the next connection then finds it old."""
         table = self._store.metadata
 
-        def invalidate() -> None:
-            if origins.purged is not None:
-                table.purge(origins.purged)
-            table.invalidate(origins.written)
+        def invalidate(messages: list[Origins]) -> None:
+            for origins in messages:
+                if origins.purged is not None:
+                    table.purge(origins.purged)
+                table.invalidate(origins.written)
 
         async with self._turn:
+            settings, messages = self._origins.settings, list(self._unrecorded)
             with suppress(OSError):  # A store that cannot be written says so when it matters.
-                await trio.to_thread.run_sync(invalidate)
+                await trio.to_thread.run_sync(invalidate, messages)
                 if not self._store.clock.is_saved:
                     await self._store.clock.save()
-                if (origins.purged is None and not origins.written) or await self._objects.flush():
-                    await trio.to_thread.run_sync(table.record_origins, origins)
+                if not messages or await self._objects.flush():
+                    del self._unrecorded[: len(messages)]
+                    await trio.to_thread.run_sync(table.record_origins, settings)
 
     async def run(self) -> None:
         while True:

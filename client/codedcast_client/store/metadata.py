@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from codedcast_host.clock import LastingClock
 from codedcast_host.database import Database
+from codedcast_protocol.caching.keys import is_under
 from codedcast_protocol.control.codec import Codec, ProtocolError
 from codedcast_protocol.control.resources import Metadata, Origins
 
@@ -87,6 +88,10 @@ class MetadataTable:
         starts = [name + mark for mark in (b"/", b"?", b"#")] if path else [b""]
         ranges = [(name, name + b"\0"), *((start, start + b"\xff" * 4097) for start in starts)]
         self._table.write("UPDATE heads SET purged = 1 WHERE name >= ? AND name < ?", ranges)
+        # A path has its usual spelling, and a name with an escape may have another.
+        escaped = self._table.read("SELECT name FROM heads WHERE instr(name, x'25')")
+        names = (os.fsdecode(name) for (name,) in escaped if type(name) is bytes)
+        self.invalidate(name for name in names if is_under(name, path))
 
     @property
     def origins(self) -> Origins:

@@ -5,6 +5,6 @@ the disk limits their number. `cache.py` keeps the recent ones in memory, and wr
 """
 
 from .cache import Group, ObjectCache
-from .table import Tier
+from .table import ObjectTable, Tier
 
-__all__ = ["Group", "ObjectCache", "Tier"]
+__all__ = ["Group", "ObjectCache", "ObjectTable", "Tier"]

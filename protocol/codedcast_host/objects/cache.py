@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from math import inf
-from pathlib import Path
 from typing import Generic, NamedTuple, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
@@ -78,14 +77,18 @@ class _Batch(NamedTuple, Generic[Value]):
 
 
 class ObjectCache(Generic[Value]):
-    """Making and closing it block. A disk that fails makes it forget, but fails no call."""
+    """Closing it blocks. A disk that fails makes it forget, but fails no call."""
 
     def __init__(
-        self, path: Path, form: Format[Value], room: Callable[[], int], on_loss: Callable[[], None]
+        self,
+        table: ObjectTable,
+        form: Format[Value],
+        room: Callable[[], int],
+        on_loss: Callable[[], None],
     ) -> None:
         """`room` gives the bytes that it may take now. `on_loss` is told if a removal is lost."""
         self._format, self._room, self._on_loss = form, room, on_loss
-        self.table, self.trouble = ObjectTable(path), ""
+        self.table, self.trouble = table, ""
         self._groups: WeakValueDictionary[str, Group[Value]] = WeakValueDictionary()
         self._recent: OrderedDict[Group[Value], int] = OrderedDict()  # Each has its weight.
         self._unwritten: dict[Group[Value], int] = {}

@@ -38,6 +38,7 @@ _STATEMENT_ROWS = 160  # An older SQLite takes 999 values at most.
 _ROW_BYTES = 300  # Beside its data and its URL, a row takes this much in half-filled pages.
 OVERHEARD_SHARE = 0.1  # What other sites have asked for keeps this much of a full cache.
 _WORK_BYTES = 16 << 20  # Lookups wait for a transaction, so one frees only about this much more.
+_MOST_EVICTED = 8_000_000  # Their marks take 25 MB.
 _JOURNAL_BYTES = 1 << 20  # Even deleting needs some free space.
 _PURGE_ROWS, _SURVEY_ROWS = 1000, 5000
 _MOST_REINSERTED = 4  # Times the bytes that must be freed. This bounds the wear of the disk.
@@ -65,7 +66,6 @@ class Totals:
     rows: list[int] = field(default_factory=lambda: [0] * len(Tier))
     sizes: list[int] = field(default_factory=lambda: [0] * len(Tier))
     serial: int = 0
-    has_evicted: bool = False
     # Each has a path, the serial number up to which its rows are void, and the next URL to delete.
     purges: list[tuple[str, int, str]] = field(default_factory=list)
 
@@ -86,14 +86,18 @@ def mark_of(url: str) -> int:
 class ObjectTable:
     """One thread at a time may call it. The event loop may read `totals` and add to `marks`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, remembers_evicted: bool = False) -> None:
         self._database, self._folder = Database(path, _SCHEMA, _PRAGMAS), path.parent
         self.totals, self.marks = Totals(), BitMap()
+        self.evicted = (
+            BitMap()
+        )  # These are the marks of URLs whose rows have gone for want of room.
+        self._remembers_evicted = remembers_evicted
         # The caller counts events here. They fade as the rows are replaced, so this comes to be
         # the number of events in one stay in the cache.
         self.stay = 0.0
         self._saved_marks, self._added, self._has_failed = 0, 0, False
-        if path.exists():
+        if path.exists() and path.stat().st_size:  # A full disk may have left an empty file.
             self._database.transact(self._restore)
         # The marks of all its URLs spare a miss the disk. They are known once a survey has ended.
         self._present = None if any(self.totals.rows) else BitMap()
@@ -162,7 +166,7 @@ class ObjectTable:
     ) -> None:
         """In one step, purge these paths, replace all the rows of `urls`, and keep to `room`."""
 
-        def change(connection: Connection) -> tuple[Totals, int]:
+        def change(connection: Connection) -> _Transaction:
             it = _Transaction(connection, self.marks)
             it.totals.purges += [(path, it.totals.serial, path) for path in purges]
             query = "SELECT id, size FROM objects WHERE url IN ({})"
@@ -172,7 +176,7 @@ class ObjectTable:
             it.insert(rows)
             it.trim(room)
             _put(connection, "totals", json.dumps(asdict(it.totals)).encode())
-            return it.totals, it.written
+            return it
 
         with suppress(OSError):  # On a disk that is nearly full, new rows replace old ones.
             if (disk := os.statvfs(self._folder)).f_blocks:
@@ -182,7 +186,11 @@ class ObjectTable:
         self._surveyed.update(marks if self._survey_at else ())
         if self._present is not None:
             self._present.update(marks)
-        self.totals, written = self._database.transact(change)
+        done = self._database.transact(change)
+        self.totals, written = done.totals, done.written
+        if len(self.evicted) > _MOST_EVICTED:
+            self.evicted.clear()
+        self.evicted.update(done.evicted if self._remembers_evicted else ())
         self._has_failed = False
         self.stay *= exp(-written / max(self.totals.sizes[Tier.ASKED], 1))
         if len(self.marks) > 2 * sum(self.totals.rows) + _PURGE_ROWS:
@@ -191,9 +199,12 @@ class ObjectTable:
     def save_marks(self) -> None:
         def save(connection: Connection) -> None:
             _put(connection, "marks", self.marks.serialize())
+            _put(connection, "evicted", self.evicted.serialize())
             _put(connection, "stay", repr(self.stay).encode())
 
-        if any(self.totals.rows) and self._saved_marks != (count := len(self.marks)):
+        if any(self.totals.rows) and self._saved_marks != (
+            count := len(self.marks) + len(self.evicted)
+        ):
             self._database.transact(save)
             self._saved_marks = count
 
@@ -201,7 +212,9 @@ class ObjectTable:
         self.totals = _totals(connection)
         if marks := _get(connection, "marks"):
             self.marks, self.stay = BitMap.deserialize(marks), float(_get(connection, "stay") or 0)
-        self._saved_marks = len(self.marks)
+        if evicted := _get(connection, "evicted"):
+            self.evicted = BitMap.deserialize(evicted)
+        self._saved_marks = len(self.marks) + len(self.evicted)
 
 
 class _Transaction:
@@ -209,6 +222,7 @@ class _Transaction:
 
     def __init__(self, connection: Connection, marks: BitMap) -> None:
         self._connection, self._marks, self.totals = connection, marks, _totals(connection)
+        self.evicted: list[int] = []
         self.written = 0  # These bytes have joined the back of the highest tier.
 
     def insert(self, rows: Sequence[Row]) -> None:
@@ -261,9 +275,9 @@ class _Transaction:
                     ):
                         continue
                 victims.append((row_id, size))
+                self.evicted.append(mark_of(url))
                 if (excess := excess - size) <= 0:
                     break
-            totals.has_evicted |= tier != Tier.ERROR
             self.delete(victims)
 
     def _front(self, tier: Tier) -> list[tuple[int, str, int]]:

@@ -66,6 +66,11 @@ class Freshness(NamedTuple):
     def lasts(self, now: float, extension: float = 0) -> bool:
         return extension >= FOR_EVER or self.age(now) < self.lifetime + extension
 
+    def is_as_good_as(self, other: "Freshness") -> bool:
+        """Whether two allow the same at any age, as when each reader must revalidate anyway."""
+        is_ageless = self.stale_if_error in (0, FOR_EVER) and not self.stale_while_revalidate
+        return is_ageless and not self.lifetime and self[1:] == other[1:]
+
     def serves_on_error(self, now: float) -> bool:
         return self.lasts(now, self.stale_if_error)
 

@@ -102,9 +102,13 @@ class CacheKey:
         return replace(self, slice=Slice(tag[:_TAG_BYTES], number))
 
     def is_under(self, path: str) -> bool:
-        """Whether the key is at this path or in this folder, with any query and in any spelling."""
-        starts = tuple(usual(path) + mark for mark in "/?#")
-        return not path or (usual(self.name) + "#").startswith(starts)
+        return is_under(self.name, path)
+
+
+def is_under(name: str, path: str) -> bool:
+    """Whether a key's name is at this path or in this folder, with any query and any spelling."""
+    starts = tuple(usual(path) + mark for mark in "/?#")
+    return not path or (usual(name) + "#").startswith(starts)
 
 
 def marked(unusual: str) -> str:

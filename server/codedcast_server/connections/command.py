@@ -8,7 +8,7 @@ from math import inf
 
 import trio
 
-from codedcast_coding.errors import InputError
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.text import printable
 from codedcast_protocol.caching.keys import path_key, usual
 from codedcast_protocol.caching.urls import authority_of, target_of, url_at, url_under
@@ -100,10 +100,15 @@ async def _purge(server: Server, given: str) -> admin.Done:
     if ("://" in given and not url) or not origins.overlaps(path and path + "/"):
         hint = "A folder's files need no purge." if server.library.has_folder else "See `status`."
         raise InputError(f"no origin serves that path. {hint}")
-    count = await origins.purge(path)
+    count, is_saved = await origins.purge(path)
     for session in server.link.sessions.values():
         tell_of_origins(server, session, path)
     log.info("/%s was purged", printable(path))
+    if not is_saved:
+        raise CodedcastError(
+            f"/{path} is purged, but the state folder cannot be written, so a restart of the "
+            "server would undo that; free its disk, and purge again"
+        )
     return admin.Done(
         f"Purged /{path}. It is fetched afresh when next asked for. Files known there: {count:,}."
     )

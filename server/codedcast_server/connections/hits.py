@@ -61,7 +61,8 @@ class HitCounter:
                 and entry.modified == modified
                 and not self._library.live.covering(path)
             ):
-                self.count(entry, count)
+                with contained("counting hits"):
+                    self.count(entry, count)
             else:
                 outdated.append(path)
         self._session.send(Outdated(hits.number, tuple(outdated)))

@@ -36,6 +36,7 @@ from .hits import HitCounter
 from .uploads import Upload
 
 _SETTLING_SECONDS = 20.0  # A reader waits this long for a file that is being written.
+_PAUSE_SECONDS = 600.0  # A gateway cuts off a reader who takes nothing for this long.
 _TOO_MANY = (
     f"this client is at its limit of {MAX_URL_LOOKUPS:,} open requests for one URL, "
     f"or {MAX_ORIGIN_LOOKUPS:,} for one origin"
@@ -47,7 +48,7 @@ def tell_of_origins(
 ) -> None:
     if session.level >= ORIGINS_LEVEL and session.route.peer:
         origins, has_folder = server.library.origins, server.library.has_folder
-        session.send(Origins(origins.routes, has_folder, origins.epoch, purged, written))
+        session.send(Origins(origins.routes, has_folder, origins.marks.epoch, purged, written))
 
 
 def tell_of_writes(server: Server, keys: list[CacheKey]) -> None:
@@ -231,5 +232,6 @@ class Requests:
             send(Body(number, error=str(error)))
         else:
             send(Body(number))
-        while it.ahead:  # The site has the rest in memory until its reader takes it, or leaves.
-            await it.credited.wait()
+        with trio.move_on_after(_PAUSE_SECONDS):
+            while it.ahead:  # The site has the rest in memory until its reader takes it, or leaves.
+                await it.credited.wait()

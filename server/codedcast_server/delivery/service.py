@@ -74,7 +74,7 @@ class Delivery:
         self.coded_bytes = 0  # Of the payload.
         self._multicast = Multicast(link)
         self.objects = ObjectDelivery(
-            self._multicast, self.total, rules, lambda: library.origins.purge_mark
+            self._multicast, self.total, rules, lambda: library.origins.marks.purge
         )
         self._unicasts: dict[Session, Unicast] = {}
         self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.

@@ -47,6 +47,10 @@ class Table(Database):
         self._saving, self._retry_at = trio.Lock(), 0.0
 
     @property
+    def has_failed(self) -> bool:
+        return bool(self._retry_at)
+
+    @property
     def is_behind(self) -> bool:
         return bool(self.unsaved) or self._saving.locked()
 

@@ -101,6 +101,15 @@ def test_a_stalled_file_that_has_left_the_spool_holds_up_no_other(site, origin, 
     assert stalled.result() == content(MIB, 0)
 
 
+def test_a_file_that_keeps_failing_slowly_is_given_up(site, origin):
+    origin.pages = {f"/{n}": Page(content(MIB, n), HOUR) for n in range(3)}
+    forgetful = overriding("codedcast_server.library.origin.spool", _MEMORY_BYTES=2 * MIB)
+    front(site, origin, "", "--spool-size", "0", clients=2, patch=forgetful)
+    assert all(read(site, str(n)) == content(MIB, n) for n in range(3))
+    origin.pages["/0"] = Page(status=503, headers={"Retry-After": "1"})
+    assert read(site, "0", at="c001") in (502, 503) and len(origin.asked("/0")) < 12
+
+
 def test_a_page_overtakes_downloads_that_are_starting(site, origin, crowd):
     origin.pages = {"/big": tiles(2 * MIB), "/page": Page(content(100_000), HOUR)}
     front(site, origin, "", "--rate", "10Mbit")

@@ -5,7 +5,7 @@ from http.client import HTTPConnection
 
 import pytest
 
-from ...testbed import MIB, eventually
+from ...testbed import MIB, eventually, overriding
 from ...testbed.origin import Page
 from .helpers import HOUR, content, front, get, read
 
@@ -130,3 +130,26 @@ def test_objects_in_demand_win_room_from_a_placement_and_keep_it_through_the_nex
     site.place("zipf:1.2", scheme="auto")
     now = site.client("c000")
     assert now.objects == 100 and 7 * MIB < now.cached_bytes < 8.6 * MIB
+
+
+def test_a_write_reaches_a_site_that_has_what_the_server_has_evicted(site, origin):
+    origin.pages = {"/t": tiles(50_000), "/page": Page(b"old", HOUR)}
+    tight = overriding("codedcast_server.library.origin.spool", _LEAST_OBJECT_BYTES=200_000)
+    tight += overriding("codedcast_host.objects.cache", _MEMORY_BYTES=100_000)
+    front(
+        site,
+        origin,
+        "pass-through = true",
+        "--spool-size",
+        "0",
+        clients=2,
+        cache=5 * MIB,
+        patch=tight,
+    )
+    assert read(site, "page") == b"old"
+    for number in range(20):
+        read(site, f"t?{number}")
+    eventually(lambda: site.client("c000").objects == 21 and site.status().objects < 5)
+    origin.pages["/page"] = Page(b"new", HOUR)
+    assert get(site, "page", method="PUT", at="c001").status == 200
+    eventually(lambda: read(site, "page") == b"new", 20)

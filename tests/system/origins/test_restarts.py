@@ -102,6 +102,59 @@ def test_responses_pause_when_the_server_is_killed_as_they_begin(site, origin):
         assert first + outcome(response) == content(size, number)
 
 
+@pytest.mark.parametrize("size", [3000, 300_000])
+def test_no_crash_brings_back_what_a_write_or_a_purge_has_replaced(site, origin, size):
+    names = "written", "a%3Db"
+    origin.pages = {f"/{name}": Page(content(size), HOUR) for name in names}
+    front(site, origin, "pass-through = true", cache=MIB)
+    assert set(read_all(site, names).values()) == {content(size)}
+    eventually(lambda: site.client("c000").cached_bytes >= size)
+    origin.pages = {f"/{name}": Page(b"new", HOUR) for name in names}
+    assert not site.cli("purge", "web/a=b").returncode
+    assert get(site, "written", method="PUT").status == 200
+    for name in ("server", "c000"):
+        restart(site, name)
+    site.wait_ready()
+    assert set(read_all(site, names).values()) == {b"new"}
+
+
+def test_a_changed_setting_applies_to_what_is_stored(site, origin):
+    origin.pages["/a"] = Page(b"old")
+    front(site, origin, 'lifetimes = { "*" = "30d" }', cache=MIB)
+    assert read(site, "a") == b"old"
+    eventually(lambda: site.status().objects and (site.state / "purges.json").exists())
+    origin.pages["/a"], config = Page(b"new"), site.folder / "server.toml"
+    config.write_text(config.read_text().replace("30d", "0s"))
+    restart(site, "server")
+    eventually(lambda: read(site, "a") == b"new", 20)
+
+
+def test_a_lifetime_that_a_revalidation_has_ended_stays_so(site, origin):
+    origin.pages["/a"] = Page(b"old", HOUR)
+    front(site, origin, cache=MIB)
+    assert read(site, "a") == b"old"
+    eventually(lambda: site.status().objects and site.client("c000").objects)
+    origin.pages["/a"].headers = no_cache = {"Cache-Control": "no-cache"}
+    assert read(site, "a", no_cache) == b"old"
+    for name in ("server", "c000"):
+        restart(site, name, signal.SIGTERM)
+    site.wait_ready()
+    origin.pages["/a"].body = b"new"
+    assert read(site, "a") == b"new"
+
+
+def test_a_small_file_that_the_server_has_forgotten_comes_back_as_an_object(site, origin):
+    origin.pages["/a"] = Page(content(5000), {"Cache-Control": "no-cache"})
+    front(site, origin)
+    assert not site.request({"c000": "web/a"}).failed and read(site, "a") == content(5000)
+    site.kill("server")
+    (site.state / "origins.sqlite").unlink()
+    site.restart("server")
+    site.wait_ready()
+    assert read(site, "a") == content(5000)
+    eventually(lambda: site.status().objects == 1)
+
+
 def fill_up(folder):
     with (folder / "filler").open("wb", buffering=0) as filler, pytest.raises(OSError) as full:
         while True:

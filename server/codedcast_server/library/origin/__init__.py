@@ -6,12 +6,11 @@ So does the answer to a write, from `writes.py`. `storing.py` keeps others in `r
 `transfers.py` brings their content into the `spool.py`. A small one is an object, and stays out of
 the index. One of up to a slice enters it whole. A large one enters slice by slice, each as a file
 of its own, so that no reader waits for the rest. It enters whole only for placement, a round or an
-older client.
+older client. `marks.py` and `saved.py` say what is stored.
 """
 
 import logging
-import secrets
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -22,9 +21,9 @@ import trio
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.formats.playlists import may_be_playlist
 from codedcast_coding.formats.playlists.model import MAX_PLAYLIST_BYTES
-from codedcast_coding.stripes import CHUNK_BYTES, checksum
-from codedcast_host.files import read_record, write_record
-from codedcast_host.objects.table import ObjectTable
+from codedcast_coding.stripes import CHUNK_BYTES
+from codedcast_host.objects import ObjectTable
+from codedcast_host.objects.table import mark_of
 from codedcast_host.tasks import contained, keep_running
 from codedcast_host.text import describe
 from codedcast_protocol.caching import links
@@ -42,6 +41,7 @@ from ..index import Index
 from ..source import Content, Result
 from .cache import Cache
 from .gathering import Gathering
+from .marks import Marks
 from .resource import Resource
 from .resources import Resources
 from .settings import OriginSettings
@@ -58,8 +58,8 @@ __all__ = ["OriginBackend", "OriginSettings"]
 _TICK_SECONDS = 1.0
 _PIN_SECONDS = 60.0  # Pinned files must be current when the link fails, so they are revalidated.
 _SAVING_SECONDS = 0.5  # A response waits this long for a slow disk, and then goes unsaved.
+_MOST_SAVES = 1024  # While the disk hangs, further responses do not wait for it.
 _TRIES = 3
-_FORMAT = 1
 
 
 class OriginBackend:
@@ -68,7 +68,7 @@ class OriginBackend:
     def __init__(
         self, settings: Sequence[OriginSettings], state: Path, index: Index, spool_size: int
     ) -> None:
-        self._index, self._purges = index, state / "purges.json"
+        self._index = index
         self.upstreams = {each.route: Upstream(each) for each in settings}
         self.routes = tuple(self.upstreams)
         self.spool = Spool(state / "spool", spool_size if settings else 0)
@@ -76,24 +76,13 @@ class OriginBackend:
         for resource in self.resources:
             self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
         self._pins: Collection[str] = ()
-        self.purge_mark = 0  # It differs after each purge, and after each write that sites hear of.
-        with suppress(CodedcastError, KeyError, TypeError, ValueError):
-            record = read_record(self._purges, _FORMAT) or {}
-            self.purge_mark = int(record["mark"])
-            for route, origin in self.upstreams.items():
-                origin.redirected_to.update(dict.fromkeys(map(str, record["hosts"][route.url])))
-        self._saved, self._saving = self._record(), trio.Lock()
+        self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
+        self._saves: set[trio.Event] = set()
+        self._is_failing = False  # The marks cannot be saved.
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
         self._parts: Parts
         self._cache: Cache
         self._transfers: Transfers
-
-    @property
-    def epoch(self) -> int:
-        # The routes were spelled so when they were released, and sites have stored the result.
-        text = repr((self.purge_mark, self.routes)).replace("OriginRoute(", "Route(")
-        text = text.replace(", pass_through=False", "")
-        return int.from_bytes(checksum(text.encode())[:7])
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
@@ -223,18 +212,16 @@ class OriginBackend:
         self._pins = pins
         self.resources.protect(keeps)
 
-    async def purge(self, path: str) -> int:
-        """Have what is under a path fetched anew. Return the number of responses there."""
+    async def purge(self, path: str) -> tuple[int, bool]:
+        """Have what is under a path fetched anew. Return the count, and whether it is saved."""
         objects, _ = await self.resources.objects.query(lambda t: t.measure(path), (0, 0))
         self._cache.purge(lambda key: key.is_under(path))
         self.resources.objects.purge(path)
         found = [each for each in self.resources if each.key.is_under(path)]
         for resource in found:
             self.resources.purge(resource)
-        self.purge_mark = secrets.randbits(62)
-        await self.resources.objects.flush()
-        await self._save()
-        return len(found) + objects
+        self.marks.on_purge()
+        return len(found) + objects, await self._save_removals()
 
     async def _invalidate(self, urls: list[CacheKey]) -> None:
         """A write has changed these URLs. Sites hear of it only if they may have a response."""
@@ -245,27 +232,48 @@ class OriginBackend:
             found = [each for each in self.resources.at(url) if not each.purged]
             for resource in found:
                 self.resources.purge(resource)
-            # A site may have an object that is gone from here. But a query may be one reader's.
-            may_be_held = objects.table.totals.has_evicted and not url.query
+            # A site may still have an object that has been evicted here.
+            may_be_held = mark_of(url.group) in objects.table.evicted
             keys += [each.key for each in found] or [url] * may_be_held
         if keys:
-            self.purge_mark = secrets.randbits(62)
+            self.marks.on_purge()
             self.on_written(keys)
+            await self._briefly(self._save_removals)
 
-    def _record(self) -> dict[str, object]:
-        """A stored redirect may lead readers to a host, so those hosts are saved too."""
-        hosts = {r.url: sorted(origin.redirected_to) for r, origin in self.upstreams.items()}
-        return {"mark": self.purge_mark, "hosts": hosts}
+    async def _save_removals(self) -> bool:
+        """What a crash brought back would count as fresh. Return whether none can."""
+        table, is_saved = self.resources.table, await self.resources.objects.flush()
+        await table.save()
+        with suppress(OSError):
+            await trio.to_thread.run_sync(table.sync)
+        return await self._save_marks() and is_saved and not table.has_failed
 
-    async def _save(self) -> None:
-        await self.resources.table.save()
-        async with self._saving:
-            if self._saved != (record := self._record()):
-                self._saved = record
-                try:
-                    await trio.to_thread.run_sync(write_record, self._purges, _FORMAT, record)
-                except OSError as error:
-                    log.warning("cannot save %s: %s", self._purges, describe(error))
+    async def _save_marks(self) -> bool:
+        try:
+            await self.marks.save()
+        except OSError as error:
+            if not self._is_failing:
+                log.warning("cannot save purges.json: %s", describe(error))
+            self._is_failing = True
+        else:
+            self._is_failing = False
+        return not self._is_failing
+
+    async def _briefly(self, save: Callable[[], Awaitable[object]]) -> None:
+        """Wait for some saving, but not for a disk that hangs."""
+
+        async def run() -> None:
+            with contained("saving origins' responses"):
+                await save()
+            saved.set()
+            self._saves.remove(saved)
+
+        saved = trio.Event()
+        if len(self._saves) < _MOST_SAVES:
+            self._saves.add(saved)
+            self._parts.nursery.start_soon(run)
+            with trio.move_on_after(_SAVING_SECONDS):
+                await saved.wait()
 
     async def _until_saved(self) -> None:
         """A site that has been told of a version must find it here after a crash, too."""
@@ -273,13 +281,9 @@ class OriginBackend:
         async def save() -> None:
             await self.resources.table.save()
             await self._index.table.save()
-            saved.set()
 
         if self.resources.table.is_behind or self._index.table.is_behind:
-            saved = trio.Event()
-            self._parts.nursery.start_soon(save)
-            with trio.move_on_after(_SAVING_SECONDS):
-                await saved.wait()
+            await self._briefly(save)
 
     async def _response(
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
@@ -373,7 +377,8 @@ class OriginBackend:
             self.resources.review()
             while self.resources.outdated:
                 nursery.start_soon(self._replace, self.resources.outdated.pop())
-            await self._save()
+            await self.resources.table.save()
+            await self._save_marks()
             await self.spool.flush()
 
     async def _replace(self, key: CacheKey) -> None:

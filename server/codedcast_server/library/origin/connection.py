@@ -6,18 +6,21 @@ The methods raise BrokenResourceError if the origin breaks off, or sends what is
 import re
 from collections.abc import AsyncIterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h11
 import trio
 
 from codedcast_host.http.parsing import plain_fields
 from codedcast_host.http.wire import Wire
-from codedcast_protocol.caching.headers import Headers, members
+from codedcast_protocol.caching.headers import Headers, members, selected
 
 _MOST_HEAD_BYTES, _PLAIN_BYTES = 100 << 10, 8192
+_FRAMING = "content-length", "transfer-encoding"
+_FRAMED = re.compile(r"content-length:[0-9]{1,18}\n|transfer-encoding:chunked\n")
+_BODILESS = re.compile(r"(content-length:0\n)?")
 _STATUS = re.compile(rb"HTTP/1\.1 (200|206|404) [ -~]*\r\n")
-_REQUEST = re.compile(r"[A-Z_-]+ [!-~]+ HTTP/1\.1\r\n(?:[-!#-'*+.0-9A-Z^-z|~]+: [^\0\r\n]*\r\n)*")
+_REQUEST = re.compile(r"[A-Z_-]+ [!-~]+ HTTP/1\.1\r\n(?:[-!#-'*+.0-9^-z|~]+: [^\0\r\n]*\r\n)*")
 
 
 class Outgoing(NamedTuple):
@@ -43,7 +46,9 @@ class Connection:
     @property
     def is_reusable(self) -> bool:
         """Bytes after a response's end would pass for the next response."""
-        return self.ended and self._keeps_alive and not self._wire.unread
+        tls: Any = self._wire.tls  # trio has no public way to ask for the records that it has read.
+        has_surplus = self._wire.unread or (tls and (tls.pending() or tls._incoming.pending))
+        return self.ended and self._keeps_alive and not has_surplus
 
     @property
     def is_closing(self) -> bool:
@@ -62,6 +67,10 @@ class Connection:
         head = f"{request.method} {target} HTTP/1.1\r\n{lines}"
         if not _REQUEST.fullmatch(head) or lines.count("\n") != len(request.headers):
             raise ValueError("the request has a character that HTTP does not allow")
+        # The origin must not take a body to end elsewhere, since others use the connection next.
+        framing = "".join(f"{n}:{value}\n" for n, value in selected(request.headers, *_FRAMING))
+        if not (_FRAMED if request.body else _BODILESS).fullmatch(framing):
+            raise ValueError("the request's body has no clear end")
         self.ended = self._keeps_alive = False
         if request.body is None:
             await self._wire.send(head.encode("latin-1"), b"\r\n")
@@ -160,7 +169,7 @@ def parse_plain(data: bytes) -> tuple[int, Headers, int, bytes] | None:
     end, line = data.find(b"\r\n\r\n", 0, _PLAIN_BYTES), _STATUS.match(data)
     if end < 0 or line is None or (headers := plain_fields(data[line.end() : end])) is None:
         return None
-    framing = [field for field in headers if field[0] in ("content-length", "transfer-encoding")]
+    framing = selected(headers, *_FRAMING)
     if len(framing) != 1 or framing[0][0] != "content-length":
         return None
     length = framing[0][1]

@@ -20,7 +20,7 @@ from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import checksum
 from codedcast_host.clock import LastingClock, loop_time
 from codedcast_host.http.dates import parse_date
-from codedcast_host.objects import ObjectCache, Tier
+from codedcast_host.objects import ObjectCache, ObjectTable, Tier
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.urls import Routes
 from codedcast_protocol.caching.variants import varies_by
@@ -61,7 +61,7 @@ class Resources:
         self.clock, now = LastingClock(state / "clock.json"), loop_time()
         self._format = SavedFormat(routes, self.clock)
         self.objects = ObjectCache(
-            state / "objects.sqlite",
+            ObjectTable(state / "objects.sqlite", remembers_evicted=True),
             self._format,
             lambda: spool.share_with(self.objects.used) if routes else self.objects.used,
             lambda: self.clock.doubt(trio.current_time()),
@@ -141,14 +141,13 @@ class Resources:
         elif resource.key in self._recent:
             self._recent.move_to_end(resource.key)
 
-    def put(self, resource: Resource) -> None:
+    def put(self, resource: Resource, *, is_unchanged: bool = False) -> None:
         """Make a response the current one. An older whole entry stays until it is replaced too."""
         old = self.get(resource.key)
         if resource.is_object:
             if old and not old.is_object:
                 self.drop(old)
-            # A response that is revalidated for each reader is not worth a write each time.
-            if old is not resource or resource.freshness.lifetime:
+            if not (old is resource and is_unchanged):
                 self._store(resource)
             return
         if old is not resource:

@@ -72,7 +72,7 @@ class Storing:
         verdict: rules.Verdict,
         reason: Reason = Reason.FETCHED,
     ) -> None:
-        resources, stored = self._parts.resources, self._stored
+        resources, stored, before = self._parts.resources, self._stored, resource.freshness
         resource.renew(self.access, self._origin.for_sites(headers), verdict)
         if self.purged:
             resource.purge()
@@ -85,7 +85,7 @@ class Storing:
             for each in {stored, *filter(None, codings)} - {resource}:
                 resources.drop(each)
         if resource.status == 200 or verdict.lifetime:
-            resources.put(resource)
+            resources.put(resource, is_unchanged=resource.freshness.is_as_good_as(before))
         self._hand_over(Shared(resource, reason))
 
     async def take(

@@ -11,6 +11,7 @@ import time
 from dataclasses import dataclass, field
 
 import trio
+from cachetools import TTLCache
 
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES, checksum
 from codedcast_host.tasks import Signal
@@ -30,6 +31,7 @@ _AHEAD_SHARE, _MOST_AHEAD_SLICES = 1 / 8, 16  # Of the spool, for a response tha
 _IDLE_SECONDS = 50.0  # It is closed if no reader moves on. nginx would do so after 60 s.
 _TRIES = 3
 _STALLED_SECONDS = 0.5  # A read that waits longer must hold up no other file of its origin.
+_MOST_STALLED, _SUSPECT_SECONDS = 4096, 60.0
 _RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0  # The first holds without a Retry-After.
 _RESUMABLE_AHEAD_SLICES = 2  # A response that can be resumed need not be read far ahead.
 # A slice is slow if, by what has come in the first time, the rest will take longer than the second.
@@ -79,6 +81,8 @@ class Transfers:
         self._origins = origins
         self._resources, self._spool, self._nursery = resources, spool, nursery
         self._running: dict[Resource, tuple[list[Transfer], Signal]] = {}
+        # A new try must not count as a recovery, or its read would move back and start again.
+        self._stalled = TTLCache[Resource, None](_MOST_STALLED, _SUSPECT_SECONDS, trio.current_time)
 
     async def learn(self, resource: Resource, number: int) -> None:
         """Wait until the digests of a slice are known."""
@@ -165,13 +169,15 @@ class Transfers:
 
     @property
     def busy(self) -> bool:
-        return bool(self._running)
+        return bool(self._running or self._stalled)
 
     def is_stalled(self, resource: Resource) -> bool:
-        """Whether the origin has lately sent nothing of a response that somebody waits for."""
+        """Whether the origin has lately kept somebody waiting for a response's next chunk."""
         transfers, earliest = self._running.get(resource, ([], None))[0], trio.current_time()
         earliest -= _STALLED_SECONDS
-        return any(t.position <= t.last and t.heard_at < earliest for t in transfers)
+        if any(t.position <= t.last and t.heard_at < earliest for t in transfers):
+            self._stalled[resource] = None
+        return resource in self._stalled
 
     def adopt(self, resource: Resource, stop: int) -> Transfer:
         """Take over an open response that begins at the start. `receive` must follow."""

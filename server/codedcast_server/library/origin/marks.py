@@ -1,0 +1,66 @@
+"""What the server must remember of its origins beside their responses: `purges.json`."""
+
+import secrets
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_coding.stripes import checksum
+from codedcast_host.clock import LastingClock, loop_time
+from codedcast_host.files import read_record, write_record
+
+from .settings import OriginSettings
+from .upstream import Upstreams
+
+_FORMAT = 1
+
+
+class Marks:
+    """Making it blocks. If an origin's settings have changed, all that is stored is doubted."""
+
+    def __init__(self, path: Path, origins: Upstreams, clock: LastingClock) -> None:
+        self._path, self._origins, self._clock = path, origins, clock
+        self.purge = 0  # It differs after each purge, and after each write that sites hear of.
+        self._settings = {r.prefix: _digest(origin.settings) for r, origin in origins.items()}
+        self._saved: Mapping[str, Any] = {}
+        self._saving = trio.Lock()
+        with suppress(CodedcastError, KeyError, TypeError, ValueError, AttributeError):
+            self._saved = record = read_record(path, _FORMAT) or {}
+            self.purge = int(record["mark"])
+            if any(self._settings.get(p, old) != old for p, old in record["settings"].items()):
+                clock.doubt(loop_time())
+                self.on_purge()
+            for route, origin in origins.items():
+                hosts = record["hosts"].get(route.url, ())
+                origin.redirected_to.update(dict.fromkeys(map(str, hosts)))
+
+    @property
+    def epoch(self) -> int:
+        # The routes were spelled so when they were released, and sites have stored the result.
+        text = repr((self.purge, tuple(self._origins))).replace("OriginRoute(", "Route(")
+        text = text.replace(", pass_through=False", "")
+        return int.from_bytes(checksum(text.encode())[:7])
+
+    def on_purge(self) -> None:
+        self.purge = secrets.randbits(62)
+
+    async def save(self) -> None:
+        """Raises OSError. A stored redirect may lead readers to a host, so those are saved too."""
+        async with self._saving:
+            hosts = {r.url: sorted(origin.redirected_to) for r, origin in self._origins.items()}
+            record = {"mark": self.purge, "hosts": hosts, "settings": self._settings}
+            if not self._clock.is_saved:
+                await self._clock.save()
+            if any(self._saved.get(name) != value for name, value in record.items()):
+                await trio.to_thread.run_sync(write_record, self._path, _FORMAT, record)
+                self._saved = record
+
+
+def _digest(settings: OriginSettings) -> str:
+    """This covers all that decides what a response is, and for how long it is fresh."""
+    decisive = settings.route, settings.headers, settings.lifetimes, settings.redirect_hosts
+    return checksum(repr(decisive).encode(errors="backslashreplace"))[:8].hex()
