@@ -59,10 +59,9 @@ class Delivery:
         body, (status, layout) = response.body, _select(exchange, response)
         cache_status = response.cache_status
         if not isinstance(body, InMemory):
-            found = {await body.presence(span) for _, span in layout.parts if span}
-            presence = (
-                found.pop() if len(found) == 1 else Presence.PARTIAL if found else Presence.WHOLE
-            )
+            found = [await body.presence(span) for _, span in layout.parts if span]
+            is_mixed = len(found) > 1 and len(set(found)) > 1
+            presence = Presence.PARTIAL if is_mixed else found[0] if found else Presence.WHOLE
             cache_status = cache_status.given(presence)
         open_ended = status == 206 and exchange.headers.get("range", "").endswith("-")
 

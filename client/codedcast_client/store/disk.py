@@ -65,6 +65,10 @@ class ShareIndex:
         kind, *rest = _RECORD.unpack(record)
         return Held(self._shares[kind], *rest)
 
+    def share_of(self, digest: bytes) -> Share | None:
+        record = self._records.get(digest)
+        return None if record is None else self._shares[_RECORD.unpack(record)[0]]
+
     def add(self, digest: bytes, share: bytes, checksum: bytes, size: int, filed: int = 0) -> bool:
         """`share` is encoded. False if any of this is malformed, or the stripe has a share."""
         if not (type(digest) is type(share) is type(checksum) is bytes) or digest in self._records:

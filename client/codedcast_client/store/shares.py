@@ -80,8 +80,7 @@ class Store:
         os.close(self._folder_lock)
 
     def share_of(self, digest: bytes) -> Share | None:
-        held = self._index.get(digest)
-        return held and held.share
+        return self._index.share_of(digest)
 
     def is_whole(self, file: Manifest) -> bool:
         return all(self.share_of(stripe.digest) == WHOLE for stripe in file.stripes)

@@ -15,6 +15,7 @@ from .responding import Fields, Outlet, merged
 from .wire import Wire
 
 _SLICE_BYTES = 1 << 20
+_TURN_SECONDS = 0.004  # Each turn of the event loop costs as much as sending 100 kB.
 _TEXT = "text/plain; charset=utf-8"
 _ORIGIN = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
 NO_SNIFFING = "x-content-type-options", "nosniff"
@@ -38,6 +39,7 @@ class Exchange:
         self.path = normal_path(unquote(path or "/", errors="surrogateescape"))
         self.more_headers: dict[str, str] = {}  # These go with whatever the response is.
         self.status = self.sent = 0
+        self._yielded_at = 0.0
 
     @property
     def query(self) -> dict[str, str]:
@@ -68,9 +70,14 @@ class Exchange:
     async def write(self, data: Data) -> None:
         for start in range(0, len(data) or 1, _SLICE_BYTES):
             if self.sent and data:  # A fast reader of a long body must not keep the event loop.
-                await trio.lowlevel.checkpoint()
+                await self._share_the_loop()
             part = memoryview(data)[start : start + _SLICE_BYTES]
             self.sent += await self.outlet.write(part)
+
+    async def _share_the_loop(self) -> None:
+        if time.monotonic() > self._yielded_at + _TURN_SECONDS:
+            await trio.lowlevel.checkpoint()
+            self._yielded_at = time.monotonic()
 
     async def reply(
         self, status: int, body: str | bytes, headers: Mapping[str, str] | None = None

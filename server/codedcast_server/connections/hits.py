@@ -14,7 +14,7 @@ from ..link.session import Session
 
 # The cache policy takes as long over a request as a site does over a hit. So it learns from only
 # so many of a site's hits each second, after a burst. The counts for placement stay exact.
-_LEARNED_RATE, _LEARNED_BURST = 100.0, 1000.0
+_LEARNED_RATE, _LEARNED_BURST = 30.0, 1000.0
 _MOST_CHECKING = 64  # While a disk hangs, later reports go unchecked and unanswered.
 _CHECK_SECONDS = 5.0  # No reader waits this long for the answer.
 

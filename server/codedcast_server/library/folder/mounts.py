@@ -52,7 +52,10 @@ class Mounts:
         self._read_table()
 
     def of(self, real_path: str) -> str:
-        return max(filter((real_path + "/").startswith, self._kinds), key=len, default="")
+        kinds, end = self._kinds, len(path := real_path + "/")
+        while end and path[:end] not in kinds:
+            end = path.rfind("/", 0, end - 1) + 1
+        return path[:end]
 
     def is_shared(self, real_path: str) -> bool:
         return self._kinds.get(self.of(real_path), "").startswith(_SHARED)
