@@ -44,6 +44,8 @@ def test_nothing_fresh_is_revalidated_after_both_daemons_restart(site, origin, n
     front(site, origin, cache=50 * MIB)
     assert read_all(site, expected) == expected
     until_stored(site)
+    # The spool writes a small chunk behind, such as the last one of the large file.
+    eventually(lambda: len(list((site.state / "spool").iterdir())) == 2 + LARGE // MIB)
     asked = len(origin.requests)
     for name in ("server", "c000"):
         restart(site, name, number)

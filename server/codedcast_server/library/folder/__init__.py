@@ -92,8 +92,8 @@ class FolderSource(Source):
         """For what inotify does not tell: a new folder in the root's place, and mounts."""
         with self._looking:
             if (identity := _identity(self._given)) not in (None, self._identity):
-                self._identity = identity
                 self._replace_root()
+                self._identity = identity  # Until now, a request must wait for the new root.
             self._news += self._disks.refresh(root := os.path.join(self._folder.root, ""))
             if shared := self._mounts.shared_under(root[:-1] or root):
                 self._watcher.give_up(shared)
