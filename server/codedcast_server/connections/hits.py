@@ -1,8 +1,5 @@
 """Counting the requests that one site answers from its cache, and checking its files for it."""
 
-from collections.abc import Iterator
-from itertools import repeat
-
 import trio
 
 from codedcast_host.tasks import contained
@@ -36,15 +33,16 @@ class HitCounter:
     def count(self, entry: Entry | None, count: int, *, is_hit: bool = True) -> None:
         if count and entry and not self._library.live.covering(entry.path):
             self._library.requests.record(entry.path, count)
-            for _ in self._learned(count) if is_hit else range(count):
+            for _ in range(self._learned(count) if is_hit else count):
                 self._server.delivery.on_request(self._session, entry)
 
-    def _learned(self, count: int) -> Iterator[None]:
+    def _learned(self, count: int) -> int:
+        """Return how many of these hits the cache policy may learn from."""
         now = trio.current_time()
         allowance = min(self._allowance + (now - self._allowed_at) * _LEARNED_RATE, _LEARNED_BURST)
         count = min(count, int(allowance))
         self._allowance, self._allowed_at = allowance - count, now
-        return repeat(None, count)
+        return count
 
     async def _check(self, hits: Hits) -> None:
         """Looking at a file also brings a change to light that no event has told of."""

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from codedcast_coding.errors import InputError
@@ -111,23 +111,22 @@ class OriginFeed(Feed):
         origin, stop = self._origins.upstreams[url.route], file.offset + file.size
         sent = () if known is None or isinstance(known, Stamp) else known
         sent += (("range", f"bytes={file.offset}-{stop - 1}"),) * bool(file.size)
-        with origin.contained():
-            async with origin.get(url.absolute, sent) as response:
-                if response.status == 304 and known:
-                    return None
-                if response.status in (404, 410, 416):
-                    await response.read()  # The connection can then be used again.
-                    raise MissingError
-                if response.status in (401, 403):  # Readers then ask with their own tokens.
-                    raise UnfitError
-                if response.status not in (200, 203, 206):
-                    raise UnavailableError(f"the origin answers {response.status}")
-                headers, span = response.headers, response.range[:2] if response.range else (0, 0)
-                private = isinstance(origin.judge(url.key, response, headers), Pass)
-                if private or span != (file.offset, stop):
-                    raise UnfitError
-                if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-                    raise UnfitError
+        with origin.contained(), closing(await origin.open(url.absolute, sent)) as response:
+            if response.status == 304 and known:
+                return None
+            if response.status in (404, 410, 416):
+                await response.read()  # The connection can then be used again.
+                raise MissingError
+            if response.status in (401, 403):  # Readers then ask with their own tokens.
+                raise UnfitError
+            if response.status not in (200, 203, 206):
+                raise UnavailableError(f"the origin answers {response.status}")
+            headers, span = response.headers, response.range[:2] if response.range else (0, 0)
+            private = isinstance(origin.judge(url.key, response, headers), Pass)
+            if private or span != (file.offset, stop):
+                raise UnfitError
+            if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+                raise UnfitError
         if is_decodable(headers) and not file.size:
             data, headers = gunzip(data, _MOST_BYTES) or b"", without(headers, "content-encoding")
         # Released clients hear the same payload, and would keep only one field of each name.

@@ -6,11 +6,10 @@ So does the answer to a write, from `writes.py`. `storing.py` keeps others in `r
 `transfers.py` brings their content into the `spool.py`. A small one is an object, and stays out of
 the index. One of up to a slice enters it whole. A large one enters slice by slice, each as a file
 of its own, so that no reader waits for the rest. It enters whole only for placement, a round or an
-older client. `marks.py` and `saved.py` say what is stored.
+older client. `marks.py` and `saved.py` say what is stored, and `saving.py` says when.
 """
 
-import logging
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -25,7 +24,6 @@ from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_host.objects import ObjectTable
 from codedcast_host.objects.table import mark_of
 from codedcast_host.tasks import contained, keep_running
-from codedcast_host.text import describe
 from codedcast_protocol.caching import links
 from codedcast_protocol.caching.decision import CacheRequest, Reason
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey, usual
@@ -44,6 +42,7 @@ from .gathering import Gathering
 from .marks import Marks
 from .resource import Resource
 from .resources import Resources
+from .saving import Saving
 from .settings import OriginSettings
 from .spool import Spool
 from .storing import Parts, Shared
@@ -51,14 +50,10 @@ from .transfers import RefusedError, Transfers, VersionError
 from .upstream import OriginError, Upstream
 from .writes import forward
 
-log = logging.getLogger(__name__)
-
 __all__ = ["OriginBackend", "OriginSettings"]
 
 _TICK_SECONDS = 1.0
 _PIN_SECONDS = 60.0  # Pinned files must be current when the link fails, so they are revalidated.
-_SAVING_SECONDS = 0.5  # A response waits this long for a slow disk, and then goes unsaved.
-_MOST_SAVES = 1024  # While the disk hangs, further responses do not wait for it.
 _TRIES = 3
 
 
@@ -77,11 +72,10 @@ class OriginBackend:
             self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
         self._pins: Collection[str] = ()
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
-        self._saves: set[trio.Event] = set()
-        self._is_failing = False  # The marks cannot be saved.
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
         self._parts: Parts
         self._cache: Cache
+        self._saving: Saving
         self._transfers: Transfers
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
@@ -90,6 +84,7 @@ class OriginBackend:
             parts = self.upstreams, self.resources, self._transfers, self.spool
             self._parts = Parts(*parts, nursery)
             self._cache = Cache(self._parts)
+            self._saving = Saving(self.resources, self._index, self.marks, nursery)
             task_status.started()
             if self.routes:
                 nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
@@ -112,7 +107,7 @@ class OriginBackend:
         except OriginError as error:
             return Failed(error)
         if isinstance(found, Stored) and not (found.metadata and found.metadata.is_object):
-            await self._until_saved()
+            await self._saving.until_saved()
         return found
 
     async def read(self, parts: Sequence[Part]) -> list[Result[Content]]:
@@ -221,7 +216,7 @@ class OriginBackend:
         for resource in found:
             self.resources.purge(resource)
         self.marks.on_purge()
-        return len(found) + objects, await self._save_removals()
+        return len(found) + objects, await self._saving.save_removals()
 
     async def _invalidate(self, urls: list[CacheKey]) -> None:
         """A write has changed these URLs. Sites hear of it only if they may have a response."""
@@ -238,52 +233,7 @@ class OriginBackend:
         if keys:
             self.marks.on_purge()
             self.on_written(keys)
-            await self._briefly(self._save_removals)
-
-    async def _save_removals(self) -> bool:
-        """What a crash brought back would count as fresh. Return whether none can."""
-        table, is_saved = self.resources.table, await self.resources.objects.flush()
-        await table.save()
-        with suppress(OSError):
-            await trio.to_thread.run_sync(table.sync)
-        return await self._save_marks() and is_saved and not table.has_failed
-
-    async def _save_marks(self) -> bool:
-        try:
-            await self.marks.save()
-        except OSError as error:
-            if not self._is_failing:
-                log.warning("cannot save purges.json: %s", describe(error))
-            self._is_failing = True
-        else:
-            self._is_failing = False
-        return not self._is_failing
-
-    async def _briefly(self, save: Callable[[], Awaitable[object]]) -> None:
-        """Wait for some saving, but not for a disk that hangs."""
-
-        async def run() -> None:
-            with contained("saving origins' responses"):
-                await save()
-            saved.set()
-            self._saves.remove(saved)
-
-        saved = trio.Event()
-        if len(self._saves) < _MOST_SAVES:
-            self._saves.add(saved)
-            self._parts.nursery.start_soon(run)
-            with trio.move_on_after(_SAVING_SECONDS):
-                await saved.wait()
-
-    async def _until_saved(self) -> None:
-        """A site that has been told of a version must find it here after a crash, too."""
-
-        async def save() -> None:
-            await self.resources.table.save()
-            await self._index.table.save()
-
-        if self.resources.table.is_behind or self._index.table.is_behind:
-            await self._briefly(save)
+            await self._saving.briefly(self._saving.save_removals)
 
     async def _response(
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
@@ -378,7 +328,7 @@ class OriginBackend:
             while self.resources.outdated:
                 nursery.start_soon(self._replace, self.resources.outdated.pop())
             await self.resources.table.save()
-            await self._save_marks()
+            await self._saving.save_marks()
             await self.spool.flush()
 
     async def _replace(self, key: CacheKey) -> None:

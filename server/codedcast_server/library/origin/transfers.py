@@ -8,6 +8,7 @@ ranges, those without validators, and mirrors that each have their own.
 """
 
 import time
+from contextlib import closing
 from dataclasses import dataclass, field
 
 import trio
@@ -279,7 +280,7 @@ class Transfers:
         origin, number, size = self._origins[url.route], transfer.position, resource.size
         start, stop = number * SLICE_BYTES, min((number + 1) * SLICE_BYTES, size)
         headers = access.headers + (("range", f"bytes={start}-{stop - 1}"),) * ranged
-        async with origin.get(url.absolute, headers) as response:
+        with closing(await origin.open(url.absolute, headers)) as response:
             status, gone = response.status, response.status in (404, 410)
             differs = status < 300 and response.size not in (None, size)
             # An origin may answer an expired token with any error, or with a redirect to a notice.

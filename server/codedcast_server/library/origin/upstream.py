@@ -6,8 +6,8 @@ import resource
 import ssl
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Mapping
-from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
+from collections.abc import AsyncIterable, Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from math import inf
 from urllib.parse import quote, urljoin, urlsplit
 
@@ -163,17 +163,6 @@ class Upstream:
     def for_reader(self, headers: Headers) -> Headers:
         kept = rules.passed_headers(headers, cookies=self.route.pass_through)
         return tuple((name, self.redacted(value)) for name, value in kept)
-
-    @asynccontextmanager
-    async def get(
-        self,
-        url: str,
-        headers: Headers,
-        method: str = "GET",
-        body: AsyncIterable[bytes] | None = None,
-    ) -> AsyncIterator[OriginResponse]:
-        with closing(await self.open(url, headers, method, body)) as response:
-            yield response
 
     async def open(
         self,

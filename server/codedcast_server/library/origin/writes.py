@@ -1,7 +1,7 @@
 """A reader's write, or any other request that the cache cannot answer. It is sent only once."""
 
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from urllib.parse import urljoin
 
 import trio
@@ -36,8 +36,8 @@ async def forward(
     async def send() -> None:
         try:
             with origin.contained():
-                opening = origin.get(url.absolute, request.headers, request.method, request.upload)
-                async with opening as response:
+                opening = origin.open(url.absolute, request.headers, request.method, request.upload)
+                with closing(await opening) as response:
                     if is_write and response.status < 400:  # RFC 9111, 4.4
                         await invalidate([url.key, *_named(parts, url, response.headers)])
                     response.is_readers_range = True
