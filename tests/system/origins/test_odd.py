@@ -5,6 +5,7 @@ import random
 import re
 import signal
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPResponse, IncompleteRead
 from itertools import count
@@ -129,6 +130,7 @@ def test_every_request_is_answered_and_both_daemons_start_again(site, origin, se
     with ThreadPoolExecutor(8) as pool:
         found = list(pool.map(lambda request: answer(site, request), requests))
         assert {200, 400, 404, 414, 502} <= {status for status, _ in found}
+        time.sleep(2)  # Objects are counted only once they are on disk.
         known = (before := site.status()).files + before.objects
         for name in ("c000", "server"):
             assert site.kill(name, signal.SIGTERM) == 0
@@ -136,7 +138,8 @@ def test_every_request_is_answered_and_both_daemons_start_again(site, origin, se
             site.restart(name)
         site.wait_ready()
         eventually(lambda: site.log("c000").count("site at") == 2)
-        assert 10 < (after := site.status()).files + after.objects >= known - 10
+        restored = (after := site.status()).files + after.objects
+        assert restored > 10 and known - 10 <= restored <= known
         assert len(list(pool.map(lambda request: answer(site, request), requests[::4]))) == 100
     assert "skipping a row" not in site.log("server")
     assert site.log("server").count("c000 joined") == 2
