@@ -157,6 +157,7 @@ class Conversation:
                 client.scrubber.ask()
             case messages.Reset():
                 self._receiver.reset()
+                client.downloads.on_reset()
                 client.arriving.on_reset()
                 self._announced, self._inline = {}, None
                 self._queue.send_nowait(self._start_over)

@@ -56,6 +56,7 @@ class Download:
     sink: Sink
     fetch: int
     pending: dict[int, Deadline] = field(default_factory=dict)  # By index.
+    asked: set[int] = field(default_factory=set)  # These were asked for since the last Reset.
     failures: dict[int, int] = field(default_factory=dict)  # By index.
     error: Exception | None = None
     changed: Signal = field(default_factory=Signal)
@@ -144,11 +145,16 @@ class Downloads:
         while len(self._cancelled) > _MOST_CANCELLED:
             del self._cancelled[next(iter(self._cancelled))]
 
+    def on_reset(self) -> None:
+        """The server has forgotten the requests so far. It will answer any from now on."""
+        for download in self._unfinished():
+            download.asked.clear()
+
     def ask_again(self) -> None:
-        """Repeat every request, after the server has reset its queue."""
+        """Repeat the requests that the server has forgotten."""
         for download in self._unfinished():
             if download.error is None:
-                self._want(download, sorted(download.pending))
+                self._want(download, sorted(download.pending.keys() - download.asked))
 
     async def deliver(self, stripe: Stripe, data: Data) -> None:
         if stripe.digest in self._cancelled:
@@ -204,6 +210,7 @@ class Downloads:
             digest = file.stripes[index].digest
             deadline = self._told[digest] = self._deadline(digest)
             groups[deadline.urgency][index] = deadline
+            download.asked.add(index)
         for urgency, group in sorted(groups.items()):
             head = file.path, file.version, file.stripe_bytes, tuple(group), download.fetch
             due, awaited = _on_the_wire(urgency, group.values())
@@ -224,6 +231,7 @@ class Downloads:
     def _stop_waiting(self, download: Download, index: int) -> bytes:
         digest = download.manifest.stripes[index].digest
         download.pending.pop(index, None)
+        download.asked.discard(index)
         waiters = self._waiting.get(digest, set())
         waiters.discard((download, index))
         if not waiters:
