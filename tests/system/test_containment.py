@@ -137,7 +137,8 @@ def test_an_error_in_a_connection_or_a_background_task_is_outlived(site, orders)
     for number, (daemon, point) in enumerate(RECOVERING):
         logged = len(errors(site, daemon))
         steer(orders, f"{point} once")
-        path = site.write(f"new{number}", 3000)
+        # The file is larger than the cache. Else placement could make its first reading a hit.
+        path = site.write(f"new{number}", 2 * MIB)
         body = (site.library / path).read_bytes()
         eventually(lambda path=path, body=body: read(site, "/" + path) == body, 20)
         eventually(lambda daemon=daemon, logged=logged: len(errors(site, daemon)) == logged + 1)
