@@ -20,12 +20,13 @@ from codedcast_protocol.control.messages import FROM_CLIENT, FROM_SERVER, Join, 
 from codedcast_protocol.limits import GREETING_SECONDS, LEVEL, check_name
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import Connection
+from codedcast_protocol.sockets.dscp import mark
 from codedcast_protocol.sockets.interfaces import find_interface
 from codedcast_protocol.sockets.tokens import RefusedError, pinning_context, read_token
 
 from .components import Client
 from .conversation import Conversation
-from .gateway import Ports, open_ports
+from .gateway import Ports, Reconfigure, open_ports
 from .store import Store
 
 log = logging.getLogger(__name__)
@@ -49,10 +50,13 @@ class ClientSettings:
     token_file: Path
     interface: str | None  # By default, the one that leads to the server.
     ports: Ports
+    dscp: int = 0
 
 
 async def run_client(
-    settings: ClientSettings, *, task_status: trio.TaskStatus[Client] = trio.TASK_STATUS_IGNORED
+    settings: ClientSettings,
+    *,
+    task_status: trio.TaskStatus[Reconfigure] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     check_name(settings.name)
     with trio.move_on_after(3):  # A server that was started just now is about to write it.
@@ -68,8 +72,7 @@ async def run_client(
         log.info("store %s holds %s bytes; output to %s", store.folder, used, settings.output)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(client.run)
-            await open_ports(settings.ports, client, resources, nursery)
-            task_status.started(client)
+            task_status.started(await open_ports(settings.ports, client, resources, nursery))
             await _Connector(settings, client).stay_connected()
 
 
@@ -112,6 +115,7 @@ class _Connector:
         with trio.fail_after(GREETING_SECONDS):
             stream = await trio.open_tcp_stream(*settings.server.reachable())
         async with stream, trio.open_nursery() as nursery:
+            mark(stream.socket.fileno(), settings.dscp)
             connection = Connection(stream, pinning_context())
             with trio.move_on_after(_HANDSHAKE_SECONDS) as handshake:
                 connection.send(token.greeting("client", await connection.shake_hands()))

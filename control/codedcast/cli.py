@@ -18,6 +18,7 @@ from .commands import (
     place,
     plan,
     purge,
+    reload,
     replay,
     round,
     serve,
@@ -47,6 +48,7 @@ for command in (
     purge.purge,
     round.round,
     get.get,
+    reload.reload,
     members.remove,
     members.rotate,
 ):

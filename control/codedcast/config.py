@@ -14,9 +14,11 @@ import typer
 from codedcast_coding.errors import InputError
 from codedcast_host.http import check_origin
 from codedcast_host.text import describe
-from codedcast_host.units import parse_rate, parse_seconds, parse_size, parse_time_of_day
+from codedcast_host.timetable import parse_hours, parse_rates
+from codedcast_host.units import parse_seconds, parse_size, parse_time_of_day
 from codedcast_protocol.limits import check_name
 from codedcast_protocol.sockets.address import parse_address
+from codedcast_protocol.sockets.dscp import parse_dscp
 
 if TYPE_CHECKING:
     from codedcast_server.library.origin import OriginSettings
@@ -29,7 +31,9 @@ _CHECKS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("cache_size", "spool_size"), parse_size),
     **dict.fromkeys(("listen", "group", "server"), lambda text: parse_address(text, 1)),
     **dict.fromkeys(("metrics", "http", "site", "site_tls"), parse_address),
-    "rate": parse_rate,
+    "rate": parse_rates,
+    "fill_hours": parse_hours,
+    "dscp": parse_dscp,
     "half_life": parse_seconds,
     "replace_at": parse_time_of_day,
     "name": check_name,

@@ -1,4 +1,4 @@
-"""Running a daemon: logging, limits, and a clean stop on SIGINT or SIGTERM."""
+"""Running a daemon: logging, limits, a reload on SIGHUP, and a clean stop on SIGINT or SIGTERM."""
 
 import ctypes
 import gc
@@ -6,21 +6,27 @@ import logging
 import resource
 import signal
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import trio
 
 from codedcast_coding.errors import CodedcastError
-from codedcast_host.tasks import first_error
+from codedcast_host.tasks import contained, first_error
+
+from .commands.options import Daemon
+from .reloading import Reloader
 
 log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
-def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
+def run_daemon(command: Callable[..., Daemon], options: dict[str, Any]) -> None:
+    daemon = command(**options)
     logging.basicConfig(
-        level=logging.DEBUG if verbose else logging.INFO,
+        level=logging.DEBUG if options["verbose"] else logging.INFO,
         format="%(asctime)s %(levelname)-7s %(message)s",
         datefmt="%Y-%m-%d %H:%M:%S",
     )
@@ -28,7 +34,7 @@ def run_daemon(main: Callable[[], Awaitable[None]], *, verbose: bool) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     _tune_process()
     try:
-        trio.run(_until_signalled, main)
+        trio.run(_until_signalled, daemon, Reloader(command, options | daemon.parsed))
     except BaseExceptionGroup as group:
         error = first_error(group)
         if isinstance(error, CodedcastError | OSError):
@@ -56,10 +62,19 @@ async def _return_memory() -> None:
         trim(0)
 
 
-async def _until_signalled(main: Callable[[], Awaitable[None]]) -> None:
+async def _start(daemon: Daemon, reloader: Reloader, nursery: trio.Nursery) -> None:
+    """A SIGHUP that comes during the start is acted on afterwards."""
+    with trio.open_signal_receiver(signal.SIGHUP) as hangups:
+        reloader.apply = await daemon.start(nursery, reloader.reload)
+        async for _ in hangups:
+            with suppress(CodedcastError), contained("reloading", CodedcastError):
+                await reloader.reload()
+
+
+async def _until_signalled(daemon: Daemon, reloader: Reloader) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(main)
+            nursery.start_soon(_start, daemon, reloader, nursery)
             nursery.start_soon(_return_memory)
             log.info("stopping on %s", signal.Signals(await anext(signals)).name)
             nursery.cancel_scope.cancel()

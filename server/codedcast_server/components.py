@@ -1,5 +1,6 @@
 """The parts of a server, each given those below it."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import time
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.scheduler import SchedulerRules
+from codedcast_host.timetable import ALWAYS, Hours, Timetable
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface
 
@@ -22,6 +24,7 @@ from .placement.coordinator import Placement
 from .placement.planner import Planner
 from .registry import Registry
 
+Reload = Callable[[], Awaitable[str]]  # This reads the settings again, and says what has changed.
 _MOST_TROUBLES = 10
 
 
@@ -35,7 +38,7 @@ class ServerSettings:
     group: Address
     interface: Interface
     ttl: int
-    rate: float | None  # Wire bytes a second.
+    rate: float | Timetable | None  # Wire bytes a second.
     mtu: int | None
     window: float
     half_life: float
@@ -46,20 +49,25 @@ class ServerSettings:
     follow_links: bool = False
     origins: tuple[OriginSettings, ...] = ()
     spool_size: int = 0
+    fill_hours: Hours = ALWAYS
+    dscp: int = 0
 
 
 class Server:
     """Makes the parts and holds them. Making it reads the state folder, and so blocks."""
 
-    def __init__(self, settings: ServerSettings, source: Source, resources: ExitStack) -> None:
+    def __init__(
+        self, settings: ServerSettings, source: Source, resources: ExitStack, reload: Reload
+    ) -> None:
         self.state = state = settings.state
-        self.refused_connections = 0
+        self.settings, self.reload, self.refused_connections = settings, reload, 0
         self.registry = Registry(state)  # First, since it checks the folder's format version.
         library = Library(source, state, settings.half_life, settings.origins, settings.spool_size)
         self.library = resources.enter_context(closing(library))
         self.credentials = Credentials(state, settings.client_token_copy)
-        wire = settings.group, settings.interface, settings.ttl, settings.rate, settings.mtu
+        wire = settings.group, settings.interface, settings.ttl, settings.mtu, settings.dscp
         self.link = resources.enter_context(closing(Link(*wire)))
+        self.link.schedule.configure(settings.rate, settings.fill_hours)
         self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.metadata)
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)

@@ -21,10 +21,11 @@ from codedcast_protocol.control.admin import MIN_GAIN, Place
 from codedcast_protocol.repair.datagram import SAFE_MTU
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.connection import limit_segments, listen
+from codedcast_protocol.sockets.dscp import mark
 
-from .components import Server, ServerSettings
+from .components import Reload, Server, ServerSettings
 from .connections.accepting import Acceptor
-from .connections.requests import tell_of_writes
+from .connections.requests import tell_of_origins, tell_of_writes
 from .connections.routing import Routing
 from .library import NoSource, Progress, Source
 from .library.folder import FolderSource
@@ -43,6 +44,7 @@ _LATE_SECONDS, _APART_SECONDS = 2 * 3600, 3 * 3600
 
 async def run_server(
     settings: ServerSettings,
+    reload: Reload,
     progress: Progress = lambda done, total: None,
     *,
     task_status: trio.TaskStatus[Server] = trio.TASK_STATUS_IGNORED,
@@ -60,13 +62,15 @@ async def run_server(
         resources.callback(os.close, await in_thread(lock_folder, state, "state folder"))
         # Bind next: a port in use should not come to light after an hour of hashing.
         listeners = await listen(settings.listen, "control connections", resources)
+        for listener in listeners:
+            mark(listener.socket.fileno(), settings.dscp)
         mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)  # For TCP. So safe a size costs it 1%.
         if settings.mtu or not settings.interface.loopback:
             limit_segments(listeners, mtu)
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
         address = Address(settings.listen.host, listeners[0].socket.getsockname()[1])
         await in_thread(_publish, state / "address", address)
-        server = await in_thread(Server, settings, source, resources)
+        server = await in_thread(Server, settings, source, resources, reload)
         routing, library = Routing(server, listeners, mtu), server.library
         library.origins.on_written = partial(tell_of_writes, server)
         async with trio.open_nursery() as nursery:
@@ -77,14 +81,14 @@ async def run_server(
             resources.callback(save_finally, server)
             for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)
+            timing = partial(server.link.schedule.run, server.link.sessions.values())
+            nursery.start_soon(keep_running, "following the timetable", timing)
             nursery.start_soon(keep_running, "planning", server.planner.follow_concurrency)
             nursery.start_soon(server.registry.run)
             nursery.start_soon(keep_running, "saving", partial(save_regularly, server))
-            if settings.replace_at is not None:
-                daily = partial(replace_daily, server, settings.replace_at)
-                nursery.start_soon(keep_running, "daily placement", daily)
+            nursery.start_soon(keep_running, "daily placement", partial(replace_daily, server))
             if monitors:
-                nursery.start_soon(Monitor(server, names=settings.show_names).run, monitors)
+                nursery.start_soon(Monitor(server).run, monitors)
                 port = monitors[0].socket.getsockname()[1]
                 host = settings.metrics.host if settings.metrics else ""
                 log.info("status page at http://%s/", Address(host, port).reachable())
@@ -101,6 +105,17 @@ async def run_server(
             for route in library.origins.routes:
                 log.info("serving %s at /%s", route.url, route.prefix)
             log.info("clients need a copy of %s", server.credentials.path("client"))
+
+
+async def reconfigure(server: Server, settings: ServerSettings) -> None:
+    """Apply those settings that can change while the server runs. An error applies none."""
+    moved = await server.library.configure(settings.origins, settings.spool_size)
+    server.link.schedule.configure(settings.rate, settings.fill_hours)
+    server.settings = settings
+    for session in server.link.sessions.values():
+        tell_of_origins(server, session)
+        for prefix in moved:
+            tell_of_origins(server, session, purged=prefix.removesuffix("/"))
 
 
 def _publish(path: Path, address: Address) -> None:
@@ -148,12 +163,14 @@ class Daily:
         return due
 
 
-async def replace_daily(server: Server, daily: time) -> None:
+async def replace_daily(server: Server) -> None:
     """Place by learned popularity, with the scheme and conditions of the plan in force."""
-    clock = Daily(daily, datetime.now())
+    at, clock = None, None
     while True:
-        await trio.sleep(min(_DAY - clock.since(datetime.now()), _LOOK_SECONDS))
-        if not clock.has_come(datetime.now(), trio.current_time()):
+        if at != (at := server.settings.replace_at):
+            clock = None if at is None else Daily(at, datetime.now())
+        await trio.sleep(min(_DAY - clock.since(datetime.now()) if clock else inf, _LOOK_SECONDS))
+        if not (clock and clock.has_come(datetime.now(), trio.current_time())):
             continue
         request = Place(popularity="learned", min_gain=MIN_GAIN, check=False, measure=True)
         if targets := server.caches.targets:

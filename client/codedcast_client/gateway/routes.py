@@ -2,6 +2,7 @@
 
 import logging
 import mimetypes
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -53,16 +54,25 @@ class Ports:
     tls_key: Path | None = None
 
 
+Reconfigure = Callable[[Ports], Awaitable[None]]
+
+
 async def open_ports(
     ports: Ports, client: Client, resources: ExitStack, nursery: trio.Nursery
-) -> None:
-    gateway = Gateway(client)
-    access_log = AccessLog(ports.access_log) if ports.access_log else None
+) -> Reconfigure:
+    """Return a function that applies those of the settings that can change while ports are open."""
+    gateway, access_log, allowed = Gateway(client), AccessLog(), list[str]()
+
+    async def reconfigure(new: Ports) -> None:
+        await trio.to_thread.run_sync(access_log.move_to, new.access_log)
+        allowed[:] = new.origins
+
+    await reconfigure(ports)
 
     def record(exchange: Exchange) -> None:
         if exchange.started:
             gateway.metrics.responses[exchange.status] += 1
-        if access_log:
+        if access_log.path:
             access_log.record(exchange)
 
     def record_unless_monitoring(exchange: Exchange) -> None:
@@ -73,7 +83,7 @@ async def open_ports(
         def takes_any(exchange: Exchange) -> bool:
             return takes_any_method(exchange, client.origins.settings.routes, root)
 
-        return allowing(ports.origins, handler, takes_any, _METHOD_HINT)
+        return allowing(allowed, handler, takes_any, _METHOD_HINT)
 
     files, site = guarded(gateway.files, "/files/"), guarded(gateway.site, "/")
     monitor = allowing((), gateway.monitor)
@@ -86,9 +96,8 @@ async def open_ports(
             exchange
         )
 
-    if access_log:
-        nursery.start_soon(access_log.run)
-        resources.callback(access_log.flush)
+    nursery.start_soon(access_log.run)
+    resources.callback(access_log.flush)
     if ports.http or ports.site or ports.site_tls:
         await trio.to_thread.run_sync(mimetypes.init)
         for task in gateway.tasks:
@@ -105,6 +114,7 @@ async def open_ports(
             url = f"http{'s' * bool(tls)}://{Address(address.host, port).reachable()}/"
             log.info("%s at %s", name, url)
             nursery.start_soon(serve_http, listeners, handler, recorder, _GENERATED, tls)
+    return reconfigure
 
 
 class Gateway:

@@ -27,7 +27,7 @@ from codedcast_protocol.caching.decision import (
 from codedcast_protocol.caching.forwarding import credentials
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
 from codedcast_protocol.caching.status import CacheStatus
-from codedcast_protocol.caching.urls import OriginUrl, url_named
+from codedcast_protocol.caching.urls import OriginUrl, slice_url, url_named
 from codedcast_protocol.control.messages import Manifest, Response
 from codedcast_protocol.control.resources import Metadata, Request
 from codedcast_protocol.limits import OBJECTS_LEVEL, ONE_REQUEST_LEVEL, PROXY_LEVEL
@@ -146,7 +146,7 @@ class Lookups:
 
     def _slice_url(self, metadata: Metadata, number: int) -> OriginUrl | None:
         name = CacheKey.parse(metadata.name).sliced(metadata.tag, number).name
-        return url_named(self._origins.settings.routes, name)
+        return slice_url(self._origins.settings.routes, name)
 
     async def in_chunks(self, file: Manifest) -> Manifest | None:
         """Return the same version with stripes of one chunk, if the server can give that."""

@@ -4,11 +4,12 @@ from typing import Annotated
 from codedcast_coding.errors import InputError
 
 from ..folders import client_folder, find_server, shown
-from .options import ConfigFile, Server, TokenFile, Verbose, option
+from .options import Apply, ConfigFile, Daemon, Dscp, Server, TokenFile, Verbose, daemon, option
 
 _FOLDER = shown(client_folder("NAME"))
 
 
+@daemon
 def client(
     name: Annotated[str, option("This client's name, unique on its server.", "NAME", "--name")],
     cache_size: Annotated[str, option("The most that it may cache, like 2GiB.", "SIZE")],
@@ -41,15 +42,17 @@ def client(
         Path | None, option("For --site-tls: the certificate and its chain, in PEM.", "FILE")
     ] = None,
     tls_key: Annotated[Path | None, option("For --site-tls: the private key.", "FILE")] = None,
-) -> None:
+    dscp: Dscp = "0",
+) -> Daemon:
     """Run a client daemon: keep a cache, and decode."""
+    import trio
+
     from codedcast_client.daemon import ClientSettings, run_client
     from codedcast_client.gateway import Ports
     from codedcast_host.http import check_origin
     from codedcast_host.units import parse_size
     from codedcast_protocol.sockets.address import parse_address
-
-    from ..service import run_daemon
+    from codedcast_protocol.sockets.dscp import parse_dscp
 
     address, token_file = find_server(server, token_file, "client")
     http_at, site_at, metrics_at, tls_at = (
@@ -67,5 +70,11 @@ def client(
         token_file=token_file,
         interface=interface,
         ports=Ports(http_at, site_at, metrics_at, origins, access_log, tls_at, tls_cert, tls_key),
+        dscp=parse_dscp(dscp),
     )
-    run_daemon(lambda: run_client(settings), verbose=verbose)
+
+    async def start(nursery: trio.Nursery, reload: object) -> Apply:
+        reconfigure = await nursery.start(run_client, settings)
+        return lambda new: reconfigure(new.ports)
+
+    return Daemon(settings, start, ("allow_origin", "access_log"))

@@ -1,7 +1,8 @@
 """Options that several commands share."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import signal
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from functools import wraps
 from inspect import Signature, signature
 from pathlib import Path
@@ -28,6 +29,7 @@ TokenFile = Annotated[
     Path | None,
     option(f"Default: in {shown(server_state())}", "FILE", envvar="CODEDCAST_TOKEN_FILE"),
 ]
+Dscp = Annotated[str, option("Mark what is sent over the link: 0 to 63, or like CS1.", "CLASS")]
 Wait = Annotated[float, option("How long to wait for an absent client.", "SECONDS", min=0, max=1e6)]
 Scheme = Annotated[str, option(SCHEME_HELP, "NAME")]
 Encoding = Annotated[str | None, option("The popularity file's, if the guess is wrong.", "NAME")]
@@ -86,6 +88,33 @@ def with_setting(command: Callable[..., None]) -> Callable[..., None]:
 
     vars(spelled_out)["__signature__"] = Signature([*shared.values(), *own])
     return wraps(command, assigned=("__name__", "__doc__"))(spelled_out)
+
+
+Apply = Callable[[Any], Awaitable[None]]  # This gives a running daemon new settings.
+
+
+@dataclass(frozen=True)
+class Daemon:
+    """What a daemon's options stand for. Making it starts nothing."""
+
+    settings: Any
+    # This takes a nursery and the daemon's way to reload itself, and returns once it has started.
+    start: Callable[[Any, Callable[[], Awaitable[str]]], Awaitable[Apply]]
+    reloadable: tuple[str, ...]  # These options change without a restart.
+    parsed: dict[str, Any] = field(default_factory=dict)  # A reload compares these in this form.
+
+
+def daemon(command: Callable[..., Daemon]) -> Callable[..., None]:
+    """Make a command that runs the daemon which `command` describes."""
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # The daemon will listen for it.
+        from ..service import run_daemon
+
+        run_daemon(command, options)
+
+    return run
 
 
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:

@@ -1,3 +1,4 @@
+from functools import partial
 from math import isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,12 +9,24 @@ from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
 
 from ..folders import server_state, shown
-from .options import ConfigFile, FollowLinks, Verbose, option
+from .options import Apply, ConfigFile, Daemon, Dscp, FollowLinks, Verbose, daemon, option
 
 if TYPE_CHECKING:
     from codedcast_server.library.origin import OriginSettings
 
 
+_RELOADABLE = (
+    "origin",
+    "pass_through",
+    "spool_size",
+    "rate",
+    "fill_hours",
+    "replace_at",
+    "show_names",
+)
+
+
+@daemon
 def serve(
     library: Annotated[
         Path | None,
@@ -34,7 +47,12 @@ def serve(
         int | None, option("Default: 1 with --interface, else 0.", "HOPS", min=0, max=255)
     ] = None,
     rate: Annotated[
-        str | None, option("A cap on wire bytes, like 200Mbit. Default: found from feedback.", "R")
+        str | None,
+        option(
+            'A fixed rate like 200Mbit, or ceilings like "08:00,2Mbit 17:00,off". '
+            "Default: found from feedback.",
+            "R",
+        ),
     ] = None,
     mtu: Annotated[
         int | None, option("For a path narrower than the hosts' interfaces.", "BYTES", min=576)
@@ -66,20 +84,25 @@ def serve(
         bool,
         option("Let any method, cookies and credentials reach origins.", None, "--pass-through"),
     ] = False,
-) -> None:
+    fill_hours: Annotated[
+        str, option("When jobs and refills may use the link, like 01:00-06:00.", "HOURS")
+    ] = "always",
+    dscp: Dscp = "0",
+) -> Daemon:
     """Serve a folder of files, and web servers."""
     import trio
 
-    from codedcast_host.units import parse_rate, parse_seconds, parse_size, parse_time_of_day
+    from codedcast_host.timetable import parse_hours, parse_rates
+    from codedcast_host.units import parse_seconds, parse_size, parse_time_of_day
     from codedcast_protocol.control.admin import Progress
     from codedcast_protocol.sockets.address import Address, parse_address
+    from codedcast_protocol.sockets.dscp import parse_dscp
     from codedcast_protocol.sockets.interfaces import find_interface
     from codedcast_protocol.sockets.multicast import group_version
-    from codedcast_server.components import ServerSettings
-    from codedcast_server.server import run_server
+    from codedcast_server.components import Reload, ServerSettings
+    from codedcast_server.server import reconfigure, run_server
 
     from ..display import progress_bar
-    from ..service import run_daemon
 
     if isnan(window):
         raise InputError("--window takes a number of seconds")
@@ -92,7 +115,7 @@ def serve(
         group=parse_address(group, parse_address(DEFAULT_GROUP).port),
         interface=device,
         ttl=int(not device.loopback) if ttl is None else ttl,
-        rate=None if rate is None else parse_rate(rate),
+        rate=None if rate is None else parse_rates(rate),
         mtu=mtu,
         window=window,
         half_life=parse_seconds(half_life),
@@ -103,21 +126,24 @@ def serve(
         follow_links=follow_links,
         origins=_origins(origin or [], config, pass_through),
         spool_size=parse_size(spool_size),
+        fill_hours=parse_hours(fill_hours),
+        dscp=parse_dscp(dscp),
     )
     if not (library or settings.origins):
         raise InputError("give a LIBRARY folder, or an --origin")
     group_version(settings.group)
 
-    async def main() -> None:
-        async with trio.open_nursery() as nursery:
-            with progress_bar() as report:
-                await nursery.start(
-                    run_server,
-                    settings,
-                    lambda done, total: report(Progress("hashing", done, total)),
-                )
+    async def start(nursery: trio.Nursery, reload: Reload) -> Apply:
+        with progress_bar() as report:
+            server = await nursery.start(
+                run_server,
+                settings,
+                reload,
+                lambda done, total: report(Progress("hashing", done, total)),
+            )
+        return partial(reconfigure, server)
 
-    run_daemon(main, verbose=verbose)
+    return Daemon(settings, start, _RELOADABLE, {"origin": settings.origins})
 
 
 def _origins(

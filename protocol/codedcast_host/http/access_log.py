@@ -27,16 +27,20 @@ _GATHERING_SECONDS = 0.05  # A write costs more than a hit, so lines gather betw
 class AccessLog:
     """Writes in a thread. The file is opened for each write, so it can be rotated at any time."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._failing = path, False
-        self._unwritten, self._recorded = bytearray(), Signal()
+    def __init__(self) -> None:
+        self.path: Path | None = None
+        self._unwritten, self._recorded, self._failing = bytearray(), Signal(), False
+
+    def move_to(self, path: Path | None) -> None:
+        """Write there from now on, or with None nowhere. This blocks."""
         try:
-            self._append(b"")
+            _append(path, b"")
         except OSError as error:
             reason = f"cannot write the access log {path}: {describe(error)}"
             if error.errno not in _DISK_FAULTS:
                 raise CodedcastError(reason) from None
             log.warning("%s", reason)
+        self.path = path
 
     def record(self, exchange: Exchange) -> None:
         began = time.localtime(exchange.began)
@@ -67,7 +71,7 @@ class AccessLog:
         data = self._unwritten[:]
         del self._unwritten[: len(data)]
         try:
-            self._append(bytes(data))
+            _append(self.path, bytes(data))
         except OSError as error:
             self._on_failure(describe(error))
         else:
@@ -75,11 +79,13 @@ class AccessLog:
 
     def _on_failure(self, reason: str) -> None:
         if not self._failing:
-            log.warning("cannot write the access log %s: %s", self._path, reason)
+            log.warning("cannot write the access log %s: %s", self.path, reason)
         self._failing = True
 
-    def _append(self, data: bytes) -> None:
-        with open(os.dup(1) if str(self._path) == "-" else self._path, "ab") as stream:
+
+def _append(path: Path | None, data: bytes) -> None:
+    if path:
+        with open(os.dup(1) if str(path) == "-" else path, "ab") as stream:
             stream.write(data)
 
 

@@ -40,6 +40,7 @@ class OriginRoute:
 
 
 Routes = Sequence[OriginRoute]
+_REMOVED = OriginRoute("", "http://removed.invalid/")  # This is never asked.
 
 
 class OriginUrl(NamedTuple):
@@ -99,6 +100,11 @@ def url_named(routes: Routes, name: str, target: str | None = None) -> OriginUrl
     if (url := _url(routes, route, target)).name != name:
         raise UrlError("the request's URL does not match its key")
     return url
+
+
+def slice_url(routes: Routes, name: str) -> OriginUrl | None:
+    """Find the URL of a slice. Its name is enough to read it, even if its origin was removed."""
+    return url_named([*routes, _REMOVED], name) if CacheKey.parse(name).slice else None
 
 
 def authority_of(url: str) -> str:

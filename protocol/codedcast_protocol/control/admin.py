@@ -77,6 +77,11 @@ class Purge:
 
 
 @dataclass(frozen=True)
+class Reload:
+    pass
+
+
+@dataclass(frozen=True)
 class Progress:
     """Sent while a command runs, so that silence always means trouble."""
 
@@ -237,7 +242,7 @@ class Done:
     message: str
 
 
-Command = GetStatus | Place | Round | Remove | Rotate | Explain | Purge
+Command = GetStatus | Place | Round | Remove | Rotate | Explain | Purge | Reload
 Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused | Explanation
 
 HELLO: Codec[Hello] = Codec(Hello)

@@ -7,6 +7,7 @@ each client's own. All clients share the one slow link, so the median client spe
 single bad one can.
 """
 
+from math import inf
 from statistics import median_high, median_low
 from typing import NamedTuple
 
@@ -43,15 +44,31 @@ _RETURN_SHARE = 0.97  # Once a queue has drained, go straight back to just under
 
 
 class Pacer:
-    """Spaces bursts out to a rate."""
+    """Spaces the group's bursts out to a rate, and all that is sent out to a ceiling."""
 
     def __init__(self, rate: float) -> None:
-        self.rate = rate
-        self._free_at = 0.0
+        self.rate, self.ceiling = rate, inf
+        self._free_at = self._ceiling_free_at = 0.0
+
+    @property
+    def allowed(self) -> float:
+        return min(self.rate, self.ceiling)
+
+    def set_ceiling(self, ceiling: float, now: float) -> None:
+        """Bytes that are booked already are paid for at the new rate."""
+        if ceiling != self.ceiling and self._ceiling_free_at > now:
+            self._ceiling_free_at = now + (self._ceiling_free_at - now) * self.ceiling / ceiling
+        self.ceiling = ceiling
+
+    def charge(self, size: float, now: float) -> float:
+        """Book bytes under the ceiling alone, and return the time from which they may be sent."""
+        start = max(self._ceiling_free_at, now - _CATCH_UP_SECONDS)
+        self._ceiling_free_at = start + size / self.ceiling
+        return start
 
     def reserve(self, size: int, now: float) -> float:
         """Book `size` bytes, and return the time from which they may be sent."""
-        start = max(self._free_at, now - _CATCH_UP_SECONDS)
+        start = max(self._free_at, self.charge(size, now))
         self._free_at = start + size / self.rate
         return max(start, now)
 

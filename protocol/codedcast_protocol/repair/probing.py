@@ -30,7 +30,7 @@ class Prober:
     """Schedules the empty datagrams that ask receivers for a report."""
 
     def __init__(self, history: History, peers: Collection[Peer], finder: RateFinder | None):
-        self._history, self._peers, self._finder = history, peers, finder
+        self._history, self._peers, self.finder = history, peers, finder
         self._probed_at, self._probed_bytes, self._idle_probes = -inf, 0, 0
         self._wanted = self._polling_all = False
 
@@ -66,9 +66,9 @@ class Prober:
     def due(self, audience: Collection[Peer], rate: float, now: float) -> bool:
         """Whether a probe goes before the next data for `audience`."""
         spacing = min(peer.buffer for peer in audience) / _PER_BUFFER
-        if self._finder and self._finder.starting:
+        if self.finder and self.finder.starting:
             spacing = min(spacing, max(_REPORT_BYTES, rate * _STARTING_SPACING))
-        elif self._finder:
+        elif self.finder:
             reports = _REPORT_BYTES * max(len(audience), 2)
             spacing = min(spacing, max(reports, rate * _STEADY_SPACING))
         pause = self._pause(_PROMPT_PAUSE if self._wanted else _BUSY_PAUSE)

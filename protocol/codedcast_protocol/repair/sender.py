@@ -52,8 +52,8 @@ class Sender:
     def __init__(self, seal: Seal, rate: float | None, overhead: int) -> None:
         """`rate` is a cap, or None to find one. `overhead` is what the wire adds to a symbol."""
         self.seal, self._overhead, self._headers = seal, overhead, overhead - ETHERNET_BYTES
-        self.pacer = Pacer(rate or START_RATE)
-        self._finder = None if rate else RateFinder(self.pacer)
+        self.pacer = Pacer(START_RATE)
+        self._finder: RateFinder | None = None
         self.peers: dict[str, Peer] = {}
         self.steps: dict[int, Outgoing] = {}
         self._next_block = PROBE_BLOCK + 1
@@ -64,11 +64,24 @@ class Sender:
         self._symbol_size = MAX_SYMBOL_BYTES  # Of the latest step.
         self._idle = True
         self._longest_path = 0.0
+        self.fix_rate(rate)
 
     @property
     def capacity(self) -> float | None:
-        """The link's rate, if it is fixed or has been found."""
+        """The link's rate, if it is fixed or has been found, or else any ceiling."""
+        rate = min(self.link_rate or inf, self.pacer.ceiling)
+        return rate if rate < inf else None
+
+    @property
+    def link_rate(self) -> float | None:
+        """The rate that is fixed or has been found, whatever the ceiling."""
         return self._finder.limit if self._finder else self.pacer.rate
+
+    def fix_rate(self, rate: float | None) -> None:
+        """With None, the rate is found from feedback."""
+        self.pacer.rate = rate or self.pacer.rate
+        self._finder = None if rate else self._finder or RateFinder(self.pacer)
+        self._prober.finder = self._finder
 
     def add_peer(
         self, name: str, buffer: int, mtu: int, *, modern: bool = True, raptorq: bool = True
@@ -137,7 +150,7 @@ class Sender:
         """Whether to encode a step that is `due` then. Waiting lets more requests join it."""
         quiet = self.quiet(now)
         rivals = (s for s in self.steps.values() if s.due <= due and s.pending - quiet)
-        backlog = _BACKLOG_BYTES + self.pacer.rate * BACKLOG_SECONDS
+        backlog = _BACKLOG_BYTES + self.pacer.allowed * BACKLOG_SECONDS
         return not self._full() and sum(s.unsent for s in rivals) <= backlog
 
     def quiet(self, now: float) -> set[Peer]:
@@ -183,12 +196,12 @@ class Sender:
             self._prober.resume()
             self.pacer.resume(now)
         step, block = found
-        if self._prober.due(step.pending, self.pacer.rate, now):
+        if self._prober.due(step.pending, self.pacer.allowed, now):
             return self._probe(now)
         room = min(peer.limit for peer in step.pending - quiet) - arrived
         largest = max(_BURST_BYTES, min(p.buffer for p in step.pending) / _BURSTS_PER_BUFFER)
         seconds = BURST_SECONDS if self._finder else _CAPPED_BURST_SECONDS
-        size = min(self.pacer.rate * seconds, room, largest)
+        size = min(self.pacer.allowed * seconds, room, largest)
         most = max(1, int(size // (block.symbol_size + self._overhead)))
         series = block.next_series()
         assert series is not None

@@ -3,6 +3,7 @@
 import os
 import socket
 import ssl
+import struct
 from collections import deque
 from contextlib import ExitStack, nullcontext, suppress
 from typing import TypeVar
@@ -23,6 +24,8 @@ T = TypeVar("T")
 _MAX_UNSENT_BYTES = 2 * MAX_FRAME_BYTES
 _SLICE_BYTES = 1 << 16
 _RETRANSMITS_AT, _STUCK_RETRANSMITS = 2, 4  # The first is a place in struct tcp_info.
+_SENT = struct.Struct("136xI60xQ")  # These are tcpi_segs_out and tcpi_bytes_sent, of Linux 4.19.
+_SEGMENT_OVERHEAD = 66  # Ethernet, IPv4, and TCP with time stamps. IPv6 takes 20 bytes more.
 TCP_HEADER_BYTES = 60  # With IPv6's.
 # Feedback is a thin stream, which TCP by default is slow to recover. Kernels that lack an option
 # refuse it: TCP_THIN_LINEAR_TIMEOUTS, and from Linux 6.15 TCP_RTO_MAX_MS and TCP_RTO_MIN_US.
@@ -114,6 +117,7 @@ class Connection:
         self._unsent = 0
         self._changed = Signal()
         self._heard_at, self._watched = trio.current_time(), False
+        self._counted = 0, 0
 
     @property
     def segment_bytes(self) -> int:
@@ -128,6 +132,16 @@ class Connection:
             info = self._tls.stream.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 8)
             return info[_RETRANSMITS_AT] >= _STUCK_RETRANSMITS
         return False
+
+    def take_wire_bytes(self) -> int:
+        """Return what the kernel has sent since the last call, with headers and repeats."""
+        sock, before = self._tls.stream.socket, self._counted
+        with suppress(OSError, struct.error):
+            info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SENT.size)
+            self._counted = _SENT.unpack(info)
+        overhead = _SEGMENT_OVERHEAD + 20 * (sock.family == socket.AF_INET6)
+        segments = (self._counted[0] - before[0]) % (1 << 32)
+        return segments * overhead + self._counted[1] - before[1]
 
     async def shake_hands(self) -> bytes | None:
         """This comes first. Returns the peer's certificate."""

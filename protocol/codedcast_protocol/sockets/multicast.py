@@ -21,6 +21,7 @@ from codedcast_host.text import describe
 
 from ..repair.datagram import Train
 from .address import Address
+from .dscp import mark
 from .interfaces import Interface
 
 log = logging.getLogger(__name__)
@@ -75,7 +76,7 @@ def _try_option(sock: socket.socket, option: int, value: int | bytes) -> bool:
 class GroupSender:
     """Sends to a multicast group, with segmentation offload where that works."""
 
-    def __init__(self, group: Address, interface: Interface, ttl: int) -> None:
+    def __init__(self, group: Address, interface: Interface, ttl: int, dscp: int = 0) -> None:
         version = group_version(group)
         source = interface.address(version)
         if source is None:
@@ -86,6 +87,7 @@ class GroupSender:
         self.error: str | None = None  # Why the last send failed, if it did.
         self._socket = sock = _socket(version)
         try:
+            mark(sock.fileno(), dscp)
             if version == 4:
                 self._target: tuple[object, ...] = group
                 choice = struct.pack("4s4si", b"", socket.inet_aton(source), interface.index)

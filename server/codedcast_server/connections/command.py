@@ -69,6 +69,8 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             return await explain(server, command.path)
         case admin.Purge():
             return await _purge(server, command.path)
+        case admin.Reload():
+            return admin.Done(await server.reload())
         case admin.Remove(name):
             server.registry.remove(name)
             server.caches.forget(name)

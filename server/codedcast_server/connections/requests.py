@@ -216,7 +216,7 @@ class Requests:
                 it.ahead, self._ahead = it.ahead + len(piece), self._ahead + len(piece)
                 sent = send(Body(number, piece))
                 self._server.delivery.on_passed(len(piece), sent)
-                await trio.sleep_until(link.reserve(sent))
+                await trio.sleep_until(link.schedule.reserve(sent))
 
         # An old client takes no Body for an error, and so gets no long page with one.
         is_heard = found.metadata.status < 400 or self._session.level >= PROXY_LEVEL

@@ -76,7 +76,7 @@ class ObjectDelivery:
             await session.connection.flush()
             if not inline and self._has(session, metadata):
                 return replace(metadata, body=b"")
-            await trio.sleep_until(link.reserve(size))
+            await trio.sleep_until(link.schedule.reserve(size))
             self._sent.setdefault(metadata.tag, set()).add(session.name)
         self._total.payload, self._total.wire = self._total.payload + size, self._total.wire + size
         self.unshared_bytes += size
@@ -109,7 +109,7 @@ class ObjectDelivery:
         return session.name in self._sent.get(metadata.tag, ())
 
     def _take_turn(self) -> list[_Asked]:
-        turn, room = [], min(self._channel.link.sender.pacer.rate * _TURN_SECONDS, _TURN_BYTES)
+        turn, room = [], min(self._channel.link.sender.pacer.allowed * _TURN_SECONDS, _TURN_BYTES)
         while self._queues and room > 0:
             queue = self._queues.pop(session := next(iter(self._queues)))
             if not (it := queue.popleft()).done.is_set():

@@ -114,6 +114,13 @@ class Indexer:
                 await self.hasher.progressed.wait()
         await self.index.table.save()
 
+    def hide(self, folders: Iterable[str]) -> None:
+        """Leave out these folders from now on, in place of the earlier ones."""
+        self._hidden = tuple(folders)
+        for path in chain.from_iterable(map(self.index.listing, self._hidden)):
+            self._remove(path)
+        self._on_news([""])
+
     async def check_presence(self) -> bool:
         with trio.move_on_after(_PRESENCE_PATIENCE):
             self.present = await self.source.present()

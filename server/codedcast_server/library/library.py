@@ -11,7 +11,7 @@ from codedcast_host.tasks import contained
 from codedcast_protocol.caching.decision import CacheRequest
 from codedcast_protocol.caching.forwarding import forwarded
 from codedcast_protocol.caching.keys import UrlError
-from codedcast_protocol.caching.urls import route_for, url_named
+from codedcast_protocol.caching.urls import route_for, slice_url, url_named
 from codedcast_protocol.control.resources import Request
 
 from .backend import Backend, Failed, Live, NotFound, Part, Resolution, Stored, Waiting
@@ -44,8 +44,7 @@ class Library:
         self.origins = OriginBackend(origins, state, self.index, spool_size)
         source = ContainedSource(source)
         self.live = LiveChannels(source, self.origins, self.entries)
-        hidden = (route.prefix for route in self.origins.routes if route.prefix)
-        self.indexer = Indexer(source, self.index, self.requests, self.live, hidden)
+        self.indexer = Indexer(source, self.index, self.requests, self.live, self._hidden())
 
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
         """The library has started once the first scan is done."""
@@ -54,6 +53,14 @@ class Library:
             await nursery.start(self.live.run)
             await nursery.start(self.indexer.run, progress)
             task_status.started()
+
+    async def configure(self, origins: Sequence[OriginSettings], spool_size: int) -> list[str]:
+        """Change the origins, or raise InputError. Return the prefixes whose content is void."""
+        before = self.origins.routes
+        moved = await self.origins.configure(origins, spool_size)
+        if self.origins.routes != before:
+            self.indexer.hide(self._hidden())
+        return moved
 
     def close(self) -> None:
         self.index.table.close()
@@ -69,9 +76,10 @@ class Library:
 
         An origin hides what the folder has under its prefix. One at the top lies behind the folder.
         """
-        whole, file = request.target is None, None
+        whole, file, routes = request.target is None, None, self.origins.routes
         try:
-            url = url_named(self.origins.routes, request.key, request.target)
+            url = None if whole or "#" not in request.key else slice_url(routes, request.key)
+            url = url or url_named(routes, request.key, request.target)
         except UrlError:
             if not whole:
                 raise
@@ -154,6 +162,9 @@ class Library:
             return await self.origins.content(entry)
         (answer,) = await self.read([Part(entry, 0, entry.size)])
         return answer[0] if isinstance(answer, tuple) else None
+
+    def _hidden(self) -> list[str]:
+        return [route.prefix for route in self.origins.routes if route.prefix]
 
     def _holder(self, entry: Entry) -> Backend:
         return self.origins if entry.from_origin else self.indexer

@@ -49,7 +49,7 @@ class Channel(ABC):
         sender = self.link.sender
         round_trip = max((peer.round_trip for peer in sender.peers.values()), default=0.0)
         return LinkState(
-            trio.current_time(), sender.pacer.rate, round_trip, self.link.quiet(), self.shared
+            trio.current_time(), sender.pacer.allowed, round_trip, self.link.quiet(), self.shared
         )
 
     @abstractmethod
@@ -101,7 +101,7 @@ class Channel(ABC):
         """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""
         for tally in transmission.tallies:
             tally.wire += size
-        return self.link.reserve(size)
+        return self.link.schedule.reserve(size)
 
 
 class Multicast(Channel):

@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+from functools import partial
 from math import inf
 
 import trio
@@ -20,12 +21,12 @@ from codedcast_protocol.sockets.multicast import GroupSender, group_version
 
 from .compressing import Compressor
 from .diagnosis import Outlet, why_unicast
+from .schedule import Schedule
 from .session import MULTICAST, UNICAST, Session
 
 log = logging.getLogger(__name__)
 
 _FRAME_BYTES = 32 << 10
-_TCP_OVERHEAD = 1.06
 _SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
 # Each turn looks at every client. Beyond this many, it first lets their reports gather.
 _MANY_CLIENTS, _THROTTLE_SECONDS = 24, 1e-4
@@ -36,16 +37,18 @@ class Link:
     """Paces the group's datagrams onto the socket, and follows changes of the interface."""
 
     def __init__(
-        self, group: Address, interface: Interface, ttl: int, rate: float | None, mtu: int | None
+        self, group: Address, interface: Interface, ttl: int, mtu: int | None, dscp: int
     ) -> None:
         self._group, self._interface = group, interface
         self.sessions: dict[str, Session] = {}
-        self.ip_version, self.capped = group_version(group), rate is not None
+        self.ip_version = group_version(group)
         self._given_mtu, self._mtu = mtu, min(mtu or interface.mtu, interface.mtu)
         self._warned_at = -inf
-        self._socket, self._ttl, self._opened_at = GroupSender(group, interface, ttl), ttl, 0.0
+        self._open = partial(GroupSender, group, ttl=ttl, dscp=dscp)
+        self._socket, self._opened_at = self._open(interface), 0.0
         overhead = datagram.header_bytes(self.ip_version) + datagram.ETHERNET_BYTES
-        self.sender = Sender(_new_seal(), rate, overhead)
+        self.sender = Sender(_new_seal(), None, overhead)
+        self.schedule = Schedule(self.sender)
         self.compressor = Compressor()
         self.changed = Signal()  # There may be room, or work, for another step.
         self.wake = Signal()  # There may be a datagram to send.
@@ -100,13 +103,7 @@ class Link:
     @property
     def frame_bytes(self) -> int:
         """The size of a body's pieces on a connection. They take turns with the group's bursts."""
-        burst = max(int(self.sender.pacer.rate * BURST_SECONDS), 1400)
-        return min(_FRAME_BYTES, burst) if self.capped else _FRAME_BYTES
-
-    def reserve(self, size: int) -> float:
-        """Count bytes of a connection against any fixed rate. Return when they are paid for."""
-        now = trio.current_time()
-        return self.sender.pacer.reserve(int(size * _TCP_OVERHEAD), now) if self.capped else now
+        return int(min(_FRAME_BYTES, max(self.sender.pacer.ceiling * BURST_SECONDS, 1400)))
 
     async def throttle(self) -> None:
         if len(self.sessions) > _MANY_CLIENTS:
@@ -161,7 +158,7 @@ class Link:
         """A modem's interface comes back as a new one, perhaps with a new address."""
         self._opened_at, old = now, self._socket
         try:
-            self._socket = GroupSender(self._group, find_interface(self._interface.name), self._ttl)
+            self._socket = self._open(find_interface(self._interface.name))
         except (CodedcastError, OSError):
             return
         self._socket.error = old.error

@@ -108,8 +108,8 @@ def _origin_metrics(now: Status) -> Iterator[Metric]:
 class Monitor:
     """Samples the link's load, and serves the status page, the metrics and the health check."""
 
-    def __init__(self, server: Server, *, names: bool) -> None:
-        self._server, self._names, self._history = server, names, LoadHistory()
+    def __init__(self, server: Server) -> None:
+        self._server, self._history = server, LoadHistory()
         self._started = trio.current_time()
 
     async def run(self, listeners: list[trio.SocketListener]) -> None:
@@ -143,4 +143,5 @@ class Monitor:
             span = next((name for name, seconds in page.SPANS.items() if age <= seconds), "24h")
         seconds = min(page.SPANS[span], (age // 60 + 1) * 60)
         load = chart(self._history.rates(now - seconds, _POINTS), now, seconds)
-        return page.render(status(self._server, names=self._names), load, span, names=self._names)
+        names = self._server.settings.show_names
+        return page.render(status(self._server, names=names), load, span, names=names)

@@ -23,7 +23,7 @@ def status(server: Server, *, names: bool = True) -> Status:
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
     plan = targets.saved.description if targets else ""
     return Status(
-        origins=tuple(origin.status() for origin in origins.upstreams.values()),
+        origins=tuple(origin.status() for origin in origins.upstreams.current),
         spool_bytes=origins.spool.used + origins.resources.objects.used,
         objects=origins.resources.objects.count,
         spool_size=origins.spool.size,
@@ -44,7 +44,7 @@ def status(server: Server, *, names: bool = True) -> Status:
         clients=tuple(
             _client(server, client, names) for _, client in sorted(server.registry.clients.items())
         ),
-        rate=server.link.sender.pacer.rate * 8,
+        rate=server.link.sender.pacer.allowed * 8,
         payload_bytes=delivery.total.payload,
         wire_bytes=delivery.total.wire,
         hpf_bytes=delivery.hpf_bytes,

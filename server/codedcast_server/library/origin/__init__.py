@@ -47,7 +47,7 @@ from .settings import OriginSettings
 from .spool import Spool
 from .storing import Parts, Shared
 from .transfers import RefusedError, Transfers, VersionError
-from .upstream import OriginError, Upstream
+from .upstream import OriginError, Upstream, Upstreams
 from .writes import forward
 
 __all__ = ["OriginBackend", "OriginSettings"]
@@ -64,8 +64,9 @@ class OriginBackend:
         self, settings: Sequence[OriginSettings], state: Path, index: Index, spool_size: int
     ) -> None:
         self._index = index
-        self.upstreams = {each.route: Upstream(each) for each in settings}
-        self.routes = tuple(self.upstreams)
+        self.upstreams = Upstreams()
+        self.upstreams.replace(list(map(Upstream, settings)))
+        self.routes = self.upstreams.routes
         self.spool = Spool(state / "spool", spool_size if settings else 0)
         self.resources = Resources(state, index, self.routes, self.spool)
         for resource in self.resources:
@@ -73,6 +74,7 @@ class OriginBackend:
         self._pins: Collection[str] = ()
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
+        self._has_origins = trio.Event()
         self._parts: Parts
         self._cache: Cache
         self._saving: Saving
@@ -86,11 +88,28 @@ class OriginBackend:
             self._cache = Cache(self._parts)
             self._saving = Saving(self.resources, self._index, self.marks, nursery)
             task_status.started()
-            if self.routes:
-                nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
-                nursery.start_soon(keep_running, "keeping the time", self.resources.clock.run)
-                nursery.start_soon(keep_running, "saving objects", self.resources.objects.run)
-                await keep_running("saving origins' responses", lambda: self._tend(nursery))
+            if not self.routes:
+                await self._has_origins.wait()
+            nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
+            nursery.start_soon(keep_running, "keeping the time", self.resources.clock.run)
+            nursery.start_soon(keep_running, "saving objects", self.resources.objects.run)
+            await keep_running("saving origins' responses", lambda: self._tend(nursery))
+
+    async def configure(self, settings: Sequence[OriginSettings], spool_size: int) -> list[str]:
+        """Change the origins, or raise InputError. Return the prefixes whose content is void."""
+        fresh = await trio.to_thread.run_sync(list, map(Upstream, settings))
+        old = self.routes
+        self.upstreams.replace(fresh)
+        self.routes = self.upstreams.routes
+        places = {(r.prefix, r.url) for r in old} ^ {(r.prefix, r.url) for r in self.routes}
+        moved = sorted({prefix for prefix, _ in places if route_for(old, prefix)})
+        self._cache.purge(lambda key: key.name.startswith(tuple(moved)))
+        self.resources.reroute(self.routes, moved)
+        self.marks.on_settings()
+        if self.routes:
+            self.spool.resize(spool_size)
+            self._has_origins.set()
+        return moved
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         assert request.url is not None

@@ -25,25 +25,31 @@ class Marks:
     def __init__(self, path: Path, origins: Upstreams, clock: LastingClock) -> None:
         self._path, self._origins, self._clock = path, origins, clock
         self.purge = 0  # It differs after each purge, and after each write that sites hear of.
-        self._settings = {r.prefix: _digest(origin.settings) for r, origin in origins.items()}
+        self._settings: dict[str, str] = {}
         self._saved: Mapping[str, Any] = {}
         self._saving = trio.Lock()
         with suppress(CodedcastError, KeyError, TypeError, ValueError, AttributeError):
             self._saved = record = read_record(path, _FORMAT) or {}
             self.purge = int(record["mark"])
-            if any(self._settings.get(p, old) != old for p, old in record["settings"].items()):
-                clock.doubt(loop_time())
-                self.on_purge()
-            for route, origin in origins.items():
-                hosts = record["hosts"].get(route.url, ())
+            self._settings = dict(record["settings"])
+            for origin in origins.current:
+                hosts = record["hosts"].get(origin.route.url, ())
                 origin.redirected_to.update(dict.fromkeys(map(str, hosts)))
+        self.on_settings()
 
     @property
     def epoch(self) -> int:
         # The routes were spelled so when they were released, and sites have stored the result.
-        text = repr((self.purge, tuple(self._origins))).replace("OriginRoute(", "Route(")
+        text = repr((self.purge, self._origins.routes)).replace("OriginRoute(", "Route(")
         text = text.replace(", pass_through=False", "")
         return int.from_bytes(checksum(text.encode())[:7])
+
+    def on_settings(self) -> None:
+        digests = {each.route.prefix: _digest(each.settings) for each in self._origins.current}
+        if any(digests.get(prefix, old) != old for prefix, old in self._settings.items()):
+            self._clock.doubt(loop_time())
+            self.on_purge()
+        self._settings = digests
 
     def on_purge(self) -> None:
         self.purge = secrets.randbits(62)
@@ -51,7 +57,7 @@ class Marks:
     async def save(self) -> None:
         """Raises OSError. A stored redirect may lead readers to a host, so those are saved too."""
         async with self._saving:
-            hosts = {r.url: sorted(origin.redirected_to) for r, origin in self._origins.items()}
+            hosts = {each.route.url: sorted(each.redirected_to) for each in self._origins.current}
             record = {"mark": self.purge, "hosts": hosts, "settings": self._settings}
             if not self._clock.is_saved:
                 await self._clock.save()

@@ -71,6 +71,11 @@ class Pool:
         while idle and (len(idle) > _IDLE_CONNECTIONS or idle[0].until < now):
             idle.pop(0).connection.close()
 
+    def close(self) -> None:
+        """Close the idle connections. The pool can still be used."""
+        while self._idle:
+            self._idle.pop().connection.close()
+
     async def _ask(
         self, connection: Connection, host: str, request: Outgoing, target: str
     ) -> Answer:

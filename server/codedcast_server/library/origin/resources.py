@@ -7,7 +7,7 @@ becomes ranked when something needs it as a file, such as a pin, a playlist or a
 
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
@@ -22,7 +22,7 @@ from codedcast_host.clock import LastingClock, loop_time
 from codedcast_host.http.dates import parse_date
 from codedcast_host.objects import ObjectCache, ObjectTable, Tier
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey
-from codedcast_protocol.caching.urls import Routes
+from codedcast_protocol.caching.urls import Routes, route_for
 from codedcast_protocol.caching.variants import varies_by
 from codedcast_protocol.limits import MAX_FILES
 
@@ -63,7 +63,9 @@ class Resources:
         self.objects = ObjectCache(
             ObjectTable(state / "objects.sqlite", remembers_evicted=True),
             self._format,
-            lambda: spool.share_with(self.objects.used) if routes else self.objects.used,
+            lambda: (
+                spool.share_with(self.objects.used) if self._format.routes else self.objects.used
+            ),
             lambda: self.clock.doubt(trio.current_time()),
         )
         self.table = Table(state / "origins.sqlite", "resources", "data BLOB", self._row)
@@ -152,8 +154,7 @@ class Resources:
             return
         if old is not resource:
             if old and not (old.is_object or old.purged):
-                self._forget(old)
-                self._superseded[old] = trio.current_time()
+                self._supersede(old)
             elif old:
                 self.drop(old, whole=False)
             self._add(resource)
@@ -163,6 +164,18 @@ class Resources:
             elif old is not resource and resource.key.name in self._index.entries:
                 self.outdated.add(resource.key)
         self.on_change(resource)
+        self.trim()
+
+    def reroute(self, routes: Routes, moved: Sequence[str]) -> None:
+        """The `moved` prefixes have another origin, or none. Only their present readers go on."""
+        self._format.routes = routes
+        for prefix in moved:
+            self.objects.purge(prefix.removesuffix("/"))
+        for resource in self if moved else ():
+            old, new = resource.access.url.route, route_for(routes, resource.key.name)
+            if new is None or (new.prefix, new.url) != (old.prefix, old.url):
+                self._supersede(resource)
+                self.withdraw(resource.key.name)
         self.trim()
 
     async def rank(self, resource: Resource) -> None:
@@ -276,6 +289,10 @@ class Resources:
         self._recent[resource.key] = resource
         if resource.key.variant:
             self._variants.setdefault(resource.key.base, {})[resource.key] = resource
+
+    def _supersede(self, resource: Resource) -> None:
+        self._forget(resource)
+        self._superseded[resource] = trio.current_time()
 
     def _forget(self, resource: Resource) -> None:
         if (variants := self._variants.get(resource.key.base)) is not None:

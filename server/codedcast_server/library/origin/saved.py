@@ -49,7 +49,7 @@ _SAVED: Codec[_Saved] = Codec(_Saved)
 
 class SavedFormat:
     def __init__(self, routes: Routes, clock: LastingClock) -> None:
-        self._routes, self._clock = routes, clock
+        self.routes, self._clock = routes, clock
 
     def dumps(self, it: Resource) -> bytes:
         url, (born, lifetime, stale_if_error, revalidating, is_guessed) = (
@@ -76,7 +76,7 @@ class SavedFormat:
         try:
             it = _SAVED.loads(data if isinstance(data, bytes) else b"")
             key = CacheKey.parse(name or it.name)
-            url = url_named(self._routes, replace(key, variant="").name)
+            url = url_named(self.routes, replace(key, variant="").name)
         except CodedcastError as error:
             log.warning("skipping a row of %s.sqlite: %s", "origins" if name else "objects", error)
             return None

@@ -52,6 +52,10 @@ class Spool:
         """How much it can be counted on to keep."""
         return _MEMORY_BYTES if self.trouble else max(self.capacity, _MEMORY_BYTES)
 
+    def resize(self, size: int) -> None:
+        """What is over the new size goes with the next write."""
+        self.size = self.capacity = size
+
     def share_with(self, objects: int) -> int:
         """The objects take so many bytes now. Return their room. Each side is sure of half."""
         self.capacity = self.size - min(objects, self.size // 2)

@@ -192,7 +192,7 @@ class Storing:
         if not (needs_links or (not whole and ("css" in kind or "javascript" in kind))):
             return False
         try:
-            routes = tuple(self._parts.origins)
+            routes = self._parts.origins.routes
             known = (each for each in places if url_at(routes, authority_of(each), target_of(each)))
             if (location := next(known, None)) is None:
                 return False

@@ -6,7 +6,7 @@ import resource
 import ssl
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterable, Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from math import inf
 from urllib.parse import quote, urljoin, urlsplit
@@ -142,6 +142,11 @@ class Upstream:
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self.asking = trio.Semaphore(min(_MOST_ASKING, int(descriptors * _DESCRIPTOR_SHARE)))
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
+
+    def adopt(self, successor: "Upstream") -> None:
+        """Take on new settings. Responses that are on their way may still echo the old secrets."""
+        self._secrets = _secrets(self.settings, successor.settings)
+        self.settings, self.route, self.pool = successor.settings, successor.route, successor.pool
 
     def status(self) -> OriginStatus:
         counts = self.requests, self.failures, self.received_bytes
@@ -308,11 +313,32 @@ class Upstream:
             raise self.fail("redirects to a malformed address") from None
 
 
-Upstreams = Mapping[OriginRoute, Upstream]
+class Upstreams:
+    """The origins in force. One that a reload has removed is still found, for its last readers."""
+
+    def __init__(self) -> None:
+        self.current: list[Upstream] = []
+        self._by_place: dict[tuple[str, str], Upstream] = {}
+
+    @property
+    def routes(self) -> tuple[OriginRoute, ...]:
+        return tuple(origin.route for origin in self.current)
+
+    def __getitem__(self, route: OriginRoute) -> Upstream:
+        return self._by_place[route.prefix, route.url]
+
+    def replace(self, origins: Sequence[Upstream]) -> None:
+        for old in self.current:
+            old.pool.close()
+        self.current = []
+        for new in origins:
+            self.current.append(self._by_place.setdefault((new.route.prefix, new.route.url), new))
+            self.current[-1].adopt(new)
 
 
-def _secrets(settings: OriginSettings) -> list[str]:
-    values = [value for name, value in settings.headers if not name.startswith(_OPEN_HEADERS)]
+def _secrets(*settings: OriginSettings) -> list[str]:
+    headers = (header for each in settings for header in each.headers)
+    values = [value for name, value in headers if not name.startswith(_OPEN_HEADERS)]
     found = {*values, *(word for value in values for word in re.split(r"[\s;,=:]+", value))}
     for value in (each for each in values if each.startswith("Basic ")):
         with suppress(ValueError):

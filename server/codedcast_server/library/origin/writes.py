@@ -60,6 +60,6 @@ def _named(parts: Parts, url: OriginUrl, headers: Headers) -> list[CacheKey]:
     for _, link in selected(headers, "location", "content-location"):
         with suppress(InputError, ValueError):
             host = authority_of(absolute := urljoin(url.absolute, link))
-            found = url_at(tuple(parts.origins), host, target_of(absolute))
+            found = url_at(parts.origins.routes, host, target_of(absolute))
             keys += [found.key] if found and host == url.route.authority else []
     return keys
