@@ -1,4 +1,4 @@
-"""Seeded rounds and reads, with faults of hosts, paths, clocks, disks, files and an origin."""
+"""Seeded rounds, reads, jobs and reloads, with faults of hosts, paths, clocks, disks and files."""
 
 import argparse
 import random
@@ -17,6 +17,7 @@ from tests.testbed.faults import SHORT_READS, flaky_mount, wrong_clock
 
 from .common import deployment, require_root, show
 from .soak_faults import Faults
+from .soak_jobs import Operator
 from .soak_readers import Readers
 
 ROUND_LIMIT = 150  # Seconds. A round that takes longer counts as a hang.
@@ -29,6 +30,7 @@ class Soak:
         self.site, self.random, self.pool, self.readers = site, random.Random(seed), pool, readers
         self.faults, self.favourite, self.reads = Faults(site, self.random, pool, readers), 0, 0
         self.seconds, self.slowest = [], []
+        self.operator = Operator(site, random.Random(seed), readers)
 
     def start(self):
         site, folder = self.site, self.site.folder
@@ -37,7 +39,8 @@ class Soak:
             (site.library / path).write_bytes(self.faults.content(path))
         mount = SHORT_READS + flaky_mount(folder / "orders")
         origin = "--origin", f"web={self.readers.origin.url}", "--spool-size", "32MiB"
-        site.serve(*origin, patch=wrong_clock(folder / "server-clock") + mount)
+        config = "--config", self.operator.config
+        site.serve(*origin, *config, patch=wrong_clock(folder / "server-clock") + mount)
         for number in range(CLIENTS):
             patch = wrong_clock(folder / "clients-clock") + WITHOUT_RAPTORQ * (number == 1)
             site.add_client(CACHE_BYTES, "--http", "127.0.0.1:0", patch=patch)
@@ -91,12 +94,14 @@ class Soak:
             site.check(result)
             reading.result(ROUND_LIMIT)
             self.readers.check()
+            ended = time.monotonic()
+            self.operator.act()
         except BaseException:
             show("failed", round=number, faults=faults.lately, standing=faults.standing)
             site.kill("server")
             raise
         self.check_sizes()
-        self.seconds.append(seconds := time.monotonic() - started - faults.down_seconds)
+        self.seconds.append(seconds := ended - started - faults.down_seconds)
         if len(self.slowest) < TRACED_ROUNDS or seconds > self.slowest[-1]["seconds"]:
             logs = {
                 name: site.log(name).encode()[at:].decode().splitlines()
@@ -124,6 +129,7 @@ class Soak:
             reads=self.reads,
             readers=self.readers.counts,
             faults=self.faults.counts,
+            operator=self.operator.counts,
         )
 
     def usage(self, name):

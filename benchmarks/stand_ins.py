@@ -127,12 +127,18 @@ class _Client:
     async def converse(self, connection):
         while True:
             match await connection.receive(messages.FROM_SERVER):
-                case messages.Announce(extent, fill):
+                case messages.Announce(extent, step, role, keeps):
                     assert extent.symbol_size, "a stand-in was moved to unicast"
-                    self._fills[extent.first_block] = fill
+                    self._fills[extent.first_block] = (
+                        [(each.keep, each.stripe) for each in step.items]
+                        if isinstance(step, messages.Fill)
+                        else [(share, step.stripes(role)[place]) for place, share in keeps]
+                    )
                     self.receiver.expect(extent)
                 case messages.Tidy(trim=trim) if trim:
                     self._store((share, stripe) for stripe, share in trim)
+                case messages.Sync():
+                    self._send(messages.Synced())
                 case messages.Ping() | messages.Reset():
                     self.receiver.report_due = True
             self.collect()
@@ -145,7 +151,7 @@ class _Client:
     def collect(self):
         while self.receiver.payloads:
             number, _ = self.receiver.payloads.popleft()
-            self._store((each.keep, each.stripe) for each in self._fills.pop(number).items)
+            self._store(self._fills.pop(number))
             self.receiver.finish(number)
         if self.receiver.report_due:
             self._send(self.receiver.report(trio.current_time()))

@@ -153,6 +153,8 @@ class Conversation:
                 self._queue.send_nowait(partial(self._evict, message, trio.current_time()))
             case messages.Keep():
                 self._queue.send_nowait(partial(client.worker.keep, message))
+            case messages.Sync():
+                self._queue.send_nowait(partial(client.worker.confirm, nursery))
             case messages.Audit():
                 client.scrubber.ask()
             case messages.Reset():

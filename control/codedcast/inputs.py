@@ -1,4 +1,4 @@
-"""From the options of `plan` and `simulate`, and users' popularity files, to a scenario."""
+"""Users' tables, logs and lists; and from those and a command's options to a scenario."""
 
 import gc
 import re
@@ -12,13 +12,14 @@ import numpy as np
 
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats import popularity
+from codedcast_coding.formats.lists import Item, read_list
 from codedcast_coding.formats.popularity.columns import NO_COLUMNS, NamedColumns
 from codedcast_coding.planning.plan import MAX_PLANNED_CLIENTS, Scenario
 from codedcast_coding.planning.titles import Titles
 from codedcast_coding.stripes import Floats, Ints
 from codedcast_host.text import abridged, describe
 from codedcast_host.units import parse_rate, parse_size
-from codedcast_protocol.limits import MAX_FILES
+from codedcast_protocol.limits import MAX_FILES, MAX_JOB_PATHS
 from codedcast_server.library.folder.tree import Folder
 
 from .commands.options import Setting
@@ -70,6 +71,15 @@ def load_trace(
     if file_size is not None or not any(trace.sizes):
         _add_sizes(trace, given, file_size)
     return trace, given
+
+
+def load_list(name: str, encoding: str | None) -> list[Item]:
+    hint = "a list has a path on each line, or the columns site and path"
+    with _opened(name, "list", hint) as stream:
+        items, notes = read_list(stream, encoding, MAX_JOB_PATHS)
+    for remark in notes:
+        note(f"{name}: {remark}")
+    return items
 
 
 def _add_sizes(trace: popularity.Trace, given: _Given | None, file_size: int | None) -> None:

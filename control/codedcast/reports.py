@@ -3,8 +3,10 @@
 import sys
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import asdict
+from typing import Any, TypeVar
 
 from codedcast_host.text import abridged, printable
 from codedcast_host.units import format_size
@@ -15,9 +17,12 @@ from codedcast_protocol.control.admin import (
     RoundResult,
     Status,
 )
+from codedcast_protocol.control.jobs import STATES
 
 from .display import note, print_json, saving, show, table
 from .remote import Remote, UnreachableError
+
+Value = TypeVar("Value")
 
 
 def print_explanation(result: Explanation) -> None:
@@ -84,32 +89,43 @@ def print_round(result: RoundResult) -> None:
     )
 
 
-def watch_status(remote: Remote, first: Status, *, json: bool) -> None:
+def watch(
+    first: Value,
+    fetch: Callable[[], Value],
+    render: Callable[[Value], list[str]],
+    as_json: Callable[[Value], dict[str, Any]] | None,
+) -> None:
+    """Show a value every second until Ctrl-C. On a terminal it is redrawn in place."""
     from rich.live import Live
     from rich.text import Text
 
-    redraw = sys.stdout.isatty() and not json
+    redraw = sys.stdout.isatty() and not as_json
     live, now = Live(auto_refresh=False), first
     with suppress(KeyboardInterrupt), live if redraw else nullcontext():
         while True:
             if redraw:
-                live.update(Text("\n".join(map(printable, _render(now)))), refresh=True)
+                live.update(Text("\n".join(map(printable, render(now)))), refresh=True)
             else:
-                print_status(now, json=json)
+                print_json(as_json(now)) if as_json else show(*render(now))
             while True:
                 time.sleep(1)
                 try:
-                    now = remote.status()
+                    now = fetch()
                     break
                 except UnreachableError as error:
                     live.update(Text(str(error)), refresh=True) if redraw else note(str(error))
 
 
+def watch_status(remote: Remote, first: Status, *, json: bool) -> None:
+    watch(first, remote.status, _render, _fields if json else None)
+
+
 def print_status(now: Status, *, json: bool) -> None:
-    if json:
-        print_json({**asdict(now), "saved_bytes": now.saved_bytes})
-    else:
-        show(*_render(now))
+    print_json(_fields(now)) if json else show(*_render(now))
+
+
+def _fields(now: Status) -> dict[str, Any]:
+    return {**asdict(now), "saved_bytes": now.saved_bytes}
 
 
 def _render(now: Status) -> list[str]:
@@ -175,6 +191,11 @@ def _traffic(now: Status) -> list[str]:
     lines = []
     if now.pins:
         lines.append(f"Pinned: {', '.join(pin or '/' for pin in now.pins)}")
+    for job in now.jobs:
+        counts = (f"{getattr(job, state)} {state}" for state in STATES if getattr(job, state))
+        lines.append(
+            " ".join([f"Job {job.name}, sites: {', '.join(counts) or 'none'}.", *job.warnings])
+        )
     if now.added_files:
         since = "the last placement" if now.scheme else "the server started"
         follows = now.scheme in (None, "auto")

@@ -20,13 +20,12 @@ def generate_title(folder: Path, seconds: int, pace: float, seed: int) -> None:
     (folder / "index.m3u8").write_text("\n".join([*lines, "#EXT-X-ENDLIST", ""]))
 
 
-def generate_library(folder: Path) -> Path:
-    """100 files of 1 MiB."""
+def generate_library(folder: Path, files: int = 100, size: int = 1 << 20) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
-    for number in range(1, 101):
+    for number in range(1, files + 1):
         path = folder / f"file-{number:03}.bin"
         if not path.exists():
-            path.write_bytes(random.Random(number).randbytes(1 << 20))
+            path.write_bytes(random.Random(number).randbytes(size))
     return folder
 
 

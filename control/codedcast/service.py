@@ -67,7 +67,7 @@ async def _start(daemon: Daemon, reloader: Reloader, nursery: trio.Nursery) -> N
     with trio.open_signal_receiver(signal.SIGHUP) as hangups:
         reloader.apply = await daemon.start(nursery, reloader.reload)
         async for _ in hangups:
-            with suppress(CodedcastError), contained("reloading", CodedcastError):
+            with contained("reloading"), suppress(CodedcastError):  # It has been logged.
                 await reloader.reload()
 
 

@@ -1,5 +1,6 @@
 """Files and folders as both daemons need them: atomic writes, locks, versions."""
 
+import ctypes
 import errno
 import fcntl
 import json
@@ -39,11 +40,19 @@ def write_atomically(path: Path, data: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+    sync_path(path.parent)
+
+
+def sync_path(path: str | Path, *, whole_disk: bool = False) -> None:
+    """Make a file's content, or a folder's names, outlast a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        if not whole_disk:
+            os.fsync(descriptor)
+        elif ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     finally:
-        os.close(folder)
+        os.close(descriptor)
 
 
 def lock_folder(folder: Path, what: str) -> int:

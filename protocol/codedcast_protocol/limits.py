@@ -13,7 +13,8 @@ OFFERING_LEVEL, ORIGINS_LEVEL, LIVE_LEVEL = 7, 8, 9
 ONE_REQUEST_LEVEL = 10  # A Request can be for any path, so no Lookup is needed.
 PROXY_LEVEL = 11  # This adds pass-through, compression, and slices that are sent as they arrive.
 OBJECTS_LEVEL = 12  # Small responses are objects, and hits are reported in batches.
-LEVEL = OBJECTS_LEVEL
+RECEIPTS_LEVEL = 13  # The server can ask for the store to be synced.
+LEVEL = RECEIPTS_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 
@@ -35,6 +36,7 @@ MAX_URL_LOOKUPS, MAX_ORIGIN_LOOKUPS = 2048, 8192
 MAX_HITS = 2000  # Files in one report of hits.
 OBJECT_BYTES = 64 << 10  # Coding less cannot repay anyone's wait, so it need not be ranked.
 MAX_ROUND_REQUESTS = 100_000
+MAX_JOBS, MAX_JOB_PATHS = 256, 1_000_000  # The paths are those that all jobs name together.
 MAX_PATH_BYTES = 4096
 # A private response is sent ahead of its reader by the most, or by the least once all of one
 # client's together are ahead by the budget.
@@ -48,12 +50,12 @@ SILENCE_SECONDS = 40.0  # A control connection that is silent this long is close
 _NO_NAMES = frozenset(("", ".", ".."))
 
 
-def check_name(name: str) -> str:
+def check_name(name: str, what: str = "client") -> str:
     """A client's name appears in `CLIENT=PATH`, in logs and in the default store's path."""
     plain = name.isprintable() and name == name.strip() and not set(name) & set("=/")
     if not (plain and name.strip(".") and len(name) <= MAX_NAME_LENGTH):
         raise InputError(
-            f"{name[:80]!r} cannot name a client: use 1 to {MAX_NAME_LENGTH} printable "
+            f"{name[:80]!r} cannot name a {what}: use 1 to {MAX_NAME_LENGTH} printable "
             "characters, without '=' or '/'"
         )
     return name

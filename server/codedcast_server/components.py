@@ -17,6 +17,9 @@ from .caches.group import Caches
 from .credentials import Credentials
 from .delivery.rounds import Rounds
 from .delivery.service import Delivery
+from .jobs.book import Jobs
+from .jobs.estimates import Estimator
+from .jobs.receipts import ReceiptKeeper
 from .library import Library, Source
 from .library.origin import OriginSettings
 from .link.sending import Link
@@ -72,8 +75,11 @@ class Server:
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)
         self.delivery = Delivery(self.library, self.link, self.caches, self.filling, rules)
+        self.jobs = Jobs(state, self.library, self.caches)
+        self.receipts = resources.enter_context(closing(ReceiptKeeper(self.jobs, self.caches)))
+        self.estimator = Estimator(self.jobs, self.caches, self.registry, self.link)
         shared = self.library, self.registry, self.caches
-        self.placement = Placement(state, *shared, self.filling.total)
+        self.placement = Placement(state, *shared, self.jobs, self.filling.total)
         self.planner = Planner(*shared, self.link, self.placement, self.filling)
         self.rounds = Rounds(*shared, self.link, self.delivery)
 
@@ -81,4 +87,4 @@ class Server:
         origins = self.library.origins
         spool = filter(None, [origins.spool.trouble, origins.resources.objects.trouble])
         troubles = *self.library.source.troubles(), *spool, *self.caches.backoff.troubles()
-        return troubles[:_MOST_TROUBLES]
+        return (*troubles, *self.jobs.files.troubles)[:_MOST_TROUBLES]

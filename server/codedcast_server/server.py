@@ -85,6 +85,8 @@ async def run_server(
             nursery.start_soon(keep_running, "following the timetable", timing)
             nursery.start_soon(keep_running, "planning", server.planner.follow_concurrency)
             nursery.start_soon(server.registry.run)
+            nursery.start_soon(keep_running, "the jobs' receipts", server.receipts.run)
+            nursery.start_soon(keep_running, "predicting jobs", server.estimator.run)
             nursery.start_soon(keep_running, "saving", partial(save_regularly, server))
             nursery.start_soon(keep_running, "daily placement", partial(replace_daily, server))
             if monitors:
@@ -181,7 +183,7 @@ async def replace_daily(server: Server) -> None:
             request = replace(request, scheme=saved.plan.scheme, measure=saved.follows_concurrency)
             request = replace(request, active=saved.active, batch=saved.batch)
         try:
-            result = await server.planner.place(request, lambda progress: None)
+            result = await server.planner.place(request, lambda progress: None, by_hand=False)
         except (CodedcastError, OSError) as error:
             log.warning("daily placement skipped: %s", error)
         else:

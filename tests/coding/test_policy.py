@@ -9,6 +9,7 @@ from pyroaring import BitMap
 from codedcast_coding.codes.arrays import Subset
 from codedcast_coding.codes.shares import WHOLE, SlotShare
 from codedcast_coding.holdings.desired import DesiredState
+from codedcast_coding.holdings.required import FileSet
 from codedcast_coding.planning.plan import Plan, Zone
 from codedcast_coding.policy.admission import AdmissionPolicy, Refusal
 from codedcast_coding.policy.concurrency import Concurrency, coded_price
@@ -28,14 +29,15 @@ class Group:
     def __init__(self, plan=None, pinned=(), sizes=(MIB,) * 12, **rules):
         self.ranked = ranked(plan or Plan("auto"), list(sizes))
         prior = 1 / np.arange(1, 13) if plan else np.zeros(0)
-        pins = BitMap(self.ranked.file(rank).name for rank in pinned)
-        utility = Utility(Forecast(), self.ranked, prior / prior.sum(), pins, CacheRules(**rules))
+        pins = FileSet(self.ranked, BitMap(self.ranked.file(rank).name for rank in pinned))
+        utility = Utility(Forecast(), self.ranked, prior / prior.sum(), CacheRules(**rules))
         self.policy, self.now = AdmissionPolicy(utility, Concurrency()), 0
         if plan and plan.layouts:
             self.policy.code_with(ARRAY, 4)
         for member, site in enumerate(SITES):
             placed = self.ranked.target_set(2 * MIB, member)[:2] if plan else ({}, BitMap())
             self.policy.add(site, DesiredState(2 * MIB, self.ranked, *placed), member)
+            self.policy.require(site, pins.names, pins.stripes)
 
     def read(self, site, *ranks, pause=100):
         for file in map(self.ranked.file, ranks):

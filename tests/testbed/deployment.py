@@ -21,7 +21,7 @@ import numpy as np
 
 from codedcast.demo.viewing import Viewer
 from codedcast.remote import Remote, UnreachableError
-from codedcast_protocol.control import admin
+from codedcast_protocol.control import admin, jobs
 
 from .forking import Forked
 
@@ -196,6 +196,24 @@ class Deployment:
         result = self.call(admin.Place(scheme, popularity, **more), admin.PlaceResult)
         assert not result.errors, result.errors
         return result
+
+    def push(self, *paths, to=("*",), **more):
+        """A path may also be a mapping from sites to their own paths."""
+        own = [item for each in paths if isinstance(each, dict) for item in each.items()]
+        parts = [jobs.Part((name,), tuple(each)) for name, each in own]
+        command = jobs.Push(tuple(parts) or (jobs.Part(tuple(to), paths),), **more)
+        return self.call(command, jobs.PushResult)
+
+    def job(self, name="", **more):
+        """The newest job, unless one is named."""
+        return self.call(jobs.GetJobs(name, **more), jobs.JobList).jobs[-1]
+
+    def states(self, name=""):
+        return [site.state for site in self.job(name).sites]
+
+    def wait_job(self, name="", seconds=60):
+        """Until each site is complete or has failed."""
+        return eventually(lambda: (job := self.job(name, wait=1)).has_ended and job, seconds)
 
     def request(self, requests=(), **more):
         pairs = requests.items() if isinstance(requests, dict) else requests

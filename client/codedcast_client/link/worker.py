@@ -11,7 +11,7 @@ from codedcast_coding.steps import Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
 from codedcast_protocol.compression import decompress
-from codedcast_protocol.control.messages import Announce, Fill, Keep, Tidy, Trouble
+from codedcast_protocol.control.messages import Announce, Fill, Keep, Synced, Tidy, Trouble
 
 from ..store import Store
 from .downloads import Downloads
@@ -60,6 +60,21 @@ class Worker:
     async def evict(self, order: Tidy, received_at: float = 0) -> None:
         """Evict and trim shares, and update the catalog."""
         await self._write(lambda: self._evict(order, received_at))
+
+    async def confirm(self, nursery: trio.Nursery) -> None:
+        """Answer a Sync. The disk may take long, so later steps do not wait for it."""
+        sync, error = self._store.take_unsynced(), "its catalog could not be written; restart it"
+
+        async def answer() -> None:
+            try:
+                await trio.to_thread.run_sync(sync)
+            except OSError as caught:
+                self._uplink.send(Synced(f"cannot sync its store: {describe(caught)}"))
+            else:
+                self.report_holdings()
+                self._uplink.send(Synced(error if self.catalog_stale else None))
+
+        nursery.start_soon(answer)
 
     def report_holdings(self, *, always: bool = False) -> None:
         # In the middle of a write, the shares that it replaces would be reported as lost.

@@ -8,7 +8,7 @@ share that would not fill its last cluster is its *tail*, and is a row as well.
 import logging
 import os
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -18,11 +18,11 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from codedcast_coding.codes.shares import Share
+from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.bookkeeping import DISK_BLOCK, SMALL_SHARE_BYTES
 from codedcast_coding.stripes import DIGEST_BYTES, Data
 from codedcast_host.database import Database
-from codedcast_host.files import read_into, read_part
+from codedcast_host.files import read_into, read_part, sync_path
 from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.messages import SHARE
 
@@ -37,6 +37,7 @@ DISK_SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
 );
 CREATE TABLE IF NOT EXISTS tails (digest BLOB PRIMARY KEY, data BLOB);"""
 encoded = lru_cache(maxsize=256)(SHARE.dumps)
+_MOST_UNSYNCED = 256  # For more files than this, syncing the whole disk is quicker.
 _TAILED = ".t"  # Ends the name of a file that has a tail.
 
 
@@ -131,6 +132,8 @@ class Disk:
 
     def __init__(self, pieces: Path, table: Database, cluster: int) -> None:
         self._pieces, self._table, self._cluster = pieces, table, cluster
+        # These files of whole stripes may not be on the disk yet. With None, any file may not.
+        self._unsynced: set[str] | None = set()
 
     def filed(self, size: int) -> int:
         """How much of a share of this size belongs in a file."""
@@ -167,6 +170,26 @@ class Disk:
         except OSError:
             _remove(incoming)
             raise
+        if held.share == WHOLE and (unsynced := self._unsynced) is not None:
+            unsynced.add(self._path(digest, held))
+            self._unsynced = unsynced if len(unsynced) <= _MOST_UNSYNCED else None
+
+    def take_unsynced(self) -> Callable[[], None]:
+        """Return a function that syncs what has been written until now. Writing can go on."""
+        paths, self._unsynced = self._unsynced, set()
+
+        def sync() -> None:
+            try:
+                for path in paths or ():
+                    with suppress(FileNotFoundError):
+                        sync_path(path)
+                sync_path(self._pieces, whole_disk=paths is None)
+                self._table.sync()
+            except OSError:
+                self._unsynced = None
+                raise
+
+        return sync
 
     def write_rows(self, shares: Iterable[tuple[bytes, Held, Data]]) -> None:
         rows = [(d, encoded(held.share), held.checksum, bytes(data)) for d, held, data in shares]
@@ -209,6 +232,8 @@ class Disk:
                     wasteful.append(digest)
         finally:
             os.close(folder)
+        if index.used:  # The last run may have been killed a moment ago.
+            self._unsynced = None
         for name in strays:
             _remove(self._pieces / name)
         rows = self._table.scan("digest, share, checksum, length(data)", "shares")

@@ -1,8 +1,8 @@
 """The cache store: shares of stripes on disk, within a size limit.
 
-Each share has a checksum that is verified when it is read. So writes need no syncing: what a crash
-or a bad disk has damaged is found, dropped, and sent again. The methods block, and are
-thread-safe.
+Each share has a checksum that is verified when it is read. So writes are synced only for a job's
+receipt: what a crash or a bad disk has damaged is found, dropped, and sent again. The methods
+block, and are thread-safe.
 """
 
 import errno
@@ -11,7 +11,7 @@ import os
 import secrets
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -147,6 +147,10 @@ class Store:
                 if report:
                     self._note([digest])
             self._disk.remove(dropped)
+
+    def take_unsynced(self) -> Callable[[], None]:
+        """Return a function that makes the whole stripes and the catalog outlast a power cut."""
+        return self._disk.take_unsynced()
 
     def check(self, digest: bytes) -> int:
         """Read a share, and drop it if it is damaged. Returns its size."""

@@ -12,6 +12,7 @@ from ..stripes import Ints
 from . import bookkeeping
 from .digests import Inventory, as_bitmap, as_numbers
 from .ranked import File, Ranked, TargetSet
+from .required import whole_files
 
 
 @dataclass
@@ -39,6 +40,9 @@ class DesiredState:
         self.size = self._overhead = 0
         # Its client's small objects have this much of the cache, and this utility for each byte.
         self.reserved, self.reserve_utility = 0, 0.0
+        # These stripes are never evicted, in whatever form. The files are pinned or pushed.
+        self.required, self.required_names = BitMap(), BitMap()
+        self.retained = 0  # Old versions, which the library no longer has, take this much room.
         self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()
         for share, numbers in shares.items():
@@ -53,7 +57,7 @@ class DesiredState:
     def lacks(self, size: int) -> int:
         """How many bytes must go before a share of this size fits."""
         spare = self._allowance - self._overhead - bookkeeping.share_overhead(size)
-        return self.size + self.reserved + size - self.capacity - min(spare, 0)
+        return self.size + self.reserved + self.retained + size - self.capacity - min(spare, 0)
 
     def growth(self, file: File, numbers: BitMap, share: Share) -> int:
         """How many bytes more it takes to hold this share of some of a file's stripes."""
@@ -61,6 +65,14 @@ class DesiredState:
         return held_bytes(file, share, numbers)[0] - sum(
             held_bytes(file, k, e)[0] for k, e in held if e
         )
+
+    def require(self, ranked: Ranked, names: BitMap, stripes: BitMap) -> None:
+        """Spare these from now on, in place of the earlier ones."""
+        released = (self.required - stripes) & ranked.stripes
+        for share, held in self.inventory.shares.items() if released else ():
+            ranks, _ = ranked.measure(as_numbers(held & released))
+            self.names[share] |= as_bitmap(ranked.files.names[ranks])
+        self.required, self.required_names = stripes, names
 
     def take_changes(self) -> Changes:
         changes, self.changes = self.changes, Changes()
@@ -83,6 +95,7 @@ class DesiredState:
     def evict(self, file: File, held: Share, left: Share | None, size: int) -> bool:
         """Free `size` bytes from a file's end, leaving a smaller share. True if more is held."""
         numbers, goal = file.stripes & self.inventory.shares.get(held, BitMap()), self.size - size
+        numbers -= self.required
         if numbers and file.key in self.catalog:
             self.catalog.remove(file.key)
             self._overhead -= file.manifest_bytes
@@ -116,7 +129,7 @@ class DesiredState:
             numbers = as_numbers(some - held)
             numbers = numbers[ranked.places(numbers).argsort()]
             sizes = share_sizes(share, ranked.measure(numbers)[1])
-            room = self.capacity - self.size - self.reserved
+            room = self.capacity - self.size - self.reserved - self.retained
             disk = room + self._allowance - self._overhead
             on_disk = sizes + bookkeeping.share_overhead(sizes)
             fitting = (sizes.cumsum() <= room) & (on_disk.cumsum() <= disk)
@@ -134,6 +147,13 @@ class DesiredState:
             if leaving := held & numbers:
                 self._count(share_sizes(share, ranked.measure(as_numbers(leaving))[1]), -1)
         self.inventory.remove(numbers)
+
+    def list_whole(self, ranked: Ranked, keys: BitMap) -> None:
+        """Add to the catalog those of these files that are whole. `changes` does not get them."""
+        whole = self.inventory.shares.get(WHOLE, BitMap())
+        if keys := whole_files(ranked, (keys - self.catalog) & ranked.keys, whole):
+            self.catalog |= keys
+            self._overhead += _manifest_bytes(ranked, keys)
 
     def unlist(self, ranked: Ranked, keys: BitMap) -> None:
         if keys := keys & self.catalog:

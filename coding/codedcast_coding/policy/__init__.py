@@ -13,8 +13,10 @@ is worth more than what must go, and than what the change itself costs.
   it is sent plain for all to keep, once that is repaid soon. The busier the link, the dearer it is.
 - `eviction.py` makes room, from the low ends of the queues of `queue.py`. A share is of use only if
   every member holds it, so the *coded set* is the group's: files join it and leave it at all sites
-  at once. A site that wants room for itself is charged for what the others lose. Pins, and shares
-  that steps are using, stay.
+  at once. A site that wants room for itself is charged for what the others lose. Shares that
+  steps are using stay.
+- *Required* files, which are pinned or pushed, come in at any price and are never evicted. Their
+  room is made at that site alone, since the other sites have not asked for them.
 - A site manages its small objects by itself. Here they are one *reserve* of room, with one utility.
 - `self_planning.py` picks an array once that would pay, if nobody has placed one.
 

@@ -26,7 +26,7 @@ class Refusal(StrEnum):
     """Why a cache does not keep a stripe that it is offered."""
 
     TOO_LARGE = "it is larger than the cache"
-    NOTHING_TO_EVICT = "all that the cache holds is pinned or in use"
+    NOTHING_TO_EVICT = "all that the cache holds is pinned, pushed or in use"
     LOW_UTILITY = "it is worth less than what it would evict"
 
 
@@ -107,8 +107,7 @@ class AdmissionPolicy:
 
         `passing` are its stripes, each with its reader. Only `able` clients are changed.
         """
-        while self._in_use and next(iter(self._in_use.values())) < now:
-            self.utility.in_use.remove(self._in_use.popitem(last=False)[0])
+        self._expire_uses(now)
         offers: dict[int, tuple[File, dict[str, BitMap]]] = {}
         for site, file, number in passing:
             offers.setdefault(file.name, (file, defaultdict(BitMap)))[1][site].add(number)
@@ -166,14 +165,38 @@ class AdmissionPolicy:
             )
             desired.reserved += max(more - max(desired.lacks(more), 0), 0)
 
-    def make_room_for_pins(self, site: str) -> None:
-        """A cache that is over its size gives up whatever it must, even shares that are in use."""
+    def require(self, site: str, names: BitMap, stripes: BitMap) -> None:
+        """Never evict these from a cache. If it is over its size, it gives up whatever else."""
         cache = self.caches[site]
-        self._in_use.clear()
-        self.utility.in_use.clear()
-        cache.queue.invalidate()
-        self.coded.invalidate()
-        self._evictor.make_room(cache, 0, inf, -1, [cache] if cache.share else [], shared=True)
+        if (names, stripes) != (cache.desired.required_names, cache.desired.required):
+            cache.desired.require(self.utility.ranked, names, stripes)
+            for queue in (cache.queue, *cache.shares):
+                queue.invalidate()
+        if stripes and cache.desired.lacks(0) > 0:
+            self.coded.first()  # This tells which files are codable.
+            self._evictor.force_room(cache, 0)
+
+    def on_pushing(self, names: BitMap) -> None:
+        """These files are being pushed. Steps are coded with their shares, so those stay."""
+        if not names <= self._evictor.pushed:
+            for cache in self.caches.values():
+                cache.shares[0].invalidate()
+        self._evictor.pushed = names
+
+    def admit_required(self, passing: Sequence[tuple[str, File, int]], now: float) -> Kept:
+        """Have each site keep these stripes whole. Room is made only now, as they pass."""
+        self._expire_uses(now)
+        for _, file, _ in passing:
+            self._use(file, now)
+        self.coded.first()  # This tells which files are codable.
+        kept = Kept()
+        for site, file, number in passing:
+            cache, numbers = self.caches[site], BitMap([number])
+            if self._evictor.force_room(cache, cache.desired.growth(file, numbers, WHOLE)):
+                self._evictor.queue(cache, file, WHOLE)
+                cache.desired.keep(file, numbers, WHOLE)
+                kept.setdefault(site, {})[number] = WHOLE
+        return kept
 
     def _keep(
         self,
@@ -231,6 +254,10 @@ class AdmissionPolicy:
             forecast.set_horizon(forecast.horizon * change**gain)
             self.pressed = True
         return least < inf
+
+    def _expire_uses(self, now: float) -> None:
+        while self._in_use and next(iter(self._in_use.values())) < now:
+            self.utility.in_use.remove(self._in_use.popitem(last=False)[0])
 
     def _use(self, file: File, now: float) -> None:
         if self.utility.array and self.rules.in_use_seconds:

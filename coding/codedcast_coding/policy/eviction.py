@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
 from pyroaring import BitMap
@@ -24,6 +25,8 @@ class SiteCache:
     desired: DesiredState
     share: Share | None  # Its own, if it is a member of the array.
     queue: EvictionQueue
+    # It gives up these shares alone, for required files. The first queue spares what pushes need.
+    shares: tuple[EvictionQueue, EvictionQueue]
 
 
 class Evictor:
@@ -33,16 +36,28 @@ class Evictor:
         self.utility, self.rules = utility, utility.rules
         self.caches: dict[str, SiteCache] = {}
         self.coded = EvictionQueue(utility, None, self._coded_set)
+        self.pushed = BitMap()  # These files are on their way to some site.
 
     def add(self, site: str, desired: DesiredState, member: int | None) -> None:
         """`member` is its place under the array, which gives its share."""
 
         def own() -> dict[Held, BitMap]:
-            return {held: names for held, names in desired.names.items() if held != share}
+            required = desired.required_names
+            return {
+                held: names - required for held, names in desired.names.items() if held != share
+            }
+
+        def shares(*, sparing: bool) -> dict[Held, BitMap]:
+            names = desired.names[share] - desired.required_names if share else BitMap()
+            return {None: names - self.pushed if sparing else names}
 
         array = self.utility.array
         share = coded_share(array, member) if array and member is not None else None
-        self.caches[site] = SiteCache(site, desired, share, EvictionQueue(self.utility, site, own))
+        first, last = (
+            EvictionQueue(self.utility, None, partial(shares, sparing=s)) for s in (True, False)
+        )
+        queue = EvictionQueue(self.utility, site, own)
+        self.caches[site] = SiteCache(site, desired, share, queue, (first, last))
         (self.utility.members.add if share else self.utility.members.discard)(site)
         self.coded.invalidate()
 
@@ -65,14 +80,16 @@ class Evictor:
         members: Sequence[SiteCache],
         *,
         shared: bool = False,
+        shares: EvictionQueue | None = None,
     ) -> bool:
         """For `size` more bytes, by giving up only what costs less than `limit`.
 
         Shares go at all `members` at once. If `shared`, all of those need the room.
         """
+        shares = shares or self.coded
         while (lacking := cache.desired.lacks(size)) > 0:
             own = cache.queue.first(spared)
-            coded = self.coded.first(spared) if cache in members else None
+            coded = shares.first(spared) if cache in members else None
             cost = own.utility if own else inf
             # To make a trimmed file whole again, it must be sent.
             trims = own and own.held == WHOLE and own.name in self.utility.codable
@@ -89,8 +106,28 @@ class Evictor:
             if own:
                 self._evict(cache, own, freed)
             elif coded:
-                self._evict_shares(coded, freed, members)
+                self._evict_shares(coded, freed, members, shares)
         return True
+
+    def force_room(self, cache: SiteCache, size: int) -> bool:
+        """Make room at any price, and at this site alone. What is in use goes last."""
+        members, (sparing, last) = [cache] if cache.share else [], cache.shares
+
+        def evict(shares: EvictionQueue) -> bool:
+            return self.make_room(cache, size, inf, -1, members, shared=True, shares=shares)
+
+        def evict_afresh(shares: EvictionQueue) -> bool:
+            cache.queue.invalidate()
+            shares.invalidate()
+            return evict(shares)
+
+        if evict(sparing) or evict_afresh(sparing) or evict(last):
+            return True
+        in_use, self.utility.in_use = self.utility.in_use, BitMap()
+        try:
+            return evict_afresh(last)
+        finally:
+            self.utility.in_use = in_use
 
     def _price_of(
         self, coded: Candidate, cache: SiteCache, size: int, members: Sequence[SiteCache]
@@ -115,7 +152,9 @@ class Evictor:
         desired.names[held].discard(victim.name)
         cache.queue.remove(victim)
 
-    def _evict_shares(self, victim: Candidate, size: int, members: Sequence[SiteCache]) -> None:
+    def _evict_shares(
+        self, victim: Candidate, size: int, members: Sequence[SiteCache], shares: EvictionQueue
+    ) -> None:
         file, left = self.utility.ranked.named(victim.name), False
         for cache in members:
             assert cache.share is not None
@@ -124,7 +163,7 @@ class Evictor:
             else:
                 cache.desired.names[cache.share].discard(victim.name)
         if not left:
-            self.coded.remove(victim)
+            shares.remove(victim)
             self.utility.codable.discard(victim.name)
 
     def queue(self, cache: SiteCache, file: File, held: Share) -> None:
@@ -132,7 +171,8 @@ class Evictor:
         if file.name in cache.desired.names[held]:
             return
         if held != cache.share:
-            cache.queue.add(file, held)
+            if file.name not in cache.desired.required_names:
+                cache.queue.add(file, held)
         elif not any(file.name in each for each, _ in self._members()):
             self.coded.add(file, None)
 

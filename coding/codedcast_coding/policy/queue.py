@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
 class EvictionQueue:
     """Files, the least useful first: those that one site holds for itself, or the coded set's.
 
-    Utilities drift, so the order is approximate. Pins and files in use are never offered.
+    Utilities drift, so the order is approximate. Files in use are never offered.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class EvictionQueue:
 
     def add(self, file: File, held: Held) -> None:
         value, clock = self._utility.of(self._site, file, held), self._utility.forecast.counts.clock
-        if value < self._bound and file.name not in self._utility.pinned:
+        if value < self._bound:
             heappush(
                 self._heap,
                 Candidate(value, -file.rank, next(self._serials), file.name, held, clock),
@@ -97,7 +97,7 @@ class EvictionQueue:
         clock, files = utility.forecast.counts.clock, sum(map(len, named.values()))
         stride = -(-files // _SAMPLE) or 1
         for held, names in named.items():
-            sample = as_numbers(names - utility.pinned - utility.in_use)[clock % stride :: stride]
+            sample = as_numbers(names - utility.in_use)[clock % stride :: stride]
             if len(sample):
                 kinds.append((held, sample, utility.of_all(self._site, sample, held)))
         values = np.concatenate([np.zeros(0), *(each for _, _, each in kinds)])

@@ -29,7 +29,6 @@ class Utility:
     forecast: Forecast
     ranked: Ranked
     popularity: Floats  # As given, by rank. It may be shorter than the library.
-    pinned: BitMap
     rules: CacheRules
     in_use: BitMap = field(default_factory=BitMap)  # Steps are being coded with their shares.
     codable: BitMap = field(default_factory=BitMap)  # Every member has its share, or the whole.

@@ -3,6 +3,8 @@ from typing import Annotated
 
 import typer
 
+from codedcast_coding.errors import InputError
+
 from .options import Json, option
 
 
@@ -18,11 +20,18 @@ def demo(
     viewers: Annotated[
         bool, option("Paced viewers of films, in place of rounds: two minutes.", None, "--viewers")
     ] = False,
+    push: Annotated[
+        bool, option("A job of four files for each site, in place of rounds.", None, "--push")
+    ] = False,
 ) -> None:
     """Run a server and clients on this host, and show the saving."""
-    from ..demo.runs import run_rounds, run_viewers
+    from ..demo.runs import run_push, run_rounds, run_viewers
 
-    if viewers:
+    if viewers and push:
+        raise InputError("give --viewers or --push, and not both")
+    if push:
+        run_push(library, clients, seed, json=json)
+    elif viewers:
         run_viewers(library, clients, seed, json=json)
     else:
         run_rounds(library, clients, rounds, seed, json=json)

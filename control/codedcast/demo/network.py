@@ -10,17 +10,21 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from urllib.parse import quote
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.units import format_size
 from codedcast_protocol.control import admin
+from codedcast_protocol.control.jobs import JobStatus, Part, Push, PushResult
 from codedcast_server.library.folder.tree import Folder
 
 from ..display import note
+from ..job_reports import wait_for
 from ..remote import Remote, UnreachableError
 
 POPULARITY = "zipf:0.6"
@@ -87,6 +91,23 @@ class LocalNetwork:
             copy.unlink()
             filecmp.clear_cache()
         return result
+
+    def push(self, wanted: Mapping[str, Sequence[str]]) -> JobStatus:
+        """Give each client its own files, and wait for the receipts."""
+        parts = tuple(Part((name,), tuple(paths)) for name, paths in wanted.items())
+        return wait_for(self._remote, self._remote.call(Push(parts, "lessons"), PushResult).job)
+
+    def check_offline(self, wanted: Mapping[str, Sequence[str]]) -> None:
+        """End the server, and compare what each client then serves with its source."""
+        self._processes["server"].kill()
+        for name, path in ((name, path) for name, paths in wanted.items() for path in paths):
+            with closing(HTTPConnection(self.gateway(name), timeout=60)) as gateway:
+                gateway.request("GET", "/files/" + quote(path, errors="surrogateescape"))
+                with gateway.getresponse() as reply, (self.library / path).open("rb") as source:
+                    while (data := source.read(1 << 20)) and data == reply.read(len(data)):
+                        pass
+                    if data or reply.read(1):
+                        raise CodedcastError(f"{name}: {path} differs from its source")
 
     def stop(self) -> None:
         for process in self._processes.values():

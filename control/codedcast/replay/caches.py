@@ -160,9 +160,7 @@ class AdaptingCaches(PlacedCaches):
         self._rate, scenario, ranked = placed.rate, placed.scenario, self._ranked
         self._planner = None if self._plan.layouts else self_planning.SelfPlanner()
         prior = scenario.popularity if scenario else np.zeros(0)
-        self._policy = AdmissionPolicy(
-            Utility(Forecast(), ranked, prior, BitMap(), rules), Concurrency()
-        )
+        self._policy = AdmissionPolicy(Utility(Forecast(), ranked, prior, rules), Concurrency())
         for site, size, member in zip(self.sites, work.cache_sizes, self._members(), strict=True):
             room = int(size) // self._scale
             catalog = ranked.target_set(room, member).catalog if scenario else BitMap()

@@ -14,6 +14,7 @@ sign as `%2B`, since S3 takes a bare one for a space. A name in that spelling is
 """
 
 import re
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 from urllib.parse import quote, unquote
@@ -21,7 +22,7 @@ from urllib.parse import quote, unquote
 from codedcast_coding.errors import InputError
 from codedcast_coding.stripes import CHUNK_BYTES
 
-from ..limits import MAX_PATH_BYTES, check_path
+from ..limits import MAX_PATH_BYTES, check_path, folders_of
 
 SLICE_BYTES = 8 * CHUNK_BYTES  # A reader's first byte waits for the origin to send this much.
 EMPTY_SEGMENT = "%2E"
@@ -103,6 +104,13 @@ class CacheKey:
 
     def is_under(self, path: str) -> bool:
         return is_under(self.name, path)
+
+    def is_under_any(self, paths: Set[str]) -> bool:
+        """The same for many paths, which must be in the usual spelling."""
+        if not paths:
+            return False
+        around = (folder[:-1] for folder in folders_of(self.group))
+        return not paths.isdisjoint((self.group, self.group.partition("?")[0], *around))
 
 
 def is_under(name: str, path: str) -> bool:

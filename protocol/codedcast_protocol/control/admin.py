@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .codec import Codec
+from .jobs import Cancel, GetJobs, JobList, JobSummary, Push, PushResult
 
 MIN_GAIN = 0.05  # What a plan from learned popularity must save to replace the one in force.
 
@@ -163,6 +164,8 @@ class Status:
     spool_size: int = 0
     channels: tuple[ChannelStatus, ...] = ()
     objects: int = 0  # These small responses are part of `spool_bytes`, and not of `files`.
+    jobs: tuple[JobSummary, ...] = ()
+    may_fill: bool = True  # Whether it is within the fill hours.
 
     @property
     def saved_bytes(self) -> int:
@@ -242,8 +245,20 @@ class Done:
     message: str
 
 
-Command = GetStatus | Place | Round | Remove | Rotate | Explain | Purge | Reload
-Reply = Progress | Status | PlaceResult | RoundResult | Done | Refused | Explanation
+Command = (
+    GetStatus | Place | Round | Remove | Rotate | Explain | Purge | Reload | Push | GetJobs | Cancel
+)
+Reply = (
+    Progress
+    | Status
+    | PlaceResult
+    | RoundResult
+    | Done
+    | Refused
+    | Explanation
+    | PushResult
+    | JobList
+)
 
 HELLO: Codec[Hello] = Codec(Hello)
 COMMAND: Codec[Command] = Codec(Command)

@@ -248,6 +248,13 @@ class Audited:
 
 
 @dataclass(frozen=True)
+class Synced:
+    """Answers Sync."""
+
+    error: str | None = None
+
+
+@dataclass(frozen=True)
 class Welcome:
     run: int
     key: bytes
@@ -327,6 +334,11 @@ class Keep:
 @dataclass(frozen=True)
 class Audit:
     """Check all cached data, and report what is lost."""
+
+
+@dataclass(frozen=True)
+class Sync:
+    """Make the whole stripes and the catalog outlast a power cut, once earlier work is done."""
 
 
 @dataclass(frozen=True)
@@ -467,6 +479,7 @@ FromClient = (
     | Hits
     | Usage
     | Counted
+    | Synced
 )
 FromServer = (
     Welcome
@@ -495,6 +508,7 @@ FromServer = (
     | Ping
     | Outdated
     | Inquiry
+    | Sync
 )
 
 MANIFEST: Codec[Manifest] = Codec(Manifest)

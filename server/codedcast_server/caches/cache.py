@@ -16,9 +16,9 @@ from typing import Final
 from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share, covers
-from codedcast_coding.holdings.desired import Changes, DesiredState
+from codedcast_coding.holdings.desired import Changes, DesiredState, share_sizes
 from codedcast_coding.holdings.digests import DigestTable, Inventory, Numbers, as_bitmap, as_numbers
-from codedcast_coding.holdings.ranked import TargetSet
+from codedcast_coding.holdings.ranked import Ranked, TargetSet
 from codedcast_coding.stripes import CHUNK_BYTES, DIGEST_BYTES
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import comparing
@@ -28,7 +28,8 @@ from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.limits import MAX_HELD_STRIPES, MAX_SHARE_KINDS
 
 from ..plan.targets import Targets, padded
-from .changeover import PinnedStripes, make_room
+from .changeover import Holding, Retained
+from .required import PINS
 
 Contents = dict[comparing.Kind, BitMap]  # The shares by kind, and under None the manifests' keys.
 
@@ -36,6 +37,7 @@ _FEW = 8  # Digests that are found sooner one by one.
 _MESSAGE_ITEMS = 2000  # So that one message holds up the connection only briefly.
 _FRONT_STRIPES = 2048  # Ranking all that is missing is dear, so it is done once for this many.
 _STORE_RETRY_SECONDS = 60.0
+_NOTHING = Retained()
 
 
 class Phase(Enum):
@@ -60,13 +62,15 @@ class ClientCache:
         self.catalog: Final = BitMap()
         self.missing: Final = Inventory()
         self._stale = True
-        self._changing_over = False  # See `changeover.py`.
+        self.retained, self._switching = _NOTHING, False  # See `changeover.py`.
+        self.any_hour = False  # Somebody has asked for its present placement by hand.
+        self.revision = 0  # It rises whenever what the cache holds may have changed.
         self._front = BitMap()  # The most popular of the missing.
         self.in_flight: Final = BitMap()  # On their way, or being trimmed.
         self._admitted = BitMap()  # Those of them that come from traffic, and not from placement.
         self._used = self._planned = self._audits = 0
         self._trouble: str | None = None
-        self._retry_at = 0.0
+        self._retry_at, self._last_trouble = 0.0, ""
         self.usage = Usage()  # Its objects are the client's own to manage.
         self.changed = Signal()
 
@@ -74,13 +78,17 @@ class ClientCache:
     def phase(self) -> Phase:
         if self._stale:
             return Phase.JOINING if self._joining else Phase.STALE
-        filling = self.missing or self._changing_over or self.in_flight - self._admitted
+        filling = self.missing or PINS in self.retained.sets or self.in_flight - self._admitted
         return Phase.FILLING if filling else Phase.FULL
 
     @property
     def trouble(self) -> str | None:
         """Why its store cannot be written."""
         return self._trouble
+
+    @property
+    def whole(self) -> BitMap:
+        return self.shares.get(WHOLE, BitMap())
 
     @property
     def auditing(self) -> bool:
@@ -105,9 +113,14 @@ class ClientCache:
     def writable(self, now: float) -> bool:
         return now >= self._retry_at
 
-    def admits(self, now: float) -> bool:
-        """Whether traffic may change it now. Placement goes first."""
-        return not (self._stale or self.missing or self._changing_over) and self.writable(now)
+    def obstacle(self, now: float) -> str:
+        """Why nothing is sent to its store just now, if that is so."""
+        return "" if self.writable(now) else self._last_trouble
+
+    def admits(self, now: float, *, placing: bool = True) -> bool:
+        """Whether what passes may change it now. Placement goes first, unless it has to wait."""
+        is_filling = self.missing and (placing or self.in_flight - self._admitted)
+        return not (self._stale or is_filling) and self.writable(now)
 
     def on_sums(self, sums: Sums) -> Differing:
         numbers = {kind: as_numbers(each) for kind, each in self._guess.items()}
@@ -143,15 +156,16 @@ class ClientCache:
                 raise ProtocolError(f"a cache has over {MAX_SHARE_KINDS:,} kinds of share")
         if len(self._held) > MAX_HELD_STRIPES:
             raise ProtocolError(f"a cache is over the limit of {MAX_HELD_STRIPES:,} stripes")
-        self._used = news.used
+        self._used, self.revision = news.used, self.revision + 1
         self._admitted &= self.in_flight
         if self.phase == Phase.FULL:
-            self._trouble = None
+            self._trouble, self.any_hour = None, False
         if self._stale:
             self.changed.notify()
 
     def on_trouble(self, reason: str, now: float) -> None:
-        self._trouble, self._retry_at = reason, now + _STORE_RETRY_SECONDS
+        self._trouble = self._last_trouble = reason
+        self._retry_at = now + _STORE_RETRY_SECONDS
 
     def retry_store(self, *, audit: bool) -> None:
         """With `audit`, its client is being asked to read all that it holds."""
@@ -180,66 +194,36 @@ class ClientCache:
 
     def leave_as_is(self) -> None:
         """In place of a review, when there is nothing to go by."""
-        self._stale = self._changing_over = False
+        self._stale, self.any_hour, self.retained = False, False, _NOTHING
         self.missing.shares.clear()
 
-    @property
-    def changing_over(self) -> bool:
-        return self._changing_over
-
-    def is_current(self, targets: Targets) -> bool:
+    def is_current(self, targets: Targets, *, has_sets: bool) -> bool:
         """Whether its catalog is as the library, and so may be leased."""
-        waiting = self._changing_over or (self._stale and targets.pinned)
-        return not waiting and self.catalog <= targets.ranked.keys
+        return not self._keeps_old(has_sets) and self.catalog <= targets.ranked.keys
 
-    def hold_over(
-        self,
-        targets: Targets,
-        pins: PinnedStripes,
-        skipped: BitMap,
-        capacity: int,
-        *,
-        changing: bool,
-        patient: bool,
+    def holding(self, ranked: Ranked, *, measured: bool) -> Holding:
+        listed = ((s, each & ranked.stripes) for s, each in self.shares.items() if measured)
+        size = sum(int(share_sizes(s, ranked.measure(as_numbers(n))[1]).sum()) for s, n in listed)
+        return Holding(self.whole, self.catalog, max(self._used - size, 0))
+
+    def review(
+        self, wanted: TargetSet, targets: Targets, skipped: BitMap, retained: Retained = _NOTHING
     ) -> Tidy | None:
-        """In place of a review, begin or go on with a changeover, if one is needed and has room.
-
-        The cache is then no longer stale. `changing` if more pinned files may be about to change.
-        If `patient`, it waits for the `skipped` stripes too.
-        """
-        ranked, whole = targets.ranked, self._held.shares.get(WHOLE, BitMap())
-        pinned = targets.pinned_stripes() if targets.pinned else BitMap()
-        lacking, outdated = pinned - whole, not self.catalog <= ranked.keys
-        awaited = lacking if patient else lacking - skipped
-        joined = lacking and (changing or self._changing_over) and pins.old and pins.old <= whole
-        if not (
-            targets.pinned and (outdated or joined or self._changing_over) and (awaited or changing)
-        ):
-            pins.old, pins.sent = pinned, {}
-            return None
-        superseded = BitMap(n for n in pins.sent if n in whole) - pinned - pins.old
-        freed = sum(pins.sent.pop(number) for number in superseded)
-        sizes = ranked.measure(numbers := as_numbers(lacking := lacking - skipped))[1]
-        excess = self._used - freed + int(sizes.sum()) - capacity
-        if (victims := make_room(self._held, pinned | pins.old, excess, ranked)) is None:
-            return None
-        self.missing.shares.clear()
-        self.missing.put(WHOLE, lacking)
-        pins.sent.update(zip(numbers.tolist(), sizes.tolist(), strict=True))
-        self._stale, self._changing_over = False, True
-        self._used -= freed + max(excess, 0)  # Until the client says.
-        return self._apply(Changes(drop=victims | superseded), targets)
-
-    def review(self, wanted: TargetSet, targets: Targets, skipped: BitMap) -> Tidy | None:
         """The next changes that take no new data. After the last, it lacks all but `skipped`."""
         self.missing.shares.clear()
+        self._switching |= not self.retained.sets <= retained.sets
+        self.retained = retained
+        if retained.sets:
+            whole = wanted.shares.get(WHOLE, BitMap()) | retained.stripes
+            catalog = (wanted.catalog - retained.withheld) | retained.keys
+            wanted = TargetSet(wanted.shares | {WHOLE: whole}, catalog, wanted.size + retained.size)
         forget = _first(self.catalog - wanted.catalog)
-        changes = Changes(forget=forget) if self._changing_over else self._surplus(wanted, forget)
+        changes = Changes(forget=forget) if self._switching else self._surplus(wanted, forget)
         # The store must have made room before it learns manifests, but a changeover is one step.
-        if self._changing_over or not changes:
+        if self._switching or not changes:
             changes.learn = self._unlearned(wanted, targets)
-        if self._changing_over and not changes:
-            self._changing_over = False
+        if self._switching and not changes:
+            self._switching = False
             changes = self._surplus(wanted, forget)
         if tidy := self._apply(changes, targets):
             return tidy
@@ -248,7 +232,7 @@ class ClientCache:
             self.missing.put(share, each - present)
         self._stale, self._planned = False, wanted.size
         if not self.missing:
-            self._trouble = None
+            self._trouble, self.any_hour = None, False
         return None
 
     def most_wanted(self, targets: Targets, count: int) -> list[int]:
@@ -271,17 +255,26 @@ class ClientCache:
         """It keeps these stripes of a step, and makes room for them as `desired` has done."""
         changes = desired.take_changes()
         changes.trim = {n: share for n, share in changes.trim.items() if n not in kept}
+        changes.learn = {k: r for k, r in changes.learn.items() if k not in self.retained.withheld}
+        if self.missing:  # What has yet to be placed needs no trimming, only a smaller share.
+            self.missing.remove(kept | changes.drop)
+            for number in [n for n in changes.trim if self.missing.share_of(n)]:
+                self.missing.put(changes.trim.pop(number), BitMap([number]))
         tidy = self._apply(changes, targets)
         self.in_flight.update(kept)
         self._admitted.update(kept, changes.trim)
-        self._planned = desired.size
+        self._planned = desired.size + desired.retained
         return tidy
 
-    def forget_outdated(self, targets: Targets) -> Tidy | None:
+    def forget_outdated(self, targets: Targets, *, has_sets: bool) -> Tidy | None:
         """The next manifests of versions that the library no longer has."""
-        if self._changing_over or (self._stale and targets.pinned):
+        if self._keeps_old(has_sets):
             return None
         return self._apply(Changes(forget=_first(self.catalog - targets.ranked.keys)), targets)
+
+    def _keeps_old(self, has_sets: bool) -> bool:
+        """A cache with pinned or pushed files may be about to begin a changeover."""
+        return bool(self.retained.sets) or (self._stale and has_sets)
 
     def _surplus(self, wanted: TargetSet, forget: BitMap) -> Changes:
         changes = Changes(forget=forget)
@@ -307,6 +300,7 @@ class ClientCache:
     def _apply(self, changes: Changes, targets: Targets) -> Tidy | None:
         if not changes:
             return None
+        self.revision += 1
         self._held.remove(changes.drop)
         for number, share in changes.trim.items():
             self._held.put(share, BitMap([number]))

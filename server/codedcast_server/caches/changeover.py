@@ -1,26 +1,29 @@
-"""A changeover: a site keeps its old pinned files until it has all of the new ones.
+"""A changeover: a site keeps the old version of a set of files until it has all of the new one.
 
-Pinned files must work in an outage, and often only as a set: a repository's index and its
-signature, or a page and its scripts. So while any is still changing or is not whole at a site,
-that site's catalog stays as it is. It is sent only the pinned files, and then switches at once.
+Pinned and pushed files must work in an outage, and often only as a set: a repository's index and
+its signature, or a page and its scripts. So while a set is still changing or is not whole at a
+site, the site's catalog keeps the old files and is not told of the new. It then switches at once.
+The rest of its cache goes on as usual.
 """
 
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import WHOLE
-from codedcast_coding.holdings.desired import share_sizes
-from codedcast_coding.holdings.digests import Inventory, as_bitmap, as_numbers
+from codedcast_coding.holdings.digests import as_numbers
 from codedcast_coding.holdings.ranked import Ranked
+from codedcast_coding.holdings.required import FileSet
+
+from .required import SiteSets
 
 _QUIET_SECONDS = 3.0  # A publisher writes its files within this of each other.
 _LONGEST_SECONDS = 60.0  # Files that never stop changing must not keep the rest old.
 
 
-class PinChanges:
-    """Tells whether the pinned files are in the middle of being changed."""
+class SetChanges:
+    """Tells whether pinned or pushed files are in the middle of being changed."""
 
     def __init__(self) -> None:
         self._first = self._last = -inf
@@ -38,24 +41,83 @@ class PinChanges:
         return now < self._last + _LONGEST_SECONDS
 
 
-@dataclass
-class PinnedStripes:
-    """Those of one site. It outlasts the site's connection."""
+@dataclass(frozen=True)
+class Retained:
+    """What a site's changeovers keep as it is."""
 
-    old: BitMap = field(default_factory=BitMap)  # What it serves in an outage.
-    sent: dict[int, int] = field(default_factory=dict)  # In this changeover, with their sizes.
+    sets: frozenset[str] = frozenset()
+    stripes: BitMap = field(default_factory=BitMap)
+    keys: BitMap = field(default_factory=BitMap)
+    withheld: BitMap = field(default_factory=BitMap)  # These keys are the new files'.
+    size: int = 0  # This is of the stripes that the library no longer has.
 
 
-def make_room(held: Inventory, pinned: BitMap, size: int, ranked: Ranked) -> BitMap | None:
-    """What to drop for `size` bytes, the least popular first. None if that cannot be had.
+class Holding(NamedTuple):
+    """What a cache holds just now."""
 
-    Shares go last, since placing them again costs the link whole stripes.
-    """
-    victims = BitMap()
-    for share, some in sorted(held.shares.items(), key=lambda item: item[0] != WHOLE):
-        if size > 0 and len(numbers := as_numbers((some & ranked.stripes) - pinned)):
-            numbers = numbers[ranked.places(numbers).argsort()[::-1]]
-            freed = share_sizes(share, ranked.measure(numbers)[1]).cumsum()
-            victims |= as_bitmap(taken := numbers[: int(freed.searchsorted(size)) + 1])
-            size -= int(freed[len(taken) - 1])
-    return victims if size <= 0 else None
+    whole: BitMap
+    catalog: BitMap
+    unlisted_bytes: int  # So much of it is not in the library. Only the first review needs this.
+
+
+class Waiting(NamedTuple):
+    """What a changeover waits for just now."""
+
+    changing: bool  # More files may be about to change.
+    skipped: BitMap  # These stripes cannot be read, and are waited for no longer.
+
+    def is_over(self, files: FileSet, whole: BitMap) -> bool:
+        return not (self.changing or files.stripes - whole - self.skipped)
+
+
+class _Version(NamedTuple):
+    stripes: BitMap
+    keys: BitMap
+    size: int
+
+
+class Changeovers:
+    """Remembers which version of each set one site serves. It outlasts the site's connection."""
+
+    def __init__(self, *, restarted: bool) -> None:
+        """After a restart, whatever outdated files the site has are taken for the old versions."""
+        self.restarted = restarted
+        self._served: dict[str, _Version] = {}
+        self._active: frozenset[str] = frozenset()
+
+    def review(
+        self, sets: SiteSets, held: Holding, ranked: Ranked, waiting: Waiting, capacity: int
+    ) -> Retained:
+        """Begin, go on with or end each set's changeover. Without room for both, there is none."""
+        served, retained = {}, Retained()
+        for name, files, *_ in sets.all:
+            old = self._served.get(name) or self._guess(files, held, ranked)
+            served[name] = _Version(files.stripes, files.keys, files.size)
+            if old is None or old.keys == files.keys or waiting.is_over(files, held.whole):
+                continue
+            if not (name in self._active or old.stripes <= held.whole):
+                continue
+            stripes, listed = old.stripes & held.whole, old.stripes & ranked.stripes
+            more = Retained(
+                retained.sets | {name},
+                retained.stripes | stripes,
+                retained.keys | (old.keys & held.catalog),
+                retained.withheld | (files.keys - old.keys),
+                retained.size + max(old.size - _size(ranked, listed), 0),
+            )
+            beside = _size(ranked, (more.stripes & ranked.stripes) - sets.required.stripes)
+            if not sets.required.lacks(max(capacity - more.size - beside, 0)):
+                served[name], retained = old, more
+        self._served, self._active, self.restarted = served, retained.sets, False
+        return retained
+
+    def _guess(self, files: FileSet, held: Holding, ranked: Ranked) -> _Version | None:
+        if not (self.restarted and (outdated := held.catalog - ranked.keys)):
+            return None
+        current = held.whole & files.stripes
+        stripes, keys = current | (held.whole - ranked.stripes), held.catalog & files.keys
+        return _Version(stripes, keys | outdated, held.unlisted_bytes + _size(ranked, current))
+
+
+def _size(ranked: Ranked, stripes: BitMap) -> int:
+    return int(ranked.measure(as_numbers(stripes))[1].sum())

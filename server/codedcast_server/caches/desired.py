@@ -3,8 +3,6 @@
 Desired states are not saved. After a restart, each is made again from what its client holds.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 from pyroaring import BitMap
 
@@ -12,6 +10,7 @@ from codedcast_coding.codes.shares import WHOLE
 from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.digests import as_numbers
 from codedcast_coding.holdings.ranked import File, Ranked, TargetSet
+from codedcast_coding.holdings.required import Required
 from codedcast_coding.policy.admission import AdmissionPolicy
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.policy.self_planning import array_of
@@ -20,65 +19,74 @@ from codedcast_coding.policy.utility import Utility
 from ..plan.targets import Targets
 from ..registry import Enrolment, Registry
 from .cache import ClientCache
+from .changeover import Retained
 from .checkpoint import Restored
+from .required import SiteSets
 
 _BARE = 0.75  # A cache that returns less full than this has lost its store, or has grown.
 
 
 class DesiredStates:
-    """The cache policy for one plan, kept in line with the library, the pins and the caches."""
+    """The cache policy for one plan, kept in line with the library and with each site's sets."""
 
     def __init__(self, registry: Registry, targets: Targets, past: Restored, rules: CacheRules):
         self._registry, self.targets, self._ranked = registry, targets, targets.ranked
         popularity = np.array(targets.saved.popularity)
-        utility = Utility(past.forecast, targets.ranked, popularity, targets.pinned, rules)
+        utility = Utility(past.forecast, targets.ranked, popularity, rules)
         self.policy = AdmissionPolicy(utility, past.concurrency)
-        self._late_pins = targets.late_pins()
         self._price()
 
     def of(self, name: str) -> DesiredState | None:
         cache = self.policy.caches.get(name)
         return cache.desired if cache else None
 
-    def open(self, caches: Iterable[tuple[Enrolment, ClientCache]]) -> None:
-        """Give these caches desired states, with what they hold."""
-        clients = []
-        for client, cache in caches:
-            desired = DesiredState(client.cache_size, self._ranked, cache.shares, cache.catalog)
-            self.policy.add(client.name, desired, client.number)
-            self._reserve(client, cache, evicts=False)
-            clients.append(client)
-        self._registry.mark_adapted(clients)
+    def open(self, client: Enrolment, cache: ClientCache, required: Required) -> DesiredState:
+        """Give a cache a desired state, with what it holds and what placement has yet to send."""
+        desired = DesiredState(client.cache_size, self._ranked, cache.shares, cache.catalog)
+        for share, numbers in cache.missing.shares.items():
+            desired.put_all(self._ranked, share, numbers)
+        desired.require(self._ranked, required.names, required.stripes)
+        self.policy.add(client.name, desired, client.number)
+        self._reserve(client, cache, evicts=False)
+        self._registry.mark_adapted([client])
+        return desired
 
-    def target_set(self, client: Enrolment, cache: ClientCache) -> TargetSet | None:
+    def target_set(
+        self, client: Enrolment, cache: ClientCache, sets: SiteSets, retained: Retained
+    ) -> TargetSet | None:
         """None if the cache is to be left as it is."""
         planned, desired = self._planned(client), self.of(client.name)
+        required, whole = sets.required, planned.shares.get(WHOLE, BitMap())
+        is_planned = required.stripes <= whole and required.keys <= planned.catalog
+        departs = sets.jobs or retained.sets or not is_planned
+        refills = False
         if desired is not None:
             self._reconcile(desired, cache, planned)
-        elif not self.targets.saved.placed:
+        elif not (self.targets.saved.placed or departs):
             return None
-        elif client.adapted:
-            self.open([(client, cache)])
-            desired = self.policy.caches[client.name].desired
-            if desired.size < _BARE * planned.size:
-                desired.take_up(self._ranked, planned.shares)
-                self._notice(desired, planned.catalog - desired.catalog)
-        elif self._late_pins or (cache.usage.wanted and self.targets.plan.scheme == "auto"):
+        elif client.adapted or not self.targets.saved.placed:
+            desired = self.open(client, cache, required)
+            refills = desired.size < _BARE * planned.size
+        elif departs or (cache.usage.wanted and self.targets.plan.scheme == "auto"):
             desired = DesiredState(client.cache_size, self._ranked, planned.shares, planned.catalog)
             self.policy.add(client.name, desired, client.number)
             self._reserve(client, cache, evicts=True)
             self._registry.mark_adapted([client])
         else:
             return planned
-        self._hold_pins(client, desired)
+        # The end of a changeover gives back the room that its beginning took.
+        refills |= retained.size < desired.retained
+        self._hold_sets(client, cache, sets, retained)
+        if refills:
+            desired.take_up(self._ranked, planned.shares)
+            desired.list_whole(self._ranked, planned.catalog)
         desired.take_changes()  # The review that follows finds them all.
         return desired.target_set
 
     def follow(self, targets: Targets, *, passive: bool = False) -> None:
         """The library has changed, or the array. What was planned for changed files is fetched."""
         old, new, utility = self._ranked, targets.ranked, self.policy.utility
-        self.targets, self._ranked, self._late_pins = targets, new, targets.late_pins()
-        utility.ranked, utility.pinned = new, targets.pinned
+        self.targets, self._ranked, utility.ranked = targets, new, new
         self._price()
         if not self.policy.caches:
             return
@@ -128,21 +136,22 @@ class DesiredStates:
             ranks, _ = self._ranked.measure(as_numbers(lost))
             desired.unlist(self._ranked, BitMap(self._ranked.files.keys[ranks].tolist()))
 
-    def _hold_pins(self, client: Enrolment, desired: DesiredState) -> None:
-        if not self.targets.pinned:
-            return
-        ranked, pinned = self._ranked, self.targets.pinned_stripes()
-        if lacking := pinned - desired.inventory.shares.get(WHOLE, BitMap()):
+    def _hold_sets(
+        self, client: Enrolment, cache: ClientCache, sets: SiteSets, retained: Retained
+    ) -> None:
+        """Pins get their room at once. A job's files get theirs as they come."""
+        ranked, required, desired = (
+            self._ranked,
+            sets.required,
+            self.policy.caches[client.name].desired,
+        )
+        spared = required.stripes | (retained.stripes & ranked.stripes)
+        held = (spared & cache.whole) | (sets.pins.files.stripes if sets.pins else BitMap())
+        if lacking := held - desired.inventory.shares.get(WHOLE, BitMap()):
             desired.put_all(ranked, WHOLE, lacking)
-        ranks = ranked.places(as_numbers(self.targets.pinned))
-        keys = ranked.files.keys[ranks[ranks >= 0]]
-        self._notice(desired, (BitMap(keys.tolist()) & ranked.keys) - desired.catalog)
-        if desired.lacks(0) > 0:
-            self.policy.make_room_for_pins(client.name)
-
-    def _notice(self, desired: DesiredState, keys: BitMap) -> None:
-        for file in _files(self._ranked, keys):
-            desired.notice(file)
+        desired.list_whole(ranked, required.keys)
+        desired.retained = retained.size
+        self.policy.require(client.name, required.names, spared)
 
 
 def _files(ranked: Ranked, keys: BitMap) -> list[File]:

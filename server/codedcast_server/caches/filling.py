@@ -76,7 +76,11 @@ class Filling:
             return {}
         now, quiet = trio.current_time(), channel.link.quiet()
         able = {s: caches[s] for s in channel.receivers() if not s.route.stalled}
-        able = {each: cache for each, cache in able.items() if cache.writable(now)}
+        able = {
+            each: cache
+            for each, cache in able.items()
+            if cache.writable(now) and self._caches.may_fill(cache)
+        }
         # A client that has gone quiet stays in step with the rest, but is not waited for.
         heard = [cache for each, cache in able.items() if each.name not in quiet]
         # Waiting until all have been reviewed lets one transmission serve them all.
@@ -112,7 +116,10 @@ class Filling:
                 rows = zip(batch, checks, strict=True)
                 items = (FillItem(i.location.stripe, i.sent, i.keeps[each], c) for i, c in rows)
                 told[each] = (Fill(tuple(items)), 0)
-            await channel.send(Transmission(payload, told, inf, [self.total], coding=coding))
+            deferrable = not any(receivers[each].any_hour for each in told)
+            await channel.send(
+                Transmission(payload, told, inf, [self.total], coding=coding, deferrable=deferrable)
+            )
 
     def _pack(
         self, batch: list[_Item], coding: str, compressor: Compressor

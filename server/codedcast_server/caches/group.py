@@ -14,7 +14,7 @@ from codedcast_coding.stripes import CHUNK_BYTES
 from codedcast_protocol.control.messages import Manifest, Tidy
 from codedcast_protocol.control.released import with_joined_headers
 from codedcast_protocol.control.resources import Metadata
-from codedcast_protocol.limits import ONE_REQUEST_LEVEL, ORIGINS_LEVEL
+from codedcast_protocol.limits import KEEPING_LEVEL, ONE_REQUEST_LEVEL, ORIGINS_LEVEL
 
 from ..library import Entry
 from ..link.sending import Link
@@ -23,9 +23,10 @@ from ..plan.targets import ORPHANED, Targets
 from ..registry import Enrolment, Registry
 from .backoff import Backoff
 from .cache import ClientCache, Contents, Phase, contents
-from .changeover import PinChanges, PinnedStripes
+from .changeover import Changeovers, SetChanges, Waiting
 from .checkpoint import Checkpoint, Restored, take_checkpoint
 from .desired import DesiredStates
+from .required import Assignment, Requirements, SiteSets
 
 log = logging.getLogger(__name__)
 
@@ -46,12 +47,12 @@ class Caches:
         self._metadata_of = metadata_of
         self._registry, self._link, self._rules = registry, link, rules
         self.table, self.backoff = DigestTable(), Backoff()
-        self.pin_changes = PinChanges()
+        self.requirements, self.set_changes = Requirements(), SetChanges()
         self.connected: dict[Session, ClientCache] = {}
         self.desired: DesiredStates | None = None  # None while the saved plan is damaged.
         self.learned: Restored
         self._absent: dict[str, Contents] = {}  # Of the clients that have left.
-        self._pins: dict[str, PinnedStripes] = {}
+        self._changeovers: dict[str, Changeovers] = {}
         self._swept = 0
 
     @property
@@ -65,6 +66,27 @@ class Caches:
     @property
     def full(self) -> bool:
         return all(cache.phase == Phase.FULL for cache in self.connected.values())
+
+    def sets(self, session: Session) -> SiteSets:
+        """Return what a client must hold whole. The first release can keep nothing from a step."""
+        sets = self.requirements.of(session.client)
+        is_too_old = sets.jobs and session.level < KEEPING_LEVEL
+        return self.requirements.fit((), session.client.cache_size) if is_too_old else sets
+
+    def next_job(self, session: Session) -> Assignment | None:
+        """Return the most urgent job of which a client lacks something that may go now."""
+        jobs, cache = self.sets(session).jobs, self.connected[session]
+        if not jobs or session.route.stalled or not cache.writable(trio.current_time()):
+            return None
+        allowed = jobs if self._link.schedule.may_fill else (job for job in jobs if job.any_hour)
+        return next((job for job in allowed if self.unsent(job.files.stripes, cache)), None)
+
+    def unsent(self, stripes: BitMap, cache: ClientCache) -> BitMap:
+        """Return those that a cache lacks whole, unless they are on their way or unreadable."""
+        return stripes.difference(cache.whole, cache.in_flight, self.backoff.stripes)
+
+    def may_fill(self, cache: ClientCache) -> bool:
+        return cache.any_hour or self._link.schedule.may_fill
 
     def knows(self, entry: Entry) -> bool:
         """Whether the targets have this version, or there are none to wait for."""
@@ -91,6 +113,9 @@ class Caches:
 
     def adopt(self, targets: Targets) -> None:
         """A new plan. The desired states of the old one are dropped."""
+        if self.desired:  # A new plan may cut the same files into other stripes.
+            self._changeovers = {name: Changeovers(restarted=False) for name in self._changeovers}
+        self.requirements.follow(targets)
         self.desired = DesiredStates(self._registry, targets, self.learned, self._rules)
         self.backoff.forget()
         self.invalidate()
@@ -103,6 +128,7 @@ class Caches:
         assert self.desired is not None
         self.desired.follow(targets, passive=passive)
         if not passive:
+            self.requirements.follow(targets)
             self.invalidate()
 
     def tell(self, session: Session, tidy: Tidy) -> None:
@@ -137,7 +163,8 @@ class Caches:
 
     def forget(self, name: str) -> None:
         self._absent.pop(name, None)
-        self._pins.pop(name, None)
+        self._changeovers.pop(name, None)
+        self.requirements.invalidate(name)
         self.learned.forecast.sites.pop(name, None)
         if self.desired:
             self.desired.policy.remove(name)
@@ -168,30 +195,31 @@ class Caches:
                 self._link.changed.notify()
 
     def end_changeovers(self) -> None:
-        """Of the caches that have all the pinned files, once those have stopped changing."""
-        if not self.pin_changes.going_on(trio.current_time()):
-            for cache in self.connected.values():
-                if cache.changing_over and not (cache.missing or cache.in_flight):
+        """Review the caches that have all of a new set, once that has stopped changing."""
+        waiting = self._waiting()
+        for session, cache in self.connected.items():
+            if cache.retained.sets and cache.phase != Phase.STALE:
+                sets = (s for s in self.sets(session).all if s.name in cache.retained.sets)
+                if any(waiting.is_over(each.files, cache.whole) for each in sets):
                     cache.invalidate()
 
+    def _waiting(self) -> Waiting:
+        now, changes = trio.current_time(), self.set_changes
+        return Waiting(
+            changes.going_on(now), BitMap() if changes.recent(now) else self.backoff.stripes
+        )
+
     def _review(self, session: Session, cache: ClientCache) -> Tidy | None:
-        states, skipped = self.desired, self.backoff.stripes
+        states, client = self.desired, session.client
         if states is None or states.targets.orphaned:
             cache.leave_as_is()
             return None
-        pins, now = self._pins.setdefault(session.name, PinnedStripes()), trio.current_time()
-        tidy = cache.hold_over(
-            states.targets,
-            pins,
-            skipped,
-            session.client.cache_size,
-            changing=self.pin_changes.going_on(now),
-            patient=self.pin_changes.recent(now),
-        )
-        if cache.phase != Phase.STALE:
-            return tidy
-        if wanted := states.target_set(session.client, cache):
-            return cache.review(wanted, states.targets, skipped)
+        sets, ranked = self.sets(session), states.targets.ranked
+        changeovers = self._changeovers.setdefault(client.name, Changeovers(restarted=True))
+        held = cache.holding(ranked, measured=changeovers.restarted and bool(sets.all))
+        retained = changeovers.review(sets, held, ranked, self._waiting(), client.cache_size)
+        if wanted := states.target_set(client, cache, sets, retained):
+            return cache.review(wanted, states.targets, self.backoff.stripes, retained)
         cache.leave_as_is()
         return None
 
@@ -205,7 +233,7 @@ class Caches:
         held = {client.name: self.contents(client) for client in clients}
         return take_checkpoint(self.table, learned.forecast, learned.concurrency, held)
 
-    def sweep(self) -> None:
+    def sweep(self, more: Callable[[], BitMap]) -> None:
         """Now and then, free the numbers of content that has left the library and the caches."""
         if len(self.table) <= 2 * self._swept + _SPARE_DIGESTS:
             return
@@ -215,7 +243,7 @@ class Caches:
             files = self.targets.ranked.files
             sets += self.targets.pinned, *map(as_bitmap, (files.stripes, files.keys, files.names))
             self.learned.forecast.retain(sets[-1])
-        self.table.retain(BitMap().union(*sets))
+        self.table.retain(more().union(*sets))
         self._swept = len(self.table)
 
     def _restore_absent(self) -> dict[str, Contents]:

@@ -1,4 +1,4 @@
-"""Gateway traffic, as the cache policy meets it: requests to count, and steps to keep from."""
+"""Traffic, as the cache policy meets it: requests to count, and steps to keep from."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from pyroaring import BitMap
 
 from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.ranked import File
+from codedcast_coding.policy.admission import Kept
 from codedcast_coding.scheduler import QueuedWant
 from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
@@ -90,11 +91,32 @@ class Traffic:
             channel.shared and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
         )
         passing = [(want.client, location) for want, location in wants]
-        keeps: Keeps = {}
-        for session, kept in self._admit(channel, passing, overheard=heard).items():
-            places = {s: n for n, s in enumerate(step.stripes(roles.get(session.name, 0)))}
-            keeps[session] = tuple((places[stripe], share) for stripe, share in kept.items())
-        return keeps
+        return _by_place(self._admit(channel, passing, overheard=heard), step, roles)
+
+    def on_push(
+        self,
+        channel: Channel,
+        step: Step,
+        roles: Mapping[str, int],
+        stripes: Sequence[tuple[str, Location]],
+    ) -> Keeps:
+        """Have each site keep those of a step's stripes that it still must, and make room."""
+        if (states := self._caches.desired) is None:
+            return {}
+        (numbered, by_number), now = self._numbered(states, stripes), trio.current_time()
+        caches = {site: self._caches.connected[channel.link.sessions[site]] for site, _ in stripes}
+        able = {s: states.of(s) for s, cache in caches.items() if cache.admits(now, placing=False)}
+        passing = [
+            (site, file, number)
+            for site, file, number in numbered
+            if (desired := able.get(site)) and number in desired.required
+            if not (number in caches[site].whole or number in caches[site].in_flight)
+        ]
+        admitted = states.policy.admit_required(passing, now)
+        for site, _, number in passing:
+            if number not in admitted.setdefault(site, {}):
+                caches[site].on_trouble("its cache has no room left", now)
+        return _by_place(self._apply(channel, states, admitted, by_number), step, roles)
 
     def on_offer(self, channel: Channel, session: Session, offered: Sequence[Location]) -> None:
         """Run admission for this site only."""
@@ -127,16 +149,19 @@ class Traffic:
         # Also for a coded step: a share that one site evicts is evicted at all.
         others = bystanders(channel) if overheard or states.policy.utility.array else []
         able = self._able(states, [*(sessions[reader] for reader, _ in stripes), *others])
-        by_number: dict[int, Stripe] = {}
-        passing = []
-        for reader, location in stripes:
-            file = states.targets.file(location.entry)
-            number = self._caches.table.find(location.stripe.digest)
-            if file and number is not None and number in file.stripes:
-                by_number[number] = location.stripe
-                passing.append((reader, file, number))
-        keeps = {}
-        for name, offered in states.policy.admit(passing, able, now, overheard=overheard).items():
+        passing, by_number = self._numbered(states, stripes)
+        admitted = states.policy.admit(passing, able, now, overheard=overheard)
+        for reader, _, number in passing:  # A refill that waits for its hours takes what passes.
+            missing = self._caches.connected[sessions[reader]].missing
+            if reader in able and (share := missing.share_of(number)):
+                admitted.setdefault(reader, {}).setdefault(number, share)
+        return self._apply(channel, states, admitted, by_number)
+
+    def _apply(
+        self, channel: Channel, states: DesiredStates, admitted: Kept, by_number: dict[int, Stripe]
+    ) -> dict[Session, dict[Stripe, Share]]:
+        keeps, sessions = {}, channel.link.sessions
+        for name, offered in admitted.items():
             session, desired = sessions[name], states.policy.caches[name].desired
             # One stripe of a step may have displaced another.
             kept = {n: share for n in offered if (share := desired.inventory.share_of(n))}
@@ -146,13 +171,27 @@ class Traffic:
                 keeps[session] = {by_number[number]: share for number, share in kept.items()}
         return keeps
 
+    def _numbered(
+        self, states: DesiredStates, stripes: Sequence[tuple[str, Location]]
+    ) -> tuple[list[tuple[str, File, int]], dict[int, Stripe]]:
+        """Leave out the stripes of versions that the targets do not have."""
+        passing, by_number = [], {}
+        for reader, location in stripes:
+            file = states.targets.file(location.entry)
+            number = self._caches.table.find(location.stripe.digest)
+            if file and number is not None and number in file.stripes:
+                by_number[number] = location.stripe
+                passing.append((reader, file, number))
+        return passing, by_number
+
     def _able(self, states: DesiredStates, sessions: list[Session]) -> dict[str, None]:
         """Those whose caches can be changed now."""
         able: dict[str, None] = {}
-        now, new, budget = trio.current_time(), [], _OPENING_STRIPES
+        now, budget = trio.current_time(), _OPENING_STRIPES
         for each in dict.fromkeys(sessions):
             cache = self._caches.connected[each]
-            if not (cache.admits(now) and each.level >= KEEPING_LEVEL and each.client.cache_size):
+            admits = cache.admits(now, placing=self._caches.may_fill(cache))
+            if not (admits and each.level >= KEEPING_LEVEL and each.client.cache_size):
                 continue
             if not self._caches.is_enrolled(each):
                 continue
@@ -160,12 +199,11 @@ class Traffic:
                 if cache.in_flight or budget < 0:
                     continue
                 budget -= len(held := BitMap().union(*cache.shares.values()))
-                new.append((each.client, cache))
+                states.open(each.client, cache, self._caches.sets(each).required)
                 if not held <= states.targets.ranked.stripes:
                     cache.invalidate()  # It must first drop what the library no longer has.
                     continue
             able[each.name] = None
-        states.open(new)
         return able
 
     def _reading(self, session: Session, file: File) -> tuple[bool, bool]:
@@ -175,6 +213,16 @@ class Traffic:
 
     def _note(self, session: Session, file: File, *, ahead: bool) -> None:
         self._readings[session.name, file.name] = trio.current_time(), ahead
+
+
+def _by_place(
+    kept: Mapping[Session, Mapping[Stripe, Share]], step: Step, roles: Mapping[str, int]
+) -> Keeps:
+    keeps: Keeps = {}
+    for session, shares in kept.items():
+        places = {s: n for n, s in enumerate(step.stripes(roles.get(session.name, 0)))}
+        keeps[session] = tuple((places[stripe], share) for stripe, share in shares.items())
+    return keeps
 
 
 def bystanders(channel: Channel) -> list[Session]:

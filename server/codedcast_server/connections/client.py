@@ -59,6 +59,7 @@ async def serve_client(
         server.caches.attach(session)
         undo.callback(server.caches.detach, session)
         undo.callback(routing.detach, session)
+        undo.callback(server.receipts.count, session)
         log.info("%s joined, with a cache of %s bytes", join.name, f"{join.cache_size:,}")
         undo.callback(log.info, "%s left", join.name)
         session.send(server.link.welcome())
@@ -124,6 +125,10 @@ class _Handler:
                 server.delivery.live.on_watch(session, message)
             case messages.Holdings():
                 cache.on_holdings(message)
+                with contained("the jobs' receipts"):
+                    server.receipts.check(session)
+            case messages.Synced():
+                server.receipts.on_synced(session, message)
             case messages.Sums() if cache.phase == Phase.JOINING:
                 session.send(cache.on_sums(message))
             case messages.Want():

@@ -14,11 +14,13 @@ from codedcast_protocol.caching.keys import path_key, usual
 from codedcast_protocol.caching.urls import authority_of, target_of, url_at, url_under
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.jobs import Cancel, GetJobs, Push
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Server
 from ..monitoring.explaining import explain
 from ..monitoring.status import status
+from . import jobs
 from .requests import tell_of_origins
 
 log = logging.getLogger(__name__)
@@ -69,11 +71,18 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
             return await explain(server, command.path)
         case admin.Purge():
             return await _purge(server, command.path)
+        case Push():
+            return await jobs.push(server, command, report)
+        case GetJobs():
+            return await jobs.list_jobs(server, command)
+        case Cancel(name):
+            return await jobs.cancel(server, name)
         case admin.Reload():
             return admin.Done(await server.reload())
         case admin.Remove(name):
             server.registry.remove(name)
             server.caches.forget(name)
+            server.receipts.forget(name)
             if session := server.link.sessions.get(name):
                 session.end(admin.Refused("this client was removed from the server"))
             await server.registry.save()

@@ -54,9 +54,11 @@ class Routing:
         was_stalled, route.stalled, route.dropped_datagrams = route.stalled, False, report.dropped
         for number in report.done:
             route.unicast_steps.pop(number, None)
+            route.deferrable.discard(number)
         hears = peer.sequence > before and report.age < HEARING_SECONDS and peer.path.mtu
+        cache = (caches := self._server.caches).connected[session]
         catching_up = route.reason == SLOW and (
-            route.unicast_steps or self._server.caches.connected[session].phase != Phase.FULL
+            route.unicast_steps or (cache.phase != Phase.FULL and caches.may_fill(cache))
         )
         if hears and route.transport != MULTICAST and now >= route.retry_at and not catching_up:
             self._switch(session, MULTICAST)
@@ -87,10 +89,19 @@ class Routing:
                     session.route.stalled = True
                 else:
                     self._switch(session, UNICAST, verdict)
+            if not link.schedule.may_fill:
+                self._stop_filling()
             routes = (session.route for session in link.sessions.values())
             if joining := any(route.peer and not route.transport for route in routes):
                 link.sender.call_all()
                 link.wake.notify()
+
+    def _stop_filling(self) -> None:
+        """On a slow link one step can take minutes, so it must not run on after the fill hours."""
+        steps = self._link.sender.steps
+        for session in self._link.sessions.values():
+            if any(n not in steps or steps[n].unsent for n in session.route.deferrable):
+                self._reset(session)
 
     def _narrow(self, session: Session, mtu: int) -> None:
         """A connection's segment size is fixed when it is made, so it may have to be made anew."""
@@ -126,6 +137,7 @@ class Routing:
             self._link.sender.drop(session.route.peer)
         session.route.epoch += 1
         session.route.unicast_steps.clear()
+        session.route.deferrable.clear()
         self._server.caches.connected[session].on_reset()
         self._server.delivery.forget(session)
         self._link.changed.notify()

@@ -8,16 +8,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from math import inf
-from typing import NamedTuple
 
 import trio
 
 from codedcast_coding.codes.shares import Share
 from codedcast_coding.planning.prediction import Demanded, hpf_bytes
-from codedcast_coding.scheduler import Dispatch, QueuedWant, SchedulerRules
-from codedcast_coding.steps import ArrayStep, Part, PlainStep, Step, cheapest
-from codedcast_coding.stripes import Data, Stripe
-from codedcast_host.tasks import contained
+from codedcast_coding.scheduler import Dispatch, QueuedWant, Scheduler, SchedulerRules
+from codedcast_coding.steps import PlainStep, Step
+from codedcast_coding.stripes import Data
+from codedcast_host.tasks import contained, keep_running
 from codedcast_protocol.control import messages
 from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.codec import ProtocolError
@@ -30,12 +29,13 @@ from ..caches.group import Caches
 from ..caches.traffic import Keeps, Traffic
 from ..library import ChangedError, Entry, LaggingError, Library, Location
 from ..link.channels import Channel, Multicast, Transmission, Unicast
-from ..link.compressing import compressed
 from ..link.sending import Link
 from ..link.session import MULTICAST, Session
+from .encoding import Note, encode
 from .live import LiveDelivery
 from .loop import POLL_SECONDS, DeliveryLoop
 from .objects import ObjectDelivery
+from .pushing import Pushing
 
 _IDLE_SECONDS = 0.5
 _LAGGING_THREADS = 40  # Apart from trio's own, which many clients of a hung volume would use up.
@@ -44,24 +44,11 @@ _ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the fi
 _CHANGED = "the file changed while it was being sent"
 
 
-class _Note(NamedTuple):
-    """What the scheduler carries with each want, and gives back with its step."""
-
-    session: Session
-    epoch: int
-    location: Location
-    tally: Tally | None  # Its round's, if it is part of one.
-
-    @property
-    def live(self) -> bool:
-        return self.epoch == self.session.route.epoch
-
-
-_Loop = DeliveryLoop[_Note]
+_Loop = DeliveryLoop[Note]
 
 
 class Delivery:
-    """Feeds each channel: with the steps that readers wait for, and else with placement's."""
+    """Feeds each channel: with readers' steps first, then with jobs', and else with placement's."""
 
     def __init__(
         self, library: Library, link: Link, caches: Caches, filling: Filling, rules: SchedulerRules
@@ -82,7 +69,7 @@ class Delivery:
         self._lagging_threads = trio.CapacityLimiter(_LAGGING_THREADS)
         self._tallies: dict[int, Tally] = {}  # Of rounds, by fetch.
         self._awaited: dict[int, float] = {}  # Until when each fetch's wants are waited for.
-        self._round: list[tuple[messages.Want, list[_Note]]] = []  # Waiting for its other wants.
+        self._round: list[tuple[messages.Want, list[Note]]] = []  # Waiting for its other wants.
         self._round_began_at = 0.0
 
     @property
@@ -141,7 +128,7 @@ class Delivery:
             session.send(messages.Gone(want.path, want.version, reason, changed=False))
         elif want.indices:
             epoch, tally = session.route.epoch, self._tallies.get(want.fetch)
-            notes = [_Note(session, epoch, location, tally) for location in _locate(entry, want)]
+            notes = [Note(session, epoch, location, tally) for location in _locate(entry, want)]
             if not want.fetch and self._traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
             together = tally and not want.plain and session.route.transport == MULTICAST
@@ -178,15 +165,23 @@ class Delivery:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._pump, channel, None, nursery)
             nursery.start_soon(self.live.pump, channel)
-            while True:
-                receivers = self._filling.receivers(channel)
-                if receivers and self._is_idle(channel) and channel.has_room(inf):
-                    with contained("filling the caches") as outcome:
-                        await self._filling.send(channel, receivers)
-                    for session in receivers if outcome.error else ():
-                        session.end(Refused("the server could not fill this cache", "busy"))
-                else:
-                    await channel.wait(POLL_SECONDS if receivers else _IDLE_SECONDS)
+            await keep_running("filling the caches", partial(self._fill, channel))
+
+    async def _fill(self, channel: Channel) -> None:
+        """Send what nobody waits for, whenever the readers leave the link idle."""
+        parts = self._library, self._caches, self._traffic, self._filling
+        pushing = Pushing(channel, *parts, partial(Scheduler, self._share_of, self._rules))
+        while True:
+            pushed = pushing.receivers()
+            placed = self._filling.receivers(channel) if pushed is None else {}
+            if (pushed or placed) and self._is_idle(channel) and channel.has_room(inf):
+                with contained("filling the caches") as outcome:
+                    await (pushing.send(pushed) if pushed else self._filling.send(channel, placed))
+                for session in (pushed or placed) if outcome.error else ():
+                    session.end(Refused("the server could not fill this cache", "busy"))
+                await trio.sleep(POLL_SECONDS if outcome.error else 0)
+            else:
+                await channel.wait(_IDLE_SECONDS if pushed is None and not placed else POLL_SECONDS)
 
     async def _pump(self, channel: Channel, volume: str | None, nursery: trio.Nursery) -> None:
         """Send one loop's steps as the channel has room. A lagging `volume`'s loop ends in time."""
@@ -220,40 +215,17 @@ class Delivery:
         self,
         channel: Channel,
         loop: _Loop,
-        dispatch: Dispatch[_Note],
+        dispatch: Dispatch[Note],
         due: float,
         volume: str | None,
     ) -> None:
-        def encode() -> tuple[Step, Data, str]:
-            def is_text(stripe: Stripe) -> bool:
-                version = locations[stripe].entry.version
-                return self._link.compressor.is_text(version, partial(reader.trusted, stripe))
-
-            step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
-            locations = {note.location.stripe: note.location for note in notes}
-            reader = self._library.reader(
-                (locations[s] for s in step.stripes()), patient=patient, own=volume
-            )
-            # XORed text does not compress, so it is often smaller plain than coded.
-            if coding and (any if isinstance(step, PlainStep) else all)(
-                map(is_text, step.stripes())
-            ):
-                parts = tuple(map(Part, step.stripes()))
-                plain = step if isinstance(step, PlainStep) else PlainStep(parts)
-                payload, used = compressed(plain.encode(reader.checked), coding)
-                if plain is step or len(payload) < step.size():
-                    return plain, payload, used
-            # Hashing would double the work. What a client finds wrong, it asks for again, plain.
-            read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
-            return step, step.encode(read), ""
-
-        coding, patient = channel.coding, volume is not None
-        notes = [want.note for want in dispatch.wants]
-        if any(note.live for note in notes):
+        patient = volume is not None
+        read = partial(self._library.reader, patient=patient, own=volume)
+        if any(want.note.live for want in dispatch.wants):
             self._encoding.add(loop)
             try:
                 step, payload, used = await trio.to_thread.run_sync(
-                    encode,
+                    partial(encode, dispatch, read, channel.coding, self._link.compressor),
                     abandon_on_cancel=True,
                     limiter=self._lagging_threads if patient else None,
                 )
@@ -264,7 +236,7 @@ class Delivery:
                 self._encoding.remove(loop)
 
     def _transmission(
-        self, channel: Channel, dispatch: Dispatch[_Note], due: float, step: Step, payload: Data
+        self, channel: Channel, dispatch: Dispatch[Note], due: float, step: Step, payload: Data
     ) -> Transmission:
         notes = [want.note for want in dispatch.wants if want.note.live]
         self._hpf_bytes += hpf_bytes(
@@ -289,7 +261,7 @@ class Delivery:
             told = dict.fromkeys(keeps, (step, 0)) | told
         return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
 
-    def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[_Note]) -> None:
+    def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[Note]) -> None:
         """Tell those who wanted the changed file, and queue the step's other wants again."""
         entry = error.entry
         self._requeue(channel, (w for w in dispatch.wants if w.note.location.entry is not entry))
@@ -306,7 +278,7 @@ class Delivery:
         channel: Channel,
         loop: _Loop,
         error: LaggingError,
-        dispatch: Dispatch[_Note],
+        dispatch: Dispatch[Note],
         nursery: trio.Nursery,
     ) -> None:
         """Move a lagging volume's wants from a loop to one of their own."""
@@ -316,12 +288,12 @@ class Delivery:
         moving = loop.extract(lambda want: self._loop_for(channel, want.note.location) is not loop)
         self._requeue(channel, [*dispatch.wants, *moving])
 
-    def _requeue(self, channel: Channel, wants: Iterable[QueuedWant[_Note]]) -> None:
+    def _requeue(self, channel: Channel, wants: Iterable[QueuedWant[Note]]) -> None:
         for want in wants:
             if want.note.live:
                 self._loop_for(channel, want.note.location).scheduler.add(replace(want))
 
-    def _queue(self, want: messages.Want, notes: list[_Note]) -> None:
+    def _queue(self, want: messages.Want, notes: list[Note]) -> None:
         session, stripes = notes[0].session, [(note.location.stripe, note) for note in notes]
         shared = session.route.transport == MULTICAST
         channel = self._multicast if shared else self._unicasts[session]

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
 from itertools import chain
 from math import inf
 from typing import NamedTuple
@@ -97,16 +97,23 @@ class Indexer:
             self.requests.forget_old(self.entries)
             task_status.started()
 
-    async def scan(self, progress: Progress = lambda done, total: None) -> None:
-        """Index everything now, hashing only the files whose stamps have changed."""
+    async def scan(
+        self, progress: Progress = lambda done, total: None, paths: Set[str] = frozenset([""])
+    ) -> None:
+        """Index these files and folders now, hashing only the files whose stamps have changed."""
+
+        def is_meant(path: str) -> bool:
+            return "" in paths or path in paths or not paths.isdisjoint(folders_of(path))
+
         self._overfull, start = False, self.hasher.hashed_bytes
-        await self._update([""])
+        await self._update(paths)
         if self._overfull:
             raise CodedcastError(f"the library is over the limit of {MAX_FILES:,} files")
-        if fresh := {p: each.until for p, each in self._postponed.items() if each.size is not None}:
+        closed = ((p, each) for p, each in self._postponed.items() if each.size is not None)
+        if fresh := {path: each.until for path, each in closed if is_meant(path)}:
             await trio.sleep(min(max(max(fresh.values()) - time.monotonic(), 0), _SCAN_PATIENCE))
             await self._update(fresh)
-        jobs = list(self.hasher.jobs.values())
+        jobs = [job for path, job in self.hasher.jobs.items() if is_meant(path)]
         total = self.hasher.hashed_bytes - start + sum(job.stamp.size - job.done for job in jobs)
         for job in jobs:
             while self.hasher.is_open(job):

@@ -35,6 +35,7 @@ class Transmission:
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
     readers: Collection[str] = ()  # Those whose gateways wait for it.
     coding: str = ""  # The payload is compressed in this.
+    deferrable: bool = False  # It is given up if the fill hours end before it has gone.
 
 
 class Channel(ABC):
@@ -81,6 +82,8 @@ class Channel(ABC):
             on_begin(extent.first_block)
             for session in transmission.announcements:
                 self._announce(transmission, extent, session)
+                if transmission.deferrable:
+                    session.route.deferrable.add(extent.first_block)
             await self._carry(transmission)
 
     @abstractmethod

@@ -51,6 +51,9 @@ class Schedule:
             size -= (end - begin) * min(ceiling, rate)
         return inf
 
+    def next_opening(self) -> float:
+        return self.finish_time(0, time.time(), any_hour=False, rate=inf)
+
     async def run(self, sessions: Iterable[Session]) -> None:
         while True:
             now, ceiling = trio.current_time(), self.rates.at(time.time())

@@ -34,6 +34,7 @@ class Route:
     stalled: bool = False  # It has stopped answering, and is left out until it reports.
     epoch: int = 0  # Rises each time that its wants and open steps are forgotten.
     unicast_steps: dict[int, int] = field(default_factory=dict)  # Sizes of those not yet done.
+    deferrable: set[int] = field(default_factory=set)  # These open steps need the fill hours.
     dropped_datagrams: int = 0
     lacking: tuple[tuple[int, int], ...] = ()  # As last reported.
     # When it last got further with a step, or had none.

@@ -91,9 +91,17 @@ def _reason(
     )
     if is_pinned and held[0] == "whole":
         return "pinned"
+    names = BitMap(file.name for file in files)
+    if job := next(
+        (j.name for j in server.caches.sets(session).jobs if names <= j.files.names), ""
+    ):
+        return f"pushed by the job {job}" + ", and not all sent yet" * (held[0] != "whole")
     is_coming = any(each.intersect(stripes) for each in cache.missing.shares.values())
     if is_coming or cache.in_flight.intersect(stripes):
-        return cache.trouble or ("pinned, and " if is_pinned else "") + "still being sent to it"
+        when = (
+            "still being sent to it" if server.caches.may_fill(cache) else "sent in the fill hours"
+        )
+        return cache.trouble or ("pinned, and " if is_pinned else "") + when
     if cache.phase in (Phase.JOINING, Phase.STALE):
         return f"its cache is not ready: {cache.phase.value}"
     if is_pinned:

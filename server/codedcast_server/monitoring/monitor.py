@@ -1,6 +1,6 @@
 """What the server answers on its --metrics port."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import trio
 from prometheus_client import CollectorRegistry, Metric
@@ -9,12 +9,14 @@ from prometheus_client.registry import Collector
 
 from codedcast_host.http import Exchange, allowing, serve_http
 from codedcast_protocol.control.admin import Status
+from codedcast_protocol.control.jobs import COMPLETE, FAILED, STATES, JobStatus
 
 from ..components import Server
 from ..library import AWAY
 from ..link.session import MULTICAST
 from . import page
 from .chart import SAMPLE_SECONDS, LoadHistory, Totals, chart
+from .jobs import JobReport
 from .status import status
 
 _POINTS = 120
@@ -27,7 +29,7 @@ class ServerMetrics(Collector):
         self._server, self._released = server, released
 
     def collect(self) -> Iterator[Metric]:
-        now = status(self._server)
+        now = status(self._server, jobs=(jobs := JobReport(self._server).all()))
         coded = self._server.delivery.coded_bytes
         for name, text, count in (
             ("delivery_payload_bytes", "Payload sent for requests", now.payload_bytes),
@@ -43,6 +45,7 @@ class ServerMetrics(Collector):
             ("library_files", "Files in the library", now.files),
             ("library_bytes", "Size of the library", now.library_bytes),
             ("busy_clients", "Clients that wait for the link at once", now.busy_clients),
+            ("fill_hours", "Jobs and refills may use the link now", now.may_fill),
             ("rate_bytes_per_second", "The sending rate, fixed or found", now.rate / 8),
         ):
             yield GaugeMetricFamily(f"codedcast_{name}", text, level)
@@ -66,6 +69,7 @@ class ServerMetrics(Collector):
             ("delay_seconds", "The longest that a new segment took", max(delays, default=0)),
         ):
             yield GaugeMetricFamily(f"codedcast_live_{name}", text, level)
+        yield from _job_metrics(jobs)
         yield from _origin_metrics(now) if now.origins else ()
         if self._released:
             yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)
@@ -81,6 +85,31 @@ class ServerMetrics(Collector):
             for client, value in zip(now.clients, levels, strict=True):
                 family.add_metric([client.name], value)
             yield family
+
+
+def _job_metrics(jobs: Sequence[JobStatus]) -> Iterator[Metric]:
+    """The label is `name`, since Prometheus gives every series a `job` of its own."""
+    states = GaugeMetricFamily("codedcast_job_sites", "Its sites", labels=["name", "state"])
+    late = GaugeMetricFamily("codedcast_job_late", "It misses its deadline", labels=["name"])
+    complete, failed, held, total = (
+        GaugeMetricFamily(f"codedcast_job_site_{name}", text, labels=["name", "client"])
+        for name, text in (
+            ("complete", "The site has all of the job"),
+            ("failed", "The site cannot take the job"),
+            ("bytes", "Bytes of the job that the site has"),
+            ("total_bytes", "Bytes of the job that it should have"),
+        )
+    )
+    for job in jobs:
+        late.add_metric([job.name], job.late)
+        for state in STATES:
+            states.add_metric([job.name, state], job.count(state))
+        for site in job.sites:
+            complete.add_metric(labels := [job.name, site.client], site.state == COMPLETE)
+            failed.add_metric(labels, site.state == FAILED)
+            held.add_metric(labels, site.bytes)
+            total.add_metric(labels, site.total_bytes)
+    yield from (states, late, complete, failed, held, total)
 
 
 def _origin_metrics(now: Status) -> Iterator[Metric]:
@@ -144,4 +173,7 @@ class Monitor:
         seconds = min(page.SPANS[span], (age // 60 + 1) * 60)
         load = chart(self._history.rates(now - seconds, _POINTS), now, seconds)
         names = self._server.settings.show_names
-        return page.render(status(self._server, names=names), load, span, names=names)
+        jobs = JobReport(self._server, names=names).all()
+        return page.render(
+            status(self._server, names=names, jobs=jobs), jobs, load, span, names=names
+        )

@@ -1,10 +1,11 @@
 """The status page. It runs no script and loads nothing, and whatever others wrote stays text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from codedcast_host.text import abridged, as_html
 from codedcast_host.units import format_rate, format_size
 from codedcast_protocol.control.admin import ClientStatus, Status
+from codedcast_protocol.control.jobs import COMPLETE, FAILED, JobStatus
 
 from . import chart
 
@@ -23,6 +24,7 @@ h2 small{margin-left:.6em;word-spacing:.4em}.dim,th{color:var(--dim);font-weight
 .figures{display:grid;grid-template-columns:repeat(auto-fit,minmax(9em,1fr));gap:.8em;margin:1em 0}
 .figures b{display:block;font-size:1.5em}
 #attention{background:var(--warn);border-radius:.4em;padding:.6em 1em .6em 2em}
+summary{margin:.5em 0;cursor:pointer}
 table{width:100%;border-collapse:collapse}td,th{text-align:left;padding:.3em .6em .3em 0}
 tr+tr td{border-top:1px solid var(--line)}td+td{overflow-wrap:normal}
 td:last-child,th:last-child{text-align:right;padding-right:0}
@@ -31,10 +33,12 @@ progress{width:6em;margin-right:.5em;accent-color:var(--ours)}
 """
 
 
-def render(now: Status, load: str, span: str, *, names: bool) -> str:
+def render(now: Status, jobs: Sequence[JobStatus], load: str, span: str, *, names: bool) -> str:
     """`load` is the chart. Without `names`, nothing tells what is in the library."""
     links = " ".join(s if s == span else f'<a href="?span={s}">{s}</a>' for s in SPANS)
-    concerns = "".join(f"<li>{as_html(each)}</li>" for each in _concerns(now, names=names))
+    concerns = "".join(
+        f"<li>{as_html(each)}</li>" for each in (*_concerns(now, names=names), *_job_concerns(jobs))
+    )
     library = f"{now.files:,} files, {format_size(now.library_bytes)}"
     pins = ", ".join(pin or "/" for pin in now.pins) if names else f"{len(now.pins)} paths"
     parts = [
@@ -51,6 +55,7 @@ def render(now: Status, load: str, span: str, *, names: bool) -> str:
         '<table id="clients"><tr><th>Name<th>State<th>Cache<th>Loss</tr>',
         *map(_row, now.clients),
         "</table>",
+        *_jobs(jobs),
         *_channels(now, names=names),
         *_origins(now, names=names),
         f"<h2>Plan</h2><p>{as_html(now.plan)}</p>",
@@ -70,6 +75,30 @@ def _figures(now: Status) -> Iterable[str]:
         (f"{online} of {len(now.clients)}", "clients connected"),
     ):
         yield f'<div><b>{figure}</b><span class="dim">{label}</span></div>'
+
+
+def _jobs(jobs: Sequence[JobStatus]) -> Iterable[str]:
+    """A job that all its sites have is folded away."""
+    yield '<h2 id="jobs">Jobs</h2>' * bool(jobs)
+    for job in jobs:
+        complete, size = job.count(COMPLETE), format_size(job.total_bytes)
+        due = f", due by {job.by[:16].replace('T', ' ')}" if job.by else ""
+        yield (
+            f"<details{' open' * (complete < len(job.sites))}><summary>{as_html(job.name)}: "
+            f"{complete} of {len(job.sites)} sites complete; {job.files:,} files, {size}{due}"
+            "</summary><table><tr><th>Site<th>State<th>Held</tr>"
+        )
+        for site in job.sites:
+            held = f"{format_size(site.bytes)} of {format_size(site.total_bytes)}"
+            yield _cells(site.client, site.state + f": {site.reason}" * bool(site.reason), held)
+        yield "</table></details>"
+
+
+def _job_concerns(jobs: Sequence[JobStatus]) -> Iterable[str]:
+    for job in jobs:
+        yield from (f"The job {job.name}: {warning}" for warning in job.warnings)
+        if failed := [site.client for site in job.sites if site.state == FAILED]:
+            yield f"The job {job.name} has failed at {abridged(failed)}."
 
 
 def _channels(now: Status, *, names: bool) -> Iterable[str]:

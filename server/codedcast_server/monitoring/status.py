@@ -1,8 +1,11 @@
 """The server's state, as the `status` command gets it."""
 
+from collections.abc import Sequence
+
 from codedcast_coding.codes.shares import Scatter
 from codedcast_coding.planning.schemes import PAPER_SCHEMES
 from codedcast_protocol.control.admin import ClientStatus, Status
+from codedcast_protocol.control.jobs import JobStatus
 
 from ..caches.cache import Phase
 from ..components import Server
@@ -10,11 +13,14 @@ from ..link.diagnosis import remarks
 from ..link.session import UNICAST
 from ..plan.targets import ORPHANED
 from ..registry import Enrolment
+from .jobs import JobReport, summaries
 
 _WORSE, _TELLING_BYTES = 1.05, 1 << 20
 
 
-def status(server: Server, *, names: bool = True) -> Status:
+def status(
+    server: Server, *, names: bool = True, jobs: Sequence[JobStatus] | None = None
+) -> Status:
     """Without `names`, the clients' notes leave out the folders of their stores."""
     targets, delivery, origins = server.caches.targets, server.delivery, server.library.origins
     warning = ORPHANED if targets and targets.orphaned else ""
@@ -28,6 +34,8 @@ def status(server: Server, *, names: bool = True) -> Status:
         objects=origins.resources.objects.count,
         spool_size=origins.spool.size,
         channels=delivery.live.status(),
+        jobs=summaries(JobReport(server).all() if jobs is None else jobs),
+        may_fill=server.link.schedule.may_fill,
         advice=_advice(server),
         mtu=server.link.mtu,
         file_troubles=server.file_troubles(),
@@ -64,7 +72,10 @@ def _client(server: Server, client: Enrolment, names: bool) -> ClientStatus:
     cache = server.caches.connected[session]
     state = "ready" if cache.phase == Phase.FULL or not targets else "placing"
     trouble = cache.trouble if names else cache.trouble and "cannot write to the store"
-    notes, (cached, planned) = (server.link.explain(session), trouble), cache.progress()
+    waits = "its refill waits for the fill hours" * bool(
+        cache.missing and not server.caches.may_fill(cache)
+    )
+    notes, (cached, planned) = (server.link.explain(session), trouble, waits), cache.progress()
     return ClientStatus(
         name=client.name,
         state=state if session.route.transport else "joining",

@@ -15,6 +15,7 @@ from codedcast_protocol.repair.outgoing import Tally
 
 from ..caches.checkpoint import Restored
 from ..caches.group import Caches
+from ..jobs.book import Jobs
 from ..library import Changes, Entry, Library, Moves
 from ..plan.saved import SavedPlan, is_pinned, load_plan, renamed
 from ..plan.targets import Targets, name_digest
@@ -23,7 +24,7 @@ from .leases import Leases
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _EXPIRY_SECONDS = 0.2, 1.0
 _TAKING_IN_SECONDS = 0.5  # A reader waits no longer for it.
 _MANY_CHANGES = 2000  # Going through the whole library is then as quick.
 _RENAMING_SHARE = 0.1  # Of the time, at most: each batch of renames saves the whole plan.
@@ -33,11 +34,18 @@ class Placement:
     """Gives `Caches` its targets. It alone changes them, and one change at a time."""
 
     def __init__(
-        self, state: Path, library: Library, registry: Registry, caches: Caches, sent: Tally
+        self,
+        state: Path,
+        library: Library,
+        registry: Registry,
+        caches: Caches,
+        jobs: Jobs,
+        sent: Tally,
     ) -> None:
         """`sent` counts what fills the caches."""
         self._state, self._library, self._registry = state, library, registry
         self._caches, self._sent, self._leases = caches, sent, Leases(library, caches)
+        self._jobs, self._protected = jobs, jobs.roots
         self._first_files = 0  # There at the start with nothing placed, and so not "added".
         self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
         self._numbering = trio.Lock()  # Keeps a sweep from freeing a draft's digest numbers.
@@ -53,6 +61,7 @@ class Placement:
         await self._resume()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._leases.run)
+            nursery.start_soon(keep_running, "ending jobs", self.end_expired_jobs)
             task_status.started()
             await keep_running("following the library's changes", self._follow)
 
@@ -61,22 +70,48 @@ class Placement:
             await self._hurry.wait(_POLL_SECONDS)
             async with self._numbering:
                 began = trio.current_time()
-                changes, moves = self._library.index.journal.take(self._library.entries)
-                if self._caches.targets and self._interrupted:
-                    self._caches.follow(await self._build(self._caches.targets.saved))
-                    self._leases.invalidate([""])
-                self._interrupted = True
-                if changes and self._caches.targets:
-                    await self._take_in(changes, moves, self._caches.targets)
-                self._interrupted = False
-                self._caches.sweep()
-            if any(cache.changing_over for cache in self._caches.connected.values()):
-                self._watch_pins(self._library.indexer.changing())
+                moves = await self._catch_up()
+                self._caches.sweep(self._jobs.numbers)
+            if any(cache.retained.sets for cache in self._caches.connected.values()):
+                self._watch_sets(self._library.indexer.changing())
                 self._caches.end_changeovers()
             self._leases.grant()
             self._log_ending()
             if moves:
                 await self._hurry.wait((trio.current_time() - began) / _RENAMING_SHARE)
+
+    async def _catch_up(self) -> Moves:
+        changes, moves = self._library.index.journal.take(self._library.entries)
+        if self._caches.targets and self._interrupted:
+            targets = await self._build(self._caches.targets.saved)
+            await self._jobs.gather(moves)
+            self._follow_with(targets)
+            self._leases.invalidate([""])
+        self._interrupted = True
+        if changes and self._caches.targets:
+            await self._take_in(changes, moves, self._caches.targets)
+        self._interrupted = False
+        return moves
+
+    @asynccontextmanager
+    async def settled(self) -> AsyncIterator[None]:
+        """The targets have the library's latest changes, and stay so. Jobs may be changed then."""
+        async with self._numbering:
+            with trio.CancelScope(shield=True):
+                await self._catch_up()
+            try:
+                yield
+            finally:
+                self._protect()
+
+    async def end_expired_jobs(self) -> None:
+        while True:
+            await trio.sleep(_EXPIRY_SECONDS)
+            if self._jobs.expired():
+                async with self.settled():
+                    for job in self._jobs.expired():
+                        await self._jobs.remove(job)
+                        log.info("the job %s has ended, since its --keep is over", job.name)
 
     async def take_in(self, entry: Entry) -> None:
         """Hurry with a file that is asked for, so that its first reading counts and can be kept."""
@@ -95,6 +130,7 @@ class Placement:
         """Every cache is to be as this plan says, whatever traffic has made of it."""
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(targets.saved.save, self._state)
+            await self._jobs.gather([])
             self._registry.reseat(targets.plan, self._caches.plan, afresh=True)
             self._placing, self._first_files = (trio.current_time(), self._sent.wire), 0
             self._caches.learned.forecast.trust_prior()
@@ -120,31 +156,46 @@ class Placement:
         names = self._numbered(moves)  # First, or the counts of the old names would be dropped.
         caches.restore(await trio.to_thread.run_sync(Restored, self._state, caches.table))
         caches.learned.forecast.rename(names)
+        await self._jobs.gather(moves)
         if targets:
             self._first_files = 0 if targets.saved.placed else targets.unplanned
             self._adopt(targets)
 
     def _adopt(self, targets: Targets) -> None:
+        self._jobs.commit()
         self._caches.adopt(targets)
-        pins = set(targets.saved.pins)
+        self._protect()
+
+    def _follow_with(self, targets: Targets, *, passive: bool = False) -> None:
+        has_changed = self._jobs.commit()
+        self._caches.follow(targets, passive=passive and not has_changed)
+        if self._jobs.roots is not self._protected:
+            self._protect()
+
+    def _protect(self) -> None:
+        """The origins must remember what is planned, pinned, pushed or held."""
+        if (targets := self._caches.targets) is None:
+            return
+        pins, self._protected = set(targets.saved.pins), self._jobs.roots
 
         def keeps(path: str) -> bool:
-            if targets.is_planned(path) or is_pinned(path, pins):
+            if targets.is_planned(path) or is_pinned(path, pins) or self._jobs.covers(path):
                 return True
-            return (entry := self._library.entries.get(path)) is not None and self._caches.hold(
-                entry
-            )
+            entry = self._library.entries.get(path)
+            return entry is not None and self._caches.hold(entry)
 
-        self._library.origins.protect(keeps, pins)
+        self._library.origins.protect(keeps, pins | self._jobs.roots)
 
     async def _take_in(self, changes: Changes, moves: Moves, targets: Targets) -> None:
         new = {path: e for path, e in changes.items() if e and targets.rank(path) is None}
         pins = set(targets.saved.pins)
         # Every miss at an origin adds a file. That must cost the sites no message and no review.
         misses = {path for path, e in new.items() if e.from_origin and not is_pinned(path, pins)}
+        misses -= {path for path in misses if self._jobs.covers(path)}
         if others := [path for path in changes if path not in misses]:
             self._leases.invalidate(others)
-            self._watch_pins(others)
+            self._watch_sets(others)
+        await self._jobs.follow(changes, moves)
         moved = {new for _, new in moves}
         added = [path for path, entry in new.items() if path not in moved and not entry.from_origin]
         saved = await self._renamed(targets.saved, moves)
@@ -156,15 +207,17 @@ class Placement:
             await targets.update(changes)
         self._caches.learned.forecast.rename(self._numbered(moves))
         self._caches.backoff.forget(changes)
-        self._caches.follow(targets, passive=not others)
+        self._follow_with(targets, passive=not others)
         self._followed.notify()
         if added:
             log.info("new in the library, and taken in: %s", printable(abridged(sorted(added), 1)))
 
-    def _watch_pins(self, changing: Iterable[str]) -> None:
-        pins = set(self._caches.targets.saved.pins) if self._caches.targets else None
-        if pins and any(is_pinned(path, pins) for path in changing):
-            self._caches.pin_changes.on_change(trio.current_time())
+    def _watch_sets(self, changing: Iterable[str]) -> None:
+        pins = set(self._caches.targets.saved.pins if self._caches.targets else ())
+        if (pins or self._jobs.roots) and any(
+            is_pinned(p, pins) or self._jobs.covers(p) for p in changing
+        ):
+            self._caches.set_changes.on_change(trio.current_time())
 
     async def _build(self, saved: SavedPlan, entries: dict[str, Entry] | None = None) -> Targets:
         targets = Targets(saved, self._caches.table)

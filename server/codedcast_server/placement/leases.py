@@ -4,6 +4,7 @@ On the wire a lease is `Vouch`, and an invalidation is `Changed`.
 """
 
 from collections.abc import Collection
+from functools import cache
 from itertools import islice
 
 from codedcast_protocol.control.messages import Changed, Vouch
@@ -34,16 +35,16 @@ class Leases:
             folders = {"".join(path.rstrip("/").rpartition("/")[:2]) for path in paths}
             paths = folders if len(folders) <= _MOST_FOLDERS else [""]
         self._holders.clear()
-        pins = self._caches.targets.saved.pins if self._caches.targets else ()
-        pinned = (
-            folder
-            for folder in (pin and pin + "/" for pin in pins)
-            if any(path.startswith(folder) or folder.startswith(path) for path in paths)
-        )
-        changed = Changed(tuple(paths), tuple(islice(pinned, _MOST_PATHS)))
+
+        @cache
+        def touched(pins: tuple[str, ...]) -> list[str]:
+            folders = (pin and pin + "/" for pin in pins)
+            return [f for f in folders if any(p.startswith(f) or f.startswith(p) for p in paths)]
+
         for session in self._caches.connected:
             if session.level >= PUSHING_LEVEL and session.route.peer:
-                session.send(changed)
+                held = (f for each in self._caches.sets(session).all for f in touched(each.folders))
+                session.send(Changed(tuple(paths), tuple(islice(held, _MOST_PATHS))))
 
     def grant(self) -> None:
         """To those without one. The targets must have all that was taken from the journal."""
@@ -60,9 +61,10 @@ class Leases:
             return
         for session in caches.keys() - self._holders:
             if session.level >= PUSHING_LEVEL and session.route.transport:
-                if tidy := caches[session].forget_outdated(targets):
+                has_sets = bool(self._caches.sets(session).all)
+                if tidy := caches[session].forget_outdated(targets, has_sets=has_sets):
                     session.send(tidy)
-                if caches[session].is_current(targets):
+                if caches[session].is_current(targets, has_sets=has_sets):
                     # An older client would take the lease to cover origins' files too.
                     covered = session.level >= ORIGINS_LEVEL or not library.origins.routes
                     session.send(Vouch(library.index.edition, self._watched and covered))

@@ -56,7 +56,8 @@ class Planner:
         self._placement, self._filling, self._sessions = placement, filling, link.sessions
         self._deciding = trio.Lock()
 
-    async def place(self, request: Place, report: Reporter) -> PlaceResult:
+    async def place(self, request: Place, report: Reporter, *, by_hand: bool = True) -> PlaceResult:
+        """A placement that is asked for by hand does not wait for the fill hours."""
         started, total = trio.current_time(), self._filling.total
         before = replace(total)
         async with self._deciding:
@@ -86,7 +87,9 @@ class Planner:
                 if audit:
                     session.send(Audit())
         offline = sorted(self._registry.clients.keys() - self._sessions.keys())
-        errors = await self._wait_until_full(set(self._sessions), request.wait, report)
+        errors = await self._wait_until_full(
+            set(self._sessions), request.wait, report, by_hand=by_hand
+        )
         return replace(
             result,
             payload_bytes=total.payload - before.payload,
@@ -189,7 +192,9 @@ class Planner:
 
         return await trio.to_thread.run_sync(work)
 
-    async def _wait_until_full(self, names: set[str], wait: float, report: Reporter) -> list[str]:
+    async def _wait_until_full(
+        self, names: set[str], wait: float, report: Reporter, *, by_hand: bool
+    ) -> list[str]:
         errors: dict[str, str] = {}
         seen = dict.fromkeys(names, trio.current_time())
         while True:
@@ -198,6 +203,7 @@ class Planner:
             for name in (names & self._registry.clients.keys()) - errors.keys():
                 if (session := self._sessions.get(name)) is not None:
                     seen[name], cache = now, self._caches.connected[session]
+                    cache.any_hour |= by_hand and cache.phase != Phase.FULL
                     if cache.trouble:
                         errors[name] = cache.trouble
                     else:
@@ -212,7 +218,7 @@ class Planner:
                 return [f"{n}: {error}" for n, error in sorted(errors.items())] + backoff.troubles()
             sizes = [cache.progress() for cache in self._caches.connected.values()]
             report(Progress("filling caches", sum(map(min, sizes)), sum(goal for _, goal in sizes)))
-            await trio.sleep(0.05)
+            await trio.sleep(0.05 if by_hand else _LOOK_SECONDS)
 
 
 def _is_open(targets: Targets) -> bool:

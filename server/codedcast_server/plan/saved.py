@@ -82,7 +82,7 @@ def is_pinned(path: str, pins: Collection[str]) -> bool:
 def changed_pins(
     pins: Sequence[str], add: Sequence[str], remove: Sequence[str], paths: Collection[str]
 ) -> tuple[str, ...]:
-    added, removed = list(map(_plain, add)), list(map(_plain, remove))
+    added, removed = list(map(plain_path, add)), list(map(plain_path, remove))
     for pin in added:
         if not any(is_pinned(path, (pin,)) for path in paths):
             raise InputError(f"cannot pin {pin}: the library has no such file or folder")
@@ -150,6 +150,7 @@ def _moved_pins(
     return tuple(sorted(pins))
 
 
-def _plain(pin: str) -> str:
+def plain_path(pin: str) -> str:
+    """Spell a file or a folder as pins and jobs do. The whole library is the empty path."""
     pin = pin.removeprefix("./").strip("/")
     return "" if pin in ("", ".") else check_path(pin)

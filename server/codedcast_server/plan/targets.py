@@ -47,7 +47,6 @@ class Targets:
         self._entries: dict[str, Entry] = {}
         self.ranked: Ranked
         self.pinned = BitMap()  # Names.
-        self._late_pins = BitMap()  # Of files that were added to a pinned folder.
 
     async def build(self, entries: dict[str, Entry]) -> None:
         self._entries, self._others = entries, SortedList(entries.keys() - self._ranks.keys())
@@ -95,13 +94,6 @@ class Targets:
 
     def target_set(self, cache_size: int, member: int | None) -> TargetSet:
         return self.ranked.target_set(cache_size, member) if self.saved.placed else _NOTHING
-
-    def late_pins(self) -> list[File]:
-        return [file for name in self._late_pins if (file := self.ranked.named(name))]
-
-    def pinned_stripes(self) -> BitMap:
-        late = (file.stripes for file in self.late_pins())
-        return self.ranked.leading(self.saved.pinned).union(*late)
 
     def file(self, entry: Entry) -> File | None:
         """None unless this is the version that is known here."""
@@ -161,9 +153,7 @@ class Targets:
             if pins := set(self.saved.pins):
                 some = paths[done : done + len(rows)]
                 pinned = np.array([is_pinned(path, pins) for path in some], bool)
-                late = np.array([path not in self._ranks for path in some], bool)
-                self.pinned |= as_bitmap(part.names[pinned])
-                self._late_pins |= as_bitmap(part.names[pinned & late])
+                self.pinned = self.pinned | as_bitmap(part.names[pinned])
             done += len(rows)
         return FileTable.join(parts)
 

@@ -71,7 +71,8 @@ class OriginBackend:
         self.resources = Resources(state, index, self.routes, self.spool)
         for resource in self.resources:
             self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
-        self._pins: Collection[str] = ()
+        self._pins: frozenset[str] = frozenset()  # Jobs' paths are among these.
+        self._usual_pins = self._pins
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
         self._has_origins = trio.Event()
@@ -213,7 +214,7 @@ class OriginBackend:
             return found.entry
 
         gathering, names = Gathering(self.routes, fetch, self.content), list(pins)
-        for pin in [usual(each.removeprefix("./").strip("/")) for each in names]:
+        for pin in [usual(each.removeprefix("./").removesuffix("?").strip("/")) for each in names]:
             listing = partial(ObjectTable.urls, path=pin, most=MAX_FILES)
             names += await self.resources.objects.query(listing, [])
         renamed = await gathering.run(names, counts, most)
@@ -223,7 +224,7 @@ class OriginBackend:
 
     def protect(self, keeps: Callable[[str], bool], pins: Collection[str]) -> None:
         """Do not forget the paths that a plan or a site `keeps`, and keep pinned ones current."""
-        self._pins = pins
+        self._pins, self._usual_pins = frozenset(pins), frozenset(map(usual, pins))
         self.resources.protect(keeps)
 
     async def purge(self, path: str) -> tuple[int, bool]:
@@ -258,7 +259,7 @@ class OriginBackend:
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
     ) -> Shared | Passed:
         """Resolve a URL, and rank a small response if the request cannot take an object."""
-        is_pinned = any(map(url.key.is_under, self._pins))
+        is_pinned = url.key.is_under_any(self._usual_pins)
         may_be_object = request.objects and not (is_pinned or may_be_playlist(url.key.name))
         for _ in range(_TRIES):
             found = await self._cache.resolve(request, url, waiting)
@@ -364,7 +365,7 @@ class OriginBackend:
             await trio.sleep(_PIN_SECONDS)
             pins, index = self._pins, self._index
             held = (r.key for r in self.resources if r.entry) if pins else ()
-            names = [key.name for key in held if any(map(key.is_under, pins))]
+            names = [key.name for key in held if key.is_under_any(self._usual_pins)]
             lost = (pin for pin in pins if pin not in index.entries and not index.count(pin + "/"))
             for name in [*names, *filter(None, lost)]:
                 with contained(f"revalidating {name}"):

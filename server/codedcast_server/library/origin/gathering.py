@@ -1,4 +1,4 @@
-"""Before a placement: fetching what a log, a table or a pin names. An origin has no listing."""
+"""Fetching what a log, a table, a pin or a job names, since an origin has no listing."""
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -15,6 +15,16 @@ from ..entry import Entry
 
 _AT_ONCE = 8
 _MOST_FILES = 500_000
+
+
+async def named_by(entry: Entry, read: Callable[[Entry], Awaitable[bytes | None]]) -> list[str]:
+    """Return the playlists and the other files that a playlist names."""
+    with suppress(InputError):
+        content = await read(entry) or b""
+        playlist = await trio.to_thread.run_sync(parse_playlist, entry.path, content)
+        files = (p for t in playlist.tracks for p in (*t.headers, *(s.path for s in t.segments)))
+        return list(dict.fromkeys([*(name for name, _ in playlist.variants), *files]))
+    return []
 
 
 class Gathering:
@@ -34,10 +44,12 @@ class Gathering:
         self, pins: Iterable[str], counts: Mapping[str, float], most: int
     ) -> dict[str, float]:
         """Returns the counts under the library's names, without those that it did not reach."""
-        renamed: dict[str, float] = {}
+        renamed, pinned = dict[str, float](), iter(pins)
         names = iter(sorted(counts, key=counts.__getitem__, reverse=True))
 
         async def work() -> None:
+            for pin in pinned:
+                await self._gather(pin.removeprefix("./").strip("/"))
             for name in names:
                 if self.size >= most or len(self.found) >= _MOST_FILES:
                     renamed.update({} if any(self._keys(name)) else {name: counts[name]})
@@ -49,8 +61,6 @@ class Gathering:
                         break
                 renamed[path] = renamed.get(path, 0) + counts[name]
 
-        for pin in pins:
-            await self._gather(pin.removeprefix("./").strip("/"))
         async with trio.open_nursery() as nursery:
             for _ in range(_AT_ONCE):
                 nursery.start_soon(work)
@@ -63,19 +73,9 @@ class Gathering:
         if entry and not self.found.get(key):
             self.found[key], self.size = entry, self.size + entry.size
             if depth < 2 and may_be_playlist(entry.path, entry.size):
-                for path in await self._listed(entry):
+                for path in await named_by(entry, self._read):
                     await self._gather(path, depth + 1)
         return entry
-
-    async def _listed(self, entry: Entry) -> list[str]:
-        with suppress(InputError):
-            content = await self._read(entry) or b""
-            playlist = await trio.to_thread.run_sync(parse_playlist, entry.path, content)
-            files = (
-                p for t in playlist.tracks for p in (*t.headers, *(s.path for s in t.segments))
-            )
-            return list(dict.fromkeys([*(name for name, _ in playlist.variants), *files]))
-        return []
 
     def _keys(self, name: str) -> Iterator[str]:
         """A name may be from an origin's own log, from a gateway's, or a path of the library."""

@@ -1,0 +1,54 @@
+"""Making a step's payload from the library's stripes."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+from codedcast_coding.scheduler import Dispatch
+from codedcast_coding.steps import ArrayStep, Part, PlainStep, Step, cheapest
+from codedcast_coding.stripes import Data, Stripe
+from codedcast_protocol.repair.outgoing import Tally
+
+from ..library import Location
+from ..library.reading import StripeReader
+from ..link.compressing import Compressor, compressed
+from ..link.session import Session
+
+
+class Note(NamedTuple):
+    """What the scheduler carries with each want, and gives back with its step."""
+
+    session: Session
+    epoch: int
+    location: Location
+    tally: Tally | None = None  # Its round's, if it is part of one.
+
+    @property
+    def live(self) -> bool:
+        return self.epoch == self.session.route.epoch
+
+
+def encode(
+    dispatch: Dispatch[Note],
+    open_reader: Callable[[Iterable[Location]], StripeReader],
+    coding: str,
+    compressor: Compressor,
+) -> tuple[Step, Data, str]:
+    """Return the step in its cheapest form, its payload and that one's coding. This blocks."""
+
+    def is_text(stripe: Stripe) -> bool:
+        return compressor.is_text(locations[stripe].entry.version, partial(reader.trusted, stripe))
+
+    notes = [want.note for want in dispatch.wants]
+    step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
+    locations = {note.location.stripe: note.location for note in notes}
+    reader = open_reader(locations[stripe] for stripe in step.stripes())
+    # XORed text does not compress, so it is often smaller plain than coded.
+    if coding and (any if isinstance(step, PlainStep) else all)(map(is_text, step.stripes())):
+        plain = step if isinstance(step, PlainStep) else PlainStep(tuple(map(Part, step.stripes())))
+        payload, used = compressed(plain.encode(reader.checked), coding)
+        if plain is step or len(payload) < step.size():
+            return plain, payload, used
+    # Hashing would double the work. What a client finds wrong, it asks for again, plain.
+    read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
+    return step, step.encode(read), ""
