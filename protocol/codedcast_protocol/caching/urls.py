@@ -104,7 +104,8 @@ def url_named(routes: Routes, name: str, target: str | None = None) -> OriginUrl
 
 def slice_url(routes: Routes, name: str) -> OriginUrl | None:
     """Find the URL of a slice. Its name is enough to read it, even if its origin was removed."""
-    return url_named([*routes, _REMOVED], name) if CacheKey.parse(name).slice else None
+    is_slice = "#" in name and CacheKey.parse(name).slice
+    return url_named([*routes, _REMOVED], name) if is_slice else None
 
 
 def authority_of(url: str) -> str:

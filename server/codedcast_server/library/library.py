@@ -78,8 +78,7 @@ class Library:
         """
         whole, file, routes = request.target is None, None, self.origins.routes
         try:
-            url = None if whole or "#" not in request.key else slice_url(routes, request.key)
-            url = url or url_named(routes, request.key, request.target)
+            url = url_named(routes, request.key, request.target) or slice_url(routes, request.key)
         except UrlError:
             if not whole:
                 raise
