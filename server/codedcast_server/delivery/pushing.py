@@ -6,7 +6,8 @@ drops its share of it, and so is sent it plain the next time.
 """
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from .encoding import Note, encode
 
 # A site's next stripes are queued so far ahead that the scheduler sees which of them many want.
 _AHEAD_BYTES, _LEAST_AHEAD, _MOST_AHEAD = 32 * CHUNK_BYTES, 4, 256
-_WANTS_AT_ONCE, _MOST_WANTS = 4096, 32_768  # Each takes the event loop some 50 microseconds.
+_WANTS_AT_ONCE, _MOST_WANTS = 1024, 32_768  # Each takes the event loop some 50 microseconds.
 _RESTING_SECONDS = 0.2  # Looking at every site costs too much to do for each of readers' steps.
 _GATHERING_SECONDS = 3.0  # The others wait this long for a cache that is being reviewed.
 
@@ -55,7 +56,7 @@ class Pushing:
         self._traffic, self._filling, self._new_scheduler = traffic, filling, new_scheduler
         self._scheduler, self._steps = new_scheduler(), deque[Dispatch[Note]]()
         self._queued_for: Mapping[Session, _Owed] = {}
-        self._rest, self._ready_at = (0, -inf), inf
+        self._rest, self._ready_at, self._busy_seconds = (0, -inf), inf, 0.0
         self._thread = trio.CapacityLimiter(1)  # It may wait for a volume that hangs.
 
     def receivers(self) -> dict[Session, _Owed] | None:
@@ -84,12 +85,24 @@ class Pushing:
         }
 
     async def send(self, receivers: Mapping[Session, _Owed]) -> None:
-        """Send one step."""
+        """Send one step. Then rest for as long as it has kept the event loop from the readers."""
+        self._busy_seconds = 0.0
+        await self._send(receivers)
+        await trio.sleep(self._busy_seconds)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = trio.current_time()
+        yield
+        self._busy_seconds += trio.current_time() - began
+
+    async def _send(self, receivers: Mapping[Session, _Owed]) -> None:
         channel = self._channel
         self._queue_for(receivers)
         if not self._steps:
-            self._top_up()
-            self._steps.extend(self._scheduler.cycle(channel.state()))
+            with self._timed():
+                self._top_up()
+                self._steps.extend(self._scheduler.cycle(channel.state()))
         if not self._steps:
             await channel.wait(_RESTING_SECONDS)
             return
@@ -108,7 +121,8 @@ class Pushing:
         async with channel.lock:
             wants = [want for want in dispatch.wants if want.note.live]
             passing = [(want.client, want.note.location) for want in wants]
-            keeps = self._traffic.on_push(channel, step, dispatch.roles, passing)
+            with self._timed():
+                keeps = self._traffic.on_push(channel, step, dispatch.roles, passing)
             told = {each: (step, dispatch.roles[each.name]) for each in keeps}
             deferrable = not any(receivers[each].job.any_hour for each in keeps)
             about = payload, told, inf, [self._filling.total], keeps

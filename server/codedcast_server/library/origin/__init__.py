@@ -175,7 +175,8 @@ class OriginBackend:
 
     def metadata(self, path: str) -> Metadata | None:
         """Return what a site needs to serve a file of the index by itself, if it is an origin's."""
-        resource = self.resources.of(path)
+        entry = self._index.entries.get(path)
+        resource = self.resources.of(path) if entry is None or entry.from_origin else None
         if resource is None or (resource.key.name == path and resource.entry is None):
             return None
         return resource.metadata()
