@@ -124,15 +124,16 @@ def one_folder():
 
 def beside_readers():
     """Viewers of 4 Mbit/s on half of the link, and pages of 20 kB, beside a long job."""
-    for megabits in (MEGABITS, 10):
+    for megabits in (MEGABITS, 20, 10):
         with deployment(12) as site:
             pace, viewers = MIB / 2, max(megabits // 8, 1)
             films = [site.write(f"films/{n}", int(30 * pace)) for n in range(viewers)]
             pages = iter([site.write(f"pages/{n}", 20_000) for n in range(100)])
-            for number in range(megabits * 12):
+            for number in range(megabits * 10):
                 site.write(f"term/{number}", MIB)
             site.network.server.sh("ip link set eth0 gso_max_segs 1")
             site.start(12, "1GiB", gateways=True)
+            os.sync()
             set_link(site, megabits)
 
             def read_pages(site=site, pages=pages):

@@ -45,6 +45,7 @@ log = logging.getLogger(__name__)
 _BUSY_HEARTBEAT_SECONDS = 0.4
 _USAGE_SECONDS, _USAGE_REPEAT_SECONDS = 0.5, 30.0
 _REJOIN_SECONDS = 8.0  # Rejoin after this silence: a recreated interface forgets its groups.
+_SHORT_STEP_BYTES = 256 << 10  # The event loop can check this much in a fraction of a millisecond.
 _SMALL_BUFFER_BYTES = 1 << 20
 _USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
 _DEAF_BUFFER_BYTES = 200_000  # What any host has. It is promised while we cannot listen yet.
@@ -66,6 +67,8 @@ class Conversation:
         self._fetches: dict[int, trio.CancelScope] = {}
         self._surveyor = Surveyor(client.store, client.uplink, client.leases)
         self._reported_at = -inf
+        self._storing: set[int] = set()  # These long steps are queued, and no reader wants them.
+        self._nursery: trio.Nursery
         # The server bounds how many payloads can be waiting here.
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
 
@@ -79,6 +82,7 @@ class Conversation:
             client.recorder.on_origins(Origins())
         try:
             async with trio.open_nursery() as nursery:
+                self._nursery = nursery
                 buffer, mtu, trouble = await nursery.start(self._listen)
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 nursery.start_soon(self._work_forever)
@@ -250,21 +254,30 @@ class Conversation:
             for metadata in overheard:
                 client.objects.overhear(Record(metadata, announced_at - client.uplink.round_trip))
         elif not isinstance(announce.step, LiveStep):
-            self._queue.send_nowait(partial(self._use, announce, payload))
+            self._enqueue(announce, payload)
             return
         elif LiveStep.of(payload) == announce.step:
             client.live.on_update(UPDATE.loads(bytes(payload)), trio.current_time())
         self._receiver.finish(announce.extent.first_block)
 
+    def _enqueue(self, announce: messages.Announce, payload: Data) -> None:
+        """A page must not wait while the disk takes large steps that nobody is waiting for."""
+        client, step = self._client, announce.step
+        stripes = step.stripes(announce.role) if isinstance(step, Step) else []
+        wanted = sum(stripe.size for stripe in stripes if client.downloads.wants(stripe))
+        client.counters.plain_bytes += wanted * isinstance(step, PlainStep)
+        client.counters.coded_bytes += wanted * (not isinstance(step, PlainStep))
+        if wanted and self._storing and isinstance(step, PlainStep):
+            needs_store = any(part.skip for part in step.parts)
+            if step.size() <= _SHORT_STEP_BYTES and not needs_store:
+                self._nursery.start_soon(client.worker.overtake, announce, payload)
+        elif not wanted and len(payload) > _SHORT_STEP_BYTES:
+            self._storing.add(announce.extent.first_block)
+        self._queue.send_nowait(partial(self._use, announce, payload))
+
     async def _use(self, announce: messages.Announce, payload: Data) -> None:
-        step, counters = announce.step, self._client.counters
-        if isinstance(step, Step):
-            size = sum(
-                s.size for s in step.stripes(announce.role) if self._client.downloads.wants(s)
-            )
-            counters.plain_bytes += size * isinstance(step, PlainStep)
-            counters.coded_bytes += size * (not isinstance(step, PlainStep))
         await self._client.worker.use(announce, payload)
+        self._storing.discard(announce.extent.first_block)
         self._receiver.finish(announce.extent.first_block)
         self._collect()
 

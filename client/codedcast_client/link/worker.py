@@ -7,7 +7,7 @@ from functools import partial
 import trio
 
 from codedcast_coding.codes.shares import WHOLE, MissingPiecesError, Share, covers
-from codedcast_coding.steps import Step
+from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import Data, Stripe, checksum
 from codedcast_host.text import describe
 from codedcast_protocol.compression import decompress
@@ -25,7 +25,7 @@ class Worker:
 
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
-        self._writing = False
+        self._writing, self._delivering = False, trio.Lock()
         self.catalog_stale = False  # An update failed, so no lease holds until the next connection.
 
     async def use(self, announce: Announce, payload: Data) -> None:
@@ -48,8 +48,18 @@ class Worker:
         self.report_holdings()  # The server must first stop coding with what was damaged.
         self._downloads.on_landed(stripes)
         self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
-        for stripe, data in decoded.items():
-            await self._downloads.deliver(stripe, data)
+        await self._deliver(decoded)
+
+    async def overtake(self, announce: Announce, payload: Data) -> None:
+        """Give readers a short plain step out of turn. `use` must follow, and stores it."""
+        step = announce.step
+        assert isinstance(step, PlainStep)
+        await self._deliver(self._decode(step, 0, _plain(announce, step, payload)))
+
+    async def _deliver(self, decoded: dict[Stripe, Data]) -> None:
+        async with self._delivering:
+            for stripe, data in decoded.items():
+                await self._downloads.deliver(stripe, data)
 
     async def keep(self, order: Keep) -> None:
         """Store stripes that are in memory."""

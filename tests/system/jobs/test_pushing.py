@@ -213,3 +213,29 @@ def test_released_clients_are_served_or_named_as_too_old(site):
     assert [each.state for each in later] == ["complete"] * 2
     site.kill("server")
     assert all(serves(site, each.client, paths) for each in later)
+
+
+SLOW_DISK = """
+import os, time
+from codedcast_client.store.disk import Disk
+write = Disk.write_file
+def held_up(*arguments):
+    open({0!r}, "a").close()
+    while os.path.exists({0!r}):
+        time.sleep(0.02)
+    write(*arguments)
+Disk.write_file = held_up
+"""
+
+
+def test_a_page_does_not_wait_while_the_disk_takes_a_pushed_file(site):
+    folder(site, "term", [MIB])
+    page, writing = site.write("page", 20_000), site.folder / "writing"
+    site.serve()
+    site.add_client(4 * MIB, *PORTS, patch=SLOW_DISK.format(str(writing)))
+    site.wait_ready()
+    site.push("term")
+    eventually(writing.exists)
+    assert serves(site, "c000", [page]) and site.states() == ["filling"]
+    writing.unlink()
+    assert site.wait_job().sites[0].state == "complete"
