@@ -56,6 +56,21 @@ groups:
         annotations:
           summary: Ordinary caches would have sent less over the last day. `codedcast status` has advice.
 
+      - alert: CodedcastJobIsLate
+        expr: codedcast_job_late == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The job {{ $labels.name }} misses its deadline. `codedcast jobs` says why.'
+
+      - alert: CodedcastJobFailedAtSite
+        # A store that cannot be written is tried again each minute, and so does not fail throughout.
+        expr: avg_over_time(codedcast_job_site_failed[10m]) > 0.5 and codedcast_job_site_complete == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.client }} cannot take the job {{ $labels.name }}. `codedcast jobs` says why.'
+
       - alert: CodedcastLiveIsLate
         # Players of 2 s segments stay about 6 s behind.
         expr: codedcast_live_delay_seconds > 4

@@ -121,6 +121,69 @@ def uneven_rounds(rows):
     )
 
 
+@part(
+    "push different-files",
+    "push one-folder",
+    "push beside-readers",
+    "push timetable",
+    "push large-job",
+)
+def jobs(rows):
+    tools = {"push": "`push`", "round": "`round`", "uftp": "UFTP"}
+    different = ((name, rows.one("different-files", tool=tool)) for tool, name in tools.items())
+    pages = "idle_page", "page", "longest_page"
+    shares = [row["share"] for row in rows.where("timetable") if row["traffic"] != "outside"]
+    lines = [
+        (
+            "Copies on the link of one folder of 40 files for all 12; with 5% loss at each",
+            "; ".join(f"{rows.one('one-folder', loss=loss)['copies']:.2f}" for loss in (0, 0.05)),
+        ),
+        (
+            "Copies of the files that changed, for a site that was off",
+            f"{rows.one('catching-up')['copies']:.2f}",
+        ),
+        (
+            "What is sent over a timetable's rate of 2 to 40 Mbit/s: a job, a private download, or both",
+            f"{min(shares):.3f} to {max(shares):.3f}",
+        ),
+        (
+            "What is sent outside the fill hours, to keep in touch with three sites",
+            f"{rows.one('timetable', traffic='outside')['megabits'] * 1000:.0f} kbit/s",
+        ),
+    ]
+    forms = {
+        "folder": "a folder",
+        "lines": "a list",
+        "table": "a list that gives each site its own",
+    }
+    for form, row in ((forms[row["form"]], row) for row in rows.where("large-job")):
+        seconds = f"{row['accept_seconds']:.1f} s; {row['longest_jobs_seconds']:.2f} s"
+        lines.append(
+            (f"100,000 files for 300 sites, as {form}: `push`; the slowest `jobs`", seconds)
+        )
+    tables = (
+        table(
+            "Four files for each site | MB | Seconds",
+            [(name, f"{row['mb']:.1f}", f"{row['seconds']:.2f}") for name, row in different],
+        ),
+        table(
+            "Beside a job on | Viewers of 4 Mbit/s | Stalls in all | Longest start "
+            "| Median page, idle link | Beside the job | Slowest page",
+            [
+                (
+                    f"{r['megabits']} Mbit/s",
+                    r["viewers"],
+                    *_waits(r),
+                    *(f"{r[k]:.2f} s" for k in pages),
+                )
+                for r in rows.where("beside-readers")
+            ],
+        ),
+        table("Case | Result", lines),
+    )
+    return "\n\n".join(tables)
+
+
 @part("capacity")
 def capacity(rows):
     def line(tool):
@@ -342,6 +405,10 @@ def soak(rows):
             f"and {readers['bytes of the origin'] / 1e6:,.0f} MB of the origin",
         ),
         ("Faults", faults),
+        *(
+            ("Beside them", ", ".join(f"{n} {what}" for what, n in sorted(end[key].items())))
+            for key in end.keys() & {"operator"}
+        ),
         (
             "The most memory and open files",
             f"The server {peak['server_mb']} MB and {peak['server_files']}; "

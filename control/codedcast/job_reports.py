@@ -43,8 +43,13 @@ def print_push(result: PushResult, *, dry_run: bool, waits: bool) -> None:
     else:
         show(f"Predicted: it {verb} send {size}.")
     if dry_run and result.evictions:
-        rows = [(e.client, format_size(e.bytes), ", ".join(e.paths)) for e in result.evictions]
-        show("", *table(("site", "would evict", "beginning with"), rows, (1,)), "")
+        alike = dict[tuple[str, str], list[str]]()
+        for each in result.evictions:
+            alike.setdefault((format_size(each.bytes), ", ".join(each.paths)), []).append(
+                each.client
+            )
+        rows = [(abridged(names, 3), *cells) for cells, names in alike.items()]
+        show("", *table(("sites", "each would evict", "beginning with"), rows, (1,)), "")
     elif dry_run:
         show("It would evict nothing.")
     show(*_reasons(job))

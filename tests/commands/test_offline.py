@@ -113,6 +113,13 @@ def test_demo(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_demo_of_a_job(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    report = json.loads(run("demo --push --clients 4 --json").stdout)
+    assert [site["state"] for site in report["sites"]] == ["complete"] * 4
+    assert 0 < report["wire_bytes"] < 4 * 4 * (256 << 10) / 1.5
+
+
 def test_demo_cleans_up_after_ctrl_c(tmp_path):
     (tmp_path / "library").mkdir()
     (tmp_path / "library" / "file").write_bytes(bytes(1000))

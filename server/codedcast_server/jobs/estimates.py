@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 _WIRE = 1.06  # Headers add this much to a payload.
 _POPULAR = 1, 2, 3, 5, 8, 16, 64, inf  # A stripe that so many slots want may be cheaper plain.
 _LOOK_SECONDS, _LOOKING_SHARE = 2.0, 0.02  # Predicting takes at most this share of the time.
-_NAMED_SITES, _NAMED_FILES = 3, 5
+_NAMED_SITES, _NAMED_FILES = 20, 3
 
 
 class Need(NamedTuple):
@@ -81,7 +81,8 @@ class Estimator:
     def rate(self) -> float:
         """The link's own rate if that is known. Else a timetable's counts, or the present one."""
         sender, rates = self._link.sender, self._link.schedule.rates.values
-        return sender.link_rate or max(sender.pacer.rate, *(r for r in rates if r < inf), 0)
+        guess = max(sender.pacer.rate, *(rate for rate in rates if rate < inf), 0)
+        return min(sender.link_rate or guess, max(rates))
 
     async def run(self) -> None:
         while True:
@@ -163,7 +164,8 @@ class Estimator:
             measures = {s: ranked.measure(as_numbers(each)) for s, each in others.items()}
             size = sum(int(share_sizes(s, sizes).sum()) for s, (_, sizes) in measures.items())
             if (excess := size + required.size - client.cache_size) > 0:
-                paths = self._victims(name, measures, excess) if len(found) < _NAMED_SITES else ()
+                is_named = len(found) < _NAMED_SITES
+                paths = self._victims(name, measures, excess) if is_named else ()
                 found.append(Eviction(name, min(excess, size), paths))
         return found
 
