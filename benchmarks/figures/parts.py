@@ -143,7 +143,7 @@ def jobs(rows):
             f"{rows.one('catching-up')['copies']:.2f}",
         ),
         (
-            "What is sent over a timetable's rate of 2 to 40 Mbit/s: a job, a private download, or both",
+            "What is sent over a timetable's rate of 2 to 40 Mbit/s, private downloads included",
             f"{min(shares):.3f} to {max(shares):.3f}",
         ),
         (

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 
-from codedcast_host.text import abridged
+from codedcast_coding.errors import CodedcastError
+from codedcast_host.text import abridged, counted
 from codedcast_host.units import format_rate, format_size
 from codedcast_protocol.control.admin import Progress
 from codedcast_protocol.control.jobs import (
@@ -18,6 +19,7 @@ from codedcast_protocol.control.jobs import (
     JobStatus,
     PushResult,
 )
+from codedcast_protocol.sockets.tokens import RefusedError
 
 from .display import note, print_json, progress_bar, show, table
 from .remote import Remote, UnreachableError
@@ -28,7 +30,8 @@ _POLL_SECONDS, _BAR_WIDTH = 1.0, 20
 
 def print_push(result: PushResult, *, dry_run: bool, waits: bool) -> None:
     job, size = result.job, format_size(result.predicted_bytes)
-    what = f"{job.files:,} files, {format_size(job.total_bytes)}, for {len(job.sites):,} sites"
+    files, sites = counted(job.files, "file"), counted(len(job.sites), "site")
+    what = f"{files}, {format_size(job.total_bytes)}, for {sites}"
     show(
         f"Nothing was saved. The job has {what}."
         if dry_run
@@ -58,7 +61,7 @@ def print_push(result: PushResult, *, dry_run: bool, waits: bool) -> None:
 
 
 def print_sites(job: JobStatus) -> None:
-    show(*_detail(job))
+    show(*_detail(replace(job, warnings=())))
 
 
 def print_jobs(found: JobList, *, detailed: bool, json: bool) -> None:
@@ -67,14 +70,19 @@ def print_jobs(found: JobList, *, detailed: bool, json: bool) -> None:
 
 def wait_for(remote: Remote, job: JobStatus) -> JobStatus:
     """Until each site is complete or has failed. The server may be restarted meanwhile."""
+    told = {*job.warnings, *_reasons(job)}
     with progress_bar(lines=True) as report:
         try:
             while not job.has_ended:
                 done, total = _bytes(job)
                 task = f"{job.name}, {job.count(COMPLETE)} of {len(job.sites)} sites"
-                report(Progress(task, done, total, (*job.warnings, *_reasons(job))))
+                news = (text for text in (*job.warnings, *_reasons(job)) if text not in told)
+                report(Progress(task, done, total, tuple(news)))
                 try:
                     (job,) = remote.call(GetJobs(job.name, _POLL_SECONDS), JobList).jobs
+                except RefusedError as error:
+                    gone = f"the job {job.name} was cancelled, or its --keep is over"
+                    raise CodedcastError(gone if error.kind == "input" else str(error)) from None
                 except UnreachableError as error:
                     report(Progress(task, done, total, (f"{error}; waiting for it",)))
                     time.sleep(_POLL_SECONDS)

@@ -50,6 +50,8 @@ class Reloader:
         changed = [name for name in live if options[name] != self._last[name]]
         waiting = [name for name in options.keys() - live if options[name] != self._first[name]]
         self._last, outcome = options, f"Reloaded {path}."
+        if not (changed or waiting):
+            outcome += " Nothing has changed. Options on the command line win over the file's."
         for title, names in (("Changed", changed), ("These change only with a restart", waiting)):
             if names:
                 outcome += f" {title}: {', '.join(sorted(names)).replace('_', '-')}."

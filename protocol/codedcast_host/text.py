@@ -24,5 +24,9 @@ def abridged(names: Collection[str], most: int = 5, total: int | None = None) ->
     return ", ".join(list(names)[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def as_html(text: str) -> str:
     return escape(printable(text))

@@ -68,10 +68,12 @@ def periods(
 
 def parse_rates(text: str) -> float | Timetable:
     """Parse one rate, or a timetable as rclone's `--bwlimit` has it. A later entry wins a tie."""
+    if text.strip().lower() == "off":
+        return UNLIMITED
     if not set(text) & set(",:"):
         return parse_rate(text)
     changes: dict[int, float] = {}
-    for entry in _entries(text, r"[\s;]+"):
+    for entry in _entries(text, r",?[\s;]+"):
         if (found := re.fullmatch(_WHEN + ",(.+)", entry, re.IGNORECASE)) is None:
             raise InputError(
                 f"{entry!r} is no entry of a timetable, like 08:00,2Mbit or Sat-00:00,off"

@@ -73,6 +73,7 @@ async def run_server(
         server = await in_thread(Server, settings, source, resources, reload)
         routing, library = Routing(server, listeners, mtu), server.library
         library.origins.on_written = partial(tell_of_writes, server)
+        library.origins.on_restored = server.caches.tell_again
         async with trio.open_nursery() as nursery:
             await nursery.start(library.run, progress)
             await nursery.start(server.placement.run)
@@ -111,13 +112,11 @@ async def run_server(
 
 async def reconfigure(server: Server, settings: ServerSettings) -> None:
     """Apply those settings that can change while the server runs. An error applies none."""
-    moved = await server.library.configure(settings.origins, settings.spool_size)
+    await server.library.configure(settings.origins, settings.spool_size)
     server.link.schedule.configure(settings.rate, settings.fill_hours)
     server.settings = settings
     for session in server.link.sessions.values():
         tell_of_origins(server, session)
-        for prefix in moved:
-            tell_of_origins(server, session, purged=prefix.removesuffix("/"))
 
 
 def _publish(path: Path, address: Address) -> None:

@@ -55,7 +55,12 @@ def _header(head: list[str]) -> _Header | None:
                     )
                 return _Header(row.line, separator, sites[0] if sites else None, paths[0])
     first = next((n for n, text in enumerate(head) if not _is_blank(text)), None)
-    is_title = first is not None and head[first].strip(' \t"').casefold() in ("path", "url")
+    is_title = first is not None and head[first].strip(' \t"').casefold() in (
+        "path",
+        "url",
+        "file",
+        "filename",
+    )
     return _Header(first + 1, "\t", None, 0) if is_title and first is not None else None
 
 

@@ -235,8 +235,12 @@ class ClientCache:
             self._trouble, self.any_hour = None, False
         return None
 
-    def most_wanted(self, targets: Targets, count: int) -> list[int]:
-        """Of the missing stripes, those that come first in the plan."""
+    def lacks_any(self, stripes: BitMap) -> bool:
+        """Whether placement has yet to send it any of these whole."""
+        return WHOLE in self.missing.shares and self.missing.shares[WHOLE].intersect(stripes)
+
+    def most_wanted(self, targets: Targets, count: int, pinned: BitMap | None = None) -> list[int]:
+        """Of the missing stripes, the pinned ones, or else those that come first in the plan."""
 
         def first(numbers: BitMap, count: int) -> Numbers:
             places = targets.ranked.places(listed := as_numbers(numbers))
@@ -244,6 +248,7 @@ class ClientCache:
             return listed[chosen[places[chosen].argsort()]]
 
         missing = self.missing.numbers()
+        missing = (pinned and missing & pinned) or missing
         self._front = self._front & missing or as_bitmap(first(missing, _FRONT_STRIPES))
         return list(first(self._front, count).tolist())
 

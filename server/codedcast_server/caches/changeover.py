@@ -74,49 +74,56 @@ class _Version(NamedTuple):
     stripes: BitMap
     keys: BitMap
     size: int
+    unlisted_bytes: int = 0  # After a restart, all sets share this guess in place of a size.
 
 
 class Changeovers:
     """Remembers which version of each set one site serves. It outlasts the site's connection."""
 
-    def __init__(self, *, restarted: bool) -> None:
-        """After a restart, whatever outdated files the site has are taken for the old versions."""
-        self.restarted = restarted
+    def __init__(self) -> None:
+        # At its first review, whatever outdated files the site has are taken for old versions.
+        self.is_new = True
         self._served: dict[str, _Version] = {}
-        self._active: frozenset[str] = frozenset()
+
+    def forget(self, name: str) -> None:
+        self._served.pop(name, None)
 
     def review(
         self, sets: SiteSets, held: Holding, ranked: Ranked, waiting: Waiting, capacity: int
     ) -> Retained:
-        """Begin, go on with or end each set's changeover. Without room for both, there is none."""
-        served, retained = {}, Retained()
-        for name, files, *_ in sets.all:
+        """Begin, go on with or end each set's changeover. Without room for both, there is none.
+
+        A job that has outgrown the cache cannot switch, so its old version stays.
+        """
+        served, retained, guessed = {}, Retained(), 0
+        for name, files, *_ in (*sets.all, *sets.refused):
             old = self._served.get(name) or self._guess(files, held, ranked)
-            served[name] = _Version(files.stripes, files.keys, files.size)
-            if old is None or old.keys == files.keys or waiting.is_over(files, held.whole):
+            if fits := name not in sets.shortfalls:
+                served[name] = _Version(files.stripes, files.keys, files.size)
+            if old is None or old.keys == files.keys or not old.keys.intersect(held.catalog):
                 continue
-            if not (name in self._active or old.stripes <= held.whole):
+            if fits and waiting.is_over(files, held.whole):
                 continue
-            stripes, listed = old.stripes & held.whole, old.stripes & ranked.stripes
+            gone = max(old.size - _size(ranked, old.stripes & ranked.stripes), 0)
             more = Retained(
                 retained.sets | {name},
-                retained.stripes | stripes,
+                retained.stripes | (old.stripes & held.whole),
                 retained.keys | (old.keys & held.catalog),
                 retained.withheld | (files.keys - old.keys),
-                retained.size + max(old.size - _size(ranked, listed), 0),
+                retained.size + gone + max(old.unlisted_bytes - guessed, 0),
             )
             beside = _size(ranked, (more.stripes & ranked.stripes) - sets.required.stripes)
-            if not sets.required.lacks(max(capacity - more.size - beside, 0)):
-                served[name], retained = old, more
-        self._served, self._active, self.restarted = served, retained.sets, False
+            room = capacity - more.size - beside
+            if room >= 0 and not sets.required.lacks(room):
+                served[name], retained, guessed = old, more, max(guessed, old.unlisted_bytes)
+        self._served, self.is_new = served, False
         return retained
 
     def _guess(self, files: FileSet, held: Holding, ranked: Ranked) -> _Version | None:
-        if not (self.restarted and (outdated := held.catalog - ranked.keys)):
+        if not (self.is_new and (outdated := held.catalog - ranked.keys)):
             return None
-        current = held.whole & files.stripes
-        stripes, keys = current | (held.whole - ranked.stripes), held.catalog & files.keys
-        return _Version(stripes, keys | outdated, held.unlisted_bytes + _size(ranked, current))
+        stripes = (held.whole & files.stripes) | (held.whole - ranked.stripes)
+        return _Version(stripes, (held.catalog & files.keys) | outdated, 0, held.unlisted_bytes)
 
 
 def _size(ranked: Ranked, stripes: BitMap) -> int:

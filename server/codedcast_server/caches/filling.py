@@ -88,10 +88,15 @@ class Filling:
             return {}
         return {each: cache for each, cache in able.items() if cache.phase != Phase.STALE}
 
+    def is_urgent(self, receivers: Mapping[Session, ClientCache]) -> bool:
+        """Pins and a placement by hand go before jobs. Any other refill goes after them."""
+        pinned = self._caches.requirements.pinned
+        return any(_urgency(cache, pinned) for cache in receivers.values())
+
     async def send(self, channel: Channel, receivers: Mapping[Session, ClientCache]) -> None:
         """One step."""
         assert self._caches.targets is not None
-        batch = _next_batch(receivers, self._caches.targets)
+        batch = _next_batch(receivers, self._caches.targets, self._caches.requirements.pinned)
         numbers = BitMap(item.number for item in batch)
         epochs = {each: each.route.epoch for each in batch[0].keeps}
         for each in epochs:
@@ -147,12 +152,20 @@ class Filling:
         self.suspects.remove(entry)
 
 
-def _next_batch(receivers: Mapping[Session, ClientCache], targets: Targets) -> list[_Item]:
+def _urgency(cache: ClientCache, pinned: BitMap) -> int:
+    return 2 if cache.lacks_any(pinned) else int(cache.any_hour and bool(cache.missing.shares))
+
+
+def _next_batch(
+    receivers: Mapping[Session, ClientCache], targets: Targets, pinned: BitMap
+) -> list[_Item]:
     """The next stripes that the neediest client lacks, as far as they have one audience."""
-    leader = max(receivers, key=lambda each: len(receivers[each].missing))
+    leader = max(
+        receivers, key=lambda s: (_urgency(receivers[s], pinned), len(receivers[s].missing))
+    )
     batch: list[_Item] = []
     size = 0
-    for number in receivers[leader].most_wanted(targets, _STEP_STRIPES):
+    for number in receivers[leader].most_wanted(targets, _STEP_STRIPES, pinned):
         found = ((each, cache.missing.share_of(number)) for each, cache in receivers.items())
         keeps, location = {each: share for each, share in found if share}, targets.location(number)
         sent, whole = keeps[leader], location.stripe.size

@@ -26,7 +26,7 @@ from .cache import ClientCache, Contents, Phase, contents
 from .changeover import Changeovers, SetChanges, Waiting
 from .checkpoint import Checkpoint, Restored, take_checkpoint
 from .desired import DesiredStates
-from .required import Assignment, Requirements, SiteSets
+from .required import PINS, Assignment, Requirements, SiteSets
 
 log = logging.getLogger(__name__)
 
@@ -113,8 +113,9 @@ class Caches:
 
     def adopt(self, targets: Targets) -> None:
         """A new plan. The desired states of the old one are dropped."""
-        if self.desired:  # A new plan may cut the same files into other stripes.
-            self._changeovers = {name: Changeovers(restarted=False) for name in self._changeovers}
+        if self.targets and self.targets.saved.pins != targets.saved.pins:
+            for changeovers in self._changeovers.values():  # Other pins are no new version.
+                changeovers.forget(PINS)
         self.requirements.follow(targets)
         self.desired = DesiredStates(self._registry, targets, self.learned, self._rules)
         self.backoff.forget()
@@ -138,6 +139,13 @@ class Caches:
         if session.level < ONE_REQUEST_LEVEL:
             found = [(path, with_joined_headers(metadata)) for path, metadata in found]
         session.send(replace(tidy, metadata=tuple(found)))
+
+    def tell_again(self, entry: Entry) -> None:
+        """Give the sites that list an origin's file its metadata as that is now."""
+        if self.targets and (file := self.targets.file(entry)):
+            for session, cache in self.connected.items():
+                if file.key in cache.catalog and cache.phase != Phase.JOINING:
+                    self.tell(session, Tidy(learn=(self.targets.manifest(file.rank),)))
 
     def invalidate(self) -> None:
         if self.targets and self.targets.orphaned:
@@ -215,8 +223,8 @@ class Caches:
             cache.leave_as_is()
             return None
         sets, ranked = self.sets(session), states.targets.ranked
-        changeovers = self._changeovers.setdefault(client.name, Changeovers(restarted=True))
-        held = cache.holding(ranked, measured=changeovers.restarted and bool(sets.all))
+        changeovers = self._changeovers.setdefault(client.name, Changeovers())
+        held = cache.holding(ranked, measured=changeovers.is_new and bool(sets.all or sets.refused))
         retained = changeovers.review(sets, held, ranked, self._waiting(), client.cache_size)
         if wanted := states.target_set(client, cache, sets, retained):
             return cache.review(wanted, states.targets, self.backoff.stripes, retained)

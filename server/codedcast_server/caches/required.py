@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from pyroaring import BitMap
+
 from codedcast_coding.holdings.required import FileSet, Required
 
 from ..plan.targets import Targets
@@ -28,6 +30,7 @@ class SiteSets(NamedTuple):
     jobs: tuple[Assignment, ...]  # These fit, and are in the order of sending.
     required: Required  # This is all of those together.
     shortfalls: dict[str, int]  # Each of the other jobs lacks so many bytes.
+    refused: tuple[Assignment, ...]
 
     @property
     def all(self) -> tuple[Assignment, ...]:
@@ -44,6 +47,10 @@ class Requirements:
         self._pins: Assignment | None = None
         self._sites: dict[str, tuple[int, SiteSets]] = {}  # Each is for that size of cache.
         self._unions: dict[tuple[FileSet, ...], Required] = {}  # Most sites have the same sets.
+
+    @property
+    def pinned(self) -> BitMap:
+        return self._pins.files.stripes if self._pins else BitMap()
 
     def follow(self, targets: Targets) -> None:
         pins, self._pins = targets.saved.pins, None
@@ -67,15 +74,16 @@ class Requirements:
 
     def fit(self, jobs: Iterable[Assignment], capacity: int) -> SiteSets:
         taken = (self._pins.files,) if self._pins else tuple[FileSet, ...]()
-        fitting, shortfalls = [], {}
+        fitting, refused, shortfalls = [], [], {}
         for job in jobs:
             if lacking := self._union((*taken, job.files)).lacks(capacity):
                 shortfalls[job.name] = lacking
+                refused.append(job)
             else:
                 taken = (*taken, job.files)
                 fitting.append(job)
         fitting.sort(key=lambda job: job.priority)
-        return SiteSets(self._pins, tuple(fitting), self._union(taken), shortfalls)
+        return SiteSets(self._pins, tuple(fitting), self._union(taken), shortfalls, tuple(refused))
 
     def _union(self, sets: tuple[FileSet, ...]) -> Required:
         if sets not in self._unions:

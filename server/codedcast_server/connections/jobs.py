@@ -26,7 +26,7 @@ from ..monitoring.jobs import JobReport
 
 log = logging.getLogger(__name__)
 
-_LONGEST_WAIT = 10.0
+_LONGEST_WAIT, _MOST_WARNINGS = 10.0, 10
 _GATHERING_SHARE = 0.1  # A command that waits looks at the jobs for at most this share of the time.
 
 
@@ -41,15 +41,18 @@ async def push(server: Server, command: Push, report: Reporter) -> PushResult:
     parts = tuple(
         Part(p.sites, tuple(dict.fromkeys(map(roots.__getitem__, p.paths)))) for p in command.parts
     )
-    listed = tuple(sorted((await titles(server.library, set(roots.values()))).items()))
+    warnings = list[str]()
+    listed = tuple(
+        sorted((await titles(server.library, set(roots.values()), warnings.append)).items())
+    )
     async with server.placement.settled():
         if server.caches.targets is None:
             raise CodedcastError("the saved plan is damaged; run `codedcast place` first")
         wanted = SavedJob(0, 0, command.name, parts, by, keep, command.now, listed)
         job = server.jobs.make(_numbered(server, wanted))
-        if earlier := server.jobs.get(job.name):
-            job.receipts = earlier.receipts
         await job.gather()
+        if earlier := server.jobs.get(job.name):
+            job.inherit(earlier, server.caches.targets.ranked)
         if not command.dry_run:
             await server.jobs.add(job)
             log.info("the job %s was saved", job.name)
@@ -57,16 +60,18 @@ async def push(server: Server, command: Push, report: Reporter) -> PushResult:
     await server.estimator.predict(job if command.dry_run else None)
     evictions = tuple(await server.estimator.evictions(job)) if command.dry_run else ()
     status, library = JobReport(server).of(job), server.library
+    if command.dry_run:
+        server.caches.requirements.invalidate()  # It has remembered the proposed sets.
     remote = (r for r in roots.values() if route_for(library.origins.routes, r + "/"))
     firsts = ((root, library.index.listing(root and root + "/", "", 1)) for root in remote)
     if unlisted := [
         r or "/" for r, first in firsts if first and library.entries[first[0]].from_origin
     ]:
-        warning = (
+        warnings.append(
             f"An origin cannot be listed, so the job has only those files of {abridged(unlisted)} "
             "that somebody has read or reads later. Name the others in a --list."
         )
-        status = replace(status, warnings=(*status.warnings, warning))
+    status = replace(status, warnings=(*status.warnings, *warnings[-_MOST_WARNINGS:]))
     return PushResult(status, size, server.estimator.rate * 8, evictions)
 
 
@@ -117,14 +122,20 @@ def _check(server: Server, command: Push) -> None:
         )
 
 
+def _unordered(job: SavedJob) -> set[tuple[frozenset[str], frozenset[str]]]:
+    return {(frozenset(part.sites), frozenset(part.paths)) for part in job.parts}
+
+
 def _numbered(server: Server, job: SavedJob) -> SavedJob:
     """Pushing the same again under its name changes only its times, so that scripts can repeat."""
     if earlier := server.jobs.get(job.name):
-        if earlier.saved.parts != job.parts:
+        if _unordered(earlier.saved) != _unordered(job):
             raise InputError(
                 f"the job {job.name} has other paths or sites; cancel it, or give another --name"
             )
-        return replace(earlier.saved, by=job.by, keep_until=job.keep_until, now=job.now)
+        old = earlier.saved
+        by = job.by or (old.by if (old.by or 0) > time.time() else None)
+        return replace(old, by=by, keep_until=job.keep_until or old.keep_until, now=job.now)
     others = [each.saved for each in server.jobs]
     paths = sum(len(part.paths) for each in (*others, job) for part in each.parts)
     if len(others) >= MAX_JOBS or paths > MAX_JOB_PATHS:

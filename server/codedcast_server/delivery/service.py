@@ -172,8 +172,9 @@ class Delivery:
         parts = self._library, self._caches, self._traffic, self._filling
         pushing = Pushing(channel, *parts, partial(Scheduler, self._share_of, self._rules))
         while True:
-            pushed = pushing.receivers()
-            placed = self._filling.receivers(channel) if pushed is None else {}
+            placed = self._filling.receivers(channel)
+            pushed = None if self._filling.is_urgent(placed) else pushing.receivers()
+            placed = placed if pushed is None else {}
             if (pushed or placed) and self._is_idle(channel) and channel.has_room(inf):
                 with contained("filling the caches") as outcome:
                     await (pushing.send(pushed) if pushed else self._filling.send(channel, placed))

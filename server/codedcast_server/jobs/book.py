@@ -12,7 +12,7 @@ from pyroaring import BitMap
 
 from codedcast_coding.errors import InputError
 from codedcast_coding.formats.playlists import may_be_playlist
-from codedcast_host.text import abridged, describe
+from codedcast_host.text import abridged, describe, printable
 
 from ..caches.group import Caches
 from ..caches.required import Assignment
@@ -115,7 +115,9 @@ class Jobs:
             if saved != job.saved or any(r in job.roots for p in playlists for r in roots_over(p)):
                 given = [*job.paths, *(new for _, new in saved.followed)]
                 listed = dict(saved.listed)
-                listed |= await titles(self._library, given)
+                listed |= await titles(
+                    self._library, given, lambda t: log.warning("%s", printable(t))
+                )
                 saved = replace(saved, listed=tuple(sorted(listed.items())))
             if saved != job.saved:
                 job.saved = saved

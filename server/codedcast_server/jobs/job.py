@@ -25,6 +25,7 @@ from ..plan.targets import name_digest
 from .saved import Receipt, SavedJob
 
 _BATCH_FILES = 5000  # The event loop gets a turn after so many.
+_SAMPLED_FILES = 200  # An origin sends most files with the same rules, so a sample shows those.
 _MOST_RENAMES = 100_000
 _VARIANT = re.compile(r"#[0-9a-f]{24}$")
 _WILDCARD = re.compile(r"[*?[]")
@@ -86,6 +87,12 @@ class Job:
                 await trio.lowlevel.checkpoint()
         self.roots, self.names = dict(roots), names
 
+    def inherit(self, earlier: "Job", ranked: Ranked) -> None:
+        """Take over the receipts. The new times apply in full to each site that lacks files."""
+        for site, receipt in earlier.receipts.items():
+            is_current = receipt.content == self.content(site, ranked)
+            self.receipts[site] = receipt if is_current else Receipt(receipt.bytes)
+
     def follow(self, paths: Iterable[str], present: Mapping[str, object]) -> bool:
         """These files have changed, or are gone. Return whether any of them is this job's."""
         found = {p: {n for r in roots_over(p) for n in self.roots.get(r, ())} for p in paths}
@@ -118,12 +125,22 @@ class Job:
         """The targets now have its latest files."""
         self._selections = {}
         vars(self).pop("missing", None)
+        vars(self).pop("origin_paths", None)
 
     @cached_property
     def missing(self) -> list[str]:
         """The library has nothing at these of its paths."""
         followed = dict(self.saved.followed)
         return sorted(root for root in self.roots if not (self._has(root) or root in followed))
+
+    @cached_property
+    def origin_paths(self) -> list[str]:
+        """These are the first of its files that are origins'."""
+        roots = islice(self.roots, _SAMPLED_FILES)
+        paths = (path for root in roots for path in files_under(self._index, root, _SAMPLED_FILES))
+        return list(
+            islice((p for p in paths if self._index.entries[p].from_origin), _SAMPLED_FILES)
+        )
 
     @property
     def paths(self) -> Iterator[str]:

@@ -14,7 +14,6 @@ from codedcast_protocol.caching.urls import (
     target_of,
     url_at,
     url_named,
-    url_under,
 )
 
 from ..library import Entry, Library
@@ -32,7 +31,8 @@ async def find(
     """Return each one's path, once it is in the index. `report` is told of origins' bytes."""
     names = {text: _name(library, text) for text in given}
     routes, indexer = library.origins.routes, library.indexer
-    roots = {text: _root(library, name) for text, name in names.items()}
+    # The home page of an origin at the top must not stand for the whole library.
+    roots = {t: _root(library, name) or name * ("://" in t) for t, name in names.items()}
 
     def absent(text: str) -> bool:
         return not files_under(library.index, roots[text], 1)
@@ -59,12 +59,18 @@ async def find(
     return roots
 
 
-async def titles(library: Library, paths: Iterable[str]) -> dict[str, tuple[str, ...]]:
+async def titles(
+    library: Library, paths: Iterable[str], warn: Callable[[str], None]
+) -> dict[str, tuple[str, ...]]:
     """Return the files that each playlist among `paths` leads to."""
 
     async def members(path: str, depth: int) -> list[str]:
         entry = _playlist(library, path) if depth else None
-        named = await named_by(entry, library.content) if entry else []
+        try:
+            named = await named_by(entry, library.content) if entry else []
+        except InputError as error:
+            warn(f"The job has {path} without the files that it names, since {error}.")
+            return []
         return [*named, *[each for name in named for each in await members(name, depth - 1)]]
 
     found = {}
@@ -81,11 +87,10 @@ def _playlist(library: Library, path: str) -> Entry | None:
 
 
 def _name(library: Library, text: str) -> str:
-    """Take a URL at an origin or at a gateway, a path on the server's disk, or a library's path."""
+    """Take an origin's URL, a path on the server's disk, or a library's path."""
     routes = library.origins.routes
     if "://" in text:
-        url = url_at(routes, authority_of(text), target_of(text))
-        if url := url or url_under([r for r in routes if r.prefix], target_of(text)):
+        if url := url_at(routes, authority_of(text), target_of(text)):
             return url.name
         raise InputError(f"{unquote(text.partition('?')[0])} is no URL of this server's origins")
     folder = library.source.name.rstrip("/") + "/"
@@ -108,5 +113,5 @@ async def _why_absent(library: Library, name: str) -> str:
     if name and isinstance(answer := await library.get(name), Exception):
         return str(answer)
     if route_for(library.origins.routes, name + "/"):
-        return "the origin has no such file, and it cannot be listed"
+        return "the origin has no such file. For a folder, name its files in a --list"
     return "the library has no such file, and no such folder with files in it"

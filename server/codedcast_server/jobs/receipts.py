@@ -102,7 +102,12 @@ class ReceiptKeeper:
         """Bring the receipts' bytes up to date too."""
         self.check(session)
         watch, targets = self._watches[session], self._caches.targets
-        if targets and watch.checked and watch.counted != watch.checked:
+        if (
+            targets
+            and self._caches.is_enrolled(session)
+            and watch.checked
+            and watch.counted != watch.checked
+        ):
             watch.counted, whole = watch.checked, self._caches.connected[session].whole
             for job in (job for job in self._jobs if job.is_for(session.name)):
                 files = job.assignment(session.name, targets.ranked).files
@@ -115,7 +120,7 @@ class ReceiptKeeper:
         if answer.error:
             self._caches.connected[session].on_trouble(answer.error, trio.current_time())
             return
-        for job, content in confirmed.items():
+        for job, content in confirmed.items() if self._caches.is_enrolled(session) else ():
             self._record(job, session.name, content=content, completed_at=time.time())
             log.info("%s has all of the job %s", session.name, job.name)
             if job.saved.now:

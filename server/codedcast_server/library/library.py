@@ -54,13 +54,12 @@ class Library:
             await nursery.start(self.indexer.run, progress)
             task_status.started()
 
-    async def configure(self, origins: Sequence[OriginSettings], spool_size: int) -> list[str]:
-        """Change the origins, or raise InputError. Return the prefixes whose content is void."""
+    async def configure(self, origins: Sequence[OriginSettings], spool_size: int) -> None:
+        """Change the origins, or raise InputError."""
         before = self.origins.routes
-        moved = await self.origins.configure(origins, spool_size)
+        await self.origins.configure(origins, spool_size)
         if self.origins.routes != before:
             self.indexer.hide(self._hidden())
-        return moved
 
     def close(self) -> None:
         self.index.table.close()

@@ -1,7 +1,7 @@
 """Jobs as an operator sees them: each site's state, and the reason for it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from itertools import islice
 from math import inf
@@ -89,6 +89,10 @@ class JobReport:
                 else f"{len(job.missing):,} of its paths"
             )
             warnings.append(f"The library has nothing at {which}.")
+        is_running = any(site.state in (WAITING, FILLING) for site in sites)
+        if is_running and (job.predicted_end or 0) > (saved.keep_until or inf):
+            warnings.append("Its --keep ends it before it can be complete.")
+        warnings += self._risks(job)
         return JobStatus(
             job.name,
             sites,
@@ -98,10 +102,20 @@ class JobReport:
             by=_iso(saved.by),
             keep_until=_iso(saved.keep_until),
             now=saved.now,
-            predicted_end=_iso(job.predicted_end) if unfinished else None,
+            predicted_end=_iso(job.predicted_end) if is_running else None,
             late=is_late,
             warnings=tuple(warnings),
         )
+
+    def _risks(self, job: Job) -> Iterator[str]:
+        """A site may hold a response, and yet not be allowed to serve it without the link."""
+        risks = dict[str, list[str]]()
+        for path in job.origin_paths:
+            if risk := self._server.library.origins.outage_risk(path):
+                risks.setdefault(risk, []).append(path.partition("#")[0])
+        for risk, paths in risks.items():
+            which = abridged(paths, 3) if self._names else "some of its files"
+            yield f"In an outage, readers may not get {which}: {risk}."
 
     def _site(self, job: Job, client: Enrolment) -> SiteProgress:
         receipt, targets = job.receipts.get(client.name, Receipt()), self._caches.targets
@@ -153,6 +167,10 @@ class JobReport:
             return WAITING, ""
         if lacking and (lacking <= caches.backoff.stripes or self._server.filling.obstacle):
             return WAITING, "some of the files cannot be read; `codedcast status` names them"
+        others = sorted(cache.retained.sets - {job.name})
+        if others and not lacking and job.files.keys.intersect(cache.retained.withheld):
+            other = f"the job {others[0]}" if others[0] else "the pins"
+            return WAITING, f"its files switch to their new versions together with {other}"
         if not lacking or lacking.intersect(cache.in_flight):
             return FILLING, "" if lacking else "it has the content, and has yet to confirm it"
         own = self._next.get(session.name, job)

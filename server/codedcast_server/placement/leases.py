@@ -61,7 +61,7 @@ class Leases:
             return
         for session in caches.keys() - self._holders:
             if session.level >= PUSHING_LEVEL and session.route.transport:
-                has_sets = bool(self._caches.sets(session).all)
+                has_sets = bool((sets := self._caches.sets(session)).all or sets.refused)
                 if tidy := caches[session].forget_outdated(targets, has_sets=has_sets):
                     session.send(tidy)
                 if caches[session].is_current(targets, has_sets=has_sets):

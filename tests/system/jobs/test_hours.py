@@ -137,3 +137,53 @@ def test_both_ends_mark_all_that_they_send(wired):
     assert serves(wired, "c000", [path])
     assert list(map(bool, counted(wired.host("server")))) == [True, True, False, False]
     assert list(map(bool, counted(wired.host("c000")))) == [False, True, False, False]
+
+
+def old_set_is_served(site, old):
+    site.kill("server")
+    return {path: site.get("c000", path).read() for path in old} == old
+
+
+def test_old_sets_outlast_a_placement_a_restart_and_the_end_of_another_job(site):
+    old, _ = publish(site), publish(site, "other")
+    start(site, [28 * MIB], *HOURS, patch=set_clock(site, 12))
+    for name in ("other", "repo"):
+        site.push(name, name=name, now=True)
+        site.wait_job()
+    publish(site), publish(site, "other")
+    eventually(lambda: [site.job(name).sites[0].bytes for name in ("other", "repo")] == [0, 0])
+    site.kill("server")
+    site.restart("server")
+    site.wait_ready()
+    assert site.push("other", name="other", now=True, by="1h").job.now
+    assert site.wait_job("other").sites[0].state == "complete"
+    site.fill([MIB] * 2)
+    site.place("zipf:1", "grouped")
+    assert site.states("repo") == ["waiting"] and old_set_is_served(site, old)
+
+
+def test_a_job_that_outgrows_a_cache_leaves_it_the_old_version(site):
+    old = publish(site)
+    start(site, [8 * MIB])
+    site.push("repo")
+    site.wait_job()
+    site.write("repo/Packages", 9 * MIB)
+    eventually(lambda: site.states() == ["failed"] and site.job().total_bytes > 9 * MIB)
+    site.wait_ready()
+    assert old_set_is_served(site, old)
+
+
+def test_a_changed_pin_does_not_wait_behind_a_long_job(site):
+    site.write("pin", 200_000)
+    start(site, [MIB, 64 * MIB], "--rate", "4Mbit")
+    site.place(pin=("pin",))
+    folder(site, "term", [MIB] * 40)
+    site.push("term", to=["c001"])
+    site.write("pin", 300_000)
+    eventually(
+        lambda: (
+            site.client("c000").cached_bytes >= 300_000
+            and "pinned" in site.cli("explain", "pin").stdout
+        )
+    )
+    assert site.states() == ["filling"]

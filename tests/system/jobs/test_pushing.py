@@ -2,6 +2,8 @@
 
 import shutil
 import signal
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -239,3 +241,41 @@ def test_a_page_does_not_wait_while_the_disk_takes_a_pushed_file(site):
     assert serves(site, "c000", [page]) and site.states() == ["filling"]
     writing.unlink()
     assert site.wait_job().sites[0].state == "complete"
+
+
+def test_a_purged_response_serves_through_an_outage_again_and_risks_are_named(site, origin):
+    rules = {
+        "kept": HOUR,
+        "strict": {"Cache-Control": "no-cache"},
+        "lingual": HOUR | {"Vary": "Accept-Language"},
+    }
+    origin.pages.update({"/" + name: Page(name.encode(), each) for name, each in rules.items()})
+    front(site, origin, cache=MIB)
+    strict, lingual = sorted(
+        site.push(*(origin.url + name for name in rules)).job.warnings, reverse=True
+    )
+    assert "web/strict" in strict and "lifetimes" in strict and "accept-language" in lingual
+    site.wait_job()
+    origin.down = True
+    site.call(admin.Purge("web/kept"), admin.Done)
+    assert "a purge has voided" in str(site.job().warnings)
+    origin.down = False
+    site.call(admin.Purge("web/kept"), admin.Done)
+
+    def is_valid_at_the_site():
+        with closing(sqlite3.connect(site.store("c000") / "small.sqlite")) as store:
+            return not store.execute("SELECT 1 FROM heads WHERE purged").fetchall()
+
+    eventually(lambda: len(site.job().warnings) == 2 and is_valid_at_the_site())
+    site.kill("server")
+    assert read(site, "kept") == b"kept"
+
+
+def test_a_title_has_its_key_and_one_that_cannot_be_followed_is_named(site):
+    head = '#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXT-X-KEY:METHOD=AES-128,URI="k"\n#EXTINF:4,\n'
+    for name, segment in (("own", "a.ts"), ("foreign", "http://ads.example/a.ts")):
+        (site.library / f"{name}.m3u8").write_text(f"{head}{segment}\n#EXT-X-ENDLIST\n")
+    site.write("k", 16), site.write("a.ts", 100)
+    start(site, [MIB])
+    assert site.push("own.m3u8").job.files == 3
+    assert "outside the library" in site.push("foreign.m3u8").job.warnings[0]

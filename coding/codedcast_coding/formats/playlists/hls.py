@@ -1,10 +1,15 @@
 """HLS playlists, RFC 8216."""
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any, TypeVar
 
+from ...errors import InputError
 from .model import (
+    MAX_SEGMENTS,
     MAX_URL_LENGTH,
     Playlist,
     PlaylistError,
@@ -28,12 +33,18 @@ _TAGS = (
     "#EXT-X-ENDLIST",
     "#EXT-X-I-FRAMES-ONLY",
 )
+_KEY = re.compile(rb'^#EXT-X-(?:SESSION-)?KEY:[^\r\n]*?\bURI="([^"\r\n]+)"', re.MULTILINE)
 _MAX_LINE = 2 * MAX_URL_LENGTH
 _Value = TypeVar("_Value")
 
 
 def parse_hls(path: str, content: bytes) -> Playlist:
-    return _parse(content, lambda p: (_master if p["is_variant"] else _media)(path, p))
+    playlist = _parse(content, lambda p: (_master if p["is_variant"] else _media)(path, p))
+    keys = dict[str, None]()
+    for url in islice(dict.fromkeys(_KEY.findall(content)), MAX_SEGMENTS):
+        with suppress(InputError):  # A key is often on another host.
+            keys[resolve_file(path, url.decode("utf-8", "surrogateescape"))] = None
+    return replace(playlist, keys=tuple(keys))
 
 
 def parse_sliding(path: str, content: bytes) -> Window:

@@ -47,6 +47,7 @@ class Track:
 class Playlist:
     tracks: tuple[Track, ...] = ()
     variants: tuple[tuple[str, str], ...] = ()  # A master playlist's playlists, with their kinds.
+    keys: tuple[str, ...] = ()  # These files of the library decrypt its segments.
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,10 @@ from codedcast_host.objects import ObjectTable
 from codedcast_host.objects.table import mark_of
 from codedcast_host.tasks import contained, keep_running
 from codedcast_protocol.caching import links
-from codedcast_protocol.caching.decision import CacheRequest, Reason
+from codedcast_protocol.caching.decision import FOR_EVER, CacheRequest, Reason
 from codedcast_protocol.caching.keys import SLICE_BYTES, CacheKey, usual
 from codedcast_protocol.caching.urls import OriginUrl, route_for, url_named
-from codedcast_protocol.caching.variants import accepts_gzip, is_gzip
+from codedcast_protocol.caching.variants import accepts_gzip, is_gzip, varies_by
 from codedcast_protocol.compression import gunzip
 from codedcast_protocol.control.resources import Metadata
 from codedcast_protocol.limits import MAX_FILES
@@ -75,7 +75,10 @@ class OriginBackend:
         self._usual_pins = self._pins
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
-        self._has_origins = trio.Event()
+        # This is told of a pinned file that is valid again. Sites have voided its metadata.
+        self.on_restored: Callable[[Entry], None] = lambda entry: None
+        self._voided: set[str] = set()
+        self._has_origins, self._refresh = trio.Event(), trio.Event()
         self._parts: Parts
         self._cache: Cache
         self._saving: Saving
@@ -96,8 +99,8 @@ class OriginBackend:
             nursery.start_soon(keep_running, "saving objects", self.resources.objects.run)
             await keep_running("saving origins' responses", lambda: self._tend(nursery))
 
-    async def configure(self, settings: Sequence[OriginSettings], spool_size: int) -> list[str]:
-        """Change the origins, or raise InputError. Return the prefixes whose content is void."""
+    async def configure(self, settings: Sequence[OriginSettings], spool_size: int) -> None:
+        """Change the origins, or raise InputError. Sites then revalidate, as after a restart."""
         fresh = await trio.to_thread.run_sync(list, map(Upstream, settings))
         old = self.routes
         self.upstreams.replace(fresh)
@@ -110,7 +113,7 @@ class OriginBackend:
         if self.routes:
             self.spool.resize(spool_size)
             self._has_origins.set()
-        return moved
+        self._refresh.set()
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         assert request.url is not None
@@ -181,6 +184,22 @@ class OriginBackend:
             return None
         return resource.metadata()
 
+    def outage_risk(self, path: str) -> str:
+        """Say why a site that holds a file of the index might not serve it without the link."""
+        if (resource := self.resources.of(path)) is None:
+            return ""
+        if resource.purged:
+            return "a purge has voided that, and the origin has not answered since"
+        if resource.freshness.stale_if_error < FOR_EVER:
+            return (
+                "the origin limits how long that may be served stale; its `lifetimes` override it"
+            )
+        if vary := varies_by(resource.headers):
+            return (
+                f"the origin's answer varies by {', '.join(sorted(vary))}, and one form is pushed"
+            )
+        return ""
+
     async def content(self, entry: Entry) -> bytes | None:
         """Read a playlist, with its links spelled as names of keys."""
         (answer,) = await self.read([Part(entry, 0, entry.size)])
@@ -234,8 +253,7 @@ class OriginBackend:
         self._cache.purge(lambda key: key.is_under(path))
         self.resources.objects.purge(path)
         found = [each for each in self.resources if each.key.is_under(path)]
-        for resource in found:
-            self.resources.purge(resource)
+        self._void(found)
         self.marks.on_purge()
         return len(found) + objects, await self._saving.save_removals()
 
@@ -246,8 +264,7 @@ class OriginBackend:
         for url in urls:
             await objects.open(url.group)
             found = [each for each in self.resources.at(url) if not each.purged]
-            for resource in found:
-                self.resources.purge(resource)
+            self._void(found)
             # A site may still have an object that has been evicted here.
             may_be_held = mark_of(url.group) in objects.table.evicted
             keys += [each.key for each in found] or [url] * may_be_held
@@ -255,6 +272,13 @@ class OriginBackend:
             self.marks.on_purge()
             self.on_written(keys)
             await self._saving.briefly(self._saving.save_removals)
+
+    def _void(self, resources: Iterable[Resource]) -> None:
+        for resource in resources:
+            self.resources.purge(resource)
+            if resource.entry and resource.key.is_under_any(self._usual_pins):
+                self._voided.add(resource.key.name)
+                self._refresh.set()
 
     async def _response(
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
@@ -363,7 +387,10 @@ class OriginBackend:
     async def _refresh_pins(self) -> None:
         """A pinned file that the origin has lost, or has made private, may come back."""
         while True:
-            await trio.sleep(_PIN_SECONDS)
+            with trio.move_on_after(_PIN_SECONDS):
+                await self._refresh.wait()
+                await trio.sleep(_TICK_SECONDS)  # Purges and writes come in bursts.
+            self._refresh = trio.Event()
             pins, index = self._pins, self._index
             held = (r.key for r in self.resources if r.entry) if pins else ()
             names = [key.name for key in held if key.is_under_any(self._usual_pins)]
@@ -371,6 +398,12 @@ class OriginBackend:
             for name in [*names, *filter(None, lost)]:
                 with contained(f"revalidating {name}"):
                     await self._by_name(name)
+            voided, self._voided = self._voided, set()
+            for name in voided:
+                if (resource := self.resources.of(name)) and resource.purged:
+                    self._voided.add(name)
+                elif resource and resource.entry:
+                    self.on_restored(resource.entry)
 
 
 def _stored(found: Shared) -> Stored:

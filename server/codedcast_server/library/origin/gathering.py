@@ -18,13 +18,10 @@ _MOST_FILES = 500_000
 
 
 async def named_by(entry: Entry, read: Callable[[Entry], Awaitable[bytes | None]]) -> list[str]:
-    """Return the playlists and the other files that a playlist names."""
-    with suppress(InputError):
-        content = await read(entry) or b""
-        playlist = await trio.to_thread.run_sync(parse_playlist, entry.path, content)
-        files = (p for t in playlist.tracks for p in (*t.headers, *(s.path for s in t.segments)))
-        return list(dict.fromkeys([*(name for name, _ in playlist.variants), *files]))
-    return []
+    """Return the playlists and the other files that a playlist names. Raises InputError."""
+    playlist = await trio.to_thread.run_sync(parse_playlist, entry.path, await read(entry) or b"")
+    files = (p for t in playlist.tracks for p in (*t.headers, *(s.path for s in t.segments)))
+    return list(dict.fromkeys([*(name for name, _ in playlist.variants), *playlist.keys, *files]))
 
 
 class Gathering:
@@ -73,7 +70,10 @@ class Gathering:
         if entry and not self.found.get(key):
             self.found[key], self.size = entry, self.size + entry.size
             if depth < 2 and may_be_playlist(entry.path, entry.size):
-                for path in await named_by(entry, self._read):
+                named = []
+                with suppress(InputError):
+                    named = await named_by(entry, self._read)
+                for path in named:
                     await self._gather(path, depth + 1)
         return entry
 
