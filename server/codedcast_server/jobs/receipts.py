@@ -28,7 +28,7 @@ from .saved import Receipt, Receipts
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.2
-_SAVE_SECONDS, _SAVING_SHARE = 1.0, 0.02  # Saving takes at most this share of the time.
+_SAVE_SECONDS, _SAVING_SHARE = 0.5, 0.1  # Saving takes at most this share of the time.
 _COUNTING_SECONDS = 10.0  # The bytes of unfinished jobs are counted this often, to be saved.
 
 

@@ -1,6 +1,7 @@
 """The fill hours, deadlines, and the marks on packets."""
 
 import shutil
+import signal
 import time
 
 from codedcast_protocol.control import jobs
@@ -152,7 +153,7 @@ def test_old_sets_outlast_a_placement_a_restart_and_the_end_of_another_job(site)
         site.wait_job()
     publish(site), publish(site, "other")
     eventually(lambda: [site.job(name).sites[0].bytes for name in ("other", "repo")] == [0, 0])
-    site.kill("server")
+    site.kill("server", signal.SIGTERM)
     site.restart("server")
     site.wait_ready()
     assert site.push("other", name="other", now=True, by="1h").job.now
