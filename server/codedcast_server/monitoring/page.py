@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from codedcast_host.text import abridged, as_html
+from codedcast_host.text import abridged, as_html, counted
 from codedcast_host.units import format_rate, format_size
 from codedcast_protocol.control.admin import ClientStatus, Status
 from codedcast_protocol.control.jobs import COMPLETE, FAILED, JobStatus
@@ -24,7 +24,7 @@ h2 small{margin-left:.6em;word-spacing:.4em}.dim,th{color:var(--dim);font-weight
 .figures{display:grid;grid-template-columns:repeat(auto-fit,minmax(9em,1fr));gap:.8em;margin:1em 0}
 .figures b{display:block;font-size:1.5em}
 #attention{background:var(--warn);border-radius:.4em;padding:.6em 1em .6em 2em}
-summary{margin:.5em 0;cursor:pointer}
+summary{margin:.5em 0;cursor:pointer}details td:not(:nth-child(2)){white-space:nowrap}
 table{width:100%;border-collapse:collapse}td,th{text-align:left;padding:.3em .6em .3em 0}
 tr+tr td{border-top:1px solid var(--line)}td+td{overflow-wrap:normal}
 td:last-child,th:last-child{text-align:right;padding-right:0}
@@ -85,7 +85,7 @@ def _jobs(jobs: Sequence[JobStatus]) -> Iterable[str]:
         due = f", due by {job.by[:16].replace('T', ' ')}" if job.by else ""
         yield (
             f"<details{' open' * (complete < len(job.sites))}><summary>{as_html(job.name)}: "
-            f"{complete} of {len(job.sites)} sites complete; {job.files:,} files, {size}{due}"
+            f"{complete} of {len(job.sites)} sites complete; {counted(job.files, 'file')}, {size}{due}"
             "</summary><table><tr><th>Site<th>State<th>Held</tr>"
         )
         for site in job.sites:
