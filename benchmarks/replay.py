@@ -45,7 +45,7 @@ def main():
     trace, given = load_trace(options.trace, None, options.popularity)
     caches = np.full(options.clients, options.cache_size)
     work = prepare(trace, caches, given)
-    work, began = replace(work, given_scale=options.scale), time.process_time()
+    work, began = replace(work, given_scale=options.scale), time.monotonic()
     gc.set_threshold(100_000)
     policies, rules = ["lru", "hpf", *options.policies], varied(options.settings)
     outcomes = compare(
@@ -60,7 +60,7 @@ def main():
         gb_and_peak_megabits={name: np.round(each, 3).tolist() for name, each in figures.items()},
         causes_gb={c: round(n / 1e9, 1) for c, n in outcomes[policies[-1]].causes.items()},
         plan=outcomes[policies[-1]].plan,
-        processor_seconds=round(time.process_time() - began),
+        seconds=round(time.monotonic() - began),
     )
 
 

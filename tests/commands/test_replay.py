@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codedcast import InputError
+from codedcast.processes import alongside
+from codedcast.replay import comparison
 from codedcast.replay.summary import Outcome, verdict
 from codedcast_coding.formats.popularity import Counts, read_trace
 from codedcast_coding.policy.rules import CacheRules
@@ -210,3 +213,21 @@ def test_the_rules_can_be_varied():
     rows, deaf = [(n, f"u{n}", "one", MIB) for n in range(4)], CacheRules(overhearing=False)
     costs = [replay(rows, 4, MIB, cache_rules=r)["codedcast"].size for r in (CacheRules(), deaf)]
     assert costs == [MIB, 4 * MIB]
+
+
+def test_policies_give_the_same_in_processes_of_their_own(monkeypatch):
+    demand = Demand(300, 60, 4, seed=1)
+    setting = demand.lone(), 4, demand.sizes.sum() / 5, demand.table()
+    in_turn = replay(*setting)
+    monkeypatch.setattr(comparison, "_PARALLEL_STRIPES", 0)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(3))
+    assert list(replay(*setting).items()) == list(in_turn.items())
+
+
+def test_work_is_done_by_a_child_or_after_its_death_by_the_parent():
+    parent = os.getpid()
+    with (
+        alongside(os.getpid) as child,
+        alongside(lambda: parent if os.getpid() == parent else os._exit(1)) as mortal,
+    ):
+        assert (child() != parent, mortal()) == (True, parent)

@@ -1,6 +1,5 @@
 """The demo: a real server and real clients as child processes, on loopback."""
 
-import ctypes
 import filecmp
 import os
 import random
@@ -25,10 +24,10 @@ from codedcast_server.library.folder.tree import Folder
 
 from ..display import note
 from ..job_reports import wait_for
+from ..processes import die_with_parent
 from ..remote import Remote, UnreachableError
 
 POPULARITY = "zipf:0.6"
-_PR_SET_PDEATHSIG = 1
 
 
 class LocalNetwork:
@@ -124,7 +123,7 @@ class LocalNetwork:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
-                preexec_fn=_die_with_parent,
+                preexec_fn=die_with_parent,
             )
 
     def _status(self) -> admin.Status | None:
@@ -191,7 +190,3 @@ def local_network(
         cleanup.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)
         network.start(clients, cache_size)
         yield network
-
-
-def _die_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -82,10 +82,11 @@ def _jobs(jobs: Sequence[JobStatus]) -> Iterable[str]:
     yield '<h2 id="jobs">Jobs</h2>' * bool(jobs)
     for job in jobs:
         complete, size = job.count(COMPLETE), format_size(job.total_bytes)
+        files = counted(job.files, "file")
         due = f", due by {job.by[:16].replace('T', ' ')}" if job.by else ""
         yield (
             f"<details{' open' * (complete < len(job.sites))}><summary>{as_html(job.name)}: "
-            f"{complete} of {len(job.sites)} sites complete; {counted(job.files, 'file')}, {size}{due}"
+            f"{complete} of {len(job.sites)} sites complete; {files}, {size}{due}"
             "</summary><table><tr><th>Site<th>State<th>Held</tr>"
         )
         for site in job.sites:
