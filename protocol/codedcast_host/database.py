@@ -1,14 +1,13 @@
 """SQLite for data that can be rebuilt, so a damaged file is replaced and not an error."""
 
 import logging
-import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .files import is_read_only, read_part
+from .files import is_read_only, read_part, sync_path
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +46,8 @@ class Database:
 
     def sync(self) -> None:
         """Make what has been written outlast a power cut."""
-        with self._lock, open(self._path, "rb") as file:
-            os.fsync(file.fileno())
+        with self._lock:
+            sync_path(self._path)
 
     def close(self) -> None:
         with self._lock:

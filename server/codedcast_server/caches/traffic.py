@@ -7,7 +7,7 @@ import trio
 from cachetools import LRUCache
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import WHOLE, Share
+from codedcast_coding.codes.shares import Share
 from codedcast_coding.holdings.ranked import File
 from codedcast_coding.policy.admission import Kept
 from codedcast_coding.scheduler import QueuedWant
@@ -55,7 +55,7 @@ class Traffic:
         self._note(session, file, ahead=False)
         if ordinary or states.of(session.name) is None:
             return 0
-        held = self._caches.connected[session].shares.get(WHOLE, BitMap())
+        held = self._caches.connected[session].whole
         return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)
 
     def on_want(self, session: Session, entry: Entry, want: Want) -> bool:

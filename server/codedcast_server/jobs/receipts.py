@@ -42,7 +42,7 @@ class _Watch:
 
 
 class ReceiptKeeper:
-    """It alone writes the jobs' receipts."""
+    """Gives, withdraws and saves the jobs' receipts."""
 
     def __init__(self, jobs: Jobs, caches: Caches) -> None:
         self._jobs, self._caches = jobs, caches

@@ -14,7 +14,7 @@ from ...testbed.origin import Page
 from ..test_site import PORTS
 from .helpers import HOUR, LARGE, content, front, get, outcome, part, read
 
-QUICK_PINS = overriding("codedcast_server.library.origin", _PIN_SECONDS=0.1)
+QUICK_PINS = overriding("codedcast_server.library.origin.pins", _PIN_SECONDS=0.1)
 
 
 def cache_status(response):

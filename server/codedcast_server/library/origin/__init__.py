@@ -7,6 +7,7 @@ So does the answer to a write, from `writes.py`. `storing.py` keeps others in `r
 the index. One of up to a slice enters it whole. A large one enters slice by slice, each as a file
 of its own, so that no reader waits for the rest. It enters whole only for placement, a round or an
 older client. `marks.py` and `saved.py` say what is stored, and `saving.py` says when.
+`pins.py` keeps pinned files current.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -40,6 +41,7 @@ from ..source import Content, Result
 from .cache import Cache
 from .gathering import Gathering
 from .marks import Marks
+from .pins import Pins
 from .resource import Resource
 from .resources import Resources
 from .saving import Saving
@@ -53,7 +55,6 @@ from .writes import forward
 __all__ = ["OriginBackend", "OriginSettings"]
 
 _TICK_SECONDS = 1.0
-_PIN_SECONDS = 60.0  # Pinned files must be current when the link fails, so they are revalidated.
 _TRIES = 3
 
 
@@ -71,14 +72,12 @@ class OriginBackend:
         self.resources = Resources(state, index, self.routes, self.spool)
         for resource in self.resources:
             self.upstreams[resource.access.url.route].admit(resource.access.url.absolute)
-        self._pins: frozenset[str] = frozenset()  # Jobs' paths are among these.
-        self._usual_pins = self._pins
+        self._pins = Pins(self.resources, index, self._by_name)
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
         # This is told of a pinned file that is valid again. Sites have voided its metadata.
         self.on_restored: Callable[[Entry], None] = lambda entry: None
-        self._voided: set[str] = set()
-        self._has_origins, self._refresh = trio.Event(), trio.Event()
+        self._has_origins = trio.Event()
         self._parts: Parts
         self._cache: Cache
         self._saving: Saving
@@ -94,7 +93,8 @@ class OriginBackend:
             task_status.started()
             if not self.routes:
                 await self._has_origins.wait()
-            nursery.start_soon(keep_running, "revalidating pins", self._refresh_pins)
+            refresh = partial(self._pins.run, lambda entry: self.on_restored(entry))
+            nursery.start_soon(keep_running, "revalidating pins", refresh)
             nursery.start_soon(keep_running, "keeping the time", self.resources.clock.run)
             nursery.start_soon(keep_running, "saving objects", self.resources.objects.run)
             await keep_running("saving origins' responses", lambda: self._tend(nursery))
@@ -113,7 +113,7 @@ class OriginBackend:
         if self.routes:
             self.spool.resize(spool_size)
             self._has_origins.set()
-        self._refresh.set()
+        self._pins.refresh_soon()
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         assert request.url is not None
@@ -244,7 +244,7 @@ class OriginBackend:
 
     def protect(self, keeps: Callable[[str], bool], pins: Collection[str]) -> None:
         """Do not forget the paths that a plan or a site `keeps`, and keep pinned ones current."""
-        self._pins, self._usual_pins = frozenset(pins), frozenset(map(usual, pins))
+        self._pins.replace(pins)
         self.resources.protect(keeps)
 
     async def purge(self, path: str) -> tuple[int, bool]:
@@ -276,15 +276,13 @@ class OriginBackend:
     def _void(self, resources: Iterable[Resource]) -> None:
         for resource in resources:
             self.resources.purge(resource)
-            if resource.entry and resource.key.is_under_any(self._usual_pins):
-                self._voided.add(resource.key.name)
-                self._refresh.set()
+            self._pins.on_voided(resource)
 
     async def _response(
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
     ) -> Shared | Passed:
         """Resolve a URL, and rank a small response if the request cannot take an object."""
-        is_pinned = url.key.is_under_any(self._usual_pins)
+        is_pinned = self._pins.covers(url.key)
         may_be_object = request.objects and not (is_pinned or may_be_playlist(url.key.name))
         for _ in range(_TRIES):
             found = await self._cache.resolve(request, url, waiting)
@@ -383,27 +381,6 @@ class OriginBackend:
                 await self._complete(resource)
             if resource.entry is None and self.resources.is_current(resource):
                 self.resources.withdraw(key.name)
-
-    async def _refresh_pins(self) -> None:
-        """A pinned file that the origin has lost, or has made private, may come back."""
-        while True:
-            with trio.move_on_after(_PIN_SECONDS):
-                await self._refresh.wait()
-                await trio.sleep(_TICK_SECONDS)  # Purges and writes come in bursts.
-            self._refresh = trio.Event()
-            pins, index = self._pins, self._index
-            held = (r.key for r in self.resources if r.entry) if pins else ()
-            names = [key.name for key in held if key.is_under_any(self._usual_pins)]
-            lost = (pin for pin in pins if pin not in index.entries and not index.count(pin + "/"))
-            for name in [*names, *filter(None, lost)]:
-                with contained(f"revalidating {name}"):
-                    await self._by_name(name)
-            voided, self._voided = self._voided, set()
-            for name in voided:
-                if (resource := self.resources.of(name)) and resource.purged:
-                    self._voided.add(name)
-                elif resource and resource.entry:
-                    self.on_restored(resource.entry)
 
 
 def _stored(found: Shared) -> Stored:
