@@ -51,6 +51,8 @@ def load_popularity(
             continue
         for path, count in counts.counts.items():
             total.add(path, count, counts.sizes.get(path))
+        for path, time in counts.released.items():
+            total.release(path, time)
     return total
 
 

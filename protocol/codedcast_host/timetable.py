@@ -39,7 +39,11 @@ class Weekly(Generic[Value]):
         return Weekly(starts, tuple(changes[start] for start in starts))
 
     def at(self, now: float) -> Value:
-        return self.values[bisect_right(self.starts, _second_of_week(now)) - 1]
+        return self.at_second(_second_of_week(now))
+
+    def at_second(self, second: float) -> Value:
+        """Return the value at so many seconds after a Monday's first."""
+        return self.values[bisect_right(self.starts, second % _WEEK) - 1]
 
     def steady_until(self, now: float) -> float:
         """Return a later time before which the value does not change."""

@@ -42,6 +42,7 @@ class DesiredState:
         self.reserved, self.reserve_utility = 0, 0.0
         # These stripes are never evicted, in whatever form. The files are pinned or pushed.
         self.required, self.required_names = BitMap(), BitMap()
+        self.foreseen = BitMap()  # Prefetch wants these files, so only required ones displace them.
         self.retained = 0  # Old versions, which the library no longer has, take this much room.
         self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()

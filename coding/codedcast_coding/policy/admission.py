@@ -129,7 +129,7 @@ class AdmissionPolicy:
                         refusal = self._keep(cache, file, offered, cache.share, members, kept, True)
                     if refusal:
                         self.refusals[refusal] += len(offered)
-        return {c.site: kept.get(c.site, {}) for c in caches if c.desired.changes or c.site in kept}
+        return _changed(caches, kept)
 
     def refusal(self, site: str, file: File) -> Refusal | None:
         """Why a site would keep nothing of a file that passed now. This changes no cache."""
@@ -197,6 +197,40 @@ class AdmissionPolicy:
                 cache.desired.keep(file, numbers, WHOLE)
                 kept.setdefault(site, {})[number] = WHOLE
         return kept
+
+    def foresee(self, site: str, names: BitMap) -> None:
+        """Spare these files of a cache for prefetch, in place of the earlier ones."""
+        cache, ranked = self.caches[site], self.utility.ranked
+        desired = cache.desired
+        released = (desired.foreseen - names - desired.required_names) & desired.names[WHOLE]
+        desired.foreseen &= names  # The cache's queue has this very set.
+        desired.foreseen |= names
+        for file in filter(None, map(ranked.named, released)):
+            cache.queue.add(file, WHOLE)
+
+    def admit_foreseen(
+        self, passing: Sequence[tuple[str, File, int]], able: Collection[str], now: float
+    ) -> Kept:
+        """Have each site keep these stripes whole, in place of whatever is worth least.
+
+        All sites need such room, so shares go at all of them. Returns as `admit` does.
+        """
+        self._expire_uses(now)
+        caches = [self.caches[site] for site in able]
+        members, kept = [cache for cache in caches if cache.share], Kept()
+        self.coded.first()  # This tells which files are codable.
+        for _, file, _ in passing:
+            if file.name in self.utility.codable:
+                self._use(file, now)
+        for site, file, number in passing:
+            cache, numbers = self.caches[site], BitMap([number])
+            size = cache.desired.growth(file, numbers, WHOLE)
+            limit = inf if file.name in cache.desired.foreseen else 0
+            if self._evictor.make_room(cache, size, limit, file.name, members, shared=True):
+                self._evictor.queue(cache, file, WHOLE)
+                cache.desired.keep(file, numbers, WHOLE)
+                kept.setdefault(site, {})[number] = WHOLE
+        return _changed(caches, kept)
 
     def _keep(
         self,
@@ -274,3 +308,7 @@ class AdmissionPolicy:
     def _reprice(self, array: Array) -> None:
         trust = self._cache_size * self.rules.plan_trust
         self.utility.set_price(array, self.concurrency.price(array, self._expected, trust))
+
+
+def _changed(caches: Sequence[SiteCache], kept: Kept) -> Kept:
+    return {c.site: kept.get(c.site, {}) for c in caches if c.desired.changes or c.site in kept}

@@ -56,7 +56,7 @@ class Evictor:
         first, last = (
             EvictionQueue(self.utility, None, partial(shares, sparing=s)) for s in (True, False)
         )
-        queue = EvictionQueue(self.utility, site, own)
+        queue = EvictionQueue(self.utility, site, own, desired.foreseen)
         self.caches[site] = SiteCache(site, desired, share, queue, (first, last))
         (self.utility.members.add if share else self.utility.members.discard)(site)
         self.coded.invalidate()
@@ -110,7 +110,7 @@ class Evictor:
         return True
 
     def force_room(self, cache: SiteCache, size: int) -> bool:
-        """Make room at any price, and at this site alone. What is in use goes last."""
+        """Make room at any price, and at this site alone. What is in use or foreseen goes last."""
         members, (sparing, last) = [cache] if cache.share else [], cache.shares
 
         def evict(shares: EvictionQueue) -> bool:
@@ -124,6 +124,7 @@ class Evictor:
         if evict(sparing) or evict_afresh(sparing) or evict(last):
             return True
         in_use, self.utility.in_use = self.utility.in_use, BitMap()
+        cache.desired.foreseen.clear()
         try:
             return evict_afresh(last)
         finally:

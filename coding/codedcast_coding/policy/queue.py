@@ -33,14 +33,19 @@ class Candidate(NamedTuple):
 class EvictionQueue:
     """Files, the least useful first: those that one site holds for itself, or the coded set's.
 
-    Utilities drift, so the order is approximate. Files in use are never offered.
+    Utilities drift, so the order is approximate. Files in use, or foreseen, are never offered.
     """
 
     def __init__(
-        self, utility: Utility, site: str | None, names: Callable[[], Mapping[Held, BitMap]]
+        self,
+        utility: Utility,
+        site: str | None,
+        names: Callable[[], Mapping[Held, BitMap]],
+        foreseen: BitMap | None = None,
     ) -> None:
         """`names` gives the files as they are now. The coded set has no `site`."""
         self._utility, self._site, self._names = utility, site, names
+        self._foreseen = BitMap() if foreseen is None else foreseen
         self._heap: list[Candidate] = []
         self._serials = count()
         self._fresh_until, self._bound = -1, inf  # No file off the list is worth less than this.
@@ -55,7 +60,7 @@ class EvictionQueue:
             self._rebuild()
         while self._heap or (self._bound < inf and self._rebuild()):
             head = self._heap[0]
-            if head.name in utility.in_use:
+            if head.name in utility.in_use or head.name in self._foreseen:
                 self.pop()
             elif counts.stamp(head.name) > head.stamp:
                 self.pop()
@@ -97,7 +102,7 @@ class EvictionQueue:
         clock, files = utility.forecast.counts.clock, sum(map(len, named.values()))
         stride = -(-files // _SAMPLE) or 1
         for held, names in named.items():
-            sample = as_numbers(names - utility.in_use)[clock % stride :: stride]
+            sample = as_numbers(names - utility.in_use - self._foreseen)[clock % stride :: stride]
             if len(sample):
                 kinds.append((held, sample, utility.of_all(self._site, sample, held)))
         values = np.concatenate([np.zeros(0), *(each for _, _, each in kinds)])

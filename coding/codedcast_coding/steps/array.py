@@ -37,7 +37,7 @@ class ArrayStep:
             raise ValueError(f"{self.array} needs a lane for each slot")
 
     def size(self) -> int:
-        offsets, unit = _offsets(self.array, self._widths())
+        offsets, unit = _offsets(self.array, self.widths())
         return int(offsets[-1]) * unit
 
     def stripes(self, role: int | None = None) -> list[Stripe]:
@@ -47,7 +47,7 @@ class ArrayStep:
 
     def spans(self, role: int) -> tuple[Ints, int] | None:
         """The starts and length of the payload's runs that `role` reads, if those are long."""
-        widths = self._widths()
+        widths = self.widths()
         if widths[role] < _LONG_RUN_BYTES:
             return None
         packets = tables(self.array).wanted(role).packets
@@ -55,7 +55,7 @@ class ArrayStep:
         return offsets.take(packets) * unit, widths[role]
 
     def encode(self, read: Reader) -> Data:
-        array, widths = self.array, self._widths()
+        array, widths = self.array, self.widths()
         offsets, unit = _offsets(array, widths)
         payload = np.zeros(offsets[-1] * unit, np.uint8)
         for slot, lane in enumerate(self.lanes):
@@ -76,7 +76,7 @@ class ArrayStep:
         return payload.data
 
     def decode(self, payload: Data, role: int, cache: Cache) -> list[Data]:
-        array, widths = self.array, self._widths()
+        array, widths = self.array, self.widths()
         width, (offsets, unit) = widths[role], _offsets(array, widths)
         known = self._known(role, width, cache)
         pieces = np.empty((array.rows, width), np.uint8)
@@ -119,7 +119,7 @@ class ArrayStep:
             yield stripe, start, end
             start = end
 
-    def _widths(self) -> tuple[int, ...]:
+    def widths(self) -> tuple[int, ...]:
         rows = self.array.rows
         return tuple(sum(-(-stripe.size // rows) for stripe in lane) for lane in self.lanes)
 

@@ -39,6 +39,9 @@ NameColumn = Annotated[
 ]
 CountColumn = Annotated[str | None, option("A table's counts.", "COLUMN")]
 SizeColumn = Annotated[str | None, option("A table's sizes.", "COLUMN")]
+Prefetch = Annotated[
+    bool, option("Send the next episodes ahead: more bytes, a lower peak.", None, "--prefetch")
+]
 FollowLinks = Annotated[
     bool, option("Follow links to folders, and out of the library.", None, "--follow-links")
 ]

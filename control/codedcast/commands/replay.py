@@ -39,9 +39,14 @@ def replay(
     ] = False,
     time_column: Annotated[str | None, option("A trace's times.", "COLUMN")] = None,
     client_column: Annotated[str | None, option("A trace's clients.", "COLUMN")] = None,
+    prefetch: options.Prefetch = False,
+    fill_hours: Annotated[
+        str, option("When prefetch may use the link, like 01:00-17:00.", "HOURS")
+    ] = "always",
 ) -> None:
     """Predict a log's cost, beside ordinary caches. It needs no server."""
     from codedcast_coding.formats.popularity import NamedColumns
+    from codedcast_host.timetable import parse_hours
     from codedcast_host.units import format_size, parse_rate, parse_seconds, parse_size
     from codedcast_protocol.limits import MAX_CLIENTS
 
@@ -50,11 +55,13 @@ def replay(
     from ..planning.loads import new_figure
     from ..replay import summary
     from ..replay.comparison import compare
+    from ..replay.prefetching import Prefetch
     from ..replay.workload import prepare
 
     caches = cache_sizes(cache_size, clients)
     if len(caches) > MAX_CLIENTS:
         raise InputError(f"a server takes {MAX_CLIENTS:,} clients at most")
+    hours = parse_hours(fill_hours)
     speed = None if rate is None else parse_rate(rate)
     start = 0 if warm_up is None else parse_seconds(warm_up, zero=True)
     if plot is not None:
@@ -76,7 +83,8 @@ def replay(
         if start > work.times[-1]:
             raise InputError(f"the last request comes at {work.times[-1]:,.0f} s, in the warm-up")
         gc.set_threshold(100_000)  # A replay makes millions of objects, and few cycles.
-        outcomes = compare(work, start, speed, report)
+        settings = Prefetch(hours) if prefetch else None
+        outcomes = compare(work, start, speed, report, prefetch=settings)
     if plot is not None:
         summary.draw(plot, outcomes, work.end, speed)
     policies = {name: summary.figures(o, timed=speed is not None) for name, o in outcomes.items()}

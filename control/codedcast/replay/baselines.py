@@ -13,6 +13,7 @@ from codedcast_coding.stripes import Floats, Ints
 from .workload import DAY, Arrival, Workload
 
 _HALF_LIFE_DAYS = 7  # As the server's, by default.
+_REFILL_SECONDS = 3600  # With no rate to go by, a night's refill is spread over this.
 REFILL = -1  # In place of a cache's number.
 
 
@@ -44,24 +45,41 @@ def lru(work: Workload) -> Iterator[Miss]:
 
 
 def hpf(work: Workload) -> Iterator[Miss]:
-    """The most popular files, refilled each midnight by one multicast for all caches."""
-    counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
-    starts, midnight = _starts(counts, work.sizes), work.midnight
-    capacities = np.unique(work.cache_sizes)
+    popular = PopularFiles(work)
     for request in work:
-        if request.time >= midnight:
-            before, starts = starts, _starts(counts, work.sizes)
-            gains = [
-                _held(c, starts, work.sizes) - _held(c, before, work.sizes) for c in capacities
-            ]
-            yield Miss(Arrival(midnight, REFILL, 0), int(np.max(gains, axis=0).clip(0).sum()))
-            days = (request.time - midnight) // DAY + 1
-            counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
-            midnight += days * DAY
-        counts[file := request.file] += 1
-        span, room = request.span(int(work.sizes[file])), int(work.cache_sizes[request.cache])
-        demanded = Demanded(file, span.stop - span.start, int(starts[file]) + span.start, room)
-        yield Miss(request, hpf_bytes([demanded]))
+        yield from popular.refills(request.time)
+        yield Miss(request, popular.on_request(request))
+
+
+class PopularFiles:
+    """The most popular files, refilled each midnight by one multicast for all caches."""
+
+    def __init__(self, work: Workload, share: float = 1) -> None:
+        """They get this `share` of each cache."""
+        self._sizes, self._midnight = work.sizes, work.midnight
+        self._rooms = [size - int(size * (1 - share)) for size in work.cache_sizes.tolist()]
+        self._counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
+        self._starts = _starts(self._counts, work.sizes)
+
+    def refills(self, now: float) -> Iterator[Miss]:
+        if now >= self._midnight:
+            sizes, before = self._sizes, self._starts
+            self._starts = after = _starts(self._counts, sizes)
+            gains = [_held(c, after, sizes) - _held(c, before, sizes) for c in set(self._rooms)]
+            size = int(np.max(gains, axis=0).clip(0).sum())
+            yield Miss(Arrival(self._midnight, REFILL, 0, watched=_REFILL_SECONDS), size)
+            days = (now - self._midnight) // DAY + 1
+            self._counts *= 0.5 ** (days / _HALF_LIFE_DAYS)
+            self._midnight += days * DAY
+
+    def on_request(self, request: Arrival) -> int:
+        """Return the bytes that it misses."""
+        self._counts[file := request.file] += 1
+        return self.lacking(request.cache, file, request.span(int(self._sizes[file])))
+
+    def lacking(self, cache: int, file: int, span: range) -> int:
+        start = int(self._starts[file]) + span.start
+        return hpf_bytes([Demanded(file, span.stop - span.start, start, self._rooms[cache])])
 
 
 def _joined(spans: list[range], new: range) -> list[range]:

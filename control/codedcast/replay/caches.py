@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import cycle
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from codedcast_coding.policy.concurrency import Concurrency
 from codedcast_coding.policy.forecast import Forecast
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.policy.utility import Utility
-from codedcast_coding.scheduler import QueuedWant
+from codedcast_coding.scheduler import Dispatch, QueuedWant
 from codedcast_coding.stripes import CHUNK_BYTES, stripe_sizes
 
 from .readers import Reader, number_of
@@ -66,7 +67,7 @@ class Caches:
         self.sites = [str(number) for number in range(len(work.cache_sizes))]
         self._hits, self._numbered = BitMap(), 0
 
-    def open(self, request: Arrival, missed: int) -> Opened:
+    def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
         size = int(self._work.sizes[request.file]) if request.cache >= 0 else missed
         held = (span := request.span(size)).stop - span.start - missed
         hits, misses = (stripe_sizes(-(-n // self._scale), CHUNK_BYTES) for n in (held, missed))
@@ -96,6 +97,14 @@ class Caches:
     ) -> None:
         """A step goes out, while these clients wait for others."""
 
+    def ride(self, dispatch: Dispatch[Reader], payload: float, now: float, *, plain: bool) -> float:
+        """Return what prefetch adds to the payload of a readers' step."""
+        return 0
+
+    def fill(self, now: float) -> tuple[float, float]:
+        """The link is idle. Return the payload of a step of prefetch, and when to ask again."""
+        return 0, inf
+
 
 class PlacedCaches(Caches):
     """codedcast's, left as they were placed."""
@@ -117,12 +126,20 @@ class PlacedCaches(Caches):
                 shares = self._ranked.target_set(int(size) // self._scale, member).shares
                 self._placed[site] = Inventory(shares)
         self._held, self._chunk_numbers = self._placed, cycle(_CHUNK_NUMBERS)
+        self._rounding = 0.0
 
-    def open(self, request: Arrival, missed: int) -> Opened:
+    def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
         file, size = self._ranked.file(request.file), int(self._work.sizes[request.file])
         start, held = request.span(size).start // self._scale, self._held[str(request.cache)]
         first, whole = start // file.stride, first_whole(start, file.stride) // file.stride
         stripes = [(number, file.size_of(number)) for number in file.stripes[first:]]
+        if spliced:
+            # It takes whole stripes, and the next one makes up for the rounding.
+            self._rounding += request.watched * request.pace(size) / self._scale
+            count = max(round(self._rounding / file.stride), 0)
+            stripes = [(number, file.stride) for number, _ in stripes[:count]]
+            self._rounding -= len(stripes) * file.stride
+            return Opened(stripes, 0, request.pace(size), file.stride)
         entered, skipped = list[tuple[int, int]](), start % file.stride
         for number, length in stripes[: whole - first]:  # A seek takes these in chunks.
             cached = held.share_of(number) == WHOLE
@@ -171,9 +188,9 @@ class AdaptingCaches(PlacedCaches):
         self._passed: dict[tuple[Reader, bool], list[int]] = defaultdict(list)
         self._seat(scenario.askers if scenario else 1)
 
-    def open(self, request: Arrival, missed: int) -> Opened:
+    def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
         self._policy.on_request(str(request.cache), self._ranked.file(request.file))
-        return super().open(request, missed)
+        return super().open(request, missed, spliced=spliced)
 
     def has_lost(self, want: QueuedWant[Reader]) -> bool:
         number = number_of(want.stripe.digest)

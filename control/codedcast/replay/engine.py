@@ -6,9 +6,8 @@ from heapq import heappop, heappush
 from itertools import count
 from math import inf
 
-import numpy as np
-
 from codedcast_coding.codes.shares import WHOLE
+from codedcast_coding.prefetch.lanes import payload
 from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules, Urgency
 from codedcast_coding.steps import ArrayStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
@@ -24,6 +23,7 @@ from .summary import Outcome
 _UNLIMITED = 1e13
 _PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
 _INSTANT = 1e-6
+_BLURRED_SHARE = 0.8  # Of a viewer's read-ahead. With this, a model's peaks match full-size ones.
 _HITS = 32  # A run of cached stripes is handed over this many at a time, which saves turns.
 
 
@@ -32,12 +32,15 @@ class _Sending:
     due: float
     left: float
     wants: list[QueuedWant[Reader]]
+    is_counted: bool = False
 
 
 class Engine:
     """Plays requests through readers, caches, the delivery loop and a link of a fixed rate.
 
-    In a scale model, sizes and times are divided by `scale`, and stripes stay as they are.
+    In a scale model, sizes and times are divided by `scale`, and stripes stay as they are. A start
+    and an end cost as much there as at full size, so only one viewing in `scale` has them. The
+    others are *spliced* in, as if they had been playing for a while.
     """
 
     def __init__(
@@ -53,22 +56,27 @@ class Engine:
         rules = replace(rules, window=rules.window / scale)
         self._loop: DeliveryLoop[Reader] = DeliveryLoop(caches.share_of, rules)
         self._lead = rules.most_lead_seconds + 1  # No held want goes sooner before its due time.
-        self._now, self._look_at = 0.0, inf
+        self._now, self._look_at, self._fill_at = 0.0, inf, 0.0
         self._sending: list[_Sending] = []  # The earliest due first.
         self._sleeping: list[tuple[float, int, Reader]] = []
         self._order = count()
         self._awaited: dict[tuple[str, bytes], list[tuple[Reader, int]]] = {}
 
     def run(self, misses: Iterable[Miss]) -> None:
+        viewings = count()
         for request, missed in misses:
             self._run_until(request.time / self._scale)
-            stripes, skipped, pace, stride = self._caches.open(request, missed)
+            spliced = bool(request.seconds and next(viewings) % self._scale)
+            stripes, skipped, pace, stride = self._caches.open(request, missed, spliced=spliced)
             if stripes:
                 reader = Reader(str(request.cache), request.file, stripes, self._now)
                 if pace:
-                    seconds = request.watched / self._scale
+                    seconds = inf if spliced else request.watched / self._scale
                     reader.play(pace, skipped, seconds, stride, self._given_rate)
-                self._ask(reader, reader.opening, first=request.cache != REFILL)
+                    if spliced:
+                        reader.splice()
+                first = request.cache != REFILL and not reader.is_spliced
+                self._ask(reader, reader.opening, first=first)
                 self._follow(reader)
         self._run_until(inf)
 
@@ -76,7 +84,8 @@ class Engine:
         while True:
             sent_at = self._now + self._sending[0].left / self._rate if self._sending else inf
             woken_at = self._sleeping[0][0] if self._sleeping else inf
-            if (time := min(sent_at, woken_at, self._look_at)) >= end:
+            fill_at = inf if self._sending else max(self._fill_at, self._now)
+            if (time := min(sent_at, woken_at, self._look_at, fill_at)) >= end:
                 if end < inf:
                     self._send_until(end)
                 return
@@ -85,15 +94,18 @@ class Engine:
                 self._arrive(self._sending.pop(0))
             elif time == woken_at:
                 self._wake(heappop(self._sleeping)[2])
-            else:
+            elif time == self._look_at:
                 self._serve()
+            else:
+                self._fill()
 
     def _send_until(self, time: float) -> None:
         if self._sending:
             step, scale = self._sending[0], self._scale
             finished = time >= self._now + step.left / self._rate
             size = step.left if finished else (time - self._now) * self._rate
-            self._outcome.send(size * scale, self._now * scale, (time - self._now) * scale)
+            if not step.is_counted:
+                self._outcome.send(size * scale, self._now * scale, (time - self._now) * scale)
             step.left -= size
         self._now = time
 
@@ -153,7 +165,7 @@ class Engine:
             outcome.causes["unplayed"] += size
         self._caches.on_leave(reader, self._now)
         if reader.player and reader.opened_at * self._scale >= outcome.start:
-            outcome.start_ups.append(reader.player.start_up or 0)
+            outcome.start_ups += [reader.player.start_up or 0] * (not reader.is_spliced)
             outcome.stalls.append(reader.player.stalled * self._scale)
 
     def _arrive(self, step: _Sending) -> None:
@@ -174,6 +186,17 @@ class Engine:
             time = min(time, self._now + max(half, BACKLOG_SECONDS))
         self._look_at = max(time, self._now) + _INSTANT
 
+    def _fill(self) -> None:
+        size, time = self._caches.fill(self._now)
+        self._fill_at = time + _INSTANT
+        if size:
+            self._sending.append(_Sending(inf, self._prefetched(size), []))
+
+    def _prefetched(self, size: float) -> float:
+        if self._now * self._scale >= self._outcome.start:
+            self._outcome.causes["prefetch"] += size * self._scale
+        return size
+
     def _has_room(self, due: float) -> bool:
         ahead = sum(step.left for step in self._sending if step.due <= due)
         return ahead <= self._rate * BACKLOG_SECONDS
@@ -185,8 +208,21 @@ class Engine:
         sending = (want.client for step in self._sending for want in step.wants)
         waiting = {*self._loop.scheduler.waiting, *sending}
         self._caches.on_step(dispatch.wants, waiting, size, self._now, plain=plain)
-        self._sending.append(_Sending(due, size, dispatch.wants))
+        size += self._prefetched(self._caches.ride(dispatch, size, self._now, plain=plain))
+        if is_counted := self._scale > 1 and not self._given_rate:
+            self._count_when_played(dispatch.wants, size)
+        self._sending.append(_Sending(due, size, dispatch.wants, is_counted))
         self._sending.sort(key=lambda step: step.due)
+
+    def _count_when_played(self, wants: list[QueuedWant[Reader]], size: float) -> None:
+        """One sweep of a model stands for `scale` real ones, so it must not count as one burst."""
+        scale, outcome = self._scale, self._outcome
+        price = scale * size / sum(want.stripe.size for want in wants)
+        for want in wants:
+            reader, time = want.note, want.due if want.due < inf else self._now
+            time -= reader.window / 2 * reader.is_spliced
+            outcome.send(price * want.stripe.size, time * scale)
+        outcome.blur = max(outcome.blur, wants[0].note.window * (scale - 1) * _BLURRED_SHARE)
 
     def _account(self, wants: list[QueuedWant[Reader]], size: float, *, plain: bool) -> None:
         """A step's bytes are shared among its wants by their sizes."""
@@ -206,7 +242,5 @@ def _payload(step: Step) -> tuple[float, bool]:
     """Its size, and whether it goes plain. As `cheapest`, but without laying the payload out."""
     if not isinstance(step, ArrayStep):
         return step.size(), True
-    rows = step.array.rows
-    widths = [sum(-(-stripe.size // rows) for stripe in lane) for lane in step.lanes]
-    coded, plain = float(step.array.load(np.array(widths))), sum(s.size for s in step.stripes())
+    coded, plain = payload(step.array, step.widths()), sum(s.size for s in step.stripes())
     return min(coded, plain), plain <= coded

@@ -33,7 +33,7 @@ class Reader:
         self.asked = self.loaded = 0
         self.costs: dict[int, tuple[str, float]] = {}  # By index: the cause and the bytes.
         self.plain: bool | None = None  # Whether the cache policy last had it sent plain.
-        self.wakes_at, self.gone = inf, False
+        self.wakes_at, self.gone, self.is_spliced = inf, False, False
         self._arrived: set[int] = set()
 
     def play(
@@ -53,6 +53,19 @@ class Reader:
         reach = self._buffer + self._first_ahead
         self.opening = min(bisect_left(self._times, reach), self.count)
 
+    @property
+    def window(self) -> float:
+        """The most seconds that the gateway reads ahead of it."""
+        return self._deepest if self.player else 0
+
+    def splice(self) -> None:
+        """Make it a viewing that is under way already, with half of its read-ahead in hand."""
+        assert self.player is not None
+        self.is_spliced, self._first_ahead = True, self._deepest
+        self.player.start_up = 0
+        self.player.origin += self._buffer + self._deepest / 2
+        self.opening = min(bisect_left(self._times, self._deepest / 2), self.count)
+
     def stripe(self, index: int) -> Stripe:
         number, size = self._stripes[index]
         return Stripe(number.to_bytes(DIGEST_BYTES, "little"), size)
@@ -65,6 +78,8 @@ class Reader:
     def needed_in(self, index: int, now: float) -> float:
         """As the gateway reckons it. It takes a new player for faster than it is."""
         assert self.player is not None
+        if self.is_spliced:
+            return self.due(index) - now
         estimate = estimated_pace(self._pace, now - self.player.origin)
         return (self.due(index) - now) * self._pace / estimate
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from codedcast_coding.prefetch.foresight import Foresight
 from codedcast_coding.stripes import Floats
 from codedcast_host.units import format_rate, format_size
 
@@ -18,6 +19,7 @@ BIN_SECONDS, PEAK_SECONDS = 60, 600
 TITLES = {
     "lru": "LRU: each site keeps what it last fetched",
     "hpf": "HPF: the most popular files, refilled nightly",
+    "hpf-prefetch": "HPF with the same prefetch",
     "static": "codedcast, with the caches left as placed",
     "codedcast": "codedcast",
 }
@@ -27,6 +29,7 @@ CAUSES = {
     "tail": "plain steps, as for the tail",
     "changes": "changes to caches",
     "unplayed": "read-ahead that was never played",
+    "prefetch": "prefetch",
 }
 _SAME = 0.05  # A prediction is no finer than this.
 _SAME_PEAK = 0.005  # A peak that is a little higher is still worth knowing.
@@ -42,6 +45,8 @@ class Outcome:
     stalls: list[float] = field(default_factory=list)  # Seconds, for each viewer.
     plan: str = ""
     causes: dict[str, float] = field(default_factory=lambda: dict.fromkeys(CAUSES, 0.0))
+    blur: float = 0  # A scale model cannot tell apart the times within so many seconds.
+    prefetched: tuple[int, int] | None = None  # Sites got so many bytes, and so many were watched.
     _bins: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def send(self, size: float, time: float, seconds: float = 0) -> None:
@@ -54,6 +59,10 @@ class Outcome:
         for number in range(max(int(first // BIN_SECONDS), 0), int(last // BIN_SECONDS) + 1):
             overlap = min(last, (number + 1) * BIN_SECONDS) - max(first, number * BIN_SECONDS)
             self._bins[number] += size * overlap / seconds
+
+    def count_prefetched(self, foresight: Foresight, scale: int) -> None:
+        """These count the warm-up too, since much is sent in it and watched after it."""
+        self.prefetched = foresight.sent_bytes * scale, foresight.used_bytes * scale
 
     @property
     def size(self) -> int:
@@ -69,6 +78,8 @@ class Outcome:
         length = max(max(self._bins, default=0), int((until - self.start) // BIN_SECONDS)) + 1
         bins = np.zeros(length)
         bins[list(self._bins)] = list(self._bins.values())
+        if (blurred := min(round(self.blur / BIN_SECONDS), length)) > 1:
+            bins = np.convolve(bins, np.full(blurred, 1 / blurred), "same")
         totals, width = bins.cumsum(), seconds // BIN_SECONDS
         earlier = np.concatenate([np.zeros(width), totals])[:length]
         load: Floats = (totals - earlier) * 8 / seconds
@@ -78,8 +89,11 @@ class Outcome:
 def figures(outcome: Outcome, *, timed: bool) -> dict[str, Any]:
     fields: dict[str, Any] = {"bytes": outcome.size, "peak_bits_per_second": outcome.peak}
     if outcome.plan:
-        fields["bytes_by_cause"] = {cause: round(size) for cause, size in outcome.causes.items()}
-    if timed and outcome.stalls:
+        causes = (c for c in outcome.causes if c != "prefetch" or outcome.prefetched)
+        fields["bytes_by_cause"] = {cause: round(outcome.causes[cause]) for cause in causes}
+    if outcome.prefetched:
+        fields["prefetched_bytes"], fields["prefetched_used_bytes"] = outcome.prefetched
+    if timed and outcome.start_ups:
         fields |= {
             "median_start_up_seconds": float(np.median(outcome.start_ups)),
             "longest_start_up_seconds": max(outcome.start_ups),
@@ -103,6 +117,12 @@ def lines(policies: dict[str, dict[str, Any]]) -> list[str]:
     causes, total = policies["codedcast"]["bytes_by_cause"], policies["codedcast"]["bytes"] or 1
     parts = [[CAUSES[c], format_size(size), f"{size / total:.0%}"] for c, size in causes.items()]
     where = table(["codedcast's bytes went to", "", ""], parts, (1, 2))
+    if sent := policies["codedcast"].get("prefetched_bytes"):
+        used = policies["codedcast"]["prefetched_used_bytes"] / sent
+        where += (
+            "",
+            f"The sites got {format_size(sent)} by prefetch, and watched {used:.0%}.",
+        )
     return [*table(titles, rows, range(1, len(titles))), "", *where]
 
 

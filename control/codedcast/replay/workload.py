@@ -1,8 +1,8 @@
 """A trace as the caches meet it: in order of time, dealt to them, with a library behind it."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from heapq import heappop, heappush
 from typing import NamedTuple
@@ -14,14 +14,17 @@ from codedcast_coding.formats import popularity
 from codedcast_coding.formats.popularity import Counts, Trace
 from codedcast_coding.policy.concurrency import Busy, setting
 from codedcast_coding.stripes import CHUNK_BYTES, Floats, Ints
+from codedcast_host.timetable import Hours
 
 from .player import KEEP_SECONDS
 
 DAY = 86_400
 _LONGEST_DAYS = 4000
-_STRIPES = 100_000  # Of long files. Beyond this, a replay goes by a scale model.
 _LONG_STRIPES = 64
-_SCALED_BYTES = 256 << 20  # But files stay this long, or their starts would count too much.
+# Beyond so many stripes of long requests, a replay goes by a scale model, as far as those requests
+# stay so long on average. The first model costs no accuracy. The second blurs the peak by a few
+# percent, so it is only for what would take many minutes.
+_MODELS = (100_000, 256 << 20), (1_000_000, 32 << 20)
 
 
 class Arrival(NamedTuple):
@@ -60,6 +63,10 @@ class Workload:
     cache_sizes: Ints
     midnight: float  # When the first day ends.
     given_scale: int | None = None
+    names: Sequence[str] = ()
+    # A table's files can be listed from these times on. The others are known once they are seen.
+    listed_at: Floats | None = None
+    date: float = 0  # This is when the trace starts, or 0 if its times are no dates.
 
     def __iter__(self) -> Iterator[Arrival]:
         columns = self.times, self.caches, self.files, self.seconds, self.starts, self.watched
@@ -85,8 +92,12 @@ class Workload:
         long = self.read[self.read > _LONG_STRIPES * CHUNK_BYTES]
         if self.given_scale or not len(long):
             return self.given_scale or 1
-        needed = -(-int((long // CHUNK_BYTES - _LONG_STRIPES).sum()) // _STRIPES)
-        return max(1, min(needed, int(long.mean()) // _SCALED_BYTES))
+        stripes = int((long // CHUNK_BYTES - _LONG_STRIPES).sum())
+        return max(1, *(min(-(-stripes // n), int(long.mean()) // size) for n, size in _MODELS))
+
+    def is_within(self, hours: Hours, time: float) -> bool:
+        """Dates are in local time, as at a server. A trace without them begins on a Monday."""
+        return hours.at(self.date + time) if self.date else hours.at_second(time)
 
     def concurrency(self, rate: float, window: float) -> Busy:
         """As a server would have measured it on days like this."""
@@ -119,11 +130,13 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
     _, firsts, numbers = np.unique(clients, return_index=True, return_inverse=True)
     caches = firsts.argsort().argsort()[numbers] % len(cache_sizes)
     sizes, files = np.array(trace.sizes, np.int64), np.array(trace.files, np.int64)[order]
-    counts = None
+    counts, listed_at, names = None, None, list(trace.names)
     if given is not None:
-        counts, sizes, names = _library(trace, given)
+        counts, sizes, names, listed_at = _library(trace, given)
+        listed_at -= start
         ranks = np.lexsort((np.array(names), -counts))  # Ties must not favour the trace's files.
         counts, sizes, files = counts[ranks], sizes[ranks], ranks.argsort()[files]
+        names, listed_at = [names[rank] for rank in ranks], listed_at[ranks]
     seconds = np.array(trace.seconds, float)[order]
     starts, watched = np.zeros(len(order)), seconds.copy()
     for place, (begin, length) in zip(
@@ -131,15 +144,16 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
     ):
         starts[place], watched[place] = begin, length
     played, midnight = (seconds, starts, watched), DAY - start % DAY
-    return Workload(times - start, caches, files, *played, sizes, counts, cache_sizes, midnight)
+    work = Workload(times - start, caches, files, *played, sizes, counts, cache_sizes, midnight)
+    return replace(work, names=names, listed_at=listed_at, date=float(start))
 
 
-def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]]:
-    """Counts, sizes and names: of the trace's files, and then of those that only the table has."""
+def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str], Floats]:
+    """Return counts, sizes, names and releases: of the trace's files, and then of the table's."""
     names, sizes = list(trace.names), list(trace.sizes)
     if isinstance(given, str):
         chances = popularity.law(given, len(names))[np.argsort(np.argsort(names))]
-        return chances * len(trace.times), np.array(sizes, np.int64), names
+        return chances * len(trace.times), np.array(sizes, np.int64), names, np.zeros(len(names))
     spelled = popularity.spell_as(given.counts, names)
     if not spelled:
         raise InputError(
@@ -147,18 +161,26 @@ def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str]
             f"trace, which has names such as {names[0]!r}"
         )
     counts: list[float | None] = [None] * len(names)
+    released = [np.inf] * len(names)
     typical = int(np.median(list(given.sizes.values()) or sizes))
     for name, count in given.counts.items():
         if name in spelled:
             number = trace.names[spelled[name]]
             counts[number] = (counts[number] or 0) + count
+            released[number] = min(released[number], given.released.get(name, 0))
             sizes[number] = max(sizes[number], given.sizes.get(name, 0))
         else:
             names.append(name)
             counts.append(count)
+            released.append(given.released.get(name, 0))
             sizes.append(given.sizes.get(name, typical))
     if unknown := counts.count(None):
         trace.notes.append(f"{unknown:,} of its files are not in the popularity, and count as new")
     # Shares or scores say nothing about how many requests they stand for.
     requests = max(sum(given.counts.values()), len(trace.times))
-    return popularity.smooth(counts) * requests, np.array(sizes, np.int64), names
+    return (
+        popularity.smooth(counts) * requests,
+        np.array(sizes, np.int64),
+        names,
+        np.array(released, float),
+    )

@@ -20,7 +20,7 @@ from .columns import (
     role_of,
     words,
 )
-from .numbers import is_number, read_column
+from .numbers import is_number, parse_time, read_column
 from .rows import BLANKS, HEADER_ROWS, TOTAL, Row, separators, split, whole_marks
 from .trace import Counts
 
@@ -91,9 +91,29 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
         else:
             section, repeats = section + count, repeats + (name in counts.counts)
             counts.add(name, count, sizes.get(row.line))
+    titles = [cell.casefold() for cell in header.cells] if header else []
+    if "released" in titles and titles.index("released") not in columns:
+        _read_releases(rows, columns.name, titles.index("released"), counts)
     if repeats:
         counts.notes.append(f"added up {repeats:,} rows that repeat a name")
     return counts
+
+
+def _read_releases(rows: list[Row], names: int, column: int, counts: Counts) -> None:
+    """Only `replay` needs the column, so a cell that is no time must not refuse the table."""
+    unread = []
+    for row in rows:
+        name, text = row.cell(names), row.cell(column)
+        if name in counts.counts and text.lower() not in BLANKS:
+            try:
+                counts.release(name, 0 if re.fullmatch(r"-[0-9.]+", text) else parse_time(text)[0])
+            except InputError:
+                unread.append(row.line)
+    if unread:
+        counts.notes.append(
+            f"took {len(unread):,} files as released already, since that column has no time for "
+            f"them; the first is at line {unread[0]}"
+        )
 
 
 def _within_limits(source: Iterable[str]) -> list[str]:

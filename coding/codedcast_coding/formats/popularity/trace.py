@@ -15,11 +15,15 @@ class Counts:
     counts: dict[str, float] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    released: dict[str, float] = field(default_factory=dict)  # These times are as a trace's.
 
     def add(self, name: str, count: float, size: int | None) -> None:
         self.counts[name] = self.counts.get(name, 0) + count
         if size is not None and size > self.sizes.get(name, -1):
             self.sizes[name] = size
+
+    def release(self, name: str, time: float) -> None:
+        self.released[name] = min(time, self.released.get(name, time))
 
 
 @dataclass

@@ -1,0 +1,123 @@
+"""What prefetch has learned, and which titles each site should therefore hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+from .level import Level
+from .order import Listing, Order
+from .rules import PrefetchRules
+from .trails import Habits, Trails
+
+# These times are in bins of the level, which last ten minutes once a day has been seen.
+_SOONEST = 0.7  # A viewing changes its site's choice after this at the latest.
+_REFRESH = 6  # New titles are looked at this often.
+_LATEST = 24  # A quiet site's choice takes in all that has been learned this often.
+_MOST_SENT = 5000  # So many titles that were sent to a site and not yet watched are remembered.
+
+
+class Offer(NamedTuple):
+    """A title, as one site would get it."""
+
+    size: int
+    price: float  # A reader's miss costs the link this much for each byte.
+
+
+class Choice(NamedTuple):
+    title: str
+    chance: float
+    is_spared: bool  # It is within prefetch's room. Any other takes only room that is free.
+
+
+@dataclass(eq=False)
+class Site:
+    trails: Trails
+    chances: dict[str, float] = field(default_factory=dict)  # These are as of the last choice.
+    sent: dict[str, int] = field(default_factory=dict)  # These bytes of titles are yet unwatched.
+    chosen_at: float = -inf
+    learned_at: float = -inf
+    has_changed: bool = True
+
+
+class Foresight:
+    """Learns from the titles that sites ask for."""
+
+    def __init__(self, listing: Listing, rules: PrefetchRules) -> None:
+        self.rules, self.order, self.habits = rules, Order(listing), Habits()
+        self.level = Level(rules.day, rules.level)
+        self.sites: dict[str, Site] = {}
+        # Each byte counts once for each site that got it. The last is what the link carried.
+        self.sent_bytes = self.used_bytes = self.link_bytes = 0
+        # This says whether a site has all of a title.
+        self.is_whole: Callable[[str, str], bool] = lambda site, title: False
+        self._refreshed_at = -inf
+
+    def site(self, name: str) -> Site:
+        def is_held(title: str) -> bool:
+            return title not in self.sites[name].sent and self.is_whole(name, title)
+
+        if name not in self.sites:
+            self.sites[name] = Site(Trails(self.order, self.habits, is_held))
+        return self.sites[name]
+
+    def on_request(self, name: str, title: str, now: float) -> int:
+        """Return how much of the title prefetch has sent for this viewing."""
+        site = self.site(name)
+        if not site.trails.on_request(title, now / self.rules.day):
+            return 0
+        site.has_changed, used = True, site.sent.pop(title, 0)
+        self.used_bytes += used
+        return used
+
+    def on_sent(self, name: str, title: str, size: int) -> None:
+        sent = self.site(name).sent
+        sent[title] = sent.get(title, 0) + size
+        self.sent_bytes += size
+        if len(sent) > _MOST_SENT:
+            del sent[next(iter(sent))]
+
+    def on_payload(self, size: float) -> None:
+        self.link_bytes += round(size)
+        self.level.on_prefetched(size)
+
+    def due(self, now: float) -> list[str]:
+        """Return the sites for which it is time to choose again."""
+        soonest, latest = (now - bins * self.level.width for bins in (_SOONEST, _LATEST))
+        if self.order.has_changed and self._refreshed_at <= now - _REFRESH * self.level.width:
+            self._refreshed_at = now
+            self.order.refresh()
+            for site in self.sites.values():
+                site.learned_at = -inf
+        return [
+            name
+            for name, site in self.sites.items()
+            if site.learned_at <= latest or (site.has_changed and site.chosen_at <= soonest)
+        ]
+
+    def choose(
+        self, name: str, offer: Callable[[str], Offer | None], capacity: int, free: int, now: float
+    ) -> list[Choice]:
+        """Return the titles that a site should hold, the dearest first.
+
+        `offer` gives None for a title that cannot be had, or that the site holds anyway.
+        """
+        site, rules = self.site(name), self.rules
+        afresh = site.learned_at <= now - _LATEST * self.level.width
+        site.chosen_at, site.has_changed = now, False
+        site.learned_at = now if afresh else site.learned_at
+        site.chances = site.trails.chances(now / rules.day, afresh=afresh)
+        ranked = []
+        for title, chance in site.chances.items():
+            is_sent = title in site.sent
+            if (is_sent or chance >= rules.least_chance) and (found := offer(title)):
+                worth = chance * found.price * (rules.holding_margin if is_sent else 1)
+                ranked.append((-worth, title, chance, found.size))
+        room, chosen = capacity * rules.room, list[Choice]()
+        for _, title, chance, size in sorted(ranked):
+            lacking = max(size - site.sent.get(title, 0), 0)
+            is_spared = size <= (room if chosen else capacity * rules.lone_room)
+            if is_spared or lacking <= free:
+                chosen.append(Choice(title, chance, is_spared))
+                room, free = room - size * is_spared, max(free - lacking, 0)
+        return chosen

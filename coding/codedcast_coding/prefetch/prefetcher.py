@@ -1,0 +1,278 @@
+"""Prefetch as desired state: what each cache spares for it, and which stripes go next."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple, Protocol
+
+from pyroaring import BitMap
+
+from ..codes.arrays import Array
+from ..codes.shares import WHOLE, SlotShare
+from ..holdings.ranked import File, Ranked
+from ..policy.admission import AdmissionPolicy, Kept
+from ..scheduler.wants import MAX_LANE_STRIPES
+from .foresight import Foresight, Offer
+from .lanes import Held, compatible, payload
+
+_NOTHING = BitMap()
+_PATIENCE = 3  # This is in bins of the level: half an hour, once a day has been seen.
+_PLAIN_STEP_BYTES = 2 << 20  # A reader who comes just then waits behind one such step.
+
+
+class Contents(NamedTuple):
+    """The files of one title, as one site would play it."""
+
+    names: BitMap
+    stripes: BitMap
+    size: int
+
+
+class Host(Protocol):
+    """The server or a replay, as prefetch sees it."""
+
+    def contents(self, site: str, title: str) -> Contents | None:
+        """Return None if the title is gone, or is yet to be looked up."""
+
+    def held(self, site: str) -> Held:
+        """Return what a site is known to have stored."""
+
+    def required_bytes(self, site: str) -> int:
+        """Return how much of a site's cache is pinned or pushed."""
+
+
+class Item(NamedTuple):
+    """One stripe for one site."""
+
+    site: str
+    title: str
+    file: File
+    number: int
+    size: int
+
+
+class Load(NamedTuple):
+    """Stripes for one step, and what they add to its payload."""
+
+    items: list[Item]
+    payload: float
+    is_coded: bool
+
+
+@dataclass(eq=False, slots=True)
+class _Task:
+    """Stripes of one title that one site lacks: either those that it has shares of, or the rest."""
+
+    title: str
+    chance: float
+    stripes: BitMap
+    file: File | None = None  # Its last stripe was in this file of that library.
+    ranked: Ranked | None = None
+
+
+class Prefetcher:
+    """`review` the sites that are due. Then send what `ride` and `fill` give, and `admit` it."""
+
+    def __init__(self, foresight: Foresight, policy: AdmissionPolicy, host: Host) -> None:
+        self.foresight, self.policy, self._host = foresight, policy, host
+        self._rules, foresight.is_whole = foresight.rules, self._is_whole
+        self._coded: dict[str, list[_Task]] = {}  # The likeliest is last.
+        self._plain: dict[str, dict[str, _Task]] = {}
+        self._plain_order: list[tuple[float, str]] | None = None
+        self._rode_at = -inf
+        for site in foresight.sites.values():
+            site.has_changed = True
+
+    @property
+    def waiting(self) -> set[str]:
+        """These sites lack something."""
+        return {site for tasks in (self._coded, self._plain) for site in tasks if tasks[site]}
+
+    def review(self, name: str, now: float) -> None:
+        """Choose a site's titles, and spare them from eviction. They get room as they come."""
+        site, cache = self.foresight.site(name), self.policy.caches[name]
+        desired, price, found = cache.desired, self._price(), dict[str, Contents]()
+        whole = desired.inventory.shares.get(WHOLE, _NOTHING)
+        shares = desired.inventory.shares.get(cache.share, _NOTHING) if cache.share else _NOTHING
+        codable = self.policy.utility.codable
+
+        def offer(title: str) -> Offer | None:
+            if (contents := self._host.contents(name, title)) is None:
+                return None
+            if title not in site.sent and contents.stripes <= whole:
+                return None
+            found[title] = contents
+            is_coded = cache.share and contents.names.intersect(codable)
+            return Offer(contents.size, price if is_coded else 1)
+
+        capacity = desired.capacity - desired.reserved - self._host.required_bytes(name)
+        chosen = self.foresight.choose(name, offer, capacity, max(-desired.lacks(0), 0), now)
+        spared = [found[each.title].names for each in chosen if each.is_spared]
+        for trail in site.trails.trails:  # What was spared stays so while it is being watched.
+            if trail.is_playing and (playing := self._host.contents(name, trail.title)):
+                spared.append(playing.names & desired.foreseen)
+        self.policy.foresee(name, BitMap().union(*spared))
+        coded, plain = list[_Task](), dict[str, _Task]()
+        for title, chance, _ in sorted(chosen, key=lambda each: each.chance):
+            if chance >= self._rules.least_chance and (lacking := found[title].stripes - whole):
+                if some := lacking & shares:
+                    coded.append(_Task(title, chance, some))
+                if rest := lacking - some:
+                    plain[title] = _Task(title, chance, rest)
+        self._coded[name], self._plain[name], self._plain_order = coded, plain, None
+
+    def forget(self, site: str) -> None:
+        """Send a site nothing until its next review."""
+        self._coded.pop(site, None)
+        self._plain.pop(site, None)
+        self._plain_order = None
+
+    def ride(
+        self,
+        array: Array,
+        widths: Sequence[int],
+        readers: Mapping[str, SlotShare],
+        stripes: BitMap,
+        able: Collection[str],
+        now: float,
+        *,
+        may_fill: bool,
+    ) -> Load | None:
+        """Return what joins a readers' step, whose lanes have these widths and these stripes."""
+        before = payload(array, widths)
+        most = inf if may_fill else before * (self._rules.cheap_lanes - 1)
+        if payload(array, [max(widths)] * array.slots) - before > most:
+            return None
+        load, worth = self._coded_load(array, widths, max(widths), readers, stripes, able)
+        if worth < self._rules.least_chance:
+            return None
+        self._rode_at = now
+        return self._take(load)
+
+    def fill(self, able: Collection[str], now: float) -> Load | None:
+        """Return a step of prefetch's own: the one that saves the peak most for its bytes."""
+        array, coded, worth = self.policy.utility.array, None, 0.0
+        if array:
+            room = array.width(array.stripe_bytes)
+            coded, worth = self._coded_load(array, [0] * array.slots, room, {}, BitMap(), able)
+            # A step with few lanes is dear, so its stripes wait while readers' steps take them.
+            is_dear = coded.payload > self._price() * sum(item.size for item in coded.items)
+            worth *= not (is_dear and now < self._rode_at + _PATIENCE * self.foresight.level.width)
+        plain, plain_worth = self._plain_load(able)
+        if max(worth, plain_worth) < self._rules.least_chance:
+            return None
+        return self._take(coded if coded and worth > plain_worth else plain)
+
+    def admit(self, load: Load, items: Sequence[Item], able: Collection[str], now: float) -> Kept:
+        """The step goes out with these of its items. Make room for them, and count them."""
+        kept = self.policy.admit_foreseen([(i.site, i.file, i.number) for i in items], able, now)
+        self.foresight.on_payload(load.payload)
+        if load.is_coded:  # A share makes these bytes cheaper too, so they are part of its price.
+            self.policy.concurrency.on_coded(sum(item.size for item in items), load.payload)
+        for item in items:
+            if item.number in kept.get(item.site, ()):
+                self.foresight.on_sent(item.site, item.title, item.size)
+            else:
+                self.forget(item.site)
+        return kept
+
+    def _is_whole(self, site: str, title: str) -> bool:
+        contents, cache = self._host.contents(site, title), self.policy.caches.get(site)
+        whole = cache.desired.inventory.shares.get(WHOLE, _NOTHING) if cache else _NOTHING
+        return contents is not None and contents.stripes <= whole
+
+    def _price(self) -> float:
+        utility = self.policy.utility
+        array = utility.array
+        return min(utility.as_rest * (1 - array.cached / array.rows), 1) if array else 1
+
+    def _next(self, site: str, task: _Task, room: float, rows: int) -> list[Item]:
+        """Return a task's first stripes, as far as they fit. Those that have come are dropped."""
+        whole = self.policy.caches[site].desired.inventory.shares.get(WHOLE, _NOTHING)
+        ranked, items = self.policy.utility.ranked, list[Item]()
+        while room > 0 and len(items) < min(len(task.stripes), MAX_LANE_STRIPES):
+            number, file = task.stripes[len(items)], task.file
+            if not (file and task.ranked is ranked and number in file.stripes):
+                place = ranked.locate(number)
+                file = task.file = ranked.file(place[0]) if place else None
+                task.ranked = ranked
+            if file is None or number in whole:
+                task.stripes.remove(number)
+                continue
+            size = file.size_of(number)
+            if (room := room - -(-size // rows)) >= 0 or (rows == 1 and not items):
+                items.append(Item(site, task.title, file, number, size))
+        return items
+
+    def _coded_load(
+        self,
+        array: Array,
+        widths: Sequence[int],
+        room: int,
+        readers: Mapping[str, SlotShare],
+        stripes: BitMap,
+        able: Collection[str],
+    ) -> tuple[Load, float]:
+        """Fill each lane up to `room`. Also return what that saves for each byte that it adds."""
+        offers: list[tuple[float, SlotShare, list[Item]]] = []
+        free = {slot for slot, width in enumerate(widths) if width < room}
+        likeliest = sorted((-t[-1].chance, s) for s, t in self._coded.items() if t and s in able)
+        for _, site in likeliest:
+            share, tasks = self.policy.caches[site].share, self._coded[site]
+            if isinstance(share, SlotShare) and share.layout == array and share.slot in free:
+                while tasks and not tasks[-1].stripes:
+                    tasks.pop()
+                left = room - widths[share.slot]
+                if items := tasks and self._next(site, tasks[-1], left, array.rows):
+                    offers.append((tasks[-1].chance, share, items))
+                    free.remove(share.slot)
+        held = self._host.held
+        members = [(held(site), share) for site, share in readers.items()] if offers else []
+        numbered = [(held(i[0].site), s, BitMap(each.number for each in i)) for _, s, i in offers]
+        wider, saved, taken = list(widths), 0.0, list[Item]()
+        for place in compatible(members, stripes, numbered):
+            chance, share, items = offers[place]
+            if items[0].site in readers and numbered[place][2].intersect(stripes):
+                continue  # The site may be getting that stripe for a reader.
+            wider[share.slot] += sum(array.width(item.size) for item in items)
+            saved += chance * sum(item.size for item in items)
+            taken += items
+        added = payload(array, wider) - payload(array, widths) if taken else 0
+        if not readers:  # A step goes plain if that is cheaper.
+            added = min(added, sum({item.number: item.size for item in taken}.values()))
+        return Load(taken, added, True), saved * self._price() / max(added, 1)
+
+    def _plain_load(self, able: Collection[str]) -> tuple[Load, float]:
+        """One plain step serves all the sites that want its title."""
+        if self._plain_order is None:
+            worths: dict[str, float] = {}
+            for tasks in self._plain.values():
+                for title, task in tasks.items():
+                    worths[title] = worths.get(title, 0) + task.chance
+            self._plain_order = sorted((worth, title) for title, worth in worths.items())
+        for place in reversed(range(len(self._plain_order))):
+            title = self._plain_order[place][1]
+            wanting = {site: t[title] for site, t in self._plain.items() if title in t}
+            for site, task in wanting.items():
+                if site in able and (first := self._next(site, task, _PLAIN_STEP_BYTES, 1)):
+                    others = {s: t for s, t in wanting.items() if s in able}
+                    items = [
+                        item._replace(site=each)
+                        for each, its in others.items()
+                        for item in first
+                        if item.number in its.stripes
+                    ]
+                    size = sum(item.size for item in first)
+                    saved = sum(others[item.site].chance * item.size for item in items)
+                    return Load(items, size, False), saved / size
+                if not task.stripes:
+                    del self._plain[site][title]
+            if not any(task.stripes for task in wanting.values()):
+                del self._plain_order[place]
+        return Load([], 0, False), 0
+
+    def _take(self, load: Load) -> Load:
+        for site, title, _, number, _ in load.items:
+            task = self._coded[site][-1] if load.is_coded else self._plain[site][title]
+            task.stripes.discard(number)
+        return load

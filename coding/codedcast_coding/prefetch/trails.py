@@ -1,0 +1,171 @@
+"""Runs of titles that are watched in order, and how likely each is to go on."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from .order import Evidence, Order, is_alike
+
+DEPTH = 12  # Hardly anyone watches more episodes in a day.
+# All times are in days. A trail's chances change at these ages, and at the last it is forgotten.
+_AGES = (0, 1 / 8, 1 / 2, 1.25, 2, 4, 8, 16, 32)
+_RUNS = (1, 2, 4)  # Viewers who have gone on so many times within a day are counted apart.
+_VIEWING = 1 / 24  # Requests for one title that come within this of each other are one viewing.
+_LONGEST_SKIP = 2  # A viewer who leaves out one episode still goes in order.
+_VOTERS = 3  # A title may follow any of so many that were begun at its site just before.
+MOST_TRAILS = 2000  # This is for each site.
+_NEGLIGIBLE = 0.015  # Lower chances change no choice, and would take most of the time.
+_MEMORY = 2000  # The counts of one kind are halved at so many trials.
+# Until they are counted, the chances are those of a public study of viewers' histories, for
+# viewers who have gone in order. For the others they are 0. That counts as so many trials.
+_FIRST_CHANCE, _FIRST_FALL, _FIRST_TRIALS = 0.45, 0.7, 20
+
+Kind = tuple[int, int, int]  # This is a trail's evidence, its run and its age.
+
+
+class Habits:
+    """For each kind of trail: the trials, and how often it reached each depth within a day."""
+
+    def __init__(self) -> None:
+        self.counts: dict[Kind, list[float]] = {}  # The trials come first.
+        self._chances: dict[Kind, list[float]] = {}
+
+    def on_trial(self, kind: Kind) -> None:
+        counts = self.counts.setdefault(kind, [0.0] * (DEPTH + 1))
+        counts[0] += 1
+        self._chances.pop(kind, None)
+        if counts[0] >= _MEMORY:
+            counts[:] = [count / 2 for count in counts]
+
+    def on_reached(self, kind: Kind, depth: int) -> None:
+        if depth <= DEPTH:
+            self.counts[kind][depth] += 1
+            self._chances.pop(kind, None)
+
+    def chances(self, kind: Kind) -> list[float]:
+        """Return one for each depth. Open trials count as failed, so new chances err low."""
+        if kind not in self._chances:
+            self._chances[kind] = self._estimate(kind)
+        return self._chances[kind]
+
+    def _estimate(self, kind: Kind) -> list[float]:
+        evidence, run, age = kind
+        trials, *reached = self.counts.get(kind) or [0.0] * (DEPTH + 1)
+        first = _FIRST_TRIALS * _FIRST_CHANCE / max(_AGES[age], 1) * bool(run and evidence)
+        total = trials + _FIRST_TRIALS
+        chances = [min((n + first * _FIRST_FALL**d) / total, 1) for d, n in enumerate(reached)]
+        while chances and chances[-1] < _NEGLIGIBLE:
+            chances.pop()
+        return chances
+
+
+@dataclass(slots=True)
+class _Trial:
+    kind: Kind
+    until: float
+    depth: int = 0
+
+
+@dataclass(eq=False, slots=True)
+class Trail:
+    """Where one viewer of one series has got to, as far as a site's requests show."""
+
+    title: str
+    at: float  # The title was last asked for then.
+    steps: list[float] = field(default_factory=list)  # It went on to the next title at these times.
+    run: int = 0  # This is a place in `_RUNS`. It is 1 at least for a trail that has ever gone on.
+    ahead: tuple[str, ...] = ()
+    chances: list[float] = field(default_factory=list)
+    evidence: Evidence = Evidence.NAMED
+    age: int = -1  # This is a place in `_AGES`, or -1 until the trail has been reviewed.
+    trials: list[_Trial] = field(default_factory=list)
+
+    @property
+    def is_playing(self) -> bool:
+        return self.age <= 0
+
+    @property
+    def kind(self) -> Kind:
+        return self.evidence, self.run, self.age
+
+
+class Trails:
+    """One site's trails, the most recent last. Times are in days."""
+
+    def __init__(self, order: Order, habits: Habits, is_held: Callable[[str], bool]) -> None:
+        """`is_held` says whether the site has a title without prefetch."""
+        self._order, self._habits, self._is_held = order, habits, is_held
+        self.trails: list[Trail] = []
+
+    def on_request(self, title: str, now: float) -> bool:
+        """Return whether this is a new viewing."""
+        recent = self.trails[::-1]
+        same = next((trail for trail in recent if trail.title == title), None)
+        if same and now < same.at + _VIEWING:
+            same.at = now
+            return False
+        self._order.see(title)
+        for trail in recent[:_VOTERS]:  # What follows them may have become known since.
+            self._review(trail, now, afresh=True)
+        leading = [trail for trail in recent if title in trail.ahead[:_LONGEST_SKIP]]
+        found = min(leading, key=lambda trail: trail.ahead.index(title), default=same)
+        if found:
+            self.trails.remove(found)
+            if leading:
+                self._advance(found, title, now)
+        else:
+            self._vote(title, now)
+        trail = found or Trail(title, now)
+        trail.title, trail.at, trail.age = title, now, -1
+        self.trails.append(trail)
+        del self.trails[:-MOST_TRAILS]
+        self._review(trail, now, afresh=True)
+        return True
+
+    def chances(self, now: float, *, afresh: bool) -> dict[str, float]:
+        """Return the chance that each title is watched within a day.
+
+        With `afresh`, all that has been learned since the last time is taken into account.
+        """
+        self.trails = [trail for trail in self.trails if now - trail.at < _AGES[-1]]
+        chances: dict[str, float] = {}
+        for trail in self.trails:
+            if afresh or now - trail.at >= _AGES[trail.age + 1]:
+                self._review(trail, now, afresh=afresh)
+            for title, chance in zip(trail.ahead, trail.chances, strict=False):
+                known = chances.get(title, 0)
+                chances[title] = known + (1 - known) * chance
+        return chances
+
+    def _advance(self, trail: Trail, title: str, now: float) -> None:
+        self._review(trail, now, afresh=False)
+        depth = trail.ahead.index(title) + 1
+        for trial in trail.trials:
+            if now < trial.until:
+                trial.depth += depth
+                self._habits.on_reached(trial.kind, trial.depth)
+        trail.steps = [*trail.steps[-_RUNS[-1] :], now]
+        trail.run = bisect_right(_RUNS, sum(step > now - 1 for step in trail.steps))
+        if depth == 1 and trail.evidence != Evidence.NAMED:
+            self._order.vote(trail.title, title, 1)
+
+    def _vote(self, title: str, now: float) -> None:
+        """The more recently another title was begun, the likelier this one is to follow it."""
+        playing = (each for each in reversed(self.trails) if now - each.at < _AGES[1])
+        unnamed = (each for each in playing if not (each.ahead and each.evidence == Evidence.NAMED))
+        alike = (each for each in unnamed if is_alike(each.title, title))
+        for place, trail in zip(range(1, _VOTERS + 1), alike, strict=False):
+            self._order.vote(trail.title, title, 1 / place)
+
+    def _review(self, trail: Trail, now: float, *, afresh: bool) -> None:
+        if afresh:
+            trail.ahead, trail.evidence = self._order.ahead(trail.title, DEPTH)
+        age = min(bisect_right(_AGES, now - trail.at), len(_AGES) - 1) - 1
+        if age > trail.age:
+            trail.age = age
+            trail.trials = [each for each in trail.trials if now < each.until][-2 * DEPTH :]
+            # Titles that are popular enough to be cached say nothing of those that must be sent.
+            if trail.ahead and not self._is_held(trail.ahead[0]):
+                trail.trials.append(_Trial(trail.kind, now + 1))
+                self._habits.on_trial(trail.kind)
+        trail.chances = self._habits.chances(trail.kind) if trail.ahead else []
