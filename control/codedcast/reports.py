@@ -164,10 +164,21 @@ def _render(now: Status) -> list[str]:
         f"On the wire: {format_size(now.wire_bytes)} for delivery and "
         f"{format_size(now.placement_wire_bytes)} for placement. "
         f"Rate: {now.rate / 1e6:,.1f} Mbit/s.",
+        *([_prefetched(now)] if now.prefetch else []),
         *([f"Advice: {now.advice}"] if now.advice else []),
     ]
     clients = table(titles, rows, (3, 4, 5, 6)) if rows else ["No client has joined yet."]
     return [*head, *clients, *foot]
+
+
+def _prefetched(now: Status) -> str:
+    sent, used = now.prefetched_bytes, now.prefetched_used_bytes
+    if not sent:
+        return "Prefetch has sent nothing yet. It begins once viewers watch titles in order."
+    return (
+        f"Prefetched: {format_size(sent)}, of which {format_size(used)} ({used / sent:.0%}) has "
+        f"been watched. That cost the link {format_size(now.prefetch_payload_bytes)}."
+    )
 
 
 def _channel(it: ChannelStatus) -> str:

@@ -25,6 +25,7 @@ from .library.origin import OriginSettings
 from .link.sending import Link
 from .placement.coordinator import Placement
 from .placement.planner import Planner
+from .prefetch.service import Prefetch
 from .registry import Registry
 
 Reload = Callable[[], Awaitable[str]]  # This reads the settings again, and says what has changed.
@@ -54,6 +55,7 @@ class ServerSettings:
     spool_size: int = 0
     fill_hours: Hours = ALWAYS
     dscp: int = 0
+    prefetch: bool = False
 
 
 class Server:
@@ -74,7 +76,10 @@ class Server:
         self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.metadata)
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)
-        self.delivery = Delivery(self.library, self.link, self.caches, self.filling, rules)
+        self.prefetch = Prefetch(state, self.library, self.registry, self.caches, self.link)
+        self.prefetch.is_on = settings.prefetch
+        sending = self.library, self.link, self.caches, self.filling, self.prefetch
+        self.delivery = Delivery(*sending, rules)
         self.jobs = Jobs(state, self.library, self.caches)
         self.receipts = resources.enter_context(closing(ReceiptKeeper(self.jobs, self.caches)))
         self.estimator = Estimator(self.jobs, self.caches, self.registry, self.link)

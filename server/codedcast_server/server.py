@@ -79,6 +79,7 @@ async def run_server(
             await nursery.start(server.placement.run)
             await nursery.start(server.filling.run)
             await nursery.start(server.delivery.live.run)
+            await nursery.start(server.prefetch.run, server.delivery.traffic, server.delivery.total)
             resources.callback(save_finally, server)
             for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)
@@ -114,7 +115,7 @@ async def reconfigure(server: Server, settings: ServerSettings) -> None:
     """Apply those settings that can change while the server runs. An error applies none."""
     await server.library.configure(settings.origins, settings.spool_size)
     server.link.schedule.configure(settings.rate, settings.fill_hours)
-    server.settings = settings
+    server.settings, server.prefetch.is_on = settings, settings.prefetch
     for session in server.link.sessions.values():
         tell_of_origins(server, session)
 
@@ -145,6 +146,7 @@ def save_finally(server: Server) -> None:
         server.registry.flush()
     if checkpoint := server.caches.checkpoint():
         checkpoint.save(server.state)
+    server.prefetch.save_finally()
 
 
 class Daily:

@@ -26,6 +26,7 @@ _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 _START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 0.3, 5.0
 _QUICK_SECONDS = 1.0  # Less this, so that on a link with room it starts within 2 s.
 _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
+_ORDER_SHARE = 0.25  # Later segments are due at least this share of their distance later.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
 
 
@@ -114,8 +115,13 @@ class Playback:
         self._asked_at, self._buffering = now, True
         self._origin = now - first.start  # When the title's start would have been played.
         self._playing = False
+        self.is_doubted = False  # Its host has begun another viewing since its last request.
 
     def on_request(self, segment: Segment, now: float) -> None:
+        last, self.is_doubted = self.segment, False
+        if segment.start > last.start + last.seconds + segment.seconds / 2:
+            # It has skipped ahead, so it has nothing left to play.
+            self._origin, self._playing = now - segment.start, False
         self._buffering = (
             now - self._asked_at
         ) * _BUFFERING_SPEED < segment.start - self.segment.start
@@ -134,7 +140,8 @@ class Playback:
         return now - self._asked_at - self.segment.seconds
 
     def paused(self, now: float) -> bool:
-        return self.silence(now) > _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
+        patience = _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
+        return self.is_doubted or self.silence(now) > patience
 
     def deadline(self, segment: Segment, now: float, *, waiting: bool) -> Deadline:
         """When a later segment is needed. `waiting` if the player has yet to get its last one."""
@@ -142,5 +149,7 @@ class Playback:
         if waiting:  # It will catch up as fast as we let it.
             following = gap <= self.segment.seconds * 1.5
             urgency = Urgency.AWAITED if self._buffering and following else Urgency.HELD
-            return Deadline(urgency, min(self.plays_at(segment), now + gap))
+            # But it must not overtake the one that the player is waiting for.
+            soonest = max(now + gap, self.plays_at(self.segment) + gap * _ORDER_SHARE)
+            return Deadline(urgency, min(self.plays_at(segment), soonest))
         return Deadline(Urgency.HELD, self._asked_at + late + gap)

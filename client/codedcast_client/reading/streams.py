@@ -219,13 +219,17 @@ class Streams:
 
     def _viewing(self, position: Position, file: BufferedFile, host: str) -> Viewing:
         now = trio.current_time()
-        viewings = (v for v in self._readers if isinstance(v, Viewing) and v.host == host)
+        viewings = [v for v in self._readers if isinstance(v, Viewing) and v.host == host]
         near = {v: distance for v in viewings if (distance := v.distance(position)) is not None}
         new = Viewing(
             position, host, self._look_up, Playback(position.segment, self._uplink.rate, now)
         )
         viewing = min(near, key=near.__getitem__, default=new)
         viewing.on_request(position, file, now)
+        # A viewer who seeks, or chooses another title, does not say that it has left the last one.
+        for other in viewings if viewing is new else ():
+            other.playback.is_doubted = other.idle
+            self._claim(other)
         return viewing
 
     def _look_up(self, viewing: Viewing, path: str) -> None:

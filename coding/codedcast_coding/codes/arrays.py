@@ -6,7 +6,7 @@ depend on the numbering of rows, so it must never change.
 """
 
 from dataclasses import dataclass
-from functools import cache, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from math import comb
 from typing import NamedTuple
 
@@ -73,11 +73,11 @@ class Subset(_Shape):
     def __str__(self) -> str:
         return f"subset({self.slots},{self.copies})"
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return comb(self.slots, self.copies)
 
-    @property
+    @cached_property
     def cached(self) -> int:
         return comb(self.slots - 1, self.copies - 1)
 

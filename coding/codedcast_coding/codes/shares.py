@@ -17,6 +17,9 @@ FRACTION_UNIT = 1 << 24
 class Whole:
     """All of a stripe."""
 
+    def __hash__(self) -> int:
+        return -2  # No slot has this, and it is quicker than a dataclass's own.
+
     def size(self, stripe_size: int) -> int:
         return stripe_size
 
@@ -51,6 +54,9 @@ class SlotShare:
     def __post_init__(self) -> None:
         if not 0 <= self.slot < self.layout.slots:
             raise ValueError(f"{self.layout} has no slot {self.slot}")
+
+    def __hash__(self) -> int:
+        return self.slot  # Shares are keys in the hottest loops, and few arrays are in use at once.
 
     def size(self, stripe_size: int) -> int:
         return self.layout.cached * self.layout.width(stripe_size)

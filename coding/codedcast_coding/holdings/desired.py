@@ -43,6 +43,7 @@ class DesiredState:
         # These stripes are never evicted, in whatever form. The files are pinned or pushed.
         self.required, self.required_names = BitMap(), BitMap()
         self.foreseen = BitMap()  # Prefetch wants these files, so only required ones displace them.
+        self.openings = ranked.openings(capacity)  # Nothing else displaces these stripes either.
         self.retained = 0  # Old versions, which the library no longer has, take this much room.
         self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()
@@ -75,6 +76,13 @@ class DesiredState:
             self.names[share] |= as_bitmap(ranked.files.names[ranks])
         self.required, self.required_names = stripes, names
 
+    def release(self, ranked: Ranked) -> None:
+        """Required files need the room of the openings and of what is foreseen."""
+        held = self.openings & ranked.stripes & self.inventory.shares.get(WHOLE, BitMap())
+        self.names[WHOLE] |= as_bitmap(ranked.files.names[ranked.measure(as_numbers(held))[0]])
+        self.openings = BitMap()
+        self.foreseen.clear()
+
     def take_changes(self) -> Changes:
         changes, self.changes = self.changes, Changes()
         return changes
@@ -96,7 +104,7 @@ class DesiredState:
     def evict(self, file: File, held: Share, left: Share | None, size: int) -> bool:
         """Free `size` bytes from a file's end, leaving a smaller share. True if more is held."""
         numbers, goal = file.stripes & self.inventory.shares.get(held, BitMap()), self.size - size
-        numbers -= self.required
+        numbers = numbers - self.required - (self.openings if held == WHOLE else BitMap())
         if numbers and file.key in self.catalog:
             self.catalog.remove(file.key)
             self._overhead -= file.manifest_bytes
@@ -120,6 +128,8 @@ class DesiredState:
         if numbers:
             ranks, sizes = ranked.measure(as_numbers(numbers))
             self.inventory.put(share, numbers)
+            if share == WHOLE and self.openings:  # A file is no candidate for those alone.
+                ranks, _ = ranked.measure(as_numbers(numbers - self.openings))
             self.names[share] |= as_bitmap(ranked.files.names[ranks])
             self._count(share_sizes(share, sizes), 1)
 

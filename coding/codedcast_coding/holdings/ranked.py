@@ -4,7 +4,7 @@ All work here is for each file, or on whole bitmaps, and caches of one size shar
 """
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ import numpy as np
 from pyroaring import BitMap
 
 from ..codes.shares import WHOLE, Layout, Prefix, Share, Whole
+from ..planning.openings import MOST_OF_CACHE
 from ..planning.plan import Allotter, Plan, coded_share, fit, running, share_bytes
 from ..stripes import Ints
 from . import bookkeeping
-from .digests import Numbers, as_bitmap
+from .digests import Numbers, as_bitmap, as_numbers
 
 _REMEMBERED_FILES = 8192
+_Filled = tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]  # Stripes, catalog and size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,13 @@ class FileTable:
         span, stripes = slice(start, stop), self.stripes[self.firsts[start] : self.firsts[stop]]
         measures = self.sizes[span], self.strides[span], self.path_lengths[span]
         return FileTable(*measures, self.keys[span], stripes, self.names[span])
+
+    def split(self, counts: Ints) -> tuple[Numbers, "FileTable"]:
+        """Return the first so many stripes of each file, and the table without them."""
+        lengths = np.diff(self.firsts)
+        is_first = np.arange(len(self.stripes)) < (self.firsts[:-1] + counts).repeat(lengths)
+        sizes = (self.sizes - counts * self.strides).clip(0)
+        return self.stripes[is_first], replace(self, sizes=sizes, stripes=self.stripes[~is_first])
 
     @staticmethod
     def join(parts: "list[FileTable]") -> "FileTable":
@@ -111,7 +120,7 @@ class Ranked:
         self._stripes, self._keys = _Leading(files.stripes), _Leading(files.keys)
         self.file = lru_cache(_REMEMBERED_FILES)(files.file)
         self._footprints: dict[Whole | Layout, Ints] = {}
-        self._by_size: dict[int, tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]] = {}
+        self._by_size: dict[int, _Filled] = {}
 
     def places(self, numbers: Numbers) -> Ints:
         """Where stripes come in `files.stripes`, or keys and names by rank; else -1."""
@@ -155,13 +164,42 @@ class Ranked:
 
     def target_set(self, cache_size: int, member: int | None) -> TargetSet:
         if cache_size not in self._by_size:
-            self._by_size[cache_size] = self._fill(cache_size)
+            fill = self._fill_beside_openings if self.openings(cache_size) else self._fill
+            self._by_size[cache_size] = fill(cache_size)
         held, catalog, size = self._by_size[cache_size]
         shares: dict[Share, BitMap] = {
             coded_share(kind, member or 0) if isinstance(kind, Layout) else kind: numbers
             for kind, numbers in held.items()
         }
         return TargetSet(shares, catalog, size)
+
+    def openings(self, cache_size: int) -> BitMap:
+        """Return the titles' first stripes, which a cache of this size holds whole."""
+        has_any = self.plan.openings and cache_size >= self.plan.member_cache
+        return self._opened[0] if has_any else BitMap()
+
+    @cached_property
+    def _opened(self) -> tuple[BitMap, "Ranked"]:
+        """These are the openings, and the rest of the library."""
+        files, (ranks, lengths) = self.files, np.array(self.plan.openings).T
+        counts = np.zeros_like(files.sizes)
+        counts[ranks] = -(-np.minimum(lengths, files.sizes[ranks]) // files.strides[ranks])
+        # Files may have grown since the plan was made, and their stripes may be longer.
+        sizes = np.minimum(counts * files.strides, files.sizes)
+        counts[sizes.cumsum() > 2 * MOST_OF_CACHE * self.plan.member_cache] = 0
+        numbers, rest = files.split(counts)
+        return as_bitmap(numbers), Ranked(replace(self.plan, member_cache=0, openings=()), rest)
+
+    def _fill_beside_openings(self, cache_size: int) -> _Filled:
+        openings, rest = self._opened
+        sizes = self.measure(as_numbers(openings))[1]
+        size, overhead = int(sizes.sum()), int(bookkeeping.share_overhead(sizes).sum())
+        # The manifests of whole files list these stripes too.
+        overhead += len(openings) * bookkeeping.manifest_overhead(0, 1)
+        held, catalog, others = rest._fill(cache_size - size, size // 50 - overhead)
+        held = {kind: numbers - openings for kind, numbers in held.items()}
+        held[WHOLE] = held.get(WHOLE, BitMap()) | openings
+        return held, catalog, size + others
 
     @cached_property
     def _places(self) -> Ints:
@@ -180,9 +218,10 @@ class Ranked:
         costs = bookkeeping.manifest_overhead(files.path_lengths[empty], files.sizes[empty])
         return files.keys[empty], running(costs)
 
-    def _fill(self, cache_size: int) -> tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]:
+    def _fill(self, cache_size: int, spare: int = 0) -> _Filled:
+        """The cache has `spare` more bytes for bookkeeping than its size would give it."""
         # Very small shares can run out of bookkeeping space before they fill the cache.
-        room = cache_size + bookkeeping.allowance(cache_size)
+        room = max(cache_size + bookkeeping.allowance(cache_size) + spare, 0)
         held: dict[Whole | Prefix | Layout, BitMap] = {}
         files, catalog, size = self.files, BitMap(), 0
 

@@ -93,6 +93,8 @@ class Plan:
     scheme: str
     zones: tuple[Zone, ...] = ()  # The files after the last zone are the tail.
     member_cache: int = 0  # Clients with smaller caches stay outside and cache as HPF does.
+    # Members hold the first so many bytes of the files of these ranks whole. See `openings.py`.
+    openings: tuple[tuple[int, int], ...] = ()
 
     @property
     def layouts(self) -> list[Layout]:

@@ -109,6 +109,9 @@ def explain(plan: Plan, scenario: Scenario) -> str:
     if tail := files - sum(zone.files for zone in plan.zones):
         parts.append(f"{tail:,} in the tail, cached only where there is spare room")
     text = f"Of {files:,} files, most popular first: {'; '.join(parts)}."
+    if plan.openings:
+        size = sum(length for _, length in plan.openings) / max(plan.member_cache, 1)
+        text += f" Titles' first seconds are held whole, in {size:.1%} of each cache."
     if outside := int(np.count_nonzero(scenario.caches < plan.member_cache)):
         text += f" {outside} of {clients} caches are too small to take part, and hold whole files."
     return text

@@ -34,14 +34,20 @@ class _Candidate(NamedTuple):
     end: int
 
 
-def auto_plan(scenario: Scenario, current: Plan | None = None) -> Plan:
-    """The best plan found. It is never predicted to be worse than HPF."""
+def auto_plan(
+    scenario: Scenario, current: Plan | None = None, *, spare_slots: bool = False
+) -> Plan:
+    """Return the best plan found. It is never predicted to be worse than HPF.
+
+    With `spare_slots`, an array may have a few more slots than clients. Its shares are then a
+    little smaller, which can keep the whole library coded beside the openings.
+    """
     in_use = [a for a in current.layouts if isinstance(a, Array)] if current else []
     hpf = predict(HPF, scenario)
     largest = _largest_step(scenario, hpf)
     best, least = Plan("auto"), hpf * _WORTHWHILE
     for cache in _member_caches(scenario.caches) if least else []:
-        for candidate in _finalists(scenario, cache, in_use, largest):
+        for candidate in _finalists(scenario, cache, in_use, largest, spare_slots):
             head = Zone(candidate.head, WHOLE)
             plan = Plan("auto", (head, Zone(candidate.end - head.files, candidate.array)), cache)
             load = predict(plan, scenario)
@@ -78,14 +84,15 @@ def _member_caches(caches: Ints) -> list[int]:
 
 
 def _finalists(
-    scenario: Scenario, cache: int, in_use: list[Array], largest_step: float
+    scenario: Scenario, cache: int, in_use: list[Array], largest_step: float, spare_slots: bool
 ) -> list[_Candidate]:
     members = int(np.count_nonzero(scenario.caches >= cache))
     inside = replace(scenario, caches=np.full(members, cache))
     inside = replace(inside, viewers=scenario.viewers * members / len(scenario.caches))
     scorer = _StreamScorer if scenario.viewers else _RoundScorer
     rough, fine = scorer(inside, _FIRST_REQUESTS), scorer(inside, _SECOND_REQUESTS)
-    arrays = dict.fromkeys([*in_use, *_arrays(members, scenario.part_bytes)])
+    most = members + -(-members // 8) * spare_slots
+    arrays = dict.fromkeys([*in_use, *_arrays(members, scenario.part_bytes, most)])
     prompt = (array for array in arrays if step_bytes(array, inside) <= largest_step)
     scored = [found for array in prompt if (found := rough.best(array))]
     scored.sort(key=lambda found: found.load)
@@ -95,9 +102,9 @@ def _finalists(
     return [c for n, c in enumerate(refined) if n < _FINALISTS or c.array in in_use]
 
 
-def _arrays(clients: int, file_bytes: float) -> Iterator[Array]:
+def _arrays(clients: int, file_bytes: float, most_slots: int) -> Iterator[Array]:
     most_rows = max(256, file_bytes / MIN_WIDTH * (1 + 1e-9))
-    top = min(clients, MAX_SLOTS)
+    top = min(most_slots, MAX_SLOTS)
     ladder = {*range(2, 33), *np.geomspace(32, MAX_SLOTS, 70).astype(int).tolist()}
     even = {-(-clients // sharing) for sharing in range(1, 9)}
     for size in sorted(n for n in ladder | even if 2 <= n <= top):

@@ -16,9 +16,11 @@ import numpy as np
 from ..formats import popularity
 from ..formats.playlists import Playlist, PlaylistError, Track, may_be_playlist, parse_playlist
 from ..stripes import Floats, Ints
+from .openings import OPENING_BYTES, OPENING_SECONDS
 from .plan import Plan, Scenario, Zone
 
 Unit = tuple[str, ...]
+_MOST_OPENING = 16  # An opening has at most so many segments.
 
 
 class _Rendition(NamedTuple):
@@ -44,6 +46,14 @@ class Ranking:
         sizes = [sum(self.sizes.get(path, 0) for path in unit) for unit in self.units]
         parts = np.array([len(unit) for unit in self.units])
         return Scenario(self.chances, np.array(sizes, np.int64), caches, active, batch, parts)
+
+    def per_unit(self, lengths: Mapping[str, int]) -> Ints:
+        """Add up the first so many bytes of each unit's files, as far as those files go."""
+        sums = (
+            sum(min(lengths[path], self.sizes.get(path, 0)) for path in unit if path in lengths)
+            for unit in self.units
+        )
+        return np.fromiter(sums, np.int64, len(self.units))
 
     def by_file(self, caches: Ints, active: float, batch: int) -> Scenario:
         parts = np.array([len(unit) for unit in self.units])
@@ -96,6 +106,22 @@ class Titles:
     def names(self) -> list[str]:
         """What people ask for: the titles and the other files, in sorted order."""
         return sorted([*self.titles, *self._alone])
+
+    def openings(self) -> dict[str, int]:
+        """Return the files that a start needs, each with how many of its first bytes."""
+        found = dict.fromkeys(self._alone, OPENING_BYTES)
+        for title, renditions in self.titles.items():
+            for each in renditions:
+                track, spans = each.track, each.track.header_spans
+                first = [s for s in track.segments[:_MOST_OPENING] if s.start < OPENING_SECONDS]
+                needs = [(title, None), (each.playlist, None), *((s.path, s.span) for s in first)]
+                for path, span in [
+                    *needs,
+                    *((path, spans.get(path)) for path in track.headers[:1]),
+                ]:
+                    length = span.stop if span else self._sizes.get(path, 0)
+                    found[path] = max(found.get(path, 0), length)
+        return found
 
     def by_law(self, law: str) -> Ranking:
         names = self.names

@@ -91,7 +91,7 @@ class AdmissionPolicy:
         if not (coded and utility.array and 0 < (least := self.coded.least(file.name)) < inf):
             return False
         rest = 1 - utility.array.cached / utility.array.rows
-        saving = (utility.of_rest(file) - least * self.rules.swap_margin) * rest
+        saving = (utility.of_rest(file) - least * self.rules.coded_margin) * rest
         cost = (1 - utility.as_rest * rest) * self.concurrency.pressure
         return saving * self.rules.payback / least > max(cost, 0)
 
@@ -209,9 +209,9 @@ class AdmissionPolicy:
             cache.queue.add(file, WHOLE)
 
     def admit_foreseen(
-        self, passing: Sequence[tuple[str, File, int]], able: Collection[str], now: float
+        self, passing: Sequence[tuple[str, File, int, bool]], able: Collection[str], now: float
     ) -> Kept:
-        """Have each site keep these stripes whole, in place of whatever is worth least.
+        """Have each site keep these stripes whole. Those marked True displace what is worth least.
 
         All sites need such room, so shares go at all of them. Returns as `admit` does.
         """
@@ -219,13 +219,12 @@ class AdmissionPolicy:
         caches = [self.caches[site] for site in able]
         members, kept = [cache for cache in caches if cache.share], Kept()
         self.coded.first()  # This tells which files are codable.
-        for _, file, _ in passing:
+        for _, file, *_ in passing:
             if file.name in self.utility.codable:
                 self._use(file, now)
-        for site, file, number in passing:
+        for site, file, number, displaces in passing:
             cache, numbers = self.caches[site], BitMap([number])
-            size = cache.desired.growth(file, numbers, WHOLE)
-            limit = inf if file.name in cache.desired.foreseen else 0
+            size, limit = cache.desired.growth(file, numbers, WHOLE), inf if displaces else 0
             if self._evictor.make_room(cache, size, limit, file.name, members, shared=True):
                 self._evictor.queue(cache, file, WHOLE)
                 cache.desired.keep(file, numbers, WHOLE)
@@ -274,7 +273,7 @@ class AdmissionPolicy:
                 prices.append(cache.queue.least(file.name) if full else 0)
             # One member that must give up shares takes them from all.
             price = coded if max(prices) > coded else sum(prices) / len(prices)
-            if self.utility.of(None, file, None) <= price * self.rules.swap_margin:
+            if self.utility.of(None, file, None) <= price * self.rules.coded_margin:
                 return False
             self.utility.codable.add(file.name)
         return True

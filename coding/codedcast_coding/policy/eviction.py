@@ -96,6 +96,7 @@ class Evictor:
             regret = cost * (self.rules.trim_margin if trims else 1)
             if coded and coded.utility < min(regret, limit):
                 price = coded.utility if shared else self._price_of(coded, cache, lacking, members)
+                price *= self.rules.coded_margin / self.rules.swap_margin if limit < inf else 1
                 own, cost = (own, cost) if regret <= price else (None, price)
             if cache.desired.reserved and cache.desired.reserve_utility < min(cost, limit):
                 cache.desired.reserved -= min(lacking, cache.desired.reserved)
@@ -110,7 +111,10 @@ class Evictor:
         return True
 
     def force_room(self, cache: SiteCache, size: int) -> bool:
-        """Make room at any price, and at this site alone. What is in use or foreseen goes last."""
+        """Make room at any price, and at this site alone.
+
+        What is in use, what is foreseen and the openings go last.
+        """
         members, (sparing, last) = [cache] if cache.share else [], cache.shares
 
         def evict(shares: EvictionQueue) -> bool:
@@ -124,7 +128,7 @@ class Evictor:
         if evict(sparing) or evict_afresh(sparing) or evict(last):
             return True
         in_use, self.utility.in_use = self.utility.in_use, BitMap()
-        cache.desired.foreseen.clear()
+        cache.desired.release(self.utility.ranked)
         try:
             return evict_afresh(last)
         finally:

@@ -10,6 +10,9 @@ class CacheRules:
     overhearing: bool = True  # Whether clients keep what others asked for.
     notice_bytes: int = 1000  # Telling a client costs part of this, so smaller files must repeat.
     swap_margin: float = 1.1  # A swap must gain this much, or equals would swap for ever.
+    # One that takes shares from every site must gain this much. The file that passes has just been
+    # asked for, so its chance is overrated, and a share that is lost comes back only by being sent.
+    coded_margin: float = 2.0
     trim_margin: float = 2.0  # Shares go rather than a whole, up to this times its utility.
     discount: float = 1.0  # Requests that do not count against a table that has proved right.
     repeated: float = 1.5  # A faded count above this is of more than one request.

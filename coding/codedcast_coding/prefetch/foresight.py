@@ -61,14 +61,11 @@ class Foresight:
             self.sites[name] = Site(Trails(self.order, self.habits, is_held))
         return self.sites[name]
 
-    def on_request(self, name: str, title: str, now: float) -> int:
-        """Return how much of the title prefetch has sent for this viewing."""
+    def on_request(self, name: str, title: str, now: float) -> None:
         site = self.site(name)
-        if not site.trails.on_request(title, now / self.rules.day):
-            return 0
-        site.has_changed, used = True, site.sent.pop(title, 0)
-        self.used_bytes += used
-        return used
+        if site.trails.on_request(title, now / self.rules.day):
+            site.has_changed = True
+            self.used_bytes += site.sent.pop(title, 0)
 
     def on_sent(self, name: str, title: str, size: int) -> None:
         sent = self.site(name).sent
@@ -80,6 +77,11 @@ class Foresight:
     def on_payload(self, size: float) -> None:
         self.link_bytes += round(size)
         self.level.on_prefetched(size)
+
+    def look_again(self, name: str | None) -> None:
+        """More is known of the titles that a site wants."""
+        if site := self.sites.get(name or ""):
+            site.learned_at = -inf
 
     def due(self, now: float) -> list[str]:
         """Return the sites for which it is time to choose again."""
@@ -109,9 +111,8 @@ class Foresight:
         site.chances = site.trails.chances(now / rules.day, afresh=afresh)
         ranked = []
         for title, chance in site.chances.items():
-            is_sent = title in site.sent
-            if (is_sent or chance >= rules.least_chance) and (found := offer(title)):
-                worth = chance * found.price * (rules.holding_margin if is_sent else 1)
+            if (chance >= rules.least_chance or title in site.sent) and (found := offer(title)):
+                worth = chance * found.price * (rules.holding_margin if title in site.sent else 1)
                 ranked.append((-worth, title, chance, found.size))
         room, chosen = capacity * rules.room, list[Choice]()
         for _, title, chance, size in sorted(ranked):

@@ -8,9 +8,11 @@ from pyroaring import BitMap
 
 from ..codes.arrays import Array
 from ..codes.shares import WHOLE, Share, SlotShare
+from ..scheduler import LinkState
 
 Held = Mapping[Share, BitMap]
 _NOTHING = BitMap()
+_MARGIN_SECONDS = 1.0  # A step that is due sooner shows that the link is busy.
 
 
 def lacking(held: Held, share: SlotShare, stripes: BitMap) -> BitMap:
@@ -38,6 +40,11 @@ def compatible(
             joined |= numbers
             barred |= lacks
     return places
+
+
+def spare_bytes(due: float, link: LinkState) -> float:
+    """Return how large a step may become, and still be there in good time."""
+    return (due - link.now - _MARGIN_SECONDS) * link.rate
 
 
 def payload(array: Array, widths: Iterable[int]) -> float:

@@ -10,8 +10,9 @@ _DAYS = 3  # So one quiet day does not lower the level.
 _FIRST_SHORTER = 512
 _PEAK_SHARE = 0.01  # The peak is the mean of this share of the bins, the busiest.
 _MOST_PEAK = 3  # It is at most this many times the mean, since short bins show only bursts.
-# In bins, prefetch may catch up so much at once, and must wait out so much of a reader's burst.
-_MOST_CREDIT, _MOST_DEBT = 0.1, 0.5
+# In bins, prefetch may catch up so much at once, and must wait out so much of the readers' excess.
+_MOST_CREDIT, _MOST_DEBT = 0.03, 0.5
+_RIDING_DEBT = 0.08  # Riding is cheaper than a step of its own, so it goes on a little longer.
 
 
 class Level:
@@ -48,7 +49,7 @@ class Level:
 
     def is_exceeded(self, now: float) -> bool:
         """Whether readers have taken more than the level for a while, as at the peak."""
-        return self.wait(now) > self.width * _MOST_DEBT / 2
+        return self.wait(now) > self.width * _RIDING_DEBT
 
     def _advance(self, now: float) -> None:
         if self.bins and now >= self._closes_at:

@@ -47,36 +47,39 @@ class Order:
         self._doubtful: set[str] = set()
         self.has_changed = False  # Titles have come since the last `refresh`.
 
-    def see(self, title: str) -> None:
+    def see(self, title: str) -> bool:
+        """Return whether the title was unknown."""
+        is_new = title not in self.seen and title not in self._listing(title, 1)
+        self.has_changed |= is_new
         if title not in self.seen:
             self._sorted.add(title)
-            self.has_changed |= title not in self._listing(title, 1)
         self.seen.pop(title, None)
         self.seen[title] = None
         if len(self.seen) > MOST_TITLES:
-            self.forget(next(iter(self.seen)))
+            del self.seen[oldest := next(iter(self.seen))]
+            self._sorted.remove(oldest)
+        return is_new
 
-    def forget(self, title: str) -> None:
-        """The title is gone."""
-        self.seen.pop(title, None)
-        self._sorted.discard(title)
+    def reconsider(self, title: str) -> None:
+        """Look for this title's successor again, ahead of the next `refresh`."""
+        self._after.pop(title, None)
 
     def refresh(self) -> None:
         """Take in the new titles. They can change only a successor that is not the very next."""
         for title in self._doubtful:
-            self._after.pop(title, None)
+            self.reconsider(title)
         self._doubtful, self.has_changed = set(), False
 
     def link(self, title: str, following: str) -> None:
         self.links[title] = following
-        self._after.pop(title, None)
+        self.reconsider(title)
 
     def vote(self, title: str, following: str, weight: float) -> None:
         votes = self.votes.setdefault(title, {})
         if following not in votes and len(votes) >= _CANDIDATES:
             del votes[min(votes, key=votes.__getitem__)]
         votes[following] = votes.get(following, 0) + weight
-        self._after.pop(title, None)
+        self.reconsider(title)
 
     def ahead(self, title: str, most: int) -> tuple[tuple[str, ...], Evidence]:
         """Return the next titles, as far as the evidence is as good as for the first."""

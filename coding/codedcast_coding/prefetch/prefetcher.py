@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pyroaring import BitMap
 
@@ -11,7 +11,9 @@ from ..codes.arrays import Array
 from ..codes.shares import WHOLE, SlotShare
 from ..holdings.ranked import File, Ranked
 from ..policy.admission import AdmissionPolicy, Kept
+from ..scheduler import Dispatch, Urgency
 from ..scheduler.wants import MAX_LANE_STRIPES
+from ..steps import ArrayStep
 from .foresight import Foresight, Offer
 from .lanes import Held, compatible, payload
 
@@ -26,6 +28,10 @@ class Contents(NamedTuple):
     names: BitMap
     stripes: BitMap
     size: int
+
+    def bytes_in(self, held: BitMap) -> int:
+        """Return about how much of it is among these stripes."""
+        return self.size * self.stripes.intersection_cardinality(held) // (len(self.stripes) or 1)
 
 
 class Host(Protocol):
@@ -49,6 +55,7 @@ class Item(NamedTuple):
     file: File
     number: int
     size: int
+    is_spared: bool  # Room is made for it. Any other takes only room that is free.
 
 
 class Load(NamedTuple):
@@ -66,6 +73,7 @@ class _Task:
     title: str
     chance: float
     stripes: BitMap
+    is_spared: bool
     file: File | None = None  # Its last stripe was in this file of that library.
     ranked: Ranked | None = None
 
@@ -83,24 +91,33 @@ class Prefetcher:
         for site in foresight.sites.values():
             site.has_changed = True
 
-    @property
-    def waiting(self) -> set[str]:
-        """These sites lack something."""
-        return {site for tasks in (self._coded, self._plain) for site in tasks if tasks[site]}
+    def has_work(self, site: str) -> bool:
+        return bool(self._coded.get(site) or self._plain.get(site))
 
-    def review(self, name: str, now: float) -> None:
-        """Choose a site's titles, and spare them from eviction. They get room as they come."""
+    def is_sending(self, site: str, title: str) -> bool:
+        tasks = *self._coded.get(site, ()), *self._plain.get(site, {}).values()
+        return any(task.title == title and task.stripes for task in tasks)
+
+    def review(self, name: str, now: float) -> list[str]:
+        """Choose a site's titles, and spare them from eviction. They get room as they come.
+
+        Return the titles that it would have considered, if the host had known their contents.
+        """
         site, cache = self.foresight.site(name), self.policy.caches[name]
         desired, price, found = cache.desired, self._price(), dict[str, Contents]()
-        whole = desired.inventory.shares.get(WHOLE, _NOTHING)
+        whole = self._whole(name)
         shares = desired.inventory.shares.get(cache.share, _NOTHING) if cache.share else _NOTHING
-        codable = self.policy.utility.codable
+        codable, unknown = self.policy.utility.codable, list[str]()
 
         def offer(title: str) -> Offer | None:
             if (contents := self._host.contents(name, title)) is None:
+                unknown.append(title)
                 return None
-            if title not in site.sent and contents.stripes <= whole:
-                return None
+            if title not in site.sent:
+                if contents.stripes <= whole:
+                    return None
+            elif contents.stripes & whole <= desired.openings:
+                del site.sent[title]
             found[title] = contents
             is_coded = cache.share and contents.names.intersect(codable)
             return Offer(contents.size, price if is_coded else 1)
@@ -113,13 +130,21 @@ class Prefetcher:
                 spared.append(playing.names & desired.foreseen)
         self.policy.foresee(name, BitMap().union(*spared))
         coded, plain = list[_Task](), dict[str, _Task]()
-        for title, chance, _ in sorted(chosen, key=lambda each: each.chance):
+        for title, chance, is_spared in sorted(chosen, key=lambda each: each.chance):
             if chance >= self._rules.least_chance and (lacking := found[title].stripes - whole):
                 if some := lacking & shares:
-                    coded.append(_Task(title, chance, some))
+                    coded.append(_Task(title, chance, some, is_spared))
                 if rest := lacking - some:
-                    plain[title] = _Task(title, chance, rest)
+                    plain[title] = _Task(title, chance, rest, is_spared)
         self._coded[name], self._plain[name], self._plain_order = coded, plain, None
+        return unknown
+
+    def on_request(self, name: str, title: str, now: float) -> None:
+        site, contents = self.foresight.site(name), self._host.contents(name, title)
+        if title in site.sent:  # What has been evicted since is of no use.
+            held = contents.bytes_in(self._whole(name)) if contents else 0
+            site.sent[title] = min(site.sent[title], held)
+        self.foresight.on_request(name, title, now)
 
     def forget(self, site: str) -> None:
         """Send a site nothing until its next review."""
@@ -129,20 +154,26 @@ class Prefetcher:
 
     def ride(
         self,
-        array: Array,
-        widths: Sequence[int],
-        readers: Mapping[str, SlotShare],
+        dispatch: Dispatch[Any],
         stripes: BitMap,
+        spare: float,
         able: Collection[str],
         now: float,
         *,
         may_fill: bool,
     ) -> Load | None:
-        """Return what joins a readers' step, whose lanes have these widths and these stripes."""
-        before = payload(array, widths)
-        most = inf if may_fill else before * (self._rules.cheap_lanes - 1)
-        if payload(array, [max(widths)] * array.slots) - before > most:
+        """Return what joins the readers' step of these `stripes`, and keeps it to `spare` bytes."""
+        step, wants = dispatch.step, dispatch.wants
+        if not isinstance(step, ArrayStep) or any(w.urgency < Urgency.BULK for w in wants):
             return None
+        array, widths = step.array, step.widths()
+        before, full = (payload(array, each) for each in (widths, [max(widths)] * array.slots))
+        # Only held wants can wait for a longer step without anyone noticing.
+        is_free = may_fill and all(want.urgency == Urgency.HELD for want in wants)
+        is_free = is_free and not self.foresight.level.is_exceeded(now)
+        if full > min(spare, inf if is_free else before * self._rules.cheap_lanes):
+            return None
+        readers = {want.client: want.share for want in wants if isinstance(want.share, SlotShare)}
         load, worth = self._coded_load(array, widths, max(widths), readers, stripes, able)
         if worth < self._rules.least_chance:
             return None
@@ -165,7 +196,8 @@ class Prefetcher:
 
     def admit(self, load: Load, items: Sequence[Item], able: Collection[str], now: float) -> Kept:
         """The step goes out with these of its items. Make room for them, and count them."""
-        kept = self.policy.admit_foreseen([(i.site, i.file, i.number) for i in items], able, now)
+        passing = [(item.site, item.file, item.number, item.is_spared) for item in items]
+        kept = self.policy.admit_foreseen(passing, able, now)
         self.foresight.on_payload(load.payload)
         if load.is_coded:  # A share makes these bytes cheaper too, so they are part of its price.
             self.policy.concurrency.on_coded(sum(item.size for item in items), load.payload)
@@ -177,9 +209,12 @@ class Prefetcher:
         return kept
 
     def _is_whole(self, site: str, title: str) -> bool:
-        contents, cache = self._host.contents(site, title), self.policy.caches.get(site)
-        whole = cache.desired.inventory.shares.get(WHOLE, _NOTHING) if cache else _NOTHING
-        return contents is not None and contents.stripes <= whole
+        contents = self._host.contents(site, title)
+        return contents is not None and contents.stripes <= self._whole(site)
+
+    def _whole(self, site: str) -> BitMap:
+        cache = self.policy.caches.get(site)
+        return cache.desired.inventory.shares.get(WHOLE, _NOTHING) if cache else _NOTHING
 
     def _price(self) -> float:
         utility = self.policy.utility
@@ -188,8 +223,7 @@ class Prefetcher:
 
     def _next(self, site: str, task: _Task, room: float, rows: int) -> list[Item]:
         """Return a task's first stripes, as far as they fit. Those that have come are dropped."""
-        whole = self.policy.caches[site].desired.inventory.shares.get(WHOLE, _NOTHING)
-        ranked, items = self.policy.utility.ranked, list[Item]()
+        whole, ranked, items = self._whole(site), self.policy.utility.ranked, list[Item]()
         while room > 0 and len(items) < min(len(task.stripes), MAX_LANE_STRIPES):
             number, file = task.stripes[len(items)], task.file
             if not (file and task.ranked is ranked and number in file.stripes):
@@ -201,7 +235,7 @@ class Prefetcher:
                 continue
             size = file.size_of(number)
             if (room := room - -(-size // rows)) >= 0 or (rows == 1 and not items):
-                items.append(Item(site, task.title, file, number, size))
+                items.append(Item(site, task.title, file, number, size, task.is_spared))
         return items
 
     def _coded_load(
@@ -257,7 +291,7 @@ class Prefetcher:
                 if site in able and (first := self._next(site, task, _PLAIN_STEP_BYTES, 1)):
                     others = {s: t for s, t in wanting.items() if s in able}
                     items = [
-                        item._replace(site=each)
+                        item._replace(site=each, is_spared=its.is_spared)
                         for each, its in others.items()
                         for item in first
                         if item.number in its.stripes
@@ -272,7 +306,7 @@ class Prefetcher:
         return Load([], 0, False), 0
 
     def _take(self, load: Load) -> Load:
-        for site, title, _, number, _ in load.items:
+        for site, title, _, number, *_ in load.items:
             task = self._coded[site][-1] if load.is_coded else self._plain[site][title]
             task.stripes.discard(number)
         return load

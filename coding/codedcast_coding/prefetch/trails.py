@@ -13,6 +13,7 @@ _RUNS = (1, 2, 4)  # Viewers who have gone on so many times within a day are cou
 _VIEWING = 1 / 24  # Requests for one title that come within this of each other are one viewing.
 _LONGEST_SKIP = 2  # A viewer who leaves out one episode still goes in order.
 _VOTERS = 3  # A title may follow any of so many that were begun at its site just before.
+_RECONSIDERED = 50
 MOST_TRAILS = 2000  # This is for each site.
 _NEGLIGIBLE = 0.015  # Lower chances change no choice, and would take most of the time.
 _MEMORY = 2000  # The counts of one kind are halved at so many trials.
@@ -60,7 +61,7 @@ class Habits:
 
 
 @dataclass(slots=True)
-class _Trial:
+class Trial:
     kind: Kind
     until: float
     depth: int = 0
@@ -78,7 +79,7 @@ class Trail:
     chances: list[float] = field(default_factory=list)
     evidence: Evidence = Evidence.NAMED
     age: int = -1  # This is a place in `_AGES`, or -1 until the trail has been reviewed.
-    trials: list[_Trial] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
 
     @property
     def is_playing(self) -> bool:
@@ -104,8 +105,11 @@ class Trails:
         if same and now < same.at + _VIEWING:
             same.at = now
             return False
-        self._order.see(title)
-        for trail in recent[:_VOTERS]:  # What follows them may have become known since.
+        is_new = self._order.see(title)
+        # What follows the latest titles may have become known since, or be this very one.
+        for trail in recent[: _RECONSIDERED if is_new else _VOTERS]:
+            if is_new and not trail.ahead:
+                self._order.reconsider(trail.title)
             self._review(trail, now, afresh=True)
         leading = [trail for trail in recent if title in trail.ahead[:_LONGEST_SKIP]]
         found = min(leading, key=lambda trail: trail.ahead.index(title), default=same)
@@ -137,6 +141,15 @@ class Trails:
                 chances[title] = known + (1 - known) * chance
         return chances
 
+    def dead_ends(self, least: float) -> list[str]:
+        """Return the titles whose successor would have this chance, if one were known."""
+        return [
+            (trail.title, *trail.ahead)[-1]
+            for trail in self.trails
+            for chances in [self._habits.chances((Evidence.NAMED, trail.run, trail.age))]
+            if len(trail.ahead) < len(chances) and chances[len(trail.ahead)] >= least
+        ]
+
     def _advance(self, trail: Trail, title: str, now: float) -> None:
         self._review(trail, now, afresh=False)
         depth = trail.ahead.index(title) + 1
@@ -166,6 +179,6 @@ class Trails:
             trail.trials = [each for each in trail.trials if now < each.until][-2 * DEPTH :]
             # Titles that are popular enough to be cached say nothing of those that must be sent.
             if trail.ahead and not self._is_held(trail.ahead[0]):
-                trail.trials.append(_Trial(trail.kind, now + 1))
+                trail.trials.append(Trial(trail.kind, now + 1))
                 self._habits.on_trial(trail.kind)
         trail.chances = self._habits.chances(trail.kind) if trail.ahead else []

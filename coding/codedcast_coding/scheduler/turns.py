@@ -265,6 +265,8 @@ class Scheduler(Generic[Note]):
                 len(lane) > 1 and any(w.stripe.size < full for w in lane) for lane in heads
             )
             return one * (most if ragged else 1)
+        if self._backlog.fronts(array, ())[Urgency.AWAITED]:
+            most = 1  # Starts would keep overtaking a wide step, with stripes that players await.
         in_time = (turn.due - link.now) * link.rate / _step_bytes(array)
         until = self._lead_at(array, link) + self.rules.batch_seconds
         soon = max(sum(-(-w.stripe.size // rows) for w in queue.dated(until)) for queue in queues)

@@ -9,7 +9,7 @@ from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_GROUP, DEFAULT_PORT
 
 from ..folders import server_state, shown
-from .options import Apply, ConfigFile, Daemon, Dscp, FollowLinks, Verbose, daemon, option
+from .options import Apply, ConfigFile, Daemon, Dscp, FollowLinks, Prefetch, Verbose, daemon, option
 
 if TYPE_CHECKING:
     from codedcast_server.library.origin import OriginSettings
@@ -21,6 +21,7 @@ _RELOADABLE = (
     "spool_size",
     "rate",
     "fill_hours",
+    "prefetch",
     "replace_at",
     "show_names",
 )
@@ -85,9 +86,10 @@ def serve(
         option("Let any method, cookies and credentials reach origins.", None, "--pass-through"),
     ] = False,
     fill_hours: Annotated[
-        str, option("When jobs and refills may use the link, like 01:00-06:00.", "HOURS")
+        str, option("When jobs, refills and prefetch may send, like 01:00-06:00.", "HOURS")
     ] = "always",
     dscp: Dscp = "0",
+    prefetch: Prefetch = False,
 ) -> Daemon:
     """Serve a folder of files, and web servers."""
     import trio
@@ -128,6 +130,7 @@ def serve(
         spool_size=parse_size(spool_size),
         fill_hours=parse_hours(fill_hours),
         dscp=parse_dscp(dscp),
+        prefetch=prefetch,
     )
     if not (library or settings.origins):
         raise InputError("give a LIBRARY folder, or an --origin")

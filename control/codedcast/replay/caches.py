@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import cycle
+from itertools import count, cycle
 from math import inf
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from codedcast_coding.codes.shares import WHOLE, Share
 from codedcast_coding.holdings.desired import DesiredState
 from codedcast_coding.holdings.digests import Inventory
 from codedcast_coding.holdings.ranked import FileTable, Ranked
+from codedcast_coding.planning.openings import OPENING_BYTES, opened, with_openings
 from codedcast_coding.planning.plan import Plan, Scenario
 from codedcast_coding.planning.schemes import explain, make_plan
 from codedcast_coding.policy import self_planning
@@ -32,6 +33,7 @@ from .workload import Arrival, Workload
 _PATH_LENGTH = 30
 _OFFERED_STRIPES = 32  # A viewer's stripes are offered to the caches so many at a time, for speed.
 _CHUNK_NUMBERS = range((1 << 32) - (1 << 16), 1 << 32)  # No stripe has these, and no cache.
+_OPENING = _CHUNK_NUMBERS.start - 1  # This number stands for any stripe of an opening.
 
 Wants = Sequence[QueuedWant[Reader]]
 
@@ -56,7 +58,11 @@ def place(work: Workload, rate: float | None, window: float, plan: Plan | None) 
     active, batch, viewers = work.concurrency(rate or np.inf, window)
     setting = work.counts / work.counts.sum(), work.sizes, work.cache_sizes, active, batch
     scenario = Scenario(*setting, rate=rate, viewers=viewers)
-    return Placed(plan or make_plan("auto", scenario)[0], scenario, rate)
+    if plan is None:
+        lengths = work.sizes.clip(max=OPENING_BYTES)
+        plan, chosen = with_openings(make_plan("auto", scenario)[0], scenario, lengths)
+        plan = opened(plan, {rank: size for rank, size in enumerate(chosen.tolist()) if size})
+    return Placed(plan, scenario, rate)
 
 
 class Caches:
@@ -97,8 +103,8 @@ class Caches:
     ) -> None:
         """A step goes out, while these clients wait for others."""
 
-    def ride(self, dispatch: Dispatch[Reader], payload: float, now: float, *, plain: bool) -> float:
-        """Return what prefetch adds to the payload of a readers' step."""
+    def ride(self, dispatch: Dispatch[Reader], payload: float, spare: float, now: float) -> float:
+        """Return what prefetch adds to a readers' step, which may grow to `spare` bytes."""
         return 0
 
     def fill(self, now: float) -> tuple[float, float]:
@@ -115,18 +121,24 @@ class PlacedCaches(Caches):
             placed.plan,
             "Nothing was placed: the caches filled from traffic.",
         )
-        to_scale = replace(self._plan, member_cache=self._plan.member_cache // self._scale)
+        # An opening cannot be scaled, so it is kept apart, and only its room is taken off.
+        self._openings = dict(self._plan.openings)
+        array = self_planning.array_of(self._plan)
+        room = int(sum(self._openings.values()) * (1 - array.cached / array.rows)) if array else 0
+        self._rooms = [
+            (size - room * self._plan.admits(size)) // self._scale
+            for size in work.cache_sizes.tolist()
+        ]
+        member_cache = (self._plan.member_cache - room) // self._scale
+        to_scale = replace(self._plan, member_cache=member_cache, openings=())
         self._ranked = Ranked(to_scale, self._files())
         self._placed = {site: Inventory() for site in self.sites}
         if placed.scenario:
             self.description = explain(self._plan, placed.scenario)
-            for site, size, member in zip(
-                self.sites, work.cache_sizes, self._members(), strict=True
-            ):
-                shares = self._ranked.target_set(int(size) // self._scale, member).shares
-                self._placed[site] = Inventory(shares)
+            for site, size, member in zip(self.sites, self._rooms, self._members(), strict=True):
+                self._placed[site] = Inventory(self._ranked.target_set(size, member).shares)
         self._held, self._chunk_numbers = self._placed, cycle(_CHUNK_NUMBERS)
-        self._rounding = 0.0
+        self._rounding, self._downloads = 0.0, count()
 
     def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
         file, size = self._ranked.file(request.file), int(self._work.sizes[request.file])
@@ -136,13 +148,18 @@ class PlacedCaches(Caches):
         if spliced:
             # It takes whole stripes, and the next one makes up for the rounding.
             self._rounding += request.watched * request.pace(size) / self._scale
-            count = max(round(self._rounding / file.stride), 0)
-            stripes = [(number, file.stride) for number, _ in stripes[:count]]
+            length = max(round(self._rounding / file.stride), 0)
+            stripes = [(number, file.stride) for number, _ in stripes[:length]]
             self._rounding -= len(stripes) * file.stride
             return Opened(stripes, 0, request.pace(size), file.stride)
+        if self._plan.admits(int(self._work.cache_sizes[request.cache])):
+            hits = max(-(-self._openings.get(request.file, 0) // file.stride) - first, 0)
+            # A download's start is not spliced, so a model gives one in `scale` its opening.
+            hits *= bool(request.seconds) or not next(self._downloads) % self._scale
+            stripes[:hits] = [(_OPENING, length) for _, length in stripes[:hits]]
         entered, skipped = list[tuple[int, int]](), start % file.stride
         for number, length in stripes[: whole - first]:  # A seek takes these in chunks.
-            cached = held.share_of(number) == WHOLE
+            cached = number == _OPENING or held.share_of(number) == WHOLE
             chunks = zip(self._chunk_numbers, stripe_sizes(length, CHUNK_BYTES), strict=False)
             entered += [(number, length)] if cached else chunks
         stripes[: whole - first] = entered
@@ -151,7 +168,8 @@ class PlacedCaches(Caches):
         return Opened(stripes, skipped, request.pace(size), file.stride)
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
-        return self._held[site].share_of(int.from_bytes(digest, "little"))
+        number = int.from_bytes(digest, "little")
+        return WHOLE if number == _OPENING else self._held[site].share_of(number)
 
     def _members(self) -> list[int | None]:
         numbers = iter(range(len(self.sites)))
@@ -178,8 +196,7 @@ class AdaptingCaches(PlacedCaches):
         self._planner = None if self._plan.layouts else self_planning.SelfPlanner()
         prior = scenario.popularity if scenario else np.zeros(0)
         self._policy = AdmissionPolicy(Utility(Forecast(), ranked, prior, rules), Concurrency())
-        for site, size, member in zip(self.sites, work.cache_sizes, self._members(), strict=True):
-            room = int(size) // self._scale
+        for site, room, member in zip(self.sites, self._rooms, self._members(), strict=True):
             catalog = ranked.target_set(room, member).catalog if scenario else BitMap()
             self._policy.add(
                 site, DesiredState(room, ranked, self._placed[site].shares, catalog), None

@@ -7,7 +7,7 @@ from itertools import count
 from math import inf
 
 from codedcast_coding.codes.shares import WHOLE
-from codedcast_coding.prefetch.lanes import payload
+from codedcast_coding.prefetch.lanes import payload, spare_bytes
 from codedcast_coding.scheduler import Dispatch, LinkState, QueuedWant, SchedulerRules, Urgency
 from codedcast_coding.steps import ArrayStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
@@ -208,7 +208,8 @@ class Engine:
         sending = (want.client for step in self._sending for want in step.wants)
         waiting = {*self._loop.scheduler.waiting, *sending}
         self._caches.on_step(dispatch.wants, waiting, size, self._now, plain=plain)
-        size += self._prefetched(self._caches.ride(dispatch, size, self._now, plain=plain))
+        spare = 0 if plain else spare_bytes(due, LinkState(self._now, self._rate))
+        size += self._prefetched(self._caches.ride(dispatch, size, spare, self._now))
         if is_counted := self._scale > 1 and not self._given_rate:
             self._count_when_played(dispatch.wants, size)
         self._sending.append(_Sending(due, size, dispatch.wants, is_counted))

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 from pyroaring import BitMap
 
-from codedcast_coding.codes.shares import SlotShare
 from codedcast_coding.policy.rules import CacheRules
 from codedcast_coding.prefetch.foresight import Foresight, Offer
 from codedcast_coding.prefetch.lanes import Held
 from codedcast_coding.prefetch.prefetcher import Contents, Load, Prefetcher
 from codedcast_coding.prefetch.rules import PrefetchRules
 from codedcast_coding.scheduler import Dispatch
-from codedcast_coding.steps import ArrayStep
 from codedcast_host.timetable import ALWAYS, Hours
 
 from .baselines import REFILL, Miss, PopularFiles
@@ -48,13 +46,12 @@ class _Titles:
         self.foresight = Foresight(self._listing, prefetch.rules)
         self.tick = prefetch.rules.day / _TICKS_A_DAY
 
-    def on_request(self, request: Arrival) -> int:
-        """Return how much of its file was prefetched."""
+    def on_request(self, request: Arrival, learner: Foresight | Prefetcher) -> None:
         self.now, name = max(self.now, request.time), self._work.names[request.file]
         while self._releases and self._releases[-1] <= self.now:
             self.foresight.order.has_changed = bool(self._releases.pop())
-        is_title = name in self.files
-        return self.foresight.on_request(str(request.cache), name, self.now) if is_title else 0
+        if name in self.files:
+            learner.on_request(str(request.cache), name, self.now)
 
     @property
     def is_open(self) -> bool:
@@ -93,19 +90,15 @@ class PrefetchingCaches(AdaptingCaches):
         return 0
 
     def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
-        self._titles.on_request(request)
+        self._titles.on_request(request, self._prefetcher)
         return super().open(request, missed, spliced=spliced)
 
-    def ride(self, dispatch: Dispatch[Reader], payload: float, now: float, *, plain: bool) -> float:
+    def ride(self, dispatch: Dispatch[Reader], payload: float, spare: float, now: float) -> float:
         self._review(now)
-        self.foresight.level.on_read(payload, self._titles.now)
-        if plain or not isinstance(step := dispatch.step, ArrayStep):
-            return 0
-        readers = {w.client: w.share for w in dispatch.wants if isinstance(w.share, SlotShare)}
+        self.foresight.level.on_read(payload, time := self._titles.now)
         stripes = BitMap(number_of(want.stripe.digest) for want in dispatch.wants)
-        may_fill = self._titles.is_open and not self.foresight.level.is_exceeded(self._titles.now)
-        about = step.array, step.widths(), readers, stripes, self._held, self._titles.now
-        return self._admit(self._prefetcher.ride(*about, may_fill=may_fill), now)
+        about = dispatch, stripes, spare, self._held, time
+        return self._admit(self._prefetcher.ride(*about, may_fill=self._titles.is_open), now)
 
     def fill(self, now: float) -> tuple[float, float]:
         if now * self._scale > self._end:
@@ -154,7 +147,7 @@ class PrefetchingHpf:
                 yield from self._popular.refills(self._ticks * self._tick + self._tick)
                 yield from self._on_tick()
             yield from self._popular.refills(request.time)
-            self._titles.on_request(request)
+            self._titles.on_request(request, self.foresight)
             missed = self._popular.on_request(request)
             missed *= self._work.names[request.file] not in self._held[str(request.cache)]
             count = int(request.watched // self._tick) + 1
@@ -192,6 +185,9 @@ class PrefetchingHpf:
         capacity, least = int(self._work.cache_sizes[int(site)]), self.foresight.rules.least_chance
         chosen = self.foresight.choose(site, offer, capacity, 0, now)
         held = self._held[site] = self._held[site] & {c.title for c in chosen if c.is_spared}
+        sent = self.foresight.site(site).sent
+        for title in sent.keys() - held:
+            del sent[title]
         self._wanted[site] = {
             title: chance
             for title, chance, is_spared in chosen

@@ -166,6 +166,10 @@ class Status:
     objects: int = 0  # These small responses are part of `spool_bytes`, and not of `files`.
     jobs: tuple[JobSummary, ...] = ()
     may_fill: bool = True  # Whether it is within the fill hours.
+    prefetch: bool = False  # Whether that is on. Its counts run on through restarts.
+    prefetched_bytes: int = 0  # A byte counts once for each site that got it.
+    prefetched_used_bytes: int = 0  # These were in titles that were then watched there.
+    prefetch_payload_bytes: int = 0  # The link has carried this for it.
 
     @property
     def saved_bytes(self) -> int:

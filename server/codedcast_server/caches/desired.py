@@ -99,6 +99,8 @@ class DesiredStates:
             desired = cache.desired
             desired.remove_all(old, gone)
             desired.unlist(old, unlisted)
+            if desired.openings and not passive:
+                desired.openings = new.openings(desired.capacity)
             if fresh and not passive:
                 planned = self._planned(client).shares
                 desired.take_up(new, {share: each & fresh for share, each in planned.items()})

@@ -81,12 +81,16 @@ class Traffic:
         roles: Mapping[str, int],
         wants: Sequence[tuple[QueuedWant[Any], Location]],
         waiting: Collection[str],
+        payload: float,
     ) -> Keeps:
-        """Decide who keeps what of a step for gateways' `wants`, and have them make room."""
+        """Decide who keeps what of a step for gateways' `wants`, and have them make room.
+
+        Those wants have cost this `payload`.
+        """
         if (states := self._caches.desired) is None:
             return {}
         now = trio.current_time()
-        states.policy.on_delivery([want for want, _ in wants], waiting, step.size(), now)
+        states.policy.on_delivery([want for want, _ in wants], waiting, payload, now)
         heard = (
             channel.shared and isinstance(step, PlainStep) and not any(p.skip for p in step.parts)
         )
@@ -116,7 +120,32 @@ class Traffic:
         for site, _, number in passing:
             if number not in admitted.setdefault(site, {}):
                 caches[site].on_trouble("its cache has no room left", now)
-        return _by_place(self._apply(channel, states, admitted, by_number), step, roles)
+        return self.keeps(channel, admitted, by_number, step, roles)
+
+    def able(self, sessions: list[Session]) -> Collection[str]:
+        """Return those whose caches can be changed now."""
+        return self._able(self._caches.desired, sessions) if self._caches.desired else ()
+
+    def lacked(self, session: Session, location: Location, number: int) -> File | None:
+        """Return the file of a stripe, if that is still in the library and the site lacks it."""
+        targets, cache = self._caches.targets, self._caches.connected[session]
+        file = targets.file(location.entry) if targets else None
+        is_there = number in cache.whole or number in cache.in_flight
+        return file if file and number in file.stripes and not is_there else None
+
+    def keeps(
+        self,
+        channel: Channel,
+        admitted: Kept,
+        by_number: dict[int, Stripe],
+        step: Step,
+        roles: Mapping[str, int],
+    ) -> Keeps:
+        """Have the caches make room for what was admitted of a step."""
+        assert self._caches.desired is not None
+        return _by_place(
+            self._apply(channel, self._caches.desired, admitted, by_number), step, roles
+        )
 
     def on_offer(self, channel: Channel, session: Session, offered: Sequence[Location]) -> None:
         """Run admission for this site only."""

@@ -31,6 +31,8 @@ class HitCounter:
             self._nursery.start_soon(self._check, hits)
 
     def count(self, entry: Entry | None, count: int, *, is_hit: bool = True) -> None:
+        if entry and self._server.prefetch.is_on and not self._library.live.covering(entry.path):
+            self._server.prefetch.on_request(self._session, entry)
         if count and entry and not self._library.live.covering(entry.path):
             self._library.requests.record(entry.path, count)
             for _ in range(self._learned(count) if is_hit else count):

@@ -31,10 +31,12 @@ from ..library import ChangedError, Entry, LaggingError, Library, Location
 from ..link.channels import Channel, Multicast, Transmission, Unicast
 from ..link.sending import Link
 from ..link.session import MULTICAST, Session
+from ..prefetch.service import Prefetch
 from .encoding import Note, encode
 from .live import LiveDelivery
 from .loop import POLL_SECONDS, DeliveryLoop
 from .objects import ObjectDelivery
+from .prefetching import Boarded, Prefetching
 from .pushing import Pushing
 
 _IDLE_SECONDS = 0.5
@@ -48,13 +50,20 @@ _Loop = DeliveryLoop[Note]
 
 
 class Delivery:
-    """Feeds each channel: with readers' steps first, then with jobs', and else with placement's."""
+    """Feeds each channel with steps: readers' first, then jobs', placement's and prefetch's."""
 
     def __init__(
-        self, library: Library, link: Link, caches: Caches, filling: Filling, rules: SchedulerRules
+        self,
+        library: Library,
+        link: Link,
+        caches: Caches,
+        filling: Filling,
+        prefetch: Prefetch,
+        rules: SchedulerRules,
     ) -> None:
         self._library, self._link, self._caches = library, link, caches
-        self._filling, self._rules, self._traffic = filling, rules, Traffic(caches)
+        self._filling, self._rules, self.traffic = filling, rules, Traffic(caches)
+        self._prefetch, self._prefetching = prefetch, dict[Channel, Prefetching]()
         self.total = Tally()
         self.live = LiveDelivery(library.live, link, self.total)
         self._hpf_bytes = 0
@@ -88,7 +97,8 @@ class Delivery:
         try:
             await self._run(self._unicasts[session])
         finally:
-            del self._loops[self._unicasts.pop(session)]
+            channel = self._unicasts.pop(session)
+            del self._loops[channel], self._prefetching[channel]
 
     def expect(self, fetch: int, tally: Tally, session: Session) -> None:
         round_trip = session.route.peer.round_trip if session.route.peer else 0
@@ -102,12 +112,12 @@ class Delivery:
 
     def on_request(self, session: Session, entry: Entry) -> None:
         """Count a reader's request. Bytes that only traffic put in its cache count against HPF."""
-        kept, start = self._traffic.on_request(session, entry), self._caches.start(entry.path)
+        kept, start = self.traffic.on_request(session, entry), self._caches.start(entry.path)
         self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
 
     def on_usage(self, session: Session, usage: Usage) -> None:
         self._hpf_bytes += usage.overheard
-        self._traffic.on_usage(self._multicast, session, usage)
+        self.traffic.on_usage(self._multicast, session, usage)
 
     def on_passed(self, size: int, wire: int) -> None:
         """Count bytes of a private response. An ordinary cache would be sent them too."""
@@ -129,7 +139,7 @@ class Delivery:
         elif want.indices:
             epoch, tally = session.route.epoch, self._tallies.get(want.fetch)
             notes = [Note(session, epoch, location, tally) for location in _locate(entry, want)]
-            if not want.fetch and self._traffic.on_want(session, entry, want):
+            if not want.fetch and self.traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
             together = tally and not want.plain and session.route.transport == MULTICAST
             # On an idle link, a round's wants wait for each other. On a busy one they join in.
@@ -153,7 +163,7 @@ class Delivery:
     def on_offer(self, session: Session, offer: messages.Offer) -> None:
         entry = self._library.entries.get(offer.path)
         if entry and entry.version == offer.version and session.route.transport:
-            self._traffic.on_offer(self._multicast, session, _locate(entry, offer))
+            self.traffic.on_offer(self._multicast, session, _locate(entry, offer))
 
     def forget(self, session: Session) -> None:
         for loop in self._loops_of(session):
@@ -162,6 +172,8 @@ class Delivery:
 
     async def _run(self, channel: Channel) -> None:
         self._loops[channel] = {None: self._new_loop(channel)}
+        parts = self._library, self._caches, self.traffic, self._filling, self._prefetch
+        self._prefetching[channel] = Prefetching(channel, *parts, self.total)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._pump, channel, None, nursery)
             nursery.start_soon(self.live.pump, channel)
@@ -169,7 +181,7 @@ class Delivery:
 
     async def _fill(self, channel: Channel) -> None:
         """Send what nobody waits for, whenever the readers leave the link idle."""
-        parts = self._library, self._caches, self._traffic, self._filling
+        parts = self._library, self._caches, self.traffic, self._filling
         pushing = Pushing(channel, *parts, partial(Scheduler, self._share_of, self._rules))
         while True:
             placed = self._filling.receivers(channel)
@@ -181,6 +193,10 @@ class Delivery:
                 for session in (pushed or placed) if outcome.error else ():
                     session.end(Refused("the server could not fill this cache", "busy"))
                 await trio.sleep(POLL_SECONDS if outcome.error else 0)
+            elif pushed is None and not placed and self._prefetch.is_on:
+                may_send = self._is_idle(channel) and channel.has_room(inf)
+                if not (may_send and await self._prefetching[channel].send()):
+                    await channel.wait(POLL_SECONDS)
             else:
                 await channel.wait(_IDLE_SECONDS if pushed is None and not placed else POLL_SECONDS)
 
@@ -220,24 +236,40 @@ class Delivery:
         due: float,
         volume: str | None,
     ) -> None:
-        patient = volume is not None
+        if not any(want.note.live for want in dispatch.wants):
+            return
+        patient, prefetching, boarded = volume is not None, self._prefetching[channel], None
         read = partial(self._library.reader, patient=patient, own=volume)
-        if any(want.note.live for want in dispatch.wants):
-            self._encoding.add(loop)
-            try:
-                step, payload, used = await trio.to_thread.run_sync(
-                    partial(encode, dispatch, read, channel.coding, self._link.compressor),
-                    abandon_on_cancel=True,
-                    limiter=self._lagging_threads if patient else None,
-                )
-                async with channel.lock:
-                    transmission = self._transmission(channel, dispatch, due, step, payload)
-                    await channel.send(replace(transmission, coding=used))
-            finally:
-                self._encoding.remove(loop)
+        with contained("prefetching"):
+            if len(self._loops[channel]) == 1:  # No volume lags.
+                boarded = prefetching.ride(dispatch, due, self.live.leftover(channel.state()))
+        whole = boarded.dispatch if boarded else dispatch
+        self._encoding.add(loop)
+        try:
+            step, payload, used = await trio.to_thread.run_sync(
+                partial(encode, whole, read, channel.coding, self._link.compressor),
+                abandon_on_cancel=True,
+                limiter=self._lagging_threads if patient else None,
+            )
+            async with channel.lock:
+                transmission = self._transmission(channel, dispatch, due, step, payload, boarded)
+                await channel.send(replace(transmission, coding=used))
+        except (ChangedError, LaggingError):
+            if boarded is None:
+                raise
+            prefetching.on_unread()
+            self._requeue(channel, dispatch.wants)
+        finally:
+            self._encoding.remove(loop)
 
     def _transmission(
-        self, channel: Channel, dispatch: Dispatch[Note], due: float, step: Step, payload: Data
+        self,
+        channel: Channel,
+        dispatch: Dispatch[Note],
+        due: float,
+        step: Step,
+        payload: Data,
+        boarded: Boarded | None,
     ) -> Transmission:
         notes = [want.note for want in dispatch.wants if want.note.live]
         self._hpf_bytes += hpf_bytes(
@@ -258,8 +290,14 @@ class Delivery:
             queues = (loop.scheduler.waiting for loop in self._loops[channel].values())
             waiting = self._multicast.readers().union(*queues if channel.shared else ())
             with contained("the cache policy"):  # The step can go without anyone keeping it.
-                keeps = self._traffic.on_step(channel, step, dispatch.roles, read, waiting)
+                size = step.size() - (boarded.load.payload if boarded else 0)
+                keeps = self.traffic.on_step(channel, step, dispatch.roles, read, waiting, size)
             told = dict.fromkeys(keeps, (step, 0)) | told
+        if boarded:
+            with contained("prefetching"):
+                for each, kept in self._prefetching[channel].admit(boarded, step).items():
+                    told[each] = step, boarded.dispatch.roles[each.name]
+                    keeps[each] = tuple((dict(keeps.get(each, ())) | dict(kept)).items())
         return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
 
     def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[Note]) -> None:

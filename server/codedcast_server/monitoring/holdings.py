@@ -45,6 +45,13 @@ async def explain_files(
     for _, client in sorted(server.registry.clients.items()):
         form, size = _form(server.caches.contents(client), stripes, states.targets.ranked)
         reason = _reason(server, states, client, files, (form, size), stripes)
+        is_required = reason.startswith(("pinned", "pushed"))
+        if len(entries) == 1 and not is_required:
+            foreseen = server.prefetch.reason(client.name, entries[0])
+            if not foreseen.startswith("not "):
+                reason = foreseen or reason
+            elif form != "whole":
+                reason += f"; {foreseen}"
         status = CacheStatus("stale" * is_stale, "", 304 * is_stale)
         status = status.given(PRESENCE.get(form, Presence.PARTIAL))
         online = client.name in server.link.sessions
@@ -66,7 +73,8 @@ def _planned(states: DesiredStates, file: File) -> str:
     if file.rank >= len(targets.saved.paths):
         return "added since the last placement" if targets.saved.placed else "nothing is placed"
     if isinstance(layout := targets.plan.layout_of(file.rank), Layout):
-        return f"coded under {layout}"
+        is_opened = file.stripes.intersect(targets.ranked.openings(targets.plan.member_cache))
+        return f"coded under {layout}" + ", with its first seconds whole" * is_opened
     if layout:
         return "in the head, so every site is to hold it whole"
     return (

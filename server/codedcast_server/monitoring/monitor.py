@@ -38,6 +38,9 @@ class ServerMetrics(Collector):
             ("delivery_wire_bytes", "Payload with headers and repair", now.wire_bytes),
             ("delivery_hpf_bytes", "Payload that ordinary caches would need", now.hpf_bytes),
             ("placement_wire_bytes", "Bytes sent to fill caches", now.placement_wire_bytes),
+            ("prefetched_bytes", "Bytes that sites got by prefetch", now.prefetched_bytes),
+            ("prefetched_used_bytes", "The part that was watched", now.prefetched_used_bytes),
+            ("prefetch_payload_bytes", "Payload sent for prefetch", now.prefetch_payload_bytes),
             ("refused_connections", "Connections refused or cut off", now.refused_connections),
         ):
             yield CounterMetricFamily(f"codedcast_{name}", text, count)

@@ -12,6 +12,7 @@ from . import chart
 SPANS = {"10m": 600, "2h": 7200, "24h": 86_400}
 _REFRESH_SECONDS = 10
 _HIGH_LOSS = 0.05
+_FIGURE = '<div><b>{}</b><span class="dim">{}</span></div>'
 _STYLE = """
 :root{color-scheme:light dark;--dim:#666;--line:#ddd;--ours:#0a64c8;--theirs:#c2570c;
 --placing:#888;--warn:#fff3d6}
@@ -74,7 +75,10 @@ def _figures(now: Status) -> Iterable[str]:
         (format_size(now.placement_wire_bytes), "sent for placement"),
         (f"{online} of {len(now.clients)}", "clients connected"),
     ):
-        yield f'<div><b>{figure}</b><span class="dim">{label}</span></div>'
+        yield _FIGURE.format(figure, label)
+    if now.prefetch:
+        used = format_size(now.prefetched_used_bytes)
+        yield _FIGURE.format(format_size(now.prefetched_bytes), f"prefetched, {used} of it watched")
 
 
 def _jobs(jobs: Sequence[JobStatus]) -> Iterable[str]:

@@ -27,7 +27,7 @@ def status(
     if not server.library.indexer.present:
         warning = "The library is empty or unmounted."
     placed, concurrency = targets and targets.saved.placed, server.caches.learned.concurrency
-    plan = targets.saved.description if targets else ""
+    plan, foresight = targets.saved.description if targets else "", server.prefetch.foresight
     return Status(
         origins=tuple(origin.status() for origin in origins.upstreams.current),
         spool_bytes=origins.spool.used + origins.resources.objects.used,
@@ -36,6 +36,10 @@ def status(
         channels=delivery.live.status(),
         jobs=summaries(JobReport(server).all() if jobs is None else jobs),
         may_fill=server.link.schedule.may_fill,
+        prefetch=server.prefetch.is_on,
+        prefetched_bytes=foresight.sent_bytes,
+        prefetched_used_bytes=foresight.used_bytes,
+        prefetch_payload_bytes=foresight.link_bytes,
         advice=_advice(server),
         mtu=server.link.mtu,
         file_troubles=server.file_troubles(),
@@ -98,6 +102,8 @@ def _advice(server: Server) -> str:
         return ""
     if any(session.route.transport == UNICAST for session in server.link.sessions.values()):
         remedy = "Clients on unicast share no packets: see why in their notes."
+    elif server.prefetch.is_on and server.prefetch.foresight.link_bytes:
+        remedy = "--prefetch spends bytes to lower the peak; turn it off if bytes matter more."
     elif not server.caches.full:
         remedy = "The caches are still being filled: look again when placement has ended."
     elif targets.plan.scheme in PAPER_SCHEMES:

@@ -15,6 +15,7 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.holdings.desired import share_sizes
 from codedcast_coding.holdings.digests import as_numbers
 from codedcast_coding.holdings.ranked import Ranked
+from codedcast_coding.planning.openings import beside, opened, with_openings
 from codedcast_coding.planning.plan import HPF, Plan, Scenario
 from codedcast_coding.planning.prediction import placement_bytes, predict
 from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
@@ -67,7 +68,7 @@ def decide(
     taken = sum(sizes[path] for path in pinned)
     if small := [name for name, size in sorted(situation.caches.items()) if size < taken]:
         raise InputError(too_many_pins(small, taken))
-    ranking, unmatched = _rank(request, Titles(sizes, read), sizes, library)
+    ranking, unmatched = _rank(request, titles := Titles(sizes, read), sizes, library)
     ranking = replace(ranking, sizes=sizes | dict.fromkeys(pinned, 0))
     caches = np.array([size for _, size in sorted(situation.caches.items())], np.int64)
     measured = request.measure and request.scheme not in PAPER_SCHEMES and situation.concurrency
@@ -85,19 +86,33 @@ def decide(
         viewers=viewers * (request.scheme not in PAPER_SCHEMES),
     )
     plan, rate = make_plan(request.scheme, units, current=current.plan if current else None)
+    openings: dict[str, int] = {}
+    if plan.scheme == "auto" and plan.layouts:
+        plan, openings = _with_openings(plan, units, ranking, titles, current)
+        rest = beside(units, ranking.per_unit(openings))
+        rate = predict(plan, rest) / units.file_bytes if openings else rate
     hpf_rate, kept = predict(HPF, units) / units.file_bytes, False
     if current and request.min_gain > 0 and _comparable(situation, plan, pins):
         old_ranking, old_plan = ranking.fold(*without_pins(current, taken))
-        old_rate = (
-            predict(old_plan, replace(old_ranking.by_unit(*setting), viewers=units.viewers))
-            / units.file_bytes
-        )
+        old_openings = {current.paths[rank]: length for rank, length in current.plan.openings}
+        member_cache = max(old_plan.member_cache - sum(old_openings.values()), 0)
+        old_plan = replace(old_plan, member_cache=member_cache, openings=())
+        old_units = replace(old_ranking.by_unit(*setting), viewers=units.viewers)
+        old_rest = beside(old_units, old_ranking.per_unit(old_openings))
+        old_rate = predict(old_plan, old_rest) / units.file_bytes
         if rate >= old_rate * (1 - request.min_gain):
-            plan, rate, ranking, kept = old_plan, old_rate, old_ranking, True
+            plan, rate, ranking, openings, kept = (
+                old_plan,
+                old_rate,
+                old_ranking,
+                old_openings,
+                True,
+            )
 
     paths, chances = ranking.paths, ranking.by_file(*setting).popularity
     plan, order = with_pins(ranking.unfold(plan), paths, pinned, taken)
     paths = [paths[rank] for rank in order]
+    plan = opened(plan, {rank: openings[p] for rank, p in enumerate(paths) if p in openings})
     ranked_sizes = np.array([sizes.get(path, 0) for path in paths], np.int64)
     scenario = Scenario(chances[order], ranked_sizes, caches, active, batch)
     text, weights = explain(plan, scenario), tuple(scenario.popularity.tolist())
@@ -118,6 +133,20 @@ def decide(
     )
     conditions = active, request.batch, request.measure, True, pins, len(pinned)
     return SavedPlan(plan, text, tuple(paths), weights, *conditions), result
+
+
+def _with_openings(
+    plan: Plan, units: Scenario, ranking: Ranking, titles: Titles, current: SavedPlan | None
+) -> tuple[Plan, dict[str, int]]:
+    """Return a plan for the room beside the openings, and those by path."""
+    lengths = titles.openings()
+    in_force, openings = current.plan if current else None, dict[str, int]()
+    plan, chosen = with_openings(plan, units, ranking.per_unit(lengths), in_force)
+    for place in chosen.nonzero()[0].tolist():
+        unit = ranking.units[place]
+        own = {unit[0]: int(chosen[place])} if len(unit) == 1 else lengths
+        openings |= {p: min(own[p], ranking.sizes.get(p, 0)) for p in unit if p in own}
+    return plan, {path: length for path, length in openings.items() if length}
 
 
 def too_many_pins(clients: list[str], size: int) -> str:
