@@ -20,7 +20,7 @@ from codedcast.sample import generate_title
 from tests.testbed.nginx import PORT, proxy_caches
 
 from .common import deployment, metered, run, show
-from .viewers import APART, afresh, place, set_link, unshape
+from .viewers import APART, afresh, place, set_link, unshape, warm_nginx
 
 MEGABITS, PACE, SECONDS, FILMS, TOGETHER_SECONDS = 16, 250_000, 132, 24, 60
 CACHE_BYTES = int(6.1 * PACE * SECONDS)
@@ -72,22 +72,11 @@ def most(carries, guess):
     return count
 
 
-def warm(proxy, library, playlist):
-    for path in sorted((library / playlist).parent.iterdir()):
-        proxy.request("GET", f"/files/{path.relative_to(library)}")
-        assert proxy.getresponse().read() == path.read_bytes()
-    proxy.close()
-
-
 def nginx_carries(site, count):
     server = site.network.server
     unshape(site)
     with proxy_caches(site, CACHE_BYTES):
-        for name in site.names:
-            for path in site.paths[5::-1]:
-                with site.on(name):
-                    warm(HTTPConnection("127.0.0.1", PORT), site.library, path)
-        server.sh("ip link set eth0 gso_max_segs 1; sync")
+        warm_nginx(site)
         server.shape(f"{MEGABITS}mbit")
         return trial(site, "nginx", lambda name: f"127.0.0.1:{PORT}", count)
 

@@ -5,12 +5,16 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
+from http.client import HTTPConnection
 from statistics import median
 
 from codedcast import zipf
+from codedcast.demo.viewing import Viewer
 from codedcast.sample import generate_title
 from tests.testbed import MIB
+from tests.testbed.nginx import PORT, proxy_caches
 
 from .common import deployment, metered, peak_megabytes, run, show
 
@@ -160,32 +164,64 @@ def zapping(client, last, seed=0):
     return [*plays, (last, 0, 90)]
 
 
-def restless(site, name):
-    def zap(client, last):
-        return [
-            (rank, site.watch(client, site.paths[rank], PACE, start=start, stay=stay))
-            for rank, start, stay in zapping(client, last)
-        ]
+def zap_all(site, address, plays_of):
+    """Return what the link carried, that of HPF, and what the viewers went through."""
 
+    def zap(client, last):
+        for rank, start, stay in plays_of(client, last):
+            with site.on(client):
+                viewer = Viewer(HTTPConnection(address(client), timeout=120), site.library)
+                plays.append((rank, viewer.watch(site.paths[rank], PACE, start=start, stay=stay)))
+
+    plays = []
     with metered(site.network.server) as meter:
-        plays = [
-            p for each in watch_all(zap, list(zip(site.names, WATCHED, strict=True))) for p in each
-        ]
+        watch_all(zap, list(zip(site.names, WATCHED, strict=True)))
     hpf = sum(player.loaded * PACE for rank, player in plays if rank >= 6)
     figures = {"mb": meter.sent / 1e6, "hpf_mb": hpf / 1e6, "of_hpf": meter.sent / hpf}
-    show(name, **figures, starts=len(plays), **experience([player for _, player in plays]))
+    return {**figures, "starts": len(plays), **experience([player for _, player in plays])}
+
+
+def sampling(client, last):
+    """These viewers only look into films, and watch none."""
+    return zapping(client, last)[:-1]
+
+
+def restless(name, *, hls):
+    """Three seeds of restless viewers. Then samplers, also through nginx with HPF's films."""
+    with cinema(hls=hls) as site:
+        for seed in range(3):
+            set_link(site, 50)
+            show(name, seed=seed, **zap_all(site, site.gateway, partial(zapping, seed=seed)))
+            afresh(site)
+        set_link(site, 50)
+        show(f"{name}-samplers", tool="codedcast", **zap_all(site, site.gateway, sampling))
+        for each in site.processes:
+            site.kill(each)
+        unshape(site)
+        with proxy_caches(site, 488 * MIB, slices=not hls):
+            warm_nginx(site)
+            site.network.server.shape("50mbit", "latency 50ms")
+            figures = zap_all(site, lambda name: f"127.0.0.1:{PORT}", sampling)
+        show(f"{name}-samplers", tool="nginx", **figures)
+
+
+def warm_nginx(site):
+    """Give each site's nginx the six most popular films, which is its best case."""
+    for name in site.names:
+        with site.on(name), closing(HTTPConnection("127.0.0.1", PORT)) as proxy:
+            for film in (site.library / path for path in site.paths[5::-1]):
+                for path in sorted(film.parent.iterdir()) if film.suffix else [film]:
+                    proxy.request("GET", f"/files/{path.relative_to(site.library)}")
+                    assert proxy.getresponse().read() == path.read_bytes()
+    site.network.server.sh("ip link set eth0 gso_max_segs 1; sync")
 
 
 def restless_files():
-    with cinema(hls=False) as site:
-        set_link(site, 50)
-        restless(site, "restless-files")
+    restless("restless-files", hls=False)
 
 
 def restless_hls():
-    with cinema(hls=True) as site:
-        set_link(site, 50)
-        restless(site, "restless-hls")
+    restless("restless-hls", hls=True)
 
 
 def forty_at_one_site():

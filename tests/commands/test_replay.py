@@ -62,7 +62,7 @@ def test_viewers_are_coded_together_and_do_not_stall_where_ordinary_caches_do():
 def test_a_scale_model_agrees_with_the_real_size(monkeypatch):
     rows, table = evening(600 * MIB, 1200)
     real = replay(rows, 12, 3620 * MIB, table, policies=["codedcast"])["codedcast"].size
-    monkeypatch.setattr("codedcast.replay.workload._STRIPES", 700)
+    monkeypatch.setattr("codedcast.replay.workload._MODELS", [(700, 32 * MIB)])
     assert replay(rows, 12, 3620 * MIB, table, policies=["codedcast"])[
         "codedcast"
     ].size == pytest.approx(real, rel=0.06)

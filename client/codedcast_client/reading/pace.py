@@ -25,6 +25,7 @@ _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 # A start may wait while the link sends this much, rather than stall those who are watching.
 _START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 0.3, 5.0
 _QUICK_SECONDS = 1.0  # Less this, so that on a link with room it starts within 2 s.
+_MOST_HEAD_START_SECONDS = 2.0  # Viewers begin to leave after this.
 _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _ORDER_SHARE = 0.25  # Later segments are due at least this share of their distance later.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
@@ -111,6 +112,8 @@ class Playback:
     def __init__(self, first: Segment, link_rate: float | None, now: float) -> None:
         waiting = _START_BYTES / link_rate - _QUICK_SECONDS if link_rate else 0
         self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
+        # A first segment that is cached waits this long at most for the second to come.
+        self.head_start = min(self._start, _MOST_HEAD_START_SECONDS) * (waiting > _QUICK_SECONDS)
         self.segment = first  # The last that it asked for.
         self._asked_at, self._buffering = now, True
         self._origin = now - first.start  # When the title's start would have been played.

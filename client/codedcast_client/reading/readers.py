@@ -270,6 +270,14 @@ class Viewing:
     def idle(self) -> bool:
         return not self.requests
 
+    @property
+    def lacks_next(self) -> bool:
+        """Whether the segment after the last that was asked for has yet to come."""
+        if not (following := self._ahead()[:1]):
+            return False
+        stripes = [(f, index) for segment, f, index in self._stripes() if segment is following[0]]
+        return not (stripes and all(file.is_here(index) for file, index in stripes))
+
     def paused(self, now: float) -> bool:
         return self.idle and self.playback.paused(now)
 

@@ -40,7 +40,7 @@ _ALL_AHEAD_BYTES = 96 << 20
 _MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
 # Each reader holds a piece while it pauses. They share so much, within the least and the most each.
 _ALL_PIECES_BYTES, _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 4 << 20, 1 << 14, 1 << 18
-_TICK_SECONDS = 0.25
+_TICK_SECONDS, _HEAD_START_TICK_SECONDS = 0.25, 0.02
 
 
 class Streams:
@@ -132,6 +132,8 @@ class Streams:
         viewing.requests += 1
         self._touch(viewing)
         try:
+            if first and self.presence(manifest, span) == Presence.WHOLE:
+                await self._head_start(viewing)
             await self._serve(stream, span, write, first=first, viewing=viewing)
         finally:
             viewing.requests -= 1
@@ -154,6 +156,13 @@ class Streams:
     @property
     def _link(self) -> tuple[float | None, float]:
         return self._uplink.rate, self._uplink.round_trip
+
+    async def _head_start(self, viewing: Viewing) -> None:
+        """On a slow link, a player that began at once with an opening would stall after it."""
+        with trio.move_on_after(viewing.playback.head_start):
+            self._claim(viewing)
+            while viewing.lacks_next and self._uplink.online:
+                await trio.sleep(_HEAD_START_TICK_SECONDS)
 
     async def _serve(
         self,

@@ -48,11 +48,10 @@ class Order:
         self.has_changed = False  # Titles have come since the last `refresh`.
 
     def see(self, title: str) -> bool:
-        """Return whether the title was unknown."""
-        is_new = title not in self.seen and title not in self._listing(title, 1)
-        self.has_changed |= is_new
-        if title not in self.seen:
+        """Return whether no site had asked for the title before."""
+        if is_new := title not in self.seen:
             self._sorted.add(title)
+            self.has_changed |= title not in self._listing(title, 1)
         self.seen.pop(title, None)
         self.seen[title] = None
         if len(self.seen) > MOST_TITLES:

@@ -13,7 +13,7 @@ _RUNS = (1, 2, 4)  # Viewers who have gone on so many times within a day are cou
 _VIEWING = 1 / 24  # Requests for one title that come within this of each other are one viewing.
 _LONGEST_SKIP = 2  # A viewer who leaves out one episode still goes in order.
 _VOTERS = 3  # A title may follow any of so many that were begun at its site just before.
-_RECONSIDERED = 50
+_RECONSIDERED = 50  # A title that is new may be what so many of its site's latest trails lacked.
 MOST_TRAILS = 2000  # This is for each site.
 _NEGLIGIBLE = 0.015  # Lower chances change no choice, and would take most of the time.
 _MEMORY = 2000  # The counts of one kind are halved at so many trials.
@@ -107,10 +107,11 @@ class Trails:
             return False
         is_new = self._order.see(title)
         # What follows the latest titles may have become known since, or be this very one.
-        for trail in recent[: _RECONSIDERED if is_new else _VOTERS]:
-            if is_new and not trail.ahead:
+        for place, trail in enumerate(recent[: _RECONSIDERED if is_new else _VOTERS]):
+            if may_lead := is_new and not trail.ahead and is_alike(trail.title, title):
                 self._order.reconsider(trail.title)
-            self._review(trail, now, afresh=True)
+            if may_lead or place < _VOTERS:
+                self._review(trail, now, afresh=True)
         leading = [trail for trail in recent if title in trail.ahead[:_LONGEST_SKIP]]
         found = min(leading, key=lambda trail: trail.ahead.index(title), default=same)
         if found:
