@@ -40,7 +40,7 @@ def traces(name):
     return Path(os.environ.get("TRACES") or sys.exit("Set TRACES; see --help.")) / name
 
 
-def replayed(trace, clients, cache_size, *options):
+def replayed(trace, clients, cache_size, *options, **labels):
     command = "replay", traces(trace), "--clients", clients, "--cache-size", cache_size, *options
     started = time.monotonic()
     with subprocess.Popen(
@@ -48,12 +48,15 @@ def replayed(trace, clients, cache_size, *options):
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
     ) as process:
-        policies = json.load(process.stdout)["policies"]
+        result = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
-    sizes = {f"{name}_gb": each["bytes"] / 1e9 for name, each in policies.items()}
-    sizes |= {f"{name}_peak": each["peak_bits_per_second"] / 1e6 for name, each in policies.items()}
+    policies = result["policies"].items()
+    sizes = {f"{policy}_gb": each["bytes"] / 1e9 for policy, each in policies}
+    sizes |= {f"{policy}_peak": each["peak_bits_per_second"] / 1e6 for policy, each in policies}
+    if sent := (ours := result["policies"]["codedcast"]).get("prefetched_bytes"):
+        sizes["used"] = ours["prefetched_used_bytes"] / sent
     cost = {"seconds": time.monotonic() - started, "mb": usage.ru_maxrss // 1000}
-    show(trace, clients=clients, **sizes, **cost)
+    show(trace, clients=clients, **labels, **sizes, scale=result["scale"], **cost)
 
 
 def real_traces():

@@ -63,6 +63,33 @@ class Demand:
         return self.rows((newest - self.ranks // 8) % self.files)
 
 
+def series(viewers, shows, days, day=DAY, size=40_000_000, seconds=320, seed=0):
+    """People who watch up to three episodes on most evenings, and now and then change series.
+
+    Return the rows, the library's sizes, and the bytes of the viewings that went on in order.
+    """
+
+    def name(show, episode):
+        return f"shows/{'x' * (show + 1)}/E{episode}.mp4"
+
+    random, episodes, rows, in_order = np.random.default_rng(seed), 12, [], 0
+    for viewer in range(viewers):
+        show, episode = random.integers(shows), 1
+        for evening in (n for n in range(days) if random.random() < 0.8):
+            at = (evening + random.uniform(0.6, 0.72)) * day
+            for _ in range(random.integers(1, 4)):
+                rows.append((at, f"u{viewer}", name(show, episode), size, seconds))
+                at, in_order, episode = (
+                    at + 1.1 * seconds,
+                    in_order + size * (episode > 1),
+                    episode + 1,
+                )
+                if episode > episodes or random.random() < 0.08:
+                    show, episode = random.integers(shows), 1
+    names = (name(show, episode + 1) for show in range(shows) for episode in range(episodes))
+    return sorted(rows), dict.fromkeys(names, size), in_order
+
+
 def as_trace(rows):
     trace = Trace()
     for time, client, name, size, *seconds in rows:

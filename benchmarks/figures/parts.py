@@ -217,13 +217,74 @@ def viewers(rows):
     return table("Films | Link | On the link, in films | Stalls in all | Longest start", lines, 2)
 
 
-@part("viewers restless-files restless-hls")
+@part("viewers restless-hls restless-files")
 def restless(rows):
-    found = {"Whole files": rows.one("restless-files"), "HLS": rows.one("restless-hls")}
+    def line(row):
+        films = "HLS" if "hls" in row["benchmark"] else "Whole files"
+        who = (
+            f"Samplers, through {row['tool']}" if "tool" in row else f"Restless, seed {row['seed']}"
+        )
+        sizes = f"{row['mb']:.0f}", f"{row['of_hpf']:.2f}"
+        return films, who, *sizes, *_waits(row), f"{row['median_start_up']:.1f} s"
+
     return table(
-        "Films | MB | HPF, MB | Stalls in all | Longest start or seek",
-        [(name, f"{r['mb']:.0f}", f"{r['hpf_mb']:.0f}", *_waits(r)) for name, r in found.items()],
+        "Films | Viewers | MB | Of HPF's | Stalls in all | Longest start or seek | Median",
+        [line(row) for row in rows if "of_hpf" in row],
+        words=2,
     )
+
+
+@part("prefetch command", "prefetch weeks", "prefetch nothing-to-foresee", "prefetch short-days")
+def prefetch(rows):
+    def gains(row, policy="codedcast"):
+        return (f"{row[f'hpf_{key}'] / row[f'{policy}_{key}']:.2f}" for key in ("gb", "peak"))
+
+    def line(sites, tenths, is_on, seeds):
+        about = {"clients": sites, "tenths": tenths, "prefetch": is_on, "days": 14}
+        found = [(rows.where("series", seed=seed, **about) or [first])[0] for seed in range(seeds)]
+        cells = ("; ".join(column) for column in zip(*map(gains, found), strict=True))
+        caches = "A tenth" if tenths == 1 else "A fifth"
+        return f"codedcast {'with' if is_on else 'without'} prefetch", caches, sites, *cells
+
+    first, real = rows.one("series-weeks.csv.gz"), rows.one("short-days")
+    lines = [line(40, *setting, 4) for setting in ((1, False), (1, True), (2, True))]
+    lines += [line(sites, 1, True, 1) for sites in (12, 200)]
+    lines.append(("HPF with the same prefetch", "A tenth", 40, *gains(first, "hpf-prefetch")))
+    full, model = sorted(rows.where("series", days=2), key=lambda row: row["scale"])
+    others = {
+        "news-clicks.csv.gz": "The news trace",
+        "cran-downloads.csv.gz": "The package trace",
+        "video-day.csv": "The day of video",
+    }
+
+    def change(before, after):
+        return "; ".join(
+            f"{after[k] / before[k] - 1:+.1%}" for k in ("codedcast_gb", "codedcast_peak")
+        )
+
+    cases = [
+        (
+            f"{name}: what `--prefetch` adds in all; at the peak",
+            change(*(rows.one(trace, prefetch=is_on) for is_on in (False, True))),
+        )
+        for trace, name in others.items()
+    ]
+    cases += [
+        ("The time of the two weeks' `replay --prefetch`", f"{first['seconds']:.0f} s"),
+        ("The share of what it prefetched that was watched", f"{first['used']:.0%}"),
+        (f"Its second day at scale {model['scale']}, beside the full size", change(full, model)),
+        (
+            "Short days: payload of real daemons; of `replay`",
+            f"{real['mb']:.0f}; {real['replay_mb']:.0f} MB",
+        ),
+        (
+            "The next episodes' bytes that had been prefetched, likewise",
+            f"{real['next_episodes_hit']:.0%}; {real['replay_next_episodes_hit']:.0%}",
+        ),
+        ("The night's films there: stalls in all; longest start", "; ".join(_waits(real))),
+    ]
+    titles = "Policy | Caches | Sites | Times less than HPF, in all | At the peak"
+    return table(titles, lines, words=2) + "\n\n" + table("Case | Result", cases)
 
 
 @part("live one-channel", "live satellite")

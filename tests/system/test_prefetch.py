@@ -7,11 +7,18 @@ import pytest
 
 from codedcast.sample import generate_title
 from codedcast_protocol.control import admin
+from codedcast_server.prefetch import saved
 from tests.system.jobs.helpers import set_clock
 from tests.testbed import MIB, eventually
 from tests.testbed.origin import Origin, Page, Published
 
 FRESH = {"Cache-Control": "max-age=3600"}
+UNREADABLE_E3 = """from codedcast_server.library import Library
+real = Library.read
+async def read(self, parts):
+    answers = await real(self, parts)
+    return [None if "E3" in p.entry.path else a for p, a in zip(parts, answers)]
+Library.read = read"""
 
 
 def episodes(site, pattern, count=4, size=MIB + 1000):
@@ -134,6 +141,19 @@ def test_an_origins_next_episodes_are_found_by_their_numbers_and_by_links(site):
             read(site, "c000", path)
         assert site.status().payload_bytes == sent
         eventually(lambda: site.status().prefetched_used_bytes == 11 * MIB + 1000)
+
+
+def test_an_unreadable_episode_holds_up_no_other_and_a_removed_site_is_forgotten(site):
+    shows = episodes(site, "show/E{}.mp4", 5)
+    patch = UNREADABLE_E3
+    site.start(1, 64 * MIB, "--prefetch", gateways=True, patch=patch)
+    for path in shows[:2]:
+        read(site, "c000", path)
+    eventually(lambda: is_whole(site, "c000", shows[3]))
+    assert not is_whole(site, "c000", shows[2])
+    assert not site.cli("remove", "c000").returncode
+    site.kill("server", signal.SIGTERM)
+    assert saved.load(site.state).sites == ()
 
 
 def test_episodes_of_several_sites_go_in_coded_steps(site):

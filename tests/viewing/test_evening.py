@@ -5,6 +5,9 @@ from functools import partial
 import pytest
 import trio
 
+from codedcast_client.reading.pace import Playback
+from codedcast_coding.formats.playlists import Segment
+
 from .evening import MIB, PACE, Evening
 
 SECONDS = 80
@@ -96,6 +99,28 @@ def test_a_seek_or_a_switch_of_rendition_moves_the_read_ahead():
     assert [n for n, wait in enumerate(waits) if wait > 0.1] == [0, 6, 12]
     unused = set(evening.delivered) - {*order, master, high, low}
     assert unused <= {*fine[6:10], *coarse[12:16], *coarse[66:70]}
+
+
+def test_a_player_that_skips_a_segment_needs_the_next_at_once():
+    playback = Playback(Segment("0.ts", 0, 4), 6e6, 100)
+    playback.on_delivered(playback.segment, 100)
+    playback.on_request(following := Segment("1.ts", 4, 4), 100)
+    assert playback.plays_at(following) == 104
+    playback.on_request(later := Segment("3.ts", 12, 4), 101)
+    assert playback.plays_at(later) < 102
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_viewers_who_keep_changing_titles_hardly_stall(seed):
+    evening = Evening(seed=seed)
+    titles = [evening.add_title(f"film{number}", SECONDS) for number in range(48)]
+
+    async def sample(site):
+        for playlist, segments in titles[site::12]:
+            await evening.watch_title(site, playlist, segments[: 4 + site % 3])
+
+    evening.run(*((1.3 * site, sample, site) for site in range(12)))
+    assert evening.stalled < 1 and evening.start_up < 3
 
 
 def test_two_viewers_of_one_film_at_one_site_share_it():

@@ -25,7 +25,7 @@ _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 # A start may wait while the link sends this much, rather than stall those who are watching.
 _START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 0.3, 5.0
 _QUICK_SECONDS = 1.0  # Less this, so that on a link with room it starts within 2 s.
-_MOST_HEAD_START_SECONDS = 2.0  # Viewers begin to leave after this.
+_HEAD_START_SECONDS = 3.0  # With less, players on slow links stall after their first segment.
 _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _ORDER_SHARE = 0.25  # Later segments are due at least this share of their distance later.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
@@ -109,19 +109,20 @@ class FilePace:
 class Playback:
     """A model of one player of a playlist: when it will ask for a segment, and when play it."""
 
-    def __init__(self, first: Segment, link_rate: float | None, now: float) -> None:
+    def __init__(
+        self, first: Segment, link_rate: float | None, now: float, round_trip: float = 0
+    ) -> None:
         waiting = _START_BYTES / link_rate - _QUICK_SECONDS if link_rate else 0
         self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
-        # A first segment that is cached waits this long at most for the second to come.
-        self.head_start = min(self._start, _MOST_HEAD_START_SECONDS) * (waiting > _QUICK_SECONDS)
+        # On a slow or long link, a first segment that is cached waits for the second to come.
+        self.head_start = _HEAD_START_SECONDS * (max(waiting, 2 * round_trip) > _QUICK_SECONDS)
         self.segment = first  # The last that it asked for.
         self._asked_at, self._buffering = now, True
         self._origin = now - first.start  # When the title's start would have been played.
         self._playing = False
-        self.is_doubted = False  # Its host has begun another viewing since its last request.
 
     def on_request(self, segment: Segment, now: float) -> None:
-        last, self.is_doubted = self.segment, False
+        last = self.segment
         if segment.start > last.start + last.seconds + segment.seconds / 2:
             # It has skipped ahead, so it has nothing left to play.
             self._origin, self._playing = now - segment.start, False
@@ -143,8 +144,7 @@ class Playback:
         return now - self._asked_at - self.segment.seconds
 
     def paused(self, now: float) -> bool:
-        patience = _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
-        return self.is_doubted or self.silence(now) > patience
+        return self.silence(now) > _LATE_SECONDS + _LATE_SEGMENTS * self.segment.seconds
 
     def deadline(self, segment: Segment, now: float, *, waiting: bool) -> Deadline:
         """When a later segment is needed. `waiting` if the player has yet to get its last one."""

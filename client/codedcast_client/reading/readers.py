@@ -242,6 +242,7 @@ class Viewing:
         self.position, self.host, self._look_up = position, host, look_up
         self.playback, self._began_at = playback, position.segment.start
         self.requests = 0  # That are being answered.
+        self.is_doubted = False  # Its host has begun another viewing since its last request.
         self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
 
     def distance(self, position: Position) -> float | None:
@@ -257,6 +258,7 @@ class Viewing:
         return gap + last.seconds / 2 if switched else None
 
     def on_request(self, position: Position, file: BufferedFile, now: float) -> None:
+        self.is_doubted = False
         if position != self.position:
             self.position = position
             self.playback.on_request(position.segment, now)
@@ -297,7 +299,7 @@ class Viewing:
         for path in (path for path in paths if path not in self._files):
             self._look_up(self, path)
         self._files = {path: self._files.get(path) for path in paths}
-        waiting, paused = not self.idle, self.paused(now)
+        waiting, paused = not self.idle, self.paused(now) or self.is_doubted
         claims: dict[tuple[BufferedFile, int], Deadline | None] = {}
         for segment, file, index in self._stripes():
             if (file, index) in claims:

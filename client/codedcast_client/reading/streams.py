@@ -230,15 +230,17 @@ class Streams:
         now = trio.current_time()
         viewings = [v for v in self._readers if isinstance(v, Viewing) and v.host == host]
         near = {v: distance for v in viewings if (distance := v.distance(position)) is not None}
-        new = Viewing(
-            position, host, self._look_up, Playback(position.segment, self._uplink.rate, now)
-        )
+        playback = Playback(position.segment, self._uplink.rate, now, self._uplink.round_trip)
+        new = Viewing(position, host, self._look_up, playback)
         viewing = min(near, key=near.__getitem__, default=new)
         viewing.on_request(position, file, now)
         # A viewer who seeks, or chooses another title, does not say that it has left the last one.
-        for other in viewings if viewing is new else ():
-            other.playback.is_doubted = other.idle
-            self._claim(other)
+        # With several under way, the address is shared, and a new one says nothing of the others.
+        kind = position.family[1]
+        alike = [v for v in viewings if v.position.family[1] == kind and not v.paused(now)]
+        if viewing is new and len(playing := [v for v in alike if not v.is_doubted]) == 1:
+            playing[0].is_doubted = playing[0].idle
+            self._claim(playing[0])
         return viewing
 
     def _look_up(self, viewing: Viewing, path: str) -> None:

@@ -1,7 +1,7 @@
 """Admission: which client keeps what of a step, and what it evicts for that."""
 
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from enum import StrEnum
 from math import inf
 from typing import Any
@@ -207,6 +207,11 @@ class AdmissionPolicy:
         desired.foreseen |= names
         for file in filter(None, map(ranked.named, released)):
             cache.queue.add(file, WHOLE)
+
+    def on_riding(self, files: Iterable[File], now: float) -> None:
+        """A readers' step is being coded with these files' shares, so those stay."""
+        for file in files:
+            self._use(file, now)
 
     def admit_foreseen(
         self, passing: Sequence[tuple[str, File, int, bool]], able: Collection[str], now: float

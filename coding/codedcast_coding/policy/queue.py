@@ -17,6 +17,7 @@ from .utility import Utility
 _SAMPLE = 20_000  # Of a cache's files. Beyond that, the least of a sample are low enough.
 _LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8  # How much of the low end is kept in order.
 _FRESH_SHARE = 1 / 8  # The list lasts for this many requests for each file in the cache.
+_FRESH_REQUESTS = 4  # With many sites it lasts until each has made about so many, which saves time.
 
 Held = Share | None  # None stands for the coded set's shares, which differ from site to site.
 
@@ -118,5 +119,6 @@ class EvictionQueue:
                 Candidate(v, -rank, next(self._serials), n, held, clock) for v, rank, n in rows
             ]
         heapify(self._heap)
-        self._fresh_until = clock + int(files * _FRESH_SHARE)
+        among_many = min(files // 2, _FRESH_REQUESTS * len(utility.forecast.sites))
+        self._fresh_until = clock + max(int(files * _FRESH_SHARE), among_many)
         return bool(self._heap)

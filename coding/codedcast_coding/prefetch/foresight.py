@@ -11,7 +11,7 @@ from .rules import PrefetchRules
 from .trails import Habits, Trails
 
 # These times are in bins of the level, which last ten minutes once a day has been seen.
-_SOONEST = 0.7  # A viewing changes its site's choice after this at the latest.
+_SOONEST = 1.0  # A viewing changes its site's choice after this at the latest.
 _REFRESH = 6  # New titles are looked at this often.
 _LATEST = 24  # A quiet site's choice takes in all that has been learned this often.
 _MOST_SENT = 5000  # So many titles that were sent to a site and not yet watched are remembered.
@@ -51,7 +51,13 @@ class Foresight:
         self.sent_bytes = self.used_bytes = self.link_bytes = 0
         # This says whether a site has all of a title.
         self.is_whole: Callable[[str, str], bool] = lambda site, title: False
-        self._refreshed_at = -inf
+        self.account = 0.0  # These titles have been paid for, less those that were sent.
+        self._refreshed_at = self._faded_at = -inf
+
+    @property
+    def pays(self) -> bool:
+        """Whether enough of what it has sent was watched."""
+        return self.account + self.rules.granted_titles * len(self.sites) > 0
 
     def site(self, name: str) -> Site:
         def is_held(title: str) -> bool:
@@ -65,10 +71,13 @@ class Foresight:
         site = self.site(name)
         if site.trails.on_request(title, now / self.rules.day):
             site.has_changed = True
-            self.used_bytes += site.sent.pop(title, 0)
+            if used := site.sent.pop(title, 0):
+                self.used_bytes += used
+                self.account += self.rules.titles_per_use
 
     def on_sent(self, name: str, title: str, size: int) -> None:
         sent = self.site(name).sent
+        self.account -= title not in sent
         sent[title] = sent.get(title, 0) + size
         self.sent_bytes += size
         if len(sent) > _MOST_SENT:
@@ -85,7 +94,12 @@ class Foresight:
 
     def due(self, now: float) -> list[str]:
         """Return the sites for which it is time to choose again."""
-        soonest, latest = (now - bins * self.level.width for bins in (_SOONEST, _LATEST))
+        if self._faded_at > -inf:
+            self.account *= 0.5 ** (
+                (now - self._faded_at) / self.rules.account_days / self.rules.day
+            )
+        self._faded_at, soonest = now, _SOONEST if self.pays else _LATEST
+        soonest, latest = (now - bins * self.level.width for bins in (soonest, _LATEST))
         if self.order.has_changed and self._refreshed_at <= now - _REFRESH * self.level.width:
             self._refreshed_at = now
             self.order.refresh()

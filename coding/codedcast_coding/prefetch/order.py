@@ -101,9 +101,14 @@ class Order:
     def _find(self, title: str) -> Successor | None:
         if linked := self.links.get(title):
             return Successor(linked, Evidence.NAMED)
-        for place, prefix in enumerate(_raised(splitext(title)[0])):
+        stem, extension = splitext(title)
+        for place, (prefix, rest) in enumerate(_raised(stem)):
             if place:
                 self._doubtful.add(title)
+            # Most names differ in nothing else, and then a folder of segments need not be listed.
+            same = prefix + rest + extension
+            if not _NUMBER.search(rest) and (same in self.seen or same in self._listing(same, 1)):
+                return Successor(same, Evidence.NAMED)
             if found := self._first_like(title, prefix):
                 return Successor(found, Evidence.NAMED)
         if votes := self.votes.get(title):
@@ -148,11 +153,11 @@ def is_alike(one: str, other: str) -> bool:
     return one != other and len(set(tops)) == 1 and splitext(one)[1] == splitext(other)[1]
 
 
-def _raised(stem: str) -> Iterator[str]:
-    """Yield the name up to each number, with that raised a little. The likeliest comes first."""
-    for before, digits, _ in _numbers(stem):
+def _raised(stem: str) -> Iterator[tuple[str, str]]:
+    """Yield the name up to each number, with that raised a little, and the rest of the name."""
+    for before, digits, rest in _numbers(stem):
         for gap in range(1, _LONGEST_GAP + 1):
-            yield before + str(int(digits) + gap).zfill(len(digits))
+            yield before + str(int(digits) + gap).zfill(len(digits)), rest
 
 
 def _numbers(stem: str) -> Iterator[tuple[str, str, str]]:

@@ -166,6 +166,8 @@ class Prefetcher:
         step, wants = dispatch.step, dispatch.wants
         if not isinstance(step, ArrayStep) or any(w.urgency < Urgency.BULK for w in wants):
             return None
+        if not self.foresight.pays:
+            return None
         array, widths = step.array, step.widths()
         before, full = (payload(array, each) for each in (widths, [max(widths)] * array.slots))
         # Only held wants can wait for a longer step without anyone noticing.
@@ -182,6 +184,8 @@ class Prefetcher:
 
     def fill(self, able: Collection[str], now: float) -> Load | None:
         """Return a step of prefetch's own: the one that saves the peak most for its bytes."""
+        if not self.foresight.pays:
+            return None
         array, coded, worth = self.policy.utility.array, None, 0.0
         if array:
             room = array.width(array.stripe_bytes)

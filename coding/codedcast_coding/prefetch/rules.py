@@ -13,6 +13,11 @@ class PrefetchRules:
     room: float = 1 / 8  # With more of each cache, coding would lose more than prefetch gains.
     lone_room: float = 1 / 3  # A small cache may still give this much to its likeliest title.
     holding_margin: float = 2.0  # A title must be so much better to displace one that was sent.
-    level: float = 0.75  # Prefetch fills the link up to this share of the readers' peak.
+    # Each prefetched title that is watched pays for so many, and each site is granted a few. When
+    # that is spent, prefetch pauses. The account fades within days, so it tries again.
+    titles_per_use: float = 5.0
+    granted_titles: float = 8.0
+    account_days: float = 7.0
+    level: float = 0.7  # Prefetch fills the link up to this share of the readers' peak.
     # At any hour and any load, it takes idle lanes that make a step at most so much dearer.
     cheap_lanes: float = 1.1

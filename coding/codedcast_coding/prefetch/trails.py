@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from .order import Evidence, Order, is_alike
 
@@ -15,7 +16,11 @@ _LONGEST_SKIP = 2  # A viewer who leaves out one episode still goes in order.
 _VOTERS = 3  # A title may follow any of so many that were begun at its site just before.
 _RECONSIDERED = 50  # A title that is new may be what so many of its site's latest trails lacked.
 MOST_TRAILS = 2000  # This is for each site.
-_NEGLIGIBLE = 0.015  # Lower chances change no choice, and would take most of the time.
+_NEGLIGIBLE = 0.025  # Lower chances change no choice, and would take most of the time.
+# Unless this share of new trails goes on within a day, the next titles are merely popular. The
+# cache policy looks after those.
+_LEAST_HABIT = 0.25
+_UNTRIED = [0.0] * (DEPTH + 1)
 _MEMORY = 2000  # The counts of one kind are halved at so many trials.
 # Until they are counted, the chances are those of a public study of viewers' histories, for
 # viewers who have gone in order. For the others they are 0. That counts as so many trials.
@@ -32,16 +37,16 @@ class Habits:
         self._chances: dict[Kind, list[float]] = {}
 
     def on_trial(self, kind: Kind) -> None:
-        counts = self.counts.setdefault(kind, [0.0] * (DEPTH + 1))
+        counts = self.counts.setdefault(kind, _UNTRIED.copy())
         counts[0] += 1
-        self._chances.pop(kind, None)
+        self._chances.clear()
         if counts[0] >= _MEMORY:
             counts[:] = [count / 2 for count in counts]
 
     def on_reached(self, kind: Kind, depth: int) -> None:
         if depth <= DEPTH:
             self.counts[kind][depth] += 1
-            self._chances.pop(kind, None)
+            self._chances.clear()
 
     def chances(self, kind: Kind) -> list[float]:
         """Return one for each depth. Open trials count as failed, so new chances err low."""
@@ -50,14 +55,21 @@ class Habits:
         return self._chances[kind]
 
     def _estimate(self, kind: Kind) -> list[float]:
-        evidence, run, age = kind
-        trials, *reached = self.counts.get(kind) or [0.0] * (DEPTH + 1)
-        first = _FIRST_TRIALS * _FIRST_CHANCE / max(_AGES[age], 1) * bool(run and evidence)
-        total = trials + _FIRST_TRIALS
-        chances = [min((n + first * _FIRST_FALL**d) / total, 1) for d, n in enumerate(reached)]
-        while chances and chances[-1] < _NEGLIGIBLE:
-            chances.pop()
-        return chances
+        evidence, run, _ = kind
+        if self._chance((evidence, run, 0), 1) < _LEAST_HABIT:
+            return []
+        chances = (self._chance(kind, depth) for depth in range(1, DEPTH + 1))
+        return list(takewhile(lambda chance: chance >= _NEGLIGIBLE, chances))
+
+    def _chance(self, kind: Kind, depth: int) -> float:
+        (evidence, run, age), first = kind, 0.0
+        if run and evidence:
+            # Where few trails ever go on, one that has done so is more likely an accident.
+            trials, went_on, *_ = self.counts.get((evidence, 0, 0), _UNTRIED)
+            belief = min((went_on + 1) / (trials + 2) / _LEAST_HABIT, 1)
+            first = belief * _FIRST_CHANCE * _FIRST_FALL ** (depth - 1) / max(_AGES[age], 1)
+        counts = self.counts.get(kind, _UNTRIED)
+        return min((counts[depth] + first * _FIRST_TRIALS) / (counts[0] + _FIRST_TRIALS), 1)
 
 
 @dataclass(slots=True)
@@ -108,7 +120,7 @@ class Trails:
         is_new = self._order.see(title)
         # What follows the latest titles may have become known since, or be this very one.
         for place, trail in enumerate(recent[: _RECONSIDERED if is_new else _VOTERS]):
-            if may_lead := is_new and not trail.ahead and is_alike(trail.title, title):
+            if may_lead := is_new and not trail.ahead:
                 self._order.reconsider(trail.title)
             if may_lead or place < _VOTERS:
                 self._review(trail, now, afresh=True)
@@ -132,7 +144,7 @@ class Trails:
 
         With `afresh`, all that has been learned since the last time is taken into account.
         """
-        self.trails = [trail for trail in self.trails if now - trail.at < _AGES[-1]]
+        self.expire(now)
         chances: dict[str, float] = {}
         for trail in self.trails:
             if afresh or now - trail.at >= _AGES[trail.age + 1]:
@@ -141,6 +153,11 @@ class Trails:
                 known = chances.get(title, 0)
                 chances[title] = known + (1 - known) * chance
         return chances
+
+    def expire(self, now: float) -> bool:
+        """Return whether any trail was old enough to be forgotten."""
+        before, self.trails = self.trails, [t for t in self.trails if now - t.at < _AGES[-1]]
+        return len(self.trails) < len(before)
 
     def dead_ends(self, least: float) -> list[str]:
         """Return the titles whose successor would have this chance, if one were known."""

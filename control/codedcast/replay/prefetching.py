@@ -46,11 +46,17 @@ class _Titles:
         self.foresight = Foresight(self._listing, prefetch.rules)
         self.tick = prefetch.rules.day / _TICKS_A_DAY
 
-    def on_request(self, request: Arrival, learner: Foresight | Prefetcher) -> None:
-        self.now, name = max(self.now, request.time), self._work.names[request.file]
+    def advance(self, time: float) -> float:
+        """Return the time, which never goes back."""
+        self.now = max(self.now, time)
         while self._releases and self._releases[-1] <= self.now:
-            self.foresight.order.has_changed = bool(self._releases.pop())
-        if name in self.files:
+            self._releases.pop()
+            self.foresight.order.has_changed = True
+        return self.now
+
+    def on_request(self, request: Arrival, learner: Foresight | Prefetcher) -> None:
+        self.advance(request.time)
+        if (name := self._work.names[request.file]) in self.files:
             learner.on_request(str(request.cache), name, self.now)
 
     @property
@@ -114,7 +120,7 @@ class PrefetchingCaches(AdaptingCaches):
         return Contents(BitMap([file.name]), file.stripes, size)
 
     def _review(self, now: float) -> None:
-        self._titles.now = time = max(self._titles.now, now * self._scale)
+        time = self._titles.advance(now * self._scale)
         if time >= self._reviewed_at + min(self._titles.tick, self.foresight.level.width):
             self._reviewed_at = time
             for site in self.foresight.due(time):
@@ -158,7 +164,7 @@ class PrefetchingHpf:
     def _on_tick(self) -> Iterator[Miss]:
         titles, foresight = self._titles, self.foresight
         read, self._ticks = self._read.pop(self._ticks, 0), self._ticks + 1
-        titles.now = now = self._ticks * self._tick
+        now = titles.advance(self._ticks * self._tick)
         foresight.level.on_read(read, now)
         for site in foresight.due(now):
             self._review(site, now)
@@ -167,7 +173,7 @@ class PrefetchingHpf:
             for title, chance in wanted.items():
                 worths[title] += chance
         for title in sorted(worths, key=worths.__getitem__, reverse=True):
-            if titles.wait():
+            if titles.wait() or not foresight.pays:
                 break
             sizes = {s: self._lacking(s, title) for s, w in self._wanted.items() if title in w}
             for site, size in sizes.items():

@@ -24,7 +24,7 @@ _LONG_STRIPES = 64
 # Beyond so many stripes of long requests, a replay goes by a scale model, as far as those requests
 # stay so long on average. The first model costs no accuracy. The second blurs the peak by a few
 # percent, so it is only for what would take many minutes.
-_MODELS = (100_000, 256 << 20), (1_000_000, 32 << 20)
+_MODELS = (100_000, 256 << 20), (1_000_000, 28 << 20)
 
 
 class Arrival(NamedTuple):

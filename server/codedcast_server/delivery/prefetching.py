@@ -25,6 +25,7 @@ from ..prefetch.service import Prefetch
 from .encoding import Note, encode
 
 _RESTING_SECONDS = 0.2  # Looking at every site costs too much to do for each of readers' steps.
+_READING_SECONDS = 5.0  # Jobs and refills wait this long at most for a slow origin or volume.
 _SHY_SECONDS = 30.0  # Nothing rides for this long after a step with riders could not be read.
 
 
@@ -71,11 +72,15 @@ class Prefetching:
         stripes = BitMap(number for number in numbers if number is not None)
         about = dispatch, stripes, spare_bytes(due, link), able, self._prefetch.now
         load = prefetcher.ride(*about, may_fill=channel.link.schedule.may_fill)
-        return Boarded(self._joined(dispatch, load), load, prefetcher) if load else None
+        if load is None:
+            return None
+        prefetcher.policy.on_riding((item.file for item in load.items), link.now)
+        return Boarded(self._joined(dispatch, load), load, prefetcher)
 
-    def on_unread(self) -> None:
+    def on_unread(self, boarded: Boarded, error: Exception) -> None:
         """A step with riders could not be read in time. They must not hold up readers again."""
         self._shy_until = trio.current_time() + _SHY_SECONDS
+        self._set_aside(boarded, error)
 
     def admit(self, boarded: Boarded, step: Step) -> Keeps:
         """The step goes out in this form. Return who keeps what of prefetch's stripes."""
@@ -107,12 +112,12 @@ class Prefetching:
         dispatch, coding = boarded.dispatch, channel.coding
         work = partial(encode, dispatch, self._library.reader, coding, channel.link.compressor)
         try:
-            step, payload, coding = await trio.to_thread.run_sync(
-                work, abandon_on_cancel=True, limiter=self._thread
-            )
-        except ChangedError as error:
-            self._filling.suspect(error.entry)
-            self._rests_until = trio.current_time() + _SHY_SECONDS
+            with trio.fail_after(_READING_SECONDS):
+                step, payload, coding = await trio.to_thread.run_sync(
+                    work, abandon_on_cancel=True, limiter=self._thread
+                )
+        except (ChangedError, trio.TooSlowError) as error:
+            self._set_aside(boarded, error)
             return False
         async with channel.lock:
             load = boarded.load._replace(payload=len(payload))
@@ -121,6 +126,16 @@ class Prefetching:
             about = payload, told, inf, [self._sent], keeps
             await channel.send(Transmission(*about, coding=coding, deferrable=True))
         return True
+
+    def _set_aside(self, boarded: Boarded, error: Exception) -> None:
+        """A file that cannot be read is left out of the next choice. A slow one is tried later."""
+        if isinstance(error, ChangedError):
+            self._filling.suspect(error.entry)
+        else:
+            self._rests_until = trio.current_time() + _SHY_SECONDS
+        for site in {item.site for item in boarded.load.items}:
+            boarded.prefetcher.forget(site)
+            self._prefetch.foresight.look_again(site)
 
     def _next(self) -> Boarded | None:
         prefetcher, link, now = self._prefetch.prefetcher, self._channel.link, self._prefetch.now

@@ -254,10 +254,10 @@ class Delivery:
             async with channel.lock:
                 transmission = self._transmission(channel, dispatch, due, step, payload, boarded)
                 await channel.send(replace(transmission, coding=used))
-        except (ChangedError, LaggingError):
+        except (ChangedError, LaggingError) as error:
             if boarded is None:
                 raise
-            prefetching.on_unread()
+            prefetching.on_unread(boarded, error)
             self._requeue(channel, dispatch.wants)
         finally:
             self._encoding.remove(loop)

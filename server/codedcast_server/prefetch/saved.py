@@ -39,6 +39,7 @@ class Learned:
     sites: tuple[tuple[str, tuple[_Trail, ...], tuple[tuple[str, int], ...]], ...]
     level: tuple[tuple[float, ...], float]
     totals: tuple[int, int, int]
+    account: float
 
     def save(self, state: Path) -> None:
         try:
@@ -58,6 +59,7 @@ class Learned:
             site.trails.trails[:0], site.sent = map(_restored, trails), dict(sent)
         foresight.level.resume(list(self.level[0]), self.level[1], self.now)
         foresight.sent_bytes, foresight.used_bytes, foresight.link_bytes = self.totals
+        foresight.account = self.account
 
 
 _CODEC: Codec[Learned] = Codec(Learned)
@@ -74,6 +76,7 @@ def take(foresight: Foresight, now: float) -> Learned:
         tuple((n, tuple(map(_saved, s.trails.trails)), tuple(s.sent.items())) for n, s in sites),
         (tuple(foresight.level.bins), foresight.level.width),
         (foresight.sent_bytes, foresight.used_bytes, foresight.link_bytes),
+        foresight.account,
     )
 
 

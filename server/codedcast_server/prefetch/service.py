@@ -72,7 +72,8 @@ class Prefetch:
         return None if states.targets.orphaned else self._prefetcher
 
     def contents(self, site: str, title: str) -> Contents | None:
-        return self.titles.contents(site, title)
+        found = self.titles.contents(site, title)
+        return None if found and found.stripes.intersect(self._caches.backoff.stripes) else found
 
     def held(self, site: str) -> Held:
         session = self._link.sessions.get(site)
@@ -100,6 +101,7 @@ class Prefetch:
             why += f"{chance:.0%} within a day"
         if prefetcher.is_sending(site, title):
             when = "as the link has room" if self._link.schedule.may_fill else "in the fill hours"
+            when = when if self.foresight.pays else "once more of what was sent has been watched"
             return f"to be prefetched {when}{why}"
         if title in known.sent:
             return f"prefetched{why}"
@@ -120,6 +122,7 @@ class Prefetch:
             await keep_running("choosing what to prefetch", lambda: self._choose(traffic, sent))
 
     def save_finally(self) -> None:
+        self._forget_removed()
         if self._is_unsaved:
             saved.take(self.foresight, self.now).save(self._state)
 
@@ -132,6 +135,7 @@ class Prefetch:
         while True:
             await trio.sleep(_TICK_SECONDS)
             before, counted = counted, sent.payload - foresight.link_bytes
+            self._forget_removed()
             if self.prefetcher is None:
                 self._release()
                 continue
@@ -144,18 +148,21 @@ class Prefetch:
                 if session and session.route.transport and prefetcher and traffic.able([session]):
                     self._review(prefetcher, name)
 
+    def _forget_removed(self) -> None:
+        for name in self.foresight.sites.keys() - self._registry.clients.keys():
+            del self.foresight.sites[name]
+            self._reviewed.pop(name, None)
+            self.titles.played.pop(name, None)
+            self._is_unsaved = True
+            if self._prefetcher:
+                self._prefetcher.forget(name)
+
     def _follow_changes(self) -> None:
-        """The library may have new titles, and a site may have come back or been removed."""
+        """The library may have new titles, and a site may have come back."""
         assert self._caches.desired is not None
         states, sites = self._caches.desired, self.foresight.sites
         self.foresight.order.has_changed |= states.targets.ranked is not self._ranked
         self._ranked = states.targets.ranked
-        for name in sites.keys() - self._registry.clients.keys():
-            del sites[name]
-            self._reviewed.pop(name, None)
-            self.titles.played.pop(name, None)
-            if self._prefetcher:
-                self._prefetcher.forget(name)
         for name, site in sites.items():
             site.has_changed |= self._reviewed.get(name) is not states.of(name)
 
@@ -242,6 +249,8 @@ class Prefetch:
     async def _save(self) -> None:
         while True:
             await trio.sleep(max(self.foresight.level.width, _LEAST_SAVE_SECONDS))
+            for site in self.foresight.sites.values():  # An offline site has no reviews.
+                self._is_unsaved |= site.trails.expire(self.now / _RULES.day)
             if self._is_unsaved:
                 self._is_unsaved, learned = False, saved.take(self.foresight, self.now)
                 await trio.to_thread.run_sync(learned.save, self._state)
