@@ -9,7 +9,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -38,27 +37,27 @@ def command():
     replayed("series-weeks.csv.gz", 40, 359_924_250_000, *setting)
 
 
-def _replay(seed, sites, tenths, prefetch, days=14, scale=None):
-    """HPF and codedcast in the second half of so many days. Seed 0 gives series-weeks.csv.gz."""
+def _replay(seed, sites, tenths, prefetch):
+    """HPF and codedcast in the second week. Seed 0 gives series-weeks.csv.gz."""
     with TemporaryDirectory() as folder:
-        making = sys.executable, traces("make_series_weeks.py"), folder, str(seed), str(days)
+        making = sys.executable, traces("make_series_weeks.py"), folder, str(seed)
         tenth = int(subprocess.check_output(making, text=True).split()[-1])
         tables = [f"{folder}/series-titles.csv"]
         trace, given = load_trace(f"{folder}/series-weeks.csv", None, tables)
-    work = replace(prepare(trace, np.full(sites, tenths * tenth), given), given_scale=scale)
+    work = prepare(trace, np.full(sites, tenths * tenth), given)
     gc.set_threshold(100_000)
     settings = Prefetch(parse_hours(PREFETCH[-1])) if prefetch else None
     only = {"policies": ["hpf", "codedcast"], "prefetch": settings}
-    outcomes = compare(work, days // 2 * 86_400, None, lambda progress: None, **only).items()
+    outcomes = compare(work, 7 * 86_400, None, lambda progress: None, **only).items()
     figures = {f"{name}_gb": each.size / 1e9 for name, each in outcomes}
     figures |= {f"{name}_peak": each.peak / 1e6 for name, each in outcomes}
-    about = {"seed": seed, "clients": sites, "tenths": tenths, "prefetch": prefetch, "days": days}
+    about = {"seed": seed, "clients": sites, "tenths": tenths, "prefetch": prefetch}
     show("series", **about, scale=work.scale, **figures)
 
 
 def weeks():
-    """Other caches, seeds and numbers of sites; and two days as a model and at full size."""
-    runs = [(0, 200, 1, True), (0, 40, 1, True, 2, 1), (0, 40, 1, True, 2, 11), (0, 12, 1, True)]
+    """Other caches, seeds and numbers of sites."""
+    runs = [(0, 200, 1, True), (0, 12, 1, True)]
     settings = (1, False), (1, True), (2, True)
     runs += [(seed, 40, *each) for seed in range(4) for each in settings]
     runs.remove((0, 40, 1, True))  # `command` has this one.

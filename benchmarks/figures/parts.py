@@ -240,7 +240,7 @@ def prefetch(rows):
         return (f"{row[f'hpf_{key}'] / row[f'{policy}_{key}']:.2f}" for key in ("gb", "peak"))
 
     def line(sites, tenths, is_on, seeds):
-        about = {"clients": sites, "tenths": tenths, "prefetch": is_on, "days": 14}
+        about = {"clients": sites, "tenths": tenths, "prefetch": is_on}
         found = [(rows.where("series", seed=seed, **about) or [first])[0] for seed in range(seeds)]
         cells = ("; ".join(column) for column in zip(*map(gains, found), strict=True))
         caches = "A tenth" if tenths == 1 else "A fifth"
@@ -250,7 +250,6 @@ def prefetch(rows):
     lines = [line(40, *setting, 4) for setting in ((1, False), (1, True), (2, True))]
     lines += [line(sites, 1, True, 1) for sites in (12, 200)]
     lines.append(("HPF with the same prefetch", "A tenth", 40, *gains(first, "hpf-prefetch")))
-    full, model = sorted(rows.where("series", days=2), key=lambda row: row["scale"])
     others = {
         "news-clicks.csv.gz": "The news trace",
         "cran-downloads.csv.gz": "The package trace",
@@ -272,7 +271,6 @@ def prefetch(rows):
     cases += [
         ("The time of the two weeks' `replay --prefetch`", f"{first['seconds']:.0f} s"),
         ("The share of what it prefetched that was watched", f"{first['used']:.0%}"),
-        (f"Its second day at scale {model['scale']}, beside the full size", change(full, model)),
         (
             "Short days: payload of real daemons; of `replay`",
             f"{real['mb']:.0f}; {real['replay_mb']:.0f} MB",
