@@ -14,6 +14,9 @@ MOST_AHEAD_BYTES = 32 << 20  # For each reader.
 _BULK_AHEAD_BYTES = 8 << 20  # Keeps a fast or long link full.
 _EARNED_SHARE = 1 / 4  # So a reader that leaves has cost at most 1.25 times what it took.
 _USUAL_RATE = 6e6  # Bytes a second, until the server has found the link's.
+# Unless the link is quick, a first segment that is cached waits this long at most for the second.
+HEAD_START_SECONDS = 3.0
+_QUICK_RATE, _QUICK_ROUND_TRIP = 4.25e6, 0.25  # Such a link brings a segment well within 4 s.
 _FLIGHT_SECONDS = 0.15  # From a want to its stripe, beyond the round trips.
 
 _RUN_BYTES, _PACED_SECONDS = 1 << 20, 0.25  # A reader this slow over so many bytes is a player.
@@ -25,7 +28,6 @@ _PAUSE_SECONDS = 10.0  # A reader that takes nothing for this long has paused.
 # A start may wait while the link sends this much, rather than stall those who are watching.
 _START_BYTES, _LEAST_START_SECONDS, _MOST_START_SECONDS = 8_500_000, 0.3, 5.0
 _QUICK_SECONDS = 1.0  # Less this, so that on a link with room it starts within 2 s.
-_HEAD_START_SECONDS = 3.0  # With less, players on slow links stall after their first segment.
 _BUFFERING_SPEED = 2.0  # A player that asks this much faster than it plays is filling its buffer.
 _ORDER_SHARE = 0.25  # Later segments are due at least this share of their distance later.
 _LATE_SEGMENTS, _LATE_SECONDS = 1, 2.0  # One that is this late to ask has paused, or left.
@@ -48,6 +50,11 @@ def earned_window(
 def in_flight_window(link_rate: float | None, round_trip: float) -> float:
     """The bytes that must be asked for at any time, for the link to stay busy."""
     return min((link_rate or _USUAL_RATE) * (2 * round_trip + _FLIGHT_SECONDS), _BULK_AHEAD_BYTES)
+
+
+def is_quick(link_rate: float | None, round_trip: float) -> bool:
+    """A site learns both from the server's answers, so a link is not quick until the first."""
+    return (link_rate or 0) >= _QUICK_RATE and round_trip < _QUICK_ROUND_TRIP
 
 
 def first_whole(start: int, stride: int) -> int:
@@ -109,13 +116,9 @@ class FilePace:
 class Playback:
     """A model of one player of a playlist: when it will ask for a segment, and when play it."""
 
-    def __init__(
-        self, first: Segment, link_rate: float | None, now: float, round_trip: float = 0
-    ) -> None:
+    def __init__(self, first: Segment, link_rate: float | None, now: float) -> None:
         waiting = _START_BYTES / link_rate - _QUICK_SECONDS if link_rate else 0
         self._start = min(max(waiting, _LEAST_START_SECONDS), _MOST_START_SECONDS)
-        # On a slow or long link, a first segment that is cached waits for the second to come.
-        self.head_start = _HEAD_START_SECONDS * (max(waiting, 2 * round_trip) > _QUICK_SECONDS)
         self.segment = first  # The last that it asked for.
         self._asked_at, self._buffering = now, True
         self._origin = now - first.start  # When the title's start would have been played.

@@ -24,7 +24,7 @@ from ..lookup.finding import Lookups
 from .buffer import Buffer, BufferedFile
 from .cached import CachedRuns
 from .early import EarlySlices
-from .pace import MOST_AHEAD_BYTES, Playback
+from .pace import HEAD_START_SECONDS, MOST_AHEAD_BYTES, Playback, is_quick
 from .readers import FileStream, Viewing, WholeStream
 from .slices import SlicedStream
 from .small import SmallFiles
@@ -159,9 +159,9 @@ class Streams:
 
     async def _head_start(self, viewing: Viewing) -> None:
         """On a slow link, a player that began at once with an opening would stall after it."""
-        with trio.move_on_after(viewing.playback.head_start):
+        with trio.move_on_after(HEAD_START_SECONDS):
             self._claim(viewing)
-            while viewing.lacks_next and self._uplink.online:
+            while viewing.lacks_next and self._uplink.online and not is_quick(*self._link):
                 await trio.sleep(_HEAD_START_TICK_SECONDS)
 
     async def _serve(
@@ -230,7 +230,7 @@ class Streams:
         now = trio.current_time()
         viewings = [v for v in self._readers if isinstance(v, Viewing) and v.host == host]
         near = {v: distance for v in viewings if (distance := v.distance(position)) is not None}
-        playback = Playback(position.segment, self._uplink.rate, now, self._uplink.round_trip)
+        playback = Playback(position.segment, self._uplink.rate, now)
         new = Viewing(position, host, self._look_up, playback)
         viewing = min(near, key=near.__getitem__, default=new)
         viewing.on_request(position, file, now)
