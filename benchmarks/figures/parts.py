@@ -234,7 +234,7 @@ def restless(rows):
     )
 
 
-@part("prefetch command", "prefetch weeks", "prefetch nothing-to-foresee", "prefetch short-days")
+@part("prefetch command", "prefetch weeks", "prefetch short-days")
 def prefetch(rows):
     def gains(row, policy="codedcast"):
         return (f"{row[f'hpf_{key}'] / row[f'{policy}_{key}']:.2f}" for key in ("gb", "peak"))
@@ -250,25 +250,7 @@ def prefetch(rows):
     lines = [line(40, *setting, 4) for setting in ((1, False), (1, True), (2, True))]
     lines += [line(sites, 1, True, 1) for sites in (12, 200)]
     lines.append(("HPF with the same prefetch", "A tenth", 40, *gains(first, "hpf-prefetch")))
-    others = {
-        "news-clicks.csv.gz": "The news trace",
-        "cran-downloads.csv.gz": "The package trace",
-        "video-day.csv": "The day of video",
-    }
-
-    def change(before, after):
-        return "; ".join(
-            f"{after[k] / before[k] - 1:+.1%}" for k in ("codedcast_gb", "codedcast_peak")
-        )
-
     cases = [
-        (
-            f"{name}: what `--prefetch` adds in all; at the peak",
-            change(*(rows.one(trace, prefetch=is_on) for is_on in (False, True))),
-        )
-        for trace, name in others.items()
-    ]
-    cases += [
         ("The time of the two weeks' `replay --prefetch`", f"{first['seconds']:.0f} s"),
         ("The share of what it prefetched that was watched", f"{first['used']:.0%}"),
         (

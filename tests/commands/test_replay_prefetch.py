@@ -2,12 +2,14 @@
 
 import io
 
+import numpy as np
 import pytest
 
 from codedcast.replay.prefetching import Prefetch
+from codedcast.replay.workload import prepare
 from codedcast_coding.formats.popularity import Counts, read_counts
 from codedcast_host.timetable import parse_hours
-from tests.traces import DAY, Demand, replay, series
+from tests.traces import DAY, Demand, as_trace, replay, series
 
 NIGHTS = Prefetch(parse_hours("01:00-12:00"))
 
@@ -47,6 +49,13 @@ def test_only_what_is_known_to_be_out_is_prefetched(released, sent):
     rows = [(t, "a", f"E{n}.mp4", size, 600) for n, t in ((1, 70_000), (2, 71_000), (3, 160_000))]
     ours = replay(rows, 1, 20 * size, table, policies=["codedcast"], prefetch=NIGHTS)["codedcast"]
     assert ours.prefetched == (sent * size, sent * size)
+
+
+def test_releases_may_have_thousands_marks_and_must_be_of_the_traces_kind():
+    table = read_counts(io.BytesIO(b"name;count;released\na;3;86.400\nb;2;1.772.323.200\n"))
+    assert table.released == {"a": 86_400, "b": 1_772_323_200}
+    prepare(trace := as_trace([(5, "u", "a", 100)]), np.array([1000]), table)
+    assert any("not both dates or both seconds" in note for note in trace.notes)
 
 
 def test_a_release_that_is_no_time_is_noted_and_does_not_refuse_the_table():

@@ -157,9 +157,13 @@ def test_an_unreadable_episode_holds_up_no_other_and_a_removed_site_is_forgotten
 
 
 def test_episodes_of_several_sites_go_in_coded_steps(site):
-    shows = [episodes(site, f"show{letter}/E{{}}.mp4", 4, 3 * MIB) for letter in "abcd"]
-    site.start(4, 24 * MIB, "--prefetch", gateways=True)
-    assert "coded" in site.place("uniform").plan
+    shows = [episodes(site, f"show{letter}/E{{}}.mp4", 3, 2 * MIB) for letter in "abcd"]
+    # Other files are less popular, so their shares make the room and the episodes stay coded.
+    counts = {path: 11 for paths in shows for path in paths} | dict.fromkeys(
+        site.fill([4 * MIB] * 12), 10
+    )
+    site.start(4, 37 * MIB, "--prefetch", gateways=True)
+    assert "coded under" in site.place(counts=tuple(counts.items())).plan
     for number in range(2):
         for name, paths in zip(site.names, shows, strict=True):
             read(site, name, paths[number])

@@ -20,6 +20,7 @@ from .player import KEEP_SECONDS
 
 DAY = 86_400
 _LONGEST_DAYS = 4000
+_FIRST_DATE = _LONGEST_DAYS * DAY  # No trace lasts this long, so a later time is a date.
 _LONG_STRIPES = 64
 # Beyond so many stripes of long requests, a replay goes by a scale model, as far as those requests
 # stay so long on average. The first model costs no accuracy. The second blurs the peak by a few
@@ -133,6 +134,12 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
     counts, listed_at, names = None, None, list(trace.names)
     if given is not None:
         counts, sizes, names, listed_at = _library(trace, given)
+        given_times = listed_at[(listed_at > 0) & (listed_at < np.inf)]
+        if ((given_times > _FIRST_DATE) != (start > _FIRST_DATE)).any():
+            trace.notes.append(
+                "its times and the popularity's column released are not both dates or both "
+                "seconds, so --prefetch would find files too early or never"
+            )
         listed_at -= start
         ranks = np.lexsort((np.array(names), -counts))  # Ties must not favour the trace's files.
         counts, sizes, files = counts[ranks], sizes[ranks], ranks.argsort()[files]

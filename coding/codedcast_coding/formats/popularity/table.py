@@ -6,6 +6,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 from ...errors import InputError
@@ -93,22 +94,27 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
             counts.add(name, count, sizes.get(row.line))
     titles = [cell.casefold() for cell in header.cells] if header else []
     if "released" in titles and titles.index("released") not in columns:
-        _read_releases(rows, columns.name, titles.index("released"), counts)
+        _read_releases(rows, columns.name, titles.index("released"), counts, whole)
     if repeats:
         counts.notes.append(f"added up {repeats:,} rows that repeat a name")
     return counts
 
 
-def _read_releases(rows: list[Row], names: int, column: int, counts: Counts) -> None:
+def _read_releases(rows: list[Row], names: int, column: int, counts: Counts, whole: str) -> None:
     """Only `replay` needs the column, so a cell that is no time must not refuse the table."""
-    unread = []
-    for row in rows:
-        name, text = row.cell(names), row.cell(column)
-        if name in counts.counts and text.lower() not in BLANKS:
-            try:
-                counts.release(name, 0 if re.fullmatch(r"-[0-9.]+", text) else parse_time(text)[0])
-            except InputError:
-                unread.append(row.line)
+    rows = [row for row in rows if row.cell(names) in counts.counts]
+    cells = [(r.line, text) for r in rows if (text := r.cell(column)).lower() not in BLANKS]
+    cells = [(line, "0" if re.fullmatch(r"-[0-9.,]+", text) else text) for line, text in cells]
+    numbers, times = [cell for cell in cells if is_number(cell[1])], dict[int, float]()
+    with suppress(InputError):
+        values = read_column(numbers, "release", whole)
+        times.update(zip(dict(numbers), values, strict=True))
+    for line, text in set(cells) - set(numbers):
+        with suppress(InputError):
+            times[line] = parse_time(text)[0]
+    for row in (row for row in rows if row.line in times):
+        counts.release(row.cell(names), times[row.line])
+    unread = [line for line, _ in cells if line not in times]
     if unread:
         counts.notes.append(
             f"took {len(unread):,} files as released already, since that column has no time for "
