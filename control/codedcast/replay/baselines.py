@@ -74,7 +74,7 @@ class PopularFiles:
 
     def on_request(self, request: Arrival) -> int:
         """Return the bytes that it misses."""
-        self._counts[file := request.file] += 1
+        self._counts[file := request.file] += not request.follows
         return self.lacking(request.cache, file, request.span(int(self._sizes[file])))
 
     def lacking(self, cache: int, file: int, span: range) -> int:

@@ -138,13 +138,15 @@ class PlacedCaches(Caches):
             for site, size, member in zip(self.sites, self._rooms, self._members(), strict=True):
                 self._placed[site] = Inventory(self._ranked.target_set(size, member).shares)
         self._held, self._chunk_numbers = self._placed, cycle(_CHUNK_NUMBERS)
-        self._rounding, self._downloads = 0.0, count()
+        self._rounding, self._excess, self._downloads = 0.0, 0.0, count()
 
     def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
         file, size = self._ranked.file(request.file), int(self._work.sizes[request.file])
-        start, held = request.span(size).start // self._scale, self._held[str(request.cache)]
+        span, held = request.span(size), self._held[str(request.cache)]
+        start = span.start // self._scale
+        stop = span.stop // self._scale // file.stride + 2 if request.length else None
         first, whole = start // file.stride, first_whole(start, file.stride) // file.stride
-        stripes = [(number, file.size_of(number)) for number in file.stripes[first:]]
+        stripes = [(number, file.size_of(number)) for number in file.stripes[first:stop]]
         if spliced:
             # It takes whole stripes, and the next one makes up for the rounding.
             self._rounding += request.watched * request.pace(size) / self._scale
@@ -165,7 +167,20 @@ class PlacedCaches(Caches):
         stripes[: whole - first] = entered
         while stripes and skipped >= stripes[0][1]:
             skipped -= stripes.pop(0)[1]
+        stripes = self._covering(stripes, span, skipped) if request.length else stripes
         return Opened(stripes, skipped, request.pace(size), file.stride)
+
+    def _covering(
+        self, stripes: list[tuple[int, int]], span: range, skipped: int
+    ) -> list[tuple[int, int]]:
+        """Keep the stripes that a range needs. In a model, later ranges make up for the excess."""
+        needed = -(-span.stop // CHUNK_BYTES) - span.start // CHUNK_BYTES
+        left, count = needed * CHUNK_BYTES / self._scale + self._excess, 0
+        left += skipped // CHUNK_BYTES * CHUNK_BYTES
+        while left > 0 and count < len(stripes):
+            left, count = left - stripes[count][1], count + 1
+        self._excess = min(left, 0) if self._scale > 1 else 0
+        return stripes[:count]
 
     def share_of(self, site: str, digest: bytes) -> Share | None:
         number = int.from_bytes(digest, "little")
@@ -206,7 +221,8 @@ class AdaptingCaches(PlacedCaches):
         self._seat(scenario.askers if scenario else 1)
 
     def open(self, request: Arrival, missed: int, *, spliced: bool) -> Opened:
-        self._policy.on_request(str(request.cache), self._ranked.file(request.file))
+        if not request.follows:
+            self._policy.on_request(str(request.cache), self._ranked.file(request.file))
         return super().open(request, missed, spliced=spliced)
 
     def has_lost(self, want: QueuedWant[Reader]) -> bool:

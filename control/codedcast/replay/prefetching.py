@@ -56,7 +56,7 @@ class _Titles:
 
     def on_request(self, request: Arrival, learner: Foresight | Prefetcher) -> None:
         self.advance(request.time)
-        if (name := self._work.names[request.file]) in self.files:
+        if (name := self._work.names[request.file]) in self.files and not request.follows:
             learner.on_request(str(request.cache), name, self.now)
 
     @property

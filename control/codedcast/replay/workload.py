@@ -29,20 +29,25 @@ _MODELS = (100_000, 256 << 20), (1_000_000, 28 << 20)
 
 
 class Arrival(NamedTuple):
-    """One request. The last three are seconds of its film, and 0 for a download."""
+    """One request. A download has 0 for all that is in seconds."""
 
     time: float
     cache: int
     file: int
-    seconds: float = 0  # Its whole length.
+    seconds: float = 0  # This is the film's whole length.
     start: float = 0
     watched: float = 0
+    offset: int = 0
+    length: int = 0  # A download of a range has so many bytes. Any other request has 0.
+    follows: int = 0  # This is 1 for a reader's later ranges, which add nothing to popularity.
 
     def pace(self, size: int) -> float:
         return size / self.seconds if self.seconds else 0
 
     def span(self, size: int) -> range:
         """The bytes that are read: those that are played, and the player's buffer beyond."""
+        if self.length:
+            return range(self.offset, self.offset + self.length)
         if self.start + self.watched + KEEP_SECONDS >= self.seconds:
             return range(int(self.start * self.pace(size)), size)
         times = self.start, self.start + self.watched + KEEP_SECONDS
@@ -68,9 +73,11 @@ class Workload:
     # A table's files can be listed from these times on. The others are known once they are seen.
     listed_at: Floats | None = None
     date: float = 0  # This is when the trace starts, or 0 if its times are no dates.
+    ranges: Sequence[Ints] = ()  # If some requests have ranges, these are Arrival's last columns.
 
     def __iter__(self) -> Iterator[Arrival]:
-        columns = self.times, self.caches, self.files, self.seconds, self.starts, self.watched
+        played = self.seconds, self.starts, self.watched
+        columns = self.times, self.caches, self.files, *played, *self.ranges
         for start in range(0, len(self.times), 10_000):
             yield from map(Arrival, *(each[start : start + 10_000].tolist() for each in columns))
 
@@ -83,9 +90,9 @@ class Workload:
         """The bytes of each request."""
         sizes = self.sizes[self.files]
         shares = (self.watched + KEEP_SECONDS).clip(max=self.seconds - self.starts)
-        return (sizes * np.where(self.seconds > 0, shares / self.seconds.clip(1e-9), 1)).astype(
-            np.int64
-        )
+        read = sizes * np.where(self.seconds > 0, shares / self.seconds.clip(1e-9), 1)
+        lengths = self.ranges[1] if self.ranges else 0
+        return np.where(lengths, lengths, read).astype(np.int64)
 
     @cached_property
     def scale(self) -> int:
@@ -105,7 +112,7 @@ class Workload:
         ends: list[tuple[float, int]] = []
         reading: Counter[int] = Counter()
         weights = clients = streams = viewers = squares = 0.0
-        for (time, cache, *_, watched), size in zip(self, self.read.tolist(), strict=True):
+        for (time, cache, _, _, _, watched, *_), size in zip(self, self.read.tolist(), strict=True):
             while ends and ends[0][0] <= time:
                 reading[gone := heappop(ends)[1]] -= 1
                 if not reading[gone]:
@@ -152,7 +159,16 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
         starts[place], watched[place] = begin, length
     played, midnight = (seconds, starts, watched), DAY - start % DAY
     work = Workload(times - start, caches, files, *played, sizes, counts, cache_sizes, midnight)
-    return replace(work, names=names, listed_at=listed_at, date=float(start))
+    ranges = _ranges(trace, order, sizes[files]) if trace.ranges.requests else ()
+    return replace(work, names=names, listed_at=listed_at, date=float(start), ranges=ranges)
+
+
+def _ranges(trace: Trace, order: Ints, sizes: Ints) -> list[Ints]:
+    """Return each request's offset and length, and whether it follows another of its reading."""
+    columns, given = np.zeros((3, len(order)), np.int64), trace.ranges
+    columns[:, given.requests] = given.offsets, given.lengths, given.follows
+    offsets, lengths, follows = columns[:, order]
+    return [np.where(offsets < 0, sizes + offsets, offsets), lengths, follows]
 
 
 def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str], Floats]:

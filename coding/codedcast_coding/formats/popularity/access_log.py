@@ -1,14 +1,14 @@
 """From an access log's lines to requests, in bounded memory."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from urllib.parse import unquote
 
 from ...errors import InputError
-from .log_formats import Entry, NestingError, Parser, parsers
+from .log_formats import Entry, NestingError, Parser, logged_ranges, parsers
 from .numbers import log_time
 from .trace import Counts, Trace, check_files
 
@@ -28,6 +28,7 @@ class _File:
     whole: int = 0  # The largest reply with status 200. Its reader may have left before its end.
     ranges: int = 0  # The most that one reading has fetched. It may have fetched some twice.
     part: int = 0  # The largest reply with status 206.
+    reach: int = 0  # Ranges with logged offsets show that it has at least so many bytes.
     number: int = -1  # In a trace.
     host: str = ""  # Where the log gives whole URLs.
 
@@ -35,7 +36,7 @@ class _File:
     def size(self) -> int:
         """0 if the log does not say."""
         believed = self.part <= self.whole and self.ranges <= _REREADING * self.whole
-        return self.whole if believed else max(self.whole, self.ranges)
+        return max(self.whole, self.reach, 0 if believed else self.ranges)
 
 
 def url_path(url: str) -> str:
@@ -68,7 +69,7 @@ def _try_others(known: list[Parser], line: str) -> Entry | None:
     return None
 
 
-def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, Entry]]:
+def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, str, Entry]]:
     """The GETs that were answered with a file (200, 206) or from a cache (304), by line."""
     broken = first_broken = ignored = number = 0
     known, found = parsers(), False
@@ -79,7 +80,7 @@ def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, Entr
                     broken, first_broken = broken + 1, first_broken or number
             elif entry[2] == "GET" and entry[4] in _ANSWERED:
                 found = True
-                yield number, entry
+                yield number, line, entry
             else:
                 ignored += 1
     except NestingError as error:
@@ -96,14 +97,16 @@ def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, Entr
 
 def _readings(
     lines: Iterable[str], files: dict[str, _File], notes: list[str]
-) -> Iterator[tuple[int, Entry, _File]]:
-    """The requests that begin a reading of a file. A player's later ranges only add to its size.
+) -> Iterator[tuple[int, Entry, _File, bool, Sequence[tuple[int, int]]]]:
+    """Give the requests that begin a reading of a file, and those with ranges at known offsets.
+
+    A player's other ranges only add to the file's size.
 
     This runs for every line, so it calls little and looks each name up once.
     """
     recent: dict[int, tuple[str, int]] = {}  # By client and name: the last time, and the bytes.
     older, first_host, proxied = recent.copy(), "", False
-    for number, entry in _entries(lines, notes):
+    for number, line, entry in _entries(lines, notes):
         time, client, _, name, status, sent = entry
         host = ""
         if name[:1] != "/" or "?" in name or "%" in name or "#" in name or "\\" in name:
@@ -115,7 +118,11 @@ def _readings(
         if (file := files.get(name)) is None:
             file = files[name] = _File(host=host and first_host)
         begins, key = True, hash((client, name))
+        ranges: Sequence[tuple[int, int]] = ()
         if status == "206":
+            for offset, length in (ranges := logged_ranges(line, size)):
+                file.reach = max(file.reach, max(offset, 0) + length)
+            size = 0 if ranges else size
             file.part = max(file.part, size)
             if before := recent.get(key) or older.get(key):
                 begins = _apart(time, before[0]) > _READING_SECONDS
@@ -128,8 +135,8 @@ def _readings(
         recent[key] = time, size
         if len(recent) > _MOST_READINGS:
             recent, older = {}, recent
-        if begins:
-            yield number, entry, file
+        if begins or ranges:
+            yield number, entry, file, begins, ranges
     # A log of one host's URLs has bare paths. With several, the first host's name is added now.
     for name in [name for name, file in files.items() if file.host] if proxied else ():
         files[f"http://{first_host}{name}"] = files.pop(name)
@@ -144,8 +151,8 @@ def _apart(time: str, other: str) -> float:
 
 def read_log(lines: Iterable[str]) -> Counts:
     files, notes, thinned = dict[str, _File](), list[str](), False
-    for _, _, file in _readings(lines, files, notes):
-        file.requests += 1
+    for _, _, file, begins, _ in _readings(lines, files, notes):
+        file.requests += begins
         if len(files) > MAX_NAMES:
             # Of equals, the latest stay: they have had the least time to be asked for again.
             for name in sorted(files, key=lambda name: files[name].requests)[: MAX_NAMES // 2]:
@@ -158,14 +165,21 @@ def read_log(lines: Iterable[str]) -> Counts:
 
 
 def read_log_trace(lines: Iterable[str]) -> Trace:
-    """Each reading with a body is a download of its file."""
+    """Each reading with a body is a download: of its ranges if they are logged, or else of all."""
+    latest: dict[tuple[str, int], int] = {}  # Each client's last range of a file has this place.
     trace, files, numbers = Trace(), dict[str, _File](), count()
-    for line, entry, file in _readings(lines, files, trace.notes):
+    for line, entry, file, begins, ranges in _readings(lines, files, trace.notes):
         try:
             if file.number < 0:
                 check_files(len(files))
                 file.number = -1 if entry[4] == "304" else next(numbers)
-            if entry[4] != "304":
+            for offset, length in ranges:
+                place = None if begins else latest.get((entry[1], file.number))
+                if len(latest) > _MOST_READINGS:
+                    latest.clear()
+                place = _add_range(trace, entry, file, range(offset, offset + length), place)
+                latest[entry[1], file.number], begins = place, False
+            if not ranges and entry[4] != "304":
                 trace.add_numbered(log_time(entry[0]), entry[1], file.number)
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
@@ -175,3 +189,13 @@ def read_log_trace(lines: Iterable[str]) -> Trace:
         if (file := files.pop(name)).number >= 0:
             trace.enlarge(name, file.size)
     return trace
+
+
+def _add_range(trace: Trace, entry: Entry, file: _File, span: range, before: int | None) -> int:
+    """A range that goes on where the one `before` it has ended only makes that one longer."""
+    ranges, length = trace.ranges, span.stop - span.start
+    if before is not None and ranges.offsets[before] + ranges.lengths[before] == span.start > 0:
+        ranges.lengths[before] += length
+        return before
+    trace.add_numbered(log_time(entry[0]), entry[1], file.number)
+    return ranges.add(len(trace.times) - 1, span.start, length, follows=before is not None)

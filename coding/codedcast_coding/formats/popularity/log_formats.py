@@ -46,6 +46,10 @@ _COMMON = re.compile(
 _PLAIN = re.compile(
     r'(\S++) \S++ \S++ \[([^]]{6,40}+)] "([A-Z]++) ([^ "]++) HTTP/..." (\d{3}) (\d++)(?!\S)'
 )
+_SPAN = "[0-9]{0,15}+-[0-9]{0,15}+"
+# Formats differ in where they put Range or Content-Range, but its value is like nothing else.
+_RANGE = re.compile(rf'["\s]bytes[= ]({_SPAN}(?:, ?{_SPAN}){{0,63}}+)(?![0-9-])')
+_ONE_RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 _SQUID = re.compile(r"\s*+(\d{9,10}\.\d++) ++-?\d++ (\S++) \w++/(\d{3}) (\d++) (\S++) (\S++)")
 _ADDRESS = re.compile(r"\d+(\.\d+){3}|(?=.*::|(.*:){7})[\da-f:.]+")
 _LONGEST_ADDRESS = 45
@@ -159,6 +163,20 @@ def _leaves(record: dict[str, Any], above: _Path) -> Iterator[_Path]:
             yield (*above, key)
         elif isinstance(value, dict) and len(above) < _SEARCHED_DEPTH and "header" not in key:
             yield from _leaves(value, (*above, key))
+
+
+def logged_ranges(line: str, sent: int) -> list[tuple[int, int]]:
+    """Return the offsets and lengths that a 206 has sent, if its line has a range header.
+
+    The length may be less than was asked for. A negative offset counts from the file's end.
+    """
+    found, ranges = _RANGE.search(line), []
+    for first, last in _ONE_RANGE.findall(found[1]) if found else ():
+        asked = int(last) + 1 - int(first) if first and last else int(last or sent * bool(first))
+        if (length := min(asked, sent)) > 0:
+            ranges.append((int(first) if first else -length, length))
+            sent -= length
+    return ranges
 
 
 def parsers() -> list[Parser]:

@@ -27,6 +27,25 @@ class Counts:
 
 
 @dataclass
+class Ranges:
+    """The requests that download only a part of their file, as columns."""
+
+    requests: "array[int]" = field(default_factory=lambda: array("I"))
+    # A negative offset counts from the file's end.
+    offsets: "array[int]" = field(default_factory=lambda: array("q"))
+    lengths: "array[int]" = field(default_factory=lambda: array("q"))
+    follows: "array[int]" = field(default_factory=lambda: array("B"))  # 0 if it begins a reading.
+
+    def add(self, request: int, offset: int, length: int, *, follows: bool) -> int:
+        """Return its place in the columns."""
+        self.requests.append(request)
+        self.offsets.append(offset)
+        self.lengths.append(length)
+        self.follows.append(follows)
+        return len(self.requests) - 1
+
+
+@dataclass
 class Trace:
     """Requests as columns, in the order of their lines. Clients and files are numbered."""
 
@@ -36,6 +55,7 @@ class Trace:
     seconds: "array[float]" = field(default_factory=lambda: array("f"))  # 0 for a download.
     # By request, for those that play a part: where it starts and how long it lasts, in seconds.
     parts: dict[int, tuple[float, float]] = field(default_factory=dict)
+    ranges: Ranges = field(default_factory=Ranges)
     names: dict[str, int] = field(default_factory=dict)
     sizes: list[int] = field(default_factory=list)  # The largest seen of each file.
     notes: list[str] = field(default_factory=list)
