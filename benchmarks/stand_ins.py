@@ -1,6 +1,5 @@
 """Stand-ins for terabytes: sparse files with made-up digests, and clients without stores."""
 
-import os
 import sqlite3
 from contextlib import closing
 
@@ -21,7 +20,7 @@ from codedcast_protocol.sockets.multicast import GroupReceiver
 from codedcast_protocol.sockets.tokens import pinning_context, read_token
 from codedcast_server.library import Library
 from codedcast_server.library.folder import FolderSource
-from codedcast_server.library.folder.tree import stamp_of
+from codedcast_server.library.folder.tree import Folder
 from codedcast_server.library.index import Index
 from codedcast_server.plan.targets import Targets
 from tests.testbed import MIB
@@ -38,15 +37,14 @@ StripeReader.checked = lambda self, stripe: (
 
 def sparse_library(site, files, stripes_each):
     Index(site.state, None).table.close()
-    random, rows = np.random.default_rng(0), []
+    random, rows, folder, resolved = np.random.default_rng(0), [], Folder(site.library), {}
     for path in (paths := [f"sparse/{n // 1000}/{n:07}" for n in range(files)]):
         (site.library / path).parent.mkdir(parents=True, exist_ok=True)
         with (site.library / path).open("wb") as stream:
             stream.truncate(stripes_each * MIB)
         chunks = random.bytes(32 * stripes_each)
-        rows.append(
-            (path.encode(), *stamp_of(os.stat(site.library / path)), chunks, checksum(chunks))
-        )
+        *stamp, identity = folder.stamp(path, resolved)
+        rows.append((path.encode(), *stamp, chunks, checksum(chunks) + identity.to_bytes(8)))
     with closing(sqlite3.connect(site.state / "index.sqlite")) as index, index:
         index.executemany("INSERT INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
     return paths

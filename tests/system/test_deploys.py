@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from ..testbed import MIB, eventually
+from codedcast_server.library.index import Index
+
+from ..testbed import MIB, eventually, overriding
 from .test_library import WITHOUT_LEASES
 from .test_site import PORTS, SLOW_PATH, get, links, start
 
@@ -38,6 +40,43 @@ def mount(root, program):
     yield run
     for point in points:
         program("umount", "--lazy", point)
+
+
+@pytest.mark.parametrize("when", ["running", "stopped", "without inodes"])
+def test_two_files_of_one_size_and_one_instant_are_told_apart(site, when):
+    """Both are written in the same tick of the clock, and the library's link is then swapped."""
+    one_tick = overriding("codedcast_server.library.folder.tree", _storable="lambda time: 5")
+    if when == "without inodes":
+        one_tick += overriding("codedcast_server.library.folder.mounts", _KEEPING_INODES=())
+    for release in ("r1", "r2"):
+        site.library = site.folder / release
+        site.write("page", 100)
+    site.library = site.folder / "current"
+    site.library.symlink_to("r1")
+    site.serve(patch=one_tick)
+    site.add_client(MIB, *PORTS)
+    site.wait_ready()
+    assert served(site, "page")
+    if when == "stopped":
+        site.kill("server", signal.SIGTERM)
+    (site.folder / "next").symlink_to("r2")
+    (site.folder / "next").replace(site.library)
+    if when == "stopped":
+        site.restart("server")
+    assert (site.folder / "r1/page").read_bytes() != (site.library / "page").read_bytes()
+    eventually(lambda: served(site, "page"), 20)
+
+
+def test_an_index_without_identities_gains_them_and_hashes_nothing(site, release):
+    site.write("page", 100)
+    site.serve(patch=release)
+    site.kill("server", signal.SIGTERM)
+    no_hashing = overriding("codedcast_server.library.hashing", _chunk_digests=None)
+    site.serve(patch=no_hashing)
+    assert site.status().files == 1
+    site.kill("server", signal.SIGTERM)
+    (entry,) = Index(site.state, None).entries.values()
+    assert entry.stamp.identity == (site.library / "page").stat().st_ino + 1
 
 
 @pytest.mark.parametrize("how", ["link", "parent"])

@@ -167,18 +167,20 @@ class Index:
         self.entries: dict[str, Entry] = {}
         self.journal, self._requests = Journal(), requests
         self.table = Table(state / "index.sqlite", "files", _COLUMNS, self._row)
-        for path, size, mtime, ctime, chunks, version in self.table.read("SELECT * FROM files"):
-            sound = type(path) is type(chunks) is bytes
+        for path, size, mtime, ctime, chunks, tail in self.table.read("SELECT * FROM files"):
+            sound = type(path) is type(chunks) is type(tail) is bytes
             sound = sound and type(size) is type(mtime) is type(ctime) is int
             sound = sound and len(chunks) == -(-size // CHUNK_BYTES) * DIGEST_BYTES
-            if sound and checksum(chunks) == version:
+            # The file's identity follows the version, so that format 1 needs no new column.
+            if sound and tail.startswith(version := checksum(chunks)):
                 try:
                     name = check_path(os.fsdecode(path))
                 except InputError as error:
                     log.warning("skipping a row of index.sqlite: %s", error)
                     self.table.unsaved.add(os.fsdecode(path))
                     continue
-                stamp, from_origin = Stamp(size, mtime, ctime), ctime <= _ORIGIN_CTIME
+                stamp = Stamp(size, mtime, ctime, int.from_bytes(tail[len(version) :][:8]))
+                from_origin = ctime <= _ORIGIN_CTIME
                 self.entries[name] = Entry(name, stamp, chunks, version, from_origin)
         self._paths = SortedList(self.entries)
         # It differs whenever the set of paths does.
@@ -231,7 +233,8 @@ class Index:
         if (entry := self.entries.get(path)) is None:
             return None
         ctime = _ORIGIN_CTIME if entry.from_origin else entry.stamp.tag
-        return entry.size, entry.stamp.modified, ctime, entry.chunks, entry.version
+        identity = entry.stamp.identity.to_bytes(8) if entry.stamp.identity else b""
+        return entry.size, entry.stamp.modified, ctime, entry.chunks, entry.version + identity
 
 
 def _past(path: str) -> str:

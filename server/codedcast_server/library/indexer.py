@@ -4,6 +4,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
+from dataclasses import replace
 from itertools import chain
 from math import inf
 from typing import NamedTuple
@@ -341,7 +342,9 @@ class Indexer:
                 if entry or was_postponed or not asked or isinstance(stamp, UnsettledError):
                     self._postpone(path, stamp)
                 answers.append(stamp)
-            elif entry and entry.stamp == stamp and entry is not invalid:
+            elif entry and stamp.confirms(entry.stamp) and entry is not invalid:
+                if entry.stamp != stamp:  # An earlier release has saved it without its identity.
+                    self.index.put(path, entry := replace(entry, stamp=stamp))
                 answers.append(entry)
             elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
                 answers.append(self.hasher.add(path, stamp, self._nursery, asked=asked))
@@ -355,7 +358,8 @@ class Indexer:
 
     def _is_live(self, path: str, entry: Entry | None, stamp: Result[Stamp]) -> bool:
         """Whether a new or changed file is a live channel's. A playlist may turn out to be one."""
-        if not isinstance(stamp, Stamp | UnsettledError) or (entry and entry.stamp == stamp):
+        is_same = entry and isinstance(stamp, Stamp) and stamp.confirms(entry.stamp)
+        if is_same or not isinstance(stamp, Stamp | UnsettledError):
             return False
         if may_be_playlist(path):
             is_old = (

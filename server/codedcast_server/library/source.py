@@ -17,6 +17,12 @@ class Stamp(NamedTuple):
     size: int
     modified: int  # Nanoseconds since 1970.
     tag: int  # Anything else that changes with the content, in 63 bits. A folder gives the ctime.
+    # This tells apart two files that were written in the same tick of the clock. It is 0 in what
+    # an earlier release has saved.
+    identity: int = 0
+
+    def confirms(self, known: "Stamp | None") -> bool:
+        return known == self or (known is not None and known == self._replace(identity=0))
 
 
 class Span(NamedTuple):

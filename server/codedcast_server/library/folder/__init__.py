@@ -37,7 +37,8 @@ class FolderSource(Source):
     def __init__(self, root: Path, state: Path, *, follow_links: bool = False) -> None:
         self._mounts, self._settling = Mounts(), Settling()
         self._disks, self._given = Disks(state, self._mounts.points), root.absolute()
-        self._open = partial(Folder, self._given, state, self._disks, follow_links=follow_links)
+        about = self._given, state, self._disks, self._mounts.keeps_inodes
+        self._open = partial(Folder, *about, follow_links=follow_links)
         self._folder, self.name = self._open(), str(self._given)
         self._watcher = Watcher(self._folder.root, self._settling)
         self.close, self._told_at, self._looked_at = self._watcher.close, 0.0, 0.0
@@ -133,7 +134,7 @@ class FolderSource(Source):
         if not resolved and _identity(self._given) != self._identity:
             self._look_around()
         stamp = self._folder.stamp(path, resolved)
-        if stamp and stamp != known:
+        if stamp and not stamp.confirms(known):
             if not self._folder.is_listed(path):
                 return None
             with open_regular(real := self._folder.locate(path, resolved)) as file:

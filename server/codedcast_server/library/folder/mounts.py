@@ -24,6 +24,8 @@ _Value = TypeVar("_Value")
 
 # Other hosts can change these, or programs behind the kernel's back.
 _SHARED = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "ceph", "gfs", "ocfs", "lustre", "afs")
+# These give a file the same inode number for life. exFAT and FUSE may make one up each time.
+_KEEPING_INODES = ("ext", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "tmpfs", "overlay", "nfs")
 _THREADS = 8  # For each mount.
 _SLOW_SECONDS = 5.0  # `status` names a call that takes longer.
 _HUNG_SECONDS = 20.0  # A call then fails. That leaves a sleeping disk the time to spin up.
@@ -59,6 +61,9 @@ class Mounts:
 
     def is_shared(self, real_path: str) -> bool:
         return self._kinds.get(self.of(real_path), "").startswith(_SHARED)
+
+    def keeps_inodes(self, real_path: str) -> bool:
+        return self._kinds.get(self.of(real_path), "").startswith(_KEEPING_INODES)
 
     def shared_under(self, root: str) -> str | None:
         """One shared mount, in words: the one that has `root`, or one inside it."""

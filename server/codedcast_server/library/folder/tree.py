@@ -5,6 +5,7 @@ import logging
 import os
 import stat
 import time
+import zlib
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import lru_cache
@@ -29,6 +30,7 @@ _OUTSIDE = "it is a link that leads out of the library; --follow-links follows s
 _IRREGULAR = f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB"
 _COMPLAINT_SECONDS, _MOST_LINES = 3600.0, 1000
 _MOST_LISTED = 32  # Folders whose names are remembered.
+_LARGEST = 1 << 62  # A stamp's numbers must fit in SQLite's integers.
 _TRIES = 3  # On NFS, opening a file again cures a stale handle.
 
 
@@ -58,12 +60,13 @@ class Folder:
         root: Path,
         private: Path | None = None,
         disks: Disks | None = None,
+        keeps_inodes: Callable[[str], bool] = lambda real_path: True,
         *,
         follow_links: bool = False,
     ) -> None:
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
-        self._private, self._disks = private, disks
+        self._private, self._disks, self._keeps_inodes = private, disks, keeps_inodes
         self._listed = lru_cache(_MOST_LISTED)(lambda folder: set[str]())  # As last seen.
         self._told: dict[str, float] = {}  # Until when each line is not logged again.
         self.has_links = False  # Whether a link has been followed to where no watch reaches.
@@ -112,18 +115,18 @@ class Folder:
 
     def stamp(self, path: str, resolved: Resolved) -> Stamp | None:
         try:
-            status = os.stat(self.locate(check_path(path), resolved))
+            status = os.stat(real := self.locate(check_path(path), resolved))
         except InputError:
             return None
-        if (stamp := stamp_of(status)) is None and not stat.S_ISDIR(status.st_mode):
+        if (stamp := self._stamp_of(real, status)) is None and not stat.S_ISDIR(status.st_mode):
             self._skip(path, _IRREGULAR)
         return stamp
 
     def read(self, span: Span, resolved: Resolved, tries: int = _TRIES) -> Content:
         try:
-            with open_regular(self.locate(span.path, resolved)) as file:
+            with open_regular(real := self.locate(span.path, resolved)) as file:
                 data = read_fully(file.fileno(), span.size, span.offset)
-                return data, stamp_of(os.fstat(file.fileno()))
+                return data, self._stamp_of(real, os.fstat(file.fileno()))
         except OSError as error:
             if tries == 1 or _is_lasting(error):
                 raise
@@ -200,6 +203,14 @@ class Folder:
         """It may have grown since it was taken for one."""
         return self.read(Span(path, 0, MAX_PLAYLIST_BYTES + 1), {})[0]
 
+    def _stamp_of(self, real: str, status: os.stat_result) -> Stamp | None:
+        """A file's identity is its inode number, or its real path where such numbers change."""
+        if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_FILE_BYTES:
+            return None
+        number = status.st_ino if self._keeps_inodes(real) else zlib.crc32(os.fsencode(real))
+        modified, changed = _storable(status.st_mtime_ns), _storable(status.st_ctime_ns)
+        return Stamp(status.st_size, modified, changed, number % _LARGEST + 1)
+
     def _resolve(self, path: str) -> str:
         given = self._inside + path
         real = os.path.realpath(given) + "/" * given.endswith("/")
@@ -253,12 +264,6 @@ class Folder:
         return False
 
 
-def stamp_of(status: os.stat_result) -> Stamp | None:
-    if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_FILE_BYTES:
-        return None
-    return Stamp(status.st_size, _storable(status.st_mtime_ns), _storable(status.st_ctime_ns))
-
-
 def _storable(nanoseconds: int) -> int:
     """File systems keep dates, such as Windows' 1601, that do not fit in SQLite's integers."""
-    return max(min(nanoseconds, 1 << 62), -1 << 62)
+    return max(min(nanoseconds, _LARGEST), -_LARGEST)
