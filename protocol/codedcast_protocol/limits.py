@@ -14,7 +14,8 @@ ONE_REQUEST_LEVEL = 10  # A Request can be for any path, so no Lookup is needed.
 PROXY_LEVEL = 11  # This adds pass-through, compression, and slices that are sent as they arrive.
 OBJECTS_LEVEL = 12  # Small responses are objects, and hits are reported in batches.
 RECEIPTS_LEVEL = 13  # The server can ask for the store to be synced.
-LEVEL = RECEIPTS_LEVEL
+REPEATS_LEVEL = 14  # A live file that a site has under another name is sent as its digest.
+LEVEL = REPEATS_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 

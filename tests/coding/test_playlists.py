@@ -90,6 +90,20 @@ def test_dash_lists_over_two_periods():
     ]
 
 
+def test_an_id_that_is_repeated_in_another_set_is_another_track():
+    sets = "".join(
+        f'<AdaptationSet contentType="audio"><SegmentTemplate duration="5" media="{name}$Number$"/>'
+        '<Representation id="1"/></AdaptationSet>'
+        for name in ("en", "fr")
+    )
+    tracks = dash(f'<Period duration="PT5S">{sets}</Period>' * 2).tracks
+    assert [[each.path for each in track.segments] for track in tracks] == [
+        ["a/en1"] * 2,
+        ["a/fr1"] * 2,
+    ]
+    assert len({track.name for track in tracks}) == 2
+
+
 @pytest.mark.parametrize(
     "url", ["../../../x.ts", "%2e%2e/../../x", "/etc/passwd", "//host/x", "http://host/files/x"]
 )

@@ -4,13 +4,17 @@ import random
 from itertools import count
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from codedcast_client.lookup.live import LiveWindows
-from codedcast_coding.formats.playlists.live import is_live, parse_window
+from codedcast_coding.formats.playlists.live import is_live, parse_window, without_parts
+from codedcast_coding.stripes import checksum
 from codedcast_protocol.control.live import Update
 from codedcast_server.delivery.audience import Audience
 from codedcast_server.library.live import Version
-from codedcast_server.library.live.numbering import Numbering
+from codedcast_server.library.live.names import Templates, patterns_of
+from codedcast_server.library.live.numbering import Numbering, Order
 
 
 def hls(first, stop, names=10**6, end=""):
@@ -19,13 +23,32 @@ def hls(first, stop, names=10**6, end=""):
     return (head + "".join(lines) + end).encode()
 
 
+def parse(path, content, now=0):
+    return parse_window(path, content, lambda began: now - began)
+
+
+def mpd(periods, attributes='timeShiftBufferDepth="PT6S"'):
+    start = 'availabilityStartTime="1970-01-01T00:00:00Z"'
+    return f'<MPD type="dynamic" {start} {attributes}>{periods}</MPD>'.encode()
+
+
+def period(attributes, template, timeline="", base=""):
+    return f"""<Period {attributes}><BaseURL>{base}</BaseURL><AdaptationSet><Representation id="v">
+        <SegmentTemplate {template}>{timeline}</SegmentTemplate>
+        </Representation></AdaptationSet></Period>"""
+
+
+def paths(window):
+    return [segment.path for track in window.tracks for segment in track.segments]
+
+
 class Broadcast:
     def __init__(self):
         self.numbers = count(1)
-        self.numbering = Numbering("tv/a.m3u8", self.numbers, str)
+        self.numbering = Numbering(self.numbers, str)
 
     def publish(self, content, now):
-        if not self.numbering.continues(window := parse_window("tv/a.m3u8", content, now)):
+        if self.numbering.order(window := parse("tv/a.m3u8", content)) is not Order.LATER:
             self.numbering.clear()
         self.numbering.update(window, now)
         return Version(next(self.numbers), content, (), 2, self.numbering.items)
@@ -83,26 +106,104 @@ def test_a_rendition_stops_being_sent_when_nobody_asks_for_it():
     assert not (audience.owed or audience.viewers(60))
 
 
-def test_a_rule_lists_the_window_up_to_the_segment_that_is_being_made():
-    mpd = b"""<MPD type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"
-        timeShiftBufferDepth="PT6S"><Period><AdaptationSet><Representation id="v">
-        <SegmentTemplate duration="2" startNumber="0" media="$Number$.m4s"/>
-        </Representation></AdaptationSet></Period></MPD>"""
-    window = parse_window("a.mpd", mpd, 2_000_000_001)
-    paths = [segment.path for segment in window.tracks[0].segments]
-    assert paths == [f"{10**9 + n}.m4s" for n in (-3, -2, -1, 0)]
+def test_a_rule_lists_the_window_up_to_the_segment_after_the_one_being_made():
+    content = mpd(period("", 'duration="2" startNumber="0" media="$Number$.m4s"'))
+    window = parse("a.mpd", content, 2_000_000_001)
+    assert paths(window) == [f"{10**9 + n}.m4s" for n in (-3, -2, -1, 0, 1)]
     assert (window.by_clock, window.ended, window.target) == (True, False, 2)
+    assert (parse("a.mpd", content, -99).target, paths(parse("a.mpd", content, -99))) == (2, [])
+
+
+@pytest.mark.parametrize("field", ["$Number%04d$", "$Time$"])
+def test_a_name_tells_which_segment_of_a_rule_it_is(field):
+    template = f'timescale="10" presentationTimeOffset="70" startNumber="5" media="v{field}.m4s"'
+    timeline = '<SegmentTimeline><S t="70" d="30"/><S d="20" r="-1"/></SegmentTimeline>'
+    window = parse("a.mpd", mpd(period('start="PT100S"', template, timeline)), 110)
+    templates = Templates(window, str)
+    for segment in window.tracks[0].segments[1:]:
+        path, end = templates.find(segment.path)
+        assert (path, end) == (segment.path, pytest.approx(segment.start + segment.seconds))
+    assert not any(map(templates.find, ("v1.m4s", "v.m4s", "w900.m4s", f"v{'9' * 5000}.m4s")))
+
+
+def test_periods_on_another_host_or_without_a_time_are_left_out():
+    own = 'duration="2" media="{}$Number$.m4s"'.format
+    periods = period('start="PT0S" duration="PT60S"', own("a"))  # A break cuts this one short.
+    periods += period('start="PT4S"', own("b"), base="https://ads.example/?token=secret")
+    periods += period('start="PT6S"', own("c")) + period("", own("d"))
+    window = parse("a.mpd", mpd(periods, ""), 7)
+    assert paths(window) == ["a1.m4s", "a2.m4s", "c1.m4s", "c2.m4s"]
+    assert window.unused == "'https://ads.example/' is outside the library"
+
+
+def test_gaps_odd_titles_and_a_target_with_a_fraction():
+    content = hls(7, 10).replace(b"DURATION:2", b"DURATION:2.0")
+    content = content.replace(b",\nseg7", ",one\u2028two\nseg7".encode())
+    window = parse("a.m3u8", content.replace(b"seg8", b"#EXT-X-GAP\nseg8"))
+    assert (paths(window), window.ends) == (["seg7.ts", "", "seg9.ts"], {"a.m3u8": 9})
+    assert (window.target, window.unused) == (2, "")
+
+
+def test_an_advertisement_does_not_make_a_channel_claim_its_neighbours():
+    window = parse("tv/a.m3u8", hls(0, 3, end="#EXTINF:2,\n../ads/spot1.ts\n"))
+    patterns = list(patterns_of("tv/a.m3u8", window, str))
+    claimed = [any(p.matches(n) for p in patterns) for n in ("tv/seg9.ts", "films/1.ts")]
+    assert claimed == [True, False]
+
+
+def test_which_versions_may_be_a_lagging_nodes():
+    (broadcast := Broadcast()).publish(hls(50, 56), 0)
+    order = broadcast.numbering.order
+    versions = hls(51, 57), hls(50, 56), hls(47, 53), hls(0, 1)
+    assert [order(parse("tv/a.m3u8", each)).name for each in versions] == [
+        *("LATER", "LATER", "LAGGING", "RESTARTED")
+    ]
+    rule = period("", 'duration="2" media="$Number$.m4s"')
+    old, new = (parse("a.mpd", mpd(rule, f'publishTime="{y}-01-01"'), 9) for y in (2001, 2002))
+    broadcast.numbering.update(new, 0, 9)
+    assert order(old) is Order.LAGGING
+
+
+def test_players_keep_their_hold_back_and_are_offered_no_blocking():
+    control = "#EXT-X-SERVER-CONTROL:CAN-BLOCK-RELOAD=YES,PART-HOLD-BACK=1{}\n".format
+    assert without_parts(hls(0, 1, end=control(""))) == hls(0, 1)
+    kept = hls(0, 1, end="#EXT-X-SERVER-CONTROL:HOLD-BACK=12.0\n")
+    assert without_parts(hls(0, 1, end=control(",HOLD-BACK=12.0"))) == kept
+
+
+def test_a_digest_finds_its_content_in_either_order():
+    for order in (1, -1):
+        site, same = LiveWindows(), Update("b", number=2, same_as=checksum(b"data"))
+        for update in [Update("a", number=1, data=b"data"), same][::order]:
+            site.on_update(update, 0)
+        site.on_update(Update("b", number=3, same_as=checksum(b"other")), 0)
+        assert {n: file.data for n, file in site.by_name["b"].files.items()} == {2: b"data"}
+
+
+@given(st.data(), st.sampled_from(["a.m3u8", "a.mpd"]))
+def test_any_damaged_playlist_gives_a_window(data, path):
+    rule = period('start="PT0S"', 'timescale="10" duration="20" media="$Number$.m4s"')
+    content = bytearray(mpd(rule) if path == "a.mpd" else hls(3, 6))
+    for _ in range(data.draw(st.integers(1, 4))):
+        at = data.draw(st.integers(0, len(content)))
+        piece = data.draw(
+            st.sampled_from([b"", b"0", b"-", b"9" * 400, b"\n", b"\xff", b"e", b"#"])
+        )
+        content[at : at + data.draw(st.integers(0, 3))] = piece
+    window = parse(path, bytes(content), 100)
+    Numbering(count(1), str).update(window, 0, 100)
+    assert 0.5 <= window.target <= 60
 
 
 def test_what_is_live_and_which_names_are_a_channels():
     assert is_live("a.m3u8", hls(0, 1))
     for end in ("#EXT-X-ENDLIST\n", "#EXT-X-PLAYLIST-TYPE:VOD\n"):
         assert not is_live("a.m3u8", hls(0, 1, end=end))
-    (broadcast := Broadcast()).publish(hls(98, 102), 0)
-    (pattern,) = broadcast.numbering.patterns
+    assert not is_live("a.m3u", b"#EXTM3U\n#EXTINF:-1,News\nhttp://tv.example/1")
+    (pattern,) = patterns_of("tv/a.m3u8", parse("tv/a.m3u8", hls(98, 102)), str)
     names = "tv/seg1000.ts", "tv/seg7.ts.tmp", "tv/segue.ts", "tv/seg1.mp4", "tv2/seg1.ts"
     assert list(map(pattern.matches, names)) == [True, True, False, False, False]
-    assert [broadcast.numbering.awaits(f"tv/seg{n}.ts") for n in (5, 101, 102)] == [
+    assert [pattern.awaits(f"tv/seg{n}.ts") for n in (5, 101, 102)] == [
         False,
         False,
         True,
@@ -110,9 +211,8 @@ def test_what_is_live_and_which_names_are_a_channels():
 
 
 def test_a_playlist_whose_name_ends_in_a_digit_does_not_claim_its_neighbours():
-    numbering = Numbering("lesson2.m3u8", count(1), str)
-    numbering.update(parse_window("lesson2.m3u8", hls(0, 3).replace(b"seg", b"lesson2"), 0), 0)
-    (pattern,) = numbering.patterns
+    window = parse("lesson2.m3u8", hls(0, 3).replace(b"seg", b"lesson2"))
+    (pattern,) = patterns_of("lesson2.m3u8", window, str)
     assert list(map(pattern.matches, ("lesson23.ts", "lesson10.ts", "lesson21/a.ts"))) == [
         True,
         False,

@@ -1,4 +1,4 @@
-"""A stand-in for a live encoder, and a player of its channel that compares every byte."""
+"""Stand-ins for a live encoder and its origin, and a player that compares every byte."""
 
 import random
 import re
@@ -6,6 +6,10 @@ import threading
 import time
 from http.client import HTTPConnection
 from math import ceil, inf
+
+from .origin import Page
+
+ADVERTISER = "http://ads.invalid/"  # Players here skip its segments, so it is never asked.
 
 
 def segment(run, number, size):
@@ -20,6 +24,8 @@ class Encoder:
         self.folder, self.seconds, self.size = folder, seconds, size
         self.window, self.in_place = window, in_place
         self.run, self.count, self.breaks = f"{folder.name}-0", 0, set()
+        self.ads, self.tags = set(), []  # The first has the numbers that are on another host.
+        self.is_encrypted, self.versions = False, []
         self.listed_at = {}  # By run and number.
         self._stop, self._thread = threading.Event(), None
 
@@ -41,6 +47,9 @@ class Encoder:
         return segment(self.run, number, self.size)
 
     def step(self, count=1, *, end=False):
+        if self.is_encrypted and not self.count:
+            (self.folder / "key.tmp").write_bytes(segment(self.run, "key", 16))
+            (self.folder / "key.tmp").rename(self.folder / "key")
         for _ in range(count):
             (self.folder / f"seg{self.count}.ts").write_bytes(self.content(self.count))
             self.count += 1
@@ -49,15 +58,18 @@ class Encoder:
         lines += (
             [f"#EXT-X-MEDIA-SEQUENCE:{first}"] if self.window else ["#EXT-X-PLAYLIST-TYPE:EVENT"]
         )
+        lines += self.tags + ['#EXT-X-KEY:METHOD=AES-128,URI="key"'] * self.is_encrypted
         for number in range(first, self.count):
             lines += ["#EXT-X-DISCONTINUITY"] * (number in self.breaks)
-            lines += f"#EXTINF:{self.seconds:.3f},", f"seg{number}.ts"
+            url = f"{ADVERTISER}spot.ts?token=secret" if number in self.ads else f"seg{number}.ts"
+            lines += f"#EXTINF:{self.seconds:.3f},", url
         self.playlist = "\n".join([*lines, *["#EXT-X-ENDLIST"] * end, ""]).encode()
         path = self.folder / "index.m3u8"
         written = path if self.in_place else path.with_suffix(".m3u8.tmp")
         self.listed_at[self.run, self.count - 1] = time.monotonic()
         written.write_bytes(self.playlist)
         written.rename(path)
+        self.versions = [*self.versions[-7:], self.playlist]
         for number in range(first - count - 1, first - 1):
             (self.folder / f"seg{number}.ts").unlink(missing_ok=True)
 
@@ -65,6 +77,30 @@ class Encoder:
         due = time.monotonic()
         while not self._stop.wait(max((due := due + self.seconds) - time.monotonic(), 0)):
             self.step()
+
+
+class Cluster:
+    """An origin's page for an encoder's playlist. Its nodes can lag, block and be overloaded."""
+
+    def __init__(self, encoder, seed=0):
+        self.encoder, self._random = encoder, random.Random(seed)
+        self.lag, self.busy_until = 0, -inf  # Half of the responses are `lag` versions behind.
+
+    def __call__(self, request):
+        if (left := self.busy_until - time.monotonic()) > 0:
+            return Page(b"busy", {"Retry-After": ceil(left)}, 503)
+        encoder, headers = self.encoder, {"Cache-Control": "no-cache"}
+        if found := re.search(r"_HLS_msn=(\d+)", request.path):
+            if int(found[1]) > encoder.count + 1:
+                return Page(b"too far ahead", status=400)
+            until = time.monotonic() + 3 * ceil(encoder.seconds)
+            while _newest(encoder.versions[-1]) < int(found[1]) and time.monotonic() < until:
+                time.sleep(0.005)
+        return Page(encoder.versions[-1 - self.lag * self._random.randrange(2) :][0], headers)
+
+
+def _newest(playlist):
+    return int(re.search(rb"SEQUENCE:(\d+)", playlist)[1]) + playlist.count(b"#EXTINF") - 1
 
 
 class LivePlayer:
@@ -87,6 +123,8 @@ class LivePlayer:
                 numbers = [int(number) for number in re.findall(r"seg(\d+)\.ts", text)]
                 if numbers and (current := re.search(r"#RUN:(.*)", text)[1]) != run:
                     run, following, runs_dry = current, numbers[-3:][0], None
+                if "#EXT-X-KEY" in text and numbers and (key := self._get("key")):
+                    assert key in [segment(each, "key", 16) for each in (run, self._encoder.run)]
                 for number in (number for number in numbers if number >= following):
                     body, following = self._get(f"seg{number}.ts"), number + 1
                     now, size = time.monotonic(), self._encoder.size

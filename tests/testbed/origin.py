@@ -45,8 +45,10 @@ class Published(dict):
         self.folder, self.headers = folder, headers
 
     def get(self, path, default=None):
+        if (bare := path.partition("?")[0]) in self:
+            return super().get(path, self[bare])
         try:
-            return Page((self.folder / path[1:].partition("?")[0]).read_bytes(), self.headers)
+            return Page((self.folder / bare[1:]).read_bytes(), self.headers)
         except OSError:
             return super().get(path, default)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import trio
 
+from codedcast_coding.formats.playlists.live import without_directives
 from codedcast_host.http.dates import format_date
 from codedcast_host.http.exchange import NO_SNIFFING
 from codedcast_protocol.caching.decision import CacheRequest
@@ -51,8 +52,9 @@ class Resolver:
     async def respond(self, request: CacheRequest, send: Send) -> None:
         """Raises RequestError. After a FileChangedError, another try finds the new version."""
         name, live = request.names[-1], self._client.live
-        if request.live and live.by_name and (window := live.find(name, trio.current_time())):
-            if response := await self._from_channel(request, window, name, CacheStatus()):
+        bare = without_directives(name)
+        if request.live and live.by_name and (window := live.find(bare, trio.current_time())):
+            if response := await self._from_channel(request, window, bare, CacheStatus()):
                 await send(response)
                 return
             request = replace(request, live=False)
@@ -61,7 +63,8 @@ class Resolver:
         found = await self._lookups.find(request)
         try:
             if found.channel:
-                window, name = await self._watching.join(found.channel, request.names)
+                names = list(map(without_directives, request.names))
+                window, name = await self._watching.join(found.channel, names)
                 response = await self._from_channel(request, window, name, found.status)
             else:
                 response, metadata = self._describe(request, found), found.version.metadata
@@ -104,6 +107,8 @@ class Resolver:
     ) -> HttpResponse | None:
         """Return None if the file is to be asked for as an ordinary one."""
         watched = await self._watching.get(window, name, dict(request.headers).get("range", ""))
+        if watched and name == window.name and request.url:
+            watched = await self._watching.until_listed(window, request.url.name, watched)
         if watched is None:
             if not self._watching.is_open(window):
                 raise FileChangedError("the live channel has ended")

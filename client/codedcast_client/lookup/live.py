@@ -3,15 +3,18 @@
 A file is found only through the playlist's newest version, by the number that it has there.
 """
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
+from cachetools import LRUCache
+
 from codedcast_coding.stripes import checksum
 from codedcast_host.tasks import Signal
 from codedcast_protocol.caching.headers import Headers
-from codedcast_protocol.control.live import Edition, Listed, Unavailable, Update
+from codedcast_protocol.control.live import Edition, Listed, Unavailable, Update, recent_contents
 
 _MOST_BYTES = 64 << 20  # The files of all channels share this much memory.
 _FRESH_TARGETS = 1.5  # A playlist that is older may have stopped coming.
@@ -90,6 +93,9 @@ class LiveWindows:
     def __init__(self) -> None:
         self.by_name: dict[str, LiveWindow] = {}
         self.changed = Signal()
+        self._recent: LRUCache[bytes, bytes] = recent_contents(len)
+        # A file that is sent as a digest may overtake the step that has its content.
+        self._unfilled = deque[tuple[bytes, LiveWindow, int, Headers]](maxlen=_MOST_EARLY)
 
     def find(self, path: str, now: float) -> LiveWindow | None:
         """Find the window whose playlist has this path, or lists it."""
@@ -103,14 +109,22 @@ class LiveWindows:
     def on_update(self, update: Update, now: float) -> None:
         (window := self.open(update.channel, now)).heard_at = now
         if update.number:
-            window.files[update.number] = LiveFile(
-                update.data, update.headers, checksum(update.data)
-            )
-            window.unavailable.discard(update.number)
+            self._keep(window, update)
         if edition := update.edition():
             window.on_edition(edition, now)
         self._make_room(now)
         self.changed.notify()
+
+    def _keep(self, window: LiveWindow, update: Update) -> None:
+        digest = update.same_as or checksum(update.data)
+        self._unfilled.append((digest, window, update.number, update.headers))
+        if (data := self._recent.get(digest) if update.same_as else update.data) is not None:
+            self._recent[digest] = data
+            for each in [each for each in self._unfilled if each[0] == digest]:
+                self._unfilled.remove(each)
+                _, window, number, headers = each
+                window.files[number] = LiveFile(data, headers, digest)
+                window.unavailable.discard(number)
 
     def on_unavailable(self, message: Unavailable) -> None:
         if not message.number:
@@ -127,6 +141,9 @@ class LiveWindows:
     def expire(self, now: float) -> None:
         for name in [name for name, window in self.by_name.items() if window.is_over(now)]:
             del self.by_name[name]
+        if not self.by_name:
+            self._recent.clear()
+            self._unfilled.clear()
 
     def _make_room(self, now: float) -> None:
         """Drop files of the channels that are only overheard, and then of the largest."""

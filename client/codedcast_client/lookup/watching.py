@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import trio
 
+from codedcast_coding.formats.playlists.live import segments_short
 from codedcast_protocol.control.live import Listed, Watch
 
 from ..link.uplink import Uplink
@@ -13,6 +14,7 @@ from .live import LiveFile, LiveWindow, LiveWindows
 _ASK_SECONDS = 1.0  # A question may be lost in a reset, and the server ignores a repeated one.
 _STALE_SECONDS = 1.0  # A playlist that we have waits this long for a newer, and two round trips.
 _TIMEOUT_SECONDS = 30.0
+_BLOCKING_TARGETS, _MOST_SHORT = 3, 2  # HLS lets a reload wait so long, and so far ahead.
 
 
 class Watched(NamedTuple):
@@ -56,6 +58,16 @@ class Watching:
             if listed.number in window.listed:
                 break
         return None
+
+    async def until_listed(self, window: LiveWindow, url: str, watched: Watched) -> Watched:
+        """Hold a reload until the playlist has the segment that `_HLS_msn` in its URL names."""
+        with trio.move_on_after(_BLOCKING_TARGETS * window.target):
+            while self.is_open(window) and window.playlist:
+                watched = watched._replace(file=window.playlist)
+                if not 0 < segments_short(url, window.playlist.data) <= _MOST_SHORT:
+                    break
+                await self._windows.changed.wait()
+        return watched
 
     async def _playlist(self, window: LiveWindow) -> LiveFile | None:
         def is_fresh() -> bool:

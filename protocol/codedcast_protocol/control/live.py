@@ -5,7 +5,11 @@ again gets a new number, so a site can never take an old segment for a new one.
 """
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
+
+from cachetools import LRUCache
 
 from codedcast_coding.stripes import Data, checksum
 
@@ -14,6 +18,8 @@ from .codec import Codec, ProtocolError
 
 _MOST_EDITION_BYTES = 64 << 20
 _CHECKSUM_BYTES = 16
+_RECENT_BYTES, _LEAST_WEIGHT = 32 << 20, 32 << 10  # The second bounds the number of contents.
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,7 @@ class Update:
     number: int = 0
     headers: Headers = ()  # The origin's. A folder's file has none.
     data: bytes = b""
+    same_as: bytes = b""  # In place of the data, this is the digest of a content sent lately.
 
     def edition(self) -> Edition | None:
         if not self.packed_edition:
@@ -87,6 +94,13 @@ class Update:
         except zlib.error as error:
             raise ProtocolError(f"malformed playlist: {error}") from None
         return _EDITION.loads(plain)
+
+
+def recent_contents(size_of: Callable[[_Value], int]) -> LRUCache[bytes, _Value]:
+    """Make a map by digest. A site keeps its latest contents in one, and the server mirrors it."""
+    return LRUCache(
+        _RECENT_BYTES, lambda each: min(max(size_of(each), _LEAST_WEIGHT), _RECENT_BYTES)
+    )
 
 
 _EDITION: Codec[Edition] = Codec(Edition)

@@ -26,6 +26,7 @@ from codedcast_protocol.limits import (
     ORIGINS_LEVEL,
     PASS_BUDGET_BYTES,
     PROXY_LEVEL,
+    REPEATS_LEVEL,
 )
 
 from ..components import Server
@@ -122,7 +123,10 @@ class Requests:
 
     def _parse(self, it: _Open, request: Request) -> CacheRequest:
         decodes = self._session.level >= PROXY_LEVEL and request.target is not None
-        return replace(self._library.parse(request), upload=it.upload, decodes=decodes)
+        # An older site would not know the channel by a name that has `_HLS_msn` in it.
+        is_known = self._session.level >= REPEATS_LEVEL or "_HLS_" not in request.key
+        parsed = self._library.parse(request)
+        return replace(parsed, upload=it.upload, decodes=decodes, live=parsed.live and is_known)
 
     def on_credit(self, credit: Credit) -> None:
         if it := self._open.get(credit.number):

@@ -39,6 +39,7 @@ class Audience(Generic[Site]):
         self.version = version
         self.seats: dict[Site, Seat] = {}
         self.owed: dict[Item, set[Site]] = {}
+        self._asked: set[Item] = set()  # Readers wait for these.
         self._joined_at = -inf
 
     @property
@@ -59,6 +60,7 @@ class Audience(Generic[Site]):
                 seat.version = None
             else:
                 self.owed.setdefault(item, set()).add(site)
+                self._asked.add(item)
         if item and item.track:
             if self.is_at_edge(item, now):
                 seat.tracks[item.track] = now + _TRACK_TARGETS * self.version.target
@@ -91,6 +93,16 @@ class Audience(Generic[Site]):
         viewers = set(self.viewers(now))
         owed = ((item, sites & viewers) for item, sites in self.owed.items())
         self.owed = {item: sites for item, sites in owed if sites}
+        self._asked &= self.owed.keys()
+
+    def has_lost(self, site: Site, item: Item) -> bool:
+        """Whether a site that asks for this file has been sent it, in a step that has ended."""
+        seat = self.seats.get(site)
+        return bool(seat and item.number in seat.sent and item not in seat.steps.values())
+
+    def ready_at(self, item: Item) -> float:
+        """The origin is not asked for a file before its time, unless a reader asks for it."""
+        return -inf if item in self._asked else item.listed_at
 
     def is_at_edge(self, item: Item, now: float) -> bool:
         return now - item.listed_at < max(_EDGE_SECONDS, _EDGE_TARGETS * self.version.target)

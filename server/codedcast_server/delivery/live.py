@@ -15,11 +15,12 @@ from codedcast_protocol.limits import LIVE_LEVEL
 from codedcast_protocol.repair.outgoing import Tally
 
 from ..library import UnavailableError, live
-from ..library.live import POLL_SECONDS, FeedFile, Item, UnfitError
+from ..library.live import POLL_SECONDS, FeedFile, Item
 from ..link.channels import Channel, Transmission
 from ..link.sending import Link
 from ..link.session import Session
 from .audience import Audience
+from .repeats import Repeats
 
 _MOST_LOADED = 8  # Files of one channel that are being read, or wait in memory for the link.
 _HOLD_SECONDS = 1.0  # A playlist waits this long for its new segments to be read.
@@ -57,7 +58,7 @@ class LiveDelivery:
     def __init__(self, channels: live.LiveChannels, link: Link, total: Tally) -> None:
         self._channels, self._link, self._total = channels, link, total
         self._broadcasts: dict[str, _Broadcast] = {}
-        self._work = Signal()
+        self._work, self._repeats = Signal(), Repeats()
         self.unshared_bytes = 0  # What a copy for each site would have taken.
         self._nursery: trio.Nursery
 
@@ -77,6 +78,8 @@ class LiveDelivery:
         item, held = it.audience.version.items.get(watch.number), watch.held
         if watch.number and not (item or held):
             session.send(Unavailable(channel.name, watch.number))
+        if item and item.seen and not held and it.audience.has_lost(session, item):
+            self._repeats.on_lacking(session, item.seen[1])
         it.audience.on_watch(session, item, trio.current_time(), held=held)
         channel.watch(it.audience.patience)
         self._load(it)
@@ -90,6 +93,7 @@ class LiveDelivery:
                         seat.delay = trio.current_time() - it.newest[item]
 
     def forget(self, session: Session) -> None:
+        self._repeats.forget(session)
         for it in self._broadcasts.values():
             it.audience.on_reset(session)
         self._work.notify()
@@ -150,23 +154,23 @@ class LiveDelivery:
             if channel.version and channel.version is not audience.version:
                 pushed = audience.on_version(channel.version, now)
                 it.sizes = {item.track: it.sizes.get(item.track, 0) for item in pushed}
-                it.awaited, it.held_until = set(pushed), now + _HOLD_SECONDS
+                it.awaited = {item for item in pushed if audience.ready_at(item) <= now}
+                it.held_until = now + _HOLD_SECONDS
                 recent = {i: at for i, at in it.newest.items() if audience.is_at_edge(i, now)}
                 it.newest = dict(list(recent.items())[-_MOST_LOADED:]) | dict.fromkeys(pushed, now)
             audience.prune(set(self._link.sessions.values()), now)
             self._load(it)
             self._work.notify()
-            await channel.changed.wait(_TICK_SECONDS)
+            pauses = (audience.ready_at(item) - now for item in audience.owed)
+            await channel.changed.wait(min([_TICK_SECONDS, *(p for p in pauses if p > 0)]))
 
     def _load(self, it: _Broadcast) -> None:
         audience, now = it.audience, trio.current_time()
         for item in [item for item in audience.owed if item.number not in audience.version.items]:
             self._give_up(it, item)
         it.loaded = {i: data for i, data in it.loaded.items() if i in audience.owed or not data}
-        waiting = sorted(
-            audience.owed.keys() - it.loaded.keys(), key=lambda i: audience.due(i, now)
-        )
-        for item in waiting:
+        ready = (i for i in audience.owed.keys() - it.loaded.keys() if audience.ready_at(i) <= now)
+        for item in sorted(ready, key=lambda item: audience.due(item, now)):
             # Viewers who have gone far back must leave room for the edge.
             if len(it.loaded) < _MOST_LOADED * (1 + audience.is_at_edge(item, now)):
                 it.loaded[item] = None
@@ -174,21 +178,20 @@ class LiveDelivery:
 
     async def _read(self, it: _Broadcast, item: Item) -> None:
         while item in it.audience.owed:
-            began = trio.current_time()
-            may_come = False
+            began, pause = trio.current_time(), None
             with contained(f"reading {item.listed.path}"):
                 try:
                     it.loaded[item] = await it.channel.read(item)
                     it.newest.update({item: began} if item in it.newest else {})
                 except UnavailableError as error:
-                    may_come = not isinstance(error, UnfitError) and it.channel.may_come(item)
-            if not (it.loaded[item] or may_come):
+                    pause = it.channel.retry_in(item, error)
+            if not (it.loaded[item] or pause):
                 self._give_up(it, item)
             it.awaited.discard(item)
             self._work.notify()
             if it.loaded[item]:
                 return
-            await trio.sleep(POLL_SECONDS)
+            await trio.sleep(pause or 0)
         del it.loaded[item]
 
     def _give_up(self, it: _Broadcast, item: Item) -> None:
@@ -216,15 +219,19 @@ class LiveDelivery:
         (due, it, item), now, reached = job, trio.current_time(), self._reached(way)
         audience, fetched = it.audience, it.loaded[item] if item else None
         sites = audience.hearers(item, reached, now) if item else audience.behind(reached, now)
+        update = Update(it.channel.name)
+        if item and item.seen and fetched:
+            wanting, digest, size = audience.owed[item] & reached, item.seen[1], len(fetched.data)
+            it.sizes[item.track] = size
+            self.unshared_bytes += size * len(wanting)
+            update = replace(update, number=item.number, headers=fetched.headers)
+            if wanting.issubset(holders := self._repeats.holders(sites, digest)):
+                update, sites = replace(update, same_as=digest), holders
+            else:
+                update = replace(update, data=fetched.data)
+            self._repeats.on_sent(sites, digest, size)
         edition = None if it.holds(now) else audience.edition(sites)
-        update = Update(it.channel.name, edition.packed() if edition else b"")
-        if item and fetched:
-            it.sizes[item.track] = len(fetched.data)
-            self.unshared_bytes += len(fetched.data) * len(audience.owed[item] & reached)
-            update = Update(
-                update.channel, update.packed_edition, item.number, fetched.headers, fetched.data
-            )
-        payload = UPDATE.dumps(update)
+        payload = UPDATE.dumps(replace(update, packed_edition=edition.packed() if edition else b""))
         told = dict.fromkeys(sites, (LiveStep.of(payload), 0))
         on_begin = partial(audience.on_send, item=item, sites=sites, listed=edition is not None)
         await way.send(Transmission(payload, told, due, [self._total]), on_begin)

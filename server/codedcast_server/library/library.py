@@ -100,7 +100,7 @@ class Library:
             # A playlist may have turned out to be live just now.
             if request.live and may_be_playlist(request.names[0]):
                 if isinstance(found, Stored) and request.url:
-                    await self.live.consider(found, request.url)
+                    found = await self.live.consider(found, request.url)
                 if isinstance(found, Stored | NotFound | Failed):
                     live = await self._live(request, waiting)
                     return live if isinstance(live, Live) else found

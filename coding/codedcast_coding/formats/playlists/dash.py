@@ -1,8 +1,9 @@
 """DASH manifests, ISO/IEC 23009-1: templates, timelines, lists, and tracks of one file."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from math import ceil, inf
@@ -11,21 +12,24 @@ from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
 
 from .model import (
     MAX_SEGMENTS,
+    SERIES_MARK,
     Playlist,
     PlaylistError,
     Segment,
+    Series,
     Track,
     Window,
     check_count,
     is_span,
+    paced,
     resolve,
     resolve_file,
 )
 
+Clock = Callable[[float], float]  # Given an MPD's start, it returns the seconds since then.
+
 _MAX_DEPTH = 32
-_MOST_DEPTH_SECONDS = (
-    1800.0  # Of a window that follows from the clock. It is listed anew each time.
-)
+_MOST_DEPTH_SECONDS = 1800.0  # A window that follows from the clock is listed anew each time.
 _MAX_TRACKS = 1000
 _MAX_TEMPLATE = 512
 _MAX_ATTRIBUTES = 100
@@ -65,34 +69,46 @@ class _Draft:
     headers: dict[str, range | None] = field(default_factory=dict)
 
 
-class _Clock(NamedTuple):
-    """For a dynamic MPD, in seconds since its start: the oldest that it offers, and now."""
+class _Reach(NamedTuple):
+    """A dynamic MPD offers the segments between these times, in seconds since its start."""
 
     oldest: float
     now: float
+
+
+@dataclass
+class _Live:
+    """What is found in a live MPD besides its tracks."""
+
+    reach: _Reach | None  # The last version of a live MPD is static, and has none.
+    series: list[Series] = field(default_factory=list)
+    longest: float = 0  # No segment of a series lasts longer.
+    unused: str = ""
 
 
 def parse_dash(path: str, content: bytes) -> Playlist:
     with _understood():
         if (root := _root(content)).get("type", "static") != "static":
             raise PlaylistError("it is not a static MPD")
-        return Playlist(_tracks(path, root, None))
+        if not (tracks := _tracks(path, root, None)):
+            raise PlaylistError("it has no segments")
+        return Playlist(tracks)
 
 
-def parse_dynamic(path: str, content: bytes, now: float) -> Window:
-    """Where it gives only a rule, the segments up to `now` are listed, and the one being made."""
+def parse_dynamic(path: str, content: bytes, clock: Clock) -> Window:
+    """Where an MPD gives only a rule, list the segments up to the one after that being made."""
     with _understood():
-        root, began, clock = _root(content), None, None
+        root, began, live = _root(content), None, _Live(None)
         if root.get("type") == "dynamic":
-            date = datetime.fromisoformat(root.attrib["availabilityStartTime"].strip())
-            began = date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+            now = clock(began := _date(root.attrib["availabilityStartTime"]))
             depth = min(_seconds(root.get("timeShiftBufferDepth")) or inf, _MOST_DEPTH_SECONDS)
-            clock = _Clock(now - began - depth, now - began)
-        tracks = _tracks(path, root, clock)
-        timed = next(root.iter("SegmentTimeline"), next(root.iter("SegmentURL"), None)) is not None
-        open_ended = not timed or any(run.get("r", "").startswith("-") for run in root.iter("S"))
-        target = max(segment.seconds for track in tracks for segment in track.segments)
-        return Window(tracks, target, began, by_clock=open_ended and clock is not None)
+            live.reach = _Reach(now - depth, now)
+        tracks, published = _tracks(path, root, live), None
+        with suppress(ValueError, KeyError):
+            published = _date(root.attrib["publishTime"])
+        lengths = (segment.seconds for track in paced(tracks) for segment in track.segments)
+        target = max(lengths, default=live.longest)
+        return Window(tracks, target, began, published, tuple(live.series), unused=live.unused)
 
 
 @contextmanager
@@ -114,30 +130,33 @@ def _root(content: bytes) -> Element:
     return root
 
 
-def _tracks(path: str, root: Element, clock: _Clock | None) -> tuple[Track, ...]:
+def _date(text: str) -> float:
+    date = datetime.fromisoformat(text.strip())
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+
+
+def _tracks(path: str, root: Element, live: _Live | None) -> tuple[Track, ...]:
+    """A `live` MPD may have representations that are left out, such as those on other hosts."""
     drafts: dict[tuple[str, str], _Draft] = {}
     total = characters = 0
-    if len(root.findall("Period/AdaptationSet/Representation")) > _MAX_TRACKS:
-        raise PlaylistError(f"it has more than {_MAX_TRACKS:,} representations")
-    if _inherited(root) > _MAX_INHERITED:
-        raise PlaylistError(f"its representations inherit more than {_MAX_INHERITED:,} elements")
-    for period, start, seconds in _periods(root):
-        for group in period.iterfind("AdaptationSet"):
-            for own in group.iterfind("Representation"):
-                media = own.get("mimeType") or group.get("mimeType") or "video"
-                kind = group.get("contentType") or media.partition("/")[0]
-                # A representation that goes on in the next period is one track.
-                draft = drafts.setdefault((kind, own.get("id", "")), _Draft())
-                source = _Representation(path, [root, period, group, own], seconds)
+    for key, levels, start, seconds in _representations(root, bool(live and live.reach)):
+        draft = drafts.setdefault(key, _Draft())
+        try:
+            with _understood():
+                source = _Representation(path, levels, start, seconds)
                 draft.headers.update(source.headers())
-                for segment in source.segments(start, clock):
+                for segment in source.segments(live):
                     check_count(total := total + 1)
                     if (characters := characters + len(segment.path)) > _MAX_PATH_CHARACTERS:
                         raise PlaylistError(
                             f"its paths have over {_MAX_PATH_CHARACTERS:,} characters"
                         )
                     draft.segments.append(segment)
-    tracks = tuple(
+        except PlaylistError as error:
+            if live is None:
+                raise
+            live.unused = live.unused or str(error)
+    return tuple(
         Track(
             f"{path}#{kind}/{name}",
             kind,
@@ -148,9 +167,27 @@ def _tracks(path: str, root: Element, clock: _Clock | None) -> tuple[Track, ...]
         for (kind, name), draft in drafts.items()
         if draft.segments
     )
-    if not tracks:
-        raise PlaylistError("it has no segments")
-    return tracks
+
+
+def _representations(
+    root: Element, is_dynamic: bool
+) -> Iterator[tuple[tuple[str, str], list[Element], float, float | None]]:
+    """Give each one's track, its element with those above it, and its period's start and length."""
+    if len(root.findall("Period/AdaptationSet/Representation")) > _MAX_TRACKS:
+        raise PlaylistError(f"it has more than {_MAX_TRACKS:,} representations")
+    if _inherited(root) > _MAX_INHERITED:
+        raise PlaylistError(f"its representations inherit more than {_MAX_INHERITED:,} elements")
+    for period, start, seconds in _periods(root, is_dynamic):
+        seen = Counter[tuple[str, str]]()
+        for group in period.iterfind("AdaptationSet"):
+            for own in group.iterfind("Representation"):
+                media = own.get("mimeType") or group.get("mimeType") or "video"
+                kind, name = group.get("contentType") or media.partition("/")[0], own.get("id", "")
+                # An id that goes on in the next period is the same track. One that is repeated
+                # within a period is another.
+                seen[kind, name] += 1
+                name += f" {seen[kind, name]}" * (seen[kind, name] > 1)
+                yield (kind, name), [root, period, group, own], start, seconds
 
 
 def _inherited(root: Element) -> int:
@@ -164,17 +201,20 @@ def _inherited(root: Element) -> int:
     return total
 
 
-def _periods(root: Element) -> Iterator[tuple[Element, float, float | None]]:
-    """Each with its start and its length, if that is known."""
-    periods, start = root.findall("Period"), 0.0
+def _periods(root: Element, is_dynamic: bool) -> Iterator[tuple[Element, float, float | None]]:
+    """Give each period with its start and its length, if that is known."""
+    periods, start, has_start = root.findall("Period"), 0.0, True
     for period, following in zip(periods, [*periods[1:], None], strict=False):
-        start = _seconds(period.get("start")) or start
+        if (own := _seconds(period.get("start"))) is not None:
+            start = own
+        elif is_dynamic and not has_start:
+            continue  # The period is announced early, and has no time yet (5.3.2.1).
         end = root.get("mediaPresentationDuration") if following is None else following.get("start")
         seconds = _seconds(period.get("duration"))
-        if seconds is None and (until := _seconds(end)) is not None:
-            seconds = until - start
+        if (until := _seconds(end)) is not None and (seconds is None or following is not None):
+            seconds = min(until - start, inf if seconds is None else seconds)
         yield period, start, seconds
-        start += seconds or 0
+        start, has_start = start + (seconds or 0), seconds is not None
 
 
 def _seconds(duration: str | None) -> float | None:
@@ -194,8 +234,10 @@ def _span(text: str | None) -> range | None:
 class _Representation:
     """One representation in one period, with what it inherits from the levels above it."""
 
-    def __init__(self, path: str, levels: list[Element], seconds: float | None) -> None:
-        self._base, self._own, self._seconds = path, levels[-1], seconds
+    def __init__(
+        self, path: str, levels: list[Element], start: float, seconds: float | None
+    ) -> None:
+        self._base, self._own, self._start, self._seconds = path, levels[-1], start, seconds
         self._rules: list[Element] = []  # The most specific last.
         for level in levels:
             self._base = resolve(self._base, level.findtext("BaseURL", ""))
@@ -203,6 +245,8 @@ class _Representation:
         self._values = {name: value for rule in self._rules for name, value in rule.items()}
         if not self._rules and self._base == path:
             raise PlaylistError("a representation names no file")
+        self._scale = self._integer("timescale", 1)
+        self._origin = self._integer("presentationTimeOffset", 0)
 
     def headers(self) -> Iterator[tuple[str, range | None]]:
         if "initialization" in self._values:
@@ -210,28 +254,25 @@ class _Representation:
         for header in self._children("Initialization")[:1]:
             yield resolve_file(self._base, header.get("sourceURL", "")), _span(header.get("range"))
 
-    def segments(self, start: float, clock: _Clock | None) -> Iterator[Segment]:
+    def segments(self, live: _Live | None) -> Iterator[Segment]:
         if not self._rules:
-            yield Segment(resolve_file(self._base, ""), start, self._seconds or 0)
+            yield Segment(resolve_file(self._base, ""), self._start, self._seconds or 0)
             return
-        scale, origin = self._integer("timescale", 1), self._integer("presentationTimeOffset", 0)
         urls, first = self._children("SegmentURL"), self._integer("startNumber", 1)
         most = len(urls) or self._integer("endNumber", 1 << 62) - first + 1
-        reach = clock and [origin + (each - start) * scale for each in clock]
-        for n, time, ticks in self._times(scale, origin, len(urls), reach):
+        for n, time, ticks in self._times(len(urls), live):
             if n >= most:
                 return
-            when = start + (time - origin) / scale, ticks / scale
+            when = self._seconds_at(time), ticks / self._scale
             if not urls:
                 yield Segment(self._expand(self._values["media"], first + n, time), *when)
                 continue
             span = _span(urls[n].get("mediaRange"))
             yield Segment(resolve_file(self._base, urls[n].get("media", "")), *when, span)
 
-    def _times(
-        self, scale: int, origin: int, listed: int, reach: list[float] | None
-    ) -> Iterator[tuple[int, int, int]]:
-        """Each segment's index, time and length. All is in ticks, the clock's `reach` too."""
+    def _times(self, listed: int, live: _Live | None) -> Iterator[tuple[int, int, int]]:
+        """Give each segment's index, and its time and length in ticks."""
+        scale, origin = self._scale, self._origin
         end = None if self._seconds is None else origin + round(self._seconds * scale)
         runs = self._children("SegmentTimeline/S")
         if not runs:
@@ -243,9 +284,13 @@ class _Representation:
             count, skipped = int(run.get("r", 0)) + 1, 0
             if count <= 0:  # It repeats until the next run, or the end of the period.
                 until: float | None = end if following is None else int(following.attrib["t"])
-                if reach:
-                    until = reach[1] if until is None else min(until, reach[1])
-                    skipped = max(int((reach[0] - time) // ticks), 0)
+                if live and live.reach:
+                    if not listed:
+                        live.series.append(self._series(index, time, ticks, until))
+                        live.longest = max(live.longest, ticks / scale)
+                    oldest, now = (origin + (each - self._start) * scale for each in live.reach)
+                    until = min(inf if until is None else until, now + ticks)
+                    skipped = max(int((oldest - time) // ticks), 0)
                 if until is None:
                     raise PlaylistError("a period has no end")
                 count = max(ceil((until - time) / ticks), 0)
@@ -253,6 +298,19 @@ class _Representation:
             for n in range(skipped, count):
                 yield index + n, time + n * ticks, ticks
             index, time = index + count, time + count * ticks
+
+    def _series(self, index: int, time: int, ticks: int, until: float | None) -> Series:
+        """Describe a run that begins with the segment of this index and time."""
+        template, seconds = self._values["media"], ticks / self._scale
+        is_timed, mark = "$Time" in template, int(SERIES_MARK)
+        first = time if is_timed else self._integer("startNumber", 1) + index
+        unit, start = 1 / self._scale if is_timed else seconds, self._seconds_at(time)
+        limits = start, inf if until is None else self._seconds_at(until) + seconds
+        sample = self._expand(template, mark, mark)
+        return Series(sample, start + seconds - first * unit, unit, limits)
+
+    def _seconds_at(self, time: float) -> float:
+        return self._start + (time - self._origin) / self._scale
 
     def _expand(self, template: str, number: int, time: int) -> str:
         own = self._own

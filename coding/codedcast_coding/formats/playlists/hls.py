@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -32,37 +33,70 @@ _TAGS = (
     "#EXT-X-TARGETDURATION:",
     "#EXT-X-ENDLIST",
     "#EXT-X-I-FRAMES-ONLY",
+    "#EXT-X-GAP",
 )
 _KEY = re.compile(rb'^#EXT-X-(?:SESSION-)?KEY:[^\r\n]*?\bURI="([^"\r\n]+)"', re.MULTILINE)
+_CAN_BLOCK = re.compile(rb"^#EXT-X-SERVER-CONTROL:.*\bCAN-BLOCK-RELOAD=YES", re.MULTILINE)
+_FRACTION = re.compile(r"^(#EXT-X-TARGETDURATION:\s*[0-9]+)\.[0-9]*", re.MULTILINE)
 _MAX_LINE = 2 * MAX_URL_LENGTH
 _Value = TypeVar("_Value")
 
 
 def parse_hls(path: str, content: bytes) -> Playlist:
-    playlist = _parse(content, lambda p: (_master if p["is_variant"] else _media)(path, p))
-    keys = dict[str, None]()
-    for url in islice(dict.fromkeys(_KEY.findall(content)), MAX_SEGMENTS):
-        with suppress(InputError):  # A key is often on another host.
-            keys[resolve_file(path, url.decode("utf-8", "surrogateescape"))] = None
-    return replace(playlist, keys=tuple(keys))
+    def playlist(parsed: dict[str, Any]) -> Playlist:
+        if parsed["is_variant"]:
+            return _master(path, parsed)
+        if not (track := _media(path, parsed, partial(resolve_file, path))).segments:
+            raise PlaylistError("it has no segments")
+        return Playlist((track,))
+
+    return replace(_parse(content, playlist), keys=_keys(path, content))
 
 
 def parse_sliding(path: str, content: bytes) -> Window:
     """A live playlist gives no times, so a segment's `start` is its media sequence number."""
 
-    def window(parsed: dict[str, Any]) -> Window:
-        (track,) = _media(path, parsed).tracks
-        numbered = enumerate(track.segments, min(parsed["media_sequence"], 1 << 52))
-        segments = tuple(Segment(s.path, number, s.seconds, s.span) for number, s in numbered)
-        return Window((replace(track, segments=segments),), min(parsed["targetduration"], 1e6))
+    def locate(url: str) -> str:
+        try:
+            return resolve_file(path, url)
+        except PlaylistError as error:
+            reasons.append(str(error))
+            return ""
 
+    def window(parsed: dict[str, Any]) -> Window:
+        track, first = _media(path, parsed, locate), min(parsed["media_sequence"], 1 << 52)
+        gaps = [each.get("gap_tag") for each in parsed["segments"] if "uri" in each]
+        segments = tuple(
+            Segment("" if is_gap else each.path, first + n, each.seconds, each.span)
+            for n, (each, is_gap) in enumerate(zip(track.segments, gaps, strict=True))
+        )
+        track = replace(track, segments=segments, headers=tuple(filter(None, track.headers)))
+        return Window(
+            (track,) * bool(segments),
+            min(parsed["targetduration"], 1e6),
+            keys=_keys(path, content),
+            can_block=bool(_CAN_BLOCK.search(content)),
+            unused=next(iter(reasons), ""),
+        )
+
+    reasons = ["its URLs have variables"] * (b"#EXT-X-DEFINE" in content)
     return _parse(content, window)
+
+
+def _keys(path: str, content: bytes) -> tuple[str, ...]:
+    keys = dict[str, None]()
+    for url in islice(dict.fromkeys(_KEY.findall(content)), MAX_SEGMENTS):
+        with suppress(InputError):  # A key is often on another host.
+            keys[resolve_file(path, url.decode("utf-8", "surrogateescape"))] = None
+    return tuple(keys)
 
 
 def _parse(content: bytes, build: Callable[[dict[str, Any]], _Value]) -> _Value:
     import m3u8  # It brings urllib's HTTP client with it, which most daemons never need.
 
-    lines = [line.strip() for line in content.decode("utf-8-sig", "surrogateescape").splitlines()]
+    # A title may have Unicode's other line ends, which end no line here (RFC 8216, 4.1).
+    text = _FRACTION.sub(r"\1", content.decode("utf-8-sig", "surrogateescape"))
+    lines = [" ".join(line.strip().splitlines()) for line in re.split("[\r\n]", text)]
     lines = [line for line in lines if line]
     if not lines or not lines[0].startswith("#EXTM3U"):
         raise PlaylistError("it does not begin with #EXTM3U")
@@ -86,7 +120,7 @@ def _master(path: str, parsed: dict[str, Any]) -> Playlist:
     return Playlist(variants=tuple(variants.items()))
 
 
-def _media(path: str, parsed: dict[str, Any]) -> Playlist:
+def _media(path: str, parsed: dict[str, Any], locate: Callable[[str], str]) -> Track:
     if parsed["is_i_frames_only"]:
         raise PlaylistError("it lists key frames, which players do not read in order")
     if "targetduration" not in parsed:  # RFC 8216, 4.3.3.1.
@@ -99,15 +133,13 @@ def _media(path: str, parsed: dict[str, Any]) -> Playlist:
         span = None
         if "byterange" in each:
             offset = (span := _span(each["byterange"], offset)).stop
-        segments.append(Segment(resolve_file(path, each["uri"]), start, each["duration"], span))
+        segments.append(Segment(locate(each["uri"]), start, each["duration"], span))
         start += each["duration"]
         if "init_section" in each:
             headers[each["init_section"]["uri"]] = each["init_section"].get("byterange", "")
-    if not segments:
-        raise PlaylistError("it has no segments")
-    spans = {resolve_file(path, url): _span(text) for url, text in headers.items()}
+    spans = {locate(url): _span(text) for url, text in headers.items()}
     parts = {name: span for name, span in spans.items() if is_span(span)}
-    return Playlist((Track(path, "video", tuple(segments), tuple(spans), parts),))
+    return Track(path, "video", tuple(segments), tuple(spans), parts)
 
 
 def _span(text: str, offset: int = 0) -> range:

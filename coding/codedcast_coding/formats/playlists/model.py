@@ -1,8 +1,9 @@
 """What a playlist says, whatever its format."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from ...errors import InputError
@@ -10,6 +11,7 @@ from ...errors import InputError
 MAX_PLAYLIST_BYTES = 4 << 20
 MAX_SEGMENTS = 100_000  # In all the tracks of one playlist.
 MAX_URL_LENGTH = 4096
+SERIES_MARK = "918273645546372819"  # No quoting of a URL changes digits.
 _MAX_SECONDS = 1e7
 _GATEWAY_ROOT = "/files/"
 _SUFFIX = re.compile(r"\.(m3u8?|mpd)([?#][^/]*)?$", re.IGNORECASE)
@@ -22,7 +24,7 @@ class PlaylistError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    path: str
+    path: str  # In a live window, this is empty if the library does not have the segment.
     start: float  # Seconds into the title.
     seconds: float
     span: range | None = None  # Its bytes, if it is not the whole file.
@@ -50,15 +52,55 @@ class Playlist:
     keys: tuple[str, ...] = ()  # These files of the library decrypt its segments.
 
 
+class Series(NamedTuple):
+    """Segments that a template names by their number or time, with no last one listed."""
+
+    sample: str  # This is a segment's path, with `SERIES_MARK` in place of its number or time.
+    end_of_zero: float  # The segment numbered 0 would end so many seconds into the channel.
+    unit: float  # Each count of the number or time adds so many seconds.
+    limits: tuple[float, float]  # Its segments end between these times.
+
+    def end_of(self, number: int) -> float | None:
+        end = self.end_of_zero + number * self.unit
+        return end if self.limits[0] < end < self.limits[1] else None
+
+
 @dataclass(frozen=True)
 class Window:
     """One version of a live playlist. A segment has the same `start` in every version."""
 
     tracks: tuple[Track, ...]
-    target: float  # Seconds: the longest that a segment lasts.
-    began: float | None = None  # When the channel did, in seconds since 1970, if it says.
-    by_clock: bool = False  # Its segments follow from the time, and the newest are yet to come.
+    target: float  # No segment lasts longer than so many seconds.
+    began: float | None = None  # An MPD's start, in seconds since 1970.
+    published: float | None = None  # An MPD may say when this version was made.
+    series: tuple[Series, ...] = ()
+    keys: tuple[str, ...] = ()
     ended: bool = False
+    can_block: bool = False  # The origin offers to hold a reload until the next segment is listed.
+    unused: str = ""  # This says why a part of the playlist is not in the tracks.
+
+    @property
+    def by_clock(self) -> bool:
+        """Whether its segments follow from the time. The newest are then yet to come."""
+        return bool(self.series)
+
+    @property
+    def ends(self) -> dict[str, float]:
+        """Return the `start` of each track's newest segment."""
+        return {track.name: track.segments[-1].start for track in self.tracks}
+
+    @property
+    def leading(self) -> Track | None:
+        """Return the track whose next segment completes a step of the broadcast."""
+        tracks = paced(self.tracks)
+        newest = max((track.segments[-1].start for track in tracks), default=0)
+        running = (t for t in tracks if t.segments[-1].start >= newest - 2 * self.target)
+        return min(running, key=lambda track: track.segments[-1].start, default=None)
+
+
+def paced(tracks: Sequence[Track]) -> Sequence[Track]:
+    """Leave out subtitles and thumbnails, whose segments may be rare and long."""
+    return [track for track in tracks if track.kind in ("video", "audio")] or tracks
 
 
 def is_span(span: range) -> bool:
@@ -78,7 +120,7 @@ def resolve(base: str, url: str) -> str:
     path = unquote(re.split("[?#]", url.strip())[0], errors="surrogateescape")
     if not path:
         return base
-    outside = PlaylistError(f"{url[:200]!r} is outside the library")
+    outside = PlaylistError(f"{path.partition('?')[0][:200]!r} is outside the library")
     rooted = path.startswith(_GATEWAY_ROOT)
     if _ELSEWHERE.match(url.strip()) or (path.startswith("/") and not rooted) or "\0" in path:
         raise outside

@@ -1,7 +1,9 @@
 """Live channels. Their files stay out of the index, and so out of the ranking and the caches.
 
-A playlist is live while it says that more is to come, and keeps changing. A `channel.py` follows it
-through one of the `feeds.py`, and `numbering.py` says which of its files are still the same.
+A playlist is live while it says that more is to come, and keeps changing. A `channel.py` reads it
+through one of the `feeds.py`. `reloads.py` says when, and `following.py` says which version is
+current. `numbering.py` says which of its files are still the same, and `names.py` recognises those
+that are not listed yet. `clock.py` keeps the time for an MPD that gives only a rule.
 """
 
 import logging
@@ -15,7 +17,7 @@ import trio
 from cachetools import LRUCache
 
 from codedcast_coding.formats.playlists import may_be_playlist
-from codedcast_coding.formats.playlists.live import is_live
+from codedcast_coding.formats.playlists.live import is_live, without_directives
 from codedcast_coding.stripes import checksum
 from codedcast_host.tasks import contained
 from codedcast_host.text import printable
@@ -27,9 +29,10 @@ from codedcast_protocol.limits import folders_of
 from ..backend import Live, NotFound, Resolution, Stored, Waiting
 from ..origin import OriginBackend, rules
 from ..source import Source, UnavailableError
-from .channel import POLL_SECONDS, LiveChannel, Version
-from .feeds import Feed, FeedFile, FolderFeed, OriginFeed, UnfitError
+from .channel import LiveChannel, Version
+from .feeds import Feed, FeedFile, FolderFeed, OriginFeed
 from .numbering import Item
+from .reloads import POLL_SECONDS
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +42,6 @@ __all__ = [
     "Item",
     "LiveChannel",
     "LiveChannels",
-    "UnfitError",
     "Version",
 ]
 
@@ -86,41 +88,36 @@ class LiveChannels:
             self._suspects[path] = trio.Event()
             self._nursery.start_soon(self._examine, path)
 
-    async def consider(self, found: Stored, url: OriginUrl) -> None:
+    async def consider(self, found: Stored, url: OriginUrl) -> Stored:
         """Open a channel if an origin's response turns out to be a live playlist."""
         entry, metadata = found.entry, found.metadata
-        if entry and metadata and may_be_playlist(entry.path, entry.size):
-            content, age = await self._origins.content(entry), rules.modified_ago(metadata.headers)
-            if content and (age is None or age < RECENT_SECONDS or b"<MPD" in content):
-                self._open(url.key.name, url.name, self._web, content, None)
+        if not (entry and metadata and may_be_playlist(entry.path, entry.size)):
+            return found
+        content, age = await self._origins.content(entry), rules.modified_ago(metadata.headers)
+        if not (content and is_live(entry.path, content)):
+            return found
+        if age is None or age < RECENT_SECONDS or b"<MPD" in content:
+            name, source = map(without_directives, (url.key.name, url.name))
+            self._open(name, source, self._web, content, None)
+        return self._origins.without_guess(found)
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
         if request.file in self._suspects:
             await self._suspects[request.file].wait()
-        names = (self._folder, request.file), (self._web, request.url and request.url.key.name)
-        for feed, name in names if self.open else ():
-            if name and (channel := await self._find(feed, name)):
+        remote = request.url and without_directives(request.url.key.name)
+        for feed, name in ((self._folder, request.file), (self._web, remote)) if self.open else ():
+            if name and (channel := self._likely(feed, name)) and await channel.seek(name):
                 return Live(channel.name, name == channel.name)
         return NotFound()
 
-    async def _find(self, feed: Feed, name: str) -> LiveChannel | None:
-        """Find the channel that has a file. A file that is named as its next is waited for."""
+    def _likely(self, feed: Feed, name: str) -> LiveChannel | None:
+        """Find the channel that has a file, or else one that names its segments so."""
         channels = [each for each in self.open.values() if each.feed is feed]
         playlist = (each for each in channels if each.name == name)
-        listing = (each for each in channels if name in each.numbering.paths)
-        awaiting = (c for c in channels if name not in self._indexed and c.numbering.awaits(name))
-        if (channel := next(chain(playlist, listing, awaiting), None)) is None:
-            return None
-        await channel.catch_up()
-        with trio.move_on_after(1.5 * channel.target):
-            while not channel.closed:
-                if name == channel.name or name in channel.numbering.paths:
-                    return channel
-                if not channel.numbering.awaits(name):
-                    break
-                channel.watch(channel.target)
-                await channel.changed.wait()
-        return None
+        listing = (each for each in channels if each.has(name))
+        ruled = (each for each in channels if each.has_rule_for(name))
+        awaiting = (each for each in channels if name not in self._indexed and each.awaits(name))
+        return next(chain(playlist, listing, ruled, awaiting), None)
 
     async def _examine(self, path: str) -> None:
         try:
@@ -147,11 +144,11 @@ class LiveChannels:
         del self.open[name]
         self._dead.pop(name, None)
         # An origin's playlist that goes by the clock is the same when its encoder is back.
-        if channel.died and not (channel.by_clock and channel.feed.on_demand):
+        if channel.died and not (channel.by_clock and channel.feed.is_remote):
             text = last and channel.feed.for_parser(name, last.data)
             self._dead[name] = checksum(text) if text else digest
         if channel.feed is self._folder:
-            prefixes = (pattern.prefix for pattern in channel.numbering.patterns)
+            prefixes = (pattern.prefix for pattern in channel.patterns)
             folders = {next(folders_of(prefix + "x")) for prefix in prefixes}
             self._tell.send_nowait([name, *folders])
             if channel.version:

@@ -1,31 +1,45 @@
-"""One live channel: following its playlist, and reading what that lists."""
+"""One live channel: the current version of its playlist, and reading what that lists."""
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 
 import trio
 
-from codedcast_coding.formats.playlists import PlaylistError
+from codedcast_coding.formats.playlists.dash import Clock
 from codedcast_coding.formats.playlists.live import parse_window, without_parts
 from codedcast_coding.formats.playlists.model import Window
 from codedcast_coding.stripes import checksum
 from codedcast_host.tasks import Signal
+from codedcast_host.text import printable
 from codedcast_protocol.caching.headers import Headers
 from codedcast_protocol.control.live import Listed
 
 from ..source import UnavailableError, UnsettledError
-from .feeds import Feed, FeedFile, MissingError, UnfitError
+from .clock import PackagerClock
+from .feeds import BusyError, Feed, FeedFile, MissingError, Role, UnfitError
+from .following import Follower
+from .names import Pattern, Templates, patterns_of
 from .numbering import Item, Numbering
+from .reloads import POLL_SECONDS
 
-POLL_SECONDS = 0.1
-_CALM_SECONDS, _IDLE_SECONDS = 1.0, 5.0  # Between looks, when none can find anything urgent.
+log = logging.getLogger(__name__)
+
+_CATCH_UP_SECONDS = 1.0  # A first viewer waits this long for a reload.
+_IDLE_SECONDS = 5.0  # This is the pause between looks that can find nothing urgent.
 _LEAST_QUIET_SECONDS, _QUIET_TARGETS = 30.0, 6  # Without a new version, the encoder has died.
 _ENDED_TARGETS = 5  # Players are three segments behind, and take the last ones as live too.
 _MISSING_SECONDS = 2.0  # A playlist may be deleted before it is replaced.
-_LATE_TARGETS = 3  # How long after its listing a segment may still turn up.
+_LATE_TARGETS = 3  # A segment may still turn up this long after its listing.
+_RETRY_TARGETS = 1 / 3  # Such a segment is asked for at least this often.
+_AWAITED_TARGETS = 1.5  # A DASH player may ask for a segment this long before it is listed.
+_DRIFT_TARGETS = 1 / 4  # A segment that is later than this shows that our clock is ahead.
+_AGE_SLACK = 0.5  # A file's age and our clock may differ by so many seconds for no reason.
+_WARNING_SECONDS = 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,165 +58,239 @@ class LiveChannel:
 
     def __init__(self, name: str, source: str, feed: Feed, numbers: Iterator[int]) -> None:
         """`source` is the playlist's path with all of its query."""
-        self.name, self.source, self.feed, self._numbers = name, source, feed, numbers
-        self.numbering = Numbering(name, numbers, feed.name_of)
+        self.name, self.feed, self._numbers = name, feed, numbers
+        self._numbering = Numbering(numbers, feed.name_of)
+        self._follower, self._clock = Follower(source, feed, self._numbering), PackagerClock()
         self.version: Version | None = None
+        self.patterns: set[Pattern] = set()
         self.changed = Signal()  # It has been looked at, or has closed.
         self.closed = self.died = False
         self.moving = False  # Until it is seen to change, it may be a title that lacks its end.
-        self.last: FeedFile | None = None
-        self._window: Window | None = None
-        self._doubted: bytes | None = None  # It may have been read while it was being rewritten.
+        self._window = self._follower.window  # This is as it was last listed.
+        self._templates, self._started_at = Templates(self._window, feed.name_of), 0.0
         self._active_at = self._changed_at = self._watched_until = trio.current_time()
-        self._looked_at = self._doubted_at = -inf
+        self._looked_at = self._warned_at = -inf
         self._missing_since = inf
-        self._poked, self._wake = False, Signal()
+        self._poked, self._wake, self._relist = True, Signal(), Signal()
 
     @property
     def target(self) -> float:
-        return self.version.target if self.version else 1
+        return self._window.target
 
     @property
     def by_clock(self) -> bool:
-        return bool(self._window and self._window.by_clock)
+        return self._window.by_clock
+
+    @property
+    def last(self) -> FeedFile | None:
+        return self._follower.last
+
+    def has(self, name: str) -> bool:
+        return name == self.name or name in self._numbering.paths
 
     def covers(self, path: str) -> bool:
         """Whether this is its playlist, or is named as its segments are."""
-        patterns = self.numbering.patterns
-        return path.removesuffix(".tmp") == self.name or any(p.matches(path) for p in patterns)
+        return path.removesuffix(".tmp") == self.name or any(p.matches(path) for p in self.patterns)
+
+    def has_rule_for(self, name: str) -> bool:
+        return self._templates.find(name) is not None
+
+    def awaits(self, name: str) -> bool:
+        """Whether this is named as a segment that is yet to be listed."""
+        return any(pattern.awaits(name) for pattern in self.patterns)
 
     def on_news(self, path: str) -> None:
-        self._active_at = trio.current_time()
-        if path == self.name and (self._watched_until > self._active_at or not self.moving):
+        now = trio.current_time()
+        self._active_at = max(self._active_at, now)
+        if path == self.name and (self._watched_until > now or not self.moving):
             self._poke()
 
     def watch(self, seconds: float) -> None:
-        if (now := trio.current_time()) >= self._watched_until:
+        if (now := trio.current_time()) >= self._watched_until and self.version:
             self._poke()
         self._watched_until = max(self._watched_until, now + seconds)
 
-    async def catch_up(self) -> None:
-        """For a first viewer."""
-        if (now := trio.current_time()) >= self._watched_until or self.version is None:
-            self.watch(self.target)
-            self._poke()
-            with trio.move_on_after(_CALM_SECONDS if self.version else inf):
-                while (self._looked_at < now or self._doubted is not None) and not self.closed:
-                    await self.changed.wait()
+    async def seek(self, name: str) -> bool:
+        """A reader asks for a file. Return whether the channel has it, once that is known."""
+        await self._catch_up()
+        # An HLS player asks only for what it has seen listed, but a DASH player may count ahead.
+        may_wait = self._window.began is not None and self.awaits(name)
+        if not self.has(name) and (found := self._templates.find(name)):
+            await self._probe(*found)
+            may_wait = (
+                0 < self._started_at + found[1] - trio.current_time() < _LATE_TARGETS * self.target
+            )
+        with trio.move_on_after(_AWAITED_TARGETS * self.target):
+            while may_wait and not (self.has(name) or self.closed):
+                self.watch(self.target)
+                await self.changed.wait()
+        return self.has(name) and not self.closed
 
     async def follow(self, first: FeedFile | None) -> None:
-        """Until it is over. An origin's is also given up when nobody watches it."""
-        while not self.closed:
-            self._poked, began = False, trio.current_time()
-            try:
-                await self._look(first)
-                self._missing_since = inf
-            except MissingError:
-                self._missing_since = min(self._missing_since, began)
-            except UnfitError:
-                self.closed = True
-            except UnavailableError:
-                pass
-            first, self._looked_at = None, began
-            self._judge(trio.current_time())
-            self.changed.notify()
-            if not (self._poked or self.closed):
-                await self._wake.wait(self._rest(trio.current_time()))
+        """Run until it is over. An origin's channel is also given up when nobody watches it."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_listing)
+            while not self.closed:
+                if trio.current_time() >= self._reload_at():
+                    await self._reload(first)
+                    first = None
+                self._judge(trio.current_time())
+                self.changed.notify()
+                if not self.closed:
+                    pause = self._reload_at() - trio.current_time()
+                    await self._wake.wait(min(pause, _IDLE_SECONDS))
+            nursery.cancel_scope.cancel()
 
     async def read(self, item: Item) -> FeedFile:
         """Raises UnavailableError."""
-        fetched = await self.feed.read(replace(item.listed, path=item.source))
+        began, file = trio.current_time(), replace(item.listed, path=item.source)
+        try:
+            fetched = await self.feed.read(file, None, item.role)
+        except MissingError:
+            if item.end and began > item.listed_at + _DRIFT_TARGETS * self.target:
+                self._clock.distrust()
+                self._relist.notify()
+            raise
         assert fetched is not None
-        if (window := self._window) and window.by_clock and self.may_come(item) and item.track:
+        if item.end and item.number in self._numbering.items:
             # Nothing lists it as complete, so this may be left from before a restart.
-            if window.began and fetched.age and time.time() - fetched.age < window.began:
+            if self._is_leftover(fetched, item.end) and self._may_come(item, began + self.target):
                 raise UnsettledError
-            self._active_at = trio.current_time()
+            self._on_found(item.end, began)
         item.seen = fetched.validator, checksum(fetched.data)
         return fetched
 
-    def may_come(self, item: Item) -> bool:
-        """Whether a file that cannot be read is worth another try."""
-        young = trio.current_time() < item.listed_at + _LATE_TARGETS * self.target
-        return young and item.number in self.numbering.items and not self.closed
+    def retry_in(self, item: Item, error: UnavailableError) -> float | None:
+        """Return the seconds after which a file is worth another try, if it is."""
+        is_passed = item.role is Role.KEY or (item.following and item.following.seen)
+        if isinstance(error, UnfitError) or (isinstance(error, MissingError) and is_passed):
+            return None
+        late = (now := trio.current_time()) - item.listed_at
+        pause = max(min(max(late / 2, -late), _RETRY_TARGETS * self.target), POLL_SECONDS)
+        pause = max(pause, error.retry_after if isinstance(error, BusyError) else 0)
+        return pause if self._may_come(item, now + pause) else None
+
+    def _may_come(self, item: Item, time: float) -> bool:
+        is_young = time < item.listed_at + _LATE_TARGETS * self.target
+        return is_young and item.number in self._numbering.items and not self.closed
+
+    async def _catch_up(self) -> None:
+        """Reload for a first viewer."""
+        follower, now = self._follower, trio.current_time()
+        if now < self._watched_until and self.version:
+            return
+        self.watch(self.target)
+        if self.version and (follower.is_blocked or now < follower.reloads.not_before):
+            return
+        with trio.move_on_after(_CATCH_UP_SECONDS if self.version else inf):
+            since = now if self.version else -inf
+            while (self._looked_at <= since or follower.is_in_doubt) and not self.closed:
+                await self.changed.wait()
 
     def _poke(self) -> None:
         self._poked = True
         self._wake.notify()
 
-    def _rest(self, now: float) -> float:
-        if self._doubted is not None and now < self._doubted_at + _CALM_SECONDS:
-            return POLL_SECONDS
-        is_told = self.feed.tells and not self.by_clock and self._missing_since == inf
-        if is_told or now > self._watched_until:
-            return _IDLE_SECONDS
-        since, target = now - self._changed_at, self.target
-        if self.by_clock:  # It lists each segment ahead, so there is no hurry.
-            return target / 2
-        if since > _LATE_TARGETS * target:
-            return _CALM_SECONDS
-        return max(target / 2 - since, POLL_SECONDS)
+    def _reload_at(self) -> float:
+        follower, is_watched = self._follower, trio.current_time() < self._watched_until
+        if self._poked:
+            return follower.reloads.not_before
+        is_told = self.feed.tells and follower.is_sure and self._missing_since == inf
+        if follower.is_in_doubt or (is_watched and not is_told):
+            return follower.due()
+        return follower.reloads.after(_IDLE_SECONDS)
+
+    async def _reload(self, first: FeedFile | None) -> None:
+        began, follower, was_poked = trio.current_time(), self._follower, self._poked
+        may_block, self._poked = began < self._watched_until and not was_poked, False
+        try:
+            parse = partial(self._parse, self._clock.at(began, time.time()))
+            is_new = await follower.reload(parse, first, may_block=may_block)
+            self._missing_since = inf
+        except UnavailableError as error:
+            is_new = False
+            self.closed |= isinstance(error, UnfitError)
+            if isinstance(error, MissingError):
+                self._missing_since = min(self._missing_since, began)
+            # The encoder is not dead merely because we have been told to wait.
+            self._active_at = max(self._active_at, follower.reloads.not_before - self.target)
+        if is_new:
+            self._active_at = trio.current_time()
+            if abs((follower.window.began or 0) - (self._window.began or 0)) > self.target:
+                self._clock = PackagerClock()
+        if follower.window.by_clock and (is_new or was_poked):
+            await self._list_by_clock()
+            self._relist.notify()
+        elif is_new:
+            self._publish(follower.window, trio.current_time())
+        self._looked_at = began
+
+    async def _keep_listing(self) -> None:
+        """Segments that follow from the clock need no reload, so a slow origin holds up none."""
+        while True:
+            is_watched = self.by_clock and trio.current_time() < self._watched_until
+            await self._relist.wait(self.target / 2 if is_watched else _IDLE_SECONDS)
+            if self._follower.window.by_clock:
+                await self._list_by_clock()
+
+    async def _list_by_clock(self) -> None:
+        last, now = self._follower.last, trio.current_time()
+        assert last is not None
+        clock = self._clock.at(now, time.time())
+        window = await trio.to_thread.run_sync(self._parse, clock, last.data)
+        if self._follower.last and self._follower.last.data == last.data:
+            self._publish(window, now, clock(window.began or 0))
+
+    def _parse(self, clock: Clock, content: bytes) -> Window:
+        return parse_window(self.name, self.feed.for_parser(self.name, content), clock)
+
+    def _publish(self, window: Window, now: float, elapsed: float = 0) -> None:
+        fetched, old, name_of = self._follower.last, self.version, self.feed.name_of
+        assert fetched is not None
+        self._warn_of(window, now)
+        self._numbering.update(window, now, elapsed)
+        self._window, self._started_at = window, now - elapsed
+        self._templates = Templates(window, name_of)
+        self.patterns = set(patterns_of(self.name, window, name_of)) or self.patterns
+        content, items = without_parts(fetched.data), self._numbering.items
+        if not old or old.content != content or items.keys() != old.items.keys():
+            about = content, fetched.headers, window.target, items
+            self.version = Version(next(self._numbers), *about)
+            self._changed_at, self.moving = now, old is not None
+        self.changed.notify()
+
+    def _warn_of(self, window: Window, now: float) -> None:
+        if window.unused and not self._window.unused and now > self._warned_at + _WARNING_SECONDS:
+            self._warned_at, name = now, self.name.partition("?")[0]
+            text = "the live playlist %s is passed on, but not all that it lists is multicast: %s"
+            log.warning(text, printable(name), printable(window.unused))
 
     def _judge(self, now: float) -> None:
         quiet = max(_LEAST_QUIET_SECONDS, _QUIET_TARGETS * self.target)
-        ended = self._window and self._window.ended
         self.died = self.version is None or now > self._active_at + quiet
         self.closed |= (
             self.died
             or now > self._missing_since + _MISSING_SECONDS
-            or bool(ended and now > self._changed_at + _ENDED_TARGETS * self.target)
-            or (self.feed.on_demand and now > self._watched_until + _IDLE_SECONDS)
+            or (self._window.ended and now > self._changed_at + _ENDED_TARGETS * self.target)
+            or (self.feed.is_remote and now > self._watched_until + _IDLE_SECONDS)
         )
 
-    async def _look(self, fetched: FeedFile | None) -> None:
-        last = self.last
-        # A date counts in whole seconds, so it cannot tell two versions of the same second apart.
-        known = last.validator if last and (last.age is None or last.age >= 1) else None
-        fetched = fetched or await self.feed.read(Listed(0, self.source), known) or last
-        assert fetched is not None
-        rewritten = not last or fetched[:2] != last[:2]
-        if not (rewritten or self.by_clock):
-            self.last, self._doubted = fetched, None
-            return
-        try:
-            window = await trio.to_thread.run_sync(self._parse, fetched.data)
-        except PlaylistError:
-            self._doubt(fetched.data)
-            return
-        continues = self.numbering.continues(window)
-        whole = fetched.data.rstrip(b" ").endswith((b"\n", b">")) or fetched.data == self._doubted
-        if last and rewritten and not (whole and (continues or self._doubted is not None)):
-            self._doubt(fetched.data)
-            return
-        if not continues or (rewritten and await self._is_overwritten()):
-            self.numbering.clear()
-        self._publish(fetched, window, rewritten=rewritten)
+    async def _probe(self, source: str, end: float) -> None:
+        """Our clock puts a segment outside the window. If the origin has it, our clock is wrong."""
+        began, clock = trio.current_time(), self._clock
+        with suppress(UnavailableError):
+            fetched = await self.feed.read(Listed(0, source))
+            if fetched and clock is self._clock and not self._is_leftover(fetched, end):
+                clock.distrust()
+                self._on_found(end, began)
+                await self._list_by_clock()
 
-    def _doubt(self, content: bytes) -> None:
-        self._doubted_at = self._doubted_at if self._doubted == content else trio.current_time()
-        self._doubted = content
+    def _on_found(self, end: float, at: float) -> None:
+        self._active_at = max(self._active_at, at)
+        self._clock.on_found(end, at, self.target)
+        if at < self._started_at + end - POLL_SECONDS:
+            self._relist.notify()
 
-    def _publish(self, fetched: FeedFile, window: Window, *, rewritten: bool) -> None:
-        now, old, content = trio.current_time(), self.version, without_parts(fetched.data)
-        self.numbering.update(window, now)
-        self.last, self._window, self._doubted = fetched, window, None
-        items = self.numbering.items
-        if not old or old.content != content or items.keys() - old.items.keys():
-            self.version = Version(
-                next(self._numbers), content, fetched.headers, window.target, items
-            )
-            self._active_at = now if rewritten else self._active_at
-            self._changed_at, self.moving = now, old is not None
-
-    def _parse(self, content: bytes) -> Window:
-        return parse_window(self.name, self.feed.for_parser(self.name, content), time.time())
-
-    async def _is_overwritten(self) -> bool:
-        for item in self.numbering.witnesses():
-            assert item.seen is not None
-            validator, digest = item.seen
-            with suppress(UnavailableError):
-                fetched = await self.feed.read(replace(item.listed, path=item.source), validator)
-                if fetched and checksum(fetched.data) != digest:
-                    return True
-        return False
+    def _is_leftover(self, fetched: FeedFile, end: float) -> bool:
+        """Whether a segment's file is older than the broadcast."""
+        return (fetched.age or 0) > max(trio.current_time() - self._started_at, end) + _AGE_SLACK

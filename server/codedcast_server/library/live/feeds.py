@@ -3,18 +3,21 @@
 import time
 from abc import ABC, abstractmethod
 from contextlib import closing, suppress
+from enum import Enum, auto
 from typing import NamedTuple
+from urllib.parse import urljoin
 
 from codedcast_coding.errors import InputError
 from codedcast_protocol.caching import links
-from codedcast_protocol.caching.decision import Pass
-from codedcast_protocol.caching.headers import Headers, combined, without
+from codedcast_protocol.caching.decision import Pass, is_failure
+from codedcast_protocol.caching.headers import Headers, combined, is_credential, without
 from codedcast_protocol.caching.urls import OriginUrl, url_named
-from codedcast_protocol.caching.variants import is_decodable
+from codedcast_protocol.caching.variants import is_decodable, varies_by
 from codedcast_protocol.compression import gunzip
 from codedcast_protocol.control.live import Listed
 
 from ..origin import OriginBackend, rules
+from ..origin.upstream import OriginResponse, Upstream
 from ..source import Source, Span, Stamp, UnavailableError, UnsettledError
 
 _MOST_BYTES = 32 << 20  # Of a segment. A larger one is served as an ordinary file.
@@ -29,6 +32,20 @@ class UnfitError(UnavailableError):
     """The file is private, refused or too large, so trying again is of no use."""
 
 
+class BusyError(UnavailableError):
+    """The origin has failed, and may have said for how many seconds not to ask again."""
+
+    def __init__(self, status: int, retry_after: float) -> None:
+        super().__init__(f"the origin answers {status}")
+        self.retry_after = retry_after
+
+
+class Role(Enum):
+    PLAYLIST = auto()
+    MEDIA = auto()
+    KEY = auto()
+
+
 class FeedFile(NamedTuple):
     data: bytes
     validator: Validator
@@ -39,7 +56,7 @@ class FeedFile(NamedTuple):
 class Feed(ABC):
     """Where one channel's files come from."""
 
-    on_demand = False  # Whether a channel is followed only while it is watched.
+    is_remote = False  # An origin's channel is followed only while it is watched.
 
     @property
     @abstractmethod
@@ -47,8 +64,10 @@ class Feed(ABC):
         """Whether the library hears of each change, so that there is no need to poll."""
 
     @abstractmethod
-    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
-        """None if it is as `known`. Raises UnavailableError, also while it is being written."""
+    async def read(
+        self, file: Listed, known: Validator | None = None, role: Role = Role.MEDIA
+    ) -> FeedFile | None:
+        """Return None if it is as `known`. Raises UnavailableError, also while it is written."""
 
     def for_parser(self, path: str, content: bytes) -> bytes:
         return content
@@ -66,7 +85,9 @@ class FolderFeed(Feed):
     def tells(self) -> bool:
         return self._source.watched
 
-    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
+    async def read(
+        self, file: Listed, known: Validator | None = None, role: Role = Role.MEDIA
+    ) -> FeedFile | None:
         path, source = file.path, self._source
         (stamp,) = await source.stat({path: known if isinstance(known, Stamp) else None})
         if stamp is not None and stamp == known:
@@ -90,7 +111,7 @@ class FolderFeed(Feed):
 
 
 class OriginFeed(Feed):
-    on_demand = True
+    is_remote = True
 
     def __init__(self, origins: OriginBackend) -> None:
         self._origins = origins
@@ -105,7 +126,9 @@ class OriginFeed(Feed):
     def name_of(self, path: str) -> str:
         return url.key.name if (url := self._url(path)) else path
 
-    async def read(self, file: Listed, known: Validator | None = None) -> FeedFile | None:
+    async def read(
+        self, file: Listed, known: Validator | None = None, role: Role = Role.MEDIA
+    ) -> FeedFile | None:
         if (url := self._url(file.path)) is None:
             raise UnfitError
         origin, stop = self._origins.upstreams[url.route], file.offset + file.size
@@ -117,18 +140,18 @@ class OriginFeed(Feed):
             if response.status in (404, 410, 416):
                 await response.read()  # The connection can then be used again.
                 raise MissingError
-            if response.status in (401, 403):  # Readers then ask with their own tokens.
-                raise UnfitError
-            if response.status not in (200, 203, 206):
-                raise UnavailableError(f"the origin answers {response.status}")
             headers, span = response.headers, response.range[:2] if response.range else (0, 0)
-            private = isinstance(origin.judge(url.key, response, headers), Pass)
-            if private or span != (file.offset, stop):
+            if is_failure(response.status):
+                raise BusyError(response.status, rules.retry_after(headers, time.time()) or 0)
+            # Readers then ask for themselves, with their own tokens.
+            if not _is_for_all(origin, url, response, role) or span != (file.offset, stop):
                 raise UnfitError
             if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
                 raise UnfitError
         if is_decodable(headers) and not file.size:
-            data, headers = gunzip(data, _MOST_BYTES) or b"", without(headers, "content-encoding")
+            if (plain := gunzip(data, _MOST_BYTES)) is None:
+                raise UnfitError
+            data, headers = plain, without(headers, "content-encoding")
         # Released clients hear the same payload, and would keep only one field of each name.
         kept = tuple(combined(origin.for_sites(headers)).items())
         return FeedFile(data, rules.conditions(headers), rules.modified_ago(headers), kept)
@@ -137,3 +160,17 @@ class OriginFeed(Feed):
         with suppress(InputError):
             return url_named(self._origins.routes, path)
         return None
+
+
+def _is_for_all(origin: Upstream, url: OriginUrl, response: OriginResponse, role: Role) -> bool:
+    """Whether a response to a request without credentials can stand for every reader's own."""
+    verdict = origin.judge(url.key, response, response.headers)
+    if response.status not in (200, 203, 206) or isinstance(verdict, Pass):
+        return False
+    if role is Role.PLAYLIST and urljoin(response.url, ".") != urljoin(url.absolute, "."):
+        return False  # Players must see this redirect, since the links count from its target.
+    if not url.route.pass_through:
+        return True
+    # A key server may answer each reader in its own way, unless it lets the key be reused.
+    is_reusable = role is not Role.KEY or verdict.lifetime > response.delay
+    return is_reusable and not any(map(is_credential, varies_by(response.headers)))

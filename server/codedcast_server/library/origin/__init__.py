@@ -210,6 +210,14 @@ class OriginBackend:
             content = gunzip(content, MAX_PLAYLIST_BYTES) or b""
         return links.for_parser(self.routes, entry.path, content)
 
+    def without_guess(self, found: Stored) -> Stored:
+        """A response that says that it will change gets no lifetime that we have only guessed."""
+        resource = found.entry and self.resources.of(found.entry.path, found.entry.version)
+        if not (resource and resource.freshness.is_guessed):
+            return found
+        resource.freshness = resource.freshness._replace(lifetime=0)
+        return found._replace(metadata=resource.metadata())
+
     async def gather(
         self,
         pins: Iterable[str],
