@@ -4,7 +4,9 @@ import re
 from collections import defaultdict
 
 from . import chart, runs
-from .parts import PARTS, Rows, headline, table
+from .headline import headline
+from .parts import PARTS
+from .tables import Rows, table
 
 PAGES = runs.PROJECT / "README.md", runs.PROJECT / "docs/performance.md"
 _MARKED = re.compile(r"(<!-- figures ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)

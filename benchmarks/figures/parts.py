@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .tables import gain, ordinary, table, waits
+
 TOOLS = {"auto": "codedcast", "nginx": "nginx", "uftp": "UFTP", "udpcast": "udpcast"}
 PARTS = {}
 
@@ -13,43 +15,12 @@ class Part(NamedTuple):
     table: Callable
 
 
-class Rows(list):
-    """What a part's commands printed."""
-
-    def where(self, benchmark, *present, **equal):
-        wanted = {"benchmark": benchmark, **equal}.items()
-        return [row for row in self if wanted <= row.items() and row.keys() >= set(present)]
-
-    def one(self, benchmark, *present, **equal):
-        (row,) = self.where(benchmark, *present, **equal)
-        return row
-
-
 def part(*commands):
     def add(function):
         PARTS[function.__name__.replace("_", "-")] = Part(commands, function)
         return function
 
     return add
-
-
-def table(titles, lines, words=1):
-    """The first `words` columns are text, and the others figures."""
-    rule = "|---" * words + "|--:" * (titles.count("|") + 1 - words) + "|"
-    return "\n".join([f"| {titles} |", rule, *(f"| {' | '.join(map(str, c))} |" for c in lines)])
-
-
-def _ordinary(row, figure="gb"):
-    """The better of the two ordinary caches."""
-    return min(row[f"lru_{figure}"], row[f"hpf_{figure}"])
-
-
-def _gain(row, figure="gb", policy="codedcast"):
-    return _ordinary(row, figure) / row[f"{policy}_{figure}"]
-
-
-def _waits(row):
-    return f"{row['stalled_seconds']:.1f} s", f"{row['longest_start_up']:.1f} s"
 
 
 @part("demand video-day")
@@ -61,11 +32,11 @@ def day(rows):
             (
                 "Restless" if "restless" in row["benchmark"] else "Steady",
                 row["clients"],
-                *(f"{size:.0f}" for size in (_ordinary(row), row["codedcast_gb"])),
-                f"{_gain(row):.2f}",
-                *(f"{rate:.0f}" for rate in (_ordinary(row, "peak"), row["codedcast_peak"])),
-                f"{_gain(row, 'peak'):.2f}",
-                f"{_gain(row, policy='static'):.2f}",
+                *(f"{size:.0f}" for size in (ordinary(row), row["codedcast_gb"])),
+                f"{gain(row):.2f}",
+                *(f"{rate:.0f}" for rate in (ordinary(row, "peak"), row["codedcast_peak"])),
+                f"{gain(row, 'peak'):.2f}",
+                f"{gain(row, policy='static'):.2f}",
             )
             for row in rows
         ],
@@ -96,7 +67,7 @@ def rounds(rows):
         for tool, name in TOOLS.items()
     ]
     gains = (rows.one("12-clients", key, loss=loss)[key] for loss in losses for key in keys)
-    lines.append(("**The best peer over codedcast**", *(f"**{gain:.2f}×**" for gain in gains)))
+    lines.append(("**The best peer over codedcast**", *(f"**{each:.2f}×**" for each in gains)))
     return table("Per round | MB | Seconds | MB at 5% loss | Seconds at 5% loss", lines)
 
 
@@ -173,7 +144,7 @@ def jobs(rows):
                 (
                     f"{r['megabits']} Mbit/s",
                     r["viewers"],
-                    *_waits(r),
+                    *waits(r),
                     *(f"{r[k]:.2f} s" for k in pages),
                 )
                 for r in rows.where("beside-readers")
@@ -207,13 +178,13 @@ def viewers(rows):
     files, bulk = rows.one("whole-files"), rows.one("beside-bulk")
     speeds = " and ".join(f"{speed:.0f}" for speed in bulk["download_megabits"])
     lines = [
-        ("Whole files", "50 Mbit/s", f"{files['films']:.2f}", *_waits(files)),
-        (f"The same, beside downloads that get {speeds} Mbit/s", "50 Mbit/s", "", *_waits(bulk)),
+        ("Whole files", "50 Mbit/s", f"{files['films']:.2f}", *waits(files)),
+        (f"The same, beside downloads that get {speeds} Mbit/s", "50 Mbit/s", "", *waits(bulk)),
     ]
     for row in rows.where("hls"):
         path = f", a {row['round_trip'] * 1000:.0f} ms round trip, {row['loss']:.0%} loss"
         link = f"{row['megabits']} Mbit/s" + path * bool(row["loss"])
-        lines.append(("HLS with uneven segments", link, f"{row['films']:.2f}", *_waits(row)))
+        lines.append(("HLS with uneven segments", link, f"{row['films']:.2f}", *waits(row)))
     return table("Films | Link | On the link, in films | Stalls in all | Longest start", lines, 2)
 
 
@@ -225,7 +196,7 @@ def restless(rows):
             f"Samplers, through {row['tool']}" if "tool" in row else f"Restless, seed {row['seed']}"
         )
         sizes = f"{row['mb']:.0f}", f"{row['of_hpf']:.2f}"
-        return films, who, *sizes, *_waits(row), f"{row['median_start_up']:.1f} s"
+        return films, who, *sizes, *waits(row), f"{row['median_start_up']:.1f} s"
 
     return table(
         "Films | Viewers | MB | Of HPF's | Stalls in all | Longest start or seek | Median",
@@ -261,10 +232,20 @@ def prefetch(rows):
             "The next episodes' bytes that had been prefetched, likewise",
             f"{real['next_episodes_hit']:.0%}; {real['replay_next_episodes_hit']:.0%}",
         ),
-        ("The night's films there: stalls in all; longest start", "; ".join(_waits(real))),
+        ("The night's films there: stalls in all; longest start", "; ".join(waits(real))),
     ]
     titles = "Policy | Caches | Sites | Times less than HPF, in all | At the peak"
     return table(titles, lines, words=2) + "\n\n" + table("Case | Result", cases)
+
+
+@part("prefetch nothing-to-foresee")
+def nothing_to_foresee(rows):
+    def line(name, off, on):
+        return name, *(f"{on[k] / off[k] - 1:+.1%}" for k in ("codedcast_gb", "codedcast_peak"))
+
+    names = "News clicks", "Package downloads", "The day of video"
+    titles = "Where nothing can be foreseen, `--prefetch` adds | In all | At the peak"
+    return table(titles, map(line, names, rows[::2], rows[1::2]))
 
 
 @part("live one-channel", "live satellite")
@@ -274,7 +255,7 @@ def live(rows):
         "nginx proxy_cache on 50 Mbit/s": rows.one("nginx"),
         "codedcast on 4 Mbit/s, with a 600 ms round trip and 1% loss": rows.one("satellite"),
     }
-    lines = [(name, f"{row['copies']:.2f}", *_waits(row)) for name, row in found.items()]
+    lines = [(name, f"{row['copies']:.2f}", *waits(row)) for name, row in found.items()]
     delay = rows.one("delay")
     return table("One channel | Copies on the link | Stalls in all | Longest start", lines) + (
         f"\n\nFrom a segment's listing until the last site's player has it, the median is "
@@ -457,39 +438,3 @@ def soak(rows):
         ),
     ]
     return table("Subject | Result", lines, words=2)
-
-
-def headline(day, capacity, viewers, live, rounds, traces):
-    """The README's table."""
-    steady, most = day.one("video-day.csv", clients=40), capacity.one("capacity")
-    restless, (news, packages) = day.one("video-day-restless.csv"), traces
-    key, films = "less_time_than_best_peer", viewers.one("hls", megabits=50)
-    lines = [
-        (
-            "**A whole day of video** at 40 sites that cache a tenth (predicted)",
-            f"**{_gain(steady):.1f}× fewer bytes**, and {_gain(steady, 'peak'):.1f}× at the peak",
-        ),
-        ("The same day, if viewers seek and leave", f"{_gain(restless):.1f}× fewer bytes"),
-        (
-            "Real traces of news, and of software packages, at 12 sites (predicted)",
-            f"{_gain(news):.1f}× and {_gain(packages):.1f}× fewer bytes",
-        ),
-        (
-            "The best case, 12 busy sites that cache a quarter: viewers of 2 Mbit/s on 16 Mbit/s",
-            f"**{most['codedcast']} viewers**, and {most['nginx']} with nginx",
-        ),
-        (
-            "Such sites, with 12 viewers of different HLS films",
-            f"{films['hpf_films'] / films['films']:.1f}× fewer bytes",
-        ),
-        (
-            "Such sites, all asking at once, against the best of nginx, UFTP and udpcast",
-            f"{min(row[key] for row in rounds.where('12-clients', key)):.1f}× less time",
-        ),
-        (
-            "A live channel that 12 sites watch",
-            f"{live.one('one-channel')['copies']:.1f} copies, "
-            f"and {live.one('nginx')['copies']:.1f} with nginx",
-        ),
-    ]
-    return table("[Demand](docs/performance.md) | Against ordinary caches", lines, words=2)

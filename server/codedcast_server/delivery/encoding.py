@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
+import trio
+
 from codedcast_coding.scheduler import Dispatch
 from codedcast_coding.steps import ArrayStep, Part, PlainStep, Step, cheapest
 from codedcast_coding.stripes import Data, Stripe
 from codedcast_protocol.repair.outgoing import Tally
 
-from ..library import Location
+from ..library import Library, Location
 from ..library.reading import StripeReader
+from ..link.channels import Channel
 from ..link.compressing import Compressor, compressed
 from ..link.session import Session
 
@@ -52,3 +55,17 @@ def encode(
     # Hashing would double the work. What a client finds wrong, it asks for again, plain.
     read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
     return step, step.encode(read), ""
+
+
+class BackgroundEncoder:
+    """Encodes the steps that no reader waits for, in a thread that may hang on a volume."""
+
+    def __init__(self, channel: Channel, library: Library) -> None:
+        self._channel, self._library, self._thread = channel, library, trio.CapacityLimiter(1)
+
+    async def encode(self, dispatch: Dispatch[Note]) -> tuple[Step, Data, str]:
+        """Raises ChangedError."""
+        about = self._library.reader, self._channel.coding, self._channel.link.compressor
+        return await trio.to_thread.run_sync(
+            encode, dispatch, *about, abandon_on_cancel=True, limiter=self._thread
+        )

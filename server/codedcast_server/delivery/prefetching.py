@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from ..caches.traffic import Keeps, Traffic, bystanders
 from ..library import ChangedError, Library
 from ..link.channels import Channel, Transmission
 from ..prefetch.service import Prefetch
-from .encoding import Note, encode
+from .encoding import BackgroundEncoder, Note
 
 _RESTING_SECONDS = 0.2  # Looking at every site costs too much to do for each of readers' steps.
 _READING_SECONDS = 5.0  # Jobs and refills wait this long at most for a slow origin or volume.
@@ -50,21 +49,17 @@ class Prefetching:
         prefetch: Prefetch,
         sent: Tally,
     ) -> None:
-        self._channel, self._library, self._caches = channel, library, caches
+        self._channel, self._caches = channel, caches
         self._traffic, self._filling, self._prefetch, self._sent = traffic, filling, prefetch, sent
         self._rests_until = self._shy_until = -inf
-        self._thread = trio.CapacityLimiter(1)  # It may wait for a volume that hangs.
+        self._encoder = BackgroundEncoder(channel, library)
 
     def ride(self, dispatch: Dispatch[Note], due: float, link: LinkState) -> Boarded | None:
         """Fill the idle lanes of a readers' step, if that pays."""
-        prefetcher, channel, find = (
-            self._prefetch.prefetcher,
-            self._channel,
-            self._caches.table.find,
-        )
+        prefetcher, channel = self._prefetch.prefetcher, self._channel
         if not (prefetcher and channel.shared and isinstance(dispatch.step, ArrayStep)):
             return None
-        numbers = [find(want.stripe.digest) for want in dispatch.wants]
+        numbers = [self._caches.table.find(want.stripe.digest) for want in dispatch.wants]
         is_round = any(want.note.tally for want in dispatch.wants)
         if is_round or None in numbers or link.now < self._shy_until:
             return None
@@ -109,13 +104,10 @@ class Prefetching:
         if (boarded := self._next()) is None:
             self._rests_until = began + _RESTING_SECONDS
             return False
-        dispatch, coding = boarded.dispatch, channel.coding
-        work = partial(encode, dispatch, self._library.reader, coding, channel.link.compressor)
+        dispatch = boarded.dispatch
         try:
             with trio.fail_after(_READING_SECONDS):
-                step, payload, coding = await trio.to_thread.run_sync(
-                    work, abandon_on_cancel=True, limiter=self._thread
-                )
+                step, payload, coding = await self._encoder.encode(dispatch)
         except (ChangedError, trio.TooSlowError) as error:
             self._set_aside(boarded, error)
             return False

@@ -8,7 +8,6 @@ drops its share of it, and so is sent it plain the next time.
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ from ..caches.traffic import Traffic
 from ..library import ChangedError, Library
 from ..link.channels import Channel, Transmission
 from ..link.session import Session
-from .encoding import Note, encode
+from .encoding import BackgroundEncoder, Note
 
 # A site's next stripes are queued so far ahead that the scheduler sees which of them many want.
 _AHEAD_BYTES, _LEAST_AHEAD, _MOST_AHEAD = 32 * CHUNK_BYTES, 4, 256
@@ -52,12 +51,12 @@ class Pushing:
         filling: Filling,
         new_scheduler: Callable[[], Scheduler[Note]],
     ) -> None:
-        self._channel, self._library, self._caches = channel, library, caches
+        self._channel, self._caches = channel, caches
         self._traffic, self._filling, self._new_scheduler = traffic, filling, new_scheduler
         self._scheduler, self._steps = new_scheduler(), deque[Dispatch[Note]]()
         self._queued_for: Mapping[Session, _Owed] = {}
         self._rest, self._ready_at, self._busy_seconds = (0, -inf), inf, 0.0
-        self._thread = trio.CapacityLimiter(1)  # It may wait for a volume that hangs.
+        self._encoder = BackgroundEncoder(channel, library)
 
     def receivers(self) -> dict[Session, _Owed] | None:
         """Return those to whom a step can go now, or None if there is nothing to wait for."""
@@ -107,13 +106,8 @@ class Pushing:
             await channel.wait(_RESTING_SECONDS)
             return
         dispatch = self._steps.popleft()
-        work = partial(
-            encode, dispatch, self._library.reader, channel.coding, channel.link.compressor
-        )
         try:
-            step, payload, coding = await trio.to_thread.run_sync(
-                work, abandon_on_cancel=True, limiter=self._thread
-            )
+            step, payload, coding = await self._encoder.encode(dispatch)
         except ChangedError as error:
             self._filling.suspect(error.entry)
             self._queue_for({})
