@@ -103,25 +103,26 @@ def satellite():
 
 def rate_finding():
     """No --rate, and a bottleneck beyond the server's own host, with deep and shallow queues."""
-    for megabits, queue, share in (
-        (2, "latency 100ms", 0),
-        (50, "latency 100ms", 0),
-        (50, "latency 100ms", 0.05),
-        (50, "latency 100ms", 0.3),
-        (50, "limit 24kb", 0),
-        (300, "latency 30ms", 0),
+    for megabits, queue, share, sites in (
+        (2, "latency 100ms", 0, 3),
+        (50, "latency 100ms", 0, 3),
+        (50, "latency 100ms", 0.05, 3),
+        (50, "latency 100ms", 0.3, 3),
+        (50, "limit 24kb", 0, 3),
+        (300, "latency 30ms", 0, 3),
+        (300, "latency 30ms", 0, 1),  # This shows how much of the last is the processor's limit.
     ):
-        with deployment(3) as site:
+        with deployment(sites) as site:
             path = site.write("long", megabits * 1_500_000)
             site.network.bottleneck(f"{megabits}mbit", queue)
             for host in site.network.clients:
                 host.drop(share, "meta l4proto udp")
-            site.start(3, 0)
+            site.start(sites, 0)
             with metered(site.network.server) as meter:
                 result = site.round(dict.fromkeys(site.names, path))
             show(
                 "rate-finding",
-                link=f"{megabits} Mbit/s, {queue}",
+                link=f"{megabits} Mbit/s, {queue}" + ", one site" * (sites == 1),
                 loss=share,
                 payload_share_of_link=12 / result.seconds,
                 wire_per_payload=meter.sent / result.payload_bytes,

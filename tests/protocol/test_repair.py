@@ -93,6 +93,20 @@ def test_the_rate_is_found(link, queue, loss):
     assert net.tally.wire - before < 5 * size * 1.25 / (1 - loss)
 
 
+@pytest.mark.parametrize("link", [6.25e6, 37.5e6])
+def test_a_queue_that_is_shorter_than_a_burst_is_found(link):
+    net = SimNet(1, link=link, queue=0.002)
+    net.transfer(*[MB] * 12)
+    assert net.sender.pacer.is_shallow
+    assert 20 * MB / net.transfer(*[MB] * 20) > 0.8 * link
+
+
+def test_a_fast_link_is_filled():
+    net = SimNet(1, link=37.5e6, queue=0.03)
+    net.transfer(*[MB] * 12)
+    assert 30 * MB / net.transfer(*[MB] * 30) > 0.9 * net.link
+
+
 def test_it_yields_to_a_flow_that_fills_the_queue_and_then_recovers():
     net = SimNet(1, queue=0.2)
     net.transfer(*[MB] * 5)
@@ -199,6 +213,19 @@ def test_the_last_busy_clients_loss_does_not_lower_the_rate(seed):
         net.transfer(3 * MB)
     assert net.transfer(3 * MB) < 3 * MB / 0.7 / net.link / 0.7
     assert net.sender.pacer.rate > 0.8 * net.link
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_rate_recovers_when_a_lossy_client_leaves(seed):
+    net = SimNet(2 + seed % 2 * 2)
+    net.random.seed(seed)
+    net.transfer(MB, MB, MB)
+    (lossy := net.stations[0]).copies = lambda datagram: [0.0] * (net.random.random() >= 0.35)
+    net.transfer(MB * (1 + seed % 3))
+    lossy.verdict = DEAF
+    net.sender.drop(lossy.peer)
+    net.transfer(200_000)  # This is too little to learn a rate from.
+    assert net.sender.pacer.rate > 0.9 * net.link
 
 
 def test_a_path_that_widens_is_found_again():

@@ -15,6 +15,9 @@ START_RATE = 2e6
 _MIN_RATE = 8e3
 _MAX_RATE = 2.5e9
 _CATCH_UP_SECONDS = 0.03  # A sender that wakes late may make up for this much.
+BURST_SECONDS = 0.004  # The rate finder does not take so short a burst for a queue.
+# A queue that overflows before it shows any delay is shallow. It must get shorter bursts.
+_SHALLOW_BURST_SECONDS, _SHALLOW_CATCH_UP_SECONDS = 0.001, 0.002
 _OWN_QUEUE_BYTES = 16_000  # What we may keep in a queue that others have filled.
 
 # An epoch lasts until most clients have measured this much: enough to tell a rate from noise.
@@ -48,7 +51,12 @@ class Pacer:
 
     def __init__(self, rate: float) -> None:
         self.rate, self.ceiling = rate, inf
+        self.is_shallow = False
         self._free_at = self._ceiling_free_at = 0.0
+
+    @property
+    def burst_seconds(self) -> float:
+        return _SHALLOW_BURST_SECONDS if self.is_shallow else BURST_SECONDS
 
     @property
     def allowed(self) -> float:
@@ -69,6 +77,8 @@ class Pacer:
     def reserve(self, size: int, now: float) -> float:
         """Book `size` bytes, and return the time from which they may be sent."""
         start = max(self._free_at, self.charge(size, now))
+        if self.is_shallow:
+            start = max(start, now - _SHALLOW_CATCH_UP_SECONDS)
         self._free_at = start + size / self.rate
         return max(start, now)
 
@@ -116,6 +126,8 @@ class RateFinder:
         self._squeezed_from = 0.0  # The limit when the present queue appeared.
         self._noise: dict[str, float] = {}  # Each client's loss that slowing down does not cure.
         self._trial: _Trial | None = None
+        # These clients' loss has lowered the rate, from this one.
+        self._blamed, self._unblamed_rate = set[str](), 0.0
         self._since, self._changed_at = 0, 0.0
         self._samples: dict[str, list[Sample]] = {}
         self._votes: dict[str, _Vote] = {}
@@ -151,6 +163,15 @@ class RateFinder:
         self._samples.pop(name, None)
         self._votes.pop(name, None)
 
+    def on_leave(self, name: str) -> None:
+        """A rate that was lowered only for clients who have left goes back at once."""
+        self.discard(name)
+        if self._blamed == {name}:
+            self._pacer.rate, self._trial = max(self._pacer.rate, self._unblamed_rate), None
+            self._limit = self._limit and max(self._limit, self._unblamed_rate)
+            self._pacer.is_shallow = False
+        self._blamed.discard(name)
+
     def restart(self, sequence: int, now: float) -> None:
         self._since, self._changed_at = sequence, now
         self._samples.clear()
@@ -183,12 +204,15 @@ class RateFinder:
         target = _QUEUE_SECONDS + _QUEUE_PER_TRIP * vote.base_round_trip
         survived = 1 - vote.congestion
         busy = vote.sent_rate > _BUSY_SHARE * rate
+        losses = {name: each.loss for name, each in self._votes.items() if each.congestion}
 
         filling = vote.rise > _JITTER_SECONDS and vote.passed_rate < _FILLING_SHARE * vote.sent_rate
         if vote.queue > target or (filling and vote.queue > _JITTER_SECONDS):
             # Behind a queue, datagrams arrive at exactly the rate that the link has for us.
             carried = max(vote.passed_rate * survived, rate * _DEEPEST_CUT) if busy else rate
             self._push_back(carried)
+            self._pacer.is_shallow &= vote.queue <= target
+            self._blamed, self._unblamed_rate = set(losses), min(rate, vote.passed_rate)
             self._squeezed_from = self._squeezed_from or carried
             fair = min(_OWN_QUEUE_BYTES / vote.queue, min(rate, carried) * _CLAIM_GROWTH)
             drain = 1 - (vote.queue - target / 2) / max(2 * epoch, _DRAIN_SECONDS)
@@ -202,8 +226,12 @@ class RateFinder:
             if not self._is_cured(trial):
                 return trial.rate if vote.loss < _MOST_NOISE else rate / 2
             self._push_back(rate / _TRIAL_SHARE)
+            self._pacer.is_shallow = True
+        if rate >= self._unblamed_rate or not self._blamed:
+            self._blamed, self._unblamed_rate = set(), rate
         if vote.congestion:
-            self._trial = _Trial(rate, {n: v.loss for n, v in self._votes.items() if v.congestion})
+            self._trial = _Trial(rate, losses)
+            self._blamed.update(losses)
             return rate * max(_DEEPEST_CUT, _TRIAL_SHARE * survived)
         noises = ((name, noise * _NOISE_MEMORY) for name, noise in self._noise.items())
         self._noise = {name: noise for name, noise in noises if noise > _LEAST_NOISE}

@@ -24,7 +24,6 @@ from .probing import MtuProber, Prober
 from .receiver import Report
 from .stragglers import DEAF, NARROW, UNREPAIRED, Stragglers
 
-BURST_SECONDS = 0.004  # Short enough for the rate finder not to take it for a queue.
 _CAPPED_BURST_SECONDS = 0.01  # At a fixed rate, it only has to fit in the link's buffer.
 _BURST_BYTES, _BURSTS_PER_BUFFER = 65_000, 12  # A burst is larger only if buffers are large.
 _RETAINED_BYTES = 40 << 20
@@ -80,6 +79,7 @@ class Sender:
     def fix_rate(self, rate: float | None) -> None:
         """With None, the rate is found from feedback."""
         self.pacer.rate = rate or self.pacer.rate
+        self.pacer.is_shallow &= not rate
         self._finder = None if rate else self._finder or RateFinder(self.pacer)
         self._prober.finder = self._finder
 
@@ -111,6 +111,8 @@ class Sender:
         for number in list(peer.steps):
             self._release(peer, number)
         peer.blame, peer.verdict = 0.0, None
+        if self._finder:
+            self._finder.on_leave(peer.name)
 
     def reserve_step(self) -> int:
         """A step number for a payload that travels another way."""
@@ -200,7 +202,7 @@ class Sender:
             return self._probe(now)
         room = min(peer.limit for peer in step.pending - quiet) - arrived
         largest = max(_BURST_BYTES, min(p.buffer for p in step.pending) / _BURSTS_PER_BUFFER)
-        seconds = BURST_SECONDS if self._finder else _CAPPED_BURST_SECONDS
+        seconds = self.pacer.burst_seconds if self._finder else _CAPPED_BURST_SECONDS
         size = min(self.pacer.allowed * seconds, room, largest)
         most = max(1, int(size // (block.symbol_size + self._overhead)))
         series = block.next_series()

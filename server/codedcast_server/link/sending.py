@@ -14,7 +14,8 @@ from codedcast_protocol.control.admin import Refused
 from codedcast_protocol.control.messages import Ready, Welcome
 from codedcast_protocol.limits import LEVEL, PARITY_LEVEL
 from codedcast_protocol.repair import datagram
-from codedcast_protocol.repair.sender import BURST_SECONDS, Sender
+from codedcast_protocol.repair.pacing import BURST_SECONDS
+from codedcast_protocol.repair.sender import Sender
 from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface, current_mtu, find_interface
 from codedcast_protocol.sockets.multicast import GroupSender, group_version
@@ -27,7 +28,8 @@ from .session import MULTICAST, UNICAST, Session
 log = logging.getLogger(__name__)
 
 _FRAME_BYTES = 32 << 10
-_SLEEP_SECONDS = 0.003  # A turn of the event loop costs as much as a burst, so send a few.
+# A turn of the event loop costs as much as a burst, so one may go early by this share of its time.
+_EARLY_SHARE = 0.75
 # Each turn looks at every client. Beyond this many, it first lets their reports gather.
 _MANY_CLIENTS, _THROTTLE_SECONDS = 24, 1e-4
 _REOPEN_SECONDS, _WARNING_SECONDS = 2.0, 60.0  # While sends fail.
@@ -118,8 +120,8 @@ class Link:
                 await self.wake.wait(min(self.sender.wake_at() - trio.current_time(), 1))
                 await self.throttle()
                 continue
-            now = trio.current_time()
-            if burst.at > now + _SLEEP_SECONDS or now > rested_at + _SLEEP_SECONDS:
+            now, slack = trio.current_time(), _EARLY_SHARE * self.sender.pacer.burst_seconds
+            if burst.at > now + slack or now > rested_at + slack:
                 await (trio.sleep_until(burst.at) if burst.at > now else checkpoint())
                 rested_at = trio.current_time()
                 self.offer_room()
