@@ -12,12 +12,13 @@ import numpy as np
 
 from tests.testbed import MIB, eventually
 from tests.testbed.browser import chromium
-from tests.testbed.live import Encoder, LivePlayer
+from tests.testbed.live import Cluster, Encoder, LivePlayer
 from tests.testbed.nginx import PORT, proxy_caches
+from tests.testbed.origin import Origin, Published
 
 from .common import deployment, metered, run, show
 from .origins import LOCAL, origin
-from .players import ATTACH, SCRIPTS
+from .players import ATTACH, libraries_page
 from .viewers import cinema, evening, place, set_link, watch_all
 
 SECONDS = 90
@@ -32,9 +33,9 @@ def full_caches():
         yield site
 
 
-def watched(site, label, seconds=SECONDS, poll=None, at=None, **labels):
+def watched(site, label, seconds=SECONDS, poll=None, at=None, encoder=None, **labels):
     """The copies count from the first request, and are of the segments that anyone played."""
-    encoder = Encoder(site.library / label)
+    encoder = encoder or Encoder(site.library / label)
     encoder.step(6)
     players = [LivePlayer(site, name, encoder, f"{label}/", poll, at) for name in site.names]
     with encoder, metered(site.network.server) as meter:
@@ -76,6 +77,40 @@ def satellite():
     with full_caches() as site:
         set_link(site, 4, 0.01, 0.3)
         watched(site, "satellite")
+
+
+def from_an_origin():
+    """The same through an origin, and then one of whose two nodes is a segment behind.
+
+    Last, one viewer watches segments of 6 s for 24 s, and the origin then asks for a pause of 30 s.
+    """
+
+    def channel(label, seconds=2.0):
+        web.pages[f"/{label}/index.m3u8"] = page = Cluster(Encoder(site.library / label, seconds))
+        return page
+
+    with deployment(12) as site, ExitStack() as stack:
+        with site.on("server"):
+            web = stack.enter_context(Origin())
+        web.pages = Published(site.library, {"Cache-Control": "no-cache"})
+        site.serve("--origin", web.url, folder=False)
+        for _ in range(12):
+            site.add_client("24MiB", "--http", "127.0.0.1:0")
+        site.wait_ready()
+        site.network.server.shape("50mbit")
+        watched(site, "origin", encoder=channel("origin").encoder)
+        watched(site, "origin-delay", poll=0.05, encoder=channel("origin-delay").encoder)
+        (cluster := channel("lagging")).lag = 1
+        watched(site, "lagging", encoder=cluster.encoder)
+        (cluster := channel("slow", 6.0)).encoder.step(6)
+        counts, player = [], LivePlayer(site, "c000", cluster.encoder, "slow/")
+        with cluster.encoder:
+            time.sleep(2.5)
+            for seconds in (24, 12):
+                player.watch(seconds - 1)
+                counts.append(len(web.asked("/slow/index.m3u8")) - sum(counts))
+                cluster.busy_until = time.monotonic() + 30
+        show("reloads", in_24_seconds=counts[0], when_told_to_wait=counts[1])
 
 
 def beside_films():
@@ -202,9 +237,6 @@ def _real_players(site, source):
     picture = _PICTURE.replace("-f lavfi", "-re -f lavfi")
     command = shlex.split(f"ffmpeg -nostdin -v error {picture} {tee}")
     encoder = subprocess.Popen(command, cwd=site.library)
-    modules = Path(os.environ.get("NODE_PATH", "node_modules")).resolve()
-    tags = "".join(f'<script src="file://{modules / script}"></script>' for script in SCRIPTS)
-    (page := site.folder / "page.html").write_text(f"<!doctype html>{tags}<body>")
 
     def frames(path):
         url = f"http://{site.gateway('c001')}/files/{path}"
@@ -220,7 +252,7 @@ def _real_players(site, source):
             ThreadPoolExecutor() as pool,
             metered(site.network.server) as meter,
         ):
-            browser.open(page.as_uri())
+            browser.open(libraries_page(site))
             for path in _OUTPUTS:
                 url = f"http://{site.gateway('c000')}/files/{path}"
                 browser.script(_PLAY % ATTACH[path.rpartition(".")[2]], url)
@@ -253,4 +285,4 @@ def players():
 
 
 if __name__ == "__main__":
-    run(__doc__, one_channel, satellite, players, beside_films, ten_channels)
+    run(__doc__, one_channel, from_an_origin, satellite, players, beside_films, ten_channels)

@@ -132,12 +132,17 @@ def in_ffmpeg(site, urls, kind, seconds, seek_at, seek_to):
     return {"same_frames": same, "frames": [list(map(len, parts)) for parts in played]}
 
 
-def in_chromium(site, urls, kind, seconds, seek_at, seek_to):
+def libraries_page(site):
+    """Return the address of an empty page that has loaded hls.js and dash.js."""
     modules = Path(os.environ.get("NODE_PATH", "node_modules")).resolve()
     tags = "".join(f'<script src="file://{modules / script}"></script>' for script in SCRIPTS)
     (page := site.folder / "page.html").write_text(f"<!doctype html>{tags}<body>")
+    return page.as_uri()
+
+
+def in_chromium(site, urls, kind, seconds, seek_at, seek_to):
     with chromium(site.folder, site.network.clients[-1], "--disable-web-security") as browser:
-        browser.open(page.as_uri())
+        browser.open(libraries_page(site))
         for number, url in enumerate(urls):
             browser.script(PLAY % ATTACH[kind], url, 1000 * APART * number, seek_at, seek_to)
         time.sleep(seek_at + seconds - seek_to)

@@ -27,7 +27,12 @@ BEFORE = {
     "bad_reply": 4,
     "origin_down": 3,
     "restart_encoder": 1,
-    None: 39,
+    "ad_break": 1,
+    "odd_playlist": 1,
+    "lagging_node": 1,
+    "retry_after": 1,
+    "packager_clock": 1,
+    None: 34,
 }
 DURING = {"kill": 5, "freeze": 8, "kill_server": 6, "narrow": 3, "own_mtu": 2, "clock": 4, None: 78}
 
@@ -149,12 +154,38 @@ class Faults:
         self.readers.origin.down = True
 
     def restart_encoder(self):
-        """It uses its segments' names again."""
+        """It uses the names of its segments and of its key again."""
         (encoder := self.random.choice(self.readers.encoders)).__exit__()
         for path in encoder.folder.glob("*.ts"):
             path.unlink()
         encoder.restart()
+        encoder.ads = set()
         return encoder.__enter__().folder
+
+    def ad_break(self):
+        encoder = self.random.choice(self.readers.encoders)
+        encoder.ads = set(range(encoder.count, encoder.count + self.random.choice([1, 3, 8])))
+        return encoder.folder
+
+    def odd_playlist(self):
+        """It offers blocking reloads, or has a tag that cannot be parsed, or is plain again."""
+        tags = "#EXT-X-SERVER-CONTROL:CAN-BLOCK-RELOAD=YES", "#EXT-X-BYTERANGE:odd", "#PLAIN"
+        encoder = self.random.choice(self.readers.encoders)
+        encoder.tags = self.random.choices(tags, [3, 1, 3])
+        self.standing[f"tag of {encoder.folder}"] = encoder.tags[0]
+        return encoder.tags
+
+    def lagging_node(self):
+        self.readers.cluster.lag = self.standing["lag"] = self.random.choice([0, 1, 3])
+        return self.standing["lag"]
+
+    def retry_after(self):
+        self.readers.cluster.busy_until = time.monotonic() + self.random.choice([1, 5])
+
+    def packager_clock(self):
+        ahead = self.readers.packager.ahead = self.random.choice([0, 30, -30, 3600])
+        self.standing["packager ahead"] = ahead
+        return ahead
 
     def replan(self):
         return self.site.place(f"zipf:{self.random.choice([0, 0.3, 0.8])}").scheme

@@ -9,7 +9,7 @@ from http.client import HTTPException
 
 from codedcast.sample import generate_title
 from tests.testbed import MIB
-from tests.testbed.live import Encoder, LivePlayer
+from tests.testbed.live import Cluster, Encoder, LivePlayer, Packager
 from tests.testbed.origin import Origin, Page, Published
 
 # The first comes in two parts, and the last is private.
@@ -38,12 +38,16 @@ class Readers:
             self.versions[path].append((site.library / path).read_bytes())
         folders = site.library / "tv", site.folder / "www/tv"
         self.encoders = [Encoder(folder, seconds=1, size=50_000) for folder in folders]
+        for encoder in self.encoders:
+            encoder.is_encrypted = True
+        self.cluster, self.packager = Cluster(self.encoders[1], seed), Packager(50_000)
+        self.origin.pages |= {"/tv/index.m3u8": self.cluster, **self.packager.pages()}
 
     def start(self, pool):
         for encoder in self.encoders:
             encoder.step(6)
             self._stack.enter_context(encoder)
-        jobs = self._view, self._view, self._view, self._zap, self._zap
+        jobs = self._view, self._view, self._view, self._view_dash, self._zap, self._zap
         for number, job in enumerate(jobs):
             pick = random.Random(f"{self.seed} {number}")
             self._tasks.append(pool.submit(self._repeat, job, pick))
@@ -76,6 +80,17 @@ class Readers:
             player.watch(pick.uniform(2, 20), lambda _: self._stop.is_set())
         finally:
             self.counts[f"segments of {CHANNELS[channel]}"] += len(player.got)
+
+    def _view_dash(self, name, pick):
+        """Count segments by the packager's clock, as a DASH player does."""
+        packager = self.packager
+        self.site.get(name, "web/tv.mpd").read()
+        for number in range(first := packager.newest - 2, first + pick.randrange(2, 20)):
+            if self._stop.wait(max(packager.began + number + 0.1 - time.time(), 0)):
+                return
+            body = (reply := self.site.get(name, f"/files/web/dash?n={number:05}")).read()
+            assert reply.status in OUTAGES or body == packager.content(number), (name, reply.status)
+            self.counts["segments of DASH"] += reply.status == 200
 
     def _zap(self, name, pick):
         """Begin anywhere, pause, and leave in the middle."""

@@ -3,13 +3,12 @@
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
 from email.utils import formatdate
 
 import pytest
 
 from ..testbed import MIB, eventually
-from ..testbed.live import Cluster, Encoder, LivePlayer, segment
+from ..testbed.live import Cluster, Encoder, LivePlayer, Packager, segment
 from ..testbed.origin import Origin, Page, Published
 from .test_live import GATEWAY, SIZE, read, shows, start  # noqa: F401
 
@@ -115,33 +114,22 @@ def test_a_playlist_that_has_stood_for_long_gets_no_guessed_lifetime(site, origi
     assert read(site, PLAYLIST[1:]) == encoder.playlist
 
 
-@pytest.mark.parametrize("skew", [30, -30, 3600, -3600])
-def test_the_origin_says_which_segments_exist_whatever_our_clock_says(site, origin, skew):
-    def published(request):
-        number = int(re.search(r"\d+", request.path)[0])
-        exists = time.time() >= began + number
-        return Page(segment("dash", number, SIZE), headers) if exists else Page(status=404)
-
-    began, headers = time.time() - 100, {"Cache-Control": "no-cache"}
-    stated = datetime.fromtimestamp(began + skew, UTC).isoformat()
-    mpd = f"""<MPD type="dynamic" availabilityStartTime="{stated}" timeShiftBufferDepth="PT60S">
-        <Period start="PT0S"><AdaptationSet><Representation id="v"><SegmentTemplate duration="1"
-        media="s$Number%05d$.m4s"/></Representation></AdaptationSet></Period></MPD>""".encode()
-    origin.pages |= {"/tv.mpd": Page(mpd, headers)}
-    origin.pages |= {f"/s{number:05}.m4s": published for number in range(90, 300)}
+@pytest.mark.parametrize("ahead", [30, -30, 3600, -3600])
+def test_the_origin_says_which_segments_exist_whatever_our_clock_says(site, origin, ahead):
+    origin.pages |= (packager := Packager(SIZE, ahead)).pages()
     serve(site, origin, 3)
-    assert [read(site, "tv.mpd", name) for name in site.names] == [mpd] * 3
-    first = int(time.time() - began) - 2
+    assert [read(site, "tv.mpd", name) for name in site.names] == [packager.mpd] * 3
+    first = packager.newest - 2
     for number in range(first, first + 8):
-        time.sleep(max(began + number + 0.2 - time.time(), 0))
+        time.sleep(max(packager.began + number + 0.2 - time.time(), 0))
         for name in site.names:
-            reply = site.get(name, f"s{number:05}.m4s")
-            assert reply.read() == segment("dash", number, SIZE)
+            reply = site.get(name, f"/files/dash?n={number:05}")
+            assert reply.read() == packager.content(number)
             assert "live" in reply.headers["Cache-Status"]
         if number == first + 3:  # It takes a missing segment to show that our clock is ahead.
             before = site.status().payload_bytes
-    assert site.status().payload_bytes - before < (time.time() - began - first - 2.9) * SIZE
-    assert len(origin.requests) < 8 * (time.time() - began - first)
+    assert site.status().payload_bytes - before < (packager.newest - first - 2.9) * SIZE
+    assert len(origin.requests) < 8 * (packager.newest - first)
 
 
 @pytest.mark.parametrize("lag", [1, 3])

@@ -4,6 +4,7 @@ import random
 import re
 import threading
 import time
+from datetime import UTC, datetime
 from http.client import HTTPConnection
 from math import ceil, inf
 
@@ -97,6 +98,36 @@ class Cluster:
             while _newest(encoder.versions[-1]) < int(found[1]) and time.monotonic() < until:
                 time.sleep(0.005)
         return Page(encoder.versions[-1 - self.lag * self._random.randrange(2) :][0], headers)
+
+
+class Packager:
+    """An origin's pages for DASH that gives only a rule. Its clock is `ahead` of ours."""
+
+    def __init__(self, size, ahead=0):
+        self.size, self.ahead, self.began = size, ahead, time.time() - 100
+
+    @property
+    def mpd(self):
+        stated = datetime.fromtimestamp(self.began + self.ahead, UTC).isoformat()
+        return f"""<MPD type="dynamic" availabilityStartTime="{stated}"
+            timeShiftBufferDepth="PT60S"><Period start="PT0S"><AdaptationSet><Representation id="v">
+            <SegmentTemplate duration="1" media="dash?n=$Number%05d$"/>
+            </Representation></AdaptationSet></Period></MPD>""".encode()
+
+    @property
+    def newest(self):
+        return int(time.time() - self.began)
+
+    def content(self, number):
+        return segment("dash", number, self.size)
+
+    def pages(self):
+        def media(request):
+            number = int(request.path.partition("=")[2])
+            return Page(self.content(number), fresh) if number <= self.newest else Page(status=404)
+
+        fresh = {"Cache-Control": "no-cache"}
+        return {"/tv.mpd": lambda request: Page(self.mpd, fresh), "/dash": media}
 
 
 def _newest(playlist):

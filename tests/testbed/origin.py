@@ -63,10 +63,10 @@ class Origin(ThreadingHTTPServer):
     reads_bodies = True
     closes_tls = True  # It sends TLS's closing alert.
 
-    def __init__(self, certificate=None):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, certificate=None, host="127.0.0.1"):
+        super().__init__((host, 0), _Handler)
         self.pages, self.requests, self.sent, self.down = {}, [], 0, False
-        self.authority = f"127.0.0.1:{self.server_port}"
+        self.authority = f"{host}:{self.server_port}"
         self.url, self.serials = f"http{'s' * bool(certificate)}://{self.authority}/", count()
         if certificate:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

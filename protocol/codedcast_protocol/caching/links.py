@@ -18,6 +18,7 @@ _IN_PAGE = re.compile(rf"""({_ATTRIBUTE}|"url":\s*"){_URL}""", re.ASCII)
 _IN_PLAYLIST = re.compile(rf"({_ATTRIBUTE}|^(?![#<])){_URL}", re.ASCII | re.MULTILINE)
 _ABSOLUTE = re.compile(r"/|https?://", re.IGNORECASE)
 _PACKAGES = re.compile(rb"pypi:repository-version|\.(whl|tar\.gz|zip)#[a-z0-9]+=|\.whl[\"']")
+_WIDTH = re.compile(r"(\$\w+)%25(?=0[0-9]+d\$)")  # An MPD's `$Number%05d$` must stay as it is.
 _PLAYLIST_TYPE = re.compile(r"mpegurl|dash\+xml", re.IGNORECASE)
 
 
@@ -106,7 +107,7 @@ def for_parser(routes: Routes, key: str, content: bytes) -> bytes:
         path, _, query = links.lead_back(found[2], relative=False).partition("#")[0].partition("?")
         query = query_key(query.replace("&amp;", "&"))
         path = UNUSUAL.sub(lambda unusual: quote(marked(unusual[0])), path)
-        return found[1] + path + (quote("?" + query, "$") if query else "")
+        return found[1] + path + _WIDTH.sub(r"\1%", quote("?" + query, "$") if query else "")
 
     return _encoded(_IN_PLAYLIST.sub(replace, content.decode(errors="surrogateescape")))
 
