@@ -248,20 +248,41 @@ def nothing_to_foresee(rows):
     return table(titles, map(line, names, rows[::2], rows[1::2]))
 
 
-@part("live one-channel", "live satellite")
+@part("live one-channel", "live satellite", "live from-an-origin")
 def live(rows):
     found = {
         "codedcast on 50 Mbit/s": rows.one("one-channel"),
         "nginx proxy_cache on 50 Mbit/s": rows.one("nginx"),
         "codedcast on 4 Mbit/s, with a 600 ms round trip and 1% loss": rows.one("satellite"),
+        "codedcast on 50 Mbit/s, at an origin": rows.one("origin"),
+        "The same, if half of the origin's playlists are a segment behind": rows.one("lagging"),
     }
     lines = [(name, f"{row['copies']:.2f}", *waits(row)) for name, row in found.items()]
-    delay = rows.one("delay")
-    return table("One channel | Copies on the link | Stalls in all | Longest start", lines) + (
-        f"\n\nFrom a segment's listing until the last site's player has it, the median is "
-        f"{delay['median_delay']:.2f} s; the longest of {delay['segments']} took "
-        f"{delay['longest_delay']:.2f} s."
+    places = {"In the folder": rows.one("delay"), "At an origin": rows.one("origin-delay")}
+    delays = [
+        (name, row["segments"], *(f"{row[key]:.2f} s" for key in ("median_delay", "longest_delay")))
+        for name, row in places.items()
+    ]
+    reloads = rows.one("reloads")
+    return "\n\n".join(
+        (
+            table("One channel | Copies on the link | Stalls in all | Longest start", lines),
+            table("From its listing until the last player has it | Segments | Median | Longest", delays),
+            f"For one viewer of 6 s segments, the origin gets {reloads['in_24_seconds']} requests "
+            f"for the playlist in 24 s. It then answers `Retry-After: 30`, and gets "
+            f"{reloads['when_told_to_wait']} in 12 s.",
+        )
     )
+
+
+@part("broadcast five-minutes")
+def broadcast(rows):
+    def cells(player):
+        found = [rows.one("broadcast", player=player, way=way) for way in ("gateway", "direct")]
+        return player, *(f"{r['seconds']:.0f} s" for r in found), *(r["starts"] for r in found)
+
+    titles = "Player | Played through a gateway | Straight | Starts through a gateway | Straight"
+    return table(titles, map(cells, ("ffmpeg", "hls.js", "dash.js")))
 
 
 @part("origins apt", "origins large-file")
