@@ -267,7 +267,10 @@ def live(rows):
     return "\n\n".join(
         (
             table("One channel | Copies on the link | Stalls in all | Longest start", lines),
-            table("From its listing until the last player has it | Segments | Median | Longest", delays),
+            table(
+                "From its listing until the last player has it | Segments | Median | Longest",
+                delays,
+            ),
             f"For one viewer of 6 s segments, the origin gets {reloads['in_24_seconds']} requests "
             f"for the playlist in 24 s. It then answers `Retry-After: 30`, and gets "
             f"{reloads['when_told_to_wait']} in 12 s.",

@@ -228,3 +228,26 @@ def test_segments_that_are_signed_anew_are_pushed_once_and_old_ones_are_let_go()
         signed = hls(now, now + 6).replace(b".ts", b"-%d.ts" % now)
         assert len(audience.on_version(broadcast.publish(signed, now), now)) == 1
     assert not any(item.following for item in first.items.values())
+
+
+def test_only_an_end_tag_ends_a_channel_and_new_segments_resume_it():
+    assert not any(parse(path, b"").ended for path in ("a.m3u8", "a.mpd"))
+    (broadcast := Broadcast()).publish(hls(0, 6, end="#EXT-X-ENDLIST\n"), 0)
+    orders = [broadcast.numbering.order(parse("tv/a.m3u8", hls(0, stop))) for stop in (6, 7)]
+    assert orders == [Order.LAGGING, Order.LATER]
+
+
+def test_thumbnails_that_follow_a_rule_leave_a_timeline_to_be_reloaded():
+    def version(repeats):
+        timeline = f'<SegmentTimeline><S t="0" d="2" r="{repeats}"/></SegmentTimeline>'
+        thumbnails = """<AdaptationSet contentType="image"><Representation id="t">
+            <SegmentTemplate duration="10" media="t$Number$.jpg"/>
+            </Representation></AdaptationSet>"""
+        text = period("", 'media="$Time$.m4s"', timeline).replace("</Period>", thumbnails)
+        return parse("a.mpd", mpd(text + "</Period>"), 5)
+
+    (numbering := Numbering(count(1), str)).update(version(9), 0, 5)
+    assert version(9).lists_segments
+    assert numbering.order(version(8)) is Order.LAGGING
+    # Our clock is 15 s behind here, and must not hold back what the timeline lists.
+    assert all(item.listed_at <= 0 for item in numbering.items.values() if "m4s" in item.source)

@@ -236,3 +236,37 @@ def test_a_released_site_is_sent_the_content_itself(site, origin, release):
         for name in site.names:
             shows(site, encoder, name)
             assert read(site, f"tv/seg{number}.ts", name) == bytes(SIZE)
+
+
+@pytest.mark.parametrize("body", [b"", b"<html>Down for a moment</html>\n"])
+def test_a_body_that_is_no_playlist_is_never_passed_on(site, origin, body):
+    encoder = Encoder(site.library / "tv", 1, SIZE)
+    encoder.step(3)
+    serve(site, origin)
+    shows(site, encoder)
+    origin.pages[PLAYLIST], asked = Page(body), len(origin.asked(PLAYLIST))
+    while len(origin.asked(PLAYLIST)) < asked + 2:
+        assert read(site, PLAYLIST[1:]) == encoder.playlist
+        time.sleep(0.05)
+    encoder.step()
+    del origin.pages[PLAYLIST]
+    seen = set()
+    eventually(lambda: seen.add(read(site, PLAYLIST[1:])) or encoder.playlist in seen)
+    assert body not in seen
+
+
+def test_a_key_that_one_site_reads_after_its_change_is_renewed_for_the_others(site, start):  # noqa: F811
+    encoder = Encoder(site.library / "tv", 2, SIZE)
+    encoder.is_encrypted = True
+    start(1, headers={"Cache-Control": "max-age=3600"})
+    encoder.step(3)
+    shows(site, encoder)
+    assert read(site, "tv/key") == segment(encoder.run, "key", 16)
+    site.add_client(MIB, *GATEWAY)
+    site.wait_ready()
+    (encoder.folder / "key").write_bytes(b"a new key")
+    shows(site, encoder, "c001")
+    read(site, "tv/key", "c001")
+    encoder.step()
+    shows(site, encoder)
+    assert read(site, "tv/key") == b"a new key"

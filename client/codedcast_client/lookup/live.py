@@ -40,9 +40,7 @@ class LiveWindow:
     target: float = 1
     watched_at: float = -inf
     listed: dict[int, Listed] = field(default_factory=dict)
-    by_path: dict[str, dict[int, Listed]] = field(
-        default_factory=dict
-    )  # Each path's files are by offset.
+    by_path: dict[str, dict[int, Listed]] = field(default_factory=dict)  # Then they go by offset.
     files: dict[int, LiveFile] = field(default_factory=dict)  # They are in order of arrival.
     unavailable: set[int] = field(default_factory=set)
     early: dict[int, Edition] = field(default_factory=dict)  # These wait for their base versions.
@@ -142,8 +140,7 @@ class LiveWindows:
         for name in [name for name, window in self.by_name.items() if window.is_over(now)]:
             del self.by_name[name]
         if not self.by_name:
-            self._recent.clear()
-            self._unfilled.clear()
+            self._unfilled.clear()  # The recent contents stay, since the server counts on them.
 
     def _make_room(self, now: float) -> None:
         """Drop files of the channels that are only overheard, and then of the largest."""

@@ -65,6 +65,7 @@ class _Builder(TreeBuilder):
 
 @dataclass
 class _Draft:
+    kind: str
     segments: list[Segment] = field(default_factory=list)
     headers: dict[str, range | None] = field(default_factory=dict)
 
@@ -82,6 +83,7 @@ class _Live:
 
     reach: _Reach | None  # The last version of a live MPD is static, and has none.
     series: list[Series] = field(default_factory=list)
+    ruled: set[str] = field(default_factory=set)
     longest: float = 0  # No segment of a series lasts longer.
     unused: str = ""
 
@@ -108,7 +110,8 @@ def parse_dynamic(path: str, content: bytes, clock: Clock) -> Window:
             published = _date(root.attrib["publishTime"])
         lengths = (segment.seconds for track in paced(tracks) for segment in track.segments)
         target = max(lengths, default=live.longest)
-        return Window(tracks, target, began, published, tuple(live.series), unused=live.unused)
+        about = tracks, target, began, published, tuple(live.series)
+        return Window(*about, unused=live.unused, ruled=frozenset(live.ruled))
 
 
 @contextmanager
@@ -137,10 +140,11 @@ def _date(text: str) -> float:
 
 def _tracks(path: str, root: Element, live: _Live | None) -> tuple[Track, ...]:
     """A `live` MPD may have representations that are left out, such as those on other hosts."""
-    drafts: dict[tuple[str, str], _Draft] = {}
+    drafts: dict[str, _Draft] = {}
     total = characters = 0
-    for key, levels, start, seconds in _representations(root, bool(live and live.reach)):
-        draft = drafts.setdefault(key, _Draft())
+    for (kind, own), levels, start, seconds in _representations(root, bool(live and live.reach)):
+        draft = drafts.setdefault(name := f"{path}#{kind}/{own}", _Draft(kind))
+        earlier_series = len(live.series) if live else 0
         try:
             with _understood():
                 source = _Representation(path, levels, start, seconds)
@@ -156,15 +160,18 @@ def _tracks(path: str, root: Element, live: _Live | None) -> tuple[Track, ...]:
             if live is None:
                 raise
             live.unused = live.unused or str(error)
+        else:
+            if live:  # The last period decides how a track goes on.
+                (live.ruled.add if len(live.series) > earlier_series else live.ruled.discard)(name)
     return tuple(
         Track(
-            f"{path}#{kind}/{name}",
-            kind,
+            name,
+            draft.kind,
             tuple(draft.segments),
             tuple(draft.headers),
             {file: span for file, span in draft.headers.items() if span and is_span(span)},
         )
-        for (kind, name), draft in drafts.items()
+        for name, draft in drafts.items()
         if draft.segments
     )
 
@@ -238,7 +245,7 @@ class _Representation:
         self, path: str, levels: list[Element], start: float, seconds: float | None
     ) -> None:
         self._base, self._own, self._start, self._seconds = path, levels[-1], start, seconds
-        self._rules: list[Element] = []  # The most specific last.
+        self._rules: list[Element] = []  # The most specific rule is the last.
         for level in levels:
             self._base = resolve(self._base, level.findtext("BaseURL", ""))
             self._rules += level.findall("SegmentTemplate")[:1] or level.findall("SegmentList")[:1]

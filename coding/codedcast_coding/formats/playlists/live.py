@@ -8,6 +8,7 @@ from .hls import parse_sliding
 from .model import MAX_PLAYLIST_BYTES, PlaylistError, Window, suffix_of
 
 _DYNAMIC = re.compile(rb"""<(?:\w+:)?MPD\b[^>]*\btype\s*=\s*["']dynamic""")
+_MPD_END = re.compile(rb"</(?:\w+:)?MPD\s*>")
 _OF_HLS = re.compile(rb"^#EXT-X-(TARGETDURATION|MEDIA-SEQUENCE):", re.MULTILINE)
 _FINISHED = re.compile(rb"^#EXT-X-(ENDLIST|PLAYLIST-TYPE:\s*VOD)", re.MULTILINE)
 _LOW_LATENCY = re.compile(
@@ -26,6 +27,13 @@ def is_live(path: str, content: bytes) -> bool:
     if suffix_of(path) == "mpd":
         return bool(_DYNAMIC.search(content))
     return bool(_OF_HLS.search(content)) and not _FINISHED.search(content)
+
+
+def has_ended(path: str, content: bytes) -> bool:
+    """Whether a playlist says that nothing more is to come. An empty file says neither."""
+    if suffix_of(path) == "mpd":
+        return bool(_MPD_END.search(content)) and not _DYNAMIC.search(content)
+    return bool(_FINISHED.search(content))
 
 
 def without_parts(content: bytes) -> bytes:
@@ -66,4 +74,4 @@ def parse_window(path: str, content: bytes, clock: Clock) -> Window:
         stated = _TARGET.search(content)
         window = Window((), int(stated[1]) if stated else 0, unused=str(error))
     target = min(max(window.target or _USUAL_TARGET, _TARGET_SECONDS[0]), _TARGET_SECONDS[1])
-    return replace(window, target=target, ended=not is_live(path, content))
+    return replace(window, target=target, ended=has_ended(path, content))

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from ...errors import InputError
 
 MAX_PLAYLIST_BYTES = 4 << 20
-MAX_SEGMENTS = 100_000  # In all the tracks of one playlist.
+MAX_SEGMENTS = 100_000  # This limit counts all the tracks of one playlist.
 MAX_URL_LENGTH = 4096
 SERIES_MARK = "918273645546372819"  # No quoting of a URL changes digits.
 _MAX_SECONDS = 1e7
@@ -25,9 +25,9 @@ class PlaylistError(InputError):
 @dataclass(frozen=True, slots=True)
 class Segment:
     path: str  # In a live window, this is empty if the library does not have the segment.
-    start: float  # Seconds into the title.
+    start: float  # The segment begins so many seconds into the title.
     seconds: float
-    span: range | None = None  # Its bytes, if it is not the whole file.
+    span: range | None = None  # These are its bytes, if it is not the whole file.
 
     def __post_init__(self) -> None:
         if not (self.span is None or is_span(self.span)) or not 0 <= self.seconds < _MAX_SECONDS:
@@ -41,14 +41,15 @@ class Track:
     name: str
     kind: str
     segments: tuple[Segment, ...]
-    headers: tuple[str, ...] = ()  # The files of its initialisation sections.
-    header_spans: Mapping[str, range] = field(default_factory=dict)  # Of those that are not whole.
+    headers: tuple[str, ...] = ()  # These files hold its initialisation sections.
+    # A section that is only a part of its file has its byte range here.
+    header_spans: Mapping[str, range] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Playlist:
     tracks: tuple[Track, ...] = ()
-    variants: tuple[tuple[str, str], ...] = ()  # A master playlist's playlists, with their kinds.
+    variants: tuple[tuple[str, str], ...] = ()  # A master playlist lists these paths and kinds.
     keys: tuple[str, ...] = ()  # These files of the library decrypt its segments.
 
 
@@ -71,18 +72,24 @@ class Window:
 
     tracks: tuple[Track, ...]
     target: float  # No segment lasts longer than so many seconds.
-    began: float | None = None  # An MPD's start, in seconds since 1970.
+    began: float | None = None  # An MPD starts at this time, in seconds since 1970.
     published: float | None = None  # An MPD may say when this version was made.
     series: tuple[Series, ...] = ()
     keys: tuple[str, ...] = ()
     ended: bool = False
     can_block: bool = False  # The origin offers to hold a reload until the next segment is listed.
     unused: str = ""  # This says why a part of the playlist is not in the tracks.
+    ruled: frozenset[str] = frozenset()  # A series gives the newest segments of these tracks.
 
     @property
     def by_clock(self) -> bool:
-        """Whether its segments follow from the time. The newest are then yet to come."""
+        """Whether some of its segments follow from the time. The newest are then yet to come."""
         return bool(self.series)
+
+    @property
+    def lists_segments(self) -> bool:
+        """Whether a player must reload the playlist to learn of new picture or sound."""
+        return not self.series or any(t.name not in self.ruled for t in paced(self.tracks))
 
     @property
     def ends(self) -> dict[str, float]:
@@ -108,13 +115,13 @@ def is_span(span: range) -> bool:
 
 
 def suffix_of(path: str) -> str | None:
-    """Of a playlist. The query of an origin's may follow it."""
+    """Return a playlist's suffix, or None for another file. A query may follow the suffix."""
     found = _SUFFIX.search(path)
     return found[1].lower() if found else None
 
 
 def resolve(base: str, url: str) -> str:
-    """The library path that `url` names in the file `base`. That of a folder ends in a slash."""
+    """Return the library path that `url` names in the file `base`. A folder's ends in a slash."""
     if len(url) + len(base) > MAX_URL_LENGTH:
         raise PlaylistError(f"a URL is over the limit of {MAX_URL_LENGTH:,} characters")
     path = unquote(re.split("[?#]", url.strip())[0], errors="surrogateescape")

@@ -69,7 +69,8 @@ class LiveChannel:
         self._window = self._follower.window  # This is as it was last listed.
         self._templates, self._started_at = Templates(self._window, feed.name_of), 0.0
         self._active_at = self._changed_at = self._watched_until = trio.current_time()
-        self._looked_at = self._warned_at = -inf
+        self._looked_at = self._warned_at = self._restarted_at = -inf
+        self._probes: dict[str, trio.Event] = {}
         self._missing_since = inf
         self._poked, self._wake, self._relist = True, Signal(), Signal()
 
@@ -157,7 +158,9 @@ class LiveChannel:
             if self._is_leftover(fetched, item.end) and self._may_come(item, began + self.target):
                 raise UnsettledError
             self._on_found(item.end, began)
-        item.seen = fetched.validator, checksum(fetched.data)
+        digest = checksum(fetched.data)
+        item.has_changed |= item.seen is not None and item.seen[1] != digest
+        item.seen = fetched.validator, digest
         return fetched
 
     def retry_in(self, item: Item, error: UnavailableError) -> float | None:
@@ -218,6 +221,7 @@ class LiveChannel:
             self._active_at = trio.current_time()
             if abs((follower.window.began or 0) - (self._window.began or 0)) > self.target:
                 self._clock = PackagerClock()
+                self._restarted_at = trio.current_time() if self.version else -inf
         if follower.window.by_clock and (is_new or was_poked):
             await self._list_by_clock()
             self._relist.notify()
@@ -278,12 +282,27 @@ class LiveChannel:
     async def _probe(self, source: str, end: float) -> None:
         """Our clock puts a segment outside the window. If the origin has it, our clock is wrong."""
         began, clock = trio.current_time(), self._clock
-        with suppress(UnavailableError):
-            fetched = await self.feed.read(Listed(0, source))
-            if fetched and clock is self._clock and not self._is_leftover(fetched, end):
-                clock.distrust()
-                self._on_found(end, began)
-                await self._list_by_clock()
+        if source in self._probes:
+            return await self._probes[source].wait()
+        if began < self._follower.reloads.not_before or clock.has_passed(end):
+            return None
+        self._probes[source] = trio.Event()
+        try:
+            with suppress(UnavailableError):
+                fetched = await self.feed.read(Listed(0, source))
+                if fetched and clock is self._clock and self._is_evidence(fetched, end):
+                    clock.distrust()
+                    self._on_found(end, began)
+                    await self._list_by_clock()
+        finally:
+            self._probes.pop(source).set()
+
+    def _is_evidence(self, fetched: FeedFile, end: float) -> bool:
+        """After a restart, players still ask for segments that the old broadcast has left."""
+        age = _LATE_TARGETS * self.target if fetched.age is None else fetched.age
+        return age < trio.current_time() - self._restarted_at and not self._is_leftover(
+            fetched, end
+        )
 
     def _on_found(self, end: float, at: float) -> None:
         self._active_at = max(self._active_at, at)

@@ -33,5 +33,9 @@ class PackagerClock:
             self._evidence.popleft()
         self._evidence.append((now, end - now))
 
+    def has_passed(self, end: float) -> bool:
+        """Whether a later segment has been found, so that this one can tell nothing new."""
+        return any(time + offset > end for time, offset in self._evidence)
+
     def distrust(self) -> None:
         self._trusts_guess = False

@@ -12,12 +12,13 @@ from math import inf
 
 import trio
 
+from codedcast_coding.formats.playlists.live import is_live
 from codedcast_coding.formats.playlists.model import Window
 from codedcast_coding.stripes import checksum
 from codedcast_protocol.control.live import Listed
 
 from ..source import UnavailableError
-from .feeds import BusyError, Feed, FeedFile, Role
+from .feeds import BusyError, Feed, FeedFile, MissingError, Role
 from .numbering import Item, Numbering, Order
 from .reloads import POLL_SECONDS, Reloads
 
@@ -25,7 +26,8 @@ _MOST_DOUBTS = 2  # A version that looks cut off is believed when it is read aga
 _LAG_TARGETS = 3  # An origin that gives only earlier versions for this long has gone back.
 _MOST_LAGGING = 8
 _BLOCKING_TARGETS = 2  # A restarted origin may hold a reload for a segment that will never come.
-_WITNESS_SECONDS = 1.0  # A new version waits this long at most for the check of its old files.
+# A new version waits for the check of its old files for a second, and as long as two reloads take.
+_WITNESS_SECONDS, _WITNESS_RELOADS = 1.0, 2
 
 Parse = Callable[[bytes], Window]
 
@@ -41,7 +43,7 @@ class Follower:
         self.is_blocked = False  # The origin holds a reload, so there is no newer version.
         self._doubted: list[bytes] = []
         self._lagging = deque[bytes](maxlen=_MOST_LAGGING)  # These are versions' digests.
-        self._lagging_since = inf
+        self._lagging_since, self._read_seconds = inf, 0.0
 
     @property
     def is_in_doubt(self) -> bool:
@@ -55,7 +57,7 @@ class Follower:
     def due(self) -> float:
         if self._doubted:
             return self.reloads.after(POLL_SECONDS)
-        if self.window.by_clock or self.window.ended:
+        if self.window.ended or not self.window.lists_segments:
             return self.reloads.after(self.window.target)
         return self.reloads.due(blocking=self._blocks())
 
@@ -64,13 +66,13 @@ class Follower:
         began, old, blocks = trio.current_time(), self.window, may_block and self._blocks()
         try:
             fetched = first or await (self._read_next() if blocks else self._read())
+            at = trio.current_time() if blocks else began
+            is_new = await self._take(fetched, parse) if fetched else self._confirm()
         except UnavailableError as error:
             wait = error.retry_after if isinstance(error, BusyError) else 0
             self.reloads.on_error(trio.current_time(), wait)
             self._doubted = []
             raise
-        at = trio.current_time() if blocks else began
-        is_new = await self._take(fetched, parse) if fetched else self._confirm()
         before, after = old.leading, self.window.leading
         has_advanced = is_new and not (
             before and after and before.segments[-1].start == after.segments[-1].start
@@ -92,7 +94,10 @@ class Follower:
         last = self.last
         # A date counts in whole seconds, so it cannot tell two versions of the same second apart.
         known = last.validator if last and (last.age is None or last.age >= 1) else None
-        return await self._feed.read(Listed(0, self._source), known, Role.PLAYLIST)
+        began = trio.current_time()
+        fetched = await self._feed.read(Listed(0, self._source), known, Role.PLAYLIST)
+        self._read_seconds = trio.current_time() - began
+        return fetched
 
     async def _read_next(self) -> FeedFile | None:
         """Ask the origin to answer when it has the next segment. A refusal says nothing."""
@@ -125,6 +130,8 @@ class Follower:
         if last and self._doubts(last, fetched, window, order):
             self._doubted.append(digest)
             return False
+        if not (window.ended or is_live(self._source, fetched.data)):
+            raise MissingError  # An empty file or an error page is no version of the playlist.
         changed = [] if order is Order.RESTARTED else await self._changed(window)
         is_overwritten = any(item.track for item in changed)
         if order is Order.LAGGING and not is_overwritten and self._waits_out(digest):
@@ -166,11 +173,11 @@ class Follower:
                     item.seen = fetched.validator, digest
 
         verdicts = {item: item.track is None for item in self._numbering.witnesses(window)}
-        with trio.move_on_after(_WITNESS_SECONDS):
+        with trio.move_on_after(_WITNESS_SECONDS + _WITNESS_RELOADS * self._read_seconds):
             async with trio.open_nursery() as nursery:
                 for item in verdicts:
                     nursery.start_soon(check, item)
-        return [item for item, has_changed in verdicts.items() if has_changed]
+        return [item for item, differs in verdicts.items() if differs or item.has_changed]
 
 
 def _ends_well(content: bytes) -> bool:

@@ -28,6 +28,7 @@ class Item:
     following: "Item | None" = None
     repeats: bool = False  # Its place had another name, as when each version signs its URLs anew.
     seen: tuple[Validator, bytes] | None = None  # It has these, with its digest, once it is read.
+    has_changed: bool = False  # Two reads of it have given different content.
 
     @property
     def number(self) -> int:
@@ -61,11 +62,12 @@ class Numbering:
             return Order.RESTARTED
         # An MPD's places are seconds, and those of HLS count segments.
         step = 1 if window.began is None else window.target
-        lags = (end - ends.get(track, inf) for track, end in old.ends.items())
-        behind = 0 if window.by_clock or old.by_clock else max([0, *lags])
-        if behind > _MOST_LAG_SEGMENTS * step:
+        listed = (old.ends.keys() & ends.keys()) - old.ruled - window.ruled
+        lags = [end - ends[track] for track, end in old.ends.items() if track in listed]
+        if (behind := max([0, *lags])) > _MOST_LAG_SEGMENTS * step:
             return Order.RESTARTED
-        return Order.LAGGING if behind or old.ended > window.ended else Order.LATER
+        lacks_end = old.ended > window.ended and not any(lag < 0 for lag in lags)
+        return Order.LAGGING if behind or lacks_end else Order.LATER
 
     def witnesses(self, window: Window) -> list[Item]:
         """Return files that this window lists again. A restart would have overwritten them."""
@@ -91,7 +93,7 @@ class Numbering:
             new[key] = item = new.get(key) or old.get(key) or self._item(path, span, None, now)
             item.source, item.role = path, Role.KEY if path in keys else Role.MEDIA
         for track in window.tracks:
-            new.update(self._segments(track, now, elapsed if window.by_clock else None))
+            new.update(self._segments(track, now, elapsed if track.name in window.ruled else None))
         self._current, self._window = new, window
         until, ends = now + _RETIRED_TARGETS * window.target, window.ends
         self._retired = [each for each in self._retired if each[0] > now]
