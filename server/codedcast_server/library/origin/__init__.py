@@ -1,13 +1,17 @@
 """Web servers as a backend of the library. Their files enter the index as they are asked for.
 
-`cache.py` decides whether to ask an origin, and collapses requests. `fetch.py` asks through
-`upstream.py` and its `pool.py`, and judges by `rules.py`. A private response goes to `passing.py`.
-So does the answer to a write, from `writes.py`. `storing.py` keeps others in `resources.py`, and
-`transfers.py` brings their content into the `spool.py`. A small one is an object, and stays out of
-the index. One of up to a slice enters it whole. A large one enters slice by slice, each as a file
-of its own, so that no reader waits for the rest. It enters whole only for placement, a round or an
-older client. `marks.py` and `saved.py` say what is stored, and `saving.py` says when.
-`pins.py` keeps pinned files current.
+`cache.py` decides whether to ask an origin, and collapses requests. `fetch.py` sends the request
+through `upstream.py` and its `pool.py`, and judges the response by `rules.py`. `passing.py` passes
+a private response through to its reader, and also the response to a write from `writes.py`.
+`storing.py` stores all other responses in `resources.py`, and `transfers.py` fetches their content
+into the spool (`spool.py`).
+
+A small response is an object, and stays out of the index. A response of up to one slice enters the
+index whole. A larger one enters slice by slice, each slice as a file of its own, so that no reader
+waits for the rest. It enters whole only for placement, a round or an older client.
+
+`marks.py` and `saved.py` define what is saved to disk, and `saving.py` decides when. `pins.py`
+keeps pinned files current.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -59,7 +63,7 @@ _TRIES = 3
 
 
 class OriginBackend:
-    """Answers for the paths under the origins' prefixes. Making it blocks."""
+    """Resolves the paths under the origins' prefixes. The constructor blocks on the disk."""
 
     def __init__(
         self, settings: Sequence[OriginSettings], state: Path, index: Index, spool_size: int
@@ -75,7 +79,8 @@ class OriginBackend:
         self._pins = Pins(self.resources, index, self._by_name)
         self.marks = Marks(state / "purges.json", self.upstreams, self.resources.clock)
         self.on_written: Callable[[list[CacheKey]], None] = lambda keys: None
-        # This is told of a pinned file that is valid again. Sites have voided its metadata.
+        # This is called when a purged pinned file is valid again. The sites must be told, because
+        # they have invalidated its metadata.
         self.on_restored: Callable[[Entry], None] = lambda entry: None
         self._has_origins = trio.Event()
         self._parts: Parts
@@ -148,7 +153,10 @@ class OriginBackend:
         return results
 
     def volume(self, entry: Entry) -> str:
-        """An origin's files are read together, but one that has stalled is read apart."""
+        """Return the entry's volume, which is normally its origin.
+
+        A file that has stalled gets a volume of its own, so that it does not delay the others.
+        """
         resource = self.resources.of(entry.path, entry.version) if self._transfers.busy else None
         if resource and self._transfers.is_stalled(resource):
             return resource.key.name
@@ -159,7 +167,7 @@ class OriginBackend:
         return resource.entry if resource and resource.key.name == path else None
 
     def on_hit(self, request: CacheRequest, url: OriginUrl) -> Entry | None:
-        """A site has answered a request by itself. Return the file that this counts for."""
+        """Record a request that a site has answered itself. Return the file that it counts for."""
         if url.key.slice and (resource := self.resources.of(url.name)):
             self.resources.touch(resource)
             return self._index.entries.get(url.name)
@@ -167,17 +175,20 @@ class OriginBackend:
         return resource.entry if resource else None
 
     def on_hits(self, name: str) -> Entry | None:
-        """The same, for a file of the index that a site has named."""
+        """Record a site's hits on a named file of the index, and return the file's entry."""
         if (entry := self._index.entries.get(name)) and (resource := self.resources.of(name)):
             self.resources.touch(resource)
         return entry
 
     def overlaps(self, folder: str) -> bool:
-        """Whether an origin may have files in a folder, which the index does not know."""
+        """Return whether an origin may have files in this folder that are not in the index."""
         return any(r.prefix.startswith(folder) or folder.startswith(r.prefix) for r in self.routes)
 
     def metadata(self, path: str) -> Metadata | None:
-        """Return what a site needs to serve a file of the index by itself, if it is an origin's."""
+        """Return the metadata that a site needs to serve an origin's file by itself.
+
+        Return None for any other file.
+        """
         entry = self._index.entries.get(path)
         resource = self.resources.of(path) if entry is None or entry.from_origin else None
         if resource is None or (resource.key.name == path and resource.entry is None):
@@ -185,15 +196,13 @@ class OriginBackend:
         return resource.metadata()
 
     def outage_risk(self, path: str) -> str:
-        """Say why a site that holds a file of the index might not serve it without the link."""
+        """Say why a site that holds this file might not serve it while the link is down."""
         if (resource := self.resources.of(path)) is None:
             return ""
         if resource.purged:
-            return "a purge has voided that, and the origin has not answered since"
+            return "a purge has voided the stored response, and the origin has not answered since"
         if resource.freshness.stale_if_error < FOR_EVER:
-            return (
-                "the origin limits how long that may be served stale; its `lifetimes` override it"
-            )
+            return "the origin limits how long it may be served stale; set `lifetimes` to override"
         if vary := varies_by(resource.headers):
             return (
                 f"the origin's answer varies by {', '.join(sorted(vary))}, and one form is pushed"
@@ -201,7 +210,7 @@ class OriginBackend:
         return ""
 
     async def content(self, entry: Entry) -> bytes | None:
-        """Read a playlist, with its links spelled as names of keys."""
+        """Read a playlist, and rewrite its links as the names of cache keys."""
         (answer,) = await self.read([Part(entry, 0, entry.size)])
         if not isinstance(answer, tuple):
             return None
@@ -211,7 +220,7 @@ class OriginBackend:
         return links.for_parser(self.routes, entry.path, content)
 
     def without_guess(self, found: Stored) -> Stored:
-        """A response that says that it will change gets no lifetime that we have only guessed."""
+        """Remove a guessed lifetime from a response whose content says that it will change."""
         resource = found.entry and self.resources.of(found.entry.path, found.entry.version)
         if not (resource and resource.freshness.is_guessed):
             return found
@@ -251,12 +260,18 @@ class OriginBackend:
         return renamed, {entry.path for entry in gathering.found.values() if entry}
 
     def protect(self, keeps: Callable[[str], bool], pins: Collection[str]) -> None:
-        """Do not forget the paths that a plan or a site `keeps`, and keep pinned ones current."""
+        """Keep every path that `keeps` accepts, and keep the pinned paths current.
+
+        `keeps` accepts the paths that a plan or a site still needs.
+        """
         self._pins.replace(pins)
         self.resources.protect(keeps)
 
     async def purge(self, path: str) -> tuple[int, bool]:
-        """Have what is under a path fetched anew. Return the count, and whether it is saved."""
+        """Purge the responses under a path, so that they are fetched again.
+
+        Return their number, and whether the purge has been saved to disk.
+        """
         objects, _ = await self.resources.objects.query(lambda t: t.measure(path), (0, 0))
         self._cache.purge(lambda key: key.is_under(path))
         self.resources.objects.purge(path)
@@ -266,7 +281,10 @@ class OriginBackend:
         return len(found) + objects, await self._saving.save_removals()
 
     async def _invalidate(self, urls: list[CacheKey]) -> None:
-        """A write has changed these URLs. Sites hear of it only if they may have a response."""
+        """Invalidate the URLs that a write has changed.
+
+        Sites are told only if they may have a response for one of them.
+        """
         self._cache.purge(urls.__contains__)
         objects, keys = self.resources.objects, []
         for url in urls:
@@ -330,7 +348,7 @@ class OriginBackend:
         return NotFound(str(VersionError()))
 
     async def _whole(self, request: CacheRequest, url: OriginUrl, waiting: Waiting) -> Resolution:
-        """Make all of a response one file. That can take long."""
+        """Fetch all of a response and enter it in the index as one file. This can take long."""
         await self.resources.objects.open(url.key.group)
         if known := self.resources.get(url.key):  # A variant needs the headers that selected it.
             decodes = accepts_gzip(known.access.headers)
@@ -383,7 +401,7 @@ class OriginBackend:
             await self.spool.flush()
 
     async def _replace(self, key: CacheKey) -> None:
-        """Fetch all of a new version, since the index has all of the old one."""
+        """Fetch all of a new version, because the index has all of the old one."""
         if resource := self.resources.ranked(key):
             with contained(f"fetching {key.name}"), suppress(OriginError):
                 await self._complete(resource)

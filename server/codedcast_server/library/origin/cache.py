@@ -29,22 +29,26 @@ from .resource import Resource
 from .storing import Parts, Shared
 from .upstream import OriginError
 
-_STALE_AFTER_SECONDS = 5.0  # A slow origin is waited for this long, if stale content may serve.
-_RECOVERY_SECONDS = 0.5  # An origin that did not answer last time is waited for this long.
+# If a stale response may be served, a request waits this long for a slow origin.
+_STALE_AFTER_SECONDS = 5.0
+_RECOVERY_SECONDS = 0.5  # It waits only this long for an origin that did not answer last time.
 _MOST_PASSES = 4096
-_OF_ONE_RESPONSE = Reason.STATUS, Reason.BYPASS  # These say nothing of the URL's next response.
-_MOST_ASKING = 16  # A URL that stalls may take only so many of its origin's places.
+# These reasons to pass a response through say nothing about the URL's next response.
+_OF_ONE_RESPONSE = Reason.STATUS, Reason.BYPASS
+# This limits the fetches of one URL that wait for response headers at once, so that a stalled URL
+# cannot use up its origin's limit.
+_MOST_ASKING = 16
 
 
 class _Running(NamedTuple):
-    """The fetches of one key that have yet to complete, the oldest first."""
+    """Holds the fetches of one key that are not complete yet, the oldest first."""
 
     fetches: list[Fetch]
     turn: trio.Semaphore
 
 
 class Cache:
-    """Collapses requests into one fetch. They share it only if it is a hit for each of them."""
+    """Collapses requests into one fetch. A request shares the response only if it is a hit."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts, self._resources = parts, parts.resources
@@ -55,7 +59,7 @@ class Cache:
     def find(self, request: CacheRequest, url: OriginUrl) -> Resource | None:
         """Return the most recent response that fits the request."""
         key, resources = url.key, self._resources
-        if key.variant:  # It is asked for by its name.
+        if key.variant:  # The request names the variant itself.
             found = resources.get(key)
         elif not resources.has(key):
             return None
@@ -73,13 +77,16 @@ class Cache:
     async def resolve(
         self, request: CacheRequest, url: OriginUrl, waiting: Waiting
     ) -> Shared | Passed:
-        """Raises OriginError if the origin fails and no stale response may serve."""
+        """Return a stored response, or fetch one.
+
+        Raise OriginError if the origin fails and no stale response may be served.
+        """
         arrived, reason = trio.current_time(), Reason.FRESH
         # A request waits for any fetch of its key, then for one of its variant, then for its own.
         waits_left = 2
         marker = url.key, credentials(request.headers) is not None
         while True:
-            # Having the URL's objects keeps them in memory.
+            # This reference keeps the URL's objects in memory.
             _objects = await self._resources.objects.open(url.key.group)
             stored = self.find(request, url)
             known = stored.freshness if stored else self._passes.get(marker) or Miss()
@@ -107,7 +114,7 @@ class Cache:
             reason, waits_left = Reason.COLLAPSED, 0 if is_equal else max(waits_left - 1, 0)
 
     def purge(self, covers: Callable[[CacheKey], bool]) -> None:
-        """Responses that are on their way may be from before the change."""
+        """Mark the running fetches of these keys as purged, since they may predate the change."""
         for key, running in self._running.items():
             for fetch in running.fetches if covers(key) else ():
                 fetch.storing.purged = True
@@ -146,7 +153,7 @@ class Cache:
 
 
 def _may_share(request: CacheRequest, stored: Resource | None, decision: Decision) -> bool:
-    """Whether another request's response is likely to be a hit for this one."""
+    """Return whether another request's response is likely to be a hit for this request."""
     is_guess = stored and stored.freshness.is_guessed and credentials(request.headers)
     has_lifetime = stored is None or (stored.freshness.lifetime > 0 and not is_guess)
     return has_lifetime and request.max_age != 0 and not isinstance(decision, Pass)

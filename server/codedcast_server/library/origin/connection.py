@@ -1,6 +1,7 @@
-"""One HTTP/1.1 connection to an origin. h11 reads all responses but the plainest, as for readers.
+"""One HTTP/1.1 connection to an origin.
 
-The methods raise BrokenResourceError if the origin breaks off, or sends what is no HTTP.
+As for readers' requests, a pattern parses the simplest responses and h11 parses all others. The
+methods raise BrokenResourceError if the origin breaks off, or sends anything but HTTP.
 """
 
 import re
@@ -40,34 +41,40 @@ class Connection:
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
         self._http: h11.Connection
-        self._left: int | None = None  # A plain response has yet to bring so many bytes.
+        # This counts the body's remaining bytes. It is None if h11 parses the response.
+        self._left: int | None = None
         self._keeps_alive = self.ended = False
 
     @property
     def is_reusable(self) -> bool:
-        """Bytes after a response's end would pass for the next response."""
+        """Whether the connection can carry another request.
+
+        It cannot if bytes follow the response's end, since they would pass for the next response.
+        """
         tls: Any = self._wire.tls  # trio has no public way to ask for the records that it has read.
         has_surplus = self._wire.unread or (tls and (tls.pending() or tls._incoming.pending))
         return self.ended and self._keeps_alive and not has_surplus
 
     @property
     def is_closing(self) -> bool:
-        """An idle connection has something to read only if the origin has closed it."""
+        """Whether the origin has closed this idle connection, which makes the socket readable."""
         return self._wire.socket.socket.is_readable()
 
     def close(self) -> None:
         self._wire.socket.socket.close()
 
     async def ask(self, request: Outgoing, target: str, timeout: float) -> tuple[int, Headers]:
-        """Return the status and the headers. Raises ValueError if the request cannot be sent.
+        """Send a request, and return the status and headers of the response.
 
-        A body may take any time to send, so there each step is limited to `timeout`.
+        Raise ValueError if the request cannot be sent. A body may take any time to send, so for a
+        request with a body `timeout` applies to each step separately.
         """
         lines = "".join([f"{name}: {value}\r\n" for name, value in request.headers])
         head = f"{request.method} {target} HTTP/1.1\r\n{lines}"
         if not _REQUEST.fullmatch(head) or lines.count("\n") != len(request.headers):
             raise ValueError("the request has a character that HTTP does not allow")
-        # The origin must not take a body to end elsewhere, since others use the connection next.
+        # The origin must agree with us on where the body ends, because other readers' requests use
+        # the connection next.
         framing = "".join(f"{n}:{value}\n" for n, value in selected(request.headers, *_FRAMING))
         if not (_FRAMED if request.body else _BODILESS).fullmatch(framing):
             raise ValueError("the request's body has no clear end")
@@ -101,7 +108,7 @@ class Connection:
         return b"".join(pieces)
 
     async def receive(self) -> bytes:
-        """Return more of the body, or nothing at its end."""
+        """Return more of the body, or no bytes once the body has ended."""
         while not ((data := self.take()) or self.ended):
             arrived = await self._wire.receive()
             if self._left is None:
@@ -115,7 +122,10 @@ class Connection:
     async def _upload(
         self, head: str, body: AsyncIterable[bytes], fields: dict[str, str], timeout: float
     ) -> bool:
-        """Return False if the origin has stopped reading. It may have sent its refusal."""
+        """Send the request with its body.
+
+        Return False if the origin has stopped reading, in which case it may have sent a refusal.
+        """
 
         async def send(*parts: bytes) -> None:
             with trio.fail_after(timeout):
@@ -165,7 +175,10 @@ class Connection:
 
 
 def parse_plain(data: bytes) -> tuple[int, Headers, int, bytes] | None:
-    """Read a whole head with a length and in the usual form. Also return that, and what follows."""
+    """Parse response headers that are complete, in the usual form and have a Content-Length.
+
+    Return the status, the headers, the length and the bytes that follow, or else None.
+    """
     end, line = data.find(b"\r\n\r\n", 0, _PLAIN_BYTES), _STATUS.match(data)
     if end < 0 or line is None or (headers := plain_fields(data[line.end() : end])) is None:
         return None

@@ -22,7 +22,10 @@ class Proxy(NamedTuple):
 
 
 def proxy_for(url: str) -> Proxy | None:
-    """Go by `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`, in either case, as curl does."""
+    """Choose a proxy as curl does, by `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
+
+    The names may be in upper or lower case.
+    """
     settings, parts = getproxies_environment(), urlsplit(url)
     if not (given := settings.get(parts.scheme)) or proxy_bypass_environment(
         parts.netloc, settings
@@ -47,7 +50,10 @@ class ConnectError(Exception):
 
 
 async def dial(url: str, proxy: Proxy | None, tls: ssl.SSLContext) -> Wire:
-    """With a proxy, open a tunnel for HTTPS. For HTTP, requests go to the proxy itself."""
+    """Connect to a URL's host.
+
+    Through a proxy, HTTPS uses a tunnel, and HTTP requests go to the proxy itself.
+    """
     parts = urlsplit(url)
     host, is_tls = parts.hostname or "", parts.scheme == "https"
     port, wire = parts.port or (443 if is_tls else 80), None
@@ -56,7 +62,8 @@ async def dial(url: str, proxy: Proxy | None, tls: ssl.SSLContext) -> Wire:
         if proxy and is_tls:
             await _open_tunnel(wire.socket, f"[{host}]" if ":" in host else host, port, proxy)
         if is_tls:
-            # This takes a connection that is cut for an error, and not for an end (RFC 9112, 9.8).
+            # This stream treats a cut connection as an error, not as the body's end (RFC 9112,
+            # 9.8).
             wire.tls = secure = trio.SSLStream(wire.socket, tls, server_hostname=host)
             await secure.do_handshake()
     except BaseException as error:
@@ -74,7 +81,7 @@ async def _open(host: str, port: int, proxy: Proxy | None) -> trio.SocketStream:
     try:
         return await trio.open_tcp_stream(proxy.host, proxy.port)
     except OSError:
-        raise OSError(f"its proxy {proxy.host}:{proxy.port} takes no connection") from None
+        raise OSError(f"its proxy {proxy.host}:{proxy.port} cannot be reached") from None
 
 
 async def _open_tunnel(stream: trio.SocketStream, host: str, port: int, proxy: Proxy) -> None:
@@ -87,4 +94,6 @@ async def _open_tunnel(stream: trio.SocketStream, host: str, port: int, proxy: P
             break
         answer += data
     if not (status := answer[9:12]).startswith(b"2"):
-        raise OSError(f"the proxy answers {status.decode() if status.isdigit() else 'no HTTP'}")
+        raise OSError(
+            f"the proxy answers {status.decode() if status.isdigit() else 'without HTTP'}"
+        )

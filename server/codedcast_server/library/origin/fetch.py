@@ -35,19 +35,22 @@ from .resource import Access, Resource
 from .storing import Parts, Shared, Storing
 from .upstream import OriginError, OriginResponse
 
-_SIGN_OF_LIFE_SECONDS = 1.0  # After this, a site is told that the origin is slow and not the link.
+# After waiting this long, the server tells the site that the origin is slow, and not the link.
+_SIGN_OF_LIFE_SECONDS = 1.0
 _FIRST_SLICE = (("range", f"bytes=0-{SLICE_BYTES - 1}"),)
 _TRIES = 3
 
 
 class _Ask(Enum):
-    SHARED = auto()  # This has the stored response's conditions, and at most the first slice.
-    PERSONAL = auto()  # This has the reader's own range and conditions.
+    # The request has the stored response's conditions, and asks for everything or for the first
+    # slice.
+    SHARED = auto()
+    PERSONAL = auto()  # The request has the reader's own range and conditions.
     PLAIN = auto()
 
 
 class Fetch:
-    """Runs in a task of its own, so that no reader's leaving ends it for the others."""
+    """Runs in a task of its own, so that it goes on for the others when one reader leaves."""
 
     def __init__(
         self,
@@ -59,25 +62,28 @@ class Fetch:
     ) -> None:
         self.origin, self._resources = parts.origins[url.route], parts.resources
         self._request, self._url, self._stored = request, url, stored
-        self._group = parts.resources.objects.peek(url.key.group)  # This keeps it in memory.
+        # This reference keeps the URL's objects in memory.
+        self._group = parts.resources.objects.peek(url.key.group)
         self._personal = selected(request.headers, *PERSONAL)
         self._identified = credentials(request.headers)
         self.storing = Storing(parts, Access(url, self._asked()), stored, self._complete)
         self.result: Shared | Passed | OriginError | None = None
-        self._private: Pass | None = None  # An earlier response of this fetch has said so.
-        self._is_public = False  # The result is an error that is for nobody in particular.
+        # This is set once it is known that the response must be passed through.
+        self._private: Pass | None = None
+        # This is true if the response, even an error, is not for one reader in particular.
+        self._is_public = False
         self._on_complete, self._completed, self._waiters = on_complete, trio.Event(), 0
 
     @property
     def answered(self) -> bool:
-        """Whether the origin has answered, and not with a sign of trouble."""
+        """Whether the origin has answered, and not with a status that reports a failure."""
         if isinstance(self.result, Passed):
             return not is_failure(self.result.metadata.status)
         return isinstance(self.result, Shared)
 
     @property
     def failure(self) -> Passed | OriginError | None:
-        """The result, if it only says that the origin is in trouble. Equal requests share it."""
+        """The result, if it only reports that the origin is failing. Equal requests share it."""
         if isinstance(self.result, Passed):
             return (
                 self.result
@@ -87,7 +93,7 @@ class Fetch:
         return None if isinstance(self.result, Shared) else self.result
 
     def is_alike(self, headers: Headers) -> bool:
-        """Whether another request asks for the same media type and language."""
+        """Return whether another request asks for the same media type and language."""
         own, other = (
             variant_of(h, NEGOTIATED, gzip=False) for h in (self._request.headers, headers)
         )
@@ -112,7 +118,11 @@ class Fetch:
             self._waiters -= 1
 
     async def run(self, passing: bool, turn: trio.Semaphore) -> None:
-        """If the key is `passing`, the reader's own range and conditions are sent at once."""
+        """Ask the origin until a response is usable.
+
+        If `passing` is true, the URL's responses are known to be passed through, so the first
+        request already has the reader's own range and conditions.
+        """
         # A signature may cover the headers, so a request with one goes as the reader made it.
         is_signed = self._identified == Reason.AUTHORIZATION
         ask: _Ask | None = _Ask.PERSONAL if passing or is_signed else _Ask.SHARED
@@ -128,7 +138,7 @@ class Fetch:
             self._complete(error)
 
     def _asked(self) -> Headers:
-        """Return the reader's headers, with the coding in which the response is to be stored."""
+        """Return the reader's headers, changed to ask for the content coding to be stored."""
         request, stored = self._request, self._stored
         headers = without(request.headers, *PERSONAL)
         if self._identified == Reason.AUTHORIZATION:
@@ -150,7 +160,7 @@ class Fetch:
     async def _open(self, ask: _Ask, turn: trio.Semaphore) -> OriginResponse:
         origin, stored, request = self.origin, self._stored, self._request
         sent = self._personal if ask == _Ask.PERSONAL else ()
-        # One response brings the whole file, since a signed URL may not be good for a second.
+        # Ask for the whole file in one response, since a signed URL may not work a second time.
         wants_all = (
             request.with_body and dict(self._personal).get("range", "bytes=0-") == "bytes=0-"
         )
@@ -178,7 +188,7 @@ class Fetch:
         return response
 
     async def _ask(self, ask: _Ask, turn: trio.Semaphore) -> _Ask | None:
-        """Return how to ask again, if this response will not do."""
+        """Send one request and handle its response. Return how to ask again, if that is needed."""
         with closing(await self._open(ask, turn)) as response:
             personal = ask == _Ask.PERSONAL
             pass_on = partial(pass_through, self.origin, response, self._url.key.name)
@@ -190,11 +200,12 @@ class Fetch:
             is_partial = status in (304, 412, 416) or (status == 206 and not response.is_whole)
             is_current = validated and self._is_still_current(validated, response, headers)
             if validated and is_current and self._identified and verdict == Pass(self._identified):
-                # The origin says that this reader gets what everyone gets, though not for how long.
+                # The origin confirms that this reader gets the shared response, but gives no
+                # lifetime for it.
                 self._complete(Shared(validated, Reason.REVALIDATED))
             elif isinstance(verdict, Pass):
                 is_about_key = self._speaks_for_key(response) and replaces_stored(status)
-                # What one identified reader gets says nothing of what the others would.
+                # The response to one identified reader says nothing about what others would get.
                 if stored and is_about_key and not (self._identified or self._request.bypass):
                     self._resources.drop(stored)
                 if is_partial and not personal:
@@ -208,7 +219,7 @@ class Fetch:
             elif validated and is_current:
                 self.storing.renew(validated, headers, verdict, Reason.REVALIDATED)
             elif is_partial and ask == _Ask.PLAIN and selected(self._personal, "range"):
-                self._private = Pass(Reason.STATUS)  # The origin will give nothing but a part.
+                self._private = Pass(Reason.STATUS)  # The origin sends only ranges.
                 return _Ask.PERSONAL
             elif is_partial and not response.is_first_slice:
                 return _Ask.PLAIN
@@ -232,12 +243,16 @@ class Fetch:
         return verdict if self._speaks_for_key(response, verdict.lifetime) else Pass(Reason.STATUS)
 
     def _speaks_for_key(self, response: OriginResponse, lifetime: float = 0) -> bool:
-        """Whether a response says what the URL has now. Any other must change nothing stored."""
+        """Return whether a response shows what the URL has now.
+
+        Any other response must leave the stored ones unchanged.
+        """
         status, stored = response.status, self._stored
         has_content = stored is not None and stored.status == 200
         if status in (304, 412, 416):
             return True
-        if status >= 300:  # With an ignored query, it may be about this reader's token alone.
+        # If the query is ignored, the response may concern only this reader's token.
+        if status >= 300:
             may_be_kept = replaces_stored(status) or (lifetime > 0 and not has_content)
             return may_be_kept and not self._url.has_ignored_query
         # A temporary redirect from a file to a web page leads to a login or to a notice.
@@ -246,7 +261,7 @@ class Fetch:
         return not (is_detour and was_file and _is_page(response.headers))
 
     def _is_still_current(self, old: Resource, response: OriginResponse, headers: Headers) -> bool:
-        """Whether a response is for the same variant as a stored one, and from the same place."""
+        """Return whether a response has the same variant and source as a current stored one."""
         same = (old.key, old.source) == (self.storing.key(headers), response.source)
         return same and self._resources.is_current(old)
 

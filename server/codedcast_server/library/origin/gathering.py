@@ -25,7 +25,7 @@ async def named_by(entry: Entry, read: Callable[[Entry], Awaitable[bytes | None]
 
 
 class Gathering:
-    """Fetches the most popular first, with their playlists' segments, until it has enough."""
+    """Fetches the most popular files first, with playlists' segments, up to a total size."""
 
     def __init__(
         self,
@@ -34,13 +34,17 @@ class Gathering:
         read: Callable[[Entry], Awaitable[bytes | None]],
     ) -> None:
         self._routes, self._fetch, self._read = routes, fetch, read
-        self.found: dict[str, Entry | None] = {}  # By key.
+        self.found: dict[str, Entry | None] = {}  # The keys are the names of cache keys.
         self.size = 0
 
     async def run(
         self, pins: Iterable[str], counts: Mapping[str, float], most: int
     ) -> dict[str, float]:
-        """Returns the counts under the library's names, without those that it did not reach."""
+        """Fetch the pins, and then the counted files until `most` bytes are gathered.
+
+        Return the counts under the library's names, without the origins' files that were not
+        reached.
+        """
         renamed, pinned = dict[str, float](), iter(pins)
         names = iter(sorted(counts, key=counts.__getitem__, reverse=True))
 
@@ -78,7 +82,11 @@ class Gathering:
         return entry
 
     def _keys(self, name: str) -> Iterator[str]:
-        """A name may be from an origin's own log, from a gateway's, or a path of the library."""
+        """Yield the cache keys that a name may stand for.
+
+        The name may come from an origin's own log or from a gateway's log, or be a path of the
+        library.
+        """
         routes = self._routes
         with suppress(InputError, ValueError):
             path = urlsplit(name).path if "://" in name else name

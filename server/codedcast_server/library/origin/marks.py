@@ -1,4 +1,4 @@
-"""What the server must remember of its origins beside their responses: `purges.json`."""
+"""The file `purges.json`: what the server remembers about origins besides their responses."""
 
 import secrets
 from collections.abc import Mapping
@@ -20,11 +20,15 @@ _FORMAT = 1
 
 
 class Marks:
-    """Making it blocks. If an origin's settings have changed, all that is stored is doubted."""
+    """Holds the purge mark, digests of the origins' settings, and the hosts of their redirects.
+
+    If an origin's settings have changed, all stored responses must be revalidated. The constructor
+    blocks on the disk.
+    """
 
     def __init__(self, path: Path, origins: Upstreams, clock: LastingClock) -> None:
         self._path, self._origins, self._clock = path, origins, clock
-        self.purge = 0  # It differs after each purge, and after each write that sites hear of.
+        self.purge = 0  # This changes with each purge, and with each write that sites are told of.
         self._settings: dict[str, str] = {}
         self._saved: Mapping[str, Any] = {}
         self._saving = trio.Lock()
@@ -39,7 +43,7 @@ class Marks:
 
     @property
     def epoch(self) -> int:
-        # The routes were spelled so when they were released, and sites have stored the result.
+        # Spell the routes as they were released, because sites have stored the resulting epoch.
         text = repr((self.purge, self._origins.routes)).replace("OriginRoute(", "Route(")
         text = text.replace(", pass_through=False", "")
         return int.from_bytes(checksum(text.encode())[:7])
@@ -55,7 +59,10 @@ class Marks:
         self.purge = secrets.randbits(62)
 
     async def save(self) -> None:
-        """Raises OSError. A stored redirect may lead readers to a host, so those are saved too."""
+        """Save the marks, or raise OSError.
+
+        The hosts of redirects are saved too, because a stored redirect may lead readers to them.
+        """
         async with self._saving:
             hosts = {each.route.url: sorted(each.redirected_to) for each in self._origins.current}
             record = {"mark": self.purge, "hosts": hosts, "settings": self._settings}
@@ -67,6 +74,6 @@ class Marks:
 
 
 def _digest(settings: OriginSettings) -> str:
-    """This covers all that decides what a response is, and for how long it is fresh."""
+    """Hash all the settings that decide what a response is, and for how long it is fresh."""
     decisive = settings.route, settings.headers, settings.lifetimes, settings.redirect_hosts
     return checksum(repr(decisive).encode(errors="backslashreplace"))[:8].hex()

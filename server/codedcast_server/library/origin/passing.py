@@ -14,12 +14,14 @@ from ..backend import Passed, Write
 from .upstream import OriginError, OriginResponse, Upstream
 
 PAGE_BYTES = 1 << 14  # A body of up to this size goes with its metadata.
-_TAKING_SECONDS = 10.0  # A response that no reader takes is closed after this.
+_TAKING_SECONDS = 10.0  # A response is closed if no reader takes it within this time.
 _PIECE_BYTES = 1 << 16
 
 
 async def read_page(origin: Upstream, response: OriginResponse) -> bytes | None:
-    """Read a short body, decoded and without the origin's credentials. None if it is not short.
+    """Read a short body, decode it and mask the origin's credentials in it.
+
+    Return None if the body is not short.
 
     A body that may hold credentials, and cannot be searched for them, is left out.
     """
@@ -40,7 +42,7 @@ async def pass_through(
     reason: Reason,
     hand_over: Callable[[Passed], None],
 ) -> None:
-    """Keep the response open until its reader has had it."""
+    """Hand a response over to its reader, and keep it open until the reader has read it."""
     taken, done = trio.Event(), trio.Event()
 
     async def copy(write: Write | None) -> None:

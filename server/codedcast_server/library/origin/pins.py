@@ -1,4 +1,4 @@
-"""Pinned files of origins, which must be current when the link fails, so they are revalidated."""
+"""Revalidating origins' pinned files, so that they are current when the link fails."""
 
 from collections.abc import Awaitable, Callable, Collection
 
@@ -12,7 +12,7 @@ from ..index import Index
 from .resource import Resource
 from .resources import Resources
 
-_PIN_SECONDS = 60.0  # Every pinned file is looked at this often.
+_PIN_SECONDS = 60.0  # Every pinned file is checked this often.
 _BURST_SECONDS = 1.0  # Purges and writes come in bursts, and one refresh serves a burst.
 
 
@@ -43,7 +43,11 @@ class Pins:
             self.refresh_soon()
 
     async def run(self, on_restored: Callable[[Entry], None]) -> None:
-        """A pinned file that the origin has lost, or has made private, may come back."""
+        """Revalidate the pinned files regularly.
+
+        Missing pins are fetched too, since a file that the origin has lost or made private may come
+        back.
+        """
         while True:
             with trio.move_on_after(_PIN_SECONDS):
                 await self._refresh.wait()

@@ -16,14 +16,14 @@ from .connection import Connection, Outgoing
 from .dialing import Proxy, dial, proxy_for
 from .settings import OriginSettings
 
-_IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes an idle one after 5 s.
+_IDLE_CONNECTIONS, _IDLE_SECONDS = 64, 4.0  # Apache closes idle connections after 5 s.
 _MOST_HOSTS = 1024
 
 
 class Answer(NamedTuple):
     status: int
     headers: Headers
-    connection: Connection  # The body comes on this, until the answer is released.
+    connection: Connection  # The body arrives on this connection until the answer is released.
     host: str
 
 
@@ -34,7 +34,7 @@ class _Idle(NamedTuple):
 
 
 class Pool:
-    """Making it raises InputError if the CA file or the proxy's URL is bad."""
+    """Reuses connections. The constructor raises InputError for a bad CA file or proxy URL."""
 
     def __init__(self, settings: OriginSettings) -> None:
         try:
@@ -47,7 +47,10 @@ class Pool:
         self._proxy_for(_host_of(settings.route.url))
 
     async def send(self, request: Outgoing) -> Answer:
-        """Raises ConnectError, and what `Connection.ask` does. The caller must `release` it."""
+        """Send a request, and return an answer that the caller must `release`.
+
+        Raise ConnectError, or any error of `Connection.ask`.
+        """
         host, target = _host_of(request.url), target_of(request.url)
         if (proxy := self._proxy_for(host)) and host.startswith("http:"):
             request, target = (

@@ -25,7 +25,7 @@ _UNKNOWN_AGE = Freshness(-inf)
 
 
 class Access(NamedTuple):
-    """One reader's way to a response: its URL and its headers, which may both hold credentials."""
+    """The URL and headers with which one reader asks for a response. Both may hold credentials."""
 
     url: OriginUrl
     headers: Headers
@@ -40,18 +40,20 @@ class Resource:
     status: int
     headers: Headers = ()
     size: int = 0
-    # Other ranges must come with this validator. Without one, all must come in one response.
+    # Other ranges must come with this validator. Without a validator, all the content must come in
+    # one response.
     validator: str | None = None
     tag: bytes = field(default_factory=lambda: secrets.token_bytes(16))
     freshness: Freshness = _UNKNOWN_AGE
     purged: bool = False
-    body: bytes | None = None  # An object has its content here. Any other response is ranked.
-    digests: dict[int, bytes] = field(default_factory=dict)  # Those of the chunks, by slice.
-    entry: Entry | None = None  # It has this once it has entered the index whole.
+    body: bytes | None = None  # Only an object has its content here. A ranked response has None.
+    # This maps the number of each known slice to the digests of its chunks.
+    digests: dict[int, bytes] = field(default_factory=dict)
+    entry: Entry | None = None  # This is set once the response has entered the index whole.
     paths: tuple[str, ...] = ()  # These slices are in the index.
     weight: int = 0
-    source: str = ""  # As in `OriginResponse`.
-    offered: tuple[Access, ...] = ()  # Those of other readers, the newest first.
+    source: str = ""  # This is the path that redirects led to, as in `OriginResponse`.
+    offered: tuple[Access, ...] = ()  # These come from other readers, the newest first.
     accepts_ranges: bool = False
     exposed: Collection[int] = ()  # Readers may have had bytes of these slices as they arrived.
     renewed_at: float = -inf
@@ -62,7 +64,7 @@ class Resource:
 
     @property
     def is_unchecked(self) -> bool:
-        """Whether readers may have had headers or bytes that no digest stands for."""
+        """Whether readers may have received headers or bytes that no digest covers yet."""
         return not self.digests or any(number not in self.digests for number in self.exposed)
 
     @property
@@ -79,7 +81,7 @@ class Resource:
         return selected(self.access.headers, *NEGOTIATED, "accept-encoding", *names)
 
     def offer(self, url: OriginUrl, headers: Headers) -> None:
-        """Keep a reader's credentials. They may be good when those that worked have expired."""
+        """Remember a reader's credentials, which may still work when the stored ones expire."""
         logins = tuple(field for field in headers if is_credential(field[0]) and self.slices > 1)
         if url != self.access.url or not set(logins) <= set(self.access.headers):
             access = Access(url, replaced(self.selecting, *logins))
@@ -88,7 +90,8 @@ class Resource:
     def renew(self, access: Access, headers: Headers, verdict: Verdict) -> None:
         self.access, self.purged = access, False
         self.headers = tuple((sys.intern(name), value) for name, value in headers)
-        if self.slices <= 1 and len(self.digests) == self.slices:  # No cookie need stay.
+        # All the content is known, so no cookie needs to be kept.
+        if self.slices <= 1 and len(self.digests) == self.slices:
             self.access = Access(access.url, self.selecting)
         self.renewed_at = now = trio.current_time()
         self.freshness = Freshness(now - verdict.age, verdict.lifetime, *verdict[2:])

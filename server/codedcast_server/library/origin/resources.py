@@ -33,31 +33,37 @@ from .resource import Resource
 from .saved import SavedFormat
 from .spool import Spool
 
-# This bounds the ranked responses that no plan has and no site holds. Each weighs 1, and more with
-# slices or long headers.
+# This bounds the total weight of the ranked responses that no plan has and no site holds. Each
+# weighs 1, or more if it has slices or long headers.
 _MOST_WEIGHT, _BYTES_A_UNIT = 50_000, 1024
-_MOST_SUPERSEDED, _SUPERSEDED_SECONDS = 256, 600.0  # A gateway waits as long for a paused reader.
-_EVICTED_SHARE = 0.02  # This much goes at a time, since each change costs the caches a review.
-_REVIEWED = 200  # Each review looks at so many kept responses, to see if they are still needed.
+# A replaced version is kept for as long as a gateway waits for a paused reader.
+_MOST_SUPERSEDED, _SUPERSEDED_SECONDS = 256, 600.0
+# This share is evicted at once, since each change makes the caches do a review.
+_EVICTED_SHARE = 0.02
+_REVIEWED = 200  # Each review checks whether this many kept responses are still needed.
 _LATEST_DATE = 1 << 32
 
 
 class Resources:
-    """Holds responses by key, and alone puts origins' entries into the index. Making it blocks.
+    """Holds the origins' responses by key, and is the only writer of their entries in the index.
 
-    It knows the objects of a URL only while the caller has that URL's group from `objects`.
+    It knows the objects of a URL only while the caller holds that URL's group from `objects`. The
+    constructor blocks on the disk.
     """
 
     def __init__(self, state: Path, index: Index, routes: Routes, spool: Spool) -> None:
         self._index, self._spool, self._weight = index, spool, 0
         self._recent: OrderedDict[CacheKey, Resource] = OrderedDict()
-        self._kept: OrderedDict[CacheKey, Resource] = OrderedDict()  # These are beyond the bound.
+        # These are exempt from the bound on weight.
+        self._kept: OrderedDict[CacheKey, Resource] = OrderedDict()
         self._gathered: set[CacheKey] = set()  # A plan that is being made may want these.
-        # A version that is replaced stays for its readers. Each has the time of its last use.
+        # A replaced version stays for its readers. The value is the time of its last use.
         self._superseded: dict[Resource, float] = {}
-        self._variants: dict[CacheKey, dict[CacheKey, Resource]] = {}  # By URL, the newest last.
+        # This maps each URL to its variants, the newest last.
+        self._variants: dict[CacheKey, dict[CacheKey, Resource]] = {}
         self._keeps: Callable[[str], bool] = lambda path: True
-        self.outdated: set[CacheKey] = set()  # The index has an older version of these, whole.
+        # The index still has all of an older version of these responses.
+        self.outdated: set[CacheKey] = set()
         self.clock, now = LastingClock(state / "clock.json"), loop_time()
         self._format = SavedFormat(routes, self.clock)
         self.objects = ObjectCache(
@@ -97,7 +103,7 @@ class Resources:
         return found
 
     def has(self, base: CacheKey) -> bool:
-        """Whether a URL may have any response."""
+        """Return whether any response may be stored for a URL."""
         group = self.objects.peek(base.group)
         return bool((group and group.slots) or self.ranked(base) or base in self._variants)
 
@@ -117,7 +123,7 @@ class Resources:
         return varies_by(latest.headers) if latest else frozenset()
 
     def of(self, path: str, version: bytes | None = None) -> Resource | None:
-        """Find the response that a path of the index is, or is a slice of."""
+        """Find the response that a path of the index names, as a whole or by one of its slices."""
         if (key := _parsed(path)) is None:
             return None
         piece, key = key.slice, replace(key, slice=None) if key.slice else key
@@ -144,7 +150,10 @@ class Resources:
             self._recent.move_to_end(resource.key)
 
     def put(self, resource: Resource, *, is_unchanged: bool = False) -> None:
-        """Make a response the current one. An older whole entry stays until it is replaced too."""
+        """Make a response the current one.
+
+        If the index has all of an older version, that entry stays until it is replaced too.
+        """
         old = self.get(resource.key)
         if resource.is_object:
             if old and not old.is_object:
@@ -167,7 +176,11 @@ class Resources:
         self.trim()
 
     def reroute(self, routes: Routes, moved: Sequence[str]) -> None:
-        """The `moved` prefixes have another origin, or none. Only their present readers go on."""
+        """Switch to new routes.
+
+        The `moved` prefixes now have another origin, or none. Their stored responses remain only
+        for the readers that are already reading them.
+        """
         self._format.routes = routes
         for prefix in moved:
             self.objects.purge(prefix.removesuffix("/"))
@@ -188,7 +201,11 @@ class Resources:
             await self._spool.put(resource.digests[0], body)
 
     def purge(self, resource: Resource) -> None:
-        """A ranked response stays, so that the caches keep its content if that proves the same."""
+        """Purge a response.
+
+        An object is dropped. A ranked response stays, so that the caches keep its content if that
+        turns out to be unchanged.
+        """
         resource.purge()
         self.drop(resource) if resource.is_object else self.on_change(resource)
 
@@ -240,7 +257,7 @@ class Resources:
         self._gathered.add(resource.key)
 
     def protect(self, keeps: Callable[[str], bool]) -> None:
-        """From now on, a response that has such a path is not forgotten."""
+        """Keep from now on every response that has a path which `keeps` accepts."""
         self._keeps, self._gathered = keeps, set()
 
     def review(self) -> None:
@@ -325,7 +342,8 @@ class Resources:
         key = _parsed(name)
         if key is None or (it := self.ranked(key)) is None:
             return None
-        # A crash may lose the digests of slices that sites have. Only a validator then helps.
+        # A crash may lose the digests of slices that sites hold. Only a validator could then
+        # identify the version, so an incomplete response without one is not saved.
         if it.validator is None and len(it.digests) < it.slices:
             return None
         return (self._format.dumps(it),)

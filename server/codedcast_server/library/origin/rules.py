@@ -1,4 +1,6 @@
-"""What a shared cache may do with a response. Numbers are sections of RFC 9111. It does no I/O.
+"""The rules for what a shared cache may do with a response. This module does no I/O.
+
+Bare numbers in comments are sections of RFC 9111.
 
 No wall clock is trusted: dates are compared only with the response's own `Date`.
 """
@@ -21,15 +23,18 @@ from codedcast_protocol.caching.headers import (
 )
 from codedcast_protocol.caching.variants import varies_by
 
-_HEURISTIC_SHARE, _HEURISTIC_SECONDS = 0.1, 3600.0  # Of the time since the last change; at most.
+# A guessed lifetime is this share of the time since the last change, up to this many seconds.
+_HEURISTIC_SHARE, _HEURISTIC_SECONDS = 0.1, 3600.0
 _MOST_SECONDS = 2**31  # 1.2.2
 _DIRECTIVE = re.compile(r'([^\s=,;]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?')
-# RFC 9110, 15.1. A response with any other status needs a stated lifetime, or `public`.
+# These statuses may get a guessed lifetime (RFC 9110, 15.1). Any other status needs a stated
+# lifetime, or `public`.
 _HEURISTIC = {200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}
-_REDIRECTS = {302, 303, 307}  # These say that a URL's content has gone, even if they are not kept.
+# These statuses say that a URL's content has gone, even if the redirect itself is not stored.
+_REDIRECTS = {302, 303, 307}
 _NO_STALE = {"must-revalidate", "proxy-revalidate", "s-maxage", "no-cache"}
 _COOKIES = "set-cookie", "set-cookie2", "authentication-info"
-# These describe the origin's host, or a site makes them anew.
+# These headers are dropped, because they describe the origin's host or a site generates them.
 _DROPPED = "alt-svc", "strict-transport-security", "authorization", "age", "accept-ranges"
 _FRAMING = "content-length", "content-range"
 _OF_THE_BYTES = "content-encoding", "content-md5", "content-digest", "etag", *_FRAMING
@@ -37,7 +42,8 @@ _NEEDED = {
     *("content-type", "content-encoding", "cache-control", "expires", "date", "vary"),
     *("etag", "last-modified", "location", "www-authenticate", "retry-after"),
 }
-_MOST_HEADER_BYTES = 16_384  # Each needed name has this much room, and so have all others together.
+# Each header in `_NEEDED` may take this many bytes, and all other headers share as many again.
+_MOST_HEADER_BYTES = 16_384
 
 
 class Verdict(NamedTuple):
@@ -66,10 +72,11 @@ def judge(
     fixed: float | None = None,
     asked: Headers | None = None,
 ) -> Verdict | Pass:
-    """`delay` is the time that the response took. `now` counts only if it has no `Date`.
+    """Return how long a response may be shared, or why it must be passed through.
 
-    A `fixed` lifetime replaces the origin's word on freshness, and never its word on privacy.
-    `asked` are the reader's headers, if the origin has pass-through.
+    `delay` is the time that the response took. `now` is used only if the response has no `Date`. A
+    `fixed` lifetime overrides what the origin says about freshness, but never about privacy.
+    `asked` holds the reader's headers if the origin has pass-through.
     """
     control, headers = _controls(headers)
     stated = (
@@ -96,7 +103,7 @@ def judge(
 
 
 def _controls(headers: Mapping[str, str]) -> tuple[dict[str, str], Mapping[str, str]]:
-    """Return the directives that count, and the headers that still do (RFC 9213, 2.2)."""
+    """Return the cache directives that apply, and the headers that still count (RFC 9213, 2.2)."""
     if control := directives(headers.get("cdn-cache-control", "")):
         return control, {name: value for name, value in headers.items() if name != "expires"}
     return directives(headers.get("cache-control", "")), headers
@@ -109,9 +116,14 @@ def _privacy(
     fixed: float | None,
     asked: Headers | None,
 ) -> Reason | None:
-    """Whatever is shared, every site can read. So a reader's own response needs a clear leave."""
+    """Return why a response must not be shared, or None if it may be.
+
+    Every site can read what is shared, so the response to an identified reader needs explicit
+    permission.
+    """
     vary = varies_by((("vary", headers.get("vary", "")),))
-    # Without pass-through no cookie reaches a reader, so a public response may lose its own.
+    # Without pass-through no cookie reaches a reader, so a public response can be shared without
+    # its cookie.
     may_drop_cookie = asked is None and ("public" in control or fixed is not None)
     for reason, applies in (
         (Reason.PRIVATE, "private" in control),
@@ -143,7 +155,10 @@ def _stated_lifetime(
 
 
 def _heuristic_lifetime(headers: Mapping[str, str], delay: float, now: float) -> float:
-    """4.2.2. A response with a validator is at least fresh for the requests that waited for it."""
+    """Guess a lifetime (4.2.2).
+
+    A response with a validator is at least fresh for the requests that waited for it.
+    """
     if (modified := parse_date(headers.get("last-modified"))) is None:
         return delay if "etag" in headers else 0
     return min(max((_date(headers, now) - modified) * _HEURISTIC_SHARE, delay), _HEURISTIC_SECONDS)
@@ -156,7 +171,10 @@ def _date(headers: Mapping[str, str], now: float) -> float:
 def through_redirect(
     final: Verdict, status: int, headers: Mapping[str, str], now: float
 ) -> Verdict | Pass:
-    """What is stored under the first address lasts no longer than the redirect that led on."""
+    """Limit a response's lifetime to that of a redirect that led to it.
+
+    This is needed because the response is stored under the first address.
+    """
     control, headers = _controls(headers)
     if "private" in control or "*" in headers.get("vary", ""):
         return Pass(Reason.PRIVATE if "private" in control else Reason.VARY_STAR)
@@ -169,7 +187,10 @@ def through_redirect(
 
 
 def conditions(stored: Headers) -> Headers:
-    """4.3.1. Only one is sent, since some origins let an unchanged date outweigh a changed tag."""
+    """Return the conditional header for a revalidation (4.3.1).
+
+    Only one is sent, since some origins let an unchanged date outweigh a changed ETag.
+    """
     pairs, values = (
         (("if-none-match", "etag"), ("if-modified-since", "last-modified")),
         dict(stored),
@@ -178,7 +199,7 @@ def conditions(stored: Headers) -> Headers:
 
 
 def strong_validator(headers: Headers) -> str | None:
-    """Return what two ranges must share to be combined (3.4; RFC 9110, 8.8.2.2)."""
+    """Return the validator that two ranges must share to be combined (3.4; RFC 9110, 8.8.2.2)."""
     values = combined(headers)
     if (etag := values.get("etag")) and not etag.startswith("W/"):
         return etag
@@ -187,7 +208,7 @@ def strong_validator(headers: Headers) -> str | None:
 
 
 def freshened(stored: Headers, newer: Headers) -> Headers:
-    """Apply a 304 (3.2, 4.3.4). The content stays, and so do the fields that describe it."""
+    """Update the stored headers from a 304 (3.2, 4.3.4), except those that describe the content."""
     return replaced(without(stored, "date"), *without(newer, *_OF_THE_BYTES))
 
 
@@ -196,7 +217,7 @@ def passed_headers(headers: Headers, *, cookies: bool) -> Headers:
 
 
 def stored_headers(headers: Headers) -> Headers:
-    """3.1"""
+    """Return the headers that are stored with a response (3.1)."""
     kept, room = [], dict[str, int]()
     for name, value in passed_headers(headers, cookies=False):
         group = name if name in _NEEDED else ""
@@ -207,7 +228,7 @@ def stored_headers(headers: Headers) -> Headers:
 
 
 def retry_after(headers: Headers, now: float) -> float | None:
-    """RFC 9110, 10.2.3"""
+    """Return the seconds to wait that `Retry-After` asks for, if any (RFC 9110, 10.2.3)."""
     values = combined(headers)
     if (seconds := _seconds(text := values.get("retry-after", ""))) is not None:
         return seconds

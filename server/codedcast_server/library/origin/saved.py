@@ -1,4 +1,4 @@
-"""A response as it is stored: a ranked one in `origins.sqlite`, an object in `objects.sqlite`."""
+"""How responses are saved: ranked ones in `origins.sqlite`, and objects in `objects.sqlite`."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -35,11 +35,12 @@ class _Saved:
     purged: bool
     digests: tuple[tuple[int, bytes], ...]
     source: str
-    renewed: tuple[float, float] | None = None  # This has the lasting time, and the age at it.
+    # This holds the time of the last renewal by the lasting clock, and the age at that time.
+    renewed: tuple[float, float] | None = None
     stale_while_revalidate: float = 0
     is_guessed: bool = False
     accepts_ranges: bool = False
-    name: str = ""  # Only an object has this and the rest.
+    name: str = ""  # Only an object uses this field and those below it.
     status: int = 200
     body: bytes | None = None
 
@@ -72,7 +73,10 @@ class SavedFormat:
         return (it.key.name, it) if it and is_whole else None
 
     def restored(self, name: str, data: object, now: float) -> Resource | None:
-        """Return None if a row is bad, or if the settings now give its name to another URL."""
+        """Restore a response from a saved row.
+
+        Return None if the row is bad, or if the settings now map its name to another URL.
+        """
         try:
             it = _SAVED.loads(data if isinstance(data, bytes) else b"")
             key = CacheKey.parse(name or it.name)

@@ -1,4 +1,4 @@
-"""When what is known of origins must be on disk, and how long a reader waits for that."""
+"""When the origins' state must be saved to disk, and how long a reader waits for that."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -15,8 +15,9 @@ from .resources import Resources
 
 log = logging.getLogger(__name__)
 
-_SAVING_SECONDS = 0.5  # A response waits this long for a slow disk, and then goes unsaved.
-_MOST_SAVES = 1024  # While the disk hangs, further responses do not wait for it.
+_SAVING_SECONDS = 0.5  # A response waits this long for a slow disk, and is then sent unsaved.
+# Once this many saves wait for a disk that hangs, further responses do not wait.
+_MOST_SAVES = 1024
 
 
 class Saving:
@@ -25,10 +26,13 @@ class Saving:
     ) -> None:
         self._resources, self._index, self._marks, self._nursery = resources, index, marks, nursery
         self._running = 0
-        self._is_failing = False  # The marks cannot be saved.
+        self._is_failing = False  # This is true while the marks cannot be saved.
 
     async def save_removals(self) -> bool:
-        """What a crash brought back would count as fresh. Return whether none can."""
+        """Save all removals and purges, and return whether that succeeded.
+
+        Otherwise a crash could bring a purged response back, and it would count as fresh.
+        """
         table, is_saved = self._resources.table, await self._resources.objects.flush()
         await table.save()
         with suppress(OSError):
@@ -47,7 +51,7 @@ class Saving:
         return not self._is_failing
 
     async def briefly(self, save: Callable[[], Awaitable[object]]) -> None:
-        """Wait for some saving, but not for a disk that hangs."""
+        """Start a save and wait for it, but only briefly, in case the disk hangs."""
 
         async def run() -> None:
             with contained("saving origins' responses"):
@@ -63,7 +67,10 @@ class Saving:
                 await saved.wait()
 
     async def until_saved(self) -> None:
-        """A site that has been told of a version must find it here after a crash, too."""
+        """Wait briefly until the responses and the index are saved.
+
+        A site that has been told of a version must still find it here after a crash.
+        """
 
         async def save() -> None:
             await self._resources.table.save()

@@ -1,4 +1,4 @@
-"""What an operator says of one origin."""
+"""The operator's settings for one origin."""
 
 import re
 from base64 import b64encode
@@ -19,12 +19,15 @@ _HOST = re.compile(r"([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\])(:[0-9]{1,5})?")
 @dataclass(frozen=True)
 class OriginSettings:
     route: OriginRoute
-    headers: Headers = field(default=(), repr=False)  # They may be credentials.
+    headers: Headers = field(default=(), repr=False)  # These headers may hold credentials.
     ca: Path | None = None
-    lifetimes: tuple[tuple[str, float], ...] = ()  # Patterns of paths, and seconds.
+    # Each pair is a pattern of paths and its lifetime in seconds.
+    lifetimes: tuple[tuple[str, float], ...] = ()
     redirect_hosts: tuple[str, ...] = ()
-    timeout: float = 20.0  # For a connection with the response's headers, and for each 16 KiB.
-    unsized_limit: int = 1 << 30  # A response without a length must be fetched whole.
+    # This limits the time to connect and get the response headers, and the time for each 16 KiB.
+    timeout: float = 20.0
+    # This limits a response without a length, since it must be fetched whole.
+    unsized_limit: int = 1 << 30
 
     def with_pass_through(self, is_on: bool) -> "OriginSettings":
         return replace(self, route=replace(self.route, pass_through=is_on))
@@ -36,7 +39,7 @@ class OriginSettings:
         return next(fitting, None)
 
     def may_follow(self, url: str) -> bool:
-        """Whether to follow a redirect. One from HTTPS down to HTTP is never followed."""
+        """Return whether a redirect may be followed. One from HTTPS to HTTP never may."""
         if urlsplit(url).scheme not in ("https", urlsplit(self.route.url).scheme):
             return False
         host = authority_of(url)
@@ -45,7 +48,7 @@ class OriginSettings:
 
 
 def parse_origin(text: str) -> OriginSettings:
-    """`[PREFIX=]URL`. No error repeats the URL, since it may hold a password."""
+    """Parse `[PREFIX=]URL`. No error message repeats the URL, since it may hold a password."""
     prefix, mark, url = text.strip().partition("=")
     return origin_at(prefix, url) if mark and ":" not in prefix else origin_at("", text.strip())
 

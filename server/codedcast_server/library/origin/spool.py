@@ -1,7 +1,8 @@
-"""The spool: chunks that were lately fetched from origins, by digest, within a size.
+"""The spool: a disk cache, bounded in size, of the chunks recently fetched from origins.
 
-It is only a shortcut. Each chunk is checked as it is read, and any can be fetched again. So it
-needs no index and no syncing, and what a crash has left half written does no harm.
+The spool only saves fetches. Each chunk is stored under its digest and checked as it is read, and
+any chunk can be fetched again. So the spool needs no index and no syncing, and a file that a crash
+has left half written does no harm.
 """
 
 import logging
@@ -18,20 +19,22 @@ from codedcast_host.text import describe
 
 log = logging.getLogger(__name__)
 
-_MEMORY_BYTES, _MEMORY_CHUNKS = 48 << 20, 4096  # The newest. On a full disk these still serve.
-_MOST_CHUNKS = 100_000  # Small ones cost memory and inodes more than bytes.
+# The newest chunks also stay in memory, so they can be served even when the disk is full.
+_MEMORY_BYTES, _MEMORY_CHUNKS = 48 << 20, 4096
+_MOST_CHUNKS = 100_000  # Small chunks cost more in memory and inodes than in bytes.
 _BLOCK_BYTES = 4096
 _LEAST_OBJECT_BYTES = 16 << 20  # An object cannot be revalidated without its content.
-_SMALL_BYTES, _MOST_UNWRITTEN = 1 << 14, 1024  # Memory has these until they are written together.
-_RETRY_SECONDS = 10.0  # After a write has failed.
+# Small chunks wait in memory, and are written to disk together.
+_SMALL_BYTES, _MOST_UNWRITTEN = 1 << 14, 1024
+_RETRY_SECONDS = 10.0  # After a write has failed, the spool waits this long to try again.
 
 
 class Spool:
-    """The least recently used go first. Making it reads its folder, and so blocks."""
+    """Evicts the least recently used chunks first. The constructor blocks to read the folder."""
 
     def __init__(self, folder: Path, capacity: int) -> None:
         self._folder, self.size, self.used = folder, capacity, 0
-        self.capacity = capacity  # This is what the objects leave of its size.
+        self.capacity = capacity  # This is the part of `size` that the objects leave to the spool.
         self._sizes: OrderedDict[bytes, int] = OrderedDict()
         self._memory: OrderedDict[bytes, bytes] = OrderedDict()
         self._in_memory, self._writing = 0, trio.Lock()
@@ -49,15 +52,18 @@ class Spool:
 
     @property
     def room(self) -> int:
-        """How much it can be counted on to keep."""
+        """The number of bytes that the spool can be relied on to keep."""
         return _MEMORY_BYTES if self.trouble else max(self.capacity, _MEMORY_BYTES)
 
     def resize(self, size: int) -> None:
-        """What is over the new size goes with the next write."""
+        """Set a new size. Chunks beyond it are evicted at the next write."""
         self.size = self.capacity = size
 
     def share_with(self, objects: int) -> int:
-        """The objects take so many bytes now. Return their room. Each side is sure of half."""
+        """Divide the size between the spool and the objects, which now take `objects` bytes.
+
+        Return the room for objects. Each side is guaranteed half of the size.
+        """
         self.capacity = self.size - min(objects, self.size // 2)
         return max(self.size - self.used, self.size // 2, _LEAST_OBJECT_BYTES)
 
@@ -105,10 +111,13 @@ class Spool:
             await trio.to_thread.run_sync(self._write, self._make_room(size), batch)
         except OSError as error:
             if not self.trouble:
-                log.warning("cannot write the spool: %s; origins are asked more", describe(error))
+                log.warning(
+                    "cannot write the spool: %s; origins get more requests", describe(error)
+                )
             self.trouble = f"the spool cannot be written: {describe(error)}"
             self._retry_at = trio.current_time() + _RETRY_SECONDS
-            # The server's state is on this disk too, and matters more.
+            # Free half of the spool, because the server's state is on this disk too and matters
+            # more.
             victims = self._make_room(self.capacity - self.used // 2)
             await trio.to_thread.run_sync(self._write, [*batch, *victims], {})
         else:

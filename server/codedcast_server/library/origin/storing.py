@@ -26,7 +26,8 @@ from .spool import Spool
 from .transfers import Transfers
 from .upstream import OriginError, OriginResponse, Upstreams
 
-_SMALL_BODY_SECONDS = 0.4  # After this, readers get the metadata of a body that is still coming.
+# After this time, readers get the metadata even though the body is still arriving.
+_SMALL_BODY_SECONDS = 0.4
 _STREAM_SECONDS = 1.0  # A body with no length and no lifetime that takes longer may never end.
 
 
@@ -57,7 +58,7 @@ class Storing:
     ) -> None:
         self._parts, self._origin = parts, parts.origins[access.url.route]
         self.access, self._stored, self._hand_over = access, stored, hand_over
-        self.purged = False  # A purge came meanwhile, so the response may be from before it.
+        self.purged = False  # A purge came during the fetch, so the response may predate it.
         self.overtaken: set[CacheKey] = set()  # Later fetches have stored these variants already.
 
     def key(self, headers: Headers) -> CacheKey:
@@ -78,7 +79,7 @@ class Storing:
             resource.purge()
         elif resource.key in self.overtaken and not resources.is_current(resource):
             resource.expire()
-        # Another variant may still be right for other readers, unless the URL now varies otherwise.
+        # Another variant may still suit other readers, unless the URL's `Vary` has changed.
         if stored and (resource.status != 200 or varies_by(stored.headers) != varies_by(headers)):
             about = stored.key.base, self.access.headers, varies_by(stored.headers)
             codings = (resources.get(variant(*about, gzip=gzip)) for gzip in (False, True))
@@ -137,7 +138,7 @@ class Storing:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(transfers.receive, resource, transfer, response)
             if resource.slices == 1:
-                # A copy that can serve meanwhile must stay until its successor is complete.
+                # An old copy that can be served meanwhile must stay until the new one is complete.
                 has_old = old and old.freshness.serves_on_error(trio.current_time())
                 await transfers.until_ended(
                     resource, transfer, inf if has_old else _SMALL_BODY_SECONDS
@@ -157,7 +158,7 @@ class Storing:
     async def _take_small(
         self, resource: Resource, response: OriginResponse, verdict: rules.Verdict
     ) -> None:
-        """All of the content is in the response's buffer."""
+        """Store a response whose whole content is in its buffer."""
         resource.size = len(content := bytes(response.buffer))
         resource.digests = {0: checksum(content)} if content else {}
         await self._take_complete(resource, response, verdict, content)
@@ -169,7 +170,10 @@ class Storing:
         verdict: rules.Verdict,
         content: bytes | None = None,
     ) -> None:
-        """A small `content` makes it an object, unless its URL is ranked already."""
+        """Store a response that has arrived completely.
+
+        If its small `content` is given, it becomes an object, unless its URL is ranked already.
+        """
         if not self._parts.resources.ranked(resource.key):
             resource.body = content
         elif content:
@@ -181,13 +185,17 @@ class Storing:
         self.renew(resource, response.headers, verdict)
 
     def _take_redirect(self, response: OriginResponse, *, whole: bool) -> bool:
-        """Give readers the redirect, if relative links would else count from a wrong folder."""
+        """Store the redirect for readers to follow, and return True, if the content needs that.
+
+        It does if its relative links would otherwise be resolved against the wrong folder.
+        """
         final, url = response.url, self.access.url
         if not response.redirects or urljoin(url.absolute, ".") == urljoin(final, "."):
             return False
         kind = combined(response.headers).get("content-type", "")
         needs_links = "html" in kind or links.is_playlist(final, kind)
-        # A pin and an old client cannot take a redirect, so they get what may do without one.
+        # A pin or an old client (`whole`) cannot follow a redirect, so it gets the content itself
+        # wherever that may work.
         places = [final] + [url.route.address_of(final)] * (not whole)
         if not (needs_links or (not whole and ("css" in kind or "javascript" in kind))):
             return False
@@ -198,7 +206,7 @@ class Storing:
                 return False
         except InputError as error:
             raise OriginError(f"the origin redirects to a URL that is refused: {error}") from None
-        # One redirect stands for the whole chain, so it must be the one that promises least.
+        # One redirect stands for the whole chain, so choose the least permanent one.
         hops = [(self._hop(*each, response.delay), *each) for each in response.redirects]
         verdict, status, headers = min(hops, key=lambda h: (h[1] in (301, 308), h[0].lifetime))
         verdict = verdict._replace(lifetime=min(hop[0].lifetime for hop in hops))
@@ -214,7 +222,10 @@ class Storing:
 
 
 async def _comes_quickly(response: OriginResponse) -> bool:
-    """The reading is not cancelled, since that would close the connection."""
+    """Return whether a body ends, or fills a chunk, before the deadline.
+
+    A read is not cancelled at the deadline, since that would close the connection.
+    """
     deadline = trio.current_time() + _STREAM_SECONDS
     if "text/event-stream" in combined(response.headers).get("content-type", ""):
         return False
@@ -226,7 +237,7 @@ async def _comes_quickly(response: OriginResponse) -> bool:
 
 
 def _is_same(old: Resource, new: Resource) -> bool:
-    """Whether an origin that ignores conditions has sent the stored version again."""
+    """Return whether an origin that ignores conditions has sent the stored version again."""
     known = rules.strong_validator(old.headers)
     alike = (old.size, known, old.source) == (new.size, new.validator, new.source)
     return alike and known is not None and not old.purged

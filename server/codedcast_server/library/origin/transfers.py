@@ -1,10 +1,10 @@
 """Fetching a response's content: slice by slice where the origin allows, and never two versions.
 
-A slice's digests are fixed once any reader may have had it. From then on it can come from any
-response, since it is checked. A slice that is new must be shown to belong to the same version. It
-does if it comes with the resource's strong validator. Otherwise it must come in one response with
-all the slices that are known, and counts only once those have matched. That covers origins without
-ranges, those without validators, and mirrors that each have their own.
+A slice's digests are fixed once any reader may have received it. From then on the slice can come
+from any response, since it is checked against them. A new slice must be shown to belong to the same
+version. The resource's strong validator shows that. Without it, the new slice must come in one
+response with all the known slices, and counts only once those have matched. This rule covers
+origins without ranges, origins without validators, and mirrors that each have their own validators.
 """
 
 import time
@@ -28,19 +28,26 @@ from .spool import Spool
 from .upstream import OriginError, OriginResponse, Upstreams
 
 _SLICE_CHUNKS = SLICE_BYTES // CHUNK_BYTES
-_AHEAD_SHARE, _MOST_AHEAD_SLICES = 1 / 8, 16  # Of the spool, for a response that has all the rest.
-_IDLE_SECONDS = 50.0  # It is closed if no reader moves on. nginx would do so after 60 s.
+# A response that brings the rest of the file is read ahead by this share of the spool, up to this
+# many slices.
+_AHEAD_SHARE, _MOST_AHEAD_SLICES = 1 / 8, 16
+# A response is closed if no reader advances for this long. nginx would close it after 60 s.
+_IDLE_SECONDS = 50.0
 _TRIES = 3
-_STALLED_SECONDS = 0.5  # A read that waits longer must hold up no other file of its origin.
+# A file whose read waits longer has stalled, and must not delay its origin's other files.
+_STALLED_SECONDS = 0.5
 _MOST_STALLED, _SUSPECT_SECONDS = 4096, 60.0
-_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0  # The first holds without a Retry-After.
+# A retry waits `_RETRY_SECONDS` if the origin sends no Retry-After. There is no retry if the origin
+# asks for more than `_LONGEST_RETRY_SECONDS`.
+_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0
 _RESUMABLE_AHEAD_SLICES = 2  # A response that can be resumed need not be read far ahead.
-# A slice is slow if, by what has come in the first time, the rest will take longer than the second.
+# A slice's speed is measured for `_SAMPLING_SECONDS`. The slice is slow if, at that speed, the rest
+# will take over `_SLOW_SECONDS`.
 _SAMPLING_SECONDS, _SLOW_SECONDS = 0.4, 3.0
 
 
 class RefusedError(OriginError):
-    """The origin will not serve one URL. Another reader's URL for the same key may do."""
+    """The origin refuses one URL. Another reader's URL for the same key may still work."""
 
 
 class VersionError(OriginError):
@@ -54,27 +61,31 @@ class Transfer:
 
     position: int
     stop: int
-    first: int  # The first and the last slice that somebody has waited for.
+    first: int  # `first` and `last` are the first and last slice that a reader has waited for.
     last: int
-    unconfirmed: int | None = None  # From this slice on, what it has brought does not count yet.
+    # The slices from this one on are not yet shown to belong to the same version.
+    unconfirmed: int | None = None
     ended: bool = False
     error: OriginError | None = None
-    is_first: bool = False  # It is the response that the metadata came with.
+    is_first: bool = False  # This is true for the response that brought the metadata.
     response: OriginResponse | None = None  # Its buffer has the start of the next chunk.
-    arrived: list[bytes] = field(default_factory=list)  # The digests so far, of slice `position`.
-    began: float = 0  # When that slice began to arrive.
-    heard_at: float = field(default_factory=trio.current_time)  # It last brought a chunk then.
-    may_be_object: bool = False  # Then its one chunk goes to `content`, and not to the spool.
+    # These are the digests of the chunks of slice `position` that have arrived.
+    arrived: list[bytes] = field(default_factory=list)
+    began: float = 0  # That slice began to arrive at this time.
+    # The last chunk arrived at this time.
+    heard_at: float = field(default_factory=trio.current_time)
+    # If this is true, the only chunk goes to `content` and not to the spool.
+    may_be_object: bool = False
     content: bytes | None = None
 
     @property
     def received(self) -> int:
-        """The bytes so far of slice `position`."""
+        """The number of bytes of slice `position` that have arrived."""
         return len(self.arrived) * CHUNK_BYTES + len(self.response.buffer if self.response else b"")
 
 
 class Transfers:
-    """Runs each in the background, so that a crowd shares it and no reader's leaving ends it."""
+    """Runs each transfer in the background, so that readers share it and can leave at any time."""
 
     def __init__(
         self, origins: Upstreams, resources: Resources, spool: Spool, nursery: trio.Nursery
@@ -82,7 +93,8 @@ class Transfers:
         self._origins = origins
         self._resources, self._spool, self._nursery = resources, spool, nursery
         self._running: dict[Resource, tuple[list[Transfer], Signal]] = {}
-        # A new try must not count as a recovery, or its read would move back and start again.
+        # A stalled resource is remembered for a while. If a retry counted as a recovery, its read
+        # would move back to the origin's volume and start again.
         self._stalled = TTLCache[Resource, None](_MOST_STALLED, _SUSPECT_SECONDS, trio.current_time)
 
     async def learn(self, resource: Resource, number: int) -> None:
@@ -112,7 +124,7 @@ class Transfers:
         raise AssertionError("unreachable")
 
     async def arriving(self, resource: Resource, number: int) -> Transfer | None:
-        """Wait until a slice is known. Return its transfer instead, if that proves slow."""
+        """Wait until a slice's digests are known. If the slice is slow, return its transfer."""
         size = min(resource.size - number * SLICE_BYTES, SLICE_BYTES)
         if number not in resource.digests:
             transfer, progressed = self._transfer(resource, number)
@@ -140,7 +152,10 @@ class Transfers:
     async def stream(
         self, resource: Resource, number: int, sent: int, transfer: Transfer, write: Write
     ) -> None:
-        """Write a slice from byte `sent` as it arrives. If its transfer breaks, the rest waits."""
+        """Write a slice from byte `sent` on, as it arrives.
+
+        If the transfer breaks, the rest is written only once the slice has been fetched again.
+        """
         size = min(resource.size - number * SLICE_BYTES, SLICE_BYTES)
         while sent < size:
             index, skip = divmod(sent, CHUNK_BYTES)
@@ -173,7 +188,7 @@ class Transfers:
         return bool(self._running or self._stalled)
 
     def is_stalled(self, resource: Resource) -> bool:
-        """Whether the origin has lately kept somebody waiting for a response's next chunk."""
+        """Return whether the origin has lately kept a reader waiting for this response's chunks."""
         transfers, earliest = self._running.get(resource, ([], None))[0], trio.current_time()
         earliest -= _STALLED_SECONDS
         if any(t.position <= t.last and t.heard_at < earliest for t in transfers):
@@ -181,7 +196,7 @@ class Transfers:
         return resource in self._stalled
 
     def adopt(self, resource: Resource, stop: int) -> Transfer:
-        """Take over an open response that begins at the start. `receive` must follow."""
+        """Take over an open response that begins at byte 0. The caller must then call `receive`."""
         return self._add(resource, Transfer(0, stop, 0, 0, is_first=True))
 
     async def receive(
@@ -208,7 +223,7 @@ class Transfers:
             await self._spool.put(digest, data)
 
     def _read_ahead(self, resource: Resource, number: int, place: int) -> None:
-        """A step must not wait for the origin, so a slice is fetched as the one before it ends."""
+        """Fetch the next slice as this one ends, so that no step has to wait for the origin."""
         transfers, progressed = self._running.get(resource, ((), None))
         for transfer in transfers:
             if progressed and transfer.last < number <= transfer.position:
@@ -275,7 +290,7 @@ class Transfers:
     async def _request(
         self, resource: Resource, access: Access, transfer: Transfer, ranged: bool
     ) -> bool:
-        """Return False if a range will not do."""
+        """Send one request and receive its content. Return False if a range cannot be used."""
         url = access.url
         origin, number, size = self._origins[url.route], transfer.position, resource.size
         start, stop = number * SLICE_BYTES, min((number + 1) * SLICE_BYTES, size)
@@ -297,7 +312,8 @@ class Transfers:
             if status not in ((200, 203, 206) if ranged else (200, 203)):
                 raise OriginError(f"the origin answers {status}")
             if isinstance(origin.judge(resource.key, response, response.headers, headers), Pass):
-                if access.headers != resource.selecting:  # It may be so for this reader alone.
+                # The response may be private only for this reader.
+                if access.headers != resource.selecting:
                     raise RefusedError("the origin no longer lets the file be shared")
                 raise VersionError
             if is_gzip(response.headers) != is_gzip(resource.headers):
@@ -351,7 +367,7 @@ class Transfers:
                     and response.range
                     and not resource.validator
                 ):
-                    return  # The validator that it came under has been given up meanwhile.
+                    return  # The validator that this slice came with has been dropped meanwhile.
                 if any(resource.digests.setdefault(n, each) != each for n, each in fresh.items()):
                     raise VersionError
                 if fresh:

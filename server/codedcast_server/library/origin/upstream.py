@@ -34,12 +34,13 @@ from .settings import OriginSettings
 log = logging.getLogger(__name__)
 
 _MOST_REDIRECTS = 10
-# So many fetches may wait for one origin's response headers at once. Each takes a descriptor.
+# This many fetches may wait for one origin's response headers at once. Each takes a file
+# descriptor, so they are also limited to a share of those.
 _MOST_ASKING, _DESCRIPTOR_SHARE = 1024, 1 / 4
 _MOST_HOSTS = 1024
 _LEAST_PROGRESS_BYTES = 1 << 14  # A response that brings less within the timeout has stalled.
 _REDIRECTS = 301, 302, 303, 307, 308
-_LEAST_SECRET = 8  # Characters. A shorter value would be found everywhere.
+_LEAST_SECRET = 8  # A secret has at least this many characters. Shorter ones match everywhere.
 _OPEN_HEADERS = (
     *("host", "user-agent", "accept", "referer", "origin", "content-", "cache-control", "via"),
     *("x-forwarded-host", "x-forwarded-proto", "x-forwarded-for"),
@@ -50,11 +51,11 @@ _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII)
 
 
 class OriginError(UnavailableError):
-    """An origin gave no usable response. `status` is for the reader. Its text has no secret."""
+    """An origin gave no usable response. The reader gets `status`. The message has no secrets."""
 
     def __init__(self, reason: str, status: int = 502, *, passing: bool = False) -> None:
         super().__init__(reason)
-        self.status, self.passing = status, passing  # Whether trying again may help.
+        self.status, self.passing = status, passing  # `passing` means that a retry may succeed.
 
 
 class OriginResponse:
@@ -63,7 +64,7 @@ class OriginResponse:
     def __init__(self, upstream: "Upstream", url: str, answer: Answer) -> None:
         self._upstream, self.url, self._answer = upstream, url, answer
         self.status, self.headers = answer.status, answer.headers
-        self.redirects: list[tuple[int, Headers]] = []  # These led here.
+        self.redirects: list[tuple[int, Headers]] = []  # These redirects led to this response.
         self.delay, self.is_readers_range, self.is_head = 0.0, False, False
         self.buffer, self.ended = bytearray(), False
         values = combined(self.headers)
@@ -73,7 +74,7 @@ class OriginResponse:
 
     @property
     def range(self) -> tuple[int, int, int] | None:
-        """For a 206: where its bytes start and stop, and the size of the whole."""
+        """The start and stop of a 206 response's bytes, and the size of the whole content."""
         found = self._range
         if self.status != 206 or not found or not int(found[1]) <= int(found[2]) < int(found[3]):
             return None
@@ -94,12 +95,12 @@ class OriginResponse:
 
     @property
     def source(self) -> str:
-        """The path that redirects have led to. A validator says nothing of another's content."""
+        """The path that redirects led to. A validator says nothing about another path's content."""
         return urlsplit(self.url).path if self.redirects else ""
 
     def has_arrived(self, size: int) -> bool:
-        """Whether a body of this size has come with the headers. It is then in the buffer."""
-        with suppress(trio.BrokenResourceError):  # The next read meets it again.
+        """Return whether a body of this size came with the headers. It is then in the buffer."""
+        with suppress(trio.BrokenResourceError):  # The next read raises the error again.
             self._add(self._answer.connection.take())
         return self.ended and len(self.buffer) == size
 
@@ -114,7 +115,7 @@ class OriginResponse:
                     on_progress()
 
     async def read(self, size: int = CHUNK_BYTES, *, eager: bool = False) -> bytes:
-        """Return less than `size` only at the body's end, or if `eager`."""
+        """Read `size` bytes. Return fewer only at the body's end, or if `eager` is true."""
         await self.fill(1 if eager else size)
         data = bytes(self.buffer[:size])
         del self.buffer[:size]
@@ -122,7 +123,7 @@ class OriginResponse:
 
     def close(self) -> None:
         with suppress(trio.BrokenResourceError):
-            self._answer.connection.take()  # A response without a body ends only with this.
+            self._answer.connection.take()  # A response without a body ends only with this call.
         self._upstream.pool.release(self._answer)
 
     def _add(self, piece: bytes) -> None:
@@ -144,7 +145,10 @@ class Upstream:
         self.trouble, self.requests, self.failures, self.received_bytes = "", 0, 0, 0
 
     def adopt(self, successor: "Upstream") -> None:
-        """Take on new settings. Responses that are on their way may still echo the old secrets."""
+        """Take over new settings.
+
+        The old secrets stay masked, since responses that are still arriving may repeat them.
+        """
         self._secrets = _secrets(self.settings, successor.settings)
         self.settings, self.route, self.pool = successor.settings, successor.route, successor.pool
 
@@ -153,7 +157,10 @@ class Upstream:
         return OriginStatus(self.route.prefix, self.route.url, self.trouble, *counts)
 
     def redacted(self, text: str) -> str:
-        """Error pages and headers are known to repeat the request. The length stays."""
+        """Mask the secrets in a text, without changing its length.
+
+        Error pages and headers sometimes repeat the request.
+        """
         for secret in self._secrets:
             text = text.replace(secret, "*" * len(secret))
         return text
@@ -176,7 +183,7 @@ class Upstream:
         method: str = "GET",
         body: AsyncIterable[bytes] | None = None,
     ) -> OriginResponse:
-        """Follow the redirects that are allowed. The caller must close the response."""
+        """Send a request and follow the allowed redirects. The caller must close the response."""
         redirects: list[tuple[int, Headers]] = []
         began, host = trio.current_time(), authority_of(url)
         is_known = host in self.settings.redirect_hosts or host in self.redirected_to
@@ -189,7 +196,7 @@ class Upstream:
             with ExitStack() as undo:
                 undo.callback(response.close)
                 if not 200 <= response.status <= 599:
-                    raise self.fail(f"answers {response.status}, which is no status")
+                    raise self.fail(f"answers {response.status}, which is not an HTTP status")
                 if response.status in _REDIRECTS and "location" in (
                     values := dict(response.headers)
                 ):
@@ -216,7 +223,10 @@ class Upstream:
         raise self.fail(f"redirects more than {_MOST_REDIRECTS} times, or in a loop")
 
     def admit(self, url: str) -> None:
-        """A pattern may cover strangers' hosts, so readers reach only those of a redirect."""
+        """Let readers reach a host that the origin has redirected to.
+
+        Matching a pattern is not enough, because a pattern may also cover other people's hosts.
+        """
         self.redirected_to[authority_of(url)] = None
 
     def judge(
@@ -230,7 +240,7 @@ class Upstream:
         for status, headers in response.redirects:
             if isinstance(verdict, Pass):
                 break
-            # A redirect may choose its target by who asks, so it needs a leave to be shared too.
+            # A redirect's target may depend on who asks, so the redirect must be shareable too.
             own = rules.judge(status, combined(headers), 0, now, None, readers)
             if isinstance(own, Pass) and credentials(asked):
                 return own
@@ -238,7 +248,11 @@ class Upstream:
         return verdict
 
     def _follows(self, url: str, target: str, response: OriginResponse) -> bool:
-        """Under pass-through, a reader must see its own origin's redirects, and any cookie."""
+        """Return whether the server follows a redirect itself.
+
+        Under pass-through, a reader must see the redirects within its own origin, and any redirect
+        that sets a cookie.
+        """
         is_own = authority_of(url) == authority_of(target) == self.route.authority
         is_readers = is_own or bool(selected(response.headers, "set-cookie"))
         return self.settings.may_follow(target) and not (self.route.pass_through and is_readers)
@@ -252,7 +266,10 @@ class Upstream:
 
     @contextmanager
     def limited(self, slow: str, seconds: float | None = None) -> Iterator[None]:
-        """Limits a step's time, and puts its errors in words that repeat nothing that was sent."""
+        """Limit a step's time, and raise its errors as OriginError.
+
+        The messages repeat nothing that was sent to the origin.
+        """
         try:
             with trio.move_on_after(seconds or self.settings.timeout) as scope:
                 yield
@@ -273,7 +290,7 @@ class Upstream:
 
     @contextmanager
     def contained(self) -> Iterator[None]:
-        """Turn any error into an OriginError, since no response may end the server."""
+        """Turn any error into an OriginError, so that no response can crash the server."""
         try:
             yield
         except UnavailableError:
@@ -314,7 +331,7 @@ class Upstream:
 
 
 class Upstreams:
-    """The origins in force. One that a reload has removed is still found, for its last readers."""
+    """Holds the current origins. One that a reload has removed remains for its last readers."""
 
     def __init__(self) -> None:
         self.current: list[Upstream] = []
@@ -348,7 +365,7 @@ def _secrets(*settings: OriginSettings) -> list[str]:
 
 
 def _cause(error: BaseException) -> str:
-    """The innermost, which names the certificate's fault or the refusal."""
+    """Describe the innermost cause, which names the certificate's fault or the refusal."""
     for _ in range(10):
         if isinstance(error, ssl.SSLCertVerificationError):
             return f"its certificate is not trusted ({error.verify_message})"

@@ -1,4 +1,4 @@
-"""A reader's write, or any other request that the cache cannot answer. It is sent only once."""
+"""Forwarding a write, or another request that the cache cannot answer. It is sent only once."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
@@ -25,7 +25,10 @@ async def forward(
     url: OriginUrl,
     invalidate: Callable[[list[CacheKey]], Awaitable[None]],
 ) -> Passed:
-    """Raises OriginError. A write goes on if its reader leaves, so that it still invalidates."""
+    """Send a request to its origin and return the response, or raise OriginError.
+
+    A write goes on even if its reader leaves, so that it still invalidates the stored responses.
+    """
     origin, results = parts.origins[url.route], list[Passed | OriginError]()
     answered, is_write = trio.Event(), request.is_write
 
@@ -43,7 +46,7 @@ async def forward(
                     response.is_readers_range = True
                     await pass_through(origin, response, url.key.name, Reason.METHOD, hand_over)
         except UnavailableError as error:
-            if is_write and not results:  # The origin may have carried it out all the same.
+            if is_write and not results:  # The origin may have carried out the write anyway.
                 await invalidate([url.key])
             hand_over(error if isinstance(error, OriginError) else OriginError(str(error), 400))
 
