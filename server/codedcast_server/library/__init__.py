@@ -1,4 +1,4 @@
-"""The files that are served: an index of their digests, kept in line with a source and origins.
+"""The files that are served: an index of their digests, kept in step with a source and origins.
 
 `library.py` gives each request to one of three backends, which `backend.py` describes. `indexer.py`
 lists and hashes a source ahead of its readers; `folder/` is the one kind of source. Origins cannot

@@ -15,8 +15,9 @@ Write = Callable[[bytes], Awaitable[None]]
 class Stored(NamedTuple):
     """A file or a response that every site may have."""
 
-    entry: Entry | None  # A response has none if it comes in slices, or if its status is not 200.
-    metadata: Metadata | None = None  # A folder's file and a slice have none.
+    # A response has no entry if it comes in slices, or if its status is not 200.
+    entry: Entry | None
+    metadata: Metadata | None = None  # A folder's file and a slice have no metadata.
     reason: Reason | None = None
 
 
@@ -26,7 +27,8 @@ class Passed(NamedTuple):
     metadata: Metadata
     reason: Reason
     copy: Callable[[Write | None], Awaitable[None]]
-    follows: bool = True  # Otherwise it is an error, whose page is in its metadata.
+    # If this is false, the response is an error whose body is in the metadata.
+    follows: bool = True
 
 
 class Live(NamedTuple):
@@ -50,7 +52,7 @@ Resolution = Stored | Passed | Live | NotFound | Failed
 
 
 class Waiting(NamedTuple):
-    """How a request waits: for how long if its file is being written, and whom to tell."""
+    """How long a request waits for a file that is being written, and whom to tell that it waits."""
 
     timeout: float = 0
     notify: Callable[[], object] = lambda: None
@@ -65,7 +67,7 @@ class Part(NamedTuple):
 
 
 class Reads(Protocol):
-    """Gives the bytes of files in the index. The methods are those of `Source`, for entries."""
+    """Reads the bytes of files in the index. The methods are like `Source`'s, but take entries."""
 
     def volume(self, entry: Entry) -> str: ...
 
@@ -73,6 +75,9 @@ class Reads(Protocol):
 
 
 class Backend(Reads, Protocol):
-    """Live channels keep their files out of the index, and so have only `resolve`."""
+    """Resolves requests and reads files.
+
+    Live channels keep their files out of the index, and so implement only `resolve`.
+    """
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution: ...

@@ -1,4 +1,4 @@
-"""Keeping an error that nobody foresaw to the one file that has caused it."""
+"""Confining an unexpected error to the one file that has caused it."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
@@ -21,7 +21,7 @@ async def contained_each(
     items: Sequence[_Item],
     path_of: Callable[[_Item], str],
 ) -> Sequence[Result[_Value]]:
-    """Make one call for many files. After an error, make one for each, to find the one at fault."""
+    """Make one call for many files. If it fails, call once per file to find the one at fault."""
     if len(items) == 1:
         with contained(f"reading {path_of(items[0])}") as outcome:
             return await call(items)
@@ -32,7 +32,7 @@ async def contained_each(
 
 
 class ContainedSource(Source):
-    """Holds a source to its promise that errors are returned, and not raised."""
+    """Wraps a source, so that its errors are always returned and never raised."""
 
     def __init__(self, source: Source) -> None:
         self._source, self.name = source, source.name

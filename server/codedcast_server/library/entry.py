@@ -14,7 +14,7 @@ class Entry:
 
     path: str
     stamp: Stamp
-    chunks: bytes  # The digests of its chunks.
+    chunks: bytes  # This holds the digests of the file's chunks.
     version: bytes
     from_origin: bool = False
 

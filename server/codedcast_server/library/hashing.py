@@ -13,8 +13,9 @@ from .entry import Entry
 from .index import Index
 from .source import Content, Result, Source, Span, Stamp, UnavailableError, UnsettledError
 
-_SLICE_BYTES = 4 * CHUNK_BYTES  # A large file can be overtaken after each. More costs memory.
-_SLICE_FILES = 200  # Small files are read together, since each call costs a turn of a thread.
+# Another file can overtake a large one after each slice. Larger slices would cost more memory.
+_SLICE_BYTES = 4 * CHUNK_BYTES
+_SLICE_FILES = 200  # Small files are read together, since each call costs a switch to a thread.
 
 
 @dataclass(eq=False, slots=True)
@@ -23,31 +24,33 @@ class HashJob:
 
     path: str
     stamp: Stamp
-    asked: bool  # Whether a reader waits for it.
-    done: int = 0  # Bytes.
+    asked: bool  # This is true if a reader waits for the file.
+    done: int = 0  # This many bytes have been hashed.
     chunks: bytearray = field(default_factory=bytearray)
     error: UnavailableError | None = None
-    expected: bytes | None = None  # With any other version, it is still being written.
+    # If this is set, any other version means that the file is still being written.
+    expected: bytes | None = None
 
 
 class Hasher:
-    """Each volume has two queues: one for what readers wait for, and one for the rest.
+    """Hashes files in two queues per volume: one for files that readers await, one for the rest.
 
-    In each, the file with the least left goes first.
+    In each queue, the file with the fewest bytes left goes first.
     """
 
     def __init__(self, source: Source, index: Index) -> None:
         self._source, self._index = source, index
         self.jobs: dict[str, HashJob] = {}
-        self.failed: list[HashJob] = []  # For the library to take, and try again.
+        self.failed: list[HashJob] = []  # The indexer takes these jobs and retries them.
         self.hashed_bytes = 0
         self.progressed = Signal()
         self._queues: dict[tuple[str, bool], list[tuple[int, str, int, HashJob]]] = {}
         self._serials = count()
-        self._rewritten: dict[str, Stamp] = {}  # Whose content was not as expected.
+        # These files did not have the expected content when they had these stamps.
+        self._rewritten: dict[str, Stamp] = {}
 
     def add(self, path: str, stamp: Stamp, nursery: trio.Nursery, *, asked: bool) -> HashJob:
-        """A version that is being hashed already goes on from where it is."""
+        """Queue a file for hashing. A version that is already being hashed keeps its progress."""
         if (job := self.jobs.get(path)) is None or job.stamp != stamp:
             self.cancel(path)
             job = self.jobs[path] = HashJob(path, stamp, asked)
@@ -63,7 +66,10 @@ class Hasher:
     def confirm(
         self, entry: Entry, stamp: Stamp, nursery: trio.Nursery, *, asked: bool
     ) -> HashJob | None:
-        """Give an entry a new stamp, if its content is the same. None if it is known not to be."""
+        """Hash a file again, and give its entry the new stamp if the content is unchanged.
+
+        Return None if the content is already known to differ.
+        """
         if self._rewritten.get(entry.path) == stamp:
             return None
         job = self.add(entry.path, stamp, nursery, asked=asked)

@@ -27,18 +27,19 @@ from .source import Stamp
 log = logging.getLogger(__name__)
 
 
-_MOST_DEPARTED = 10_000  # Deleted files whose counts are kept in memory, in case they come back.
-_RETRY_SECONDS = 5.0  # A save that has failed is tried again after this.
+# The counts of this many deleted files stay in memory, in case the files come back.
+_MOST_DEPARTED = 10_000
+_RETRY_SECONDS = 5.0  # A failed save is tried again after this time.
 _STATEMENT_ROWS = 150  # An older SQLite takes 999 values at most.
 _COLUMNS = "size INTEGER, mtime INTEGER, ctime INTEGER, chunks BLOB, version BLOB"
 _ORIGIN_CTIME = -(1 << 62) - 1  # In the table, an origin's file has this ctime or a lower one.
 
 
 class Table(Database):
-    """A row for each path. Paths are marked as they change, and written later in a thread."""
+    """Stores a row for each path. Changed paths are marked, and later written in a thread."""
 
     def __init__(self, file: Path, name: str, columns: str, row: Callable[[str], Any]) -> None:
-        """`row` gives a path's present columns, or None if it has none."""
+        """`row` returns a path's current columns, or None if the path should have no row."""
         super().__init__(
             file, f"CREATE TABLE IF NOT EXISTS {name} (path BLOB PRIMARY KEY, {columns})"
         )
@@ -89,7 +90,10 @@ class Table(Database):
         return True
 
     def _write_rows(self, statement: str, marks: str, rows: Sequence[tuple[Any, ...]]) -> None:
-        """Many to a statement. After each, this thread waits for a busy event loop's GIL."""
+        """Write many rows with each statement.
+
+        After each statement, this thread has to wait for the GIL if the event loop is busy.
+        """
         full = len(rows) - len(rows) % _STATEMENT_ROWS
         for some, size in ((rows[:full], _STATEMENT_ROWS), (rows[full:], len(rows) - full or 1)):
             groups = (list(chain(*some[n : n + size])) for n in range(0, len(some), size))
@@ -97,10 +101,10 @@ class Table(Database):
 
 
 class RequestCounts:
-    """How often each file was asked for lately, for `place --popularity learned`.
+    """Counts how often each file was asked for lately, for `place --popularity learned`.
 
-    A request counts half after a half-life. The clock goes on from the latest request that was
-    saved, and runs only while the server does, so no setting of the wall clock can age the counts.
+    A request's weight halves with each half-life. The clock resumes from the latest saved request,
+    and runs only while the server does, so changing the wall clock cannot age the counts.
     """
 
     def __init__(self, state: Path, half_life: float) -> None:
@@ -127,7 +131,7 @@ class RequestCounts:
             self._add(new, *moved)
 
     def forget(self, paths: Iterable[str]) -> None:
-        """These files are deleted."""
+        """Forget the counts of deleted files, but keep the latest in memory for `restore`."""
         for path in filter(self._counts.__contains__, list(paths)):
             self._departed[path] = self._counts.pop(path)
             self.table.unsaved.add(path)
@@ -139,12 +143,16 @@ class RequestCounts:
             self._add(path, *departed)
 
     def forget_old(self, present: Container[str]) -> None:
-        """Of files that went while the server was down. It may have been given a wrong folder."""
+        """Forget the counts of files that disappeared while the server was down.
+
+        Counts younger than a half-life stay, because the server may have been given the wrong
+        folder.
+        """
         old = self._origin + time.monotonic() - self._half_life
         self.forget([p for p, (_, at) in self._counts.items() if at < old and p not in present])
 
     def counts(self) -> dict[str, float]:
-        """As of the latest request, so that they stay the same while nobody asks."""
+        """Return the counts as of the latest request, so that they are stable while nobody asks."""
         counts = dict(self._counts)
         latest = max((at for _, at in counts.values()), default=0)
         return {path: self._decayed(count, latest - at) for path, (count, at) in counts.items()}
@@ -161,7 +169,7 @@ class RequestCounts:
 
 
 class Index:
-    """The entries by path, in memory. It is changed on the event loop, and saved in a thread."""
+    """Holds the entries by path, in memory. It changes on the event loop; a thread saves it."""
 
     def __init__(self, state: Path, requests: RequestCounts) -> None:
         self.entries: dict[str, Entry] = {}
@@ -183,17 +191,17 @@ class Index:
                 from_origin = ctime <= _ORIGIN_CTIME
                 self.entries[name] = Entry(name, stamp, chunks, version, from_origin)
         self._paths = SortedList(self.entries)
-        # It differs whenever the set of paths does.
+        # The edition changes whenever the set of paths does.
         self.edition = reduce(xor, map(_mark, self.entries), 0)
         self.total_bytes = sum(entry.size for entry in self.entries.values())
 
     def listing(self, prefix: str = "", after: str = "", limit: int | None = None) -> list[str]:
-        """The paths with this prefix that follow `after`, in sorted order."""
+        """Return the paths with this prefix that follow `after`, in sorted order."""
         later = self._paths.irange(max(prefix, after), inclusive=(prefix > after, True))
         return list(islice(takewhile(lambda path: path.startswith(prefix), later), limit))
 
     def children(self, folder: str, after: str = "", limit: int = MAX_FILES) -> list[str]:
-        """As `listing`, with each sub-folder in place of its files."""
+        """List a folder as `listing` does, but with each sub-folder in place of its files."""
         found: list[str] = []
         later = self._paths.irange(max(folder, _past(after)))
         while len(found) < limit and (path := next(later, "")) and path.startswith(folder):
@@ -208,7 +216,7 @@ class Index:
         return int(stop - self._paths.bisect_left(folder))
 
     def put(self, path: str, entry: Entry | None) -> None:
-        """None removes the file."""
+        """Add or replace a file's entry, or remove the file if `entry` is None."""
         if entry == (old := self.entries.get(path)):
             return
         self.total_bytes += (entry.size if entry else 0) - (old.size if old else 0)
@@ -222,7 +230,7 @@ class Index:
             if old is None:
                 self._paths.add(path)
                 self._requests.restore(path)
-        if (changed := entry or old) and changed.from_origin:  # These are never renamed.
+        if (changed := entry or old) and changed.from_origin:  # Origins' files are never renamed.
             self.journal.record_final(path, entry)
             self._requests.forget([] if entry else [path])
             return
@@ -238,7 +246,7 @@ class Index:
 
 
 def _past(path: str) -> str:
-    """What sorts just after a file, or after all that is in a folder."""
+    """Return the string that sorts just after a file, or after everything in a folder."""
     return path[:-1] + chr(ord("/") + 1) if path.endswith("/") else path + "\0"
 
 

@@ -1,4 +1,4 @@
-"""Keeping the index in line with a source."""
+"""Keeping the index in step with a source."""
 
 import logging
 import time
@@ -26,30 +26,33 @@ from .source import Content, Result, Source, Span, Stamp, UnavailableError, Unse
 
 log = logging.getLogger(__name__)
 
-Progress = Callable[[int, int], None]  # Bytes hashed, and bytes to hash.
+Progress = Callable[[int, int], None]  # The arguments are the bytes hashed, and the total to hash.
 
 _TICK_SECONDS = 0.1
 _BURST_SECONDS = 0.3  # Changes come in bursts, and a file that is replaced is first deleted.
-# Between scans, without news of changes and with. inotify misses writes through mmap.
+# These are the times between scans, without change events and with them. Even a watched source is
+# scanned, because inotify misses writes through mmap.
 _SCAN_SECONDS, _WATCHED_SCAN_SECONDS = 15.0, 3600.0
-_SCANNING_SHARE = 0.01  # Of the time, at most.
-# The pause after an error. It is a second longer for each so many bytes that were hashed in vain.
+_SCANNING_SHARE = 0.01  # Scanning takes at most this share of the time.
+# After an error, a file is retried after this pause. The pause grows by a second for every
+# `_RETRY_RATE` bytes that were hashed in vain.
 _RETRY_SECONDS, _RETRY_RATE = 5.0, 1e6
-_SCAN_PATIENCE = 4.0  # For files that were written just before a scan.
+_SCAN_PATIENCE = 4.0  # A scan waits up to this many seconds for files that were just written.
 _PRESENCE_PATIENCE = 0.25  # `status` must answer even if the source hangs.
-_BATCH_FILES = 500  # Between two turns of the event loop.
+_BATCH_FILES = 500  # This many files are handled between two turns of the event loop.
 
 
 class _Postponed(NamedTuple):
     until: float
-    size: int | None = None  # Of a file that is closed, and only has to stay as it is.
-    written: bool = False  # It is being written. Otherwise it cannot be read.
+    # This is set for a file that is closed, and only has to stay unchanged.
+    size: int | None = None
+    written: bool = False  # The file is being written if this is true, and unreadable otherwise.
 
 
 class Indexer:
-    """The folder's backend. It follows changes, and looks at a file again when that is asked for.
+    """The folder's backend. It follows changes, and checks a file again when a reader asks for it.
 
-    Whatever waits for the source does so in a task for one volume, so it holds up no other.
+    Every wait for the source happens in a task for one volume, so it delays no other volume.
     """
 
     def __init__(
@@ -60,13 +63,14 @@ class Indexer:
         live: LiveChannels,
         hidden: Iterable[str],
     ) -> None:
-        """It leaves out the files of `live` channels, and those under the `hidden` folders."""
+        """The index leaves out the files of `live` channels and of the `hidden` folders."""
         self.source, self.index, self.requests, self.live = source, index, requests, live
         self.entries, self.hasher = index.entries, Hasher(source, index)
         self._hidden = tuple(hidden)
-        self.present = True  # As last seen.
-        self._tell, self.news = trio.open_memory_channel[list[str]](inf)  # What may have changed.
-        self._pending: dict[str, float] = {}  # With when each was first heard of.
+        self.present = True  # This is the result of the last check.
+        # This channel carries the paths that may have changed.
+        self._tell, self.news = trio.open_memory_channel[list[str]](inf)
+        self._pending: dict[str, float] = {}  # Each path has the time of its first change event.
         self._postponed: dict[str, _Postponed] = {}
         self._updates, self._scan_at, self._overfull = 0, inf, False
         self._nursery: trio.Nursery
@@ -79,16 +83,16 @@ class Indexer:
         return not (busy or any(e.size is not None and p in self.entries for p, e in postponed))
 
     def changing(self) -> Iterator[str]:
-        """The files and folders whose changes are noticed, and not indexed yet."""
+        """Return the files and folders whose changes have been noticed but not yet indexed."""
         written = (path for path, each in self._postponed.items() if each.written)
         return chain(self._pending, self.hasher.jobs, self.index.journal.held, written)
 
     def is_away(self, folder: str) -> bool:
-        """Whether the index may no longer say what is in a folder, since that cannot be read."""
+        """Return whether a folder cannot be read, so that the index may be wrong about it."""
         return not self.present or not self._postponed.keys().isdisjoint(folders_of(folder + "x"))
 
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
-        """It has started once the first scan is done."""
+        """Follow the source's changes. The task counts as started once the first scan is done."""
         async with trio.open_nursery() as self._nursery:
             self._nursery.start_soon(keep_running, "watching the library", self._listen)
             self._nursery.start_soon(self._take_over)
@@ -135,7 +139,7 @@ class Indexer:
         return self.present
 
     def has(self, path: str) -> bool:
-        """Whether the source is known to have this file, even if it is not indexed yet."""
+        """Return whether the source is known to have this file, even if it is not indexed yet."""
         entry = self.entries.get(path)
         return (
             bool(entry and not entry.from_origin)
@@ -144,7 +148,7 @@ class Indexer:
         )
 
     async def notice(self, path: str) -> None:
-        """Look for a file that the source may have got just now. This waits for no hashing."""
+        """Look for a file that may have just appeared, without waiting for it to be hashed."""
         await self._look([path], asked=True)
 
     async def resolve(self, request: CacheRequest, waiting: Waiting) -> Resolution:
@@ -177,7 +181,7 @@ class Indexer:
     async def get_each(
         self, paths: Iterable[str], timeout: float, tell: Callable[[str, Result[Entry]], None]
     ) -> None:
-        """As `get`, for many. Each answer is told as soon as it is known."""
+        """Get many files as `get` does, and pass each result to `tell` as soon as it is known."""
 
         async def wait_for(path: str) -> None:
             tell(path, await self.get(path, Waiting(timeout)))
@@ -196,7 +200,7 @@ class Indexer:
                 nursery.start_soon(look, some)
 
     async def look_at(self, paths: Iterable[str]) -> dict[str, Entry]:
-        """Return those of some indexed files that are known as they are now, without hashing."""
+        """Return the entries of those files that are indexed and unchanged. Wait for no hashing."""
         found: dict[str, Entry] = {}
         for some in self._by_volume(filter(self.has, paths)).values():
             answers = zip(some, await self._look(some, asked=True), strict=True)
@@ -205,12 +209,12 @@ class Indexer:
 
     async def _listen(self) -> None:
         while True:
-            # A live channel's files are no news, unless the index has had one by that name.
+            # Ignore changes to a live channel's files, unless the index has a file of that name.
             changes = await self.source.changes()
             self._on_news([p for p in changes if not self.live.on_news(p) or p in self.entries])
 
     async def _take_over(self) -> None:
-        """What is left of a live channel becomes ordinary files."""
+        """Index the files that an ended live channel leaves behind as ordinary files."""
         async for paths in self.live.ended:
             self._on_news(paths)
 
@@ -242,7 +246,11 @@ class Indexer:
             await self.index.table.save()
 
     async def _catch_up(self, paths: list[str]) -> None:
-        """They stay pending until this task runs, or the library would seem settled meanwhile."""
+        """Update the pending paths.
+
+        They stay pending until this task runs, since the library would otherwise seem settled in
+        between.
+        """
         for path in paths:
             self._pending.pop(path, None)
         await self._update(paths)
@@ -251,7 +259,7 @@ class Indexer:
         began = time.monotonic()
         await self._update([""])
         self._release(now := time.monotonic())
-        # A volume that hangs takes long, which says nothing of the library's size.
+        # A scan takes long if a volume hangs, but that says nothing about the library's size.
         rest = 0 if self.source.troubles() else (now - began) / _SCANNING_SHARE
         self._scan_at = now + max(rest - _SCAN_SECONDS, 0)
 
@@ -263,7 +271,7 @@ class Indexer:
             self.requests.forget(self.index.journal.release(before, sizes))
 
     async def _update(self, paths: Iterable[str]) -> None:
-        """Look again at these files and folders. Hashing goes on after it returns."""
+        """Check these files and folders again. Hashing goes on after this returns."""
         self._updates += 1
         try:
             async with trio.open_nursery() as nursery:
@@ -290,7 +298,7 @@ class Indexer:
             nursery.start_soon(self._walk, other, some, nursery)
 
     async def _list(self, folder: str) -> list[str]:
-        """What a folder no longer has leaves the index."""
+        """List a folder, and remove from the index whatever the folder no longer has."""
         known, names = self.index.children(folder), await self.source.names(folder)
         self._postponed.pop(folder, None)
         if isinstance(names, UnavailableError):
@@ -311,7 +319,10 @@ class Indexer:
     async def _look(
         self, paths: Collection[str], *, asked: bool, invalid: Entry | None = None
     ) -> list[Result[Entry] | HashJob]:
-        """Of one volume. What is gone leaves the index, and what has changed is queued to hash."""
+        """Check some files of one volume.
+
+        Missing files leave the index, and changed files are queued for hashing.
+        """
         latest = {path: self.hasher.jobs.get(path, self.entries.get(path)) for path in paths}
         stamps = await self.source.stat({p: e.stamp if e else None for p, e in latest.items()})
         answers: list[Result[Entry] | HashJob] = []
@@ -334,7 +345,7 @@ class Indexer:
                 if self.hasher.jobs.get(path, entry) is latest[path]:
                     self.hasher.cancel(path)
                     self._remove(path)
-                else:  # It has been seen or hashed meanwhile, so this answer may be out of date.
+                else:  # The file was seen or hashed meanwhile, so this answer may be out of date.
                     self._postpone(path, UnsettledError())
                 answers.append(None)
             elif isinstance(stamp, UnavailableError):
@@ -343,7 +354,7 @@ class Indexer:
                     self._postpone(path, stamp)
                 answers.append(stamp)
             elif entry and stamp.confirms(entry.stamp) and entry is not invalid:
-                if entry.stamp != stamp:  # An earlier release has saved it without its identity.
+                if entry.stamp != stamp:  # An earlier release saved the stamp without its identity.
                     self.index.put(path, entry := replace(entry, stamp=stamp))
                 answers.append(entry)
             elif latest[path] or len(self.entries) + len(self.hasher.jobs) < MAX_FILES:
@@ -357,7 +368,10 @@ class Indexer:
         return answers
 
     def _is_live(self, path: str, entry: Entry | None, stamp: Result[Stamp]) -> bool:
-        """Whether a new or changed file is a live channel's. A playlist may turn out to be one."""
+        """Return whether a new or changed file belongs to a live channel.
+
+        A playlist is also reported to `live`, since it may turn out to be a live one.
+        """
         is_same = entry and isinstance(stamp, Stamp) and stamp.confirms(entry.stamp)
         if is_same or not isinstance(stamp, Stamp | UnsettledError):
             return False

@@ -1,8 +1,9 @@
 """The library's changes, kept until the caches are told of them.
 
-A rename is told by its content: one path goes, and another gets what it had, in either order. That
-also covers a copy that is followed by a deletion, and a rename while the server is down. If the
-name was only added to and the old one soon has a file again, that was a backup, and is undone.
+A rename is recognised by content: one path disappears and another gets its content, in either
+order. That also covers a copy followed by a deletion, and a rename while the server is down. If the
+new name only adds to the old name, and the old name soon has a file again, then the rename made a
+backup, and the journal reverses it.
 """
 
 import time
@@ -16,8 +17,9 @@ from codedcast_protocol.limits import MAX_FILES
 
 from .entry import Entry
 
-Changes = dict[str, Entry | None]  # None for a file that is gone.
-Moves = list[tuple[str, str]]  # From an old path to a new one, in the order that they happened.
+Changes = dict[str, Entry | None]  # The value is None for a file that is gone.
+# Each move is an old and a new path, in the order that they happened.
+Moves = list[tuple[str, str]]
 Value = TypeVar("Value", bound=Hashable)
 
 _MOST_ARRIVALS = 50_000
@@ -25,7 +27,7 @@ _PAIRING_SECONDS, _BACKUP_SECONDS = 86_400.0, 3600.0
 
 
 class _Recent(Generic[Value]):
-    """A value for each of the latest paths."""
+    """Remembers a value for each of the most recently added paths."""
 
     def __init__(self, most: int, seconds: float) -> None:
         self._most, self._seconds = most, seconds
@@ -47,7 +49,10 @@ class _Recent(Generic[Value]):
         return value
 
     def take(self, value: Value) -> str | None:
-        """The earliest, so that equal files in a renamed folder pair up in their order."""
+        """Remove and return the earliest path that has this value.
+
+        Taking the earliest makes equal files in a renamed folder pair up in order.
+        """
         if path := next(iter(self._paths.get(value, ())), None):
             self.pop(path)
         return path
@@ -66,7 +71,8 @@ class Journal:
     def __init__(self) -> None:
         self._changes: Changes = {}
         self._moves: Moves = []
-        self.held: dict[str, tuple[int, float]] = {}  # Deletions, with their sizes and times.
+        # These deletions are held back. Each has the file's size and the time.
+        self.held: dict[str, tuple[int, float]] = {}
         self._gone = _Recent[bytes](MAX_FILES, _PAIRING_SECONDS)
         self._come = _Recent[bytes](_MOST_ARRIVALS, _PAIRING_SECONDS)
         self._moved = _Recent[str](MAX_FILES, _BACKUP_SECONDS)
@@ -75,7 +81,7 @@ class Journal:
         return bool(self._changes or self._moves or self.held)
 
     def record(self, path: str, old: Entry | None, new: Entry | None) -> Moves:
-        """Returns the renames that this change completes."""
+        """Record a change, and return the renames that it completes."""
         self._changes.pop(path, None)
         self.held.pop(path, None)
         if new:
@@ -92,7 +98,10 @@ class Journal:
         self._changes[path] = new
 
     def release(self, before: float, awaited_sizes: Collection[int | None]) -> list[str]:
-        """Deletions from `before` then are final, unless a file of their size is yet to come."""
+        """Make the deletions up to the time `before` final, and return their paths.
+
+        A deletion stays held while a file of the same size has yet to be indexed.
+        """
         final = [
             path
             for path, (size, at) in self.held.items()
@@ -104,13 +113,16 @@ class Journal:
         return final
 
     def take(self, entries: dict[str, Entry]) -> tuple[Changes, Moves]:
-        """What came, changed or went since the last call. Both ends of a rename count."""
+        """Return the changes and renames since the last call.
+
+        Both paths of a rename count as changed.
+        """
         changes, self._changes, moves, self._moves = self._changes, {}, self._moves, []
         return changes | {path: entries.get(path) for move in moves for path in move}, moves
 
     def take_first(self) -> Moves:
-        """After the first scan: what was renamed while the server was down."""
-        # Two equal files that were both there are no rename.
+        """Return the renames made while the server was down. Call this after the first scan."""
+        # Two equal files that both existed at the start must not count as a rename later.
         self._come, self.held = _Recent(_MOST_ARRIVALS, _PAIRING_SECONDS), {}
         return self.take({})[1]
 
@@ -139,6 +151,6 @@ class Journal:
 
 
 def _adds_to(old: str, new: str) -> bool:
-    """As a.mp4.bak, a-old.mp4 and old/a.mp4 do to a.mp4."""
+    """Return whether `new` only adds to `old`, as a.mp4.bak, a-old.mp4 or old/a.mp4 to a.mp4."""
     same = len(list(takewhile(bool, map(eq, old, new))))
     return len(new) > len(old) and new.endswith(old[same:])

@@ -11,9 +11,10 @@ from .backend import Part, Reads
 from .entry import Entry, Location
 from .source import Content, UnavailableError
 
-_BATCH_BYTES = 4 << 20  # Read at a time. All of a step's stripes can be hundreds of MB.
-# A volume lags if it takes longer than this for a call, for each stripe and for each byte. Any
-# healthy disk is quicker.
+# This much is read at a time, since a step's stripes can total hundreds of MB.
+_BATCH_BYTES = 4 << 20
+# A volume lags if a read takes longer than these times per call, per stripe and per byte add up to.
+# Any healthy disk is quicker.
 _CALL_SECONDS, _SEEK_SECONDS, _BYTE_SECONDS = 0.3, 0.01, 1 / 20e6
 
 
@@ -22,7 +23,7 @@ class ChangedError(Exception):
     """A file no longer gives the content that it was indexed with."""
 
     entry: Entry
-    fault: str | None = None  # Given if it could not be read, and so may not have changed.
+    fault: str | None = None  # This is set if the file could not be read, so it may be unchanged.
 
 
 @dataclass(eq=False)
@@ -38,9 +39,10 @@ class StripeReader:
     def __init__(
         self, source: Reads, locations: Iterable[Location], *, patient: bool, own: str | None = None
     ) -> None:
-        """Unless it is `patient`, it raises LaggingError rather than wait for a slow volume.
+        """Unless `patient` is true, reads raise LaggingError rather than wait for a slow volume.
 
-        It also does so when a file stalls, and so leaves the reader's `own` volume for another.
+        They also raise it when a file stalls, and so moves from the reader's `own` volume to
+        another.
         """
         self._source, self._patient, self._own = source, patient, own
         self._unread = {location.stripe: location for location in locations}
@@ -49,13 +51,16 @@ class StripeReader:
         self._lagging: set[str] = set()
 
     def checked(self, stripe: Stripe) -> bytes:
-        """Raises ChangedError unless it matches its digest."""
+        """Return a stripe's bytes. Raise ChangedError if they do not match its digest."""
         if not stripe.matches(data := self._get(stripe)[0]):
             raise ChangedError(self._locations[stripe].entry)
         return data
 
     def trusted(self, stripe: Stripe) -> bytes:
-        """The same, but an unchanged stamp is proof enough. For a client that checks."""
+        """Return a stripe's bytes, and check the digest only if the file's stamp has changed.
+
+        Use this for a client that checks the stripe itself.
+        """
         data, stamp = self._get(stripe)
         same = stamp == self._locations[stripe].entry.stamp and len(data) == stripe.size
         return data if same else self.checked(stripe)
@@ -66,7 +71,7 @@ class StripeReader:
         return self._read[stripe]
 
     async def _fetch(self, first: Location) -> None:
-        """This stripe, and the next few of its volume."""
+        """Read this stripe and the next few on its volume."""
         volume, batch, size = self._source.volume(first.entry), [first], first.stripe.size
         self._unread.pop(first.stripe, None)
         for each in list(self._unread.values()):

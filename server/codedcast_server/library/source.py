@@ -15,10 +15,12 @@ class Stamp(NamedTuple):
     """A file's validator: while it stays the same, so does the content."""
 
     size: int
-    modified: int  # Nanoseconds since 1970.
-    tag: int  # Anything else that changes with the content, in 63 bits. A folder gives the ctime.
-    # This tells apart two files that were written in the same tick of the clock. It is 0 in what
-    # an earlier release has saved.
+    modified: int  # This is in nanoseconds since 1970.
+    # The tag holds anything else that changes with the content, in 63 bits. A folder uses the
+    # ctime.
+    tag: int
+    # The identity tells apart two files that were written in the same tick of the clock. It is 0 in
+    # stamps that an earlier release has saved.
     identity: int = 0
 
     def confirms(self, known: "Stamp | None") -> bool:
@@ -32,15 +34,17 @@ class Span(NamedTuple):
 
 
 class UnavailableError(CodedcastError):
-    """A file cannot be served just now. What the index and the caches have of it stays."""
+    """A file cannot be served just now. The index and the caches keep what they have of it."""
 
-    status = 503  # The reader gets this.
+    status = 503  # The reader gets this HTTP status.
 
 
 class UnsettledError(UnavailableError):
-    """A file is being written. `size` is given if it is closed, and only has to stay as it is.
+    """A file is still being written.
 
-    `touched` is its stamp, if it may only have had its date set. Its content then shows which.
+    `size` is given if the file is closed, and only has to stay unchanged for a while. `touched` is
+    the file's stamp if perhaps only its date was set. Hashing the content then shows whether it has
+    changed.
     """
 
     def __init__(
@@ -50,57 +54,70 @@ class UnsettledError(UnavailableError):
         self.retry_seconds, self.size, self.touched = retry_seconds, size, touched
 
 
-Content = tuple[bytes, Stamp | None]  # Bytes, and the stamp that their file had after the read.
+Content = tuple[bytes, Stamp | None]  # This holds the bytes, and their file's stamp after the read.
 _Value = TypeVar("_Value")
-Result: TypeAlias = _Value | UnavailableError | None  # None if there is no such file or folder.
+# A result is None if there is no such file or folder.
+Result: TypeAlias = _Value | UnavailableError | None
 
 
 class Source(ABC):
-    """Answers for paths. A folder's path ends in a slash, and the top folder's is empty.
+    """Gives access to files by path. A folder's path ends in a slash; the top folder's is empty.
 
-    No method may block the event loop. A call may take long, but must end, and must hold up no
-    call for another volume. The paths of one call are of one volume, and each has its own result,
+    No method may block the event loop. A call may take long, but it must end, and it must not delay
+    calls for another volume. All paths of one call are on one volume, and each gets its own result,
     in order. Errors are returned, and not raised.
     """
 
-    name: str  # For `status`.
+    name: str  # `status` shows this name.
 
     @abstractmethod
     def volume(self, path: str) -> str:
-        """Names what is slow or hangs together with this path, such as its mount. No I/O."""
+        """Name the path's volume, such as its mount, without doing any I/O.
+
+        The paths of one volume are slow, or hang, together.
+        """
 
     @abstractmethod
     async def stat(self, known: Mapping[str, Stamp | None]) -> Sequence[Result[Stamp]]:
-        """The files' stamps. UnsettledError if one is not as `known` and is being written."""
+        """Return the files' stamps.
+
+        The result is an UnsettledError for a file that differs from `known` and is being written.
+        """
 
     @abstractmethod
     async def read(self, spans: Sequence[Span]) -> Sequence[Result[Content]]:
-        """Each span's bytes."""
+        """Return the bytes of each span."""
 
     @abstractmethod
     async def names(self, folder: str) -> Result[list[str]]:
-        """The paths of a folder's files and sub-folders, sorted. Other files leave the index."""
+        """Return the sorted paths of a folder's files and sub-folders.
+
+        Files that are not listed are removed from the index.
+        """
 
     @abstractmethod
     async def changes(self) -> list[str]:
-        """Waits, and returns the files and folders that may have changed, which can be none."""
+        """Wait, then return the files and folders that may have changed. The list may be empty."""
 
     @property
     @abstractmethod
     def watched(self) -> bool:
-        """Whether `changes` tells of every change at once. Only then do sites get leases."""
+        """Whether `changes` reports every change at once. Only then do sites get leases."""
 
     @abstractmethod
     async def present(self) -> bool:
-        """False if all of it is gone. That is taken for a missing disk, so the index is kept."""
+        """Return False if all files are gone.
+
+        That is taken to mean a missing disk, so the index is kept.
+        """
 
     @abstractmethod
     def troubles(self) -> list[str]:
-        """What hangs or is away, in words for `status`. No I/O."""
+        """Return messages for `status` about what hangs or is missing, without doing any I/O."""
 
 
 class NoSource(Source):
-    """In place of a folder, for a library that has only origins."""
+    """Stands in for the folder in a library that has only origins."""
 
     name = "no folder"
     watched = True
