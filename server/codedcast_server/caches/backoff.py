@@ -1,4 +1,4 @@
-"""Files that placement cannot read just now. It goes on without them, and tries them again."""
+"""Backoff for files that placement cannot read. It goes on without them, and retries later."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,27 +10,28 @@ from codedcast_host.text import printable
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 600.0
 _TELLING_FAILURES = 3
-_CURED_SECONDS = 30.0  # A file's failures are forgotten if it has none for this long after a try.
+# A file's failures are forgotten if it does not fail for this long after a retry.
+_CURED_SECONDS = 30.0
 
 
 @dataclass
 class _Hold:
-    stripes: BitMap  # Empty once it may be tried again.
+    stripes: BitMap  # This is emptied once the file may be tried again.
     reason: str
     failures: int
     until: float
 
 
 class Backoff:
-    """Leaves such files out of placement, for twice as long after each failure."""
+    """Leaves unreadable files out of placement, for twice as long after each failure."""
 
     def __init__(self) -> None:
         self._holds: dict[str, _Hold] = {}
-        self.stripes = BitMap()  # Of all files that are left out now.
+        self.stripes = BitMap()  # These are the stripes of all files that are left out now.
 
     @property
     def retrying(self) -> bool:
-        """Whether some file has yet to fail often enough to be reported."""
+        """Whether some file is being retried, and has not failed often enough to be reported."""
         return any(h.stripes and h.failures < _TELLING_FAILURES for h in self._holds.values())
 
     def troubles(self) -> list[str]:
@@ -52,12 +53,12 @@ class Backoff:
             hold.reason, hold.failures = reason or hold.reason, hold.failures + 1
 
     def forget(self, paths: Iterable[str] | None = None) -> None:
-        """These files, or all."""
+        """Forget the failures of these files, or of all files if `paths` is None."""
         for path in self._holds.keys() & (self._holds if paths is None else paths):
             self.stripes -= self._holds.pop(path).stripes
 
     def expire(self, now: float) -> bool:
-        """Returns whether any file is to be tried again."""
+        """End the pauses that are over, and return whether any file is to be tried again."""
         due = [hold for hold in self._holds.values() if hold.stripes and hold.until <= now]
         for hold in due:
             self.stripes, hold.stripes = self.stripes - hold.stripes, BitMap()

@@ -1,11 +1,12 @@
-"""One client's cache, as the server knows it. No I/O: messages come in, and others are returned.
+"""One client's cache, as the server knows it. It does no I/O: it takes and returns messages.
 
     JOINING --Ready--> STALE --review--> FILLING --all is stored--> FULL
                          ^------------------'-------------------------'
                           the plan or the library changes, or data is lost
 
-Only `ClientCache` writes this state. What it tells a client to drop or trim counts as done at once,
-so no later step relies on it. What it sends counts only once the client reports it stored.
+Only `ClientCache` writes this state. When it tells a client to drop or trim a share, that counts as
+done at once, so no later step relies on the share. A share that is sent counts only once the client
+reports that it is stored.
 """
 
 from collections.abc import Mapping
@@ -31,11 +32,13 @@ from ..plan.targets import Targets, padded
 from .changeover import Holding, Retained
 from .required import PINS
 
-Contents = dict[comparing.Kind, BitMap]  # The shares by kind, and under None the manifests' keys.
+# This holds the stripes for each kind of share, and the manifests' keys under None.
+Contents = dict[comparing.Kind, BitMap]
 
-_FEW = 8  # Digests that are found sooner one by one.
-_MESSAGE_ITEMS = 2000  # So that one message holds up the connection only briefly.
-_FRONT_STRIPES = 2048  # Ranking all that is missing is dear, so it is done once for this many.
+_FEW = 8  # Up to this many digests are quicker to look up one by one.
+_MESSAGE_ITEMS = 2000  # This limit keeps one message from blocking the connection for long.
+# Ranking all the missing stripes is expensive, so this many are chosen at a time.
+_FRONT_STRIPES = 2048
 _STORE_RETRY_SECONDS = 60.0
 _NOTHING = Retained()
 
@@ -52,10 +55,10 @@ def contents(shares: Mapping[Share, BitMap], catalog: BitMap) -> Contents:
 
 
 class ClientCache:
-    """What one connected client holds, lacks and is being sent. Others only read what it gives."""
+    """Tracks what one connected client holds, lacks and is being sent. Others only read it."""
 
     def __init__(self, table: DigestTable, guess: Contents) -> None:
-        """`guess` is what it may hold, so that a client need list only the difference."""
+        """`guess` is what the client probably holds, so that it need list only the differences."""
         self._table, self._guess, self._joining = table, dict(guess), True
         self._held: Final = Inventory()
         self.shares: Final[Mapping[Share, BitMap]] = self._held.shares
@@ -63,15 +66,15 @@ class ClientCache:
         self.missing: Final = Inventory()
         self._stale = True
         self.retained, self._switching = _NOTHING, False  # See `changeover.py`.
-        self.any_hour = False  # Somebody has asked for its present placement by hand.
-        self.revision = 0  # It rises whenever what the cache holds may have changed.
-        self._front = BitMap()  # The most popular of the missing.
-        self.in_flight: Final = BitMap()  # On their way, or being trimmed.
-        self._admitted = BitMap()  # Those of them that come from traffic, and not from placement.
+        self.any_hour = False  # Its placement was asked for by hand, so it ignores the fill hours.
+        self.revision = 0  # This rises whenever what the cache holds may have changed.
+        self._front = BitMap()  # These are the most popular of the missing stripes.
+        self.in_flight: Final = BitMap()  # These stripes are on their way, or are being trimmed.
+        self._admitted = BitMap()  # These in-flight stripes come from traffic, not from placement.
         self._used = self._planned = self._audits = 0
         self._trouble: str | None = None
         self._retry_at, self._last_trouble = 0.0, ""
-        self.usage = Usage()  # Its objects are the client's own to manage.
+        self.usage = Usage()  # The client manages its objects itself, and reports their usage.
         self.changed = Signal()
 
     @property
@@ -83,7 +86,7 @@ class ClientCache:
 
     @property
     def trouble(self) -> str | None:
-        """Why its store cannot be written."""
+        """The reason why the client's store cannot be written, if there is one."""
         return self._trouble
 
     @property
@@ -98,11 +101,15 @@ class ClientCache:
         return contents(self._held.shares, self.catalog)
 
     def numbers(self) -> BitMap:
-        """All that it refers to in the digest table."""
+        """Return all the numbers in the digest table that this cache refers to."""
         return self.in_flight.union(*self.contents().values(), *self._guess.values())
 
     def progress(self) -> tuple[int, int]:
-        """The bytes that it holds, and should. A plan counts equal content twice; a cache, once."""
+        """Return the bytes that the cache holds, and the bytes that it should hold.
+
+        A plan counts equal content twice and a cache only once, so a full cache may hold less than
+        was planned.
+        """
         full = self.phase == Phase.FULL
         return self._used, min(self._planned, self._used) if full else self._planned
 
@@ -114,11 +121,14 @@ class ClientCache:
         return now >= self._retry_at
 
     def obstacle(self, now: float) -> str:
-        """Why nothing is sent to its store just now, if that is so."""
+        """Return why nothing is sent to the store just now, or an empty string."""
         return "" if self.writable(now) else self._last_trouble
 
     def admits(self, now: float, *, placing: bool = True) -> bool:
-        """Whether what passes may change it now. Placement goes first, unless it has to wait."""
+        """Return whether passing traffic may change the cache now.
+
+        Placement comes first, unless it has to wait (`placing` is false).
+        """
         is_filling = self.missing and (placing or self.in_flight - self._admitted)
         return not (self._stale or is_filling) and self.writable(now)
 
@@ -168,20 +178,26 @@ class ClientCache:
         self._retry_at = now + _STORE_RETRY_SECONDS
 
     def retry_store(self, *, audit: bool) -> None:
-        """With `audit`, its client is being asked to read all that it holds."""
+        """Let the store be written again.
+
+        `audit` means that the client is being asked to read and check all that it holds.
+        """
         self._trouble, self._retry_at, self._audits = None, 0, self._audits + audit
 
     def on_audited(self) -> None:
         self._audits = max(self._audits - 1, 0)
 
     def on_reset(self) -> None:
-        """Whatever was on its way may never arrive."""
+        """Forget the stripes in flight, since they may never arrive after a reset."""
         self._stale |= bool(self.in_flight)
         self.in_flight.clear()
         self.changed.notify()
 
     def invalidate(self, unsent: BitMap | None = None) -> None:
-        """What it should hold may have changed. `unsent` stripes were in flight, and are not."""
+        """Mark the cache for review, since what it should hold may have changed.
+
+        The `unsent` stripes are no longer in flight.
+        """
         self._stale = True
         self.missing.shares.clear()
         self.in_flight.difference_update(unsent or BitMap())
@@ -189,16 +205,19 @@ class ClientCache:
 
     @property
     def reviewable(self) -> bool:
-        """Data on its way may belong to an older plan, so it must land first."""
+        """Whether a review is due and can run.
+
+        Data in flight may belong to an older plan, so it must arrive first.
+        """
         return self.phase == Phase.STALE and not self.in_flight
 
     def leave_as_is(self) -> None:
-        """In place of a review, when there is nothing to go by."""
+        """Skip the review, when there is no target to compare the cache with."""
         self._stale, self.any_hour, self.retained = False, False, _NOTHING
         self.missing.shares.clear()
 
     def is_current(self, targets: Targets, *, has_sets: bool) -> bool:
-        """Whether its catalog is as the library, and so may be leased."""
+        """Return whether the catalog matches the library, so that the client may get a lease."""
         return not self._keeps_old(has_sets) and self.catalog <= targets.ranked.keys
 
     def holding(self, ranked: Ranked, *, measured: bool) -> Holding:
@@ -209,7 +228,10 @@ class ClientCache:
     def review(
         self, wanted: TargetSet, targets: Targets, skipped: BitMap, retained: Retained = _NOTHING
     ) -> Tidy | None:
-        """The next changes that take no new data. After the last, it lacks all but `skipped`."""
+        """Return the next changes that need no new data, or None once there are no more.
+
+        At that point, all that the cache still lacks is recorded as missing, except for `skipped`.
+        """
         self.missing.shares.clear()
         self._switching |= not self.retained.sets <= retained.sets
         self.retained = retained
@@ -236,11 +258,11 @@ class ClientCache:
         return None
 
     def lacks_any(self, stripes: BitMap) -> bool:
-        """Whether placement has yet to send it any of these whole."""
+        """Return whether placement has yet to send the cache any of these stripes whole."""
         return WHOLE in self.missing.shares and self.missing.shares[WHOLE].intersect(stripes)
 
     def most_wanted(self, targets: Targets, count: int, pinned: BitMap | None = None) -> list[int]:
-        """Of the missing stripes, the pinned ones, or else those that come first in the plan."""
+        """Return the missing stripes to send next: pinned ones first, in the plan's order."""
 
         def first(numbers: BitMap, count: int) -> Numbers:
             places = targets.ranked.places(listed := as_numbers(numbers))
@@ -257,11 +279,11 @@ class ClientCache:
         self.in_flight.update(numbers)
 
     def admit(self, kept: BitMap, desired: DesiredState, targets: Targets) -> Tidy | None:
-        """It keeps these stripes of a step, and makes room for them as `desired` has done."""
+        """Record that the cache keeps these stripes of a step, and make room as `desired` has."""
         changes = desired.take_changes()
         changes.trim = {n: share for n, share in changes.trim.items() if n not in kept}
         changes.learn = {k: r for k, r in changes.learn.items() if k not in self.retained.withheld}
-        if self.missing:  # What has yet to be placed needs no trimming, only a smaller share.
+        if self.missing:  # A stripe that is not placed yet needs no trimming, only a smaller share.
             self.missing.remove(kept | changes.drop)
             for number in [n for n in changes.trim if self.missing.share_of(n)]:
                 self.missing.put(changes.trim.pop(number), BitMap([number]))
@@ -272,13 +294,16 @@ class ClientCache:
         return tidy
 
     def forget_outdated(self, targets: Targets, *, has_sets: bool) -> Tidy | None:
-        """The next manifests of versions that the library no longer has."""
+        """Forget the next batch of manifests whose versions the library no longer has."""
         if self._keeps_old(has_sets):
             return None
         return self._apply(Changes(forget=_first(self.catalog - targets.ranked.keys)), targets)
 
     def _keeps_old(self, has_sets: bool) -> bool:
-        """A cache with pinned or pushed files may be about to begin a changeover."""
+        """Return whether outdated manifests must stay, because of a changeover.
+
+        A stale cache with pinned or pushed files may be about to begin one.
+        """
         return bool(self.retained.sets) or (self._stale and has_sets)
 
     def _surplus(self, wanted: TargetSet, forget: BitMap) -> Changes:

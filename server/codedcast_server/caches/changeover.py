@@ -1,9 +1,9 @@
 """A changeover: a site keeps the old version of a set of files until it has all of the new one.
 
-Pinned and pushed files must work in an outage, and often only as a set: a repository's index and
-its signature, or a page and its scripts. So while a set is still changing or is not whole at a
-site, the site's catalog keeps the old files and is not told of the new. It then switches at once.
-The rest of its cache goes on as usual.
+Pinned and pushed files must work in an outage, and often work only as a set: a repository's index
+and its signature, or a page and its scripts. So while a set is still changing or is incomplete at a
+site, the site's catalog keeps the old files and is not told of the new ones. The site then switches
+to all the new files at once. The rest of its cache works as usual.
 """
 
 from dataclasses import dataclass, field
@@ -18,8 +18,9 @@ from codedcast_coding.holdings.required import FileSet
 
 from .required import SiteSets
 
-_QUIET_SECONDS = 3.0  # A publisher writes its files within this of each other.
-_LONGEST_SECONDS = 60.0  # Files that never stop changing must not keep the rest old.
+_QUIET_SECONDS = 3.0  # A publisher is assumed to write its files within this time of each other.
+# Files that never stop changing delay the rest of their set only this long.
+_LONGEST_SECONDS = 60.0
 
 
 class SetChanges:
@@ -37,19 +38,19 @@ class SetChanges:
         return now < min(self._last + _QUIET_SECONDS, self._first + _LONGEST_SECONDS)
 
     def recent(self, now: float) -> bool:
-        """Whether a new file that cannot be read is still worth waiting for."""
+        """Return whether a new file that cannot be read is still worth waiting for."""
         return now < self._last + _LONGEST_SECONDS
 
 
 @dataclass(frozen=True)
 class Retained:
-    """What a site's changeovers keep as it is."""
+    """The old files that a site keeps during its changeovers."""
 
     sets: frozenset[str] = frozenset()
     stripes: BitMap = field(default_factory=BitMap)
     keys: BitMap = field(default_factory=BitMap)
-    withheld: BitMap = field(default_factory=BitMap)  # These keys are the new files'.
-    size: int = 0  # This is of the stripes that the library no longer has.
+    withheld: BitMap = field(default_factory=BitMap)  # These are the keys of the new files.
+    size: int = 0  # This is the size of the retained stripes that the library no longer has.
 
 
 class Holding(NamedTuple):
@@ -57,14 +58,15 @@ class Holding(NamedTuple):
 
     whole: BitMap
     catalog: BitMap
-    unlisted_bytes: int  # So much of it is not in the library. Only the first review needs this.
+    # This many of its bytes are not in the library. Only the first review needs this.
+    unlisted_bytes: int
 
 
 class Waiting(NamedTuple):
     """What a changeover waits for just now."""
 
     changing: bool  # More files may be about to change.
-    skipped: BitMap  # These stripes cannot be read, and are waited for no longer.
+    skipped: BitMap  # These stripes cannot be read, so the changeover no longer waits for them.
 
     def is_over(self, files: FileSet, whole: BitMap) -> bool:
         return not (self.changing or files.stripes - whole - self.skipped)
@@ -78,10 +80,10 @@ class _Version(NamedTuple):
 
 
 class Changeovers:
-    """Remembers which version of each set one site serves. It outlasts the site's connection."""
+    """Remembers which version of each set one site serves, even while the site is disconnected."""
 
     def __init__(self) -> None:
-        # At its first review, whatever outdated files the site has are taken for old versions.
+        # At the first review, any outdated files that the site has count as its sets' old versions.
         self.is_new = True
         self._served: dict[str, _Version] = {}
 
@@ -91,9 +93,10 @@ class Changeovers:
     def review(
         self, sets: SiteSets, held: Holding, ranked: Ranked, waiting: Waiting, capacity: int
     ) -> Retained:
-        """Begin, go on with or end each set's changeover. Without room for both, there is none.
+        """Begin, continue or end each set's changeover, and return what the site retains.
 
-        A job that has outgrown the cache cannot switch, so its old version stays.
+        A set has no changeover if the cache lacks room for both versions. A job that has outgrown
+        the cache cannot switch, so its old version stays.
         """
         served, retained, guessed = {}, Retained(), 0
         for name, files, *_ in (*sets.all, *sets.refused):

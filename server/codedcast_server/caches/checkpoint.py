@@ -1,8 +1,8 @@
 """What the server has learned from traffic, saved so that a restart does not begin from nothing.
 
-All of it is a guess that the clients and their requests correct. So it is saved seldom, and a
-damaged file is simply left out. Stripes and files go by their numbers in the digest table, whose
-heads are saved too, since the next run numbers them anew.
+All of it is a guess that the clients and their requests correct. So it is seldom saved, and a
+damaged file is simply ignored. Stripes and files are identified by their numbers in the digest
+table. The next run numbers them anew, so the first bytes of each digest (`heads`) are saved too.
 """
 
 import logging
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Counts:
-    site: str  # Empty for all together.
+    site: str  # This is empty for the counts of all sites together.
     weights: tuple[float, ...]
     clock: int
     names: bytes
@@ -40,14 +40,15 @@ class _Counts:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The state folder's file `traffic`. Its fields are stored."""
+    """The contents of the file `traffic` in the state folder. The fields are a stored format."""
 
     heads: bytes
     counts: tuple[_Counts, ...]
     horizon: float
     concurrency: tuple[tuple[tuple[int, int], ...], float, float, int]
     caches: tuple[tuple[str, tuple[tuple[Share | None, bytes], ...]], ...]
-    sums: tuple[float, float, float, float] = (0, 0, 0, 0)  # The later fields of `Concurrency`.
+    # These are `Concurrency`'s later fields.
+    sums: tuple[float, float, float, float] = (0, 0, 0, 0)
 
     def save(self, state: Path) -> None:
         try:
@@ -82,7 +83,7 @@ def take_checkpoint(
 
 
 class Restored:
-    """The last checkpoint, in the numbers of this run. Making it blocks."""
+    """The last checkpoint, with this run's digest numbers. The constructor blocks on the disk."""
 
     def __init__(self, state: Path, table: DigestTable) -> None:
         self.forecast, self.concurrency = Forecast(), Concurrency()
@@ -121,7 +122,7 @@ class Restored:
         counts = np.frombuffer(saved.counts, "<f4").reshape(
             len(names), -1 if len(names) else columns
         )
-        # An earlier release had no guesses by recency. Each is 1 at a file's latest request.
+        # An earlier release saved no guesses by recency. Each is 1 at a file's latest request.
         counts = np.pad(counts, ((0, 0), (0, columns - counts.shape[1])), constant_values=1)
         stamps, known = np.frombuffer(saved.stamps, "<i8"), names >= 0
         owner.counts.replace(names[known].tolist(), counts[known].astype(float), stamps[known])

@@ -27,7 +27,7 @@ _BARE = 0.75  # A cache that returns less full than this has lost its store, or 
 
 
 class DesiredStates:
-    """The cache policy for one plan, kept in line with the library and with each site's sets."""
+    """Holds the cache policy for one plan, and updates it as the library and the sets change."""
 
     def __init__(self, registry: Registry, targets: Targets, past: Restored, rules: CacheRules):
         self._registry, self.targets, self._ranked = registry, targets, targets.ranked
@@ -54,7 +54,7 @@ class DesiredStates:
     def target_set(
         self, client: Enrolment, cache: ClientCache, sets: SiteSets, retained: Retained
     ) -> TargetSet | None:
-        """None if the cache is to be left as it is."""
+        """Return what a cache should hold, or None if it is to be left as it is."""
         planned, desired = self._planned(client), self.of(client.name)
         required, whole = sets.required, planned.shares.get(WHOLE, BitMap())
         is_planned = required.stripes <= whole and required.keys <= planned.catalog
@@ -80,11 +80,11 @@ class DesiredStates:
         if refills:
             desired.take_up(self._ranked, planned.shares)
             desired.list_whole(self._ranked, planned.catalog)
-        desired.take_changes()  # The review that follows finds them all.
+        desired.take_changes()  # The review that follows finds these changes itself.
         return desired.target_set
 
     def follow(self, targets: Targets, *, passive: bool = False) -> None:
-        """The library has changed, or the array. What was planned for changed files is fetched."""
+        """Follow a change of the library or the array. Changed files get their planned shares."""
         old, new, utility = self._ranked, targets.ranked, self.policy.utility
         self.targets, self._ranked, utility.ranked = targets, new, new
         self._price()
@@ -126,7 +126,10 @@ class DesiredStates:
             self.policy.code_with(array, self.targets.saved.askers(len(self._registry.clients)))
 
     def _reconcile(self, desired: DesiredState, cache: ClientCache, planned: TargetSet) -> None:
-        """What was kept because it was free is not worth sending again when it is lost."""
+        """Drop lost stripes from the desired state, unless the plan wants them.
+
+        A stripe that was kept only because it came for free is not worth sending again.
+        """
         nothing, lost = BitMap(), BitMap()
         for share, numbers in desired.inventory.shares.items():
             lost |= numbers - cache.shares.get(share, nothing) - planned.shares.get(share, nothing)
@@ -141,7 +144,7 @@ class DesiredStates:
     def _hold_sets(
         self, client: Enrolment, cache: ClientCache, sets: SiteSets, retained: Retained
     ) -> None:
-        """Pins get their room at once. A job's files get theirs as they come."""
+        """Make room for a site's sets: at once for pins, and for a job's files as they arrive."""
         ranked, required, desired = (
             self._ranked,
             sets.required,

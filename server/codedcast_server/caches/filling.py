@@ -23,9 +23,10 @@ from .group import Caches
 
 _STEP_BYTES = 2 * CHUNK_BYTES
 _STEP_STRIPES = 256
-_THREADS = 40  # Apart from trio's own, since these wait for a volume that hangs.
+# These threads are separate from trio's own, since a volume that hangs can block them.
+_THREADS = 40
 _TICK_SECONDS = 0.2
-_AWAY_SECONDS = 5.0  # Between tries, while the whole library is gone.
+_AWAY_SECONDS = 5.0  # This is the pause between tries while the whole library is missing.
 
 
 class _Item(NamedTuple):
@@ -48,7 +49,7 @@ class Filling:
 
     @property
     def obstacle(self) -> str | None:
-        """Why nothing at all can be placed."""
+        """The reason why nothing at all can be placed, if there is one."""
         blocked = not self._library.indexer.present and trio.current_time() < self._blocked_until
         return self._obstacle if blocked else None
 
@@ -61,7 +62,7 @@ class Filling:
                     self._caches.invalidate()
 
     def suspect(self, entry: Entry) -> None:
-        """A file did not give what the index says. It is left out while it is hashed again."""
+        """Leave a file out while it is hashed again, because it did not match the index."""
         if self._caches.targets and (file := self._caches.targets.file(entry)):
             self._caches.backoff.hold(entry.path, file.stripes)
             self._caches.invalidate()
@@ -70,7 +71,7 @@ class Filling:
             self._nursery.start_soon(self._examine, entry)
 
     def receivers(self, channel: Channel) -> dict[Session, ClientCache]:
-        """Those to whom a step can go now. None, unless one of them lacks something."""
+        """Return the clients that a step can go to now, or nobody if none lacks anything."""
         caches = self._caches.connected
         if self.obstacle or not any(cache.missing.shares for cache in caches.values()):
             return {}
@@ -89,12 +90,15 @@ class Filling:
         return {each: cache for each, cache in able.items() if cache.phase != Phase.STALE}
 
     def is_urgent(self, receivers: Mapping[Session, ClientCache]) -> bool:
-        """Pins and a placement by hand go before jobs. Any other refill goes after them."""
+        """Return whether filling goes before jobs, as it does for pins and a placement by hand.
+
+        Any other refill goes after jobs.
+        """
         pinned = self._caches.requirements.pinned
         return any(_urgency(cache, pinned) for cache in receivers.values())
 
     async def send(self, channel: Channel, receivers: Mapping[Session, ClientCache]) -> None:
-        """One step."""
+        """Send one step of placement."""
         assert self._caches.targets is not None
         batch = _next_batch(receivers, self._caches.targets, self._caches.requirements.pinned)
         numbers = BitMap(item.number for item in batch)
@@ -139,7 +143,10 @@ class Filling:
         return *compressed(b"".join(parts), coding * is_text), checks
 
     async def _examine(self, entry: Entry) -> None:
-        """A new version ends the backoff. Without one, trying again at once would spin."""
+        """Check a suspect file, and set the time of its next try.
+
+        A new version ends the backoff. Without one, trying again at once would be a busy loop.
+        """
         answer = await self._library.check(entry)
         if await self._library.indexer.check_presence():
             reason = str(answer) if isinstance(answer, UnavailableError) else None
@@ -159,7 +166,7 @@ def _urgency(cache: ClientCache, pinned: BitMap) -> int:
 def _next_batch(
     receivers: Mapping[Session, ClientCache], targets: Targets, pinned: BitMap
 ) -> list[_Item]:
-    """The next stripes that the neediest client lacks, as far as they have one audience."""
+    """Return the next stripes that the neediest client lacks and that share their receivers."""
     leader = max(
         receivers, key=lambda s: (_urgency(receivers[s], pinned), len(receivers[s].missing))
     )

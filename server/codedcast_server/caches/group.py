@@ -1,4 +1,4 @@
-"""All the clients' caches: what each holds, and keeping that in line with what it should."""
+"""All the clients' caches: what each holds, and keeping that in line with what it should hold."""
 
 import logging
 from collections.abc import Callable
@@ -34,7 +34,7 @@ _SPARE_DIGESTS = 100_000  # The table is swept when it has doubled, and grown by
 
 
 class Caches:
-    """The connected clients' caches, the last that is known of the others, and their targets."""
+    """Holds the connected clients' caches, the others' last known contents, and their targets."""
 
     def __init__(
         self,
@@ -43,15 +43,16 @@ class Caches:
         rules: CacheRules,
         metadata_of: Callable[[str], Metadata | None],
     ) -> None:
-        """`metadata_of` describes a path's response, if the path is an origin's."""
+        """`metadata_of` returns the metadata for a path, if the path is an origin's."""
         self._metadata_of = metadata_of
         self._registry, self._link, self._rules = registry, link, rules
         self.table, self.backoff = DigestTable(), Backoff()
         self.requirements, self.set_changes = Requirements(), SetChanges()
         self.connected: dict[Session, ClientCache] = {}
-        self.desired: DesiredStates | None = None  # None while the saved plan is damaged.
+        self.desired: DesiredStates | None = None  # This is None while the saved plan is damaged.
         self.learned: Restored
-        self._absent: dict[str, Contents] = {}  # Of the clients that have left.
+        # These are the caches of the clients that have left.
+        self._absent: dict[str, Contents] = {}
         self._changeovers: dict[str, Changeovers] = {}
         self._swept = 0
 
@@ -68,13 +69,16 @@ class Caches:
         return all(cache.phase == Phase.FULL for cache in self.connected.values())
 
     def sets(self, session: Session) -> SiteSets:
-        """Return what a client must hold whole. The first release can keep nothing from a step."""
+        """Return the sets that a client must hold whole.
+
+        A client of the first release gets no jobs, because it cannot keep anything from a step.
+        """
         sets = self.requirements.of(session.client)
         is_too_old = sets.jobs and session.level < KEEPING_LEVEL
         return self.requirements.fit((), session.client.cache_size) if is_too_old else sets
 
     def next_job(self, session: Session) -> Assignment | None:
-        """Return the most urgent job of which a client lacks something that may go now."""
+        """Return the most urgent job that has stripes which may be sent to this client now."""
         jobs, cache = self.sets(session).jobs, self.connected[session]
         if not jobs or session.route.stalled or not cache.writable(trio.current_time()):
             return None
@@ -82,18 +86,18 @@ class Caches:
         return next((job for job in allowed if self.unsent(job.files.stripes, cache)), None)
 
     def unsent(self, stripes: BitMap, cache: ClientCache) -> BitMap:
-        """Return those that a cache lacks whole, unless they are on their way or unreadable."""
+        """Return the stripes that a cache lacks whole, except those in flight or unreadable."""
         return stripes.difference(cache.whole, cache.in_flight, self.backoff.stripes)
 
     def may_fill(self, cache: ClientCache) -> bool:
         return cache.any_hour or self._link.schedule.may_fill
 
     def knows(self, entry: Entry) -> bool:
-        """Whether the targets have this version, or there are none to wait for."""
+        """Return whether the targets have this version, or there are no targets to wait for."""
         return self.targets is None or self.targets.file(entry) is not None
 
     def hold(self, entry: Entry) -> bool:
-        """Whether any cache has some of a file, as far as is known."""
+        """Return whether any cache has part of a file, as far as the server knows."""
         if not (self.targets and (file := self.targets.file(entry))):
             return False
         held = [*(c.contents() for c in self.connected.values()), *self._restore_absent().values()]
@@ -104,7 +108,7 @@ class Caches:
         return entry.manifest(targets.stripe_bytes(entry.path) if targets else CHUNK_BYTES)
 
     def start(self, path: str, offset: int = 0) -> int | None:
-        """The bytes that rank ahead of this one, for HPF. None before any placement."""
+        """Return how many bytes rank ahead of this byte, for HPF, or None before any placement."""
         targets = self.targets
         return targets.start(path, offset) if targets and targets.saved.placed else None
 
@@ -112,9 +116,10 @@ class Caches:
         self.learned, self._swept = learned, len(self.table)
 
     def adopt(self, targets: Targets) -> None:
-        """A new plan. The desired states of the old one are dropped."""
+        """Switch to a new plan, and drop the desired states of the old one."""
         if self.targets and self.targets.saved.pins != targets.saved.pins:
-            for changeovers in self._changeovers.values():  # Other pins are no new version.
+            # A different set of pins is not a new version of the old set.
+            for changeovers in self._changeovers.values():
                 changeovers.forget(PINS)
         self.requirements.follow(targets)
         self.desired = DesiredStates(self._registry, targets, self.learned, self._rules)
@@ -122,9 +127,9 @@ class Caches:
         self.invalidate()
 
     def follow(self, targets: Targets, *, passive: bool = False) -> None:
-        """The same plan, after a change of the library or of its array.
+        """Follow a change of the library or of the array, under the same plan.
 
-        A `passive` one only adds files that are to be kept as they pass, so no cache need change.
+        A `passive` change only adds files that may be kept as they pass, so no cache has to change.
         """
         assert self.desired is not None
         self.desired.follow(targets, passive=passive)
@@ -141,7 +146,7 @@ class Caches:
         session.send(replace(tidy, metadata=tuple(found)))
 
     def tell_again(self, entry: Entry) -> None:
-        """Give the sites that list an origin's file its metadata as that is now."""
+        """Send the current metadata of an origin's file to the sites whose catalogs list it."""
         if self.targets and (file := self.targets.file(entry)):
             for session, cache in self.connected.items():
                 if file.key in cache.catalog and cache.phase != Phase.JOINING:
@@ -155,7 +160,7 @@ class Caches:
 
     def attach(self, session: Session) -> None:
         self.connected[session] = ClientCache(self.table, self.contents(session.client))
-        if self.desired:  # Its desired state is made anew, from what it turns out to hold.
+        if self.desired:  # The desired state is made anew from what the client turns out to hold.
             self.desired.policy.remove(session.name)
 
     def detach(self, session: Session) -> None:
@@ -166,7 +171,10 @@ class Caches:
             self._absent[session.name] = cache.contents()
 
     def is_enrolled(self, session: Session) -> bool:
-        """A client that is removed stays connected for a moment, while a step is being encoded."""
+        """Return whether a session's client is still enrolled.
+
+        A removed client stays connected for a moment, while a step is being encoded.
+        """
         return self._registry.clients.get(session.name) is session.client
 
     def forget(self, name: str) -> None:
@@ -178,7 +186,7 @@ class Caches:
             self.desired.policy.remove(name)
 
     def contents(self, client: Enrolment) -> Contents:
-        """What it holds; or if it is not connected, what it may hold."""
+        """Return what a client holds or, if it is not connected, what it probably holds."""
         session = self._link.sessions.get(client.name)
         if session and session.route.peer:
             return self.connected[session].contents()
@@ -232,7 +240,7 @@ class Caches:
         return None
 
     def checkpoint(self) -> Checkpoint | None:
-        """None if there has been no traffic to learn from."""
+        """Return a checkpoint, or None if there has been no traffic to learn from."""
         learned = self.learned
         if not (self.desired and learned.forecast.counts.clock):
             return None

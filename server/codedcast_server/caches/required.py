@@ -10,26 +10,26 @@ from codedcast_coding.holdings.required import FileSet, Required
 from ..plan.targets import Targets
 from ..registry import Enrolment
 
-PINS = ""  # The pins are a set of this name, which no job can have.
+PINS = ""  # The pins form a set with this name, which no job can have.
 
 
 class Assignment(NamedTuple):
-    """One set of files for one site. It changes over as one."""
+    """One set of files for one site. All its files change over together."""
 
     name: str
     files: FileSet
-    folders: tuple[str, ...]  # These are pinned or pushed with all that is in them.
-    priority: tuple[bool, float] = (True, 0)  # The least is sent first.
+    folders: tuple[str, ...]  # These folders are pinned or pushed with all that is in them.
+    priority: tuple[bool, float] = (True, 0)  # The lowest value is sent first.
     any_hour: bool = False
 
 
 class SiteSets(NamedTuple):
-    """One site's sets. Placement sends the pins, and the scheduler the jobs."""
+    """One site's sets. Placement sends the pins, and the scheduler sends the jobs."""
 
     pins: Assignment | None
-    jobs: tuple[Assignment, ...]  # These fit, and are in the order of sending.
-    required: Required  # This is all of those together.
-    shortfalls: dict[str, int]  # Each of the other jobs lacks so many bytes.
+    jobs: tuple[Assignment, ...]  # These jobs fit in the cache, and are in the order of sending.
+    required: Required  # This is the union of the pins and those jobs.
+    shortfalls: dict[str, int]  # Each job that does not fit lacks this many bytes of room.
     refused: tuple[Assignment, ...]
 
     @property
@@ -41,11 +41,12 @@ class Requirements:
     """Works out each site's sets when they are first needed after a change."""
 
     def __init__(self) -> None:
-        # This gives a site's jobs, the oldest first. Those have the first claim to its room.
+        # This returns a site's jobs, the oldest first. Older jobs have the first claim to room.
         self.jobs_of: Callable[[str], Iterable[Assignment]] = lambda site: ()
         self.revision = 0
         self._pins: Assignment | None = None
-        self._sites: dict[str, tuple[int, SiteSets]] = {}  # Each is for that size of cache.
+        # Each site's sets are stored with the cache size that they were fitted to.
+        self._sites: dict[str, tuple[int, SiteSets]] = {}
         self._unions: dict[tuple[FileSet, ...], Required] = {}  # Most sites have the same sets.
 
     @property

@@ -1,4 +1,4 @@
-"""Traffic, as the cache policy meets it: requests to count, and steps to keep from."""
+"""The cache policy's view of traffic: requests to count, and steps whose stripes may be kept."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -25,29 +25,31 @@ from .group import Caches
 
 Keeps = dict[Session, tuple[tuple[int, Share], ...]]
 
-_READING_SECONDS = 120.0  # Wants for a file that come within this of each other are one reading.
+_READING_SECONDS = 120.0  # Wants for a file within this time of each other count as one reading.
 _MOST_READINGS = 100_000
-_SEGMENT_BYTES = 16 * CHUNK_BYTES  # A viewer of smaller files is taken to watch their folder.
+_SEGMENT_BYTES = 16 * CHUNK_BYTES  # A viewer of smaller files is assumed to watch their folder.
 _OVERHEARING_LOSS = 0.05  # A client that loses more would cost the link too much repair.
-_OPENING_STRIPES = (
-    300_000  # Desired states are made for this many at a time, so no step waits long.
-)
+# Desired states are made for this many stripes at a time, so that no step waits long.
+_OPENING_STRIPES = 300_000
 
 
 class Traffic:
-    """Tells the cache policy of requests and steps, and the caches of what it then admits."""
+    """Tells the cache policy about requests and steps, and tells the caches what it admits."""
 
     def __init__(self, caches: Caches) -> None:
         self._caches = caches
-        # When each was last heard of, and whether it was counted ahead of its request.
+        # Each reading has its last time, and whether it was counted before its request came.
         self._readings: LRUCache[tuple[str, int], tuple[float, bool]] = LRUCache(_MOST_READINGS)
 
     def on_request(self, session: Session, entry: Entry) -> int:
-        """Returns how much of the file is whole in a cache that traffic has changed."""
+        """Count a request.
+
+        If traffic has changed the site's cache, return how many bytes of the file it holds whole.
+        """
         states = self._caches.desired
         if not (states and (file := states.targets.file(entry))):
             return 0
-        # With no plan to rank by, an ordinary cache is taken to have all that it was sent.
+        # With no plan to rank by, an ordinary cache is assumed to have all that it was sent.
         own = states.policy.utility.forecast.sites.get(session.name)
         ordinary = not states.targets.saved.placed and own and file.name in own.counts.rows
         if not self._reading(session, file)[1]:
@@ -59,11 +61,12 @@ class Traffic:
         return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)
 
     def on_want(self, session: Session, entry: Entry, want: Want) -> bool:
-        """Returns whether it should go plain, for the others to overhear."""
+        """Count a want, and return whether to send it plain so that other sites can overhear it."""
         states = self._caches.desired
         if not (states and (file := states.targets.file(entry))):
             return False
-        # Reading ahead comes before its request, and a range from the middle has none.
+        # A want from read-ahead comes before its request, and a range from the middle of a file has
+        # no request.
         known, ahead = self._reading(session, file)
         if not known:
             states.policy.on_request(session.name, file)
@@ -85,7 +88,7 @@ class Traffic:
     ) -> Keeps:
         """Decide who keeps what of a step for gateways' `wants`, and have them make room.
 
-        Those wants have cost this `payload`.
+        `payload` is what those wants have cost.
         """
         if (states := self._caches.desired) is None:
             return {}
@@ -104,7 +107,7 @@ class Traffic:
         roles: Mapping[str, int],
         stripes: Sequence[tuple[str, Location]],
     ) -> Keeps:
-        """Have each site keep those of a step's stripes that it still must, and make room."""
+        """Have each site keep the stripes of a step that it still requires, and make room."""
         if (states := self._caches.desired) is None:
             return {}
         (numbered, by_number), now = self._numbered(states, stripes), trio.current_time()
@@ -123,7 +126,7 @@ class Traffic:
         return self.keeps(channel, admitted, by_number, step, roles)
 
     def able(self, sessions: list[Session]) -> Collection[str]:
-        """Return those whose caches can be changed now."""
+        """Return the names of the sites whose caches can be changed now."""
         return self._able(self._caches.desired, sessions) if self._caches.desired else ()
 
     def lacked(self, session: Session, location: Location, number: int) -> File | None:
@@ -171,16 +174,21 @@ class Traffic:
     def _admit(
         self, channel: Channel, stripes: Sequence[tuple[str, Location]], *, overheard: bool
     ) -> dict[Session, dict[Stripe, Share]]:
-        """Who keeps what of these stripes, each given with its reader. They make room at once."""
+        """Decide who keeps what of these stripes, and have them make room at once.
+
+        Each stripe is paired with the site that asked for it.
+        """
         states, now, sessions = self._caches.desired, trio.current_time(), channel.link.sessions
         if states is None or states.targets.plan.scheme != "auto" or states.targets.orphaned:
             return {}
-        # Also for a coded step: a share that one site evicts is evicted at all.
+        # Bystanders matter for a coded step too: a share that one site evicts is evicted at all
+        # sites.
         others = bystanders(channel) if overheard or states.policy.utility.array else []
         able = self._able(states, [*(sessions[reader] for reader, _ in stripes), *others])
         passing, by_number = self._numbered(states, stripes)
         admitted = states.policy.admit(passing, able, now, overheard=overheard)
-        for reader, _, number in passing:  # A refill that waits for its hours takes what passes.
+        # A cache whose refill waits for the fill hours keeps the missing stripes that pass.
+        for reader, _, number in passing:
             missing = self._caches.connected[sessions[reader]].missing
             if reader in able and (share := missing.share_of(number)):
                 admitted.setdefault(reader, {}).setdefault(number, share)
@@ -203,7 +211,7 @@ class Traffic:
     def _numbered(
         self, states: DesiredStates, stripes: Sequence[tuple[str, Location]]
     ) -> tuple[list[tuple[str, File, int]], dict[int, Stripe]]:
-        """Leave out the stripes of versions that the targets do not have."""
+        """Number the stripes, and leave out those of versions that the targets do not have."""
         passing, by_number = [], {}
         for reader, location in stripes:
             file = states.targets.file(location.entry)
@@ -214,7 +222,7 @@ class Traffic:
         return passing, by_number
 
     def _able(self, states: DesiredStates, sessions: list[Session]) -> dict[str, None]:
-        """Those whose caches can be changed now."""
+        """Return the sites whose caches can be changed now, and give each a desired state."""
         able: dict[str, None] = {}
         now, budget = trio.current_time(), _OPENING_STRIPES
         for each in dict.fromkeys(sessions):
