@@ -25,13 +25,14 @@ from .leases import Leases
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS, _EXPIRY_SECONDS = 0.2, 1.0
-_TAKING_IN_SECONDS = 0.5  # A reader waits no longer for it.
-_MANY_CHANGES = 2000  # Going through the whole library is then as quick.
-_RENAMING_SHARE = 0.1  # Of the time, at most: each batch of renames saves the whole plan.
+_TAKING_IN_SECONDS = 0.5  # A reader waits at most this long for the targets to have its file.
+_MANY_CHANGES = 2000  # With this many changes, rebuilding for the whole library is as quick.
+# Renaming takes at most this share of the time, since each batch saves the whole plan.
+_RENAMING_SHARE = 0.1
 
 
 class Placement:
-    """Gives `Caches` its targets. It alone changes them, and one change at a time."""
+    """Gives `Caches` its targets. Only this class changes them, one change at a time."""
 
     def __init__(
         self,
@@ -42,15 +43,17 @@ class Placement:
         jobs: Jobs,
         sent: Tally,
     ) -> None:
-        """`sent` counts what fills the caches."""
+        """`sent` counts the bytes that are sent to fill the caches."""
         self._state, self._library, self._registry = state, library, registry
         self._caches, self._sent, self._leases = caches, sent, Leases(library, caches)
         self._jobs, self._protected = jobs, jobs.roots
-        self._first_files = 0  # There at the start with nothing placed, and so not "added".
-        self._placing: tuple[float, int] | None = None  # The time and the bytes sent at its start.
-        self._numbering = trio.Lock()  # Keeps a sweep from freeing a draft's digest numbers.
+        # These files were there at the start, with nothing placed, so they do not count as added.
+        self._first_files = 0
+        # This holds the time and the bytes sent when the running placement began.
+        self._placing: tuple[float, int] | None = None
+        self._numbering = trio.Lock()  # This keeps a sweep from freeing a draft's digest numbers.
         self._hurry, self._followed = Signal(), Signal()
-        self._interrupted = False  # An error has lost some changes, so all must be looked at.
+        self._interrupted = False  # An error has lost some changes, so all files must be checked.
 
     @property
     def added_files(self) -> int:
@@ -95,7 +98,10 @@ class Placement:
 
     @asynccontextmanager
     async def settled(self) -> AsyncIterator[None]:
-        """The targets have the library's latest changes, and stay so. Jobs may be changed then."""
+        """Apply the library's latest changes to the targets, and hold them still for the block.
+
+        Jobs may be changed inside the block.
+        """
         async with self._numbering:
             with trio.CancelScope(shield=True):
                 await self._catch_up()
@@ -114,7 +120,7 @@ class Placement:
                         log.info("the job %s has ended, since its --keep is over", job.name)
 
     async def take_in(self, entry: Entry) -> None:
-        """Hurry with a file that is asked for, so that its first reading counts and can be kept."""
+        """Add a requested file to the targets soon, so its first reading counts and can be kept."""
         with trio.move_on_after(_TAKING_IN_SECONDS):
             while not self._caches.knows(entry) and self._library.entries.get(entry.path) is entry:
                 self._hurry.notify()
@@ -122,12 +128,12 @@ class Placement:
 
     @asynccontextmanager
     async def draft(self, saved: SavedPlan) -> AsyncIterator[Targets]:
-        """A plan's targets, which may be adopted before the block ends."""
+        """Yield a plan's targets, which may be adopted before the block ends."""
         async with self._numbering:
             yield await self._build(saved)
 
     async def adopt(self, targets: Targets) -> None:
-        """Every cache is to be as this plan says, whatever traffic has made of it."""
+        """Put a plan in force. Every cache must then follow it, whatever traffic has put there."""
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(targets.saved.save, self._state)
             await self._jobs.gather([])
@@ -139,7 +145,7 @@ class Placement:
         log.info("placing %s: %s", targets.plan.scheme, targets.saved.description)
 
     async def begin_coding(self, saved: SavedPlan) -> None:
-        """Under the plan in force, with an array that has no files yet."""
+        """Begin coding under the plan in force, with an array that has no files yet."""
         async with self._numbering:
             if targets := self._caches.targets:
                 # Files may have been renamed meanwhile.
@@ -153,7 +159,8 @@ class Placement:
         saved = await trio.to_thread.run_sync(load_plan, self._state)
         moves, caches = self._library.index.journal.take_first(), self._caches
         targets = await self._build(await self._renamed(saved, moves)) if saved else None
-        names = self._numbered(moves)  # First, or the counts of the old names would be dropped.
+        # This must come first, or the counts of the old names would be dropped.
+        names = self._numbered(moves)
         caches.restore(await trio.to_thread.run_sync(Restored, self._state, caches.table))
         caches.learned.forecast.rename(names)
         await self._jobs.gather(moves)
@@ -173,7 +180,7 @@ class Placement:
             self._protect()
 
     def _protect(self) -> None:
-        """The origins must remember what is planned, pinned, pushed or held."""
+        """Have the origins' backend remember every file that is planned, pinned, pushed or held."""
         if (targets := self._caches.targets) is None:
             return
         pins, self._protected = set(targets.saved.pins), self._jobs.roots

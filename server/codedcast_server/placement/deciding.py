@@ -1,4 +1,4 @@
-"""Choosing a plan, and telling whether the way there is repaid. This blocks, in a thread."""
+"""Choosing a plan, and estimating whether placing it pays off. This blocks, so use a thread."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -33,8 +33,10 @@ from ..plan.targets import Targets
 Shares = Mapping[Share, BitMap]
 
 _SAMPLED_CLIENTS = 12
-_LEAST_SAVING = 0.02  # Of the bytes asked for.
-_HORIZON = 3  # Times the demand that is remembered: with the default half-life, about a month.
+_LEAST_SAVING = 0.02  # A plan must save at least this share of the bytes that would cross the link.
+# A placement must pay off within this multiple of the remembered demand. With the default
+# half-life, that is about a month.
+_HORIZON = 3
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Situation:
     """What a plan is made for, copied so that a thread can read it."""
 
     caches: Mapping[str, int]
-    concurrency: Busy | None  # If it has been measured.
+    concurrency: Busy | None  # This is None until it has been measured.
     rate: float | None
     current: SavedPlan | None
     orphaned: bool
@@ -51,7 +53,7 @@ class Situation:
 def decide(
     request: Place, situation: Situation, library: Library, entries: Mapping[str, Entry]
 ) -> tuple[SavedPlan, PlaceResult]:
-    """The result has the predictions, but nothing measured yet."""
+    """Choose a plan. The result has the predictions, but no measurements yet."""
 
     def read(path: str) -> bytes:
         return trio.from_thread.run(library.content, entries[path]) or b""
@@ -59,7 +61,7 @@ def decide(
     current = situation.current
     sizes = {path: entry.size for path, entry in entries.items()}
     if not (sizes and library.indexer.present):
-        hint = "; name an origin's with --popularity or --pin" * bool(library.origins.routes)
+        hint = "; name an origin's files with --popularity or --pin" * bool(library.origins.routes)
         raise CodedcastError(f"the library has no files{hint}")
     if not situation.caches:
         raise CodedcastError("no client has joined yet, so there is nothing to plan for")
@@ -138,7 +140,7 @@ def decide(
 def _with_openings(
     plan: Plan, units: Scenario, ranking: Ranking, titles: Titles, current: SavedPlan | None
 ) -> tuple[Plan, dict[str, int]]:
-    """Return a plan for the room beside the openings, and those by path."""
+    """Return a plan for the room that the openings leave, and the openings' lengths by path."""
     lengths = titles.openings()
     in_force, openings = current.plan if current else None, dict[str, int]()
     plan, chosen = with_openings(plan, units, ranking.per_unit(lengths), in_force)
@@ -190,7 +192,11 @@ class Estimate(NamedTuple):
 def estimate(
     targets: Targets, holders: Sequence[Holder], price: Callable[[Array], float], asked: float
 ) -> Estimate:
-    """`price` is that of a coded byte, at the expected concurrency. `asked` is recent demand."""
+    """Estimate the bytes that a placement sends, and warn if it would not pay off.
+
+    `price` gives the cost of a coded byte at the expected concurrency. `asked` is the recent demand
+    in bytes.
+    """
     ranked, present = targets.ranked, [holder.held for holder in holders]
     wanted = [targets.target_set(holder.cache_size, holder.member).shares for holder in holders]
     size = _transfer(ranked, present, wanted)
@@ -217,7 +223,7 @@ def estimate(
 
 
 def _transfer(ranked: Ranked, present: Sequence[Shares], wanted: Sequence[Shares]) -> int:
-    """Each stripe goes once, or its shares do if they are less."""
+    """Return the bytes to send. Each stripe goes once: whole, or as shares if that is less."""
     lacking: dict[Share, BitMap] = defaultdict(BitMap)
     for held, target_set in zip(present, wanted, strict=True):
         for share, numbers in target_set.items():
@@ -232,7 +238,7 @@ def _transfer(ranked: Ranked, present: Sequence[Shares], wanted: Sequence[Shares
 
 
 def _saved(targets: Targets, caches: Sequence[Shares], price: Callable[[Array], float]) -> float:
-    """The share of the bytes asked for that these caches keep off the link."""
+    """Return the share of the requested bytes that these caches keep off the link."""
     ranked, given = targets.ranked, np.array(targets.saved.popularity)
     chances = np.pad(given, (0, len(ranked.files.sizes) - len(given)))
     sample, saved = caches[:: -(-len(caches) // _SAMPLED_CLIENTS)], 0.0

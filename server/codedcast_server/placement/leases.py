@@ -14,7 +14,8 @@ from ..caches.group import Caches
 from ..library import Library
 from ..link.session import Session
 
-_MOST_PATHS, _MOST_FOLDERS = 50, 10  # Every client is told by itself, so more are summed up.
+# Each client gets its own message, so longer lists of paths are replaced by their folders.
+_MOST_PATHS, _MOST_FOLDERS = 50, 10
 
 
 class Leases:
@@ -22,11 +23,12 @@ class Leases:
 
     def __init__(self, library: Library, caches: Caches) -> None:
         self._library, self._caches = library, caches
-        self._holders: set[Session] = set()  # Since the last change.
+        # These sessions have got a lease since the last change.
+        self._holders: set[Session] = set()
         self._watched = False
 
     async def run(self) -> None:
-        """Hashing can take minutes, so the gateways hear of a change before it is indexed."""
+        """Tell the gateways of each change before it is indexed, since hashing can take minutes."""
         async for paths in self._library.indexer.news:
             self.invalidate(paths)
 
@@ -47,7 +49,10 @@ class Leases:
                 session.send(Changed(tuple(paths), tuple(islice(held, _MOST_PATHS))))
 
     def grant(self) -> None:
-        """To those without one. The targets must have all that was taken from the journal."""
+        """Grant leases to the clients that have none.
+
+        The targets must already include every change that was taken from the journal.
+        """
         library, caches, targets = self._library, self._caches.connected, self._caches.targets
         if self._watched != library.source.watched:
             self._watched = library.source.watched

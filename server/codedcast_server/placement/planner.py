@@ -1,4 +1,4 @@
-"""The `place` command: choose a plan for the library and the clients, and see it through."""
+"""The `place` command: choose a plan for the library and the clients, and carry it out."""
 
 import logging
 from dataclasses import replace
@@ -35,8 +35,10 @@ from .deciding import Estimate, Holder, Situation, decide, estimate, too_many_pi
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 2.0  # Between looks at whether coding has come to pay.
-_ASKED_AGAIN = 1.0  # A decayed count above this. Most URLs are asked for once, and need no plan.
+_LOOK_SECONDS = 2.0  # The planner checks this often whether coding has begun to pay.
+# A URL is planned for only if its decayed count is above this. Most URLs are asked for once, and
+# need no plan.
+_ASKED_AGAIN = 1.0
 _CODING = " Since several clients are busy at once, what passes is coded under"
 
 
@@ -57,7 +59,7 @@ class Planner:
         self._deciding = trio.Lock()
 
     async def place(self, request: Place, report: Reporter, *, by_hand: bool = True) -> PlaceResult:
-        """A placement that is asked for by hand does not wait for the fill hours."""
+        """Plan, and fill the caches. A placement `by_hand` does not wait for the fill hours."""
         started, total = trio.current_time(), self._filling.total
         before = replace(total)
         async with self._deciding:
@@ -100,11 +102,14 @@ class Planner:
         )
 
     async def _gather(self, request: Place, report: Reporter) -> tuple[Place, dict[str, Entry]]:
-        """The files to plan for. An origin's are fetched first, and count only if wanted."""
+        """Return the files to plan for.
+
+        Origins' files are fetched first, and are included only if they are wanted or pinned.
+        """
         library, wanted = self._library, set[str]()
         if not library.origins.routes:
             return request, dict(library.entries)
-        # More than all caches together could hold is of no use.
+        # It is no use to fetch more than all the caches together could hold.
         room = sum(client.cache_size for client in self._registry.clients.values())
         counts, wanted = await library.origins.gather(
             request.pin,
@@ -129,7 +134,7 @@ class Planner:
         }
 
     async def follow_concurrency(self) -> None:
-        """Where no file is placed coded, begin to code once that pays."""
+        """Begin coding once that pays, unless the plan already has coded files."""
         planner = SelfPlanner()
         while True:
             await trio.sleep(_LOOK_SECONDS)
@@ -222,7 +227,7 @@ class Planner:
 
 
 def _is_open(targets: Targets) -> bool:
-    """Whether the choice of an array is the server's."""
+    """Return whether the server is free to choose an array by itself."""
     plan, follows = targets.plan, targets.saved.follows_concurrency
     coded = any(zone.files for zone in plan.zones if isinstance(zone.layout, Layout))
     return plan.scheme == "auto" and follows and not (coded or targets.orphaned)
