@@ -20,25 +20,25 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class SavedPlan:
-    """A plan with the ranking and the conditions that it was made for. Its fields are stored."""
+    """A plan, with the ranking and conditions it was made for. The fields are a stored format."""
 
     plan: Plan
     description: str
-    paths: tuple[str, ...]  # Most popular first.
+    paths: tuple[str, ...]  # The most popular comes first.
     popularity: tuple[float, ...]
     active: float
     batch: int
-    measured: bool | None = None  # Whether `active` was left to the server.
-    placed: bool = True  # False while traffic alone has filled the caches.
-    pins: tuple[str, ...] = ()  # Files and folders.
-    pinned: int = 0  # How many of `paths`, the first, those had.
+    measured: bool | None = None  # This says whether `active` was left to the server to measure.
+    placed: bool = True  # This is false while traffic alone has filled the caches.
+    pins: tuple[str, ...] = ()  # A pin is a file or a folder.
+    pinned: int = 0  # This many of `paths`, at the start, were pinned when the plan was made.
 
     @property
     def follows_concurrency(self) -> bool:
         return self.active == 1 if self.measured is None else self.measured
 
     def askers(self, clients: int) -> int:
-        """How many of so many clients it expects to ask at once."""
+        """Return how many of these clients the plan expects to ask at once."""
         return max(round(self.active * clients), 1)
 
     def save(self, state: Path) -> None:
@@ -71,7 +71,7 @@ def read_checked(path: Path) -> bytes:
 
 
 def is_pinned(path: str, pins: Collection[str]) -> bool:
-    """The empty pin is the whole library."""
+    """Return whether a pin covers this path. The empty pin covers the whole library."""
     while pins and path not in pins:
         if not path:
             return False
@@ -95,7 +95,10 @@ def changed_pins(
 def with_pins(
     plan: Plan, paths: Sequence[str], pinned: Collection[str], size: int
 ) -> tuple[Plan, list[int]]:
-    """A plan that was made for the room beside the pins, and the new order of its `paths`."""
+    """Add the pinned files to a plan that was made for the room that they leave.
+
+    Return the new plan, and the new order of its `paths`.
+    """
     order = sorted(range(len(paths)), key=lambda rank: paths[rank] not in pinned)
     if not (pinned and plan.zones):
         return plan, order
@@ -115,7 +118,7 @@ def without_pins(saved: SavedPlan, size: int) -> tuple[Plan, Sequence[str]]:
 
 
 def renamed(saved: SavedPlan, moves: Moves, exists: Callable[[str], bool]) -> SavedPlan:
-    """A file that is moved onto another leaves it the better of their ranks."""
+    """Apply renames to a plan. A file moved onto another gets the better of their two ranks."""
     touched = {path for move in moves for path in move}
     ranks = {path: rank for rank, path in enumerate(saved.paths) if path in touched}
     paths = list(saved.paths)
@@ -132,9 +135,11 @@ def renamed(saved: SavedPlan, moves: Moves, exists: Callable[[str], bool]) -> Sa
 def _moved_pins(
     before: Collection[str], moves: Moves, placed: list[str], exists: Callable[[str], bool]
 ) -> tuple[str, ...]:
-    """A pin follows most of the files that were `placed` for it, once nothing `exists` under it.
+    """Return the pins after these renames.
 
-    Its old name stays pinned, for what may come there. If they go back there, the new one does not.
+    A pin follows most of the files that were `placed` for it, once nothing `exists` under it. Its
+    old name stays pinned, for files that may appear there. If the files move back to the old name,
+    the new name is unpinned.
     """
     pins, candidates = set(before), dict[tuple[str, str], None]()
     for old, new in moves if pins else ():

@@ -20,24 +20,24 @@ from .saved import SavedPlan, is_pinned
 
 ORPHANED = "Most of the plan's files are gone from the library; caches stay until the next `place`."
 
-_SLICE_DIGESTS = 20_000  # Numbered at a time, so that the link is not kept waiting.
+_SLICE_DIGESTS = 20_000  # This many are numbered at a time, so the link is not kept waiting.
 _NOTHING = TargetSet({}, BitMap(), 0)
 
 
 def padded(key: bytes) -> bytes:
-    """A manifest's key, as the digest table has it."""
+    """Pad a manifest's key to the form that it has in the digest table."""
     return key.ljust(DIGEST_BYTES, b"\0")
 
 
 def name_digest(path: str) -> bytes:
-    """A file's name, as the digest table has it."""
+    """Return the digest that stands for a file's name in the digest table."""
     return checksum(b"\0path\0" + os.fsencode(path))
 
 
 class Targets:
     """Numbers the library's stripes in the plan's order, and says what the plan gives each cache.
 
-    Files that the plan does not know are its least popular; those that are gone are empty.
+    Files that the plan does not know rank last. Files that are gone count as empty.
     """
 
     def __init__(self, saved: SavedPlan, table: DigestTable) -> None:
@@ -46,7 +46,7 @@ class Targets:
         self._others = SortedList()
         self._entries: dict[str, Entry] = {}
         self.ranked: Ranked
-        self.pinned = BitMap()  # Names.
+        self.pinned = BitMap()  # These are the numbers of the pinned files' names.
 
     async def build(self, entries: dict[str, Entry]) -> None:
         self._entries, self._others = entries, SortedList(entries.keys() - self._ranks.keys())
@@ -54,7 +54,7 @@ class Targets:
         self.ranked = Ranked(self.plan, await self._number(paths, entries))
 
     async def update(self, changes: Mapping[str, Entry | None]) -> None:
-        """Only the changed files are looked at. The rest is copied in a few long runs."""
+        """Apply changes. Only the changed files are read; the rest is copied in a few long runs."""
         present = {path: entry for path, entry in changes.items() if entry}
         paths = sorted(changes, key=lambda path: (self._rank_for(path), path))
         fresh, old = await self._number(paths, present), self.ranked.files
@@ -73,7 +73,7 @@ class Targets:
         self.ranked = Ranked(self.plan, FileTable.join([*parts, old.part(copied, len(old.sizes))]))
 
     async def revised(self, saved: SavedPlan, changes: Mapping[str, Entry | None]) -> "Targets":
-        """With these changes, under a plan that differs only in the names of some of them."""
+        """Return a copy with these changes, under a plan that only renames some changed files."""
         twin = copy(self)
         twin._entries, twin._others = dict(self._entries), self._others.copy()
         if leaving := [path for path in saved.paths if path in changes and path in self._others]:
@@ -88,7 +88,7 @@ class Targets:
         return {path: entry for path, entry in {**self._entries, **changes}.items() if entry}
 
     def replan(self, saved: SavedPlan) -> None:
-        """To a plan with the same order and stripes."""
+        """Switch to a plan that has the same order of files and the same stripes."""
         self.saved, self.plan = saved, saved.plan
         self.ranked = Ranked(self.plan, self.ranked.files)
 
@@ -96,7 +96,7 @@ class Targets:
         return self.ranked.target_set(cache_size, member) if self.saved.placed else _NOTHING
 
     def file(self, entry: Entry) -> File | None:
-        """None unless this is the version that is known here."""
+        """Return an entry's file, or None if the targets do not have this version."""
         known = self._entries.get(entry.path) is entry
         return self.ranked.file(self._rank_for(entry.path)) if known else None
 
@@ -106,7 +106,10 @@ class Targets:
 
     @property
     def orphaned(self) -> bool:
-        """This is more likely a wrong folder than a wish to empty every cache."""
+        """Whether most of the plan's files are gone from the library.
+
+        That more likely means a wrong folder than a wish to empty every cache.
+        """
         return 2 * (len(self._entries) - len(self._others)) < len(self.saved.paths)
 
     def is_planned(self, path: str) -> bool:
@@ -119,12 +122,12 @@ class Targets:
         return self.plan.stripe_bytes(self._ranks.get(path, len(self._ranks)))
 
     def start(self, path: str, offset: int) -> int | None:
-        """Where a byte of a file comes, with the library laid out by rank."""
+        """Return the position of a file's byte, with the library laid out by rank."""
         rank = self.rank(path)
         return None if rank is None else self.ranked.start(rank) + offset
 
     def location(self, number: int) -> Location:
-        """Of a stripe that is in the library."""
+        """Return the location of a stripe, which must be in the library."""
         found = self.ranked.locate(number)
         assert found is not None
         entry = self._entry(found[0])
@@ -139,7 +142,7 @@ class Targets:
         return self._entries[paths[rank] if rank < len(paths) else self._others[rank - len(paths)]]
 
     def _rank_for(self, path: str) -> int:
-        """The rank that a file has, or would be given."""
+        """Return the rank that a file has, or would be given."""
         rank = self._ranks.get(path)
         return len(self._ranks) + int(self._others.bisect_left(path)) if rank is None else rank
 
@@ -160,7 +163,11 @@ class Targets:
     def _read(
         self, paths: Sequence[str], start: int, entries: Mapping[str, Entry]
     ) -> tuple[list[tuple[int, int, int]], bytes, bytes, bytes]:
-        """For the next few files: size, stripe size and path length; keys; digests; and names."""
+        """Describe the next batch of files.
+
+        Return a row of size, stripe size and path length for each, and then their joined keys,
+        stripe digests and name digests.
+        """
         rows, keys, digests = [], bytearray(), bytearray()
         for path in paths[start : start + _SLICE_DIGESTS]:
             entry, stride = entries.get(path), self.stripe_bytes(path)
