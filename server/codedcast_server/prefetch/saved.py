@@ -1,6 +1,6 @@
 """What prefetch has learned, as the state folder's file `prefetch`.
 
-All of it is a guess that requests correct. So a damaged file is simply left out.
+All of it is a guess that requests correct. So a damaged file is simply ignored.
 """
 
 import logging
@@ -29,7 +29,7 @@ class _Trail:
 
 @dataclass(frozen=True)
 class Learned:
-    """Its fields are stored."""
+    """What prefetch has learned. The fields are a stored format."""
 
     now: float  # Prefetch's clock runs only while the server does.
     habits: tuple[tuple[Kind, tuple[float, ...]], ...]

@@ -28,16 +28,17 @@ from .titles import Titles
 
 _RULES = PrefetchRules()
 _TICK_SECONDS = 0.25
-_LEAST_SAVE_SECONDS = 5.0  # Otherwise it saves once in each bin of the level, which is ten minutes.
+# What was learned is saved once per bin of the level (ten minutes), but no more often than this.
+_LEAST_SAVE_SECONDS = 5.0
 _MOST_REQUESTS, _MOST_QUEUED, _MOST_TRIED = 10_000, 1000, 100_000
 _READING_SECONDS = 10.0  # Later requests wait this long at most for a playlist to be read.
-_RETRY_DAYS = 1 / 4  # A title that could not be had, or a guess, is tried again after this.
+_RETRY_DAYS = 1 / 4  # A title or a guess that could not be found is tried again after this time.
 _TAKING_IN_SECONDS = 2.0
-_LOOK_UP_SECONDS = 1800.0  # An origin must have sent one title by then.
+_LOOK_UP_SECONDS = 1800.0  # An origin must send one title within this time.
 
 
 class Prefetch:
-    """Does nothing until it `is_on`. Making it blocks."""
+    """Runs prefetching, but only while `is_on` is true. The constructor blocks on the disk."""
 
     def __init__(
         self, state: Path, library: Library, registry: Registry, caches: Caches, link: Link
@@ -48,22 +49,27 @@ class Prefetch:
         self._learned = saved.load(state)
         self._epoch, self._is_reading = 0.0, False
         self._prefetcher: Prefetcher | None = None
-        self._reviewed: dict[str, DesiredState] = {}  # Each site's choice is part of this state.
+        # Each site's choice of titles is part of its desired state here.
+        self._reviewed: dict[str, DesiredState] = {}
         self._ranked: Ranked | None = None
         self._requests: deque[tuple[str, Entry]] = deque(maxlen=_MOST_REQUESTS)
         self._unknown: dict[tuple[str, str], None] = {}  # These titles are looked up for a site.
-        self._dead_ends: dict[str, str] = {}  # What follows these is guessed, for that site.
+        # The title that follows each of these is to be guessed, for the given site.
+        self._dead_ends: dict[str, str] = {}
         self._tried: LRUCache[tuple[str, str | None], float] = LRUCache(_MOST_TRIED)
         self._requested, self._asked, self._is_unsaved = Signal(), Signal(), False
 
     @property
     def now(self) -> float:
-        """No setting of the wall clock can age the trails, and nor can the server's downtime."""
+        """The time by prefetch's own clock.
+
+        Neither a change of the wall clock nor the server's downtime can age the trails.
+        """
         return trio.current_time() - self._epoch
 
     @property
     def prefetcher(self) -> Prefetcher | None:
-        """Return the one for the plan in force, or None while nothing may be prefetched."""
+        """The prefetcher for the plan in force, or None while nothing may be prefetched."""
         states = self._caches.desired
         if not (self.is_on and states and states.targets.plan.scheme == "auto"):
             return None
@@ -83,13 +89,16 @@ class Prefetch:
         return self._caches.sets(self._link.sessions[site]).required.size
 
     def on_request(self, session: Session, entry: Entry) -> None:
-        """Requests are taken in order, since a playlist must be read before its segments count."""
+        """Queue a request to learn from.
+
+        Requests are handled in order, since a playlist must be read before its segments count.
+        """
         if self._requests or self._is_reading or self.titles.title_of(entry):
             self._requests.append((session.name, entry))
             self._requested.notify()
 
     def reason(self, site: str, entry: Entry) -> str:
-        """Say what prefetch makes of a file at one site, if anything."""
+        """Say whether and why a file is prefetched to a site, or return an empty string."""
         title, known = self.titles.title_of(entry), self.foresight.sites.get(site)
         if not ((prefetcher := self.prefetcher) and title and known):
             return ""
@@ -158,7 +167,7 @@ class Prefetch:
                 self._prefetcher.forget(name)
 
     def _follow_changes(self) -> None:
-        """The library may have new titles, and a site may have come back."""
+        """Note what needs a new review: the library may have new titles, or a site may be back."""
         assert self._caches.desired is not None
         states, sites = self._caches.desired, self.foresight.sites
         self.foresight.order.has_changed |= states.targets.ranked is not self._ranked
@@ -180,7 +189,7 @@ class Prefetch:
             self._link.changed.notify()
 
     def _release(self) -> None:
-        """Prefetch has been turned off, so its files are like any others."""
+        """Treat prefetched files like any others, now that prefetch has been turned off."""
         for name in self._reviewed if self._prefetcher else ():
             if self._prefetcher and name in (policy := self._prefetcher.policy).caches:
                 policy.foresee(name, BitMap())
@@ -207,7 +216,7 @@ class Prefetch:
             await trio.lowlevel.checkpoint()
 
     async def _look_up(self) -> None:
-        """It takes one title at a time, so that an origin is not flooded."""
+        """Look up the queued titles one at a time, so that no origin is flooded."""
         while True:
             if self._unknown:
                 title, site = next(iter(self._unknown))
@@ -228,7 +237,7 @@ class Prefetch:
     async def _try(
         self, names: Iterable[str], title: str, site: str | None, seconds: float
     ) -> str | None:
-        """Look up each name until one is there. A failure is remembered for `title` and `site`."""
+        """Return the first of the names that exists. Remember a failure for `title` and `site`."""
         self._tried[title, site] = self.now + _RETRY_DAYS * _RULES.day
         await trio.lowlevel.checkpoint()
         with trio.move_on_after(seconds), contained(f"prefetching {title}"):
@@ -241,7 +250,7 @@ class Prefetch:
         return None
 
     async def _take_in(self, title: str, site: str | None) -> None:
-        """The targets take a moment to have new files."""
+        """Wait briefly until the targets have a title's new files."""
         with trio.move_on_after(_TAKING_IN_SECONDS):
             while site and self.titles.contents(site, title) is None:
                 await trio.sleep(_TICK_SECONDS)

@@ -23,7 +23,7 @@ from ..library import Entry, Library
 
 Rendition = tuple[str, int]  # This is a kind, such as video, and a place among those of that kind.
 
-_MOST_FILES = 500_000  # Each table remembers the titles that have about so many files together.
+_MOST_FILES = 500_000  # Each table remembers titles that have about this many files in total.
 _MOST_GUESSES = 3
 _USUAL: tuple[Rendition, ...] = ("video", 0), ("audio", 0)
 _NEXT = re.compile(r"""<([^<>]*)>[^<]*?;\s*rel\s*=\s*"?(?:[^";,<]*\s)?next(?:[\s";,]|$)""", re.I)
@@ -32,7 +32,7 @@ _LINK_CHARACTERS = 4096
 
 @dataclass(frozen=True, eq=False)
 class _Title:
-    """One version of a playlist that no other names."""
+    """One version of a playlist that no other playlist names."""
 
     version: bytes
     common: tuple[str, ...]  # Every viewer needs these files.
@@ -43,7 +43,7 @@ class _Title:
 
 
 class Titles:
-    """Answers at once from what is known. `look_up` finds out the rest."""
+    """Describes titles at once from what is already known. `look_up` finds out the rest."""
 
     def __init__(self, library: Library, caches: Caches, least_bytes: int) -> None:
         self._library, self._caches, self._least = library, caches, least_bytes
@@ -52,7 +52,8 @@ class Titles:
         self._contents: LRUCache[tuple[object, ...], tuple[Entry, Contents]] = LRUCache(
             _MOST_FILES, lambda found: min(len(found[1].names) + 10, _MOST_FILES)
         )
-        self.played: dict[str, Counter[Rendition]] = {}  # These are each site's segments.
+        # This counts the segments that each site has played, by rendition.
+        self.played: dict[str, Counter[Rendition]] = {}
 
     def listing(self, prefix: str, most: int) -> Iterator[str]:
         for path in self._library.index.listing(prefix, "", most):
@@ -69,7 +70,7 @@ class Titles:
         return name if self._is_title(entry) else None
 
     def is_unread(self, title: str) -> bool:
-        """Whether it is a playlist whose files are not known."""
+        """Return whether a title is a playlist whose files are not known yet."""
         entry, known = self._library.entries.get(title), self._playlists.get(title)
         return may_be_playlist(title) and not (entry and known and known.version == entry.version)
 
@@ -92,9 +93,9 @@ class Titles:
         return contents
 
     async def look_up(self, title: str, site: str | None) -> bool:
-        """Read a title's playlists. For a `site`, also fetch what an origin has of it.
+        """Read a title's playlists. For a `site`, also fetch the title's files from its origin.
 
-        Return whether all of that is there.
+        Return whether all of those are available.
         """
         if (entry := await self._get(title)) is None or not self._is_title(entry):
             return False
@@ -106,7 +107,7 @@ class Titles:
         return True
 
     def linked(self, title: str, entry: Entry) -> str | None:
-        """Return the title that the `Link: rel="next"` of its response names at that origin."""
+        """Return the title at the same origin that the response's `Link: rel="next"` names."""
         origins = self._library.origins
         metadata = origins.metadata(entry.path) if entry.from_origin else None
         links = ", ".join(v for name, v in metadata.headers if name == "link") if metadata else ""
@@ -119,7 +120,7 @@ class Titles:
         return None
 
     def guesses(self, title: str) -> list[str]:
-        """Return the names to try for what follows at an origin. A query is never changed."""
+        """Guess the names of the title that follows at an origin. A query is never changed."""
         entry, routes = self._library.entries.get(title), self._library.origins.routes
         route = (
             None if "?" in title or (entry and not entry.from_origin) else route_for(routes, title)
@@ -131,7 +132,7 @@ class Titles:
         return entry.size >= self._least or may_be_playlist(entry.path, entry.size)
 
     def _renditions(self, site: str, title: str) -> list[Rendition]:
-        """Of each kind, take the rendition that the site has played most."""
+        """Return, for each kind, the rendition that the site has played most."""
         if (known := self._playlists.get(title)) is None:
             return []
         played = [each for each, _ in self.played.get(site, Counter()).most_common()]
@@ -163,7 +164,8 @@ class Titles:
         if (top := await self._parse(entry)) is None:
             return False
         tracks, common = [(track.kind, track) for track in top.tracks], list[str]()
-        for name, kind in top.variants:  # Players read the playlists of renditions that they skip.
+        # Players also read the playlists of renditions that they skip.
+        for name, kind in top.variants:
             if variant := await self._parse(await self._get(name)):
                 tracks += ((kind, track) for track in variant.tracks)
                 common.append(name)
@@ -179,6 +181,6 @@ class Titles:
 
 
 def _name(entry: Entry) -> str:
-    """An origin's slices and variants go by their URL."""
+    """Return a file's name. An origin's slices and variants have the name of their URL."""
     is_marked = entry.from_origin and "#" in entry.path
     return CacheKey.parse(entry.path).base.name if is_marked else entry.path
