@@ -25,7 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Jobs:
-    """Making it blocks. Its callers make one change at a time, in turn with the targets'."""
+    """Holds all the jobs. The constructor blocks on the disk.
+
+    Callers must make one change at a time, and never while the targets are being changed.
+    """
 
     def __init__(self, state: Path, library: Library, caches: Caches) -> None:
         self._library, self._caches, self.files = library, caches, JobFiles(state)
@@ -33,7 +36,7 @@ class Jobs:
         self._jobs = {each.name: self.make(each) for each in saved}  # The oldest is first.
         for job in self:
             job.receipts.update(receipts.get(job.saved.serial, {}))
-        self.roots: set[str] = set()  # Those of all jobs.
+        self.roots: set[str] = set()  # These are the roots of all the jobs.
         self._changed: set[Job] = set()
         caches.requirements.jobs_of = self.assignments
 
@@ -64,14 +67,14 @@ class Jobs:
         return bool(self.roots) and not self.roots.isdisjoint(roots_over(path))
 
     def numbers(self) -> BitMap:
-        """Return all that the jobs refer to in the digest table."""
+        """Return all the numbers in the digest table that the jobs refer to."""
         return BitMap().union(*chain.from_iterable(job.names for job in self))
 
     def expired(self) -> list[Job]:
         return [job for job in self if (job.saved.keep_until or float("inf")) <= time.time()]
 
     async def add(self, job: Job) -> None:
-        """It takes the place of any job of that name. Raises OSError, and then changes nothing."""
+        """Add a job, in place of any job of the same name. An OSError leaves all unchanged."""
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(self.files.save, job.saved)
             self._jobs[job.name] = job
@@ -84,7 +87,7 @@ class Jobs:
             self._on_change(job)
 
     async def gather(self, moves: Moves) -> None:
-        """Find all their files afresh. `commit` must follow."""
+        """Find every job's files afresh. The caller must then call `commit`."""
         for job in self:
             await job.gather()
         self._changed.update(self)
@@ -93,7 +96,7 @@ class Jobs:
             await self._revise(self, moves, self.roots)
 
     async def follow(self, changes: Changes, moves: Moves) -> None:
-        """Take in changes that the targets are about to get. `commit` must follow."""
+        """Apply changes that the targets are about to get. The caller must then call `commit`."""
         if covered := list(filter(self.covers, changes)):
             touched = [job for job in self if job.follow(covered, changes)]
             self._changed.update(touched)
@@ -101,14 +104,17 @@ class Jobs:
             await self._revise([j for j in self if j in self._changed or moves], moves, covered)
 
     def commit(self) -> bool:
-        """The targets have the same changes now. Return whether any job had one."""
+        """Finish the changes, now that the targets have them too.
+
+        Return whether any job changed.
+        """
         changed, self._changed = self._changed, set()
         for job in changed:
             job.invalidate()
         return bool(changed)
 
     async def _revise(self, jobs: Iterable[Job], moves: Moves, changed: Collection[str]) -> None:
-        """Renames and changed playlists give a job other roots."""
+        """Update the jobs' roots after renames and changes to playlists."""
         playlists = [path for path in changed if may_be_playlist(path)]
         for job in jobs:
             saved = job.renamed(moves)

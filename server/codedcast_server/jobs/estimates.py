@@ -30,8 +30,9 @@ from .job import Job
 
 log = logging.getLogger(__name__)
 
-_WIRE = 1.06  # Headers add this much to a payload.
-_POPULAR = 1, 2, 3, 5, 8, 16, 64, inf  # A stripe that so many slots want may be cheaper plain.
+_WIRE = 1.06  # Packet headers multiply a payload's size by this factor.
+# A stripe that many slots want may be cheaper to send plain. Each of these thresholds is tried.
+_POPULAR = 1, 2, 3, 5, 8, 16, 64, inf
 _LOOK_SECONDS, _LOOKING_SHARE = 2.0, 0.02  # Predicting takes at most this share of the time.
 _NAMED_SITES, _NAMED_FILES = 20, 3
 
@@ -40,13 +41,16 @@ class Need(NamedTuple):
     """What one site lacks, copied so that a thread can read it."""
 
     stripes: BitMap
-    share: SlotShare | None  # It holds this share of the `coded` ones.
+    share: SlotShare | None  # The site holds this share of the `coded` stripes.
     coded: BitMap
-    alone: bool  # It is served by unicast.
+    alone: bool  # The site is served by unicast.
 
 
 def payload_bytes(ranked: Ranked, needs: Sequence[Need]) -> int:
-    """A stripe goes plain, once, if any site has no share of it. This blocks."""
+    """Predict the bytes that meet these needs. This blocks.
+
+    A stripe is sent plain, once, if any site that needs it has no share of it.
+    """
 
     def sizes(stripes: BitMap) -> Ints:
         return ranked.measure(as_numbers(stripes & ranked.stripes))[1]
@@ -79,7 +83,11 @@ class Estimator:
 
     @property
     def rate(self) -> float:
-        """The link's own rate if that is known. Else a timetable's counts, or the present one."""
+        """The rate that predictions assume, which is the link's own rate if that is known.
+
+        Otherwise it is the higher of the present rate and the timetable's highest finite rate. It
+        never exceeds what the timetable allows.
+        """
         sender, rates = self._link.sender, self._link.schedule.rates.values
         guess = max(sender.pacer.rate, *(rate for rate in rates if rate < inf), 0)
         return min(sender.link_rate or guess, max(rates))
@@ -91,7 +99,10 @@ class Estimator:
             await trio.sleep(max((trio.current_time() - began) / _LOOKING_SHARE, _LOOK_SECONDS))
 
     async def predict(self, proposed: Job | None = None) -> None:
-        """Jobs of one priority are sent together, and so end together. Readers are left out."""
+        """Predict when each job ends, without counting readers' traffic.
+
+        Jobs of the same priority are sent together, and so end together.
+        """
         if not ((targets := self._caches.targets) and (proposed or len(self._jobs))):
             return
         jobs = {job.name: job for job in (*self._jobs, *filter(None, [proposed]))}
@@ -110,7 +121,7 @@ class Estimator:
                 tiers[priority].append(self._need(client, stripes - earlier))
                 earlier |= stripes
         rate, schedule = self.rate, self._link.schedule
-        # A link whose rate has not been found may be far faster, so only its hours are sure.
+        # A link whose rate is unknown may be far faster, so only the timetable is sure to limit it.
         best_rate = self._link.sender.link_rate or inf
 
         def work() -> dict[tuple[bool, float], tuple[float, float]]:

@@ -24,7 +24,7 @@ from ..library.index import Index
 from ..plan.targets import name_digest
 from .saved import Receipt, SavedJob
 
-_BATCH_FILES = 5000  # The event loop gets a turn after so many.
+_BATCH_FILES = 5000  # The event loop gets a turn after this many files.
 _SAMPLED_FILES = 200  # An origin sends most files with the same rules, so a sample shows those.
 _MOST_RENAMES = 100_000
 _VARIANT = re.compile(r"#[0-9a-f]{24}$")
@@ -38,7 +38,7 @@ class _Selection(NamedTuple):
 
 
 def roots_over(path: str) -> Iterator[str]:
-    """Yield the paths that cover a file: its own, a variant's URL's, and its folders'."""
+    """Yield the paths that cover a file: its own, its URL if it is a variant, and its folders."""
     yield path
     if "#" in path and (variant := _VARIANT.search(path)):
         yield path[: variant.start()]
@@ -59,21 +59,22 @@ def matches(site: str, pattern: str) -> bool:
 
 
 class Job:
-    """A *root* is a path that it covers, with all that is under that."""
+    """One job. A *root* is a path that the job covers, together with everything under it."""
 
     def __init__(self, saved: SavedJob, index: Index, table: DigestTable) -> None:
         self.saved, self.name, self._index, self._table = saved, saved.name, index, table
         self.receipts: dict[str, Receipt] = {}
         self.predicted_end: float | None = None
-        self.is_doomed = False  # Its deadline cannot be met.
-        self.roots: dict[str, list[int]] = {}  # Each has the numbers of its parts.
+        self.is_doomed = False  # This is true if the job's deadline cannot be met.
+        # Each root has the numbers of the parts that cover it.
+        self.roots: dict[str, list[int]] = {}
         self.names = [BitMap() for _ in saved.parts]  # These are each part's files.
-        self._parts: dict[str, tuple[int, ...]] = {}  # By site.
+        self._parts: dict[str, tuple[int, ...]] = {}  # This holds the numbers of each site's parts.
         self._selections: dict[tuple[int, ...], _Selection] = {}
         self._renames = Counter[tuple[str, str]]()
 
     async def gather(self) -> None:
-        """Find all its files afresh."""
+        """Find all the job's files afresh."""
         listed, followed = dict(self.saved.listed), dict(self.saved.followed)
         roots, names = defaultdict[str, list[int]](list), [BitMap() for _ in self.saved.parts]
         for number, part in enumerate(self.saved.parts):
@@ -88,13 +89,16 @@ class Job:
         self.roots, self.names = dict(roots), names
 
     def inherit(self, earlier: "Job", ranked: Ranked) -> None:
-        """Take over the receipts. The new times apply in full to each site that lacks files."""
+        """Take over an earlier job's receipts.
+
+        The new job's times apply in full to each site that lacks files.
+        """
         for site, receipt in earlier.receipts.items():
             is_current = receipt.content == self.content(site, ranked)
             self.receipts[site] = receipt if is_current else Receipt(receipt.bytes)
 
     def follow(self, paths: Iterable[str], present: Mapping[str, object]) -> bool:
-        """These files have changed, or are gone. Return whether any of them is this job's."""
+        """Record that these files have changed or gone. Return whether any is this job's."""
         found = {p: {n for r in roots_over(p) for n in self.roots.get(r, ())} for p in paths}
         found = {path: parts for path, parts in found.items() if parts}
         for (path, parts), name in zip(found.items(), self._number(found), strict=True):
@@ -103,7 +107,10 @@ class Job:
         return bool(found)
 
     def renamed(self, moves: Moves) -> SavedJob:
-        """A path that has become empty stands for the place to which its files were moved."""
+        """Return the saved job with these renames applied.
+
+        A path that has become empty then stands for the place to which its files were moved.
+        """
         followed = {old: new for old, new in self.saved.followed if not self._has(old)}
         given = {new: old for old, new in self.saved.followed}
         for old, new in moves:
@@ -122,20 +129,20 @@ class Job:
         return replace(self.saved, followed=tuple(sorted(followed.items())))
 
     def invalidate(self) -> None:
-        """The targets now have its latest files."""
+        """Drop the cached results, since the targets now have the job's latest files."""
         self._selections = {}
         vars(self).pop("missing", None)
         vars(self).pop("origin_paths", None)
 
     @cached_property
     def missing(self) -> list[str]:
-        """The library has nothing at these of its paths."""
+        """The job's paths at which the library has nothing."""
         followed = dict(self.saved.followed)
         return sorted(root for root in self.roots if not (self._has(root) or root in followed))
 
     @cached_property
     def origin_paths(self) -> list[str]:
-        """These are the first of its files that are origins'."""
+        """A sample of the job's files that come from origins."""
         roots = islice(self.roots, _SAMPLED_FILES)
         paths = (path for root in roots for path in files_under(self._index, root, _SAMPLED_FILES))
         return list(
@@ -150,7 +157,7 @@ class Job:
         return bool(self._parts_for(site))
 
     def assignment(self, site: str, ranked: Ranked) -> Assignment:
-        """`--now` holds for each site until that has been complete once."""
+        """Return the job's set for one site. `--now` applies until the site first completes it."""
         files, folders, _ = self._select(self._parts_for(site), ranked)
         any_hour = self.saved.now and self.receipts.get(site, Receipt()).completed_at is None
         priority = not any_hour, self.saved.by or inf

@@ -1,4 +1,4 @@
-"""From the paths and URLs that an operator has named to paths of the library."""
+"""Turning the paths and URLs that an operator has named into paths of the library."""
 
 from collections.abc import Callable, Iterable
 from urllib.parse import unquote
@@ -28,10 +28,13 @@ _READING_SECONDS = 10.0
 async def find(
     library: Library, given: Iterable[str], report: Callable[[int], None]
 ) -> dict[str, str]:
-    """Return each one's path, once it is in the index. `report` is told of origins' bytes."""
+    """Return the library's path for each given name, once its files are in the index.
+
+    `report` is called with the bytes fetched from origins so far.
+    """
     names = {text: _name(library, text) for text in given}
     routes, indexer = library.origins.routes, library.indexer
-    # The home page of an origin at the top must not stand for the whole library.
+    # The home page of an origin without a prefix must not stand for the whole library.
     roots = {t: _root(library, name) or name * ("://" in t) for t, name in names.items()}
 
     def absent(text: str) -> bool:
@@ -87,7 +90,7 @@ def _playlist(library: Library, path: str) -> Entry | None:
 
 
 def _name(library: Library, text: str) -> str:
-    """Take an origin's URL, a path on the server's disk, or a library's path."""
+    """Return the library's name for an origin's URL, a path on disk, or a library path."""
     routes = library.origins.routes
     if "://" in text:
         if url := url_at(routes, authority_of(text), target_of(text)):
@@ -101,7 +104,7 @@ def _name(library: Library, text: str) -> str:
 
 
 def _root(library: Library, name: str) -> str:
-    """An origin's page for a folder stands for all that is known in that folder."""
+    """Return a name's root. An origin's page for a folder covers all known files in the folder."""
     if library.indexer.has(name) or not (url := url_named(library.origins.routes, name)):
         return name
     return url.key.name.removesuffix("?").removesuffix("/")

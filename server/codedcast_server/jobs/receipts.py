@@ -1,8 +1,8 @@
 """Receipts: which site has all of which job, checked and on its disk.
 
 A client checks each stripe before it stores it, and reports what it has stored and lost. Once it
-has all of a job, it is asked to sync its store, and its answer makes the receipt. The receipt is
-withdrawn as soon as it reports a loss, or the job's files change.
+has all of a job, the server asks it to sync its store, and records a receipt when it answers. The
+receipt is withdrawn as soon as the client reports a loss, or the job's files change.
 """
 
 import logging
@@ -38,7 +38,7 @@ class _Watch:
 
     checked: tuple[int, int] | None = None  # These are the revisions of its cache and its sets.
     counted: tuple[int, int] | None = None
-    syncing: dict[Job, int] | None = None  # The answer confirms these contents.
+    syncing: dict[Job, int] | None = None  # The answer to `Sync` will confirm these contents.
 
 
 class ReceiptKeeper:
@@ -99,7 +99,7 @@ class ReceiptKeeper:
                 self.on_synced(session, Synced())
 
     def count(self, session: Session) -> None:
-        """Bring the receipts' bytes up to date too."""
+        """Check a site's receipts, and also update their counts of bytes."""
         self.check(session)
         watch, targets = self._watches[session], self._caches.targets
         if (
@@ -135,7 +135,7 @@ class ReceiptKeeper:
         if not job.files.stripes <= cache.whole:
             return False
         unlisted = job.files.keys - cache.catalog
-        # A file whose content has come as another's is listed only by a review.
+        # If a file's content arrived as part of another file, only a review adds it to the catalog.
         is_orphaned = self._caches.targets and self._caches.targets.orphaned
         if unlisted - cache.retained.withheld and not (cache.phase == Phase.STALE or is_orphaned):
             cache.invalidate()

@@ -1,4 +1,7 @@
-"""The state folder's `jobs/`: a file for each job, and one for all the receipts. This blocks."""
+"""The state folder's `jobs/`: a file for each job, and one for all the receipts.
+
+The methods block on the disk.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -16,29 +19,30 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class SavedJob:
-    """Its fields are stored. The times are seconds since 1970."""
+    """A job as it is saved. The fields are a stored format, and times are seconds since 1970."""
 
-    serial: int  # It is random, so that no job inherits the receipts of another.
-    number: int  # An older job has a lower one.
+    serial: int  # This is random, so that no job inherits the receipts of another.
+    number: int  # An older job has a lower number.
     name: str
     parts: tuple[Part, ...]
     by: float | None = None
     keep_until: float | None = None
     now: bool = False
     listed: tuple[tuple[str, tuple[str, ...]], ...] = ()  # Each playlist leads to these files.
-    followed: tuple[tuple[str, str], ...] = ()  # Each of these paths has been renamed.
+    # Each pair is a path and the new name that it was moved to.
+    followed: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
 class Receipt:
-    """What one site was last known to have of one job. Its fields are stored."""
+    """What one site was last known to have of one job. The fields are a stored format."""
 
     bytes: int = 0
-    content: int | None = None  # If it is complete, this identifies the files' versions.
+    content: int | None = None  # If the site has all of the job, this identifies the versions.
     completed_at: float | None = None  # This stays when the receipt is withdrawn.
 
 
-Receipts = Mapping[int, Mapping[str, Receipt]]  # By job's serial, and by site.
+Receipts = Mapping[int, Mapping[str, Receipt]]  # The keys are a job's serial, then a site.
 
 _JOB: Codec[SavedJob] = Codec(SavedJob)
 _RECEIPTS: Codec[tuple[tuple[int, str, Receipt], ...]] = Codec(tuple[tuple[int, str, Receipt], ...])
@@ -50,7 +54,10 @@ class JobFiles:
         self.troubles: list[str] = []
 
     def load(self) -> tuple[list[SavedJob], Receipts]:
-        """A damaged job is left where it is. Damaged receipts are made again as sites connect."""
+        """Load the jobs and their receipts.
+
+        A damaged job's file is left where it is. Damaged receipts are made again as sites connect.
+        """
         jobs, receipts = [], dict[int, dict[str, Receipt]]()
         for path in self._folder.glob("*.job"):
             try:
