@@ -1,4 +1,4 @@
-"""The HTTP gateway: the library as ordinary URLs, for browsers, players and curl."""
+"""The HTTP gateway, which serves the library at ordinary URLs to browsers, players and curl."""
 
 from .routes import Ports, Reconfigure, open_ports
 

@@ -1,4 +1,4 @@
-"""A response's body, wherever its bytes are: in stripes, in slices, in memory or on their way."""
+"""Response bodies, whose bytes may be in stripes, in slices, in memory or still arriving."""
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator
@@ -17,11 +17,13 @@ from ..reading import Streams, Write
 
 class Body(ABC):
     size: int
-    seekable = True  # Otherwise it is sent whole, and the origin has applied any range.
+    # A body that is not seekable is sent whole. If it is passed through, the origin has already
+    # applied any range.
+    seekable = True
 
     @abstractmethod
     async def copy(self, span: range, host: str, write: Write, *, open_ended: bool = False) -> None:
-        """Write these bytes to the reader at `host`, who may have named no end."""
+        """Write these bytes to the reader at `host`. `open_ended` means its range had no end."""
 
     async def presence(self, span: range) -> Presence:
         return Presence.WHOLE
@@ -46,7 +48,7 @@ class InMemory(Body):
 
 
 class InObject(InMemory):
-    """An object's content. A HEAD may have brought only its size."""
+    """Holds a small object's content. After a HEAD request, only the size may be known."""
 
     def __init__(self, metadata: Metadata) -> None:
         self._content, self.size = metadata.body, max(metadata.size, len(metadata.body))
@@ -90,7 +92,7 @@ class InSlices(Body):
 
 
 class PassedThrough(Body):
-    """A response for one reader, as it comes from the server. Its size may not be known."""
+    """Streams a response from the server to one reader. Its size may not be known."""
 
     size, seekable = 0, False
 
@@ -112,7 +114,7 @@ class PassedThrough(Body):
 
 
 class Decoded(Body):
-    """Another body without its gzip. Its size is not known until all of it has been sent."""
+    """Decompresses a gzipped body. The decoded size is not known until all of it has been sent."""
 
     size, seekable = 0, False
 

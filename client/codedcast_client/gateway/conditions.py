@@ -1,4 +1,4 @@
-"""A reader's conditions and ranges, as in RFC 9110, 13 and 14. This does no I/O."""
+"""Conditional and range requests (RFC 9110, sections 13 and 14). This module does no I/O."""
 
 import re
 import secrets
@@ -14,7 +14,7 @@ _MAX_RANGES = 1000  # zsync asks for 20 at once, and zchunk for 255.
 
 
 class Layout(NamedTuple):
-    """A body, as spans of the content that each have a heading, and an ending."""
+    """Describes a body as spans of the content, each after a heading, and then an ending."""
 
     headers: Headers
     parts: list[tuple[bytes, range]]
@@ -49,14 +49,15 @@ def precondition(headers: Mapping[str, str], etag: str, modified: int | None) ->
     if "if-none-match" in headers:
         tags = {tag.removeprefix("W/") for tag in _tags(headers["if-none-match"])}
         return None if tags.isdisjoint({"*", etag.removeprefix("W/")}) else 304
-    # Only the very date will do, as in nginx: a file that is rolled back has an older one.
+    # As in nginx, the date must match exactly, because a file that is rolled back gets an older
+    # date.
     return 304 if _is_date(headers.get("if-modified-since"), modified) else None
 
 
 def ranges(
     headers: Mapping[str, str], etag: str, modified: int | None, size: int
 ) -> list[range] | None:
-    """Return the ranges to send: None for the whole file, and none if all are past its end."""
+    """Return the ranges to send, None for the whole file, or [] if all are past its end."""
     unit, _, wanted = headers.get("range", "").partition("=")
     condition = headers.get("if-range")
     holds = condition in (None, _strong(etag)) or _is_date(condition, modified)
@@ -82,7 +83,7 @@ def ranges(
 
 
 def _size(span: range) -> int:
-    """On a 32-bit host, `len` fails from 2 GiB on."""
+    """Return the span's length. `len` would fail at 2 GiB and above on a 32-bit host."""
     return span.stop - span.start
 
 

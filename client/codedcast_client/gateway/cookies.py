@@ -1,8 +1,9 @@
-"""Cookies of origins that share the gateway's host under prefixes. This does no I/O.
+"""Keeps apart the cookies of origins that share the gateway's host. This module does no I/O.
 
-A cookie's path is moved under its origin's prefix, so a browser sends it only there. That is not
-enough where one prefix has another under it, as the top has. There each cookie gets a companion,
-which names its owner. Renaming the cookie itself would hide it from the origin's own scripts.
+Each origin has a path prefix. A cookie's path is moved under its origin's prefix, so a browser
+sends it only there. That is not enough when one prefix contains another, as the root does. In that
+case each cookie gets a companion cookie, which names its owner. Renaming the cookie itself would
+hide it from the origin's own scripts.
 """
 
 from collections import Counter
@@ -15,7 +16,10 @@ _COMPANION = "codedcast-"
 
 
 def under_prefix(cookie: str, route: OriginRoute, routes: Routes, root: str) -> list[str]:
-    """Map one `Set-Cookie` value. The library is at `root`."""
+    """Return the `Set-Cookie` values that replace one from the origin.
+
+    `root` is the library's path at the gateway.
+    """
     pair, *given = (each.strip() for each in cookie.split(";"))
     base, folder, attributes = urlsplit(route.url).path, root + quote(route.prefix), []
     for attribute in given:
@@ -38,12 +42,12 @@ def own(header: str, route: OriginRoute) -> str:
     pairs = [each.strip() for each in header.split(";")]
     claims = [p.partition("=")[2].partition(".")[::2] for p in pairs if p.startswith(_COMPANION)]
     kept = [(_mark(pair), pair) for pair in pairs if not pair.startswith(_COMPANION)]
-    # Two origins may have set the very same cookie, so each claim removes only one.
+    # Two origins may have set an identical cookie, so each companion removes only one copy.
     foreign = Counter(cookie for owner, cookie in claims if owner != _mark(route.prefix))
     foreign.subtract(mark for mark, _ in kept)
     return "; ".join(dict.fromkeys(pair for mark, pair in kept if foreign[mark] < 0))
 
 
 def _mark(*texts: str) -> str:
-    """Browsers drop the spaces around a cookie's name and value, so those do not count."""
+    """Hash the texts without spaces, since browsers drop those around a cookie's name and value."""
     return checksum(repr([text.replace(" ", "") for text in texts]).encode())[:6].hex()

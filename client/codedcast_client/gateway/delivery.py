@@ -1,4 +1,4 @@
-"""The one handler: it opens a response, applies the filters, and writes it to the reader."""
+"""The handler for all content: it opens a response, filters it, and writes it to the reader."""
 
 from dataclasses import replace
 
@@ -19,9 +19,10 @@ from .requests import Way
 from .resolver import HttpResponse, Resolver
 
 _TRIES = 3
-_OF_THE_CONTENT = "content-type", "content-encoding"  # A response without the content lacks these.
+# A response that omits the content also omits these headers.
+_OF_THE_CONTENT = "content-type", "content-encoding"
 _BODILESS = 204, 304
-_SELECTING = frozenset(PERSONAL)  # These are the conditions and the range.
+_SELECTING = frozenset(PERSONAL)  # These are the conditional and range headers.
 
 
 class Delivery:
@@ -35,9 +36,10 @@ class Delivery:
         way: Way | None = None,
         for_file: Handler | None = None,
     ) -> None:
-        """Start again if the file changes before its first byte. A write is never started again.
+        """Answer a request, and retry if the file changes before its first byte is sent.
 
-        `for_file` answers in our place if the folder turns out to have the file.
+        Only a GET or HEAD without a body is retried. If `for_file` is given and the folder turns
+        out to have the file, `for_file` answers instead.
         """
 
         async def send(response: HttpResponse) -> None:
@@ -80,7 +82,7 @@ class Delivery:
         if not body.seekable and "text/event-stream" in dict(layout.headers).get(
             "content-type", ""
         ):
-            await write(b"")  # Its first event may be long in coming.
+            await write(b"")  # Send the headers now, since the first event may take long.
         for heading, span in layout.parts if has_body else ():
             if heading:
                 await write(heading)

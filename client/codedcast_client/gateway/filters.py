@@ -1,4 +1,4 @@
-"""What is done to a response on its way to a reader: playlists, links, cookies and decoding."""
+"""Filters that learn playlists, rewrite links and cookies, and decode gzip in responses."""
 
 from functools import partial
 
@@ -21,7 +21,8 @@ from .requests import Way
 from .resolver import HttpResponse
 
 _MOST_REWRITTEN_BYTES = 16 << 20
-_SMALL_GZIP_BYTES = 1 << 18  # Up to this, gzip is decoded at once, so the response has a length.
+# A gzipped body up to this size is decoded before it is sent, so the response has a length.
+_SMALL_GZIP_BYTES = 1 << 18
 _OF_THE_BYTES = "etag", "content-encoding", "content-length", "content-md5", "content-digest"
 
 
@@ -54,7 +55,7 @@ class Filters:
         return response
 
     async def _with_playlist_learned(self, response: HttpResponse, way: Way | None) -> HttpResponse:
-        """Read-ahead needs the playlist, even if the reader has it already and gets a 304."""
+        """Parse the playlist for read-ahead, even if the reader has it already and gets a 304."""
 
         async def read() -> bytes:
             nonlocal response
@@ -64,7 +65,8 @@ class Filters:
             spell = partial(links.for_parser, way.routes, response.name, content)
             return await trio.to_thread.run_sync(spell, limiter=self._working)
 
-        if not response.tag:  # A response that is passed through is known only by its content.
+        # A passed-through response has no tag until its content has been read and hashed.
+        if not response.tag:
             response, _ = await self._plain(response, MAX_PLAYLIST_BYTES)
         await self._streams.learn_playlist(response.name, response.tag, read)
         return response
@@ -112,7 +114,10 @@ class Filters:
         )
 
     async def _plain(self, response: HttpResponse, limit: int) -> tuple[HttpResponse, bytes | None]:
-        """Bring a body into memory, and also return it decoded. That is None if it is too large."""
+        """Read a body into memory, and return the new response and the decoded content.
+
+        The content is None if it is too large or cannot be decoded.
+        """
         is_encoded = selected(response.headers, "content-encoding")
         if response.body.size > limit or (is_encoded and not is_gzip(response.headers)):
             return response, None
@@ -129,7 +134,7 @@ class Filters:
 
 
 def _with_content(response: HttpResponse, content: bytes) -> HttpResponse:
-    """The origin's ETag and checksums do not describe other bytes."""
+    """Replace the body, and drop the origin's ETag and checksums, which describe the old one."""
     headers = without(response.headers, *_OF_THE_BYTES)
     return response._replace(headers=headers, body=InMemory(content), tag=checksum(content))
 
@@ -137,7 +142,8 @@ def _with_content(response: HttpResponse, content: bytes) -> HttpResponse:
 def _with_headers_mapped(response: HttpResponse, way: Way, here: Links) -> HttpResponse:
     headers = response.headers
     for _, link in selected(headers, "location"):
-        # Some programs count a relative link from a wrong URL when it answers a write.
+        # Some programs resolve a relative link against the wrong URL when it comes in the response
+        # to a write.
         relative = not way.url.route.pass_through
         headers = replaced(headers, ("location", here.lead_back(link, relative=relative)))
     if way.root is not None and (given := selected(headers, "set-cookie")):

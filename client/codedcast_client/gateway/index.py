@@ -1,4 +1,4 @@
-"""Listings as pages. File names are text in them, never markup."""
+"""Folder listings as HTML pages. File names are escaped, so they can never act as markup."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
@@ -10,7 +10,8 @@ from codedcast_protocol.control.messages import Listing
 
 from ..lookup.listings import Child
 
-_EPOCH = datetime(1970, 1, 1)  # On a 32-bit host, gmtime ends in 2038.
+# Dates are added to this, since gmtime ends in 2038 on a 32-bit host.
+_EPOCH = datetime(1970, 1, 1)
 _STYLE = (
     "body{font:16px system-ui,sans-serif;max-width:50em;margin:2em auto;padding:0 1em}"
     "h1{font-size:1.4em;overflow-wrap:anywhere}"
@@ -21,7 +22,7 @@ _STYLE = (
 
 
 def level(folder: str, children: Iterable[Child]) -> str:
-    """The page of one folder's entries. Links are relative, so they work behind a proxy."""
+    """Return the page of one folder's entries. Links are relative, so they work behind a proxy."""
     rows = ['<tr><td><a href="../">../</a></td><td></td><td></td></tr>'] * bool(folder)
     for name, size, modified in sorted(children, key=lambda c: (not c.name.endswith("/"), c.name)):
         date = f"{_EPOCH + timedelta(seconds=modified):%Y-%m-%d<span> %H:%M</span>}"
@@ -31,7 +32,10 @@ def level(folder: str, children: Iterable[Child]) -> str:
 
 
 def tree(prefix: str, listing: Listing, children: Iterable[Child], *, offline: bool) -> str:
-    """A page of all the files under a folder. The first page also links to the folder's entries."""
+    """Return one page of all the files under a folder.
+
+    The first page also links to the folder's own entries.
+    """
     lines = ["<p>The server cannot be reached. These files are wholly cached here.</p>"] * offline
     shown = {path for path, _ in listing.files}
 

@@ -1,4 +1,4 @@
-"""The content type of a folder's file, by its name."""
+"""Guesses the content type of a folder's file from its name."""
 
 import mimetypes
 from functools import lru_cache
@@ -23,7 +23,8 @@ _TYPES = {
     ".woff2": "font/woff2",
 }
 _LONGEST_SUFFIX = 40
-_OWN_CHARSET = ("text/html", "text/css", "text/xml")  # A header would override what these declare.
+# These types declare their own charset, and a charset in the header would override it.
+_OWN_CHARSET = ("text/html", "text/css", "text/xml")
 
 
 def content_type(path: str) -> str:

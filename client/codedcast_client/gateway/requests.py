@@ -1,4 +1,4 @@
-"""What a reader's HTTP request is for, and what of it goes on to an origin."""
+"""Works out what a reader's HTTP request asks for, and which parts of it go on to an origin."""
 
 import ipaddress
 import re
@@ -26,22 +26,28 @@ from codedcast_protocol.caching.urls import (
 from . import cookies
 
 _MAX_AGE = re.compile(r"\bmax-age=\"?([0-9]{1,10})|\bno-cache\b", re.IGNORECASE)
-_RANGE_PROBES = ("bytes=0-0", "bytes=0-1")  # Safari and download managers first see if ranges work.
+# Safari and download managers first send one of these, to see whether ranges work.
+_RANGE_PROBES = ("bytes=0-0", "bytes=0-1")
 _MOST_HOSTS = 128
 _NEVER_PASSED = "CONNECT", "TRACE"
 
 
 class Way(NamedTuple):
-    """The way by which a reader has reached an origin's URL."""
+    """Describes how a reader has reached an origin's URL."""
 
     routes: Routes
     url: OriginUrl
-    root: str | None  # The path of the library at the gateway. None if by the origin's own host.
-    site: str  # The scheme and the host that the reader has used.
+    # This is the library's path at the gateway, or None if the reader used the origin's own host
+    # name.
+    root: str | None
+    site: str  # This has the scheme and the host that the reader used.
 
 
 def find_way(exchange: Exchange, routes: Routes, root: str) -> Way | None:
-    """Return None if a request is for no origin. Raises UrlError. The library is at `root`."""
+    """Find the origin's URL that a request names, or return None if it names no origin.
+
+    `root` is the library's path at the gateway. Raise UrlError if the URL is refused.
+    """
     if not routes or (exchange.target and not exchange.target.startswith(("/", "?"))):
         return None
     site = exchange.proxied or f"{exchange.scheme}://{exchange.headers.get('host', '')}"
@@ -50,7 +56,7 @@ def find_way(exchange: Exchange, routes: Routes, root: str) -> Way | None:
     in_library = (by_prefix and by_prefix.route.prefix) or (
         root != "/" and exchange.path.startswith(root)
     )
-    # DNS may point an origin's name at the gateway, or at a proxy before it, on any port.
+    # DNS may point an origin's name at the gateway, or at a proxy in front of it, on any port.
     if (
         name
         and authority not in hosts
@@ -69,17 +75,20 @@ def takes_any_method(exchange: Exchange, routes: Routes, root: str) -> bool:
     try:
         way = find_way(exchange, routes, root)
     except InputError:
-        return True  # The handler refuses it, and says why.
+        return True  # Let the request through, so that the handler refuses it and says why.
     return way is not None and way.url.route.pass_through and exchange.method not in _NEVER_PASSED
 
 
 def cache_request(exchange: Exchange, file: str | None, way: Way | None = None) -> CacheRequest:
-    """Without pass-through, the reader's cookies, credentials and body are left behind here."""
+    """Build the cache's request from the reader's.
+
+    The reader's cookies, credentials and body are dropped unless the origin has pass-through.
+    """
     is_open = way is not None and way.url.route.pass_through
     headers = forwarded(exchange.fields, pass_through=is_open)
     headers = _as_the_origins(headers, way) if way and is_open else headers
     limit = (control := exchange.headers.get("cache-control")) and _MAX_AGE.search(control)
-    # A player asks for many ranges of one file, and only the first is a request for it.
+    # A player asks for many ranges of one file. Only the first counts towards its popularity.
     asked = exchange.headers.get("range", "bytes=0-")
     is_first = asked.startswith("bytes=0-") and asked not in _RANGE_PROBES
     is_head = exchange.method == "HEAD"
@@ -102,7 +111,10 @@ def cache_request(exchange: Exchange, file: str | None, way: Way | None = None) 
 
 
 def _as_the_origins(headers: Headers, way: Way) -> Headers:
-    """Make the headers that name the gateway name the origin, which checks them against forgery."""
+    """Rewrite `Origin` and `Referer` to name the origin, and drop other origins' cookies.
+
+    An origin checks those two headers to detect forged requests.
+    """
     route, kept = way.url.route, []
     home = f"{urlsplit(route.url).scheme}://{route.authority}"
     # Under another origin's host name, a browser sends that origin's cookies.
@@ -122,7 +134,7 @@ def _as_the_origins(headers: Headers, way: Way) -> Headers:
 
 
 def _referrer(target: str, way: Way, home: str) -> str:
-    """A page of another origin must not pass for one of this origin's own."""
+    """Translate a referrer, so that another origin's page cannot pass for one of this origin's."""
     if way.root is None:
         return home + target
     with suppress(InputError):
@@ -132,7 +144,7 @@ def _referrer(target: str, way: Way, home: str) -> str:
 
 
 def _is_gateway(exchange: Exchange) -> bool:
-    """Whether a proxy request names the gateway itself, as one may (RFC 9112, 3.2.2)."""
+    """Return whether a proxy request names the gateway itself, as RFC 9112, 3.2.2 allows."""
     own = exchange.own_host.removeprefix("::ffff:"), "localhost", socket.gethostname().lower()
     with suppress(ValueError):
         host = urlsplit(exchange.proxied).hostname or ""
@@ -151,7 +163,10 @@ def _split_site(site: str) -> tuple[str, int | None, str | None]:
 
 @lru_cache(_MOST_HOSTS)
 def _host_name(authority: str) -> str | None:
-    """Return None for an address, which may well be both the origin's and the gateway's."""
+    """Return the host's name without its port, or None for an IP address or `localhost`.
+
+    Such an address may well belong to both the origin and the gateway.
+    """
     name = authority.rpartition(":")[0] if authority.rpartition(":")[2].isdecimal() else authority
     with suppress(ValueError):
         ipaddress.ip_address(name.strip("[]"))

@@ -1,4 +1,4 @@
-"""From a request to its response: a file, an origin's response, or a live channel's file."""
+"""Resolves a request to a folder's file, an origin's response, or a live channel's file."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -26,8 +26,10 @@ from .conditions import ranges
 from .media_types import content_type
 
 _NEAR_BYTES = 2 * SLICE_BYTES
-_CHECK_FIRST = "cache-control", "no-cache"  # A browser must ask again, since a name can be reused.
-_OF_ONE_FETCH = "etag", "last-modified", "date", "expires"  # These do not hold for a live file.
+# A browser must revalidate each time, since a name can be reused for other content.
+_CHECK_FIRST = "cache-control", "no-cache"
+# These headers describe one fetch from the origin, so they do not hold for a live file.
+_OF_ONE_FETCH = "etag", "last-modified", "date", "expires"
 
 
 class HttpResponse(NamedTuple):
@@ -35,8 +37,8 @@ class HttpResponse(NamedTuple):
     headers: Headers
     body: Body
     cache_status: CacheStatus
-    name: str  # Its path in the library.
-    tag: bytes = b""  # It identifies the content, if that is stored.
+    name: str  # This is the response's path in the library.
+    tag: bytes = b""  # The tag identifies the content. It is empty if the content is not stored.
     from_origin: bool = False
     is_live: bool = False
 
@@ -50,7 +52,10 @@ class Resolver:
         self._watching = Watching(client.live, client.uplink)
 
     async def respond(self, request: CacheRequest, send: Send) -> None:
-        """Raises RequestError. After a FileChangedError, another try finds the new version."""
+        """Find the response and pass it to `send`, or raise RequestError.
+
+        After a FileChangedError, another call finds the new version.
+        """
         name, live = request.names[-1], self._client.live
         bare = without_directives(name)
         if request.live and live.by_name and (window := live.find(bare, trio.current_time())):
@@ -59,7 +64,8 @@ class Resolver:
                 return
             request = replace(request, live=False)
         if request.objects and self._streams.is_segment(name):
-            request = replace(request, objects=False)  # Read-ahead and coding need it as a file.
+            # Read-ahead and coding work only on files, so a segment must not come as an object.
+            request = replace(request, objects=False)
         found = await self._lookups.find(request)
         try:
             if found.channel:
@@ -105,7 +111,7 @@ class Resolver:
     async def _from_channel(
         self, request: CacheRequest, window: LiveWindow, name: str, status: CacheStatus
     ) -> HttpResponse | None:
-        """Return None if the file is to be asked for as an ordinary one."""
+        """Return a live channel's file, or None if it must be requested as an ordinary file."""
         watched = await self._watching.get(window, name, dict(request.headers).get("range", ""))
         if watched and name == window.name and request.url:
             watched = await self._watching.until_listed(window, request.url.name, watched)
@@ -127,7 +133,10 @@ class Resolver:
 
 
 async def _is_far(request: CacheRequest, response: HttpResponse) -> bool:
-    """Whether a range would wait for much of a file that can only be fetched from its start."""
+    """Return whether a range starts far into the file and none of it is at this site.
+
+    If the file can only be fetched from its start, such a range would have a long wait.
+    """
     size = response.body.size
     spans = ranges({"range": dict(request.headers).get("range", "")}, "", None, size) or []
     is_far = request.with_body and len(spans) == 1 and spans[0].start >= _NEAR_BYTES

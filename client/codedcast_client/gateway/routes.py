@@ -1,4 +1,4 @@
-"""The gateway's ports, and what each answers: a web site, /files/, or metrics."""
+"""The gateway's ports. Each serves a web site, the library under /files/, or metrics."""
 
 import logging
 import mimetypes
@@ -60,7 +60,10 @@ Reconfigure = Callable[[Ports], Awaitable[None]]
 async def open_ports(
     ports: Ports, client: Client, resources: ExitStack, nursery: trio.Nursery
 ) -> Reconfigure:
-    """Return a function that applies those of the settings that can change while ports are open."""
+    """Open the ports, and return a function that applies later changes of the settings.
+
+    Only the access log and the allowed CORS origins can change while the ports are open.
+    """
     gateway, access_log, allowed = Gateway(client), AccessLog(), list[str]()
 
     async def reconfigure(new: Ports) -> None:
@@ -149,17 +152,18 @@ class Gateway:
                 return
             behind_folder = settings.has_folder and not way.url.route.prefix
             request = cache_request(exchange, way.url.key.file if behind_folder else None, way)
-            # Under /files/, a folder that hides an origin's page is listed, as any other is.
+            # Under /files/, a folder gets its listing even where it hides an origin's page.
             is_listed = way.root not in ("/", None) and exchange.path.endswith("/")
             await self._delivery.answer(exchange, request, way, handler if is_listed else None)
         except CodedcastError as error:
-            if exchange.started:  # The connection now ends short, which tells the reader.
+            # The status has been sent, so only closing the connection early can tell the reader.
+            if exchange.started:
                 log.warning("%s was cut short: %s", printable(exchange.path), error)
                 exchange.cut_short()
                 return
             unknown = 404 if isinstance(error, InputError) else 503
             status = error.status if isinstance(error, RequestError | UrlError) else unknown
-            if not isinstance(error, InputError):  # That is refused before any lookup.
+            if not isinstance(error, InputError):  # Bad input is refused before any lookup.
                 exchange.more_headers["Cache-Status"] = str(
                     _NOT_FOUND if status == 404 else _FAILED
                 )
@@ -189,7 +193,7 @@ class Gateway:
         except CodedcastError as error:
             if exchange.started or not await self._is_folder(path + "/", error):
                 raise
-            # The link is relative, so that it holds behind a proxy's prefix.
+            # The link is relative, so that it also works behind a proxy that adds a prefix.
             name = quote(path.rpartition("/")[2], errors="surrogateescape")
             query = exchange.query_text and f"?{exchange.query_text}"
             await exchange.reply(301, "this is a folder\n", {"Location": f"{name}/{query}"})
@@ -216,7 +220,8 @@ class Gateway:
             children = [] if after else await listings.children(prefix, hurry=True)
             page, offline, status = await listings.page(prefix, after), False, 200
         except CodedcastError:
-            # A mirror deletes what a listing lacks, so one that may be incomplete is no success.
+            # A mirroring tool deletes the files that a listing lacks, so a listing that may be
+            # incomplete must not get status 200.
             whole = await listings.is_complete(prefix)
             children = await listings.children(prefix) if whole and not after else []
             page = await listings.cached_page(prefix, after)
