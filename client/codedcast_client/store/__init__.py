@@ -1,4 +1,4 @@
-"""The cache on disk."""
+"""The client's cache on disk."""
 
 from .scrubbing import Scrubber
 from .shares import Store

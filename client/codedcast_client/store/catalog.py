@@ -1,7 +1,8 @@
 """The manifests of wholly cached files, so that the gateway can serve them without the server.
 
-They stay on disk, since there may be a million. `paths` only indexes `manifests`, and is made
-again whenever the two disagree. `folders` has the library's file counts.
+The manifests stay on disk, since there may be a million. The `paths` table is only an index of the
+`manifests` table, and is rebuilt whenever the two disagree. The `folders` table holds the number of
+files in each of the library's folders.
 """
 
 import os
@@ -22,13 +23,16 @@ CREATE TABLE IF NOT EXISTS manifests (key BLOB PRIMARY KEY, manifest BLOB);
 CREATE TABLE IF NOT EXISTS paths (path BLOB PRIMARY KEY, key BLOB) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS folders (path BLOB PRIMARY KEY, files INTEGER) WITHOUT ROWID;"""
 _PAGE_ROWS = 500
-_SPARE_MARKS = 100_000  # The marks of removed paths are cleared once they are this many.
-_EDITION = b"/"  # No folder's path. Its row has the library's edition, while all counts match it.
+# The marks (hashes) of removed paths stay in memory until there are more than this many.
+_SPARE_MARKS = 100_000
+# No folder has this path. Its row holds the library's edition for as long as all the counts match
+# that edition.
+_EDITION = b"/"
 _WITHIN = "path >= ? AND path < ?"
 
 
 class Catalog:
-    """Manifests by path and by key. One that cannot be read is absent, and sets `damaged`."""
+    """Stores manifests by path and by key. An unreadable one is dropped, and sets `damaged`."""
 
     def __init__(self, table: Database) -> None:
         self._table = table
@@ -36,12 +40,16 @@ class Catalog:
         self.damaged = False
         self._marks = BitMap()
         if self._count != self._rows("paths"):
-            with suppress(OSError):  # A disk that cannot be written serves by the index it has.
+            # If the disk cannot be written, the old index is used as it is.
+            with suppress(OSError):
                 self._index()
         self._mark_all()
 
     def may_have(self, name: str) -> bool:
-        """Whether it may have a file, or any variant or slice of a URL. This does not block."""
+        """Return whether the catalog may have this file, or any variant or slice of this URL.
+
+        This method does not block.
+        """
         return _mark(name) in self._marks
 
     def keys(self) -> Iterator[bytes]:
@@ -53,7 +61,7 @@ class Catalog:
         return found[0] if found and found[0].path == path else None
 
     def under(self, prefix: str, after: str) -> Iterator[Manifest]:
-        """The manifests under `prefix` whose paths follow `after`, in order."""
+        """Yield, in order, the manifests under `prefix` whose paths sort after `after`."""
         first, last = os.fsencode(prefix), os.fsencode(after)
         condition = f"path >= ? AND path > ? ORDER BY path LIMIT {_PAGE_ROWS}"
         while page := [
@@ -72,7 +80,7 @@ class Catalog:
         return set()
 
     def children(self, folder: str) -> Iterator[str]:
-        """The files in a folder, and its sub-folders with a slash at their ends."""
+        """Yield the paths of a folder's files and sub-folders. A sub-folder's ends in a slash."""
         start, stop = _bounds(folder)
         query = "SELECT path FROM paths WHERE path >= ? AND path < ? ORDER BY path LIMIT 1"
         while rows := self._table.read(query, start, stop):
@@ -81,7 +89,7 @@ class Catalog:
             start = _bounds(child)[1] if slash else rows[0][0] + b"\0"
 
     def folders(self, tree: str) -> set[str]:
-        """The folders at or under `tree` that directly hold a file."""
+        """Return the folders at or under `tree` that directly hold a file."""
         (start, stop), found = _bounds(tree), set[bytes]()
         query = (
             f"SELECT path FROM paths WHERE path > ? AND path < ? ORDER BY path LIMIT {_PAGE_ROWS}"
@@ -92,7 +100,10 @@ class Catalog:
         return set(map(os.fsdecode, found))
 
     def update(self, forget: Collection[bytes], learn: Iterable[Manifest]) -> set[str]:
-        """Returns the folders around the manifests that were removed or replaced."""
+        """Remove the manifests with the keys in `forget`, and add those in `learn`.
+
+        Return the folders that contain a manifest that was removed or replaced.
+        """
         table, learned = self._table, {manifest.key: manifest for manifest in learn}
         query = "SELECT key, manifest FROM manifests WHERE key = ?"
         old = [row for key in {*forget, *learned} for row in table.read(query, key)]
@@ -111,7 +122,7 @@ class Catalog:
         return {folder for path, _ in paths for folder in folders_of(os.fsdecode(path))}
 
     def check(self) -> None:
-        """Notice whether the database has lost manifests."""
+        """Set `damaged` if the database has lost manifests."""
         count = self._rows("manifests")
         self.damaged |= count != self._count
         self._count = count
@@ -167,16 +178,17 @@ def _mark(name: str) -> int:
 
 
 def _bounds(folder: str) -> tuple[bytes, bytes]:
-    """The half-open range of the paths under a folder, as the tables sort them."""
+    """Return the half-open range of the paths under a folder, in the tables' sort order."""
     first = os.fsencode(folder)
     return first, first[:-1] + b"0" if first else b"\xff" * 4097
 
 
 class Folders:
-    """How many files the library has under each folder of which the catalog has any.
+    """Records how many files the library has under each folder that has a cached file.
 
-    Where the catalog has as many, it has them all. That folder can then be listed without the
-    server, and a name that it lacks does not exist. What cannot be read counts as unknown.
+    If the catalog has the same number, it has the whole folder. That folder can then be listed
+    without the server, and a name that it lacks does not exist. A count that cannot be read is
+    treated as unknown.
     """
 
     def __init__(self, table: Database) -> None:
@@ -190,9 +202,10 @@ class Folders:
         return self._get(os.fsencode(folder)) is not None
 
     def in_complete(self, path: str) -> bool:
-        """Whether `path` is, or is in, a folder of which the catalog has every file."""
+        """Return whether `path` is, or is in, a folder of which the catalog has every file."""
         around = [path] * (path[-1:] in ("", "/")) + list(folders_of(path))
-        # If the innermost that has any cached file is not complete, no other is.
+        # Check only the innermost folder that has a count. If it is incomplete, so are the folders
+        # around it.
         for folder in around:
             if (files := self._get(os.fsencode(folder))) is not None:
                 with suppress(OSError):
@@ -218,7 +231,10 @@ class Folders:
     def forget(
         self, folders: Collection[str], trees: Collection[str] = (), spared: Collection[str] = ()
     ) -> None:
-        """Delete the edition, and the counts of `folders` and under `trees` but not `spared`."""
+        """Delete the edition, the counts of `folders`, and the counts under `trees`.
+
+        Within `trees`, the counts under `spared` are kept.
+        """
         rows = [(_EDITION,), *((os.fsencode(folder),) for folder in folders)]
         self._table.write("DELETE FROM folders WHERE path = ?", rows)
         where = _WITHIN + f" AND NOT ({_WITHIN})" * len(spared)

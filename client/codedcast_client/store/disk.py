@@ -1,4 +1,4 @@
-"""Where a share's bytes lie, and the index of shares in memory. The disk's methods block.
+"""Where shares lie on disk, and their index in memory. The methods of `Disk` block.
 
 Small shares are rows of a database, and large ones are files whose names say what they hold. A
 file takes whole clusters, which on a memory card can be 128 KiB and more. There, the part of a
@@ -29,22 +29,23 @@ from codedcast_protocol.control.messages import SHARE
 log = logging.getLogger(__name__)
 
 CHECKSUM_BYTES = 16
-_RECORD = struct.Struct(f"<III{CHECKSUM_BYTES}s")  # As Held, with a number for the share.
+# A record packs a `Held`, with a number in place of the share.
+_RECORD = struct.Struct(f"<III{CHECKSUM_BYTES}s")
 
-Names = NDArray[np.void]  # Digests or keys.
+Names = NDArray[np.void]  # Such an array holds digests or keys.
 DISK_SCHEMA = """CREATE TABLE IF NOT EXISTS shares (
     digest BLOB PRIMARY KEY, share BLOB, checksum BLOB, data BLOB
 );
 CREATE TABLE IF NOT EXISTS tails (digest BLOB PRIMARY KEY, data BLOB);"""
 encoded = lru_cache(maxsize=256)(SHARE.dumps)
 _MOST_UNSYNCED = 256  # For more files than this, syncing the whole disk is quicker.
-_TAILED = ".t"  # Ends the name of a file that has a tail.
+_TAILED = ".t"  # This suffix marks a file that has a tail.
 
 
 class Held(NamedTuple):
     share: Share
     size: int
-    filed: int  # How much of it is a file. The rest is in the database.
+    filed: int  # This many bytes of the share are in a file. The rest are in the database.
     checksum: bytes
 
 
@@ -54,7 +55,7 @@ class ShareIndex:
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
         self._shares: list[Share] = []
-        self._kinds: dict[bytes, int] = {}  # By encoded share.
+        self._kinds: dict[bytes, int] = {}  # This maps an encoded share to its index in `_shares`.
         self.used = 0
 
     def __iter__(self) -> Iterator[bytes]:
@@ -71,7 +72,10 @@ class ShareIndex:
         return None if record is None else self._shares[_RECORD.unpack(record)[0]]
 
     def add(self, digest: bytes, share: bytes, checksum: bytes, size: int, filed: int = 0) -> bool:
-        """`share` is encoded. False if any of this is malformed, or the stripe has a share."""
+        """Add a stripe's share, which is given in encoded form.
+
+        Return False if an argument is malformed, or if the stripe already has a share.
+        """
         if not (type(digest) is type(share) is type(checksum) is bytes) or digest in self._records:
             return False
         if len(digest) != DIGEST_BYTES or len(checksum) != CHECKSUM_BYTES or size >> 32:
@@ -106,7 +110,7 @@ class ShareIndex:
 
 
 def share_checksum(digest: bytes, share: Share, *pieces: Data) -> bytes:
-    """It covers the name too, so that sound data under a damaged name is caught."""
+    """Hash a share's data with its name, so that sound data under a damaged name is caught."""
     state = blake3(digest + encoded(share))
     for piece in pieces:
         state.update(piece)
@@ -118,9 +122,10 @@ def names(items: Iterable[bytes], size: int) -> Names:
 
 
 def cluster_bytes(small_file: Path) -> int:
-    """The disk's unit of allocation, checked against the space that a small file takes.
+    """Return the disk's unit of allocation, checked against the space that a small file takes.
 
-    Network file systems state a unit of megabytes, and ext4 with bigalloc one too small.
+    The stated unit can be wrong: network file systems state megabytes, and ext4 with bigalloc
+    states too little.
     """
     stated = os.statvfs(small_file).f_frsize
     taken = small_file.stat().st_blocks * 512
@@ -132,16 +137,17 @@ class Disk:
 
     def __init__(self, pieces: Path, table: Database, cluster: int) -> None:
         self._pieces, self._table, self._cluster = pieces, table, cluster
-        # These files of whole stripes may not be on the disk yet. With None, any file may not.
+        # These files of whole stripes may not have reached the disk yet. None means that any file
+        # may be unsynced.
         self._unsynced: set[str] | None = set()
 
     def filed(self, size: int) -> int:
-        """How much of a share of this size belongs in a file."""
+        """Return how many bytes of a share of this size belong in a file."""
         filed = size if self._cluster <= DISK_BLOCK else size - size % self._cluster
         return filed if filed >= SMALL_SHARE_BYTES else 0
 
     def read(self, digest: bytes, held: Held) -> bytes:
-        """A share's stored bytes, unchecked: damage may have changed their length."""
+        """Return a share's stored bytes without checking them. Damage may change their length."""
         data = read_part(self._path(digest, held), held.filed + 1) if held.filed else b""
         if held.filed < held.size:
             table = "tails" if held.filed else "shares"
@@ -232,13 +238,13 @@ class Disk:
                     wasteful.append(digest)
         finally:
             os.close(folder)
-        if index.used:  # The last run may have been killed a moment ago.
+        if index.used:  # The last run may have been killed before its writes reached the disk.
             self._unsynced = None
         for name in strays:
             _remove(self._pieces / name)
         rows = self._table.scan("digest, share, checksum, length(data)", "shares")
         rejected = [r[:1] for r in rows if not (type(r[-1]) is int and index.add(*r[1:]))]
-        with suppress(OSError):  # They do no harm on a disk that cannot be written.
+        with suppress(OSError):  # Bad rows do no harm if the disk is read-only and they must stay.
             self._table.write("DELETE FROM shares WHERE rowid = ?", rejected)
             self._table.write("DELETE FROM tails WHERE rowid = ?", [r[:1] for r in tails.values()])
         if wasteful:

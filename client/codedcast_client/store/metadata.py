@@ -1,4 +1,4 @@
-"""The metadata of the origins' files in the catalog, so that these can be served in an outage."""
+"""Stores the metadata of origins' files in the catalog, so that they can be served in an outage."""
 
 import os
 import time
@@ -19,18 +19,20 @@ CREATE TABLE IF NOT EXISTS heads (
 CREATE INDEX IF NOT EXISTS names ON heads (name);"""
 _METADATA: Codec[Metadata] = Codec(Metadata)
 _ORIGINS: Codec[Origins] = Codec(Origins)
-_SETTINGS = b"/"  # No file's path. Its row has the server's origins.
-_LASTING = -1  # This `run` says that `steady` is a lasting time. Earlier releases had others.
+_SETTINGS = b"/"  # No file has this path. Its row holds the server's origin settings.
+# This value of `run` says that `steady` is a time of the `LastingClock`. Earlier releases wrote
+# other values.
+_LASTING = -1
 
 
 class MetadataTable:
-    """Finds metadata by name. A row goes with one path of the catalog, and is deleted with it."""
+    """Finds metadata by name. Each row belongs to a path of the catalog, and is deleted with it."""
 
     def __init__(self, table: Database, clock: LastingClock) -> None:
         self._table, self._clock = table, clock
 
     def get(self, name: str, now: float) -> tuple[Metadata, float] | None:
-        """Return the metadata and its arrival time. What an earlier release has stored is stale."""
+        """Return the metadata and its arrival time. A row from an earlier release is stale."""
         query = (
             "SELECT head, run, steady, wall, purged FROM heads WHERE name = ? ORDER BY rowid DESC"
         )
@@ -67,7 +69,10 @@ class MetadataTable:
         self._table.write("INSERT OR REPLACE INTO heads VALUES (?, ?, ?, ?, ?, ?, 0)", rows)
 
     def renew(self, answers: Iterable[tuple[Metadata, float]], now: float) -> None:
-        """Record the server's later answers, with their times. Another version voids the rows."""
+        """Record the server's later answers and their times.
+
+        An answer that names another version invalidates the stored rows instead.
+        """
         rows, outdated = [], []
         for metadata, at in answers:
             if (stored := self.get(metadata.name, now)) is None:
@@ -83,12 +88,15 @@ class MetadataTable:
         self._table.write(f"UPDATE heads SET {columns} WHERE rowid = {latest}", rows)
 
     def purge(self, path: str) -> None:
-        """The rows stay, so that their files are not taken for the folder's."""
+        """Mark the rows under a path as purged.
+
+        The rows are kept, so that their files are not mistaken for the folder's own files.
+        """
         name = os.fsencode(path)
         starts = [name + mark for mark in (b"/", b"?", b"#")] if path else [b""]
         ranges = [(name, name + b"\0"), *((start, start + b"\xff" * 4097) for start in starts)]
         self._table.write("UPDATE heads SET purged = 1 WHERE name >= ? AND name < ?", ranges)
-        # A path has its usual spelling, and a name with an escape may have another.
+        # The path is in the usual spelling, but a name with a percent escape may be in another.
         escaped = self._table.read("SELECT name FROM heads WHERE instr(name, x'25')")
         names = (os.fsdecode(name) for (name,) in escaped if type(name) is bytes)
         self.invalidate(name for name in names if is_under(name, path))

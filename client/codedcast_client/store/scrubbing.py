@@ -1,4 +1,4 @@
-"""Reading the cache through, to find damage before a reader does."""
+"""Reads through the whole cache, to find damage before a reader does."""
 
 import logging
 import random
@@ -13,11 +13,13 @@ from .shares import Store
 
 log = logging.getLogger(__name__)
 
-_PASS_SECONDS = 30 * 86400.0  # A terabyte then takes 0.4 MB a second.
+_PASS_SECONDS = 30 * 86400.0  # At this pace, a terabyte is read at 0.4 MB a second.
 _BATCH_BYTES = 8 << 20
-_SHARE_BYTES = 20_000  # What opening a share costs, in bytes read.
+_SHARE_BYTES = 20_000  # Opening a share costs as much as reading this many bytes.
 _LONGEST_REST = 600.0
-_ALARM_BYTES = 1 << 30  # Damage seldom comes alone, so after any, this much is read at once.
+# Damage seldom comes alone. After any is found, the scrubber reads at full speed until this many
+# bytes in a row are sound.
+_ALARM_BYTES = 1 << 30
 
 
 class Scrubber:
@@ -25,17 +27,17 @@ class Scrubber:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._left: Iterator[bytes] = iter(())  # What the slow pass has yet to check.
+        self._left: Iterator[bytes] = iter(())  # The slow pass has yet to check these digests.
         self._damage_seen = store.damaged
         self._audits, self._asked = 0, Signal()
 
     def ask(self) -> None:
-        """Start an audit: a whole pass, at full speed."""
+        """Start an audit, which checks the whole cache at full speed."""
         self._audits += 1
         self._asked.notify()
 
     async def run(self, report: Callable[[int], None]) -> None:
-        """`report` is called after each check, with the number of audits that it answers."""
+        """Scrub for ever. After each check, call `report` with the number of audits it answers."""
         store, self._audits = self._store, 0
         while True:
             rest = min(_PASS_SECONDS * _BATCH_BYTES / max(store.used, 1), _LONGEST_REST)
@@ -64,7 +66,7 @@ class Scrubber:
         self._damage_seen = store.damaged
 
     def _pass(self) -> Iterator[bytes]:
-        """Every digest, from a random start, so that frequent restarts leave none unchecked."""
+        """Return every digest from a random start, so that frequent restarts still cover all."""
         digests = list(self._store.digests())
         start = random.randrange(len(digests) + 1)
         return chain(digests[start:], digests[:start])

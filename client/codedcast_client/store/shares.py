@@ -1,8 +1,8 @@
 """The cache store: shares of stripes on disk, within a size limit.
 
-Each share has a checksum that is verified when it is read. So writes are synced only for a job's
-receipt: what a crash or a bad disk has damaged is found, dropped, and sent again. The methods
-block, and are thread-safe.
+Each share has a checksum that is verified when it is read. Whatever a crash or a bad disk has
+damaged is therefore found, dropped, and sent again, so writes are synced only for a job's receipt.
+The methods block, and are thread-safe.
 """
 
 import errno
@@ -32,12 +32,13 @@ from .sums import QuickSums
 log = logging.getLogger(__name__)
 
 STORE_FORMAT = 1
-_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about the data.
+# These errors mean that the host is short of resources, and not that the data is damaged.
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 DIGESTS_PER_MESSAGE = 50_000
 
 
 class Store:
-    """A client's cache: its shares, its catalog of manifests, and its secret identity."""
+    """Holds a client's cached shares, its catalog of manifests, and its secret identity."""
 
     def __init__(self, folder: Path, capacity: int) -> None:
         self.folder, self.capacity = folder, capacity
@@ -45,7 +46,8 @@ class Store:
         self._index, self._sums = ShareIndex(), QuickSums()
         self._changed: set[bytes] = set()
         self._lock = threading.RLock()
-        self._changes_lock = threading.Lock()  # The event loop takes this, so it never spans I/O.
+        # The event loop takes this lock, so it must never be held during I/O.
+        self._changes_lock = threading.Lock()
         self.damaged = 0
         self._folder_lock = lock_folder(folder, "store")
         try:
@@ -86,9 +88,10 @@ class Store:
         return all(self.share_of(stripe.digest) == WHOLE for stripe in file.stripes)
 
     def read(self, stripe: Stripe, share: Share, *, verify: bool = True) -> Data:
-        """A share of a stripe, cut from a larger one if need be.
+        """Return a share of a stripe, cutting it from a larger share if necessary.
 
-        A caller that checks its own result may skip the checksum until that result is wrong.
+        A caller that checks its own result may pass `verify=False`, and read again with the
+        checksum only if that result is wrong.
         """
         held = self._index.get(stripe.digest)
         if held is not None and covers(held.share, share):
@@ -100,7 +103,8 @@ class Store:
     def read_each(self, stripes: Iterable[tuple[Stripe, list[memoryview]]]) -> list[Data]:
         """Read and check whole stripes, up to the first that is missing or damaged.
 
-        Each comes with buffers of its length. Return the content in pieces, which may be those.
+        Each stripe comes with buffers that add up to its length. Return the content in pieces,
+        which may be those same buffers.
         """
         pieces: list[Data] = []
         with suppress(MissingPiecesError):
@@ -110,18 +114,18 @@ class Store:
         return pieces
 
     def peek(self, stripe: Stripe, start: int, size: int) -> bytes:
-        """Part of what is stored of a stripe, unchecked. Empty if that cannot be read."""
+        """Return part of a stripe's stored share unchecked, or b"" if it cannot be read."""
         with suppress(OSError):
             if held := self._index.get(stripe.digest):
                 return self._disk.read_slice(stripe.digest, held, start, size)
         return b""
 
     def put(self, shares: Iterable[tuple[Stripe, Share, Data]]) -> None:
-        """Store shares in place of any others of their stripes. Raises OSError if it cannot."""
+        """Store shares, replacing any others of the same stripes. Raise OSError on failure."""
         batch = {stripe.digest: (share, data) for stripe, share, data in shares}
         self.drop(batch)
         if self.used + sum(len(data) for _, data in batch.values()) > self.capacity:
-            raise OSError("the cache is at its --cache-size")
+            raise OSError("the cache has reached its --cache-size")
         rows = []
         for digest, (share, data) in batch.items():
             held = Held(
@@ -138,7 +142,10 @@ class Store:
         self._add({digest: held for digest, held, _ in rows})
 
     def drop(self, digests: Iterable[bytes], *, report: bool = True) -> None:
-        """With `report`, the next `take_changes` lists them as lost, even if they were not held."""
+        """Delete the shares of these stripes.
+
+        With `report`, the next `take_changes` lists them as lost, even if they were not held.
+        """
         with self._lock:
             dropped = []
             for digest in digests:
@@ -149,18 +156,18 @@ class Store:
             self._disk.remove(dropped)
 
     def take_unsynced(self) -> Callable[[], None]:
-        """Return a function that makes the whole stripes and the catalog outlast a power cut."""
+        """Return a function that syncs the whole stripes and the catalog to the disk."""
         return self._disk.take_unsynced()
 
     def check(self, digest: bytes) -> int:
-        """Read a share, and drop it if it is damaged. Returns its size."""
+        """Read a share, drop it if it is damaged, and return its size."""
         if (held := self._index.get(digest)) is None:
             return 0
         self._load_share(digest, held, verify=True)
         return held.size
 
     def check_records(self) -> None:
-        self._small.close()  # So that pages come from the disk again, not from memory.
+        self._small.close()  # Closing makes SQLite read from the disk again, not from memory.
         try:
             self.catalog.check()
             self._save_identity(self.identity)
@@ -168,7 +175,7 @@ class Store:
             log.warning("cannot write to the store: %s", error)
 
     def take_contents(self) -> dict[Kind, Names]:
-        """All shares and manifests. `take_changes` starts afresh from here."""
+        """Return the names of all shares and manifests, and reset the list of changes."""
         with self._lock:
             self._changed, self.catalog.damaged = set(), False
             contents: dict[Kind, Names] = {None: names(self.catalog.keys(), KEY_LENGTH)}
@@ -176,7 +183,7 @@ class Store:
         return contents
 
     def take_changes(self) -> list[Holdings]:
-        """What was stored and lost since the last call, as messages for the server."""
+        """Return messages that tell the server what was stored and lost since the last call."""
         with self._changes_lock:
             digests = list(self._changed)
             self._changed = set()
@@ -217,7 +224,8 @@ class Store:
         ):
             return data
         with self._lock:
-            if self._index.get(digest) == held:  # Otherwise it was replaced while we read.
+            # A share that was replaced during the read is not damaged.
+            if self._index.get(digest) == held:
                 self.damaged += 1
                 self.drop([digest])
         return None

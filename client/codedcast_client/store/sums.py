@@ -1,7 +1,8 @@
 """Quick checksums of shares that have been verified, so that reading them again costs less.
 
-A stored checksum is BLAKE3, which takes longer than reading and sending the bytes. Damage is no
-adversary, so XXH3 finds it as well. These sums are only in memory, and have a secret seed.
+The stored checksum is BLAKE3, which takes longer than reading and sending the bytes. XXH3 is
+faster, and finds accidental damage just as well. The quick sums are kept only in memory, and have a
+secret seed.
 """
 
 import secrets
@@ -13,11 +14,11 @@ from xxhash import xxh3_128
 
 from codedcast_coding.stripes import Data
 
-_MOST_SHARES = 32_768  # They take 10 MB, and cover 32 GB of stripes.
+_MOST_SHARES = 32_768  # This many sums take 10 MB, and cover 32 GB of stripes.
 
 
 class QuickSums:
-    """Each goes by its share's stored checksum. The methods are thread-safe."""
+    """Maps a share's stored checksum to its quick sum. The methods are thread-safe."""
 
     def __init__(self) -> None:
         self._sums: LRUCache[bytes, int] = LRUCache(_MOST_SHARES)
