@@ -1,4 +1,4 @@
-"""Reading library files for the gateway: from the cache, and from the link ahead of each reader."""
+"""Reads library files for the gateway from the cache, and fetches ahead of each reader."""
 
 from .streams import Streams, Write
 

@@ -1,4 +1,4 @@
-"""Reading a cached stripe by blocks, when a crowd's stripes do not all fit in memory."""
+"""Reads a cached stripe block by block, when many readers' stripes do not all fit in memory."""
 
 from codedcast_coding.stripes import Stripe, checksum
 
@@ -8,13 +8,13 @@ _BLOCK_BYTES = 1 << 15
 
 
 class CheckedBlocks:
-    """The store checks only whole stripes. This has a checksum for each block. It blocks."""
+    """Checks each block of a stripe, since the store checks only whole ones. It waits for I/O."""
 
     def __init__(self, store: Store, stripe: Stripe, checked: bytes) -> None:
         self._store, self._stripe, self._sums = store, stripe, _sums(checked)
 
     def read(self, start: int, size: int) -> bytes | None:
-        """None if they are gone or damaged."""
+        """Return these bytes of the stripe, or None if they are gone or damaged."""
         first, stop = start // _BLOCK_BYTES, -(-(start + size) // _BLOCK_BYTES)
         data = self._store.peek(self._stripe, first * _BLOCK_BYTES, (stop - first) * _BLOCK_BYTES)
         sound = _sums(data) == self._sums[first:stop]

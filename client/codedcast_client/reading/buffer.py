@@ -1,4 +1,4 @@
-"""Stripes in memory: asked for, or arrived and not yet read. Readers of one file share them."""
+"""The stripes that are requested, or in memory and not yet read. Readers of a file share them."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
@@ -16,12 +16,12 @@ from ..errors import OfflineError
 from ..link.downloads import SOON, Deadline, Download, Sink, most_urgent
 from .blocks import CheckedBlocks
 
-_OUTAGE_SECONDS = 45.0  # How long a response that has begun waits for the server to return.
-_SILENCE_SECONDS = 30.0  # How long one that has not begun waits for a sign of life.
+_OUTAGE_SECONDS = 45.0  # A response that has begun waits this long for the server to return.
+_SILENCE_SECONDS = 30.0  # A response that has not begun waits this long for a silent server.
 
 
 class BufferedFile:
-    """The stripes in memory of one version of one file, and the readers' claims on them."""
+    """Holds one file version's stripes in memory, and the readers' claims on them."""
 
     def __init__(self, client: Client, manifest: Manifest) -> None:
         self.manifest, self._client = manifest, client
@@ -29,15 +29,14 @@ class BufferedFile:
         self.claims: dict[int, dict[Hashable, Deadline | None]] = {}
         self.download = Download(manifest, _sink_into(self.arrived), 0)
         self._recent = client.downloads.recent
-        self._loaded: dict[
-            int, CheckedBlocks | None
-        ] = {}  # Claimed, and read from the store before.
+        # These claimed stripes have already been read from the store.
+        self._loaded: dict[int, CheckedBlocks | None] = {}
 
     def cached(self, index: int) -> bool:
         return self._client.store.share_of(self.manifest.stripes[index].digest) == WHOLE
 
     def is_only_cached(self, index: int) -> bool:
-        """Whether it is in the store, and not in memory as well."""
+        """Return whether a stripe is in the store, and neither in memory nor requested."""
         in_memory = index in self.arrived or self.manifest.stripes[index].digest in self._recent
         return not (in_memory or index in self.download.pending) and self.cached(index)
 
@@ -46,7 +45,7 @@ class BufferedFile:
         return isinstance(share, SlotShare | RandomShare)
 
     def is_free(self, index: int) -> bool:
-        """Whether a reader could have it without the link sending any more."""
+        """Return whether a stripe is here or requested, so that it costs the link no more."""
         return index in self.download.pending or self.is_here(index)
 
     def is_here(self, index: int) -> bool:
@@ -54,9 +53,10 @@ class BufferedFile:
         return in_memory or self.cached(index)
 
     async def read(self, index: int, start: int, size: int, *, begun: bool) -> bytes | None:
-        """Bytes of a stripe that the caller has claimed. None after a wait, if it is not here yet.
+        """Return bytes of a stripe that the caller has claimed, or None if it has not arrived.
 
-        They are a copy, so that a reader that pauses does not keep the whole stripe in memory.
+        The call may wait up to a second for the stripe. The bytes are a copy, so that a reader that
+        pauses does not keep the whole stripe in memory.
         """
         client, download, stripe = self._client, self.download, self.manifest.stripes[index]
         if data := self.arrived.get(index) or self._recent.get(stripe.digest):
@@ -81,7 +81,8 @@ class BufferedFile:
         if blocks and (part := await trio.to_thread.run_sync(blocks.read, start, size)):
             return part
         data = bytes(await trio.to_thread.run_sync(store.read, stripe, WHOLE))
-        if index in self._loaded:  # It has left memory while it is being read.
+        # The stripe was evicted from memory while still in use, so read it by blocks from now on.
+        if index in self._loaded:
             self._loaded[index] = CheckedBlocks(store, stripe, data)
         else:
             self._recent.put(stripe.digest, data)
@@ -89,14 +90,14 @@ class BufferedFile:
         return data[start : start + size]
 
     def offer(self) -> None:
-        """Tell the cache policy of what a new request for the file will get from memory."""
+        """Tell the server's cache policy which uncached stripes a new request finds in memory."""
         file, recent = self.manifest, self._recent
         here = (n for n, stripe in enumerate(file.stripes) if stripe.digest in recent)
         if recent.size and (indices := tuple(n for n in here if not self.cached(n))):
             self._client.uplink.send(Offer(file.path, file.version, file.stripe_bytes, indices))
 
     def reconcile(self, indices: set[int], undated: Urgency) -> None:
-        """Ask for, give up or free these stripes, as their claims now say."""
+        """Request, cancel or free these stripes, according to their current claims."""
         needs, unneeded, download = {}, [], self.download
         for index in sorted(indices):
             deadlines = [each for each in self.claims[index].values() if each]
@@ -123,12 +124,13 @@ class BufferedFile:
             self._recent.put(digest, data)
 
 
-# One reader's deadlines, by file and index. None keeps a stripe that has come, but asks for none.
+# This maps a file and a stripe's index to one reader's deadline. A deadline of None keeps the
+# stripe if it has arrived, but does not request it.
 Claims = Mapping[tuple[BufferedFile, int], Deadline | None]
 
 
 class Buffer:
-    """The read-ahead buffer: a stripe is fetched and kept while some reader claims it."""
+    """The read-ahead buffer. It fetches and keeps a stripe while any reader claims it."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -146,7 +148,7 @@ class Buffer:
         return file
 
     def claim(self, reader: Hashable, claims: Claims, undated: Urgency = Urgency.BULK) -> None:
-        """Replace all that a reader has claimed. New claims without a due time are `undated`."""
+        """Replace all of a reader's claims. New ones with no due time get the urgency `undated`."""
         touched: dict[BufferedFile, set[int]] = defaultdict(set)
         for (file, index), deadline in claims.items():
             file.claims.setdefault(index, {})[reader] = deadline

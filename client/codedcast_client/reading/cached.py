@@ -1,4 +1,4 @@
-"""Passing on cached stripes at the least cost: many for each trip to a thread, and with no copy."""
+"""Sends cached stripes cheaply, by reading many in each call to a thread and copying none."""
 
 import mmap
 from collections.abc import Awaitable, Callable
@@ -10,13 +10,17 @@ from codedcast_coding.stripes import CHUNK_BYTES, MAX_STRIPE_BYTES, Data, Stripe
 from ..store import Store
 from .readers import FileStream
 
-# All readers share these, and a paused one keeps its own. The rest then read in small pieces.
+# All readers share this many buffers, and a paused reader keeps those that it has taken. If none is
+# free, the other readers read in small pieces.
 _BUFFERS = 32
 _PACED_BYTES = 1 << 18  # A slow reader's pace is learned from how it takes pieces of this size.
 
 
 class CachedRuns:
-    """The buffers are used again, since touching fresh memory costs more than filling it."""
+    """Reads runs of cached stripes into a pool of buffers.
+
+    The buffers are reused, since touching fresh memory costs more than filling it.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -27,7 +31,7 @@ class CachedRuns:
     async def pass_on(
         self, stream: FileStream, stop: int, readers: int, write: Callable[[Data], Awaitable[None]]
     ) -> int:
-        """Write what is cached from the stream's position on, or a part. Return its length."""
+        """Write some or all of the cached bytes at the stream's position. Return their number."""
         share = min(max(_BUFFERS // readers, 1), len(self._free))
         stripes, skip = _next_stripes(stream, stop, min(share, MAX_STRIPE_BYTES // CHUNK_BYTES))
         if not stripes:
@@ -50,7 +54,7 @@ class CachedRuns:
 
 
 def _next_stripes(stream: FileStream, stop: int, buffers: int) -> tuple[list[Stripe], int]:
-    """Also return how much of the first lies before the position."""
+    """Return the next cached stripes to read, and how many bytes of the first to skip."""
     stripes, offset, skip = list[Stripe](), stream.position, 0
     while offset < stop and (found := stream.locate(offset)):
         file, index = found

@@ -1,4 +1,4 @@
-"""Slices that a slow origin is still sending. A site's readers share their bytes as they come."""
+"""Slices that a slow origin is still sending. A site's readers share the bytes as they arrive."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,12 +15,14 @@ from ..link.recent import RecentStripes
 from ..lookup.finding import Lookups
 from .buffer import Buffer
 
-_MOST_BYTES = 128 << 20  # Past this, a reader waits until the server has all of its slice.
+# Once arriving slices total this size, a reader of another one waits until the server has all of
+# that slice.
+_MOST_BYTES = 128 << 20
 _PIECE_BYTES = 1 << 16
 
 
 class Arrival:
-    """The bytes of one slice, from the start of one of its chunks."""
+    """Collects the bytes of one slice as they arrive, from the start of one of its chunks."""
 
     def __init__(self, metadata: Metadata, position: int) -> None:
         self.metadata, self.number = metadata, position // SLICE_BYTES
@@ -30,7 +32,7 @@ class Arrival:
         self.readers, self.ended = 0, False
 
     async def copy(self, span: range, write: Callable[[bytes], Awaitable[None]]) -> None:
-        """Write as much of the span as comes. That is nothing if the origin is not slow."""
+        """Write as much of the span as arrives. Nothing arrives unless the origin is slow."""
         at, stop = span.start - self.span.start, min(span.stop, self.span.stop) - self.span.start
         while at < stop and (at < len(self.content) or not self.ended):
             if data := bytes(self.content[at : min(at + _PIECE_BYTES, stop)]):
@@ -49,7 +51,7 @@ class EarlySlices:
 
     @contextmanager
     def open(self, metadata: Metadata, position: int) -> Iterator[Arrival]:
-        """The server stops sending when the last reader has left the block."""
+        """Join or start the slice's arrival. The server stops when the last reader leaves."""
         alike = (a for a in self._arrivals if a.metadata.tag == metadata.tag)
         if (arrival := next((a for a in alike if position in a.span), None)) is None:
             arrival = Arrival(metadata, position)
@@ -69,7 +71,10 @@ class EarlySlices:
                 arrival.scope.cancel()
 
     async def _receive(self, arrival: Arrival) -> None:
-        """After any failure its readers wait for the whole slice, which tells them of errors."""
+        """Receive the slice's bytes, and ignore any failure.
+
+        After a failure the readers wait for the whole slice, and that lookup reports any error.
+        """
         with arrival.scope, contained("receiving a slice"), suppress(CodedcastError):
             async with self._lookups.arriving(arrival.metadata, arrival.span.start) as pieces:
                 while pieces and len(arrival.content) < len(arrival.span):
@@ -84,7 +89,7 @@ class EarlySlices:
                 await self._offer(arrival)
 
     async def _offer(self, arrival: Arrival) -> None:
-        """The cache may keep a slice that came early, once its digests are known."""
+        """Offer a slice that arrived early to the cache, once its digests are known."""
         for start in range(0, len(arrival.content), CHUNK_BYTES):
             chunk = bytes(arrival.content[start : start + CHUNK_BYTES])
             self._recent.put(checksum(chunk), chunk)

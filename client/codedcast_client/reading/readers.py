@@ -1,11 +1,13 @@
 """Read-ahead for the two kinds of reader: of one file, and of a playlist's segments.
 
-Each says how large a window it would like, and claims the stripes in it, with their deadlines.
+Each reader says how large a window it would like, and claims the stripes in that window, with their
+deadlines.
 
 Read-ahead is earned, as in the kernel. A *run* is what one reader takes of a file in sequence, over
-one request or several. Its window is a share of that, so whatever the reader then does, the waste
-is a bounded share of what it has read. Only what a request has itself asked for is fetched sooner,
-to keep the link busy. A jump begins a new run, and a reader may have any number of them.
+one request or several. The window is a share of the run, so whatever the reader does next, the
+waste is a bounded share of what it has read. Only the bytes that a request has itself asked for are
+fetched sooner, to keep the link busy. A jump begins a new run, and a reader may have any number of
+runs.
 """
 
 from abc import ABC, abstractmethod
@@ -29,16 +31,18 @@ from .pace import (
 )
 from .tracks import Position
 
-# A player of a good film begins to play with the first, and has filled its buffer by the second.
+# A player of a high-quality film starts to play after the first of these amounts, and has filled
+# its buffer after the second.
 _OPENING_BYTES, _BUFFERING_BYTES = 1 << 20, 16 << 20
 _FILE_LINGER_SECONDS = 30.0  # Players close their connection, and come back for the rest.
 _MOST_SEGMENTS = 64
-_FIRST_SECONDS = 12.0  # Read ahead from the start: a buffer. More is earned by playing on.
+# A new viewing reads this far ahead, to fill the player's buffer. It earns more as it plays on.
+_FIRST_SECONDS = 12.0
 _VIEWING_LINGER_SECONDS = 60.0  # Some players fill a long buffer, and then let it run down.
 
 
 class FileStream(ABC):
-    """Read-ahead for one run. A subclass says which stripe has which byte."""
+    """Reads ahead for one run. A subclass says which stripe holds which byte."""
 
     def __init__(
         self,
@@ -49,49 +53,55 @@ class FileStream(ABC):
         start: int,
         link: tuple[float | None, float],
     ) -> None:
-        """`content` identifies its file. `link` is the rate, if known, and the round trip."""
+        """`content` identifies the file. `link` has the rate, if known, and the round trip."""
         self.content, self._size, self._stride = content, size, stride
         self.host, self._in_flight = host, in_flight_window(*link)
-        self.position = self._origin = self._reach = start  # The last is how far it has read ahead.
-        self.due = inf  # When the bytes asked for are played, if a playlist says.
-        self.idle_since: float | None = None  # Between requests.
+        # `_origin` is where the run began, and `_reach` is how far it has read ahead.
+        self.position = self._origin = self._reach = start
+        self.due = inf  # The requested bytes are played at this time, if a playlist tells us.
+        self.idle_since: float | None = None  # This is set only between requests.
         self._pace = FilePace()
-        self._asked = self._stop = start  # The end of the request, and of any read-ahead.
+        # The request ends at `_asked`, and read-ahead ends at `_stop`.
+        self._asked = self._stop = start
         self._open_ended = False
         self._blocked_since: float | None = None
         self._waiting_since: float | None = None
 
     def continues_at(self, start: int) -> bool:
-        """A reader that has closed its connection may not have read the last that it was sent."""
+        """Return whether a request from `start` continues this run.
+
+        It may start a little early, since a reader that has closed its connection may not have read
+        the last bytes that it was sent.
+        """
         return (
             self.idle and max(self.position - CHUNK_BYTES, self._origin) <= start <= self.position
         )
 
     def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
-        """Start on a request. True if nothing has been asked for that it could wait for."""
+        """Start on a request. Return True if the run has no read-ahead under way for it."""
         follows = self.idle and span.start == self.position
         opens = not self.idle or (self._reach <= self.position and self._pace.rate is None)
         self.on_taken(0, now)
         self.position, self.idle_since, self._open_ended = span.start, None, open_ended
-        # A lone range fetches only its own stripes.
+        # A range that does not follow the previous one fetches only its own stripes.
         self._asked, self._stop = span.stop, self._size if follows else span.stop
         return opens
 
     @abstractmethod
     def locate(self, offset: int) -> tuple[BufferedFile, int] | None:
-        """The stripe from which it takes a byte. None until that is known."""
+        """Return the file and the stripe's index for a byte, or None until they are known."""
 
     def base(self, offset: int) -> int:
-        """Where the file that `locate` gives for this byte begins."""
+        """Return the offset at which the file that `locate` gives for this byte begins."""
         return 0
 
     async def until_located(self, stop: int, write: Callable[[bytes], Awaitable[None]]) -> None:
-        """Wait until its position's stripe is known, or else `write` some bytes before `stop`."""
+        """Wait until the position's stripe is known, or else `write` some bytes before `stop`."""
         return
 
     @property
     def is_paced(self) -> bool:
-        """Whether the reader takes its bytes more slowly than they could come."""
+        """Return whether the reader takes its bytes more slowly than they could come."""
         return self._pace.rate is not None
 
     @property
@@ -117,11 +127,11 @@ class FileStream(ABC):
         return self.position >= self._size or now > self.idle_since + _FILE_LINGER_SECONDS
 
     def on_need(self, now: float) -> None:
-        """The reader waits for us from now on."""
+        """Note that the reader is now waiting for us."""
         self._waiting_since = now
 
     def on_offer(self, now: float) -> None:
-        """We wait for the reader from now on."""
+        """Note that we are now waiting for the reader."""
         self._count_wait(now)
         self._blocked_since, self._waiting_since = now, None
 
@@ -133,13 +143,13 @@ class FileStream(ABC):
 
     @property
     def window(self) -> int:
-        """The read-ahead window that it would like, in bytes."""
+        """Return the read-ahead window that this run would like, in bytes."""
         stride, taken = self._stride, self.taken
         if self.position >= self._stop:
             return 0
         coded = self._is_coded()
         earned = earned_window(taken, self._pace.played, stride, self._pace.rate, coded=coded)
-        # "All the rest" is how players ask, and says nothing of how much they will take.
+        # Players ask for open-ended ranges, which say nothing about how much they will take.
         busy = min(self._in_flight, taken) if self._open_ended else self._in_flight
         if self.due < inf:  # A segment is wanted whole, and is short.
             busy = MOST_AHEAD_BYTES
@@ -148,17 +158,24 @@ class FileStream(ABC):
 
     @property
     def urgency(self) -> Urgency:
-        """While it may yet be a player that fills its buffer, it must not wait behind bulk."""
+        """Return the urgency of the claims that have no due time.
+
+        A reader that may yet prove to be a player filling its buffer must not wait behind bulk
+        downloads.
+        """
         taken = self.taken
         if self._pace.rate is not None or self.due < inf or taken >= _BUFFERING_BYTES:
             return Urgency.BULK
         return Urgency.OPENING if taken < _OPENING_BYTES else Urgency.BUFFERING
 
     def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
-        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
+        """Return claims on the stripes up to `allowance` bytes ahead.
+
+        Stripes that have arrived beyond that are kept, except under memory pressure.
+        """
         self._count_wait(now)
         offset = position = self.position
-        # What was asked for stays asked for when the pace falls, since it may be on its way.
+        # A requested stripe stays requested when the pace falls, since it may be on its way.
         horizon = max(self._reach, position + self.window)
         horizon = min(horizon, position + max(allowance, 1), self._stop)
         self._reach = max(horizon, position if memory_pressure else self._reach)
@@ -190,20 +207,22 @@ class FileStream(ABC):
 
 
 class WholeStream(FileStream):
-    """For a file with one manifest. It takes chunks of the stripes that it needs little of."""
+    """Reads a file with one manifest. Where it needs little of a stripe, it fetches chunks."""
 
     def __init__(
         self, file: BufferedFile, host: str, start: int, link: tuple[float | None, float]
     ) -> None:
         super().__init__(file, file.manifest.size, file.manifest.stripe_bytes, host, start, link)
         self.file = file
-        self.chunks: BufferedFile | None = None  # The same file, if its stripes are longer.
+        # This is the same file with stripes of one chunk, for use if its own stripes are longer.
+        self.chunks: BufferedFile | None = None
         self._whole = range(first_whole(start, self._stride), self._size)
 
     def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
         opens = super().begin(span, now, open_ended=open_ended)
         size, stride, first = self._size, self._stride, self._whole.start
-        if span.start > self._whole.stop:  # This stripe was begun in chunks, and ends so.
+        # This stripe was begun in chunks, so finish it in chunks.
+        if span.start > self._whole.stop:
             first = max(first, -(-span.start // stride) * stride)
         nearly = self._stop + CHUNK_BYTES - 1
         self._whole = range(first, size if nearly >= size else nearly - nearly % stride)
@@ -212,7 +231,7 @@ class WholeStream(FileStream):
         return opens
 
     def wants_chunks(self, span: range) -> bool:
-        """Whether it covers so little of some stripe that chunks would cost the link less."""
+        """Return whether the span covers so little of a stripe that chunks would cost less."""
         stride, last = self._stride, span.stop - 1
         ends = (span.start, min(self._whole.start - 1, last), last)
         partial = (n // stride for n in ends if n >= span.start and n not in self._whole)
@@ -229,7 +248,7 @@ class WholeStream(FileStream):
 
 
 class Viewing:
-    """Read-ahead for one player of a playlist, which may switch between renditions."""
+    """Reads ahead for one player of a playlist, which may switch between renditions."""
 
     def __init__(
         self,
@@ -241,14 +260,16 @@ class Viewing:
         """`look_up` finds a file in the background, and hands it to `on_found`."""
         self.position, self.host, self._look_up = position, host, look_up
         self.playback, self._began_at = playback, position.segment.start
-        self.requests = 0  # That are being answered.
-        self.is_doubted = False  # Its host has begun another viewing since its last request.
-        self._files: dict[str, BufferedFile | None] = {}  # None if it is not found, or not yet.
+        self.requests = 0  # This many of the player's requests are being answered.
+        # This is set if the player's host has begun another viewing since this one's last request.
+        self.is_doubted = False
+        self._files: dict[str, BufferedFile | None] = {}  # A file is None here until it is found.
 
     def distance(self, position: Position) -> float | None:
-        """How far a request is from the one that this player is expected to make next.
+        """Return how far a request is from the one that this player is expected to make next.
 
-        None if it must be another player's, or a seek. Several may share an address.
+        Return None if the request must be a seek or another player's. Several players may share an
+        address.
         """
         last, asked = self.position.segment, position.segment
         gap = abs(asked.start - last.start - last.seconds)
@@ -274,7 +295,7 @@ class Viewing:
 
     @property
     def lacks_next(self) -> bool:
-        """Whether the segment after the last that was asked for has yet to come."""
+        """Return whether the segment after the last requested one has yet to arrive."""
         if not (following := self._ahead()[:1]):
             return False
         stripes = [(f, index) for segment, f, index in self._stripes() if segment is following[0]]
@@ -289,12 +310,15 @@ class Viewing:
 
     @property
     def window(self) -> int:
-        """The read-ahead window that it would like, in bytes."""
+        """Return the read-ahead window that this viewing would like, in bytes."""
         files = {(file, index) for _, file, index in self._stripes()}
         return sum(file.manifest.stripes[index].size for file, index in files)
 
     def claims(self, allowance: int, now: float, *, memory_pressure: bool) -> Claims:
-        """The stripes up to `allowance` bytes ahead. Memory pressure frees any beyond that."""
+        """Return claims on the stripes up to `allowance` bytes ahead.
+
+        Stripes that have arrived beyond that are kept, except under memory pressure.
+        """
         paths = dict.fromkeys(segment.path for segment in self._ahead())
         for path in (path for path in paths if path not in self._files):
             self._look_up(self, path)

@@ -1,4 +1,4 @@
-"""Reading a large response of an origin, which comes as a row of files: its slices."""
+"""Reads a large response of an origin, which comes as a series of files called slices."""
 
 from collections.abc import Awaitable, Callable
 
@@ -14,12 +14,15 @@ from .buffer import BufferedFile
 from .early import EarlySlices
 from .readers import FileStream
 
-_EARLY_SECONDS = 0.1  # A slice that is not known after this, and a round trip, may be a slow one.
-Find = Callable[[int, bool], Awaitable[BufferedFile]]  # By number, and whether to count it.
+# If a slice is not found within this time plus a round trip, its origin may be slow.
+_EARLY_SECONDS = 0.1
+# Such a function finds a slice by its number. The flag says whether the request counts towards the
+# slice's popularity.
+Find = Callable[[int, bool], Awaitable[BufferedFile]]
 
 
 class SlicedStream(FileStream):
-    """Read-ahead for one run. It finds each slice in the background, before its stripes are due."""
+    """Reads ahead for one run, and finds each slice in the background before it is needed."""
 
     def __init__(
         self,
@@ -36,18 +39,20 @@ class SlicedStream(FileStream):
         )
         self._find, self._nursery, self._found = find, nursery, Signal()
         self._metadata, self._early, self._early_after = metadata, early, _EARLY_SECONDS + link[1]
-        self._passing: int | None = None  # This slice is coming early, so no stripe is wanted.
+        # This slice is being passed on as it arrives, so none of its stripes is requested.
+        self._passing: int | None = None
         # A slice is None here until it is found.
         self._slices: dict[int, BufferedFile | CodedcastError | None] = {}
 
     def begin(self, span: range, now: float, *, open_ended: bool) -> bool:
-        # What went wrong for an earlier request may be over.
+        # Forget the failures of earlier requests, since their cause may have passed.
         self._slices = {n: file for n, file in self._slices.items() if not _has_failed(file)}
         return super().begin(span, now, open_ended=open_ended)
 
     def locate(self, offset: int) -> tuple[BufferedFile, int] | None:
         self._slices.pop(self.position // SLICE_BYTES - 2, None)
-        # The origin's time and a round trip must pass before a slice's stripes can be asked for.
+        # Look up the next slice early. Its stripes can be requested only after the origin's delay
+        # and a round trip.
         self._look_up(min(offset + min(self.taken, SLICE_BYTES), self._stop - 1) // SLICE_BYTES)
         file = self._look_up(offset // SLICE_BYTES)
         if not isinstance(file, BufferedFile) or offset // SLICE_BYTES == self._passing:

@@ -15,7 +15,7 @@ _MEMORY_BYTES, _ENTRY_BYTES = 16 << 20, 300
 
 
 class SmallFiles:
-    """A file is checked as it comes from the disk, and then stays in memory while it is read."""
+    """Checks a small file as it is read from disk, and keeps the recently used ones in memory."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -25,7 +25,7 @@ class SmallFiles:
         return 0 < file.size <= OBJECT_BYTES and self._store.share_of(file.digests) == WHOLE
 
     async def read(self, file: Manifest) -> bytes | None:
-        """Return None if the file is large or not cached, or if it proves damaged."""
+        """Return the content, or None if the file is large, not cached, or damaged."""
         if not self.has(file):
             return None
         if (data := self._memory.get(file.digests)) is None:

@@ -1,4 +1,4 @@
-"""All the gateway's readers: passing bytes on to each, and sharing memory among them."""
+"""Passes bytes on to each of the gateway's readers, and shares memory among them."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -37,8 +37,9 @@ _Reader = FileStream | Viewing
 _Stream = TypeVar("_Stream", bound=FileStream)
 
 _ALL_AHEAD_BYTES = 96 << 20
-_MOST_IDLE = 256  # Streams and viewings that are kept in case their readers return.
-# Each reader holds a piece while it pauses. They share so much, within the least and the most each.
+_MOST_IDLE = 256  # This many idle streams and viewings are kept in case their readers return.
+# Each reader holds one piece in memory while it pauses. The readers share the first amount, and
+# each piece's size stays between the other two.
 _ALL_PIECES_BYTES, _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 4 << 20, 1 << 14, 1 << 18
 _TICK_SECONDS, _HEAD_START_TICK_SECONDS = 0.25, 0.02
 
@@ -50,7 +51,7 @@ class Streams:
         self._lookups, self._buffer, self._tracks = lookups, Buffer(client), Tracks()
         self._counters, self._uplink = client.counters, client.uplink
         self._cached = CachedRuns(client.store)
-        self._readers: dict[_Reader, None] = {}  # The least recently used first.
+        self._readers: dict[_Reader, None] = {}  # The least recently used reader comes first.
         self._allowance, self._memory_pressure = MOST_AHEAD_BYTES, False
         self._nursery: trio.Nursery
         self._early: EarlySlices
@@ -88,7 +89,7 @@ class Streams:
     async def learn_playlist(
         self, path: str, version: bytes, read: Callable[[], Awaitable[bytes]]
     ) -> None:
-        """Read and parse a playlist, unless this version is known. A crowd does that once."""
+        """Read and parse a playlist unless this version is known. Concurrent calls do it once."""
         async with self._learning.setdefault(path, trio.Lock()):
             if self._tracks.knows(path, version):
                 return
@@ -106,7 +107,7 @@ class Streams:
     async def copy(
         self, manifest: Manifest, span: range, host: str, write: Write, *, open_ended: bool = False
     ) -> None:
-        """Pass these bytes of a file to the reader at `host`. It may have named no end."""
+        """Write these bytes to the reader at `host`. `open_ended` means its range had no end."""
         if not span:
             return
         if not self.is_segment(manifest.path) and (data := await self._small.read(manifest)):
@@ -122,7 +123,7 @@ class Streams:
         stream = stream if viewing else self._continued(stream)
         first = stream.begin(span, now, open_ended=open_ended) and viewing not in self._readers
         if not viewing and stream.wants_chunks(span):
-            self._drop(stream)  # It must claim no whole stripe meanwhile.
+            self._drop(stream)  # The stream must claim no whole stripe during the lookup.
             chunks = await self._lookups.in_chunks(manifest)
             stream.chunks = self._buffer.open(chunks) if chunks else None
         if not (position and viewing):
@@ -158,7 +159,10 @@ class Streams:
         return self._uplink.rate, self._uplink.round_trip
 
     async def _head_start(self, viewing: Viewing) -> None:
-        """On a slow link, a player that began at once with an opening would stall after it."""
+        """Hold back a cached first segment until the second has arrived, unless the link is quick.
+
+        On a slow link, a player that started at once on a title's cached opening would then stall.
+        """
         with trio.move_on_after(HEAD_START_SECONDS):
             self._claim(viewing)
             while viewing.lacks_next and self._uplink.online and not is_quick(*self._link):
@@ -179,7 +183,8 @@ class Streams:
             self._divide_memory()
             stream.on_need(trio.current_time())
             await stream.until_located(span.stop, partial(_hand_on, stream, write))
-            self._claim(stream, first=first)  # Before the viewing lets go of these stripes.
+            # The stream must claim these stripes before the viewing releases them.
+            self._claim(stream, first=first)
             if viewing:
                 self._claim(viewing)
             await self._pass_on(stream, span, write)
@@ -219,7 +224,7 @@ class Streams:
                 asked_at = trio.current_time()
 
     def _continued(self, new: _Stream) -> _Stream:
-        """The run that a request from the start of a `new` one continues, or else that one."""
+        """Return the existing run that continues at the start of `new`, or else `new` itself."""
         streams = (
             s for s in self._readers if isinstance(s, type(new)) and s.content == new.content
         )
@@ -234,8 +239,9 @@ class Streams:
         new = Viewing(position, host, self._look_up, playback)
         viewing = min(near, key=near.__getitem__, default=new)
         viewing.on_request(position, file, now)
-        # A viewer who seeks, or chooses another title, does not say that it has left the last one.
-        # With several under way, the address is shared, and a new one says nothing of the others.
+        # A viewer who seeks or chooses another title does not say that it has left the old viewing,
+        # so the old one's read-ahead stops. But if several viewings are under way, viewers share
+        # the address, and a new viewing says nothing about the others.
         kind = position.family[1]
         alike = [v for v in viewings if v.position.family[1] == kind and not v.paused(now)]
         if viewing is new and len(playing := [v for v in alike if not v.is_doubted]) == 1:
@@ -245,7 +251,7 @@ class Streams:
 
     def _look_up(self, viewing: Viewing, path: str) -> None:
         async def look_up() -> None:
-            # If it fails, the player's own request will show why.
+            # If the lookup fails, the player's own request will show why.
             with contained(f"reading ahead to {path}"), suppress(CodedcastError):
                 if manifest := await self._lookups.ahead(path):
                     viewing.on_found(self._buffer.open(manifest))
@@ -270,7 +276,7 @@ class Streams:
         self._buffer.claim(reader, {})
 
     def _divide_memory(self) -> None:
-        """Let go of readers that are gone, and divide the memory evenly among the rest."""
+        """Drop the readers that are gone, and divide the memory evenly among the rest."""
         now = trio.current_time()
         self._memory_pressure = (room := _ALL_AHEAD_BYTES - self._buffer.size) < 0
         self._recent.trim(room)

@@ -1,4 +1,7 @@
-"""The playlists that the gateway has served lately, and where their segments are. No I/O."""
+"""Remembers the playlists that the gateway has served lately, and where their segments are.
+
+This module does no I/O.
+"""
 
 from bisect import bisect_right
 from collections import OrderedDict
@@ -6,14 +9,16 @@ from typing import NamedTuple
 
 from codedcast_coding.formats.playlists import Playlist, Segment, Track
 
-_MOST_SEGMENTS = 150_000  # Some 40 MB, and a hundred long films in one rendition each.
-_PLAYLIST_WEIGHT = 20  # What a playlist itself takes, in segments.
+# This many segments take about 40 MB, and cover a hundred long films in one rendition each.
+_MOST_SEGMENTS = 150_000
+_PLAYLIST_WEIGHT = 20  # A playlist itself takes as much memory as this many segments.
 
 
 class Position(NamedTuple):
     track: Track
     number: int
-    family: tuple[str, str]  # Title and media kind: the tracks that a player switches between.
+    # This has the title and the kind of media. A player switches between the tracks of one family.
+    family: tuple[str, str]
 
     @property
     def segment(self) -> Segment:
@@ -21,7 +26,7 @@ class Position(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The segments of a track that are in one file."""
+    """Holds the segments of a track that are in one file."""
 
     playlist: str
     track: Track
@@ -35,7 +40,8 @@ class Tracks:
     def __init__(self) -> None:
         self._playlists: OrderedDict[str, tuple[bytes, Playlist]] = OrderedDict()
         self._runs: dict[str, _Run] = {}
-        self._families: dict[str, tuple[str, str]] = {}  # Of those that a master playlist names.
+        # This has the family of each playlist that a master playlist names.
+        self._families: dict[str, tuple[str, str]] = {}
         self._weight = 0
 
     def knows(self, path: str, version: bytes) -> bool:
@@ -59,7 +65,7 @@ class Tracks:
         return path in self._runs
 
     def locate(self, path: str, span: range) -> Position | None:
-        """The segment that a request for these bytes is for, if it is for one."""
+        """Return the segment that a request for these bytes is for, or None if there is none."""
         if (run := self._runs.get(path)) is None:
             return None
         index, segments = run.first, run.track.segments
