@@ -1,4 +1,4 @@
-"""How long a question waits for the server. That depends on what can be done without it."""
+"""Timeouts for questions to the server. They depend on what the site can do without an answer."""
 
 from math import inf
 
@@ -13,7 +13,7 @@ _RESTART_SECONDS = 10.0  # An uncached file waits this long for a server that ha
 
 
 async def ask(uplink: Uplink, question: Question, *, leased: bool, has_fallback: bool) -> Answer:
-    """Raises OfflineError if no answer has come in time."""
+    """Ask the server a question. Raise OfflineError if no answer comes in time."""
     offline_for = None if uplink.online else uplink.offline_for
     silence, longest = timeouts(offline_for, uplink.round_trip, leased, has_fallback)
     with trio.move_on_after(longest):
@@ -28,7 +28,7 @@ def is_short(round_trip: float) -> bool:
 def timeouts(
     offline_for: float | None, round_trip: float, leased: bool, has_fallback: bool
 ) -> tuple[float, float]:
-    """Return the longest silence, and the longest wait even if the server shows signs of life."""
+    """Return two timeouts: one for a silent server, and one for the whole wait."""
     if leased and not is_short(round_trip):
         return _SHORT_PATH_SECONDS, 0
     if leased and has_fallback:

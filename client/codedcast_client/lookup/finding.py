@@ -1,4 +1,4 @@
-"""The one lookup: from a request to the version that answers it, whoever has that."""
+"""The lookup that finds the version that answers a request, at this site or at the server."""
 
 from collections.abc import AsyncIterable, AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
@@ -53,12 +53,14 @@ _PLAYERS_HEADERS = (("accept", "*/*"),)
 class Finding(NamedTuple):
     version: Version
     status: CacheStatus
-    age: float | None = None  # A response that is passed through keeps the origin's own.
-    passed: Passage | None = None  # The body of a response for this reader alone.
-    channel: str | None = None  # This live channel has the file, so there is no version.
+    # This is None for a passed-through response, which keeps the origin's own `Age`.
+    age: float | None = None
+    passed: Passage | None = None  # This is the body of a response that is for this reader alone.
+    # If this is set, the named live channel has the file, and `version` is empty.
+    channel: str | None = None
 
     def close(self) -> None:
-        """The server stops sending a passed body."""
+        """Tell the server to stop sending the body, if it is being passed through."""
         if self.passed:
             self.passed.close(tell=True)
 
@@ -77,7 +79,7 @@ class Parts(Protocol):
 
 
 class Lookups:
-    """Does the I/O for `decide`: it asks the server if it must, and learns from the answer."""
+    """Does the I/O for `decide`: it asks the server if necessary, and stores the answer."""
 
     def __init__(self, parts: Parts) -> None:
         self._uplink, self._passed, self._leases = parts.uplink, parts.passed, parts.leases
@@ -96,7 +98,7 @@ class Lookups:
             await trio.sleep_forever()
 
     async def find(self, request: CacheRequest) -> Finding:
-        """Raises RequestError. The caller must `close` the result."""
+        """Look up a request, or raise RequestError. The caller must `close` the result."""
         is_passed = request.bypass or not request.is_repeatable
         known = Known() if is_passed else await self.knowledge.of(request)
         if known.latest and not known.latest.metadata and request.max_age is not None:
@@ -118,7 +120,7 @@ class Lookups:
             yield finding
 
     async def ahead(self, path: str) -> Manifest | None:
-        """Find a playlist's segment before its player asks. A sliced or private one gives None."""
+        """Find a segment before its player asks. Return None if it is sliced or private."""
         url = url_named(self._origins.settings.routes, path)
         file = None if url and url.route.prefix else url.key.file if url else path
         async with self.open(CacheRequest(file, url, _PLAYERS_HEADERS, with_body=False)) as found:
@@ -136,7 +138,10 @@ class Lookups:
     async def arriving(
         self, metadata: Metadata, start: int
     ) -> AsyncIterator[AsyncIterator[bytes] | None]:
-        """Give the rest of a slice as it arrives, if the origin is slow. Otherwise wait for it."""
+        """Yield the rest of a slice as it arrives, if the origin is slow.
+
+        Otherwise yield None, and the caller must wait for the whole slice.
+        """
         number, skip = divmod(start, SLICE_BYTES)
         if (url := self._slice_url(metadata, number)) and self._uplink.level >= PROXY_LEVEL:
             async with self.open(CacheRequest(None, url, whole=True, early=skip)) as found:
@@ -161,7 +166,7 @@ class Lookups:
         return None
 
     async def _hit(self, request: CacheRequest, known: Known, decision: Decision) -> Finding | None:
-        """Return None if the reader must wait for the server's own answer."""
+        """Answer from what the site knows, or return None if the server must answer."""
         if not (latest := known.latest) or not isinstance(decision, Hit | StaleWhileRevalidate):
             return None
         age, status = _age(known), _HIT
@@ -180,7 +185,10 @@ class Lookups:
         return Finding(latest, status, age)
 
     async def _is_current(self, request: CacheRequest, known: Known) -> bool:
-        """Check a leased file along with others. A playlist may have become a live channel's."""
+        """Check a leased file with the server, in a batch with other hits.
+
+        A playlist always needs a full lookup, since it may have become a live channel's.
+        """
         file = (
             known.fallback.manifest if known.fallback and known.fallback == known.latest else None
         )
@@ -209,7 +217,8 @@ class Lookups:
             return Finding(
                 known.fallback, CacheStatus(_forward(decision), Reason.STALE_IF_ERROR), age
             )
-        # What is passed through may be about this reader alone, unless it is anyone's success.
+        # A passed-through response may apply to this reader alone, unless it is a success for a
+        # request without credentials.
         is_general = not answer.private or (status < 300 and not credentials(request.headers))
         is_renewed = _renews_object(answer, known)
         if replaces_stored(status) and is_general and not is_renewed:
@@ -224,7 +233,7 @@ class Lookups:
             replaces_stored(status) or not known.fallback
         ):
             await self.knowledge.learn(request, version, now, epoch)
-            # An object that the server had already is in demand, like one that is hit here.
+            # An object that the server already had is in demand, so it counts as a hit here.
             if known.group and answer.metadata and (is_renewed or answer.reason == Reason.FRESH):
                 self._objects.on_hit(known.group, answer.metadata)
         if (old := known.fallback) and old.manifest and not old.metadata and old.tag != version.tag:
@@ -236,7 +245,10 @@ class Lookups:
         return Finding(version, cache_status, new_age, passage if follows else None, answer.channel)
 
     def _report(self, request: CacheRequest, known: Known, version: Version) -> None:
-        """Tell the server of a hit. It needs credentials only for content that is yet to come."""
+        """Report a hit to the server.
+
+        The server needs the reader's credentials only for content that it has yet to fetch.
+        """
         if known.group and version.metadata and version.metadata.is_object:
             self._objects.on_hit(known.group, version.metadata)
             return
@@ -262,7 +274,10 @@ class Lookups:
         question: Request,
         passage: Passage,
     ) -> Request:
-        """The first piece goes with the request, so that a form takes no extra round trip."""
+        """Add the body's first piece to the request, and upload the rest in the background.
+
+        A small form then takes no extra round trip.
+        """
 
         async def send_rest() -> None:
             with contained("an upload"):
@@ -271,7 +286,8 @@ class Lookups:
         first = await anext(pieces := aiter(upload), b"")
         length = dict(request.headers).get("content-length", "")
         if more := bool(first) and length != str(len(first)):
-            passage.uploading = trio.CancelScope()  # No earlier disconnection has cut this body.
+            # A new scope keeps an earlier disconnection from cancelling this upload.
+            passage.uploading = trio.CancelScope()
             self._nursery.start_soon(send_rest)
         return replace(question, body=first, more=more)
 
@@ -335,7 +351,7 @@ def _question(request: CacheRequest, number: int, known: Known) -> Request:
 
 
 def _version(answer: Response, known: Known) -> Version:
-    """The server leaves out a manifest that the question has named as known."""
+    """Return the answer's version. The server omits a manifest that the site already knows."""
     if answer.channel or (answer.metadata and not answer.metadata.version):
         return Version(None, answer.metadata)
     return Version(answer.manifest or (known.latest and known.latest.manifest), answer.metadata)

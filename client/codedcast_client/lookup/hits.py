@@ -1,4 +1,4 @@
-"""Reporting hits to the server in batches. Over a short path, that checks their files too."""
+"""Reports hits to the server in batches. If the round trip is short, that also checks the files."""
 
 from collections import Counter
 from contextlib import suppress
@@ -16,7 +16,8 @@ from ..link.uplink import Uplink
 from .asking import ask, is_short
 
 _REPORT_SECONDS = 0.1  # Hits for which no reader waits are reported at most this often.
-# A message costs as much as several hits. So readers wait for those who were in the last report.
+# A message costs as much as several hits. So a report waits this long for as many readers as the
+# last one had.
 _GATHERING_SECONDS = 0.002
 _VERSION_BYTES = 12
 
@@ -24,7 +25,8 @@ _VERSION_BYTES = 12
 @dataclass(eq=False)
 class _Report:
     responses: Counter[str] = field(default_factory=Counter)
-    files: dict[tuple[str, bytes, int], int] = field(default_factory=dict)  # These have counts.
+    # This counts the hits on each file, by its path, version and date.
+    files: dict[tuple[str, bytes, int], int] = field(default_factory=dict)
     waiters: int = 0
     outdated: tuple[str, ...] = ()
     answered: trio.Event = field(default_factory=trio.Event)
@@ -36,7 +38,7 @@ class _Report:
 class HitReports:
     def __init__(self, uplink: Uplink) -> None:
         self._uplink, self._report, self._due = uplink, _Report(), Signal()
-        self._expected = 0  # So many readers are likely to join the next report.
+        self._expected = 0  # This many readers are likely to join the next report.
         self._nursery: trio.Nursery
 
     def count(self, name: str) -> None:

@@ -1,4 +1,4 @@
-"""What a site knows of a path before it asks, from its memory and its store.
+"""What a site knows about a path from its memory and its store, before it asks the server.
 
 A file and an origin's response are both described by a `Freshness`, so one decision serves both. A
 leased file may be served while it is checked. Without a lease, it must be checked first.
@@ -30,7 +30,7 @@ class Version(NamedTuple):
     """One version of a file or a response."""
 
     manifest: Manifest | None  # A response has none if it comes in slices, or is an object.
-    metadata: Metadata | None = None  # A folder's file and a slice have none.
+    metadata: Metadata | None = None  # This is None for a folder's file and for a slice.
 
     @property
     def tag(self) -> bytes:
@@ -40,18 +40,19 @@ class Version(NamedTuple):
 
 
 class Known(NamedTuple):
-    latest: Version | None = None  # The server need not send this one's manifest again.
+    latest: Version | None = None  # The server need not send this version's manifest again.
     freshness: Freshness | Miss = Miss()
-    fallback: Version | None = None  # This one can be served without the server.
-    absent: bool = False  # The catalog has all of the file's folder, and lacks the file.
+    fallback: Version | None = None  # This version can be served without the server.
+    # The file does not exist: the catalog has its whole folder, and the file is not in it.
+    absent: bool = False
     group: Group[Record] | None = None  # These are the URL's objects.
-    received_at: float = 0  # The latest version of a response arrived then.
+    received_at: float = 0  # The latest version of the response arrived at this time.
 
 
 class _Stored(NamedTuple):
-    """What the store has for one request, by name."""
+    """Holds what the store has for one request, by name."""
 
-    names: list[str]  # A response that fits the request may have any of these.
+    names: list[str]  # A response that fits the request may have any of these names.
     records: Mapping[str, Record] = {}
     manifests: Mapping[str, Manifest | None] = {}
     absent: bool = False
@@ -74,7 +75,8 @@ class Knowledge:
     ) -> None:
         self._store, self._leases, self._origins = store, leases, origins
         self._objects, self._recorder, self._manifests = objects, recorder, origins.manifests
-        # A database that is busy must not take the threads that read and decode stripes.
+        # Queries get one thread, so that a busy database cannot take the threads that read and
+        # decode stripes.
         self._querying = trio.CapacityLimiter(1)
 
     async def of(self, request: CacheRequest) -> Known:
@@ -85,7 +87,8 @@ class Knowledge:
         group = self._objects.cache.peek(url.key.group) if url and not url.key.slice else None
         if url and not (group or url.key.slice or is_ranked):
             group = await self._objects.cache.open(url.key.group)
-        if url and group and group.slots and not is_ranked:  # Any later answer would remove these.
+        # These objects are the latest known, since any later answer would have removed them.
+        if url and group and group.slots and not is_ranked:
             known = self._of_url(request, url, _NOTHING, group)
             if isinstance(known.freshness, Freshness) and known.freshness.lasts(now):
                 return known
@@ -101,7 +104,7 @@ class Knowledge:
         if is_ranked or not url:
             read = partial(self._read, request, vary, now)
             stored = await trio.to_thread.run_sync(read, limiter=self._querying)
-        # Where an origin lies behind the folder, a file without metadata is the folder's.
+        # If an origin lies behind the folder, a file without metadata belongs to the folder.
         is_origins = self._origins.recall(stored.names) or stored.records
         if file and (file in self._leases.answers or not is_origins):
             listed = stored.manifests.get(file)
@@ -117,7 +120,8 @@ class Knowledge:
             known = self._of_url(request, url, stored, group)
         known = known if url else Known(absent=stored.absent)
         if url and not (known.latest or url.key.slice) and usual(url.key.path) != url.key.path:
-            # A pin names a URL in its usual spelling, and nearly all origins take both for one.
+            # A pin names a URL in its usual spelling, and nearly all origins treat both spellings
+            # alike. So the copy under the usual spelling can be the fallback.
             twin = url._replace(key=replace(url.key, path=usual(url.key.path)))
             other = await self.of(replace(request, file=None, url=twin))
             return known._replace(fallback=other.fallback)
@@ -136,7 +140,7 @@ class Knowledge:
     async def learn(
         self, request: CacheRequest, version: Version, asked_at: float, epoch: int
     ) -> None:
-        """Keep the server's answer to a request that was sent at this time and in this epoch."""
+        """Keep the server's answer to a request that was sent at `asked_at`, in `epoch`."""
         (manifest, metadata), url, objects = version, request.url, self._objects
         if manifest and request.counted:
             objects.on_ranked_request()
@@ -157,7 +161,7 @@ class Knowledge:
                 objects.cache.remove(earlier, metadata.name)
 
     def supersede(self, request: CacheRequest, known: Known) -> None:
-        """An answer replaces what was known. An older object in another coding must go as well."""
+        """Invalidate the version that an answer replaces, and older objects in other codings."""
         if known.latest:
             self.invalidate(known.latest)
         if known.latest and known.group and request.url:

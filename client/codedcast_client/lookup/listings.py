@@ -1,4 +1,4 @@
-"""Listing folders: from the server, or from the catalog if that has all of the folder."""
+"""Lists folders from the server, or from the catalog if it has the whole folder."""
 
 from contextlib import suppress
 from itertools import islice, repeat
@@ -19,7 +19,7 @@ _PAGE_FILES = 1000
 
 
 class Child(NamedTuple):
-    name: str  # A folder's ends in a slash.
+    name: str  # A folder's name ends in a slash.
     size: int = 0
     modified: int = 0
 
@@ -30,7 +30,7 @@ class Listings:
         self._querying = trio.CapacityLimiter(1)  # A slow count must not take the store's threads.
 
     async def is_complete(self, folder: str) -> bool:
-        """Whether the catalog has every file of a folder."""
+        """Return whether the catalog has every file of a folder."""
         query = self._store.folders.in_complete
         return await trio.to_thread.run_sync(query, folder, limiter=self._querying)
 

@@ -1,7 +1,7 @@
-"""A site's small objects: what it keeps of those that it is sent, and what room they have.
+"""A site's small objects: which of those it receives it keeps, and how much room they get.
 
-The site alone manages them, so the server needs to know of none. They take the room that stripes
-leave, and the site tells the server how much more they would be worth.
+The site manages its objects alone, so the server need not know about any of them. They take the
+room that stripes leave, and the site tells the server how much more room would be worthwhile.
 """
 
 from collections import deque
@@ -23,9 +23,10 @@ from codedcast_protocol.control.resources import Metadata
 from ..store import Store
 from .origins import KnownOrigins, Record
 
-# Objects have this much beside the cache's size, so that a full cache can begin to keep them.
+# Objects get this much room beyond the cache's size, so that a full cache can begin to keep them.
 _SPARE_SHARE, _SPARE_BYTES = 0.01, 384 << 10
-_MOST_OVERHEARD = 256  # So many may wait for the disk. More are dropped.
+# This many overheard objects may wait for the disk. Beyond that, the oldest are dropped.
+_MOST_OVERHEARD = 256
 _STORED: Codec[tuple[Metadata, float]] = Codec(tuple[Metadata, float])
 
 
@@ -52,7 +53,7 @@ def _needs_no_write(old: Metadata, new: Metadata) -> bool:
 
 
 class SiteObjects:
-    """Making it blocks."""
+    """Keeps a site's small objects. The constructor blocks."""
 
     def __init__(self, store: Store, origins: KnownOrigins) -> None:
         self._store, self._origins = store, origins
@@ -67,7 +68,7 @@ class SiteObjects:
         self._overheard_bytes = 0
 
     def learn(self, group: Group[Record], key: CacheKey, record: Record, tier: Tier) -> None:
-        """Keep an object, unless something later is known of it."""
+        """Keep an object, unless the site has newer information about it."""
         metadata, old = record.metadata, group.get(name := record.metadata.name)
         is_same = old is not None and old.metadata.tag == metadata.tag
         if old and old.received_at > record.received_at:
@@ -91,7 +92,10 @@ class SiteObjects:
         self.cache.on_hit(group, metadata.name)
 
     def on_ranked_request(self) -> None:
-        """The cache policy counts time in these, so the objects' stay is counted in them too."""
+        """Count a request for a ranked file.
+
+        The cache policy measures time in such requests, so the objects' stay uses the same unit.
+        """
         self.cache.table.stay += 1
 
     def overhear(self, record: Record) -> None:
@@ -114,7 +118,7 @@ class SiteObjects:
     def take_usage(self) -> Usage:
         table, overheard, self._overheard_bytes = self.cache.table, self._overheard_bytes, 0
         _, others, asked = table.totals.sizes
-        # They fill the spare room first. Asking for half of that as well lets them grow.
+        # Objects fill the spare room first. Only half of it is deducted, so that they can grow.
         wanted = min(asked + others, asked / (1 - OVERHEARD_SHARE)) - self._spare / 2
         reuse = min(len(table.marks) / max(table.totals.rows[Tier.ASKED], 1), 1)
         about = max(self.cache.count, 0), max(self.cache.used, 0), max(int(wanted), 0)

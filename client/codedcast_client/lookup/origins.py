@@ -1,4 +1,7 @@
-"""What a site remembers of origins' responses, and which of them purges have voided. No I/O."""
+"""What a site remembers of origins' responses, and which of them have been purged.
+
+This module does no I/O.
+"""
 
 from collections import deque
 from collections.abc import Iterable
@@ -16,9 +19,11 @@ from codedcast_protocol.control.resources import Metadata, Origins
 from .leases import recent_manifests
 
 _MOST_BYTES = 16 << 20
-_RECORD_BYTES = 1500  # A record takes this much memory beside its text.
-_MOST_WRITTEN = 4096  # These need last only while older answers are on their way.
-_MOST_PURGES = 100  # After more, everything is revalidated once.
+_RECORD_BYTES = 1500  # A record takes this much memory in addition to its text.
+# A write needs to be remembered only while older answers are still on their way.
+_MOST_WRITTEN = 4096
+# After more purges than this, all that is older than the earliest one is revalidated once.
+_MOST_PURGES = 100
 
 
 class Record(NamedTuple):
@@ -27,32 +32,35 @@ class Record(NamedTuple):
 
 
 class KnownOrigins:
-    """The server's origins, and the metadata that the server has lately sent."""
+    """Holds the server's origin settings, and the metadata that the server has lately sent."""
 
     def __init__(self, settings: Origins, clock: LastingClock) -> None:
         self.settings, self._clock = settings, clock
         self._records: LRUCache[str, Record] = LRUCache(_MOST_BYTES, _size)
-        self.manifests = recent_manifests()  # These are of origins' files and slices.
-        # This has each URL's `Vary`.
+        self.manifests = recent_manifests()  # These are the manifests of origins' files and slices.
+        # This maps each URL to the headers that its `Vary` names.
         self.varying: LRUCache[CacheKey, frozenset[str]] = LRUCache(_MOST_BYTES // _RECORD_BYTES)
         self._purges: deque[tuple[str, float]] = deque()
-        self._written: LRUCache[str, float] = LRUCache(_MOST_WRITTEN)  # By URL, with the time.
+        # This maps each URL to the time at which a write to it was announced.
+        self._written: LRUCache[str, float] = LRUCache(_MOST_WRITTEN)
 
     def on_origins(self, origins: Origins, now: float) -> None:
         if origins.purged is not None:
             self._purges.append((origins.purged, now))
         elif origins.written:
-            for name in origins.written:  # No manifest has such a version, so each is a miss.
+            # No manifest has the version "written", so each of these names becomes a miss.
+            for name in origins.written:
                 self._records[name] = Record(Metadata(name, 200, (), version=b"written"), now)
                 self._written[group_of(name)] = now
         elif origins.epoch != self.settings.epoch:
-            self._clock.doubt(now)  # What came before may have been purged without our hearing.
+            # The site may have missed a purge, so all that it stored earlier must be revalidated.
+            self._clock.doubt(now)
         if len(self._purges) > _MOST_PURGES:
             self._clock.doubt(self._purges.popleft()[1])
         self.settings = origins
 
     def is_outdated(self, key: CacheKey, asked_at: float) -> bool:
-        """Whether a purge or a write has been announced since a response was asked for."""
+        """Return whether a purge or a write has been announced since `asked_at`."""
         return self._written.get(key.group, -inf) >= asked_at or self._is_purged(key, asked_at)
 
     def _is_purged(self, key: CacheKey, since: float) -> bool:
@@ -73,7 +81,7 @@ class KnownOrigins:
         return freshness
 
     def remember(self, key: CacheKey, metadata: Metadata, asked_at: float) -> None:
-        """A write may have been announced since the request was sent, and that stands."""
+        """Keep a response's metadata, unless a write or a newer answer came after `asked_at`."""
         if (old := self._records.get(metadata.name)) is None or old.received_at <= asked_at:
             self._records[metadata.name] = Record(metadata, asked_at)
         if metadata.name != key.name:
@@ -85,9 +93,9 @@ class KnownOrigins:
             self.remember(key, *record)
 
     def invalidate(self, metadata: Metadata) -> None:
-        """A response is of no more use, not even in an outage. This hides any copy on disk."""
+        """Mark a response as unusable, even in an outage. This also hides any copy on disk."""
         if (old := self._records.get(metadata.name)) and old.metadata != metadata:
-            return  # It has been replaced meanwhile.
+            return  # The response has been replaced meanwhile.
         self._records[metadata.name] = Record(metadata.voided(), -inf)
 
 

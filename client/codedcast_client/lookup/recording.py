@@ -1,4 +1,4 @@
-"""Saving what the server says of origins, so that it still holds after a restart."""
+"""Saves what the server says about origins, so that it still holds after a restart."""
 
 from contextlib import suppress
 
@@ -12,27 +12,33 @@ from ..store import Store
 from .objects import SiteObjects
 from .origins import KnownOrigins, Record
 
-_MOST_UNSAVED = 10_000  # Beyond this, a renewal is lost, which costs one more after a restart.
+# Renewals beyond this many are not saved. Each then costs one more revalidation after a restart.
+_MOST_UNSAVED = 10_000
 _RESTING_SECONDS = 0.2
 
 
 class Recorder:
-    """Writes renewals behind. They take turns with purges, so that none can undo a later purge."""
+    """Saves renewed metadata in the background.
+
+    Renewals and purges are written one at a time, so that no renewal can undo a later purge.
+    """
 
     def __init__(self, store: Store, origins: KnownOrigins, objects: SiteObjects) -> None:
         self._store, self._origins, self._objects = store, origins, objects.cache
-        self._unsaved: dict[str, CacheKey] = {}  # By name.
-        self._unrecorded: list[Origins] = []  # These outlast the connection that brought them.
+        # This maps each unsaved response's name to its key.
+        self._unsaved: dict[str, CacheKey] = {}
+        # These messages are kept until they are recorded, even if their connection ends.
+        self._unrecorded: list[Origins] = []
         self._changed, self._turn = Signal(), trio.Lock()
 
     def on_change(self, key: CacheKey, name: str) -> None:
-        """What is known of a ranked response has changed in memory."""
+        """Schedule a save, since a ranked response's metadata has changed in memory."""
         if len(self._unsaved) < _MOST_UNSAVED and self._store.catalog.may_have(name):
             self._unsaved[name] = key
             self._changed.notify()
 
     def on_origins(self, origins: Origins) -> None:
-        """Apply the message in memory. `record` must follow."""
+        """Apply the message in memory. The caller must then call `record`."""
         self._origins.on_origins(origins, now := trio.current_time())
         if origins.purged is not None:
             self._objects.purge(origins.purged)
@@ -44,7 +50,10 @@ class Recorder:
             self._unrecorded.append(origins)
 
     async def record(self) -> None:
-        """The epoch comes last. If the rest is lost, the next connection then finds it old."""
+        """Save the pending purges and writes, and then the settings with their epoch.
+
+        The epoch is saved last, so that if the rest is lost, the next connection finds an old one.
+        """
         table = self._store.metadata
 
         def invalidate(messages: list[Origins]) -> None:
@@ -55,7 +64,8 @@ class Recorder:
 
         async with self._turn:
             settings, messages = self._origins.settings, list(self._unrecorded)
-            with suppress(OSError):  # A store that cannot be written says so when it matters.
+            # If the store cannot be written, that is reported elsewhere, when it matters.
+            with suppress(OSError):
                 await trio.to_thread.run_sync(invalidate, messages)
                 if not self._store.clock.is_saved:
                     await self._store.clock.save()

@@ -1,4 +1,4 @@
-"""Keeping the store's counts of the library's folders current, while there is a server to ask."""
+"""Keeps the store's file counts of the library's folders current while the server is connected."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable
@@ -23,19 +23,24 @@ _Value = TypeVar("_Value")
 
 
 class Surveyor:
-    """Asks the server how many files each cached folder has, for one connection."""
+    """Asks the server how many files each cached folder has. It lasts for one connection."""
 
     def __init__(self, store: Store, uplink: Uplink, leases: Leases) -> None:
         self._store, self._uplink, self._leases = store, uplink, leases
         self._edition: int | None = None
-        self._folders: set[str] = set()  # To ask about.
-        self._trees: set[str] = set()  # To ask about, with every cached folder under them.
+        self._folders: set[str] = set()  # The server has yet to be asked about these folders.
+        # The server has yet to be asked about these folders and every cached folder under them.
+        self._trees: set[str] = set()
         self._work = Signal()
-        self._forgettings = 0  # Each deletes the recorded edition.
+        # This counts the calls of `_forget`, each of which deletes the recorded edition.
+        self._forgettings = 0
         self._turn = trio.Lock()  # Counts must be recorded and forgotten in the order of events.
 
     async def on_changed(self, paths: Collection[str], pinned: tuple[str, ...] = ()) -> None:
-        """The counts of `pinned` folders stay, since the catalog keeps their old set for now."""
+        """Forget the counts that these changes affect, and plan to ask for them again.
+
+        The counts of `pinned` folders stay, since the catalog keeps their old files for now.
+        """
         trees = {path for path in paths if path[-1:] in ("", "/")}
         around = {folder for path in paths for folder in folders_of(path)}
         self._folders.update(await self._counted(around))

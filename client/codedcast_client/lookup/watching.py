@@ -1,4 +1,4 @@
-"""Getting a live channel's playlist or segment into memory, for a reader who asks for it."""
+"""Gets a live channel's playlist or segment into memory when a reader asks for it."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,16 +11,19 @@ from codedcast_protocol.control.live import Listed, Watch
 from ..link.uplink import Uplink
 from .live import LiveFile, LiveWindow, LiveWindows
 
-_ASK_SECONDS = 1.0  # A question may be lost in a reset, and the server ignores a repeated one.
-_STALE_SECONDS = 1.0  # A playlist that we have waits this long for a newer, and two round trips.
+# A question is repeated this often, since a reset may lose it. The server ignores duplicates.
+_ASK_SECONDS = 1.0
+# Before it serves a stale playlist, the site waits this long plus two round trips for a newer one.
+_STALE_SECONDS = 1.0
 _TIMEOUT_SECONDS = 30.0
-_BLOCKING_TARGETS, _MOST_SHORT = 3, 2  # HLS lets a reload wait so long, and so far ahead.
+# HLS lets a blocking reload wait for this many target durations, and ask this many segments ahead.
+_BLOCKING_TARGETS, _MOST_SHORT = 3, 2
 
 
 class Watched(NamedTuple):
     listed: Listed
     file: LiveFile
-    waited: float  # The seconds that the file took to come, or 0 if it was here.
+    waited: float  # The file took this many seconds to arrive, or 0 if it was here.
 
 
 class Watching:
@@ -30,7 +33,10 @@ class Watching:
         self._windows, self._uplink = windows, uplink
 
     async def join(self, channel: str, names: Sequence[str]) -> tuple[LiveWindow, str]:
-        """The server has said that a channel has one of these names. Wait until it is listed."""
+        """Wait until the channel lists one of `names`, as the server has said it will.
+
+        Return the channel's window and that name.
+        """
 
         def listed() -> str | None:
             return next((name for name in names if name == channel or name in window.by_path), None)
@@ -44,7 +50,7 @@ class Watching:
         return window, listed() or names[-1]
 
     async def get(self, window: LiveWindow, path: str, wanted_range: str) -> Watched | None:
-        """Return None if the channel cannot give the file."""
+        """Return a channel's playlist or segment, or None if the channel cannot give it."""
         began = trio.current_time()
         if path == window.name:
             was_here, playlist = window.is_fresh(began), await self._playlist(window)
@@ -116,7 +122,7 @@ class Watching:
 
 
 def _listed(window: LiveWindow, path: str, wanted_range: str) -> Listed | None:
-    """A segment that is part of a file must be asked for by its very range."""
+    """Find the listed segment. One that is part of a file matches only its exact range."""
     ranges = window.by_path.get(path, {})
     if (whole := ranges.get(0)) and not whole.size:
         return whole
