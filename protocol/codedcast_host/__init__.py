@@ -1,1 +1,1 @@
-"""What both daemons need of their host: files, SQLite, HTTP and tasks. Internal."""
+"""Internal helpers that both daemons use on their host: files, SQLite, HTTP and tasks."""

@@ -1,9 +1,9 @@
-"""A clock that goes on across restarts, so that what is stored can stay fresh through them.
+"""A clock that continues across restarts, so that stored responses can stay fresh through them.
 
-While a daemon runs, it counts with the steady clock, and no setting of the wall clock matters. Only
-the time between two runs is taken from the wall clock. If that is unset, has gone back, or is
-corrected later, the time of the outage is not known. Then all that was stored before is *doubted*:
-it counts as stale, and is revalidated once.
+While a daemon runs, it counts with the steady clock, so setting the wall clock has no effect. Only
+the time between two runs is taken from the wall clock. If the wall clock is unset, has gone back,
+or is corrected later, the length of the outage is not known. Then all that was stored before is
+*doubted*: it counts as stale, and is revalidated once.
 """
 
 import logging
@@ -22,12 +22,12 @@ log = logging.getLogger(__name__)
 
 _FORMAT = 1
 _SAVE_SECONDS, _LOOK_SECONDS = 60.0, 1.0
-_JUMP_SECONDS = 5.0  # NTP corrects less than this all the time.
+_JUMP_SECONDS = 5.0  # NTP makes smaller corrections than this all the time.
 _UNSET_BEFORE = 1_735_689_600  # A board without a battery starts before 2025.
 
 
 class LastingClock:
-    """Converts between trio's times and those that may be stored. Making it blocks."""
+    """Converts between trio's times and times that can be stored. The constructor blocks."""
 
     def __init__(self, path: Path) -> None:
         self._path, wall = path, time.time()
@@ -48,15 +48,15 @@ class LastingClock:
         return steady + self._offset
 
     def steady(self, lasting: float, now: float) -> float:
-        """A time that is yet to come cannot be right, so it is taken for a doubted one."""
+        """Convert a stored time to trio's. A time in the future is wrong, so it is doubted."""
         return (lasting if lasting <= self.lasting(now) else self._doubted - 1) - self._offset
 
     def trusts(self, steady: float) -> bool:
-        """Whether the time since something was stored is known."""
+        """Return whether the age of something that was stored at this time is known."""
         return self.lasting(steady) > self._doubted
 
     def doubt(self, now: float) -> None:
-        """Have all that was stored until now revalidated. This lasts once it is saved."""
+        """Have all that was stored until now revalidated. `save` makes this survive a restart."""
         self._doubted, self._saved_at = max(self._doubted, self.lasting(now)), -inf
 
     @property
@@ -67,15 +67,17 @@ class LastingClock:
         while True:
             now = trio.current_time()
             jump, self._wall_offset = time.time() - now - self._wall_offset, time.time() - now
-            if jump > _JUMP_SECONDS:  # The clock was behind, so the outage took longer.
+            # The wall clock was behind, so the outage was longer than it seemed.
+            if jump > _JUMP_SECONDS:
                 self._doubted = max(self._doubted, self._started)
             if abs(jump) > _JUMP_SECONDS or now > self._saved_at + _SAVE_SECONDS:
-                with suppress(OSError):  # Whoever stores data on this disk reports it.
+                # The code that stores data on this disk reports its errors.
+                with suppress(OSError):
                     await self.save()
             await trio.sleep(_LOOK_SECONDS)
 
     async def save(self) -> None:
-        """Raises OSError."""
+        """Write the clock's state to its file, or raise OSError."""
         async with self._saving:
             self._saved_at = now = trio.current_time()
             fields = {"clock": self.lasting(now), "wall": time.time(), "doubted": self._doubted}
@@ -93,7 +95,7 @@ def _read(path: Path) -> tuple[float, float, float] | None:
 
 
 def loop_time() -> float:
-    """Return trio's time, also in one of its threads. Without trio, any steady time will do."""
+    """Return trio's time, even from one of its threads. Outside trio, return monotonic time."""
     with suppress(RuntimeError):
         return trio.current_time()
     with suppress(RuntimeError):

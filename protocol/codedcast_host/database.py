@@ -1,4 +1,4 @@
-"""SQLite for data that can be rebuilt, so a damaged file is replaced and not an error."""
+"""SQLite for data that can be rebuilt. A damaged file is replaced, and is not an error."""
 
 import logging
 import sqlite3
@@ -27,13 +27,14 @@ class Database:
         self._path, self._schema, self._pragmas = path, schema, pragmas
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
-        self._abandoned = False  # It is damaged, and on a disk where it cannot be replaced.
+        # This is set if the file is damaged and cannot be replaced, since its disk is read-only.
+        self._abandoned = False
 
     def read(self, query: str, *values: Any) -> list[Any]:
         return self.transact(lambda connection: connection.execute(query, values).fetchall())
 
     def scan(self, columns: str, table: str) -> Iterator[Any]:
-        """Each row's id and these columns, without ever holding a whole table."""
+        """Yield each row's id and these columns, without holding the whole table in memory."""
         query = f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT ?"
         last = 0
         while (page := self.read(query, last, _PAGE_ROWS)) and page[-1][0] > last:
@@ -45,7 +46,7 @@ class Database:
             self.transact(lambda connection: connection.executemany(statement, batch))
 
     def sync(self) -> None:
-        """Make what has been written outlast a power cut."""
+        """Sync the file, so that what has been written survives a power cut."""
         with self._lock:
             sync_path(self._path)
 
@@ -54,7 +55,7 @@ class Database:
             self._disconnect()
 
     def transact(self, work: Callable[[sqlite3.Connection], _Value]) -> _Value:
-        """Do all of some work or none. If the file is damaged, the work runs again on a new one."""
+        """Run `work` in one transaction. If the file is damaged, run it again on a new file."""
         with self._lock:
             for last in (False, True):
                 try:
@@ -72,7 +73,7 @@ class Database:
         raise AssertionError("unreachable")
 
     def _bad_header(self, code: int) -> bool:
-        """SQLite takes a damaged version byte for a file that it may only read."""
+        """Return whether a read-only error is really due to a damaged version byte."""
         return code == sqlite3.SQLITE_READONLY and read_part(str(self._path), 1, 18) > b"\2"
 
     def _connect(self) -> sqlite3.Connection:
@@ -94,11 +95,14 @@ class Database:
         return self._connection
 
     def _connect_read_only(self) -> sqlite3.Connection:
-        """A journal that a failing card has left cannot be rolled back, so it is ignored."""
+        """Open the file as immutable, or an empty database in memory if it was abandoned.
+
+        This ignores any journal that a failing card has left, since it cannot be rolled back.
+        """
         address = ":memory:" if self._abandoned else self._path.absolute().as_uri() + "?immutable=1"
         connection = sqlite3.connect(address, uri=True, check_same_thread=False)
         connection.execute("PRAGMA temp_store = MEMORY")
-        # Tables that an earlier release did not make are empty.
+        # Create empty temporary tables for any that an earlier release did not make.
         tables = connection.execute("SELECT name FROM sqlite_master").fetchall()
         for statement in self._schema.split(";"):
             if "TABLE" in statement and not any(f" {n} (" in statement for (n,) in tables):

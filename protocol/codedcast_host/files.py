@@ -1,4 +1,4 @@
-"""Files and folders as both daemons need them: atomic writes, locks, versions."""
+"""File helpers for both daemons: atomic writes, folder locks and versioned records."""
 
 import ctypes
 import errno
@@ -21,9 +21,10 @@ _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """After a crash the file is the old one or the new one. Only its owner can read it.
+    """Write a file so that a crash leaves either the old or the new content.
 
-    A file that has this content already is left alone, so a full disk does not stop a restart.
+    Only the owner can read the file. A file that has this content already is left alone, so a full
+    disk does not stop a restart.
     """
     with suppress(OSError):
         status = path.lstat()
@@ -44,7 +45,7 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def sync_path(path: str | Path, *, whole_disk: bool = False) -> None:
-    """Make a file's content, or a folder's names, outlast a power cut."""
+    """Sync a file's content, or a folder's names, so that they survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         if not whole_disk:
@@ -56,7 +57,7 @@ def sync_path(path: str | Path, *, whole_disk: bool = False) -> None:
 
 
 def lock_folder(folder: Path, what: str) -> int:
-    """Make `folder` and hold it until the descriptor is closed or the process ends."""
+    """Create and lock `folder`. The lock lasts until the returned descriptor is closed."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
@@ -75,7 +76,10 @@ def lock_folder(folder: Path, what: str) -> int:
 
 
 def is_read_only(file: Path) -> bool:
-    """Whether its disk is, as a worn memory card turns. A mount's flags do not always say so."""
+    """Return whether a file's disk is read-only, as a worn memory card becomes.
+
+    This tries to open the file for writing, since a mount's flags do not always tell.
+    """
     try:
         os.close(os.open(file, os.O_WRONLY))
     except OSError as error:
@@ -84,7 +88,7 @@ def is_read_only(file: Path) -> bool:
 
 
 def read_record(path: Path, version: int) -> dict[str, Any] | None:
-    """A JSON file that carries a format version, or None if there is none yet."""
+    """Read a JSON file and check its format version. Return None if the file does not exist."""
     try:
         record = json.loads(path.read_bytes())
         found = record["format"]
@@ -107,7 +111,7 @@ def write_record(path: Path, version: int, fields: dict[str, Any]) -> None:
 
 
 def read_part(path: str, size: int, offset: int = 0) -> bytes:
-    """Bytes of a file, opened as by `open_regular` but at less cost."""
+    """Read part of a file. It is opened as by `open_regular`, but at less cost."""
     descriptor = os.open(path, _READING)
     try:
         return read_fully(descriptor, size, offset)
@@ -116,7 +120,7 @@ def read_part(path: str, size: int, offset: int = 0) -> bytes:
 
 
 def read_into(path: str, buffers: list[memoryview]) -> int:
-    """Read a file's start in one call, which may give less than there is. Return the length."""
+    """Read a file's start in one system call, which may read short. Return the length read."""
     descriptor = os.open(path, _READING)
     try:
         return os.readv(descriptor, buffers)
@@ -125,7 +129,7 @@ def read_into(path: str, buffers: list[memoryview]) -> int:
 
 
 def read_fully(descriptor: int, size: int, offset: int = 0) -> bytes:
-    """Less than `size` only at the file's end. One read may give less anywhere, as on FUSE."""
+    """Read `size` bytes, or fewer only at the file's end. A single read may be short on FUSE."""
     parts = []
     while size and (part := os.pread(descriptor, size, offset)):
         parts.append(part)
@@ -134,5 +138,5 @@ def read_fully(descriptor: int, size: int, offset: int = 0) -> bytes:
 
 
 def open_regular(path: str | Path) -> BinaryIO:
-    """Open for reading without following a last link, or hanging on a pipe."""
+    """Open a file for reading, without following a final symlink or hanging on a pipe."""
     return open(os.open(path, _READING), "rb", buffering=0)

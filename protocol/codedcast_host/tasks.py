@@ -17,7 +17,7 @@ _MOST_MESSAGE = 200
 
 
 class Signal:
-    """Wakes all who wait. They then look for themselves at what has changed."""
+    """Wakes all waiting tasks, which must then check for themselves what has changed."""
 
     def __init__(self) -> None:
         self._lot = trio.lowlevel.ParkingLot()
@@ -40,7 +40,7 @@ def first_error(group: BaseExceptionGroup[BaseException]) -> BaseException:
 
 
 def log_unexpected(what: str, error: BaseException) -> str:
-    """Log one line that names the cause and its place. Return words that a reader may be shown."""
+    """Log one line with the error and where it arose. Return text that a reader may be shown."""
     kind, frames = type(error).__name__, traceback.extract_tb(error.__traceback__)
     place = f" ({os.path.basename(frames[-1].filename)}:{frames[-1].lineno})" if frames else ""
     # What follows a question mark may be a URL's query, which may hold a reader's token.
@@ -51,7 +51,7 @@ def log_unexpected(what: str, error: BaseException) -> str:
 
 
 class Containment:
-    """Each request passes through several of these, so it is no generator."""
+    """Implements `contained`. A generator would be slower, and each request uses several."""
 
     __slots__ = ("_passing", "_what", "error")
 
@@ -75,7 +75,7 @@ class Containment:
 
 
 def contained(what: str, *passing: type[Exception]) -> Containment:
-    """Log an error that nobody foresaw, and end only this block. `passing` errors go on."""
+    """Log an unexpected error, and end only this block. Errors of `passing` types propagate."""
     return Containment(what, passing)
 
 

@@ -4,13 +4,13 @@ import re
 from collections.abc import Collection
 from html import escape
 
-# Controls, line breaks, bytes that were not UTF-8, and what makes text run the other way. Spaces
-# and joiners of other scripts are part of their words.
+# This matches control characters, line breaks, bytes that were not UTF-8, and marks that reverse
+# the direction of text. It leaves other scripts' spaces and joiners, which are part of their words.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with control characters and stray bytes spelled out."""
+    """Return `text` on one line, with control characters and stray bytes escaped."""
     return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -19,7 +19,7 @@ def describe(error: OSError) -> str:
 
 
 def abridged(names: Collection[str], most: int = 5, total: int | None = None) -> str:
-    """The first few, as in "a, b and 7 more". `total` counts names that are not given, too."""
+    """List the first few names, as in "a, b and 7 more". `total` includes any not in `names`."""
     more = (len(names) if total is None else total) - most
     return ", ".join(list(names)[:most]) + (f" and {more:,} more" if more > 0 else "")
 

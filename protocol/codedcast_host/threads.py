@@ -1,4 +1,4 @@
-"""Calls that may block on a disk, but that the page cache mostly answers at once."""
+"""Runs calls that may block on a disk, but that the page cache usually answers at once."""
 
 import threading
 from collections.abc import Callable
@@ -12,14 +12,17 @@ from outcome import Outcome
 _Value = TypeVar("_Value")
 
 _WAITING_SECONDS = 0.003
-_RESTING_SECONDS = 0.06  # So a slow disk holds up the event loop for a twentieth of the time.
+# After a slow call, the event loop does not wait for calls for this long. A slow disk then holds it
+# up for only a twentieth of the time.
+_RESTING_SECONDS = 0.06
 
 
 class QuickCalls:
-    """Runs a call in a thread, while the event loop stands still for a moment in case it is quick.
+    """Runs a call in a thread, and blocks the event loop for a moment in case the call is quick.
 
-    Otherwise the two would pass the GIL back and forth, which costs more than the call itself. The
-    caller must bound how many of these run at once. Like `to_thread`, a call cannot be cancelled.
+    Otherwise the thread and the loop would pass the GIL back and forth, which costs more than the
+    call itself. The caller must bound how many calls run at once. As with `to_thread`, a call
+    cannot be cancelled.
     """
 
     def __init__(self) -> None:

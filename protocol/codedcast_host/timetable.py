@@ -1,4 +1,4 @@
-"""The week's hours as operators write them: timetables, fill hours and deadlines.
+"""Weekly times as operators write them: timetables, fill hours and deadlines.
 
 All times are local. The hour that a change of clocks skips does not happen, and the hour that it
 repeats happens twice. Functions take the time as seconds since 1970, and read no clock.
@@ -28,7 +28,10 @@ _WHEN = r"(?:([a-z]+)-)?([0-9][0-9:]*)"
 
 @dataclass(frozen=True)
 class Weekly(Generic[Value]):
-    """Each value holds from its second of the week until the next one's. Monday is first."""
+    """A weekly schedule. Each value holds from its start until the next value's start.
+
+    A start is a number of seconds since Monday 00:00.
+    """
 
     starts: tuple[int, ...]
     values: tuple[Value, ...]
@@ -42,7 +45,7 @@ class Weekly(Generic[Value]):
         return self.at_second(_second_of_week(now))
 
     def at_second(self, second: float) -> Value:
-        """Return the value at so many seconds after a Monday's first."""
+        """Return the value at this many seconds after Monday 00:00."""
         return self.values[bisect_right(self.starts, second % _WEEK) - 1]
 
     def steady_until(self, now: float) -> float:
@@ -71,7 +74,7 @@ def periods(
 
 
 def parse_rates(text: str) -> float | Timetable:
-    """Parse one rate, or a timetable as rclone's `--bwlimit` has it. A later entry wins a tie."""
+    """Parse one rate, or a timetable like rclone's `--bwlimit`. A later entry wins a tie."""
     if text.strip().lower() == "off":
         return UNLIMITED
     if not set(text) & set(",:"):
@@ -97,7 +100,7 @@ def parse_hours(text: str) -> Hours:
 
 
 def parse_moment(text: str, now: float) -> float:
-    """Parse a time to come: a date, a weekday, a time of day, or a span from `now`."""
+    """Parse a future time: a date, a weekday, a time of day, or a duration from `now`."""
     given, today = text.strip(), datetime.fromtimestamp(now)
     weekly = re.fullmatch(r"(?:([a-z]+)[-\s]*)?([0-9]+:[0-9:]+)?", given, re.IGNORECASE)
     try:
@@ -146,7 +149,7 @@ def _spans(entry: str) -> list[tuple[int, int]]:
 
 
 def _days(name: str | None) -> list[int]:
-    """Return a weekday's number, or those of all days."""
+    """Return a list of the named weekday's number, or of all seven if there is no name."""
     days = [n for n, day in enumerate(_DAYS) if not name or name.lower() in (day, day[:3])]
     if not days:
         raise InputError(f"{name!r} is no weekday like Mon or Monday")

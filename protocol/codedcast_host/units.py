@@ -30,7 +30,7 @@ def parse_size(text: str) -> int:
 
 
 def parse_rate(text: str) -> float:
-    """Bytes a second, from a rate in bits."""
+    """Parse a rate that is written in bits a second, and return it in bytes a second."""
     bits = _parse(text, _RATES, "a rate like 512kbit or 200Mbit")
     if bits < 32_000:
         raise InputError(f"the rate {text} is below the least of 32kbit")

@@ -18,21 +18,22 @@ from .exchange import Exchange
 
 log = logging.getLogger(__name__)
 
-_DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EIO  # Unlike a wrong path, these must not stop us.
-_READER_LEFT = 499  # nginx logs this status too.
+# These errors only cause a warning, whereas a wrong path stops the daemon.
+_DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EIO
+_READER_LEFT = 499  # As in nginx, this status means that the reader left before the response.
 _MOST_UNWRITTEN_BYTES = 8 << 20  # While the disk hangs, lines beyond this are dropped.
 _GATHERING_SECONDS = 0.05  # A write costs more than a hit, so lines gather between two writes.
 
 
 class AccessLog:
-    """Writes in a thread. The file is opened for each write, so it can be rotated at any time."""
+    """Writes the log in a thread, and reopens it for each write, so it can be rotated any time."""
 
     def __init__(self) -> None:
         self.path: Path | None = None
         self._unwritten, self._recorded, self._failing = bytearray(), Signal(), False
 
     def move_to(self, path: Path | None) -> None:
-        """Write there from now on, or with None nowhere. This blocks."""
+        """Log to `path` from now on, or stop logging if it is None. This method blocks."""
         try:
             _append(path, b"")
         except OSError as error:
@@ -67,7 +68,7 @@ class AccessLog:
             await trio.sleep(_GATHERING_SECONDS)
 
     def flush(self) -> None:
-        """This blocks. Lines that are recorded meanwhile stay for the next call."""
+        """Write the pending lines, blocking. Lines recorded meanwhile wait for the next call."""
         data = self._unwritten[:]
         del self._unwritten[: len(data)]
         try:

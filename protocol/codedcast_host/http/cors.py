@@ -1,4 +1,4 @@
-"""Which methods reach a handler, and cross-origin access (CORS)."""
+"""Decides which methods reach a handler, and grants cross-origin access (CORS)."""
 
 import re
 from collections.abc import Callable, Collection
@@ -13,7 +13,7 @@ _EXPOSED = "Accept-Ranges, Cache-Status, Content-Range, Date, ETag"
 
 
 def check_origin(text: str) -> str:
-    """An origin, spelled as a browser sends it."""
+    """Return a CORS origin as a browser spells it, or raise InputError."""
     if not re.fullmatch(
         r"\*|null|[a-z][a-z0-9+.-]*://[^/?#\s]+", origin := text.lower().rstrip("/")
     ):
@@ -29,7 +29,8 @@ def allowing(
 ) -> Handler:
     """Wrap `handler` so that pages of these origins may read its responses.
 
-    It gets only GET and HEAD, unless it `takes_any` method. The `hint` goes with a refusal.
+    The handler gets only GET and HEAD, unless `takes_any` accepts the request. `hint` is added to
+    the message that refuses another method.
     """
 
     async def handle(exchange: Exchange) -> None:

@@ -4,7 +4,7 @@ from email.utils import formatdate, mktime_tz, parsedate_tz
 from functools import lru_cache
 
 _MOST_LENGTH = 200
-_MOST_DATE = 2**40  # So that it fits wherever a time is stored.
+_MOST_DATE = 2**40  # Dates are limited so that they fit wherever a time is stored.
 
 
 @lru_cache(1024)
@@ -13,11 +13,11 @@ def format_date(seconds: int) -> str:
 
 
 def parse_date(value: str | None) -> int | None:
-    """Seconds since 1970, or None if it is no date. One without a zone is in GMT."""
+    """Return the seconds since 1970, or None if invalid. A date without a zone is in GMT."""
     return _parsed(value[:_MOST_LENGTH]) if value else None
 
 
-@lru_cache(256)  # Responses of one second have the same `Date`, and often the same `Expires`.
+@lru_cache(256)  # Responses sent in the same second share their `Date`, and often their `Expires`.
 def _parsed(value: str) -> int | None:
     try:
         parsed = parsedate_tz(value)

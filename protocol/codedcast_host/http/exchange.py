@@ -22,7 +22,7 @@ NO_SNIFFING = "x-content-type-options", "nosniff"
 
 
 class Exchange:
-    """One request, and the means to answer it."""
+    """Holds one request, and sends its response."""
 
     def __init__(self, wire: Wire, head: Head, body: Inlet | None) -> None:
         self.head, self.body, self.began = head, body, time.time()
@@ -32,12 +32,12 @@ class Exchange:
             body.invite = self.outlet.invite
         self.scheme = "https" if wire.tls else "http"
         self.host, self.own_host, self.port = wire.host, wire.own_host, wire.port
-        # Whoever takes us for a proxy sends a scheme and a host before the target.
+        # A reader that uses us as a proxy sends a scheme and a host before the target.
         self.proxied = found[0] if (found := target[:1] != "/" and _ORIGIN.match(target)) else ""
         self.target = target[len(self.proxied) :]
         path, _, self.query_text = self.target.partition("?")
         self.path = normal_path(unquote(path or "/", errors="surrogateescape"))
-        self.more_headers: dict[str, str] = {}  # These go with whatever the response is.
+        self.more_headers: dict[str, str] = {}  # These headers are added to any response.
         self.status = self.sent = 0
         self._yielded_at = 0.0
 
@@ -57,7 +57,7 @@ class Exchange:
         )
 
     def start(self, status: int, headers: Fields) -> None:
-        """The headers go out with the next `write`, even an empty one."""
+        """Begin the response. Its headers go out with the next `write`, even an empty one."""
         if self.body and not self.body.ended.is_set():
             self.outlet.closes = True
         self.outlet.start(status, merged(headers, self.more_headers))
@@ -69,7 +69,7 @@ class Exchange:
 
     async def write(self, data: Data) -> None:
         for start in range(0, len(data) or 1, _SLICE_BYTES):
-            if self.sent and data:  # A fast reader of a long body must not keep the event loop.
+            if self.sent and data:  # A fast reader of a long body must not hog the event loop.
                 await self._share_the_loop()
             part = memoryview(data)[start : start + _SLICE_BYTES]
             self.sent += await self.outlet.write(part)
@@ -89,7 +89,7 @@ class Exchange:
         await self.write(data)
 
     async def reply_page(self, status: int, page: str) -> None:
-        """A page of our own, which runs no script and loads nothing."""
+        """Send a page that the daemon has made. It may run no script and load nothing."""
         headers = {
             "Content-Type": "text/html; charset=utf-8",
             "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",
@@ -105,7 +105,7 @@ Handler = Callable[[Exchange], Awaitable[None]]
 
 
 def normal_path(path: str) -> str:
-    """Without empty and dot segments. It never climbs above the root (RFC 3986, 5.2.4)."""
+    """Remove empty and dot segments, without climbing above the root (RFC 3986, 5.2.4)."""
     if "//" not in path and "/." not in path:
         return path
     first, *segments = path.split("/")

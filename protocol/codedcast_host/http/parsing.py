@@ -1,4 +1,4 @@
-"""Reading requests. h11 reads them all but the plainest, for which it would be too slow."""
+"""Reads requests. The simplest are parsed here, since h11 is too slow, and h11 parses the rest."""
 
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
@@ -20,7 +20,7 @@ _NOT_PLAIN = {"content-length", "transfer-encoding", "expect", "upgrade"}
 
 
 class Fields(NamedTuple):
-    listed: tuple[tuple[str, str], ...]  # In their order, with names in lower case.
+    listed: tuple[tuple[str, str], ...]  # The fields are in order, with lower-case names.
     joined: Mapping[str, str]
 
     @classmethod
@@ -44,16 +44,16 @@ class BadRequestError(Exception):
 
 
 class Inlet(AsyncIterator[bytes]):
-    """The body of one request. It is read only as fast as it is taken."""
+    """Yields the body of one request, and reads it only as fast as it is taken."""
 
     def __init__(self, wire: Wire, http: h11.Connection) -> None:
         self._wire, self._http, self._unread = wire, http, bytearray()
         self.invite: Callable[[], Awaitable[None]] | None = None  # This sends `100 Continue`.
-        self.ended = trio.Event()  # All of it has arrived.
+        self.ended = trio.Event()  # This is set once the whole body has arrived.
         self._parse()
 
     async def __anext__(self) -> bytes:
-        """Raises BrokenResourceError if the body is malformed or incomplete."""
+        """Return the next piece. Raise BrokenResourceError if the body is malformed or short."""
         while not (self._unread or self.ended.is_set()):
             if self._http.their_state is h11.ERROR:
                 raise trio.BrokenResourceError
@@ -79,9 +79,12 @@ class Inlet(AsyncIterator[bytes]):
 
 
 async def read_request(wire: Wire) -> tuple[Head, Inlet | None] | None:
-    """Return None if the reader closes first. Raises BadRequestError."""
+    """Read the next request, or return None if the reader closes first.
+
+    Raise BadRequestError if the request is malformed.
+    """
     if data := wire.unread:
-        await trio.lowlevel.checkpoint()  # A reader that pipelines must not keep the event loop.
+        await trio.lowlevel.checkpoint()  # A reader that pipelines must not hog the event loop.
     while not (data := data.lstrip(b"\r\n")):
         if not (data := await wire.receive()):
             return None
@@ -99,7 +102,7 @@ async def read_request(wire: Wire) -> tuple[Head, Inlet | None] | None:
     if not isinstance(request, h11.Request):
         return None
     names = (head := head_of(request)).fields.joined
-    # An origin might take such a body to end elsewhere than we do (RFC 9112, 6.1 and 6.3).
+    # An origin might disagree with us about where such a body ends (RFC 9112, 6.1 and 6.3).
     if "transfer-encoding" in names and ("content-length" in names or head.version == "1.0"):
         raise BadRequestError(400)
     return head, Inlet(wire, http)
@@ -113,7 +116,10 @@ def head_of(request: h11.Request) -> Head:
 
 
 def parse_plain(data: bytes) -> tuple[Head, bytes] | None:
-    """Read a whole GET or HEAD without a body and in the usual form. Also return what follows."""
+    """Parse a complete, ordinary GET or HEAD that has no body, or else return None.
+
+    Return the bytes that follow the request as well.
+    """
     end, line = data.find(b"\r\n\r\n", 0, _PLAIN_BYTES), _LINE.match(data)
     if end < 0 or line is None or (fields := _request_fields(data[line.end() : end])) is None:
         return None
@@ -121,7 +127,7 @@ def parse_plain(data: bytes) -> tuple[Head, bytes] | None:
 
 
 def plain_fields(block: bytes) -> tuple[tuple[str, str], ...] | None:
-    """Return None unless each line is one field in printable ASCII."""
+    """Parse header lines. Return None unless each line is one field in printable ASCII."""
     if not _FIELDS.fullmatch(text := block.decode("latin-1") + "\r\n"):
         return None
     pairs = [line.partition(":") for line in text[:-2].split("\r\n")]

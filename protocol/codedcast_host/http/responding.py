@@ -1,4 +1,4 @@
-"""Writing a response: its headers, and the framing of its body (RFC 9112, 6)."""
+"""Writes a response's headers, and frames its body (RFC 9112, section 6)."""
 
 import time
 from collections.abc import Iterable, Mapping
@@ -12,37 +12,43 @@ from .dates import format_date
 from .parsing import Head
 from .wire import Wire
 
-_VERSION = b"HTTP/1.1 "  # Every response begins so.
+_VERSION = b"HTTP/1.1 "  # Every response begins with these bytes.
 _SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
 _MOST_NAMES = 500
-_LISTS = "vary", "via", "cache-status", "access-control-expose-headers"  # Ours add to these.
+# These headers are lists, so our value is appended to any that the response already has.
+_LISTS = "vary", "via", "cache-status", "access-control-expose-headers"
 
 Fields = Iterable[tuple[str, str]]
 
 
 class Outlet:
-    """Sends one response, and always has something left with which to tell if its reader is there.
+    """Sends one response, and holds back a few bytes with which to probe for its reader.
 
-    A reader that closes looks like one that only half-closes (RFC 9112, 9.6), until it is sent
-    something and answers with a reset. So the last byte at hand waits for the next ones. Before
-    the response begins, its first word serves.
+    A reader that has closed looks like one that has only half-closed (RFC 9112, 9.6), until it is
+    sent something and answers with a reset. So if the length is stated, the last byte of each write
+    waits for the next write. Before the response begins, the probe sends the leading `HTTP/1.1`.
     """
 
     def __init__(self, wire: Wire, request: Head | None) -> None:
-        """There is no `request` if it could not be read."""
+        """`request` is None if the request could not be read."""
         self._wire, self._spare, self._head = wire, _VERSION, b""
         self._is_head = request is not None and request.method == "HEAD"
         self._is_old = request is None or request.version < "1.1"
         asked = request.fields.joined.get("connection", "") if request else ""
         self.closes = self._is_old or "close" in asked.lower()
-        self.cut = False  # The body must not be marked as complete.
-        self._left: int | None = None  # The bytes that the body has yet to have, if that is stated.
+        self.cut = False  # If this is set, the body must not be marked as complete.
+        # This many bytes of the body remain to be written, if its length is stated.
+        self._left: int | None = None
         self._is_bodiless = self._is_chunked = self._probed = False
-        self._lock: trio.Lock | None = None  # Only a response that is probed has two writers.
+        # Only a response that is probed has two writers, and needs a lock.
+        self._lock: trio.Lock | None = None
         self._is_sending = False
 
     def start(self, status: int, fields: list[tuple[str, str]]) -> None:
-        """The names are in lower case. Raises ValueError if a field would break the framing."""
+        """Prepare the status line and the fields, whose names must be in lower case.
+
+        Raise ValueError if a field would break the framing.
+        """
         values, has_content = dict(fields), status not in (204, 304)
         length = values.get("content-length")
         if "date" not in values:
@@ -59,7 +65,7 @@ class Outlet:
         self._left = 0 if self._is_bodiless else None if length is None else int(length)
 
     async def write(self, data: Data) -> int:
-        """Return how many of the bytes were sent. A response that may have no body takes none."""
+        """Write part of the body, and return the bytes sent: 0 if no body is allowed."""
         data = b"" if self._is_bodiless else data
         if self._left is not None:
             if len(data) > self._left:
@@ -79,7 +85,7 @@ class Outlet:
             await self._send(b"100 Continue\r\n\r\n", spare=_VERSION)
 
     async def finish(self) -> None:
-        """This is also for a body that ends short. The reader then sees the connection close."""
+        """End the response. If the body is incomplete, the connection must then close."""
         is_unanswered = self._spare == _VERSION and not self._head
         self.closes |= self.cut or (self._left != 0 and not self._is_chunked)
         ending = b"0\r\n\r\n" * (self._is_chunked and not self.cut)
@@ -87,7 +93,10 @@ class Outlet:
             await self._send(ending)
 
     async def probe(self) -> None:
-        """A write that is under way meets a reset by itself, and sends the spare byte as well."""
+        """Send the spare bytes, so that a reader that has gone answers with a reset.
+
+        A write that is under way meets the reset by itself, and sends the spare bytes as well.
+        """
         self._probed = True
         if self._spare and not self._is_sending:
             self._lock = trio.Lock()
@@ -112,7 +121,7 @@ class Outlet:
 
 
 def merged(headers: Fields, own: Mapping[str, str]) -> list[tuple[str, str]]:
-    """The daemon's `own` headers replace others of their names, or extend those that are lists."""
+    """Add the daemon's `own` headers. Each replaces any of its name, or extends it if a list."""
     fields = [(name.lower(), value) for name, value in headers]
     present = dict(fields)
     for name, value in own.items():
@@ -124,7 +133,7 @@ def merged(headers: Fields, own: Mapping[str, str]) -> list[tuple[str, str]]:
 
 
 class _Spellings(dict[str, str]):
-    """Gives the start of a field's line, by its name. Only the first names are remembered."""
+    """Maps a field's name to the start of its line. It remembers only `_MOST_NAMES` names."""
 
     def __missing__(self, name: str) -> str:
         start = f"{_SPELLINGS.get(name) or name.title()}: "

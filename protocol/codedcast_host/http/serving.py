@@ -1,4 +1,4 @@
-"""Connections: how many may be open, for how long, and whether their readers are still there."""
+"""Accepts connections, limits their number and idle time, and notices when readers leave."""
 
 import resource
 from collections import Counter
@@ -17,11 +17,12 @@ from .wire import Wire
 
 _MOST_CONNECTIONS = 8192
 _IDLE_SECONDS = 75.0
-_DEADLINE_SECONDS = 1.0  # The connections' deadlines are looked at this often.
-# Most responses are over before this, and so need no task that watches for their reader to leave.
+_DEADLINE_SECONDS = 1.0  # The connections' deadlines are checked this often.
+# Most responses end within this time, and so need no task that watches for their reader to leave.
 _UNWATCHED_SECONDS = 0.04
 _READER_GONE = trio.BrokenResourceError, trio.TooSlowError
-_FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5  # Between looks for a reset.
+# The pause between checks for a reset doubles from the first value up to the second.
+_FIRST_LOOK_SECONDS, _LONGEST_LOOK_SECONDS = 0.005, 0.5
 
 Record = Callable[[Exchange], None]
 
@@ -33,7 +34,10 @@ async def serve_http(
     headers: Mapping[str, str] = {},
     certificate: Certificate | None = None,
 ) -> None:
-    """`record` is told of each exchange at its end. Every response has `headers` by default."""
+    """Serve HTTP on these listeners, and call `record` at the end of each exchange.
+
+    Every response has `headers` by default.
+    """
     server = _Server(handler, record, headers, certificate)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(server.enforce_deadlines)
@@ -42,7 +46,7 @@ async def serve_http(
 
 
 class _Watch:
-    """Ends a connection once its reader has gone, in the middle of one exchange."""
+    """Ends a connection if its reader leaves in the middle of an exchange."""
 
     def __init__(self, wire: Wire, exchange: Exchange) -> None:
         self._wire, self._exchange = wire, exchange
@@ -57,7 +61,10 @@ class _Watch:
         self.ended.set()
 
     async def _until_gone(self) -> None:
-        """An end of input is no proof, since simple clients half-close."""
+        """Raise an error once the reader has gone.
+
+        The end of its input is no proof of that, since simple clients half-close.
+        """
         wire = self._wire
         if self._exchange.body:
             await self._exchange.body.ended.wait()
@@ -85,9 +92,9 @@ class _Server:
     ) -> None:
         self._certificate = certificate
         self._handler, self._record, self._headers = handler, record, headers
-        self._open: dict[Wire, None] = {}  # The oldest first.
+        self._open: dict[Wire, None] = {}  # The oldest connection comes first.
         self._by_host = Counter[str]()
-        self._idle: dict[Wire, None] = {}  # The longest idle first.
+        self._idle: dict[Wire, None] = {}  # The one that has been idle longest comes first.
         self._unwatched: dict[Wire, Exchange] = {}
         self._watches: dict[Wire, _Watch] = {}
         self._began = Signal()
@@ -121,7 +128,8 @@ class _Server:
             with wire.scope:
                 with contained("an HTTP connection", *_READER_GONE):
                     await self._converse(wire)
-                # Closing on unread data would reset the connection, and could cut off the reply.
+                # Closing with unread data would reset the connection, and could cut off the
+                # response.
                 await stream.send_eof()
                 with trio.move_on_after(1):
                     while await stream.receive_some():
@@ -132,7 +140,10 @@ class _Server:
             self._close(wire)
 
     def _make_room(self, new: Wire) -> bool:
-        """An idle connection goes first. Then the reader who has the most gives one up."""
+        """Close a connection if the port is full. Return False if `new` must be refused.
+
+        An idle connection is closed first. If there is none, the host with the most loses one.
+        """
         if len(self._open) < self._room:
             return True
         if (victim := next(iter(self._idle), None)) is None:

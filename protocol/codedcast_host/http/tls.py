@@ -14,11 +14,12 @@ from ..text import describe
 
 log = logging.getLogger(__name__)
 
-_CHECK_SECONDS = 1.0  # The files are looked at this often at most, and only for a new connection.
+# The files are checked at most this often, and only when a new connection arrives.
+_CHECK_SECONDS = 1.0
 
 
 class Certificate:
-    """Making it blocks, and raises InputError if the files cannot be used."""
+    """Holds a TLS certificate. The constructor blocks, and raises InputError for bad files."""
 
     def __init__(self, chain: Path, key: Path) -> None:
         self._paths, self._checked_at = (chain, key), -inf
@@ -31,7 +32,10 @@ class Certificate:
         return trio.SSLStream(socket, self._context, server_side=True, https_compatible=True)
 
     def _refresh(self) -> None:
-        """A renewal writes two files, so a pair that does not match may be half done."""
+        """Reload the files if they have changed, but keep the old certificate if that fails.
+
+        A renewal writes two files, so a pair that does not match may be a renewal in progress.
+        """
         if (validators := self._validators()) != self._seen:
             self._seen = validators
             try:
@@ -55,7 +59,7 @@ class Certificate:
             context.load_cert_chain(chain, key, password="")
         except ssl.SSLError:
             raise InputError(
-                f"{chain} and {key} are no matching certificate and key, in PEM without a password"
+                f"{chain} and {key} must be a matching PEM certificate and key, with no password"
             ) from None
         except OSError as error:
             path = key if os.access(chain, os.R_OK) else chain

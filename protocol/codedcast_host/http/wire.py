@@ -1,4 +1,4 @@
-"""One connection of a reader or to an origin, as bytes, at little cost for each request."""
+"""The bytes of one connection from a reader or to an origin, at little cost for each request."""
 
 import os
 from contextlib import suppress
@@ -13,23 +13,25 @@ _STALL_SECONDS = 600.0  # A reader that takes nothing for this long has gone.
 
 
 class Wire:
-    """Its methods raise BrokenResourceError. Whoever owns it cancels `scope` at the `deadline`.
+    """Reads and writes one connection. The methods raise BrokenResourceError.
 
-    A timer for each read and write would cost as much as the rest of a cache hit.
+    The owner must cancel `scope` at the `deadline`, since a timer for each read and write would
+    cost as much as the rest of a cache hit.
     """
 
     def __init__(self, socket: trio.SocketStream) -> None:
         self.socket, self.scope, self.deadline = socket, trio.CancelScope(), inf
         self.tls: trio.abc.Stream | None = None
         self.unread = b""  # These bytes have arrived, and belong to no request yet.
-        self.host = self.own_host = ""  # The reader's address and ours, unless it has gone.
+        # These are the reader's address and ours. They are empty if the reader has already gone.
+        self.host = self.own_host = ""
         self.port, self._descriptor = 0, socket.socket.fileno()
         with suppress(OSError):
             self.host = str(socket.socket.getpeername()[0])
             self.own_host, self.port = socket.socket.getsockname()[:2]
 
     async def receive(self) -> bytes:
-        """Return nothing once the reader has closed its side."""
+        """Return the next bytes, or b"" once the other end has closed its side."""
         if self.tls:
             return bytes(await self.tls.receive_some())
         while True:
@@ -42,7 +44,7 @@ class Wire:
                 raise trio.BrokenResourceError from error
 
     async def send(self, *parts: Data) -> None:
-        """This lets other tasks run only if it has to wait."""
+        """Send all the parts. Other tasks get to run only if this has to wait."""
         if self.tls:
             self.deadline = trio.current_time() + _STALL_SECONDS
             await self.tls.send_all(b"".join(parts))

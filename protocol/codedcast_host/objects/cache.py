@@ -1,4 +1,4 @@
-"""Objects for the event loop: the recent ones are in memory, and the disk is used in batches."""
+"""The event loop's view of objects: recent ones stay in memory, and the disk is used in batches."""
 
 import logging
 from collections import OrderedDict
@@ -24,18 +24,21 @@ Value = TypeVar("Value")
 _Result = TypeVar("_Result")
 
 _MEMORY_BYTES = 32 << 20
-_GROUP_BYTES, _OBJECT_BYTES = 700, 2500  # Python takes this much beside the content.
-_MOST_VARIANTS = 32  # Readers choose their own headers, so they could make any number.
+_GROUP_BYTES, _OBJECT_BYTES = 700, 2500  # Python takes this much memory in addition to the content.
+# Readers choose their own headers, so they could create any number of variants.
+_MOST_VARIANTS = 32
 _BATCH_BYTES, _MOST_UNWRITTEN_BYTES = 4 << 20, 24 << 20
 _GATHERING_TURNS = 3
-_MOST_PURGES = 1000  # Every lookup on disk is compared with the unfinished ones.
-# Each write syncs the disk, so changes gather for a moment before one, and for longer between two.
+# Pending purges are limited, since every lookup on disk is compared with each of them.
+_MOST_PURGES = 1000
+# Each write syncs the disk, so changes gather for a moment before a write, and for longer between
+# two writes.
 _GATHERING_SECONDS, _RESTING_SECONDS = 0.02, 0.2
 _LOOK_SECONDS, _RETRY_SECONDS, _MARKS_SECONDS = 1.0, 5.0, 600.0
 
 
 class Format(Protocol[Value]):
-    """How one end stores its objects. `dumps` runs in a thread."""
+    """Says how the server or a site stores its objects. `dumps` runs in a thread."""
 
     def dumps(self, value: Value) -> bytes: ...
 
@@ -43,7 +46,7 @@ class Format(Protocol[Value]):
         """Return the size of the content, if the status is 200."""
 
     def loads(self, data: bytes) -> tuple[str, Value] | None:
-        """Return the object's name too. Return None if the row is of no use."""
+        """Return the object's name and value, or None if the row is unusable."""
 
 
 class Slot(NamedTuple, Generic[Value]):
@@ -54,7 +57,10 @@ class Slot(NamedTuple, Generic[Value]):
 
 @dataclass(eq=False)
 class Group(Generic[Value]):
-    """All the objects of one URL, by name, the oldest first. It is current while anyone has it."""
+    """Holds all the objects of one URL by name, the oldest first.
+
+    The cache keeps a group up to date for as long as anyone refers to it.
+    """
 
     url: str
     slots: dict[str, Slot[Value]] = field(default_factory=dict)
@@ -77,7 +83,10 @@ class _Batch(NamedTuple, Generic[Value]):
 
 
 class ObjectCache(Generic[Value]):
-    """Closing it blocks. A disk that fails makes it forget, but fails no call."""
+    """Caches objects in memory and on disk. `close` blocks.
+
+    If the disk fails, the cache forgets objects, but no call fails.
+    """
 
     def __init__(
         self,
@@ -86,17 +95,19 @@ class ObjectCache(Generic[Value]):
         room: Callable[[], int],
         on_loss: Callable[[], None],
     ) -> None:
-        """`room` gives the bytes that it may take now. `on_loss` is told if a removal is lost."""
+        """`room` returns the bytes it may use now. `on_loss` is called if a removal is lost."""
         self._format, self._room, self._on_loss = form, room, on_loss
         self.table, self.trouble = table, ""
         self._groups: WeakValueDictionary[str, Group[Value]] = WeakValueDictionary()
-        self._recent: OrderedDict[Group[Value], int] = OrderedDict()  # Each has its weight.
+        # This maps groups to their weights.
+        self._recent: OrderedDict[Group[Value], int] = OrderedDict()
         self._unwritten: dict[Group[Value], int] = {}
         self._weight = self._unwritten_weight = 0
-        self._purges: list[str] = []  # The table has yet to hear of these.
-        self._removals: set[Group[Value]] = set()  # The table must not keep what it has of these.
+        self._purges: list[str] = []  # These purges have yet to reach the table.
+        # The table's old rows of these groups must be deleted, even if new ones cannot be written.
+        self._removals: set[Group[Value]] = set()
         self._batch: _Batch[Value] = _Batch({}, trio.Event())
-        self._was_shared = False  # The last batch had several URLs.
+        self._was_shared = False  # This is set if the last batch had several URLs.
         self._disk, self._changed, self._quickly = trio.Lock(), Signal(), QuickCalls()
 
     @property
@@ -117,7 +128,7 @@ class ObjectCache(Generic[Value]):
         return group
 
     async def open(self, url: str) -> Group[Value]:
-        """The calls that arrive while the disk is busy share one trip to a thread."""
+        """Return a URL's objects. Calls made while the disk is busy share one read."""
         if group := self.peek(url):
             return group
         if not self.table.may_have(url):
@@ -133,7 +144,7 @@ class ObjectCache(Generic[Value]):
         return batch.groups[url]
 
     def put(self, group: Group[Value], name: str, value: Value, size: int, tier: Tier) -> None:
-        """Store an object with about `size` bytes, in place of any other of its name."""
+        """Store an object of about `size` bytes, replacing any other of the same name."""
         if old := group.slots.pop(name, None):
             self._removals.add(group)
         group.slots[name] = Slot(value, max(tier, old.tier) if old and tier else tier, size)
@@ -142,7 +153,7 @@ class ObjectCache(Generic[Value]):
         self._on_change(group)
 
     def refresh(self, group: Group[Value], name: str, value: Value) -> None:
-        """Replace an object in memory only, by one that is not worth a write."""
+        """Replace an object in memory only, when the change is not worth a write."""
         group.slots[name] = group.slots[name]._replace(value=value)
 
     def remove(self, group: Group[Value], name: str) -> None:
@@ -163,7 +174,7 @@ class ObjectCache(Generic[Value]):
             self.table.marks.add(mark_of(group.url))
 
     def purge(self, path: str) -> None:
-        """Remove all that is under a path. The disk follows in the background."""
+        """Remove all objects under a path. Their rows are deleted in the background."""
         for group in list(self._groups.values()):
             if is_under(group.url, path):
                 group.slots.clear()
@@ -172,7 +183,7 @@ class ObjectCache(Generic[Value]):
         self._changed.notify()
 
     async def query(self, work: Callable[[ObjectTable], _Result], default: _Result) -> _Result:
-        """Ask the table something, once it has all the changes."""
+        """Write all pending changes, and then run `work` on the table."""
         await self.flush()
         async with self._disk:
             with suppress(OSError):
@@ -200,7 +211,7 @@ class ObjectCache(Generic[Value]):
                 await self.query(ObjectTable.save_marks, None)
 
     async def flush(self) -> bool:
-        """Return whether the changes so far are on disk."""
+        """Write the pending changes, and return whether they are on disk."""
         for _ in range(_MOST_UNWRITTEN_BYTES // _BATCH_BYTES + 1):
             is_last = self._unwritten_weight <= _BATCH_BYTES
             if not await self._write():
@@ -223,7 +234,7 @@ class ObjectCache(Generic[Value]):
 
     async def _load(self, batch: _Batch[Value]) -> None:
         try:
-            # Readers who are a turn of the event loop apart would else never share a trip.
+            # Wait briefly, or readers one turn of the event loop apart would never share a read.
             for _ in range(_GATHERING_TURNS if self._was_shared else 0):
                 await trio.lowlevel.checkpoint()
             async with self._disk:
@@ -259,7 +270,7 @@ class ObjectCache(Generic[Value]):
             except OSError as error:
                 self._on_failure(describe(error))
                 self._removals |= removals
-                for group in removals:  # The others need not be stored.
+                for group in removals:  # Only removals are retried. Other changes may be lost.
                     self._on_change(group)
                 return False
             del self._purges[:purges]
@@ -287,7 +298,7 @@ class ObjectCache(Generic[Value]):
         self.trouble = f"small objects cannot be stored: {reason}"
 
     def _adopt(self, new: Group[Value]) -> Group[Value]:
-        """A group that is in memory already is newer than anything from the disk."""
+        """Keep a group, unless its URL has one in memory, which is newer than the disk's."""
         self._remember(group := self._groups.setdefault(new.url, new))
         return group
 
@@ -301,7 +312,8 @@ class ObjectCache(Generic[Value]):
         self._remember(group)
         self._unwritten_weight += (weight := group.weight) - self._unwritten.get(group, 0)
         self._unwritten[group] = weight
-        while self._unwritten_weight > _MOST_UNWRITTEN_BYTES:  # The disk does not keep up.
+        # The disk cannot keep up, so drop the oldest changes.
+        while self._unwritten_weight > _MOST_UNWRITTEN_BYTES:
             (oldest,) = islice(self._unwritten, 1)
             self._unwritten_weight -= self._unwritten.pop(oldest)
             if oldest in self._removals:

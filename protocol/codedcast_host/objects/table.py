@@ -1,7 +1,7 @@
-"""Objects on disk, and which of them go when room is short. The methods block, and raise OSError.
+"""Stores objects on disk, and evicts some when room is short. Methods block, and raise OSError.
 
-Rows lie in the order of their ids, which are a tier and a serial number. So the next victim is the
-first row, and eviction needs no index and no memory. A hit writes nothing: it sets a *mark* in
+Rows are ordered by their ids, which consist of a tier and a serial number. So the next victim is
+the first row, and eviction needs no index and no memory. A hit writes nothing: it sets a *mark* in
 memory, and a marked victim goes to the back of the queue once (FIFO with reinsertion, or CLOCK).
 """
 
@@ -29,26 +29,30 @@ CREATE TABLE IF NOT EXISTS objects (
 );
 CREATE INDEX IF NOT EXISTS urls ON objects (url, content);
 CREATE TABLE IF NOT EXISTS state (name TEXT PRIMARY KEY, checksum BLOB, data BLOB);"""
-# Millions of objects are too dear to lose in a power cut, so this file is synced.
+# Millions of objects are too costly to lose in a power cut, so this file is synced.
 _PRAGMAS = """PRAGMA page_size = 4096; PRAGMA auto_vacuum = FULL; PRAGMA synchronous = NORMAL;
 PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_size_limit = 0; PRAGMA secure_delete = OFF;
 PRAGMA cache_size = -8000;"""
 _SERIAL_BITS = 48
-_STATEMENT_ROWS = 160  # An older SQLite takes 999 values at most.
-_ROW_BYTES = 300  # Beside its data and its URL, a row takes this much in half-filled pages.
-OVERHEARD_SHARE = 0.1  # What other sites have asked for keeps this much of a full cache.
-_WORK_BYTES = 16 << 20  # Lookups wait for a transaction, so one frees only about this much more.
-_MOST_EVICTED = 8_000_000  # Their marks take 25 MB.
+_STATEMENT_ROWS = 160  # An older SQLite takes at most 999 values in a statement.
+_ROW_BYTES = 300  # A row takes this much in half-filled pages, in addition to its data and its URL.
+# Objects that only other sites have asked for may keep this share of a full cache.
+OVERHEARD_SHARE = 0.1
+# Lookups must wait for a transaction, so each transaction evicts only about this much extra.
+_WORK_BYTES = 16 << 20
+_MOST_EVICTED = 8_000_000  # The marks of this many evicted URLs take 25 MB.
 _JOURNAL_BYTES = 1 << 20  # Even deleting needs some free space.
 _PURGE_ROWS, _SURVEY_ROWS = 1000, 5000
-_MOST_REINSERTED = 4  # Times the bytes that must be freed. This bounds the wear of the disk.
+# Reinsertion may rewrite this many times the bytes that must be freed. This bounds the wear of the
+# disk.
+_MOST_REINSERTED = 4
 
 
 class Tier(IntEnum):
     """A lower tier is evicted first, so that it cannot push out a higher one."""
 
     ERROR = 0
-    OVERHEARD = 1  # It was sent to another site, and nobody here has asked for it.
+    OVERHEARD = 1  # The object was sent to another site, and nobody here has asked for it.
     ASKED = 2
 
 
@@ -61,12 +65,13 @@ class Row(NamedTuple):
 
 @dataclass
 class Totals:
-    """These are saved with each change, since counting millions of rows would delay a start."""
+    """Holds the totals, which are saved with each change, since counting would delay a start."""
 
     rows: list[int] = field(default_factory=lambda: [0] * len(Tier))
     sizes: list[int] = field(default_factory=lambda: [0] * len(Tier))
     serial: int = 0
-    # Each has a path, the serial number up to which its rows are void, and the next URL to delete.
+    # Each purge has a path, the serial number up to which its rows are void, and the next URL to
+    # delete.
     purges: list[tuple[str, int, str]] = field(default_factory=list)
 
     def is_purged(self, row_id: int, url: str) -> bool:
@@ -79,43 +84,48 @@ def is_under(url: str, path: str) -> bool:
 
 
 def mark_of(url: str) -> int:
-    """Two URLs may share a mark, which only lets one of them stay longer."""
+    """Return a URL's hash. A collision only lets one of the two URLs stay longer."""
     return crc32(_encoded(url))
 
 
 class ObjectTable:
-    """One thread at a time may call it. The event loop may read `totals` and add to `marks`."""
+    """Stores objects in SQLite. Only one thread at a time may call its methods.
+
+    The event loop may read `totals` and add to `marks` at any time.
+    """
 
     def __init__(self, path: Path, *, remembers_evicted: bool = False) -> None:
         self._database, self._folder = Database(path, _SCHEMA, _PRAGMAS), path.parent
         self.totals, self.marks = Totals(), BitMap()
-        self.evicted = (
-            BitMap()
-        )  # These are the marks of URLs whose rows have gone for want of room.
+        self.evicted = BitMap()  # These are the marks of URLs that were evicted for lack of room.
         self._remembers_evicted = remembers_evicted
-        # The caller counts events here. They fade as the rows are replaced, so this comes to be
-        # the number of events in one stay in the cache.
+        # The caller counts events here. The count decays as rows are replaced, so it approaches the
+        # number of events during one object's stay in the cache.
         self.stay = 0.0
         self._saved_marks, self._added, self._has_failed = 0, 0, False
         if path.exists() and path.stat().st_size:  # A full disk may have left an empty file.
             self._database.transact(self._restore)
-        # The marks of all its URLs spare a miss the disk. They are known once a survey has ended.
+        # With the marks of all stored URLs, a miss need not touch the disk. This is None until the
+        # first survey has collected them.
         self._present = None if any(self.totals.rows) else BitMap()
         self._surveyed, self._survey_at = BitMap(), b""
 
     def may_have(self, url: str) -> bool:
-        """This does not block."""
+        """Return whether the table may have a URL. This method does not block."""
         return self._present is None or mark_of(url) in self._present
 
     @property
     def needs_survey(self) -> bool:
-        """The marks of evicted URLs stay, so they must be collected anew from time to time."""
+        """Return whether the marks of the stored URLs should be collected again.
+
+        That is needed from time to time, since the marks of evicted URLs stay in the set.
+        """
         spare = sum(self.totals.rows) + 20 * _SURVEY_ROWS
         is_due = self._present is None or self._added > spare or self._survey_at
         return bool(is_due) and not self._has_failed
 
     def survey(self) -> None:
-        """Collect the marks of the next URLs. This raises nothing."""
+        """Collect the marks of the next page of URLs. This method never raises OSError."""
         query = f"SELECT url FROM objects WHERE url > ? ORDER BY url LIMIT {_SURVEY_ROWS}"
         try:
             urls = [
@@ -135,7 +145,7 @@ class ObjectTable:
         self._database.close()
 
     def load(self, urls: Sequence[str]) -> list[Row]:
-        """Return the sound rows of these URLs, the oldest first."""
+        """Return the undamaged, unpurged rows of these URLs, the oldest first."""
 
         def read(connection: Connection) -> list[Any]:
             query = "SELECT id, url, checksum, data FROM objects WHERE url IN ({})"
@@ -149,7 +159,7 @@ class ObjectTable:
         return rows
 
     def measure(self, path: str) -> tuple[int, int]:
-        """Return how many of the rows under a path have content, and its size."""
+        """Return how many of the rows under a path have content, and that content's total size."""
         query = "SELECT count(content), total(content) FROM objects WHERE url >= ? AND url < ?"
         found = [self._database.read(query, *bounds)[0] for bounds in _ranges(path)]
         return sum(rows for rows, _ in found), int(sum(size for _, size in found))
@@ -164,7 +174,7 @@ class ObjectTable:
     def write(
         self, purges: Sequence[str], urls: Sequence[str], rows: Sequence[Row], room: int
     ) -> None:
-        """In one step, purge these paths, replace all the rows of `urls`, and keep to `room`."""
+        """In one transaction, purge these paths, replace the rows of `urls`, and fit `room`."""
 
         def change(connection: Connection) -> _Transaction:
             it = _Transaction(connection, self.marks)
@@ -194,7 +204,7 @@ class ObjectTable:
         self._has_failed = False
         self.stay *= exp(-written / max(self.totals.sizes[Tier.ASKED], 1))
         if len(self.marks) > 2 * sum(self.totals.rows) + _PURGE_ROWS:
-            self.marks.clear()  # Most of them are of rows that have gone in other ways.
+            self.marks.clear()  # Most of the marks belong to rows that were removed in other ways.
 
     def save_marks(self) -> None:
         def save(connection: Connection) -> None:
@@ -218,12 +228,12 @@ class ObjectTable:
 
 
 class _Transaction:
-    """Changes rows, and its own copy of the totals with them."""
+    """Changes rows, and updates its own copy of the totals to match."""
 
     def __init__(self, connection: Connection, marks: BitMap) -> None:
         self._connection, self._marks, self.totals = connection, marks, _totals(connection)
         self.evicted: list[int] = []
-        self.written = 0  # These bytes have joined the back of the highest tier.
+        self.written = 0  # This many bytes have joined the back of the highest tier.
 
     def insert(self, rows: Sequence[Row]) -> None:
         values = []
@@ -231,7 +241,8 @@ class _Transaction:
             url, size = _encoded(row.url), _size(row)
             about = self._add(row.tier, size), url, size, row.content
             values.append((*about, _checksum(url, row.data), row.data))
-        # After each statement, this thread may have to wait for a busy event loop's GIL.
+        # Insert many rows in each statement, since after each one this thread may have to wait for
+        # a busy event loop to release the GIL.
         for start in range(0, len(values), _STATEMENT_ROWS):
             marks = ", ".join(
                 ["(?, ?, ?, ?, ?, ?)"] * len(some := values[start:][:_STATEMENT_ROWS])
@@ -288,7 +299,7 @@ class _Transaction:
         ]
 
     def _reinsert(self, row_id: int, url: str, size: int) -> bool:
-        if self.totals.is_purged(row_id, url):  # A new serial number would revive it.
+        if self.totals.is_purged(row_id, url):  # A new serial number would revive a purged row.
             return False
         self._count(Tier.ASKED, -1, size)
         values = self._add(Tier.ASKED, size), row_id
@@ -310,7 +321,7 @@ class _Transaction:
 def _totals(connection: Connection) -> Totals:
     if data := _get(connection, "totals"):
         return Totals(**json.loads(data))
-    # Without its totals, nothing says which of any rows have been purged.
+    # Without the totals, nothing says which rows have been purged, so all must be deleted.
     if connection.execute("SELECT 1 FROM objects LIMIT 1").fetchall():
         connection.execute("DELETE FROM objects")
     return Totals()
@@ -327,7 +338,7 @@ def _put(connection: Connection, name: str, data: bytes) -> None:
 
 
 def _each(connection: Connection, statement: str, values: Sequence[Any]) -> Iterator[Any]:
-    """Run a statement for a list of values, as many at a time as it may have."""
+    """Run a statement for a list of values, in batches that SQLite accepts."""
     for start in range(0, len(values), _STATEMENT_ROWS):
         some = values[start : start + _STATEMENT_ROWS]
         yield from connection.execute(statement.format(",".join("?" * len(some))), some).fetchall()
