@@ -1,4 +1,4 @@
-"""Compressing a step's payload for the link, and decoding gzip within a bound. No I/O."""
+"""Compresses a step's payload for the link, and decodes gzip within limits. It does no I/O."""
 
 import zlib
 from collections.abc import Iterator
@@ -8,14 +8,18 @@ from codedcast_coding.formats.zstandard import zstd
 from codedcast_coding.stripes import Data
 
 ZSTD, DEFLATE = "zstd", "deflate"
-CODINGS = (ZSTD, DEFLATE) if zstd else (DEFLATE,)  # The best comes first. 32-bit ARM lacks zstd.
-LEAST_BYTES = 512  # Less than this gains too little to be worth a try.
+# The best coding comes first. 32-bit ARM lacks zstd.
+CODINGS = (ZSTD, DEFLATE) if zstd else (DEFLATE,)
+LEAST_BYTES = 512  # Compressing fewer bytes than this gains too little.
 
-_ZSTD_LEVEL = 9  # This beats gzip by a tenth or more, and one core takes 90 MB of text a second.
+# This level beats gzip by a tenth or more, and one core compresses 90 MB of text a second.
+_ZSTD_LEVEL = 9
 _PROBES, _PROBE_BYTES, _WORTHWHILE = 3, 4096, 0.9
-_GLANCE_BYTES, _RANDOM_VALUES = 256, 140  # So many random bytes have 162 values, and text 70.
+# A sample of this size has about 162 distinct values if it is random, and 70 if it is text.
+_GLANCE_BYTES, _RANDOM_VALUES = 256, 140
 _PIECE_BYTES = 1 << 16
-_MOST_EXPANSION, _FREE_BYTES = 200, 16 << 20  # Text expands tenfold, and a bomb a thousandfold.
+# Text expands tenfold, and a decompression bomb a thousandfold.
+_MOST_EXPANSION, _FREE_BYTES = 200, 16 << 20
 _DAMAGE = (zlib.error, *([zstd.ZstdError] if zstd else []))
 
 
@@ -24,7 +28,7 @@ class DecodingError(CodedcastError):
 
 
 def is_compressible(data: Data) -> bool:
-    """Try a few samples, which tells text from media at a hundredth of the cost."""
+    """Return whether samples compress. This tells text from media at a hundredth of the cost."""
     view, stride = memoryview(data), max(len(data) // _PROBES, _PROBE_BYTES)
     starts = range(0, len(view), stride)
     if all(len(set(view[n : n + _GLANCE_BYTES])) > _RANDOM_VALUES for n in starts):
@@ -38,7 +42,7 @@ def compress(data: Data, coding: str) -> bytes:
 
 
 def decompress(data: Data, coding: str, size: int) -> bytes:
-    """Return at most `size` bytes, and none if the data is damaged."""
+    """Return at most `size` decompressed bytes, or b"" if the data is damaged."""
     try:
         return (zstd.ZstdDecompressor() if coding == ZSTD else zlib.decompressobj()).decompress(
             data, size
@@ -48,7 +52,7 @@ def decompress(data: Data, coding: str, size: int) -> bytes:
 
 
 class Gunzip:
-    """Decodes a body piece by piece, so that it never holds much. Raises DecodingError."""
+    """Decodes a body piece by piece, to use little memory. The methods raise DecodingError."""
 
     def __init__(self) -> None:
         self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
@@ -74,11 +78,11 @@ class Gunzip:
 
     def finish(self) -> None:
         if self._read and not self._inflater.eof:
-            raise DecodingError("the origin's gzip ends short")
+            raise DecodingError("the origin's gzip is truncated")
 
 
 def gunzip(data: bytes, limit: int) -> bytes | None:
-    """Decode all of a small body. Return None if it is damaged, or comes to over `limit`."""
+    """Decode all of a small body. Return None if it is damaged, or decodes to over `limit`."""
     decoder, content = Gunzip(), bytearray()
     try:
         for piece in decoder.feed(data):

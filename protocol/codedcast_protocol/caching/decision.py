@@ -1,7 +1,7 @@
-"""The one cache decision: whether a stored response can answer a request. Both ends use it.
+"""Decides whether a stored response can answer a request. The server and the sites both use it.
 
-The server applies RFC 9111 to an origin's response once, and sums the result up as a `Freshness`.
-A site only lets the age run on. A folder's file has a `Freshness` too, which its lease gives it.
+The server applies RFC 9111 to an origin's response once, and sums the result up as a `Freshness`. A
+site only lets the age increase. A folder's file has a `Freshness` too, which comes from its lease.
 Times are seconds on the caller's steady clock.
 """
 
@@ -17,23 +17,26 @@ FOR_EVER = 1e10  # This many seconds stand for no limit, since the wire has no i
 _SAFE_METHODS = "GET", "OPTIONS", "PROPFIND", "REPORT", "SEARCH", "QUERY"
 
 
-@dataclass(slots=True)  # It is never changed, but a frozen one would take a tenth of a hit's time.
+# A request is never changed, but freezing the class would take a tenth of a hit's time.
+@dataclass(slots=True)
 class CacheRequest:
-    """A request for a file of the folder, a URL of an origin, or the first of them that exists."""
+    """A request for a folder's file or an origin's URL. If it names both, the file comes first."""
 
     file: str | None
     url: OriginUrl | None = None
     headers: Headers = ()
-    max_age: float | None = None  # The reader wants nothing older.
+    max_age: float | None = None  # The reader accepts no response older than this.
     counted: bool = False  # The request counts towards the file's popularity.
     live: bool = False  # A live channel may answer it.
     with_body: bool = True
     whole: bool = False  # A large response is wanted as one file, and not in slices.
-    method: str = "GET"  # A HEAD is a GET without `with_body`, since the cache answers both alike.
-    upload: AsyncIterable[bytes] | None = None  # The request's own body.
-    bypass: bool = False  # The origin is to answer this reader alone.
+    # A HEAD is stored as a GET without `with_body`, since the cache answers both alike.
+    method: str = "GET"
+    upload: AsyncIterable[bytes] | None = None  # This is the request's own body.
+    bypass: bool = False  # The request skips the cache, and the origin answers this reader alone.
     decodes: bool = False  # The site can decode gzip for its reader.
-    early: int | None = None  # A slow origin's slice may come as it arrives, from this byte on.
+    # If the origin is slow, the slice may be passed on as it arrives, from this byte on.
+    early: int | None = None
     objects: bool = False  # A small response may come as an object, and so need not be ranked.
 
     @property
@@ -46,15 +49,15 @@ class CacheRequest:
 
     @property
     def names(self) -> list[str]:
-        """The paths of the library that may answer, the folder's first."""
+        """Return the library's paths that may answer the request, with the folder's first."""
         names = [self.file] if self.file else []
         return [*names, self.url.key.name] if self.url else names
 
 
 class Freshness(NamedTuple):
-    """For how long a stored response may be used. The stale times follow its lifetime."""
+    """Says how long a stored response may be used. The stale periods start after its lifetime."""
 
-    born: float  # Its age was 0 at this time.
+    born: float  # The response's age was 0 at this time.
     lifetime: float = 0
     stale_if_error: float = 0
     stale_while_revalidate: float = 0
@@ -67,7 +70,7 @@ class Freshness(NamedTuple):
         return extension >= FOR_EVER or self.age(now) < self.lifetime + extension
 
     def is_as_good_as(self, other: "Freshness") -> bool:
-        """Whether two allow the same at any age, as when each reader must revalidate anyway."""
+        """Return whether both allow the same at any age, as when every use must revalidate."""
         is_ageless = self.stale_if_error in (0, FOR_EVER) and not self.stale_while_revalidate
         return is_ageless and not self.lifetime and self[1:] == other[1:]
 
@@ -76,7 +79,7 @@ class Freshness(NamedTuple):
 
 
 class Reason(StrEnum):
-    """How the server came by a response. The values appear in `Cache-Status` and on the wire."""
+    """Says how the server obtained a response. Values appear in `Cache-Status` and on the wire."""
 
     FRESH = "fresh-at-server"
     FETCHED = "fetched"
@@ -104,7 +107,7 @@ class Hit:
 
 @dataclass(frozen=True)
 class StaleWhileRevalidate:
-    """The stored response answers the request, and is checked meanwhile."""
+    """The stored response answers the request, and is revalidated in the background."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ class Miss:
 
 @dataclass(frozen=True)
 class Pass:
-    """The response will not be for sharing, so this request waits for no other."""
+    """The response will not be shared, so this request is not collapsed with any other."""
 
     reason: Reason
 
@@ -133,7 +136,10 @@ _HIT, _STALE = Hit(), StaleWhileRevalidate()
 
 
 def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -> Decision:
-    """`stored` is what a lookup has found: a response's freshness, or why there is no response."""
+    """Decide how to answer a request.
+
+    `stored` is what a lookup has found: a response's freshness, or why there is no response.
+    """
     if request.bypass or not request.is_repeatable:
         return Pass(Reason.BYPASS if request.method == "GET" else Reason.METHOD)
     if not isinstance(stored, Freshness):
@@ -142,17 +148,20 @@ def decide(request: CacheRequest, stored: Freshness | Miss | Pass, now: float) -
         return Revalidate("stale")
     if request.max_age is not None and stored.age(now) >= request.max_age:
         return Revalidate("request")
-    # Such a page may be the one for readers who are not logged in.
+    # A page with a guessed lifetime may be the version for readers who are not logged in.
     if stored.is_guessed and any(is_credential(name) for name, _ in request.headers):
         return Revalidate("request")
     return _HIT if stored.lasts(now) else _STALE
 
 
 def is_failure(status: int) -> bool:
-    """Whether a status says that the origin is in trouble, so that stale content may serve."""
+    """Return whether a status means that the origin has failed, so stale content may be served."""
     return status >= 500 or status in (408, 429)
 
 
 def replaces_stored(status: int) -> bool:
-    """An error says nothing about the content, unless it says that there is none."""
+    """Return whether a response with this status replaces the stored one.
+
+    An error says nothing about the content, unless it says that the content is gone.
+    """
     return status < 400 or status in (404, 410, 451)

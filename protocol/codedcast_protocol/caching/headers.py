@@ -3,7 +3,8 @@
 import re
 
 Headers = tuple[tuple[str, str], ...]
-# A browser sends the same headers with most requests, so what follows from so many is remembered.
+# A browser sends the same headers with most requests, so functions of headers cache this many
+# results.
 REMEMBERED_HEADERS = 128
 
 _HOP_BY_HOP = {
@@ -18,7 +19,7 @@ def is_credential(name: str) -> bool:
 
 
 def combined(headers: Headers) -> dict[str, str]:
-    """Return each name's value, for reading. Repeated fields are joined (RFC 9110, 5.3)."""
+    """Return a dictionary of the values, with repeated fields joined (RFC 9110, 5.3)."""
     values: dict[str, str] = {}
     for name, value in headers:
         values[name] = f"{values[name]}, {value}" if name in values else value

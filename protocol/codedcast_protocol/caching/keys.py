@@ -28,12 +28,14 @@ SLICE_BYTES = 8 * CHUNK_BYTES  # A reader's first byte waits for the origin to s
 EMPTY_SEGMENT = "%2E"
 USUALLY_BARE = "!$&'()*,;=:@"
 
-_LONGEST_KEY = MAX_PATH_BYTES - 64  # The rest is room for a variant and a slice.
+# The rest of a path's limit is left for the suffixes of a variant and a slice.
+_LONGEST_KEY = MAX_PATH_BYTES - 64
 _TAG_BYTES = 8
 _SPECIAL = re.compile(r"[/?#\0]|%(?=[0-9A-Fa-f]{2})")
 _BARE_ESCAPES = "|".join(f"%{ord(each):X}" for each in USUALLY_BARE)
-UNUSUAL = re.compile(rf"(\+|{_BARE_ESCAPES})", re.IGNORECASE)  # As a URL has it.
-_MARKED = re.compile(f"%2B|{_BARE_ESCAPES}")  # As a key has it.
+# This matches an unusual spelling in a URL.
+UNUSUAL = re.compile(rf"(\+|{_BARE_ESCAPES})", re.IGNORECASE)
+_MARKED = re.compile(f"%2B|{_BARE_ESCAPES}")  # This matches an unusual spelling in a key.
 _NEEDS_SPELLING = re.compile(r"[%+?#\0]|//|^/")
 _NAME = re.compile(r"([^?#]*)\??([^#]*)(?:#([0-9a-f]{24}))?(?:#([0-9a-f]{16})\.([0-9]{1,9}))?")
 
@@ -47,11 +49,11 @@ class UrlError(InputError):
 
 
 class Slice(NamedTuple):
-    tag: bytes  # The first bytes of its version's tag.
+    tag: bytes  # These are the first bytes of the version's tag.
     number: int
 
 
-@dataclass(slots=True)  # It is never changed, but a frozen one would take long to make.
+@dataclass(slots=True)  # A key is never changed, but a frozen one would be slow to create.
 class CacheKey:
     """Identifies a stored response, or a slice of one. It is never the URL that is fetched."""
 
@@ -64,7 +66,7 @@ class CacheKey:
     group: str = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
-        """A key is checked here, once. Its name is then a valid path with any variant or slice."""
+        """Check the key once, so that its name is a valid path with any variant or slice."""
         is_folder = self.path[-1:] in ("", "/")
         url = f"{self.path}?{self.query}" if self.query or is_folder else self.path
         if len(url.encode(errors="surrogateescape")) > _LONGEST_KEY:
@@ -89,14 +91,14 @@ class CacheKey:
 
     @property
     def file(self) -> str:
-        """The path of the file by which a folder would answer the same URL."""
+        """Return the path of the file with which a folder would answer the same URL."""
         segments = unquote(self.path, errors="surrogateescape").split("/")
         segments[-1] = segments[-1] or "index.html"
         return "/".join(each for each in segments if each not in ("", "."))
 
     @property
     def base(self) -> Self:
-        """The key of the URL itself, with no variant and no slice."""
+        """Return the key of the URL itself, with no variant and no slice."""
         return replace(self, variant="", slice=None) if self.variant or self.slice else self
 
     def sliced(self, tag: bytes, number: int) -> Self:
@@ -106,7 +108,7 @@ class CacheKey:
         return is_under(self.name, path)
 
     def is_under_any(self, paths: Set[str]) -> bool:
-        """The same for many paths, which must be in the usual spelling."""
+        """Return whether the key is under any of `paths`, which must be in the usual spelling."""
         if not paths:
             return False
         around = (folder[:-1] for folder in folders_of(self.group))
@@ -114,7 +116,7 @@ class CacheKey:
 
 
 def is_under(name: str, path: str) -> bool:
-    """Whether a key's name is at this path or in this folder, with any query and any spelling."""
+    """Return whether a key's name is at or under this path, with any query and any spelling."""
     starts = tuple(usual(path) + mark for mark in "/?#")
     return not path or (usual(name) + "#").startswith(starts)
 

@@ -1,4 +1,4 @@
-"""Leading links back to the gateway: in redirects, in playlists and in pip's indexes."""
+"""Rewrites links in redirects, playlists and package indexes so that they lead to the gateway."""
 
 import re
 from contextlib import suppress
@@ -36,7 +36,10 @@ def is_playlist(key: str, content_type: str) -> bool:
 
 
 def may_be_index(key: str, content_type: str) -> bool:
-    """Only indexes of Python packages are changed, since other pages' checksums may be known."""
+    """Return whether a page may be an index of Python packages.
+
+    No other page is rewritten, since readers may know its checksum.
+    """
     return "vnd.pypi.simple" in content_type or ("/?" in key and "html" in content_type)
 
 
@@ -46,22 +49,26 @@ def is_index(key: str, content_type: str, content: bytes) -> bool:
 
 
 def may_be_npm(key: str, content_type: str) -> bool:
-    """An npm registry describes a package in JSON, at a URL that is just the package's name."""
+    """Return whether a response may be an npm registry's description of a package.
+
+    That is JSON, at a URL that is just the package's name.
+    """
     return "vnd.npm" in content_type or (
         "json" in content_type and not re.search(r"\.json|\?", key)
     )
 
 
 class Links(NamedTuple):
-    """Changes the links in the response named `key`, for the way that one reader came by."""
+    """Rewrites the links in the response named `key`, to suit how a reader reached the gateway."""
 
     routes: Routes
     key: str
-    root: str | None  # The path of the library at the gateway. None if reached by an origin's host.
-    site: str = "http://"  # The scheme and the host by which the reader has reached the gateway.
+    # This is the library's path at the gateway, or None if the reader used an origin's host name.
+    root: str | None
+    site: str = "http://"  # The reader reached the gateway by this scheme and host.
 
     def lead_back(self, url: str, *, relative: bool = True) -> str:
-        """Return a link to the gateway. A relative one also holds behind a proxy's prefix."""
+        """Return a link to the gateway. A relative one also works behind a proxy's prefix."""
         with suppress(ValueError, InputError):
             if _ABSOLUTE.match(url) and (own := url_named(self.routes, self.key)):
                 absolute = urljoin(own.absolute, url)
@@ -80,7 +87,7 @@ class Links(NamedTuple):
         return url
 
     def rewrite_npm(self, content: bytes) -> bytes:
-        """npm takes only absolute links, so these name the host that the reader has asked."""
+        """Rewrite tarball links. npm takes only absolute ones, so they name the gateway's host."""
 
         def replace(found: re.Match[str]) -> str:
             link = self.lead_back(found[2], relative=False)
@@ -89,7 +96,7 @@ class Links(NamedTuple):
         return _encoded(_IN_NPM.sub(replace, content.decode(errors="surrogateescape")))
 
     def rewrite(self, content: bytes, *, playlist: bool) -> bytes:
-        # In DASH, a relative link would count from the BaseURL.
+        # In DASH, a relative link would be resolved against the BaseURL.
         relative = not (playlist and b"<MPD" in content)
 
         def replace(found: re.Match[str]) -> str:

@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 
 class Presence(Enum):
-    """How much a site has of the content that a reader has asked for."""
+    """Says how much a site has of the content that a reader has asked for."""
 
     WHOLE = auto()
-    PARTIAL = auto()  # It has some of the stripes, or only its coded share of them.
+    PARTIAL = auto()  # The site has some of the stripes, or only its coded share of them.
     NONE = auto()
 
 
 class CacheStatus(NamedTuple):
-    """Every value is a token of our own, so nothing here needs quoting."""
+    """Holds the header's fields. Every value is one of our own tokens, so none needs quoting."""
 
-    forward: str = ""  # Why the request went to the server. It is empty for a hit.
+    forward: str = ""  # This says why the request went to the server. It is empty for a hit.
     detail: str = ""
     forward_status: int = 0
 
     def given(self, presence: Presence) -> "CacheStatus":
-        """A response whose metadata is current still needs the link for any content it lacks."""
+        """Correct the status for missing content, which needs the link even after a fresh hit."""
         if presence == Presence.PARTIAL:
             return CacheStatus("partial", self.detail)
         if presence == Presence.NONE and (not self.forward or self.forward_status == 304):

@@ -1,4 +1,4 @@
-"""Origins' URLs: which origin has one, what that origin is sent, and which key it has."""
+"""Maps a URL to its origin, to the target that the origin is sent, and to its cache key."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -21,35 +21,40 @@ _ELSEWHERE = re.compile(re.escape(HOSTS_FOLDER) + r"(https?)/([^/?#]+)(/.*)", re
 
 @dataclass(frozen=True)
 class OriginRoute:
-    """Where one origin's content is in the library."""
+    """Says where one origin's content is in the library."""
 
-    prefix: str  # It is empty, or ends in a slash.
-    url: str  # It ends in a slash, and has no credentials and no default port.
-    ignored: tuple[str, ...] = ()  # These query keys are no part of the cache key. `*` is all.
-    pass_through: bool = False  # Any method, and readers' cookies and credentials, reach it.
+    prefix: str  # The prefix is empty, or ends in a slash.
+    url: str  # The URL ends in a slash, and has no credentials and no default port.
+    # The cache key leaves out these query parameters. `*` stands for all of them.
+    ignored: tuple[str, ...] = ()
+    # If this is set, any method reaches the origin, and so do readers' cookies and credentials.
+    pass_through: bool = False
 
     @cached_property
     def authority(self) -> str:
         return urlsplit(self.url).netloc
 
     def address_of(self, url: str) -> str:
-        """Return the URL under this origin that stands for one at a host that it redirects to."""
+        """Map a URL at a host that this origin redirects to, to a URL under the origin itself."""
         if (host := authority_of(url)) == self.authority:
             return url
         return f"{self.url}{HOSTS_FOLDER}{urlsplit(url).scheme}/{host}{target_of(url)}"
 
 
 Routes = Sequence[OriginRoute]
-_REMOVED = OriginRoute("", "http://removed.invalid/")  # This is never asked.
+# This stands in for an origin that was removed. No request is ever sent to it.
+_REMOVED = OriginRoute("", "http://removed.invalid/")
 
 
 class OriginUrl(NamedTuple):
-    """One URL of one origin. The functions below make it, and raise UrlError if it is refused."""
+    """Describes one URL of one origin. The functions below make it, or raise UrlError."""
 
     route: OriginRoute
-    target: str  # The path below the origin's URL and the query, exactly as the reader sent them.
+    # This has the path below the origin's URL and the query, exactly as the reader sent them.
+    target: str
     key: CacheKey
-    name: str  # The key's name with all of the query, even what the cache key ignores.
+    # This is the key's name with the whole query, even the part that the cache key ignores.
+    name: str
 
     @property
     def absolute(self) -> str:
@@ -59,7 +64,7 @@ class OriginUrl(NamedTuple):
 
     @property
     def has_ignored_query(self) -> bool:
-        """Whether other readers may send other URLs for this key, such as with their own tokens."""
+        """Return whether the key ignores part of the query, such as each reader's own token."""
         return self.name.partition("#")[0] != self.key.name.partition("#")[0]
 
 
@@ -169,7 +174,7 @@ def _checked(route: OriginRoute, target: str, key: CacheKey) -> OriginUrl:
 
 
 def _spell(route: OriginRoute, key: CacheKey) -> str:
-    """Spell the target that has this key, for a fetch that no reader has asked for."""
+    """Return a target that has this key, for a fetch that no reader has asked for."""
     if not key.query and _PLAIN.fullmatch("/" + (path := key.path.removeprefix(route.prefix))):
         return path.replace("+", "%2B")
     segments = key.path.removeprefix(route.prefix).split("/")

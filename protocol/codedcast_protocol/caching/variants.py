@@ -1,8 +1,9 @@
-"""Which of a URL's stored responses fits a request (RFC 9111, 4.1).
+"""Finds which of a URL's stored responses fits a request (RFC 9111, 4.1).
 
 A response is stored under a key whose variant is a hash of the request headers that its `Vary`
-names. `Accept-Encoding` is left out of that. An origin is asked for gzip or for no coding, an
-unencoded response fits every reader, and a site can decode the other for readers who need that.
+names. `Accept-Encoding` is left out of that hash. An origin is asked either for gzip or for no
+coding. An unencoded response fits every reader, and a site can decode a gzipped one for readers who
+need that.
 """
 
 import re
@@ -54,7 +55,7 @@ def candidates(request: CacheRequest, base: CacheKey, vary: frozenset[str]) -> l
 
 
 def fits(request: CacheRequest, base: CacheKey, name: str, response: Headers) -> bool:
-    """Whether the response that is stored under `name` can answer a request."""
+    """Return whether the response that is stored under `name` can answer a request."""
     (url, _, own), asked, vary = name.partition("#"), request.headers, varies_by(response)
     if base.variant or url != base.name:
         return name == base.name
@@ -76,7 +77,10 @@ def is_gzip(response: Headers) -> bool:
 
 
 def is_decodable(response: Headers) -> bool:
-    """Some origins label a `.tar.gz` as gzip too, and its readers want those very bytes."""
+    """Return whether a site may decode this response's gzip for a reader.
+
+    Some origins also label a `.tar.gz` as gzip-encoded, and its readers want those exact bytes.
+    """
     if not is_gzip(response):
         return False
     is_negotiated = "accept-encoding" in members(response, "vary")
