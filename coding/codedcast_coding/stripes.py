@@ -45,7 +45,7 @@ def checksum(data: Data) -> bytes:
 
 
 def combine(chunk_digests: bytes) -> bytes:
-    """The digest of a stripe, from those of its chunks laid end to end."""
+    """Return a stripe's digest, given the concatenated digests of its chunks."""
     if len(chunk_digests) == DIGEST_BYTES:
         return chunk_digests
     return blake3(chunk_digests, derive_key_context="codedcast stripe").digest()
@@ -62,7 +62,7 @@ def stripe_sizes(file_size: int, stripe_bytes: int) -> list[int]:
 
 
 def as_matrix(data: Data, rows: int, width: int) -> Bytes:
-    """`data` as `rows` pieces of `width` bytes, with zeros after its end."""
+    """Return `data` as `rows` pieces of `width` bytes, padded with zeros."""
     flat = np.frombuffer(data, np.uint8)
     if flat.size < rows * width:
         flat = np.concatenate([flat, np.zeros(rows * width - flat.size, np.uint8)])

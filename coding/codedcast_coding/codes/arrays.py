@@ -32,7 +32,7 @@ class Wanted(NamedTuple):
 
 
 class _Shape:
-    """What follows from an array's dimensions alone."""
+    """The properties that follow from an array's dimensions alone."""
 
     @property
     def rows(self) -> int:
@@ -48,7 +48,7 @@ class _Shape:
 
 @cache
 def _stripe_bytes(rows: int) -> int:
-    """The smallest stripe with pieces that are wide enough and next to no padding."""
+    """Return the smallest stripe size that has wide enough pieces and almost no padding."""
     sizes = range(CHUNK_BYTES, MAX_STRIPE_BYTES + 1, CHUNK_BYTES)
     wide = [size for size in sizes if size >= rows * MIN_WIDTH]
     return min(wide, key=lambda size: max(-size % rows / size, 0.006))
@@ -56,7 +56,10 @@ def _stripe_bytes(rows: int) -> int:
 
 @dataclass(frozen=True)
 class Subset(_Shape):
-    """subset(S, t) of Maddah-Ali and Niesen: a row for each t of the S slots, which cache it."""
+    """The array subset(S, t) of Maddah-Ali and Niesen.
+
+    It has one row for each subset of t of the S slots, and the slots in that subset cache the row.
+    """
 
     slots: int
     copies: int
@@ -89,12 +92,12 @@ class Subset(_Shape):
         return slot != other
 
     def load(self, widths: Ints) -> Floats:
-        """Payload bytes of steps whose lanes have these widths (last axis: slots)."""
+        """Return the payload bytes of steps with these lane widths. The last axis is the slots."""
         # The k-th narrowest lane sets the length of every packet where it is the widest.
         return np.sort(widths) @ _leads(self.slots, self.copies)
 
     def lengths(self, widths: Table) -> Table:
-        """The length of each packet: that of its widest member."""
+        """Return the length of each packet, which is the width of its widest member's lane."""
         spare = self.slots - self.gain
         longest = widths[: spare + 1]
         for size in range(2, self.gain + 1):
@@ -120,7 +123,10 @@ class Subset(_Shape):
         return Wanted(rows.astype(np.int32), joined.astype(np.int32))
 
     def partners(self, slot: int) -> Table:
-        """For each wanted row, the rows to cancel, as `other slot * cached + place in cache`."""
+        """Return the rows that a slot must cancel to decode each row that it wants.
+
+        Each is given as `other slot * cached + place in cache`.
+        """
         members = _subsets(self.slots - 1, self.copies)
         places = np.arange(1, self.copies + 1)[:, None]
         choose = _binomials(self.slots, self.gain)
@@ -142,7 +148,10 @@ def _leads(slots: int, copies: int) -> Floats:
 
 @lru_cache(maxsize=2)
 def _subsets(count: int, size: int) -> Ints:
-    """Every `size` of `count` numbers, one rising column each, in colexicographic order."""
+    """Return all subsets of `size` numbers below `count`, in colexicographic order.
+
+    Each subset is one column, with its numbers in ascending order.
+    """
     found = np.zeros((0, 1), np.int64)
     for length in range(1, size + 1):
         tops = np.arange(length - 1, count - size + length)
@@ -153,7 +162,7 @@ def _subsets(count: int, size: int) -> Ints:
 
 @lru_cache(maxsize=2)
 def _binomials(count: int, size: int) -> Ints:
-    """Pascal's triangle, capped: entries above the cap are never part of a rank."""
+    """Return Pascal's triangle with a cap on its entries. No subset's rank uses a capped entry."""
     table = np.zeros((count + 1, size + 1), np.int64)
     table[:, 0] = 1
     for row in range(1, count + 1):
@@ -163,9 +172,10 @@ def _binomials(count: int, size: int) -> Ints:
 
 @dataclass(frozen=True)
 class Grid(_Shape):
-    """grid(m, g) of Yan, Cheng, Tang and Chen: rows are the x in Z_m^g that sum to zero.
+    """The array grid(m, g) of Yan, Cheng, Tang and Chen.
 
-    Slot v*g + i caches the rows with x_i = v, so slots in rising order spread evenly over i.
+    Its rows are the x in Z_m^g that sum to zero. Slot v*g + i caches the rows with x_i = v, so
+    consecutive slots spread evenly over i.
     """
 
     values: int
@@ -201,7 +211,10 @@ class Grid(_Shape):
         return slot % self.gain != other % self.gain
 
     def load(self, widths: Ints) -> Floats:
-        """As `Subset.load`, but an estimate: it takes the sum of y as independent of the lanes."""
+        """Estimate the payload bytes of steps with these lane widths, like `Subset.load`.
+
+        The estimate assumes that whether a packet y sums to zero is independent of the lanes.
+        """
         lead = widths.shape[:-1]
         by_place = -np.sort(-widths.reshape(*lead, self.values, self.gain), axis=-2)
         lanes = by_place.reshape(*lead, self.slots)
@@ -214,7 +227,7 @@ class Grid(_Shape):
         return share * (self.rows * (self.values - 1))
 
     def lengths(self, widths: Table) -> Table:
-        """The length of each packet y; zero where y sums to zero."""
+        """Return the length of each packet y, which is zero where y sums to zero."""
         by_place = widths.reshape(self.values, self.gain).T
         longest: Table = reduce(np.maximum.outer, by_place).reshape(self.rows, self.values)
         longest[np.arange(self.rows), _digits(self.values, self.gain)[-1]] = 0
@@ -233,7 +246,7 @@ class Grid(_Shape):
         return Wanted(rows, rows * self.values + digits[-1][lacking] + shift)
 
     def partners(self, slot: int) -> Table:
-        """As `Subset.partners`."""
+        """Return the rows that a slot must cancel, in the same form as `Subset.partners`."""
         value, place = divmod(slot, self.gain)
         digits = _digits(self.values, self.gain)
         lacking = digits[place] != value
@@ -257,7 +270,7 @@ class Grid(_Shape):
 
 @lru_cache(maxsize=2)
 def _digits(values: int, gain: int) -> NDArray[np.int16]:
-    """x_i of every row, for each place i."""
+    """Return the digit x_i of every row, for each place i."""
     free = np.indices((values,) * (gain - 1), np.int16).reshape(gain - 1, -1)
     return np.vstack([free, (-free.sum(axis=0) % values).astype(np.int16)])
 

@@ -1,4 +1,4 @@
-"""RaptorQ (RFC 6330): any set of symbols about as large as a block gives the block back.
+"""RaptorQ (RFC 6330), which recovers a block from any set of symbols of about the block's size.
 
 raptorq panics on malformed packets, so every packet that it sees is built here.
 """
@@ -14,7 +14,7 @@ except ImportError:  # It has wheels for x86-64 only. `parity.py` then takes its
 
 AVAILABLE = raptorq is not None
 
-# Within these, raptorq makes one source block, whose source symbols are the data in order.
+# Within these limits, raptorq makes one source block, whose source symbols are the data in order.
 MAX_SYMBOLS = 4096
 MAX_BLOCK_BYTES = 4 << 20
 SYMBOL_ALIGNMENT = 8
@@ -27,7 +27,7 @@ def _check(symbols: int, symbol_size: int) -> None:
 
 
 def repair_symbols(block: Data, symbol_size: int, count: int) -> list[bytes]:
-    """The first `count` repair symbols. Their numbers follow those of the source symbols."""
+    """Return the first `count` repair symbols. Their numbers follow those of the source symbols."""
     symbols = -(-len(block) // symbol_size)
     _check(symbols, symbol_size)
     padded = bytes(block).ljust(symbols * symbol_size, b"\0")
@@ -36,7 +36,7 @@ def repair_symbols(block: Data, symbol_size: int, count: int) -> list[bytes]:
 
 
 def recover(received: Iterable[tuple[int, bytes]], symbols: int, symbol_size: int) -> bytes | None:
-    """The padded block from (number, symbol) pairs, or None if they do not determine it."""
+    """Return the padded block from (number, symbol) pairs, or None if they do not determine it."""
     _check(symbols, symbol_size)
     decoder = raptorq.Decoder.with_defaults(symbols * symbol_size, symbol_size)
     for number, symbol in received:

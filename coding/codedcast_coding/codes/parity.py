@@ -1,7 +1,8 @@
 """An erasure code for hosts without raptorq: each parity symbol is the XOR of half a block.
 
-As with RaptorQ, any symbols will do, so one serves receivers that have lost different ones. It
-takes 1.6 more of them on average, and time in proportion to the block for each.
+As with RaptorQ, any parity symbols will do, so one symbol serves receivers that have lost different
+datagrams. Recovery takes 1.6 extra symbols on average, and each symbol takes time in proportion to
+the block's size.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,7 +25,7 @@ def parity_symbols(block: Data, symbol_size: int, numbers: Iterable[int]) -> lis
 def recover(
     block: Data, symbol_size: int, missing: _Choice, parity: Mapping[int, bytes]
 ) -> bytes | None:
-    """The padded block, or None if `parity` does not determine its `missing` symbols."""
+    """Return the padded block, or None if `parity` does not determine its `missing` symbols."""
     choices = np.array([_choice(number, len(missing)) for number in parity])
     if (recipes := _solve(choices[:, missing])) is None:
         return None
@@ -38,12 +39,16 @@ def recover(
 def _choice(number: int, symbols: int) -> _Choice:
     bits = blake3(b"codedcast parity" + number.to_bytes(4, "big")).digest(-(-symbols // 8))
     choice = np.unpackbits(np.frombuffer(bits, np.uint8), count=symbols).view(bool)
-    choice[number % symbols] = True  # In a short block, the choice would often be empty.
+    choice[number % symbols] = True  # Without this, a short block's choice would often be empty.
     return choice
 
 
 def _solve(equations: _Choice) -> list[_Choice] | None:
-    """For each unknown, the equations that add up to it alone. Gauss-Jordan, on rows as ints."""
+    """Return, for each unknown, the equations whose XOR gives that unknown alone.
+
+    This is Gauss-Jordan elimination, with each row held as an int. It returns None if the equations
+    do not determine every unknown.
+    """
     count, unknowns = equations.shape
     rows = np.packbits(np.hstack([equations, np.eye(count, dtype=bool)]), 1, "little")
     free, solved = [int.from_bytes(row.tobytes(), "little") for row in rows], list[int]()

@@ -18,7 +18,7 @@ class Whole:
     """All of a stripe."""
 
     def __hash__(self) -> int:
-        return -2  # No slot has this, and it is quicker than a dataclass's own.
+        return -2  # No slot has this hash, and a constant is quicker than a dataclass's hash.
 
     def size(self, stripe_size: int) -> int:
         return stripe_size
@@ -29,7 +29,7 @@ class Whole:
 
 @dataclass(frozen=True)
 class Prefix:
-    """The first bytes of a stripe: the end of a cache that holds its last file in part."""
+    """The first bytes of a stripe. A cache holds a prefix when its last file fits only in part."""
 
     length: int
 
@@ -71,7 +71,7 @@ class Scatter:
     """Algorithm 1's placement for one group: each client caches a random share of the pieces."""
 
     group: int
-    fraction: int  # In units of 1 / FRACTION_UNIT.
+    fraction: int  # The fraction is in units of 1 / FRACTION_UNIT.
     width: int
 
     def __post_init__(self) -> None:
@@ -107,7 +107,7 @@ class RandomShare:
         return self.layout.kept(stripe_size) * self.layout.width
 
     def mask(self, stripe: Stripe) -> NDArray[np.bool_]:
-        """Which pieces are cached. Drawn from BLAKE3, so it is the same in every release."""
+        """Return which pieces are cached. BLAKE3 picks them, so every release picks the same."""
         pieces, kept = self.layout.pieces(stripe.size), self.layout.kept(stripe.size)
         stream = blake3(stripe.digest + self.seed.to_bytes(4, "big")).digest(4 * pieces)
         draws = np.frombuffer(stream, "<u4")
@@ -131,12 +131,12 @@ class MissingPiecesError(Exception):
     """A step cannot be decoded from what this cache holds."""
 
 
-# One client's cache: it returns a share of a stripe, or raises MissingPiecesError.
+# A `Cache` reads one client's share of a stripe, or raises MissingPiecesError.
 Cache = Callable[[Stripe, Share], Data]
 
 
 def covers(held: Share | None, needed: Share) -> bool:
-    """Whether `needed` can be cut from `held`."""
+    """Return whether the share `needed` can be cut from the share `held`."""
     if held is needed or held == needed or isinstance(held, Whole):
         return True
     return isinstance(held, Prefix) and isinstance(needed, Prefix) and held.length >= needed.length

@@ -16,9 +16,9 @@ Step = PlainStep | ArrayStep | RandomStep
 
 
 def cheapest(step: Step, *, raptorq: bool = True) -> Step:
-    """The way to deliver `step`'s stripes with the least payload. Coding must beat plain.
+    """Return the step that delivers the same stripes with the least payload. Plain wins a tie.
 
-    `raptorq` is whether all its receivers have that, which linear combinations need.
+    `raptorq` says whether all receivers have the raptorq package, which linear combinations need.
     """
     if isinstance(step, PlainStep):
         return step

@@ -1,8 +1,9 @@
 """Coded delivery under an array.
 
-A slot's lane is its stripes side by side: one matrix with the array's rows. A coded packet is
-the XOR of one row from each member's lane, as long as the widest of them, and the payload is the
-packets end to end. So a slot reads only the first bytes of each, as many as it is wide.
+A slot's lane is its stripes side by side, which form one matrix with the array's rows. A coded
+packet is the XOR of one row from each member's lane, and is as long as the widest of those rows.
+The payload is the packets end to end. A slot therefore reads only the start of each packet: as many
+bytes as its own lane is wide.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,8 @@ from ..stripes import Bytes, Data, Ints, Reader, Stripe, as_data, as_matrix
 _LARGEST_VIEW = np.iinfo(np.intp).max
 _BATCH_BYTES = 1 << 17  # Work in runs that stay in the processor's cache.
 _LONG_RUN_BYTES = 512
-_IN_PLACE_BYTES = 4096  # A call for each run of such pieces costs less than copying them thrice.
+# Pieces this wide are XORed in place, since a call for each run costs less than three copies.
+_IN_PLACE_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ class ArrayStep:
         return list(dict.fromkeys(stripe for lane in self.lanes for stripe in lane))
 
     def spans(self, role: int) -> tuple[Ints, int] | None:
-        """The starts and length of the payload's runs that `role` reads, if those are long."""
+        """Return the offsets and the common length of the payload's runs that `role` reads.
+
+        Return None if the runs are short.
+        """
         widths = self.widths()
         if widths[role] < _LONG_RUN_BYTES:
             return None
@@ -98,7 +103,7 @@ class ArrayStep:
         ]
 
     def _known(self, role: int, width: int, cache: Cache) -> Bytes:
-        """The cached rows of every lane that `role` meets, cut or padded to its width."""
+        """Return the cached rows of every lane that `role` meets, cut or padded to its width."""
         array, share = self.array, SlotShare(self.array, role)
         known = np.empty((array.slots, array.cached, width), np.uint8)
         for slot in range(array.slots):
@@ -126,9 +131,9 @@ class ArrayStep:
 
 @lru_cache(maxsize=3)
 def _offsets(array: Array, widths: tuple[int, ...]) -> tuple[Ints, int]:
-    """Where each packet starts, and then where the last ends; and the unit of those.
+    """Return each packet's offset followed by the payload's end, and the unit of those offsets.
 
-    The unit is as large as can be, since numpy copies aligned items several times faster.
+    The unit is as large as possible, since numpy copies aligned items several times faster.
     """
     unit = gcd(*widths) or 1
     lengths = array.lengths(np.array(widths, np.int32) // unit)
@@ -138,7 +143,10 @@ def _offsets(array: Array, widths: tuple[int, ...]) -> tuple[Ints, int]:
 
 
 def _xor_runs(payload: Bytes, starts: Ints, pieces: Bytes, rows: Table) -> None:
-    """In place, and at once for rows that are neighbours both in the lane and in the payload."""
+    """XOR rows into the payload in place.
+
+    Rows that are adjacent both in the lane and in the payload are handled in one call.
+    """
     width, flat = pieces.shape[1], pieces.reshape(-1)
     apart = (starts[1:] - starts[:-1] != width) | (rows[1:] - rows[:-1] != 1)
     edges = [0, *(apart.nonzero()[0] + 1).tolist(), len(rows)]
@@ -150,7 +158,7 @@ def _xor_runs(payload: Bytes, starts: Ints, pieces: Bytes, rows: Table) -> None:
 
 
 def _window(payload: Bytes, width: int, unit: int) -> "NDArray[Any] | _RowByRow":
-    """A view whose item i is the `width` bytes from offset i * `unit`."""
+    """Return a view whose item i is the `width` bytes at offset i * `unit`."""
     items = (len(payload) - width) // unit + 1
     if items * width > _LARGEST_VIEW:
         return _RowByRow(payload, width, unit)
@@ -158,7 +166,10 @@ def _window(payload: Bytes, width: int, unit: int) -> "NDArray[Any] | _RowByRow"
 
 
 class _RowByRow:
-    """A window for 32-bit hosts. numpy counts the overlapping items in full, and refuses 2 GiB."""
+    """A slower substitute for the view that `_window` makes, for 32-bit hosts.
+
+    numpy counts the view's overlapping items in full, and there it refuses a view of 2 GiB.
+    """
 
     def __init__(self, payload: Bytes, width: int, unit: int) -> None:
         self._payload, self._unit, self.dtype = payload, unit, np.dtype(f"V{width}")

@@ -27,24 +27,26 @@ class Request:
 
 
 class _Schedule(NamedTuple):
-    """The first procedure: where in the payload each piece that a request lacks is mixed in."""
+    """The first procedure's layout: where each piece that a request lacks goes in the payload."""
 
     length: int
-    positions: list[Ints]  # For each request and piece; -1 for pieces that it holds.
+    # Each request has a position for each piece, or -1 if its client holds that piece.
+    positions: list[Ints]
 
 
 class _Run(NamedTuple):
-    """The second procedure: symbols that give a run of pieces to all who want them."""
+    """The second procedure's symbols for one run of pieces, which serve all who want the run."""
 
     stripe: Stripe
     pieces: slice
     symbols: int
-    lacking: NDArray[np.bool_] | None  # Set for a sole receiver, who is sent just these pieces.
+    # This is set if there is only one receiver, who is then sent just these pieces.
+    lacking: NDArray[np.bool_] | None
 
 
 @dataclass(frozen=True)
 class RandomStep:
-    """One stripe for each request, coded over a random placement by either procedure."""
+    """A step that codes one stripe for each request, over a random placement."""
 
     layout: Scatter
     requests: tuple[Request, ...]
@@ -88,7 +90,8 @@ class RandomStep:
         positions = _schedule(self.layout, self.requests).positions
         own = positions[role][positions[role] >= 0]
         mixed = symbols.take(own, axis=0)
-        index = np.full(len(symbols) + 1, -1, np.int32)  # The extra entry answers position -1.
+        # The extra entry makes a lookup of position -1 give -1.
+        index = np.full(len(symbols) + 1, -1, np.int32)
         index[own] = np.arange(len(own))
         for other, (request, places) in enumerate(zip(self.requests, positions, strict=True)):
             if other != role:
@@ -151,9 +154,10 @@ class RandomStep:
 
 
 def _token(place: int) -> np.uint64:
-    """A set of clients is named by the XOR of their tokens: exactly, up to 64 clients.
+    """Return a client's token. The XOR of their tokens names a set of clients.
 
-    Beyond that two sets share a name once in 2^64, and the stripe's digest would catch it.
+    Names are unique for up to 64 clients. Beyond that, two sets share a name once in 2^64, and the
+    stripe's digest would catch the error.
     """
     if place < 64:
         return np.uint64(1 << place)
@@ -162,7 +166,7 @@ def _token(place: int) -> np.uint64:
 
 @lru_cache(maxsize=1)
 def _schedule(layout: Scatter, requests: tuple[Request, ...]) -> _Schedule:
-    """Sort the wanted pieces by the set that they serve; the 2^K sets are never listed."""
+    """Sort the wanted pieces by the set of clients that they serve, never listing all 2^K."""
     shares = [RandomShare(layout, request.seed) for request in requests]
     lacking, names = [], []
     for place, request in enumerate(requests):
