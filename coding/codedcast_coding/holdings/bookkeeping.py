@@ -11,7 +11,7 @@ Count = TypeVar("Count", int, Ints)
 
 
 def allowance(cache_size: int) -> int:
-    """2% of the cache and 1 MiB, less the store's fixed files."""
+    """Return the space allowed for bookkeeping: 2% of the cache plus 1 MiB, less fixed files."""
     return cache_size // 50 + (768 << 10)
 
 

@@ -17,12 +17,13 @@ from .required import whole_files
 
 @dataclass
 class Changes:
-    """What the cache must be told."""
+    """The changes to a desired state that its cache has not yet been told about."""
 
     drop: BitMap = field(default_factory=BitMap)
     trim: dict[int, Share] = field(default_factory=dict)
     forget: BitMap = field(default_factory=BitMap)
-    learn: dict[int, int] = field(default_factory=dict)  # Ranks, by key.
+    # This maps the key of each new manifest to its file's rank.
+    learn: dict[int, int] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.drop or self.trim or self.forget or self.learn)
@@ -34,17 +35,21 @@ class DesiredState:
     def __init__(
         self, capacity: int, ranked: Ranked, shares: Mapping[Share, BitMap], catalog: BitMap
     ) -> None:
-        """It begins with as much of `shares` and `catalog` as is in the library."""
+        """Start with those of `shares` and `catalog` that are still in the library."""
         self.capacity, self.inventory = capacity, Inventory()
-        self.names: dict[Share, BitMap] = defaultdict(BitMap)  # Files that may have such shares.
+        # For each kind of share, these are the files that may have stripes held that way.
+        self.names: dict[Share, BitMap] = defaultdict(BitMap)
         self.size = self._overhead = 0
-        # Its client's small objects have this much of the cache, and this utility for each byte.
+        # The site's small objects get `reserved` bytes, and each byte is worth `reserve_utility`.
         self.reserved, self.reserve_utility = 0, 0.0
-        # These stripes are never evicted, in whatever form. The files are pinned or pushed.
+        # These stripes and files are pinned or pushed, so no share of them is ever evicted.
         self.required, self.required_names = BitMap(), BitMap()
-        self.foreseen = BitMap()  # Prefetch wants these files, so only required ones displace them.
-        self.openings = ranked.openings(capacity)  # Nothing else displaces these stripes either.
-        self.retained = 0  # Old versions, which the library no longer has, take this much room.
+        # Prefetch wants these files, so only required files may displace them.
+        self.foreseen = BitMap()
+        # These stripes are the titles' openings. Only required files may displace them too.
+        self.openings = ranked.openings(capacity)
+        # Old versions of files, which the library no longer has, take this many bytes.
+        self.retained = 0
         self._allowance = bookkeeping.allowance(capacity)
         self.changes = Changes()
         for share, numbers in shares.items():
@@ -57,19 +62,19 @@ class DesiredState:
         return TargetSet(self.inventory.shares, self.catalog, self.size)
 
     def lacks(self, size: int) -> int:
-        """How many bytes must go before a share of this size fits."""
+        """Return how many bytes must be evicted before a share of this size fits."""
         spare = self._allowance - self._overhead - bookkeeping.share_overhead(size)
         return self.size + self.reserved + self.retained + size - self.capacity - min(spare, 0)
 
     def growth(self, file: File, numbers: BitMap, share: Share) -> int:
-        """How many bytes more it takes to hold this share of some of a file's stripes."""
+        """Return how many more bytes it takes to hold this share of some of a file's stripes."""
         held = ((kind, each & numbers) for kind, each in self.inventory.shares.items())
         return held_bytes(file, share, numbers)[0] - sum(
             held_bytes(file, k, e)[0] for k, e in held if e
         )
 
     def require(self, ranked: Ranked, names: BitMap, stripes: BitMap) -> None:
-        """Spare these from now on, in place of the earlier ones."""
+        """Protect these files and stripes from eviction, in place of those required before."""
         released = (self.required - stripes) & ranked.stripes
         for share, held in self.inventory.shares.items() if released else ():
             ranks, _ = ranked.measure(as_numbers(held & released))
@@ -77,7 +82,7 @@ class DesiredState:
         self.required, self.required_names = stripes, names
 
     def release(self, ranked: Ranked) -> None:
-        """Required files need the room of the openings and of what is foreseen."""
+        """Stop protecting the openings and the prefetched files, to make room for required ones."""
         held = self.openings & ranked.stripes & self.inventory.shares.get(WHOLE, BitMap())
         self.names[WHOLE] |= as_bitmap(ranked.files.names[ranked.measure(as_numbers(held))[0]])
         self.openings = BitMap()
@@ -102,7 +107,10 @@ class DesiredState:
             self.changes.learn[file.key] = file.rank
 
     def evict(self, file: File, held: Share, left: Share | None, size: int) -> bool:
-        """Free `size` bytes from a file's end, leaving a smaller share. True if more is held."""
+        """Free `size` bytes from a file's end, by dropping shares or trimming them to `left`.
+
+        Return whether the file still has stripes of the form `held` that could be evicted.
+        """
         numbers, goal = file.stripes & self.inventory.shares.get(held, BitMap()), self.size - size
         numbers = numbers - self.required - (self.openings if held == WHOLE else BitMap())
         if numbers and file.key in self.catalog:
@@ -128,13 +136,14 @@ class DesiredState:
         if numbers:
             ranks, sizes = ranked.measure(as_numbers(numbers))
             self.inventory.put(share, numbers)
-            if share == WHOLE and self.openings:  # A file is no candidate for those alone.
+            # A file is not a candidate for eviction if only its opening is held.
+            if share == WHOLE and self.openings:
                 ranks, _ = ranked.measure(as_numbers(numbers - self.openings))
             self.names[share] |= as_bitmap(ranked.files.names[ranks])
             self._count(share_sizes(share, sizes), 1)
 
     def take_up(self, ranked: Ranked, offered: Mapping[Share, BitMap]) -> None:
-        """The most popular of these that are not held, as far as there is room."""
+        """Add the most popular offered stripes that are not yet held, as far as there is room."""
         held = self.inventory.numbers()
         for share, some in offered.items():
             numbers = as_numbers(some - held)
@@ -147,7 +156,7 @@ class DesiredState:
             self.put_all(ranked, share, as_bitmap(numbers[fitting]))
 
     def notice(self, file: File) -> None:
-        """A file is new or changed, and its stripes may be here already."""
+        """Record a new or changed file, whose stripes the cache may hold already."""
         for share, held in self.inventory.shares.items():
             if held.intersect(file.stripes):
                 self.names[share].add(file.name)
@@ -160,7 +169,7 @@ class DesiredState:
         self.inventory.remove(numbers)
 
     def list_whole(self, ranked: Ranked, keys: BitMap) -> None:
-        """Add to the catalog those of these files that are whole. `changes` does not get them."""
+        """Add these files to the catalog if they are whole, without recording that in `changes`."""
         whole = self.inventory.shares.get(WHOLE, BitMap())
         if keys := whole_files(ranked, (keys - self.catalog) & ranked.keys, whole):
             self.catalog |= keys
@@ -191,7 +200,7 @@ class DesiredState:
 
 
 def held_bytes(file: File, share: Share, numbers: BitMap) -> tuple[int, int]:
-    """What this share of some of a file's stripes takes: in the cache, and in bookkeeping."""
+    """Return the cache bytes and the bookkeeping bytes of this share of a file's stripes."""
     last, full, short = file.last in numbers, share.size(file.stride), share.size(file.last_size)
     others, overhead = len(numbers) - last, bookkeeping.share_overhead
     return full * others + short * last, overhead(full) * others + overhead(short) * last

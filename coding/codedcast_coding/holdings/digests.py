@@ -1,7 +1,8 @@
 """Numbering digests, so that a stripe is a small number and a set of stripes is a bitmap.
 
-A dict takes 200 bytes a digest. The table takes 44: the digests in an array, and an index that is
-sorted by their *heads*, their first eight bytes. Only recent additions wait in a dict.
+A dict takes 200 bytes for each digest, and this table takes 44. It keeps the digests in an array,
+with an index that is sorted by their *heads*, which are their first eight bytes. Only recent
+additions wait in a dict.
 """
 
 from array import array
@@ -17,8 +18,10 @@ from ..stripes import DIGEST_BYTES, Data, Ints
 Numbers = NDArray[np.uint32]
 Heads = NDArray[np.uint64]
 
-_LEAST_RECENT, _RECENT_SHARE = 4096, 1 / 8  # Sorting the index again waits for this many.
-_REMEMBERED = 1 << 15  # The scheduler asks about the same few stripes over and over.
+# The index is sorted again once recent additions exceed both this count and this share of all.
+_LEAST_RECENT, _RECENT_SHARE = 4096, 1 / 8
+# This many lookups are cached, because the scheduler asks about the same stripes over and over.
+_REMEMBERED = 1 << 15
 
 
 def as_bitmap(numbers: Numbers) -> BitMap:
@@ -31,10 +34,10 @@ def as_numbers(bitmap: BitMap) -> Numbers:
 
 
 class Inventory:
-    """At most one share of each stripe."""
+    """A set of shares, with at most one share of each stripe."""
 
     def __init__(self, shares: Mapping[Share, BitMap] | None = None) -> None:
-        """It takes the bitmaps over."""
+        """Take ownership of the bitmaps in `shares`, without copying them."""
         self.shares = {share: numbers for share, numbers in (shares or {}).items() if numbers}
 
     def __len__(self) -> int:
@@ -62,12 +65,12 @@ class Inventory:
 
 
 def rows_of(digests: Data) -> Heads:
-    """Digests that are laid end to end, as four words each. The first is the head."""
+    """View concatenated digests as rows of four 64-bit words. The first word is the head."""
     return np.frombuffer(digests, "<u8").reshape(-1, DIGEST_BYTES // 8)
 
 
 class DigestTable:
-    """Gives each digest a number, and finds either by the other."""
+    """A table that gives each digest a number, and finds either one from the other."""
 
     def __init__(self) -> None:
         self._rows = rows_of(bytearray(1024 * DIGEST_BYTES))
@@ -100,7 +103,7 @@ class DigestTable:
         return number
 
     def with_heads(self, heads: Heads) -> Ints:
-        """Their numbers, or -1."""
+        """Return the number of the digest that has each head, or -1 where there is none."""
         self._index(np.append(self._sorted, np.fromiter(self._recent.values(), np.uint32)))
         if not len(self._sorted):
             return np.full(len(heads), -1, np.int64)
@@ -108,7 +111,7 @@ class DigestTable:
         return np.where(self.heads(numbers) == heads, numbers, np.int64(-1))
 
     def add(self, digests: bytes) -> Numbers:
-        """The numbers of digests that are laid end to end. New ones are given one."""
+        """Return the numbers of concatenated digests, and give a number to each new one."""
         rows, recent = rows_of(digests), self._recent
         numbers = self._search(rows)
         places, given = np.flatnonzero(numbers < 0), []
@@ -128,13 +131,13 @@ class DigestTable:
         return numbers.astype(np.uint32)
 
     def retain(self, used: BitMap) -> None:
-        """Forget all other digests. Their numbers are given out again."""
+        """Forget all digests whose numbers are not in `used`. Those numbers will be reused."""
         self._free = used.flip(0, self.limit)
         self._found.clear()
         self._index(as_numbers(used))
 
     def _search(self, rows: Heads) -> Ints:
-        """-1 for those that are not in the sorted index."""
+        """Return each digest's number, or -1 if the digest is not in the sorted index."""
         if not len(self._sorted):
             return np.full(len(rows), -1, np.int64)
         numbers = self._sorted.take(self._heads.searchsorted(rows[:, 0]), mode="clip")
@@ -143,7 +146,7 @@ class DigestTable:
     def _index(self, numbers: Numbers) -> None:
         numbers = numbers[self.heads(numbers).argsort(kind="stable")]
         heads = self.heads(numbers)
-        # Two digests can be made to share a head. The later stays in the dict.
+        # Two digests can be crafted to share a head. The later one then stays in the dict.
         twins = np.flatnonzero(heads[1:] == heads[:-1]) + 1
         self._recent = {self.digest(number): number for number in numbers[twins].tolist()}
         self._sorted, self._heads = np.delete(numbers, twins), np.delete(heads, twins)

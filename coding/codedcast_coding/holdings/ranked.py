@@ -1,6 +1,7 @@
 """The library's stripes in the order of a plan, and which of them the plan gives to each cache.
 
-All work here is for each file, or on whole bitmaps, and caches of one size share it.
+The code here works on files or on whole bitmaps, not stripe by stripe. Caches of the same size
+share the results.
 """
 
 from bisect import bisect_right
@@ -19,23 +20,24 @@ from . import bookkeeping
 from .digests import Numbers, as_bitmap, as_numbers
 
 _REMEMBERED_FILES = 8192
-_Filled = tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]  # Stripes, catalog and size.
+# A filled cache is described by its stripes, its catalog and its size in bytes.
+_Filled = tuple[dict[Whole | Prefix | Layout, BitMap], BitMap, int]
 
 
 @dataclass(frozen=True, eq=False)
 class FileTable:
-    """Files by rank. One that is gone is empty, and has a path of no length."""
+    """The library's files in rank order. A deleted file has size 0 and a path of length 0."""
 
     sizes: Ints
-    strides: Ints  # The size of each one's stripes.
+    strides: Ints  # A stride is the size of a file's stripes.
     path_lengths: Ints
-    keys: Numbers  # Those of their manifests.
-    stripes: Numbers  # Of them all, file after file.
-    names: Numbers  # These stay the same when a file's content or rank changes.
+    keys: Numbers  # A key identifies a file's manifest.
+    stripes: Numbers  # This lists the stripes of all the files, file after file.
+    names: Numbers  # A name stays the same when its file's content or rank changes.
 
     @cached_property
     def firsts(self) -> Ints:
-        """Where each file's stripes begin, and then where the last ends."""
+        """Return where each file begins in `stripes`, followed by where the last file ends."""
         return running(-(-self.sizes // self.strides))
 
     def file(self, rank: int) -> "File":
@@ -52,7 +54,7 @@ class FileTable:
         return FileTable(*measures, self.keys[span], stripes, self.names[span])
 
     def split(self, counts: Ints) -> tuple[Numbers, "FileTable"]:
-        """Return the first so many stripes of each file, and the table without them."""
+        """Return the first `counts` stripes of each file, and the table without those stripes."""
         lengths = np.diff(self.firsts)
         is_first = np.arange(len(self.stripes)) < (self.firsts[:-1] + counts).repeat(lengths)
         sizes = (self.sizes - counts * self.strides).clip(0)
@@ -74,7 +76,7 @@ class File(NamedTuple):
     key: int
     stripes: BitMap
     stride: int
-    last: int  # The stripe that may be shorter.
+    last: int  # This is the last stripe, which may be shorter than the others.
     last_size: int
     manifest_bytes: int
 
@@ -86,18 +88,21 @@ class TargetSet(NamedTuple):
     """What one cache should hold. The bitmaps are shared, so they must not be changed."""
 
     shares: dict[Share, BitMap]
-    catalog: BitMap  # The manifests of its whole files.
+    catalog: BitMap  # The catalog has the manifests of the files that the cache holds whole.
     size: int
 
 
 class _Leading:
-    """The sets of a list's first items. Each is built on the nearest shorter one."""
+    """Bitmaps of a list's prefixes. Each new bitmap is built from the nearest shorter one."""
 
     def __init__(self, numbers: Numbers) -> None:
         self._numbers, self._lengths, self._sets = numbers, [0], [BitMap()]
 
     def span(self, start: int, stop: int) -> BitMap:
-        """Those that first appear in this span: equal content goes by its most popular file."""
+        """Return the numbers that first appear between `start` and `stop`.
+
+        Content that several files share is thus placed with the most popular of them.
+        """
         earlier = self._first(start)
         return self._first(stop) - earlier
 
@@ -112,7 +117,7 @@ class _Leading:
 
 
 class Ranked:
-    """The library under one plan: finds files and stripes by number, and gives target sets."""
+    """The library under one plan. It finds files and stripes by number, and gives target sets."""
 
     def __init__(self, plan: Plan, files: FileTable) -> None:
         self.plan, self.files = plan, files
@@ -123,11 +128,11 @@ class Ranked:
         self._by_size: dict[int, _Filled] = {}
 
     def places(self, numbers: Numbers) -> Ints:
-        """Where stripes come in `files.stripes`, or keys and names by rank; else -1."""
+        """Return each stripe's index in `files.stripes`, each key's or name's rank, or else -1."""
         return self._places.take(numbers, mode="clip").astype(np.int64)
 
     def locate(self, number: int) -> tuple[int, int] | None:
-        """The rank of a stripe's file, and its index there."""
+        """Return the rank of a stripe's file and the stripe's index in it, or None if unknown."""
         place, firsts = int(self._places[min(number, len(self._places) - 1)]), self.files.firsts
         if not (0 <= place < firsts[-1] and self.files.stripes[place] == number):
             return None
@@ -139,7 +144,7 @@ class Ranked:
         return self.file(rank) if rank >= 0 and self.files.path_lengths[rank] else None
 
     def measure(self, numbers: Numbers) -> tuple[Ints, Ints]:
-        """The ranks of the files of stripes that are in the library, and the stripes' sizes."""
+        """Return each stripe's file rank and its size. The stripes must be in the library."""
         files, places = self.files, self.places(numbers)
         ranks = files.firsts.searchsorted(places, "right") - 1
         strides = files.strides[ranks]
@@ -151,7 +156,7 @@ class Ranked:
         return self.leading(len(self.files.sizes))
 
     def leading(self, files: int) -> BitMap:
-        """The stripes of the first files."""
+        """Return the stripes of the `files` most popular files."""
         return self._stripes.span(0, int(self.files.firsts[files]))
 
     @cached_property
@@ -159,7 +164,7 @@ class Ranked:
         return self._keys.span(0, len(self.files.keys)) - self._gone
 
     def start(self, rank: int) -> int:
-        """How many bytes the more popular files have."""
+        """Return the total size of the files that are more popular than this rank."""
         return int(self._allotter.costs(WHOLE)[rank])
 
     def target_set(self, cache_size: int, member: int | None) -> TargetSet:
@@ -180,7 +185,7 @@ class Ranked:
 
     @cached_property
     def _opened(self) -> tuple[BitMap, "Ranked"]:
-        """These are the openings, and the rest of the library."""
+        """Return the stripes of the openings, and the library without those stripes."""
         files, (ranks, lengths) = self.files, np.array(self.plan.openings).T
         counts = np.zeros_like(files.sizes)
         counts[ranks] = -(-np.minimum(lengths, files.sizes[ranks]) // files.strides[ranks])
@@ -212,14 +217,14 @@ class Ranked:
 
     @cached_property
     def _empty(self) -> tuple[Numbers, Ints]:
-        """The manifests of empty files, which every cache can serve, and their running cost."""
+        """Return the keys and running cost of the empty files, which every cache can serve."""
         files = self.files
         empty = (files.sizes == 0) & (files.path_lengths > 0)
         costs = bookkeeping.manifest_overhead(files.path_lengths[empty], files.sizes[empty])
         return files.keys[empty], running(costs)
 
     def _fill(self, cache_size: int, spare: int = 0) -> _Filled:
-        """The cache has `spare` more bytes for bookkeeping than its size would give it."""
+        """Fill a cache of this size, which has `spare` extra bytes for bookkeeping."""
         # Very small shares can run out of bookkeeping space before they fill the cache.
         room = max(cache_size + bookkeeping.allowance(cache_size) + spare, 0)
         held: dict[Whole | Prefix | Layout, BitMap] = {}
@@ -256,7 +261,7 @@ class Ranked:
         return as_bitmap(self.files.keys[self.files.path_lengths == 0])
 
     def _footprint(self, layout: Whole | Layout) -> Ints:
-        """The running total of the disk space that files take under a layout."""
+        """Return the running total of the disk space that the files take under a layout."""
         if layout not in self._footprints:
             files = self.files
             full, rest = np.divmod(files.sizes, files.strides)

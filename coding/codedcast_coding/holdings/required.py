@@ -14,7 +14,7 @@ _SPARE_OVERHEAD = 2 * bookkeeping.DISK_BLOCK  # A cache keeps room for one more 
 
 
 class FileSet:
-    """Those of some files that the library has. It is never changed."""
+    """An immutable set of those named files that the library has, with their stripes and sizes."""
 
     def __init__(self, ranked: Ranked, names: BitMap) -> None:
         files, numbers = ranked.files, as_numbers(names)
@@ -28,18 +28,21 @@ class FileSet:
         self._numbers = as_numbers(self.stripes)
         self._sizes = ranked.measure(self._numbers)[1]
         self._totals = np.append(0, self._sizes.cumsum())
-        self.size = int(self._totals[-1])  # Equal content counts once here, as in a cache.
+        self.size = int(self._totals[-1])  # Duplicate content counts once, as it does in a cache.
         self.file_bytes = int(files.sizes[ranks].sum())
         manifests = bookkeeping.manifest_overhead(files.path_lengths[ranks], counts)
         self.manifest_bytes = int(manifests.sum())
         self.share_overhead = int(bookkeeping.share_overhead(self._sizes).sum())
 
     def sizes(self, stripes: BitMap) -> Ints:
-        """Return the sizes of some of its stripes, in the order of their numbers."""
+        """Return the sizes of some of the set's stripes, in the order of their numbers."""
         return self._sizes[self._numbers.searchsorted(as_numbers(stripes))]
 
     def bytes_in(self, held: BitMap) -> int:
-        """Return how much of it is among these stripes. That is quick if they come in order."""
+        """Return how many of the set's bytes are in `held`.
+
+        This is quick if the stripes arrive in the order of their numbers.
+        """
         if not (lacking := self.stripes - held):
             return self.size
         leading = self.stripes.rank(lacking.min()) - 1
@@ -50,7 +53,7 @@ class FileSet:
 
 @dataclass(frozen=True)
 class Required:
-    """Several sets together, and the room that they take."""
+    """The union of several file sets, and the room that it takes."""
 
     names: BitMap = field(default_factory=BitMap)
     keys: BitMap = field(default_factory=BitMap)
@@ -69,13 +72,16 @@ class Required:
         return Required(*sets, self.size + size, self.overhead + overhead)
 
     def lacks(self, capacity: int) -> int:
-        """Return how much larger a cache would have to be."""
+        """Return how many bytes larger a cache would have to be to hold these files."""
         excess = max(self.overhead - bookkeeping.allowance(capacity), 0)
         return max(self.size + excess - capacity, 0)
 
 
 def whole_files(ranked: Ranked, keys: BitMap, stripes: BitMap) -> BitMap:
-    """Return the keys of those files that have no stripe but these. All must be in the library."""
+    """Return the keys of the files whose stripes are all in `stripes`.
+
+    Every file in `keys` must be in the library.
+    """
     if not keys:
         return keys
     numbers, counts = _stripes_of(ranked, ranked.places(listed := as_numbers(keys)))
