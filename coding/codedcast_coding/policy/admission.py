@@ -1,4 +1,4 @@
-"""Admission: which client keeps what of a step, and what it evicts for that."""
+"""Admission: which clients keep which stripes of a step, and what they evict to make room."""
 
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -17,9 +17,10 @@ from .concurrency import Concurrency
 from .eviction import Evictor, SiteCache
 from .utility import Utility
 
-_REPRICING_DELIVERIES = 16  # The price of a coded byte moves slowly, and is dear to work out.
+# A coded byte's price changes slowly and is costly to compute, so it is updated only this often.
+_REPRICING_DELIVERIES = 16
 
-Kept = dict[str, dict[int, Share]]  # By site, and by stripe.
+Kept = dict[str, dict[int, Share]]  # This gives the share that is kept, by site and stripe.
 
 
 class Refusal(StrEnum):
@@ -31,7 +32,7 @@ class Refusal(StrEnum):
 
 
 class AdmissionPolicy:
-    """Learns from requests and steps, and changes the caches' desired states."""
+    """The policy that learns from requests and steps, and changes the caches' desired states."""
 
     def __init__(self, utility: Utility, concurrency: Concurrency) -> None:
         self.utility, self.concurrency, self.rules = utility, concurrency, utility.rules
@@ -39,17 +40,18 @@ class AdmissionPolicy:
         self._evictor = evictor = Evictor(utility)
         self.caches, self.coded, self.remove = evictor.caches, evictor.coded, evictor.remove
         self.refusals: Counter[Refusal] = Counter()
-        self.pressed = False  # Whether any cache has been full.
+        self.pressed = False  # This becomes true once any cache has been full.
         self._expected, self._cache_size = 1, 0
-        self._in_use: OrderedDict[int, float] = OrderedDict()  # Until when.
+        # Each file is in use until its time here.
+        self._in_use: OrderedDict[int, float] = OrderedDict()
 
     def add(self, site: str, desired: DesiredState, member: int | None) -> None:
-        """`member` is its place under the array, which gives its share."""
+        """Add a site's cache. `member` is its number in the array, which determines its share."""
         self._evictor.add(site, desired, member)
         self._cache_size = max(self._cache_size, desired.capacity)
 
     def code_with(self, array: Array, expected: int) -> None:
-        """`expected` is how many clients the array was chosen to have busy at once."""
+        """Start coding with an array that was chosen for `expected` clients busy at once."""
         self._expected = expected
         self._reprice(array)
 
@@ -60,16 +62,19 @@ class AdmissionPolicy:
         self.concurrency.asked += int(utility.ranked.files.sizes[file.rank])
 
     def on_watching(self, site: str, file: File, stream: Hashable, now: float) -> None:
-        """A viewer wants more of a file, which is part of `stream`."""
+        """Record that a viewer wants more of a file, which is part of `stream`."""
         self.concurrency.on_watching(site, stream, now)
         self._use(file, now)
 
     def on_delivery(
         self, wants: Sequence[QueuedWant[Any]], waiting: Collection[str], payload: float, now: float
     ) -> None:
-        """A step of `payload` bytes goes out for `wants`, while these clients wait for others."""
+        """Record that a step of `payload` bytes goes out for `wants`.
+
+        `waiting` lists the clients that are waiting for other steps.
+        """
         readers = {want.client for want in wants}
-        # Those who read one file together need no coding, so they count as one.
+        # Clients that read one file together need no coding, so they count as one.
         together = len({want.stripe for want in wants}) < len(readers)
         busy = set(waiting) - readers | ({min(readers)} if together else readers)
         size = sum(want.stripe.size for want in wants)
@@ -81,10 +86,11 @@ class AdmissionPolicy:
             self._reprice(self.utility.array)
 
     def goes_plain(self, site: str, file: File) -> bool:
-        """Whether to send a coded file plain, so that every site can keep it whole.
+        """Return whether to send a coded file plain, so that every site can keep it whole.
 
-        This is the one change that costs the link. It must be repaid within `payback`, and it
-        costs more the busier the link is now, so it waits for a quiet hour unless it is urgent.
+        This is the only change that costs bytes on the link, and it must be repaid within
+        `payback`. Its estimated cost rises with the link's load, so it waits for a quiet hour
+        unless it is urgent.
         """
         cache, utility = self.caches.get(site), self.utility
         coded = cache and cache.share and file.name in cache.desired.names[cache.share]
@@ -103,9 +109,10 @@ class AdmissionPolicy:
         *,
         overheard: bool,
     ) -> Kept:
-        """Who keeps what of a step. A cache that only evicts is listed too, with nothing.
+        """Decide which sites keep which stripes of a step, and return the shares that they keep.
 
-        `passing` are its stripes, each with its reader. Only `able` clients are changed.
+        `passing` lists the step's stripes, each with the site that asked for it. Only the caches of
+        `able` clients are changed. A cache that only evicts is in the result too, with no shares.
         """
         self._expire_uses(now)
         offers: dict[int, tuple[File, dict[str, BitMap]]] = {}
@@ -115,12 +122,12 @@ class AdmissionPolicy:
                 self._use(file, now)
         caches = [self.caches[site] for site in able]
         members, kept = [cache for cache in caches if cache.share], Kept()
-        self.coded.first()  # This tells which files are codable.
+        self.coded.first()  # This call refreshes `utility.codable` if it is stale.
         for file, by_reader in offers.values():
             numbers = BitMap().union(*by_reader.values())
             heard = overheard and self._worth_overhearing(file)
             coding = heard and self._joins_coded_set(file, numbers, members)
-            # If all will keep it whole, the room that one makes is of use to the others too.
+            # If all sites will keep the file whole, the room that one makes helps the others too.
             by_all = heard and self.utility.of_rest(file) > self.coded.least(file.name)
             for cache in caches:
                 if offered := numbers if heard else by_reader.get(cache.site):
@@ -132,7 +139,7 @@ class AdmissionPolicy:
         return _changed(caches, kept)
 
     def refusal(self, site: str, file: File) -> Refusal | None:
-        """Why a site would keep nothing of a file that passed now. This changes no cache."""
+        """Return why a site would not keep a file that passed now, or None. No cache changes."""
         if (cache := self.caches.get(site)) is None:
             return None
         size, utility = cache.desired.growth(file, file.stripes[:1], WHOLE), self.utility
@@ -151,44 +158,45 @@ class AdmissionPolicy:
     ) -> None:
         """Leave up to `size` bytes of a cache to its small objects, which the site itself manages.
 
-        The share `reuse` of them is asked for again within `stay` requests for files. That gives
-        them a utility, by which they compete with the files. Only `able` clients are changed.
+        The fraction `reuse` of the objects is requested again within `stay` requests for files.
+        That gives them a utility, with which they compete against the files. Only the caches of
+        `able` clients are changed.
         """
         cache, rules = self.caches[site], self.rules
         desired, members = cache.desired, [c for c in map(self.caches.get, able) if c and c.share]
         desired.reserve_utility = max(reuse, rules.least_reuse) / (stay + 1)
         desired.reserved = min(desired.reserved, size := min(size, desired.capacity))
         if more := size - desired.reserved:
-            self.coded.first()  # This tells which files are codable.
+            self.coded.first()  # This call refreshes `utility.codable` if it is stale.
             self._evictor.make_room(
                 cache, more, reuse / (stay + 1) / rules.swap_margin, -1, members
             )
             desired.reserved += max(more - max(desired.lacks(more), 0), 0)
 
     def require(self, site: str, names: BitMap, stripes: BitMap) -> None:
-        """Never evict these from a cache. If it is over its size, it gives up whatever else."""
+        """Protect these files from eviction at a site. If its cache is overfull, evict others."""
         cache = self.caches[site]
         if (names, stripes) != (cache.desired.required_names, cache.desired.required):
             cache.desired.require(self.utility.ranked, names, stripes)
             for queue in (cache.queue, *cache.shares):
                 queue.invalidate()
         if stripes and cache.desired.lacks(0) > 0:
-            self.coded.first()  # This tells which files are codable.
+            self.coded.first()  # This call refreshes `utility.codable` if it is stale.
             self._evictor.force_room(cache, 0)
 
     def on_pushing(self, names: BitMap) -> None:
-        """These files are being pushed. Steps are coded with their shares, so those stay."""
+        """Protect the shares of files that are being pushed, since steps are coded with them."""
         if not names <= self._evictor.pushed:
             for cache in self.caches.values():
                 cache.shares[0].invalidate()
         self._evictor.pushed = names
 
     def admit_required(self, passing: Sequence[tuple[str, File, int]], now: float) -> Kept:
-        """Have each site keep these stripes whole. Room is made only now, as they pass."""
+        """Make each site keep these required stripes whole. Room is made only now, as they pass."""
         self._expire_uses(now)
         for _, file, _ in passing:
             self._use(file, now)
-        self.coded.first()  # This tells which files are codable.
+        self.coded.first()  # This call refreshes `utility.codable` if it is stale.
         kept = Kept()
         for site, file, number in passing:
             cache, numbers = self.caches[site], BitMap([number])
@@ -199,31 +207,32 @@ class AdmissionPolicy:
         return kept
 
     def foresee(self, site: str, names: BitMap) -> None:
-        """Spare these files of a cache for prefetch, in place of the earlier ones."""
+        """Protect these files at a site for prefetch, in place of the files protected before."""
         cache, ranked = self.caches[site], self.utility.ranked
         desired = cache.desired
         released = (desired.foreseen - names - desired.required_names) & desired.names[WHOLE]
-        desired.foreseen &= names  # The cache's queue has this very set.
+        desired.foreseen &= names  # The cache's queue shares this set, so update it in place.
         desired.foreseen |= names
         for file in filter(None, map(ranked.named, released)):
             cache.queue.add(file, WHOLE)
 
     def on_riding(self, files: Iterable[File], now: float) -> None:
-        """A readers' step is being coded with these files' shares, so those stay."""
+        """Protect these files' shares, since a step for readers is being coded with them."""
         for file in files:
             self._use(file, now)
 
     def admit_foreseen(
         self, passing: Sequence[tuple[str, File, int, bool]], able: Collection[str], now: float
     ) -> Kept:
-        """Have each site keep these stripes whole. Those marked True displace what is worth least.
+        """Make each site keep these prefetched stripes whole, and return the same as `admit`.
 
-        All sites need such room, so shares go at all of them. Returns as `admit` does.
+        A stripe that is marked True may evict whatever is worth least. All sites need room for
+        prefetch, so shares are evicted at all of them.
         """
         self._expire_uses(now)
         caches = [self.caches[site] for site in able]
         members, kept = [cache for cache in caches if cache.share], Kept()
-        self.coded.first()  # This tells which files are codable.
+        self.coded.first()  # This call refreshes `utility.codable` if it is stale.
         for _, file, *_ in passing:
             if file.name in self.utility.codable:
                 self._use(file, now)
@@ -256,7 +265,7 @@ class AdmissionPolicy:
                 return Refusal.TOO_LARGE
             if not self._follow_price(cache, file):
                 return Refusal.NOTHING_TO_EVICT
-            # A share's price was weighed for all the members together.
+            # `_joins_coded_set` has already weighed a share's price for all members together.
             value = self.utility.of(cache.site, file, WHOLE) if option == WHOLE else inf
             limit = value / self.rules.swap_margin
             if not self._evictor.make_room(cache, size, limit, file.name, members, shared=shared):
@@ -267,7 +276,10 @@ class AdmissionPolicy:
         return None
 
     def _joins_coded_set(self, file: File, numbers: BitMap, members: list[SiteCache]) -> bool:
-        """A share is of use only if all hold it, so the members decide together."""
+        """Return whether the members should keep their shares of a file, and mark it codable if so.
+
+        A share is useful only if every member holds one, so the members decide together.
+        """
         if not (members and self.utility.codes(file)):
             return False
         if file.name not in self.utility.codable:
@@ -276,7 +288,7 @@ class AdmissionPolicy:
                 assert cache.share is not None
                 full = cache.desired.lacks(cache.desired.growth(file, numbers, cache.share)) > 0
                 prices.append(cache.queue.least(file.name) if full else 0)
-            # One member that must give up shares takes them from all.
+            # If one member must evict shares, all the members lose them.
             price = coded if max(prices) > coded else sum(prices) / len(prices)
             if self.utility.of(None, file, None) <= price * self.rules.coded_margin:
                 return False
@@ -284,7 +296,7 @@ class AdmissionPolicy:
         return True
 
     def _follow_price(self, cache: SiteCache, file: File) -> bool:
-        """Move the forecast's horizon by the price of room. False if there is none at any price."""
+        """Adjust the forecast's horizon to the price of room. Return False if nothing can go."""
         forecast, rules = self.utility.forecast, self.rules
         if (least := self._evictor.least(cache, file)) < inf:
             gain = rules.horizon_gain if self.pressed else 1

@@ -1,4 +1,4 @@
-"""How many clients are busy at once. Time is an argument."""
+"""Measuring how many clients are busy at once. The caller passes the time in."""
 
 from collections import Counter
 from collections.abc import Collection, Hashable
@@ -12,13 +12,14 @@ from ..codes.arrays import Array
 from ..planning.plan import MAX_BATCH
 
 _WATCHING_SECONDS = 30.0  # A viewer asks for more at least this often.
-_MEETING_SECONDS = 1.0  # Clients that were busy together this lately still count as such.
-_LEAST_DELIVERIES = 4  # Before it counts as measured.
-_LEAST_MISSES = 0.2  # The readers that a cache hides are guessed at five times at most.
+_MEETING_SECONDS = 1.0  # Clients that were busy together this recently still count as together.
+_LEAST_DELIVERIES = 4  # Concurrency counts as measured after this many deliveries.
+# Cache hits hide readers, but the estimate scales the visible ones by five at most.
+_LEAST_MISSES = 0.2
 
 
 class Busy(NamedTuple):
-    """What a scenario says of concurrency."""
+    """The fields of a scenario that describe concurrency."""
 
     active: float
     batch: int
@@ -27,20 +28,22 @@ class Busy(NamedTuple):
 
 @dataclass
 class Concurrency:
-    """Measures how many clients are busy at once, weighted by bytes so that the peak counts most.
+    """A measure of how many clients are busy at once, weighted by bytes so the peak counts most.
 
-    All but `deliveries` are bytes, and fade as more are delivered.
+    All the totals except `deliveries` are in bytes, and they decay as more bytes are delivered.
     """
 
-    by_clients: Counter[int] = field(default_factory=Counter)  # By how many were busy.
-    streams: float = 0.0  # Each byte, multiplied by the streams that were under way.
-    asked: float = 0.0  # By all requests, cache hits included.
+    # This counts the delivered bytes by how many clients were busy at the time.
+    by_clients: Counter[int] = field(default_factory=Counter)
+    streams: float = 0.0  # This sums each byte times the number of streams then under way.
+    asked: float = 0.0  # This counts the bytes of all requests, including cache hits.
     deliveries: int = 0
-    # Each byte, multiplied by the viewers and by their square. The ratio leans towards the peak.
+    # These sum each byte times the number of viewers, and times the square of that number. Their
+    # ratio is an average that leans towards the peak.
     viewers: float = 0.0
     squares: float = 0.0
-    coded: float = 0.0  # What coded steps delivered,
-    payload: float = 0.0  # and what they took.
+    coded: float = 0.0  # Coded steps delivered this many bytes.
+    payload: float = 0.0  # Those steps put this many bytes on the link.
     _watching: dict[tuple[str, Hashable], float] = field(default_factory=dict)
     _met: tuple[set[str], float] = field(default_factory=lambda: (set(), 0.0))
     _unfaded: float = 0.0
@@ -55,12 +58,12 @@ class Concurrency:
 
     @property
     def busy(self) -> float:
-        """How many clients wait for the link at once."""
+        """Return the average number of clients that wait for the link at once."""
         return sum(n * size for n, size in self.by_clients.items()) / (self.delivered or 1)
 
     @property
     def pressure(self) -> float:
-        """What a byte weighs now beside the average byte: the readers now, over the usual."""
+        """Return the number of readers now over the usual number. A byte's cost scales with it."""
         usual = self.streams / self.delivered if self.delivered else 1
         return max(len(self._watching), len(self._met[0]), 1) / (usual or 1)
 
@@ -74,12 +77,12 @@ class Concurrency:
     def on_delivery(
         self, size: int, waiting: Collection[str], half_life: float, now: float
     ) -> None:
-        """`waiting` have wants in this step, on the link or in the queue."""
+        """Record a delivery. `waiting` lists the clients with wants in flight or in the queue."""
         watching = self._watching
         while watching and watching[oldest := next(iter(watching))] < now:
             del watching[oldest]
         busy = {site for site, _ in watching}.union(waiting)
-        # The last of those who came together is served alone, but it could have been coded.
+        # The last of a group of clients is served alone, but it could have been coded with them.
         earlier, until = self._met
         if not (now < until and busy < earlier):
             self._met = busy, now + _MEETING_SECONDS
@@ -98,7 +101,7 @@ class Concurrency:
             self.coded, self.payload = self.coded * kept, self.payload * kept
 
     def setting(self, clients: int) -> Busy:
-        """It counts the readers that a cache serves, too."""
+        """Return the concurrency to plan for, including the readers that the caches serve."""
         delivered = self.delivered or 1
         misses = min(max(delivered / (self.asked or 1), _LEAST_MISSES), 1)
         peak = self.squares / self.viewers if 2 * self.viewers > self.streams else 0
@@ -107,10 +110,12 @@ class Concurrency:
         return setting(busy, streams, viewers, clients)
 
     def price(self, array: Array, expected: int, trust: float) -> float:
-        """What a coded byte costs: as measured for those that were coded, and else as predicted.
+        """Return the payload for each coded byte: measured for coded traffic, predicted for the
+        rest.
 
-        Few coded bytes meet few others, so by the measure alone coding would never catch on. The
-        prediction takes `trust` more bytes to meet `expected` clients.
+        When little is coded, coded stripes seldom meet, so by the measurement alone coding would
+        never catch on. The prediction assumes that `trust` more bytes were delivered with
+        `expected` clients busy.
         """
         sizes = self.by_clients + Counter({expected: int(trust) + 1})
         predicted = sum(coded_price(array, n) * size for n, size in sizes.items()) / sizes.total()
@@ -125,6 +130,6 @@ def setting(busy: float, streams: float, viewers: float, clients: int) -> Busy:
 
 @lru_cache(maxsize=4096)
 def coded_price(array: Array, clients: int) -> float:
-    """The payload for each byte that is delivered, with this many clients in each step."""
+    """Return the payload for each delivered byte, when each step serves this many clients."""
     lanes = np.bincount(np.arange(clients) % array.slots, minlength=array.slots)
     return float(array.load(lanes)) / array.rows / clients

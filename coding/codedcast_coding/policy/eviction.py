@@ -1,4 +1,4 @@
-"""Eviction: making room in one cache, where that may take shares from all of them."""
+"""Eviction: making room in one cache, which may remove shares from all the caches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,23 +14,25 @@ from ..planning.plan import coded_share
 from .queue import Candidate, EvictionQueue, Held
 from .utility import Utility
 
-_SPARE_SHARE = 1 / 2000  # Of a large cache, freed at once, so that it is told less often.
+# Eviction tries to free at least this fraction of a cache, so that its client is told less often.
+_SPARE_SHARE = 1 / 2000
 
 
 @dataclass(eq=False)
 class SiteCache:
-    """One cache as the policy has it. `queue` has what it holds for itself."""
+    """The policy's view of one cache. `queue` has the files that the site holds for itself."""
 
     site: str
     desired: DesiredState
-    share: Share | None  # Its own, if it is a member of the array.
+    share: Share | None  # This is the site's share, if it is a member of the array.
     queue: EvictionQueue
-    # It gives up these shares alone, for required files. The first queue spares what pushes need.
+    # These queues evict shares at this site alone, to make room for required files. The first queue
+    # spares the shares that pushes need.
     shares: tuple[EvictionQueue, EvictionQueue]
 
 
 class Evictor:
-    """Each cache's own queue, and one for the coded set, which the members hold together."""
+    """The eviction queues: one for each cache, and one for the coded set that the members share."""
 
     def __init__(self, utility: Utility) -> None:
         self.utility, self.rules = utility, utility.rules
@@ -39,7 +41,7 @@ class Evictor:
         self.pushed = BitMap()  # These files are on their way to some site.
 
     def add(self, site: str, desired: DesiredState, member: int | None) -> None:
-        """`member` is its place under the array, which gives its share."""
+        """Add a site's cache. `member` is its number in the array, which determines its share."""
 
         def own() -> dict[Held, BitMap]:
             required = desired.required_names
@@ -66,7 +68,7 @@ class Evictor:
         self.utility.members.discard(site)
 
     def least(self, cache: SiteCache, spared: File) -> float:
-        """The utility of the next byte to go."""
+        """Return the utility of the next byte that this cache would evict."""
         coded = self.coded.least(spared.name) if cache.share else inf
         objects = cache.desired.reserve_utility if cache.desired.reserved else inf
         return min(cache.queue.least(spared.name), coded, objects)
@@ -82,16 +84,17 @@ class Evictor:
         shared: bool = False,
         shares: EvictionQueue | None = None,
     ) -> bool:
-        """For `size` more bytes, by giving up only what costs less than `limit`.
+        """Make room for `size` more bytes, evicting only what costs less than `limit`.
 
-        Shares go at all `members` at once. If `shared`, all of those need the room.
+        Return whether that worked. Shares are evicted at all `members` at once. `shared` means that
+        all of those members need the room.
         """
         shares = shares or self.coded
         while (lacking := cache.desired.lacks(size)) > 0:
             own = cache.queue.first(spared)
             coded = shares.first(spared) if cache in members else None
             cost = own.utility if own else inf
-            # To make a trimmed file whole again, it must be sent.
+            # Trimming has a margin, because a file must be sent to become whole again.
             trims = own and own.held == WHOLE and own.name in self.utility.codable
             regret = cost * (self.rules.trim_margin if trims else 1)
             if coded and coded.utility < min(regret, limit):
@@ -111,9 +114,9 @@ class Evictor:
         return True
 
     def force_room(self, cache: SiteCache, size: int) -> bool:
-        """Make room at any price, and at this site alone.
+        """Make room at any price, and at this site alone. Return whether that worked.
 
-        What is in use, what is foreseen and the openings go last.
+        Files in use, prefetched files and the openings are evicted last.
         """
         members, (sparing, last) = [cache] if cache.share else [], cache.shares
 
@@ -137,7 +140,10 @@ class Evictor:
     def _price_of(
         self, coded: Candidate, cache: SiteCache, size: int, members: Sequence[SiteCache]
     ) -> float:
-        """Of room at one site. The others lose their shares too, and may not need the room."""
+        """Return the price of evicting shares to make room at one site.
+
+        The other members lose their shares too, and they may not need the room.
+        """
         requests, loss = self.utility.forecast.requests, 0.0
         for other in members:
             if other is not cache and self.rules.group_price:
@@ -172,7 +178,7 @@ class Evictor:
             self.utility.codable.discard(victim.name)
 
     def queue(self, cache: SiteCache, file: File, held: Share) -> None:
-        """Before a cache comes to hold a file in this form."""
+        """Put a file in the right eviction queue. Call this before the cache holds it as `held`."""
         if file.name in cache.desired.names[held]:
             return
         if held != cache.share:
@@ -182,7 +188,7 @@ class Evictor:
             self.coded.add(file, None)
 
     def _members(self) -> list[tuple[BitMap, BitMap]]:
-        """For each, the files that it holds coded, and those that it holds whole."""
+        """Return, for each member, the files that it holds coded and those that it holds whole."""
         names = ((each.desired.names, each.share) for each in self.caches.values())
         return [(held[share], held[WHOLE]) for held, share in names if share]
 

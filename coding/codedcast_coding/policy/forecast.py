@@ -1,10 +1,10 @@
 """How likely each site's next request is to be for each file.
 
-Several guesses are mixed: that all files are alike; the popularity given to `place`; and what has
-been asked for lately, at all sites and at this one, each with memories from short to long. Every
-request moves weight to the guesses that foresaw it (online expectation-maximisation). So news
-comes to be judged by the last hour, an archive by the last month, and a site with favourites of
-its own by itself, with nothing to set.
+The forecast mixes several guesses. One is that all files are equally popular, and one is the
+popularity given to `place`. The others count recent requests, at all sites and at this site, with
+memories from short to long. Every request moves weight to the guesses that predicted it (online
+expectation-maximisation). So without any settings, a news service comes to be judged by the last
+hour, an archive by the last month, and a site with its own favourites by its own requests.
 
 Memories are counted in requests. No clock is read, and the pace of the traffic does not matter.
 """
@@ -20,25 +20,28 @@ from ..stripes import Floats, Ints
 SHARED_HALF_LIVES = (16, 256, 4096, 65_536, 1 << 20)
 OWN_HALF_LIVES = (8, 128, 2048, 32_768)
 RECENCY_HALF_LIVES = (2, 16, 128, 1024)  # These count only a file's latest request, as LRU does.
-_SHARED = 2 + len(SHARED_HALF_LIVES)  # The guesses that are the same at every site.
-# In order: all alike, the given popularity, then each shared and each own half-life, recency last.
+_SHARED = 2 + len(SHARED_HALF_LIVES)  # This many guesses are the same at every site.
+# The guesses are in this order: uniform, the given popularity, the shared half-lives, the site's
+# own half-lives, and the recency half-lives.
 _FIRST_WEIGHTS = np.array([0.2, 0.5, 0.01, 0.03, 0.06, 0.06, 0.06, *[0.01] * 8])
 _FIRST_REQUESTS = 10  # The first weights count for this many requests.
-_WEIGHT_MEMORY = 1000  # The weights go by about this many of the latest requests.
-_SITE_REQUESTS = 200  # After this many, a site's own experience counts as much as everyone's.
+_WEIGHT_MEMORY = 1000  # The weights reflect about this many of the latest requests.
+# After this many requests, a site's own weights count as much as the shared weights.
+_SITE_REQUESTS = 200
 _LEAST_WEIGHT = 1e-4  # A guess that has long been useless can still come back.
-_SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000  # Remembered at most.
+# At most this many files are remembered: in the shared counts, at one site, and at all sites.
+_SHARED_FILES, _OWN_FILES, _ALL_OWN_FILES = 400_000, 50_000, 1_000_000
 
 
 class DecayingCounts:
-    """Requests for each file, each halving in weight as later ones come."""
+    """Request counts for each file, which decay with several half-lives as later requests come."""
 
     def __init__(self, half_lives: Sequence[int], recency: Sequence[int] = ()) -> None:
-        """Under the half-lives of `recency`, a request replaces the earlier ones."""
+        """Under the half-lives in `recency`, a file's latest request replaces its earlier ones."""
         self._most = np.array([np.inf] * len(half_lives) + [1] * len(recency))
         half_lives = [*half_lives, *recency]
         self._fading = -np.log(2) / np.array(half_lives)
-        self.rows: dict[int, int] = {}  # Row 0 stays empty, for the files that are not here.
+        self.rows: dict[int, int] = {}  # Row 0 stays zero, and stands for all unknown files.
         self.counts = np.zeros((64, len(half_lives)))
         self.stamps: Ints = np.zeros(64, np.int64)
         self.clock = 0
@@ -93,7 +96,7 @@ class DecayingCounts:
         self.counts, self.stamps = np.pad(counts, ((1, 1), (0, 0))), np.pad(stamps, 1)
 
     def set_clock(self, clock: int) -> None:
-        """After `replace`, when the counts are restored."""
+        """Set the clock and recompute the totals, after `replace` has restored saved counts."""
         self.clock = clock
         self.totals = self.of_all(list(self.rows)).sum(axis=0)
 
@@ -103,24 +106,24 @@ class Site:
 
     def __init__(self) -> None:
         self.counts = DecayingCounts(OWN_HALF_LIVES, RECENCY_HALF_LIVES)
-        self.weights = _FIRST_WEIGHTS.copy()  # By its own requests alone.
+        self.weights = _FIRST_WEIGHTS.copy()  # These learn from this site's requests alone.
 
 
 class Forecast:
-    """The counts and the weights of the guesses. Files go by the numbers of their names."""
+    """The counts and the weights of the guesses. A file is identified by its name's number."""
 
     def __init__(self) -> None:
         self.counts = DecayingCounts(SHARED_HALF_LIVES)
         self.weights = _FIRST_WEIGHTS.copy()
         self.sites: dict[str, Site] = {}
-        self.files = 1  # In the library.
-        # A burst soon fades. So a chance is averaged over this many requests to come.
+        self.files = 1  # This is the number of files in the library.
+        # A burst soon fades, so a chance is averaged over this many future requests.
         self.horizon = 1.0
         self.discount = 0.0
         self._scales: dict[str | None, Floats] = {}
 
     def record(self, site: str, name: int, prior: float) -> None:
-        """`prior` is the file's given popularity."""
+        """Learn from one request. `prior` is the file's given popularity."""
         own = self.sites.get(site) or self.sites.setdefault(site, Site())
         shared = self.counts.of(name) / self.counts.totals.clip(1)
         guesses = [[1 / self.files, prior], shared, own.counts.of(name) / own.counts.totals.clip(1)]
@@ -151,7 +154,7 @@ class Forecast:
         self.horizon = horizon
 
     def trust_prior(self) -> None:
-        """A new popularity has been given, and has yet to prove itself."""
+        """Give a new popularity table at least the initial weight, so that it can prove itself."""
         for weights in (self.weights, *(site.weights for site in self.sites.values())):
             if weights[1] < _FIRST_WEIGHTS[1]:
                 weights *= (1 - _FIRST_WEIGHTS[1]) / (1 - weights[1])
@@ -159,7 +162,7 @@ class Forecast:
         self._scales.clear()
 
     def chance(self, site: str | None, name: int, prior: float) -> float:
-        """At one site, or with None by what all sites have in common."""
+        """Return a file's chance at one site, or the chance common to all if `site` is None."""
         scale, own = self._scale(site), self.sites.get(site) if site else None
         less = self._discount() if prior else 0
         shared = np.maximum(self.counts.of(name) - less, 0) @ scale[2:_SHARED]
@@ -178,9 +181,10 @@ class Forecast:
         return chances
 
     def _discount(self) -> float:
-        """Requests that do not count for a file in the table, as far as that has proved right.
+        """Return how many requests to ignore for a file that is in the popularity table.
 
-        Every file that passes has just been asked for, and one request is no match for a table.
+        Every file that passes has just been requested, and one request should not outweigh a table.
+        The discount grows with the weight that the table has earned.
         """
         return self.discount * float(self.weights[1])
 
@@ -192,7 +196,7 @@ class Forecast:
         return mixed / (seen + _SITE_REQUESTS)
 
     def _scale(self, site: str | None) -> Floats:
-        """What to multiply each guess's count by."""
+        """Return the factor by which each guess's count is multiplied."""
         if site not in self._scales:
             own = self.sites.get(site) if site else None
             scale = self._weights(own).copy()

@@ -14,27 +14,30 @@ from ..holdings.digests import as_numbers
 from ..holdings.ranked import File
 from .utility import Utility
 
-_SAMPLE = 20_000  # Of a cache's files. Beyond that, the least of a sample are low enough.
-_LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8  # How much of the low end is kept in order.
+# At most this many files are scored. In a larger cache, the lowest of a sample are low enough.
+_SAMPLE = 20_000
+# The list has this fraction of the scored files, but at least this many.
+_LEAST_LISTED, _LISTED_SHARE = 64, 1 / 8
 _FRESH_SHARE = 1 / 8  # The list lasts for this many requests for each file in the cache.
-_FRESH_REQUESTS = 4  # With many sites it lasts until each has made about so many, which saves time.
+# With many sites, the list lasts until each has made about this many requests, to save time.
+_FRESH_REQUESTS = 4
 
 Held = Share | None  # None stands for the coded set's shares, which differ from site to site.
 
 
 class Candidate(NamedTuple):
     utility: float
-    order: int  # Of equals, the less popular by the plan goes first, and alike at every site.
+    order: int  # Ties evict the file that the plan ranks lower, so that all sites agree.
     serial: int
     name: int
     held: Held
-    stamp: int  # A request since then may have raised its utility.
+    stamp: int  # A request after this count may have raised the file's utility.
 
 
 class EvictionQueue:
-    """Files, the least useful first: those that one site holds for itself, or the coded set's.
+    """A queue of files, least useful first, for either one site's own files or the coded set.
 
-    Utilities drift, so the order is approximate. Files in use, or foreseen, are never offered.
+    Utilities drift, so the order is approximate. Files in use or prefetched are never offered.
     """
 
     def __init__(
@@ -44,18 +47,19 @@ class EvictionQueue:
         names: Callable[[], Mapping[Held, BitMap]],
         foreseen: BitMap | None = None,
     ) -> None:
-        """`names` gives the files as they are now. The coded set has no `site`."""
+        """`names` returns the files that are held now. `site` is None for the coded set."""
         self._utility, self._site, self._names = utility, site, names
         self._foreseen = BitMap() if foreseen is None else foreseen
         self._heap: list[Candidate] = []
         self._serials = count()
-        self._fresh_until, self._bound = -1, inf  # No file off the list is worth less than this.
+        # No file that is off the list is worth less than `_bound`.
+        self._fresh_until, self._bound = -1, inf
 
     def invalidate(self) -> None:
         self._fresh_until = -1
 
     def first(self, spared: int = -1) -> Candidate | None:
-        """The next to go, but for the file `spared`."""
+        """Return the next candidate for eviction, other than the file `spared`."""
         utility, counts = self._utility, self._utility.forecast.counts
         if counts.clock > self._fresh_until:
             self._rebuild()
@@ -98,7 +102,7 @@ class EvictionQueue:
             )
 
     def _rebuild(self) -> bool:
-        """Returns whether there is any candidate."""
+        """Score the files again, and return whether there is any candidate."""
         utility, kinds, named = self._utility, [], self._names()
         clock, files = utility.forecast.counts.clock, sum(map(len, named.values()))
         stride = -(-files // _SAMPLE) or 1

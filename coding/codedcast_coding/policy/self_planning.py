@@ -11,19 +11,20 @@ from ..planning.search import auto_plan
 from ..stripes import CHUNK_BYTES, Ints
 from .admission import AdmissionPolicy
 
-# It looks again when the busy clients have grown by these: without an array, and with one.
+# The planner looks again when the number of busy clients has grown by a factor. The first factor
+# applies while there is no array, and the second once there is one.
 _GROWTH, _CHANGE_GROWTH = 1.3, 2.0
-_CLIENTS_GROWTH = 1.5  # Or when all the clients have.
+_CLIENTS_GROWTH = 1.5  # It also looks again when the number of clients has grown by this factor.
 
 
 class SelfPlanner:
-    """Says when to look for an array, which takes seconds."""
+    """A trigger that says when to search for an array, since a search takes seconds."""
 
     def __init__(self) -> None:
         self._busy, self._clients, self._requests = 0.0, 0, 0
 
     def due(self, policy: AdmissionPolicy, clients: int) -> bool:
-        """Whether to look for an array now. A yes is not repeated until something has changed."""
+        """Return whether to search now. After a yes, the answer is no until something changes."""
         if not (policy.pressed and policy.concurrency.measured and clients > 1):
             return False
         busy, requests = policy.concurrency.busy, policy.utility.forecast.counts.clock
@@ -33,7 +34,7 @@ class SelfPlanner:
             due = busy > self._busy * _GROWTH or requests > 2 * self._requests
         elif self._clients:
             due = clients > self._clients * _CLIENTS_GROWTH or busy > self._busy * _CHANGE_GROWTH
-        else:  # It was chosen before a restart.
+        else:  # The array was chosen before a restart.
             self._busy, self._clients, due = busy, clients, False
         if due:
             self._busy, self._clients, self._requests = busy, clients, requests
@@ -52,7 +53,10 @@ def measured_scenario(policy: AdmissionPolicy, caches: Ints, rate: float | None)
 
 
 def with_array(plan: Plan, scenario: Scenario) -> Plan | None:
-    """`plan` with a better array, if there is one. It has no files, so nothing is sent."""
+    """Return `plan` with a better array, or None if there is none.
+
+    The array's zone has no files, so adopting the plan sends nothing.
+    """
     # Files stay in stripes of one chunk, so each is padded by itself.
     parts = np.maximum(-(-scenario.sizes // CHUNK_BYTES), 1)
     best = auto_plan(replace(scenario, parts=parts), plan)

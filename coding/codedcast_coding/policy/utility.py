@@ -1,9 +1,12 @@
-"""What a cached byte is worth: the link's bytes that it is expected to save, for each request.
+"""What a cached byte is worth: the bytes on the link that it is expected to save for each request.
 
-A whole byte saves its file's chance. A share is a part `f` of its stripe, and lowers the price of
-a delivered byte from 1 to `c`. So a byte of it saves (1 - c) / f times the chance, and each
-further byte, to make the stripe whole, c / (1 - f) times. For a lone reader both are 1. With many
-at once the first is far larger, so caches hold the top whole, the middle coded, and no more.
+A byte of a whole file saves as much as that file's chance of being requested. A share is a fraction
+`f` of its stripe, and lowers the price of a delivered byte from 1 to `c`. So a byte of a share
+saves (1 - c) / f times the chance. Each further byte, which helps to make the stripe whole, saves c
+/ (1 - f) times the chance.
+
+For a lone reader both factors are 1. With many readers at once the first is far larger. Caches
+therefore hold the most popular files whole, the next ones coded, and none of the rest.
 """
 
 from dataclasses import dataclass, field
@@ -19,23 +22,25 @@ from ..stripes import Floats
 from .forecast import Forecast
 from .rules import CacheRules
 
-_LEAST_WIDTH = 6  # Bytes in a row. A narrower stripe is mostly padding.
+_LEAST_WIDTH = 6  # A stripe whose rows have fewer bytes than this is mostly padding.
 
 
 @dataclass
 class Utility:
-    """Values files, in each form that a cache can hold them. Files go by their names' numbers."""
+    """The worth of files, in each form that a cache can hold. Files go by their names' numbers."""
 
     forecast: Forecast
     ranked: Ranked
-    popularity: Floats  # As given, by rank. It may be shorter than the library.
+    popularity: Floats  # This is the given popularity, by rank. It may be shorter than the library.
     rules: CacheRules
-    in_use: BitMap = field(default_factory=BitMap)  # Steps are being coded with their shares.
-    codable: BitMap = field(default_factory=BitMap)  # Every member has its share, or the whole.
-    members: set[str] = field(default_factory=set)  # The sites that have a slot.
+    # Steps are being coded with these files' shares.
+    in_use: BitMap = field(default_factory=BitMap)
+    # Every member holds these files, either as its share or whole.
+    codable: BitMap = field(default_factory=BitMap)
+    members: set[str] = field(default_factory=set)  # These sites have a slot in the array.
     array: Array | None = None
-    as_share: float = 1.0  # (1 - c) / f
-    as_rest: float = 1.0  # c / (1 - f)
+    as_share: float = 1.0  # A byte of a share is worth this multiple of the chance: (1 - c) / f.
+    as_rest: float = 1.0  # A byte of the rest is worth this multiple of the chance: c / (1 - f).
 
     def set_price(self, array: Array, price: float) -> None:
         part = array.cached / array.rows
@@ -45,22 +50,25 @@ class Utility:
         return float(self.popularity[rank]) if rank < len(self.popularity) else 0.0
 
     def codes(self, file: File) -> bool:
-        """Whether a share is the first thing to hold of this file."""
+        """Return whether this file is worth coding, so that a cache should hold a share first."""
         return (file.stride if len(file.stripes) > 1 else file.last_size) >= self._least_coded()
 
     def trims(self, site: str | None, file: File) -> bool:
-        """Whether a site that gives up this file's whole keeps its share."""
+        """Return whether a site keeps its share when it evicts its whole copy of this file."""
         return site in self.members and file.name in self.codable and self.codes(file)
 
     def of(self, site: str | None, file: File, held: Share | None) -> float:
-        """Of the bytes that a site would give up first. The coded set has no site and no share."""
+        """Return the utility of the bytes of a file that a site would evict first.
+
+        For the coded set, `site` and `held` are both None.
+        """
         chance = self.forecast.chance(site, file.name, self.prior(file.rank))
         if held is None:
             return chance * self.as_share
         return chance * self.as_rest if held == WHOLE and self.trims(site, file) else chance
 
     def of_rest(self, file: File) -> float:
-        """Of the bytes that make a share whole, by what all sites have in common."""
+        """Return the utility of the bytes that make a share whole, by the chance common to all."""
         return self.forecast.chance(None, file.name, self.prior(file.rank)) * self.as_rest
 
     def of_all(self, site: str | None, names: Numbers, held: Share | None) -> Floats:
