@@ -1,4 +1,4 @@
-"""How long a reader of coded stripes waits for others, on a link that has no such readers."""
+"""The batching window: how long the first reader of coded stripes waits for others to join."""
 
 from collections.abc import Collection, Iterable
 
@@ -6,7 +6,7 @@ from .rules import SchedulerRules
 
 
 class BatchingWindow:
-    """Holds a request back until all who may join it have, or the window ends."""
+    """A wait that lasts until all clients that may join a request have done so, or time is up."""
 
     def __init__(self, rules: SchedulerRules) -> None:
         self._window, self._recent = rules.window, rules.recent_seconds
@@ -15,10 +15,11 @@ class BatchingWindow:
         self.until: float | None = None
 
     def on_ask(self, client: str, now: float, idle: Iterable[str] | None, *, opens: bool) -> None:
-        """`opens` if no other reader is waiting. `idle` are given for a new request.
+        """Record that a client has asked. `opens` is true if no other reader is waiting.
 
-        The idle clients may be about to start with it. But if it follows on from its client's
-        last, they have had their chance, and only those who keep asking are worth waiting for.
+        For a new request, `idle` lists the idle clients, which may be about to start too. But if
+        the request follows on from its client's last one, the idle clients have had their chance,
+        and only the clients that keep asking are worth waiting for.
         """
         self._asked_at = {c: at for c, at in self._asked_at.items() if now - at < self._recent}
         if opens:
@@ -29,7 +30,7 @@ class BatchingWindow:
         self._awaited.update(self._asked_at)
 
     def holds(self, now: float, present: Collection[str]) -> bool:
-        """Whether those `present` wait on: until all who may join them have, or the window ends."""
+        """Return whether the `present` clients should keep waiting for others to join them."""
         if self.until is not None and (now >= self.until or self._awaited.issubset(present)):
             self.until = None
             self._asked_at.update(dict.fromkeys(present, now))

@@ -1,4 +1,4 @@
-"""From the wants that were taken for a turn to its steps."""
+"""Building a turn's steps from the wants that were taken for it."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class _Clique(Generic[Note]):
 def coded_dispatches(
     backlog: Backlog[Note], layout: Layout, wants: list[QueuedWant[Note]]
 ) -> list[Dispatch[Note]]:
-    """Coded steps, after plain ones for the wants that cannot or should not be coded."""
+    """Return plain steps for the wants that cannot or should not be coded, then coded steps."""
     plain: list[QueuedWant[Note]] = []
     coded: list[Dispatch[Note]] = []
     for clique in _cliques(backlog, wants, plain):
@@ -105,7 +105,10 @@ def _without_popular(
 
 
 def plain_dispatches(backlog: Backlog[Note], wants: list[QueuedWant[Note]]) -> list[Dispatch[Note]]:
-    """One step for each audience, so that nobody has others' stripes repaired."""
+    """Return one plain step for each set of receivers.
+
+    This way, no client needs repairs for stripes that only others want.
+    """
     by_stripe: dict[Stripe, list[QueuedWant[Note]]] = defaultdict(list)
     for want in wants:
         by_stripe[want.stripe].append(want)

@@ -19,65 +19,73 @@ from .dispatch import Dispatch, coded_dispatches, plain_dispatches
 from .rules import SchedulerRules
 from .wants import MAX_LANE_STRIPES, Backlog, Note, Queue, QueuedWant, ShareOf, Urgency
 
-_Family = Layout | str  # Wants that share steps: a layout's, or one client's uncoded ones.
+# A family is the wants that can share steps: those of one layout, or one client's uncoded ones.
+_Family = Layout | str
 _URGENCIES = tuple(Urgency)
-_STARVING = Urgency.OPENING, Urgency.BUFFERING, Urgency.BULK  # Those that dated wants pass over.
+# Dated wants can starve wants of these urgencies.
+_STARVING = Urgency.OPENING, Urgency.BUFFERING, Urgency.BULK
 
 
 class Rank(IntEnum):
-    """Who gets the turn. Dated wants go earliest first. In other ranks, the families take turns."""
+    """The order of priority for a turn.
 
-    STARVED = 0  # Undated wants that have been passed over for too long.
-    TINY = 1  # It costs the others nothing.
-    LATE = 2  # A dated want that cannot wait for another step.
+    Among dated wants, the earliest goes first. In the other ranks, the families take turns.
+    """
+
+    STARVED = 0  # These undated wants have been passed over for too long.
+    TINY = 1  # A tiny want costs the others almost nothing.
+    LATE = 2  # This dated want cannot wait for another step.
     OPENING = 3
-    DUE = 4  # A dated want within the lead.
+    DUE = 4  # This dated want is due within the lead.
     BUFFERING = 5
-    BULK = 6  # Also what players ask for long before they play it.
+    BULK = 6  # This includes what players ask for long before they play it.
 
 
 @dataclass(frozen=True)
 class LinkState:
-    """The moment, and the link as it then is."""
+    """The current time, and the state of the link at that time."""
 
     now: float = 0.0
-    rate: float = 1e6  # Bytes a second.
+    rate: float = 1e6  # The rate is in bytes a second.
     round_trip: float = 0.0
     paused: Collection[str] = ()  # These clients piggyback on others' steps, but start none.
-    shared: bool = True  # False where nobody could share a step, so that nothing is held.
+    # This is False if no other client could share a step. Then no want is held.
+    shared: bool = True
 
 
 @dataclass(frozen=True)
 class Turn:
     family: _Family
-    urgency: Urgency  # Of the wants that come first in it.
+    urgency: Urgency  # The wants of this urgency come first in the turn.
     due: float  # The link sends the steps that are due earliest first.
 
 
 class Scheduler(Generic[Note]):
-    """Queues wants, and decides which of them go out together next."""
+    """The scheduler queues wants, and decides which of them go out together next."""
 
     def __init__(self, share_of: ShareOf, rules: SchedulerRules = SchedulerRules()) -> None:
         self._backlog: Backlog[Note] = Backlog(share_of)
         self.rules = rules
         self._served: dict[_Family, int] = {}
-        self._sweeps: dict[Array, tuple[float, int]] = {}  # Each one's end, and its first lanes.
+        # Each array's sweep has an end time, and the number of lanes with which it began.
+        self._sweeps: dict[Array, tuple[float, int]] = {}
         self._turns, self._coded_at = count(), -inf
-        self._crowded_at = -inf  # When a coded step last found most lanes busy, and viewers.
-        self._passed_over = 0  # Bytes sent since bulk last had a turn.
+        # This is when a coded step last found most lanes busy, and some viewer's wants held.
+        self._crowded_at = -inf
+        self._passed_over = 0  # This many bytes have been sent since bulk last had a turn.
 
     @property
     def waiting(self) -> Counter[str]:
-        """How many wants each client has queued."""
+        """Return how many wants each client has queued."""
         return self._backlog.waiting
 
     @property
     def eager(self) -> Collection[str]:
-        """The clients whose readers are waiting for a coded stripe."""
+        """Return the clients whose readers are waiting for a coded stripe."""
         return self._backlog.eager.keys()
 
     def add(self, want: QueuedWant[Note]) -> QueuedWant[Note]:
-        """Queue a want. Of two for one stripe, the more pressing deadline holds."""
+        """Queue a want. If its client already wants that stripe, keep the more urgent deadline."""
         known = self._backlog.find(want.client, want.stripe.digest)
         if known is not None:
             deadline = min((known.urgency, known.due), (want.urgency, want.due))
@@ -107,19 +115,22 @@ class Scheduler(Generic[Note]):
                     self._backlog.remove(want)
 
     def extract(self, chosen: Callable[[QueuedWant[Note]], bool]) -> list[QueuedWant[Note]]:
-        """Remove these wants, and return them in order of arrival."""
+        """Remove the wants for which `chosen` is true, and return them in order of arrival."""
         wants = sorted(filter(chosen, self._backlog.everything()), key=lambda want: want.number)
         return list(map(self._backlog.remove, wants))
 
     def cycle(
         self, link: LinkState = LinkState(), *, batching: bool = False
     ) -> list[Dispatch[Note]]:
-        """The steps of the next turn, if there is one."""
+        """Serve the next turn and return its steps, or an empty list if no turn is due."""
         turn = self.next_turn(link, batching=batching)
         return self.serve(turn, link) if turn else []
 
     def next_turn(self, link: LinkState, *, batching: bool = False) -> Turn | None:
-        """None while all is held, or waits for the `batching` window. This changes nothing."""
+        """Return the next turn, without changing any state.
+
+        Return None while every want is held, or is waiting for the `batching` window.
+        """
         offers: list[tuple[Rank, float, bool, Turn]] = []
         for layout in self._backlog.queues:
             for urgency, front in zip(
@@ -131,7 +142,7 @@ class Scheduler(Generic[Note]):
         return min(offers, key=lambda offer: offer[:3])[3] if offers else None
 
     def wake_at(self, link: LinkState) -> float:
-        """When the next held want is held no longer."""
+        """Return the earliest time at which a want that is now held back is released."""
         times = [inf]
         for layout in self._backlog.queues:
             if front := self._backlog.fronts(layout, ())[Urgency.HELD]:
@@ -176,7 +187,10 @@ class Scheduler(Generic[Note]):
         *,
         waits: bool,
     ) -> list[tuple[Rank, float, bool, Turn]]:
-        """Uncoded stripes win ties, since they serve every client that wants them."""
+        """Return the turns that these wants compete for, each after its sort keys.
+
+        Uncoded stripes win ties, since they serve every client that wants them.
+        """
         now, rules, coded = link.now, self.rules, layout is not None
         if urgency >= Urgency.AWAITED:
             due = front[lane := min(front, key=front.__getitem__)]
@@ -197,9 +211,13 @@ class Scheduler(Generic[Note]):
         return [(rank, self._served.get(f, -1), coded, Turn(f, urgency, due)) for f in families]
 
     def _patient_until(self, layout: Layout, urgency: Urgency, link: LinkState) -> float:
-        """Until then, what fills a player's buffer waits for a coded step, if one is likely."""
+        """Return the time until which a player that is buffering waits for a coded step.
+
+        Return -inf if no such step is likely.
+        """
         rules, wait = self.rules, self.rules.awaited_seconds
-        if urgency == Urgency.BUFFERING:  # It may be a download, so only among many viewers.
+        # This may be a download, so it waits only if there are many viewers.
+        if urgency == Urgency.BUFFERING:
             if link.now > self._crowded_at + rules.least_sweep_seconds:
                 return -inf
             wait = min(wait, rules.buffering_steps * _step_bytes(layout) / link.rate)
@@ -227,7 +245,7 @@ class Scheduler(Generic[Note]):
         return taken
 
     def _sweep(self, array: Array, lead_at: float, link: LinkState) -> float:
-        """Held wants that are due by the time returned piggyback on this turn."""
+        """Return the time by which a held want must be due to piggyback on this turn."""
         *eager, held = self._backlog.fronts(array, link.paused)
         rules, queues = self.rules, self._backlog.queues[array]
         if not (held and rules.sweeps):
@@ -251,7 +269,10 @@ class Scheduler(Generic[Note]):
     def _lane_room(
         self, array: Array, queues: list[Queue[Note]], turn: Turn, link: LinkState
     ) -> int:
-        """One stripe's width; more when there are odd sizes to pack, and time to send them."""
+        """Return the width to which this turn may fill each lane.
+
+        That is one stripe's width, or more when there are odd sizes to pack and time to send them.
+        """
         full, rows = array.stripe_bytes, array.rows
         one = array.width(full)
         most = (
@@ -275,10 +296,10 @@ class Scheduler(Generic[Note]):
         return one * int(max(min(in_time, most, -(-soon // one)), 1))
 
     def _lead_at(self, family: _Family, link: LinkState) -> float:
-        """What is due by this time is held no longer."""
+        """Return the end of the lead. A want that is due by then is no longer held."""
         if not link.shared:
             return inf
-        # One more round trip, for a repair.
+        # The lead includes one more round trip, to allow for a repair.
         lead = _late_at(family, link) - link.now + link.round_trip + self.rules.margin_seconds
         return max(link.now + min(lead, self.rules.most_lead_seconds), _late_at(family, link))
 
@@ -293,7 +314,10 @@ def _fill(
     *,
     shortest_first: bool = False,
 ) -> Iterator[QueuedWant[Note]]:
-    """One want of a lane, and then whichever others fit. The caller must remove each in turn."""
+    """Yield one want of a lane, and then any others that fit.
+
+    The caller must remove each in turn.
+    """
     taken: set[bytes] = set()
 
     def fits(want: QueuedWant[Note]) -> bool:
@@ -321,13 +345,13 @@ def _fill(
 
 @lru_cache(maxsize=1024)
 def _step_stripes(array: Array, busy: int) -> float:
-    """The payload of a step with one stripe in each of `busy` lanes, in stripes."""
+    """Return the payload, in stripes, of a step with one stripe in each of `busy` lanes."""
     return float(array.load((np.arange(array.slots) < busy).astype(np.int64))) / array.rows
 
 
 @lru_cache(maxsize=1024)
 def _step_bytes(family: _Family) -> float:
-    """The payload of a step with one stripe in every lane."""
+    """Return the payload bytes of a step with one stripe in every lane."""
     if isinstance(family, str):
         return CHUNK_BYTES
     if isinstance(family, Scatter):
@@ -336,10 +360,10 @@ def _step_bytes(family: _Family) -> float:
 
 
 def _late_at(family: _Family, link: LinkState) -> float:
-    """What is due by this time cannot wait for another step to go first."""
+    """Return the time such that a want due by then cannot wait for another step to go first."""
     return link.now + link.round_trip + 2 * _step_bytes(family) / link.rate
 
 
 def _rough_size(dispatch: Dispatch[Note]) -> int:
-    """Good enough for taking turns. The exact size of a coded step is dear to work out."""
+    """Estimate a step's size for taking turns. A coded step's exact size is slow to compute."""
     return max(sum(s.size for s in dispatch.step.stripes(r)) for r in set(dispatch.roles.values()))

@@ -18,18 +18,22 @@ from ..stripes import Stripe
 MAX_LANE_STRIPES = 256
 
 Note = TypeVar("Note")
-ShareOf = Callable[[str, bytes], Share | None]  # What a client holds of a stripe.
+ShareOf = Callable[[str, bytes], Share | None]  # This returns a client's share of a stripe.
 
 
 class Urgency(IntEnum):
-    """The first four are wanted as soon as can be. The last two are *dated*."""
+    """How soon a want is needed.
 
-    TINY = 0  # All of a very small request.
-    OPENING = 1  # The start of a request.
-    BUFFERING = 2  # What follows it: a player may be filling its buffer, or it may be bulk.
+    The first four mean as soon as possible. The last two are *dated*: they have a due time.
+    """
+
+    TINY = 0  # The stripe is all of a very small request.
+    OPENING = 1  # The stripe is the start of a request.
+    # The stripe follows the start. The reader may be a buffering player or a download.
+    BUFFERING = 2
     BULK = 3
-    AWAITED = 4  # A player has asked for it, and plays it when it is due.
-    HELD = 5  # A reader will ask for it when it is due. Until then nobody waits.
+    AWAITED = 4  # A player has asked for the stripe, and will play it when it is due.
+    HELD = 5  # A reader will ask for the stripe when it is due. Until then nobody waits.
 
 
 @dataclass(eq=False, slots=True)
@@ -39,12 +43,12 @@ class QueuedWant(Generic[Note]):
     client: str
     stripe: Stripe
     flow: Hashable  # The undated flows of one queue take turns. A file is a flow.
-    note: Note  # The caller's own; it comes back in the dispatch.
-    plain: bool = False  # Do not rely on the client's cache.
+    note: Note  # The caller may put anything here, and gets it back in the dispatch.
+    plain: bool = False  # If this is set, the step must not rely on the client's cache.
     urgency: Urgency = Urgency.BULK
     due: float = inf
     share: SlotShare | RandomShare | None = None
-    number: int = 0  # In order of arrival.
+    number: int = 0  # Wants are numbered in order of arrival.
 
     @property
     def layout(self) -> Layout | None:
@@ -52,7 +56,7 @@ class QueuedWant(Generic[Note]):
 
     @property
     def eager(self) -> bool:
-        """Whether a reader is waiting for it, and it is worth coding with others."""
+        """Return whether a reader is waiting for this stripe, and it is worth coding."""
         return self.share is not None and self.urgency not in (Urgency.TINY, Urgency.HELD)
 
     @property
@@ -72,7 +76,7 @@ class Queue(Generic[Note]):
         }
         self._dated = {u: SortedKeyList(key=_BY_DUE) for u in (Urgency.AWAITED, Urgency.HELD)}
         self._counts = [0] * len(Urgency)
-        self._overtaken = 0  # So many bytes of later starts have gone before the oldest.
+        self._overtaken = 0  # This many bytes of later starts have gone before the oldest start.
 
     def __len__(self) -> int:
         return sum(self._counts)
@@ -108,21 +112,27 @@ class Queue(Generic[Note]):
         return self._counts[Urgency.HELD]
 
     def last_due(self) -> float:
-        """How far its viewers have read ahead. It must have a held want."""
+        """Return the due time of the last held want, which shows how far viewers have read ahead.
+
+        The queue must have a held want.
+        """
         return float(self._dated[Urgency.HELD][-1].due)
 
     def heads(self, urgency: Urgency) -> Iterator[QueuedWant[Note]]:
         return (next(iter(wants)) for wants in self._flows[urgency].values())
 
     def dated(self, until: float) -> list[QueuedWant[Note]]:
-        """The awaited wants and those held until this time at the latest, the earliest first."""
+        """Return the awaited wants, and the held wants that are due by `until`, earliest first."""
         held = takewhile(lambda want: want.due <= until, self._dated[Urgency.HELD])
         awaited = self._dated[Urgency.AWAITED]
         wants = merge(awaited, held, key=_BY_DUE) if awaited else held
         return list(islice(wants, MAX_LANE_STRIPES))
 
     def overtaking(self, fits: Callable[[QueuedWant[Note]], bool]) -> Iterator[QueuedWant[Note]]:
-        """The starts that are much shorter than the oldest. After as many bytes, that one goes."""
+        """Yield the starts that are at most half the size of the oldest start, to go before it.
+
+        Once they add up to the oldest start's size, yield nothing, so that it gets its turn.
+        """
         heads = list(self.heads(Urgency.OPENING))
         longest = heads[0].stripe.size if heads else 0
         if self._overtaken >= longest:
@@ -136,7 +146,10 @@ class Queue(Generic[Note]):
     def in_turn(
         self, urgency: Urgency, fits: Callable[[QueuedWant[Note]], bool]
     ) -> Iterator[QueuedWant[Note]]:
-        """The flows' heads, round after round while any fits. The caller must remove each."""
+        """Yield each flow's first want, round robin, while any fits.
+
+        The caller must remove each.
+        """
         flows = self._flows[urgency]
         while fitting := flows and [want for want in self.heads(urgency) if fits(want)]:
             for want in fitting:
@@ -147,15 +160,15 @@ class Queue(Generic[Note]):
 
 
 class Backlog(Generic[Note]):
-    """All queued wants: by stripe, and by layout and lane. Uncoded ones have the layout None."""
+    """All queued wants, indexed by stripe and by layout and lane. Uncoded ones have layout None."""
 
     def __init__(self, share_of: ShareOf) -> None:
         self.share_of = share_of
         self.queues: dict[Layout | None, dict[int | str, Queue[Note]]] = {}
-        # For each layout and urgency, the lanes that have such wants, with the earliest due time.
+        # For each layout and urgency, this maps each lane with such wants to its earliest due time.
         self._fronts: dict[Layout | None, list[dict[int | str, float]]] = {}
-        self.waiting: Counter[str] = Counter()  # How many wants each client has.
-        self.eager: Counter[str] = Counter()  # Of those, the eager ones.
+        self.waiting: Counter[str] = Counter()  # This counts each client's wants.
+        self.eager: Counter[str] = Counter()  # This counts each client's eager wants.
         self._wants: dict[bytes, dict[str, QueuedWant[Note]]] = {}
         self._numbers = count()
 
@@ -165,7 +178,7 @@ class Backlog(Generic[Note]):
     def fronts(
         self, layout: Layout | None, paused: Collection[str]
     ) -> list[dict[int | str, float]]:
-        """For each urgency, when each lane's first want is due, leaving out `paused` clients."""
+        """Return, for each urgency, when each lane's first want is due. Skip `paused` clients."""
         if not paused:
             return self._fronts[layout]
         lanes = self.queues[layout].items()
