@@ -25,7 +25,7 @@ Curve = Callable[[Floats], Floats]
 
 _GRID = 1000
 _REFINEMENTS = 4
-_MARGIN = 3  # How many cells a group may give back in each refinement.
+_MARGIN = 3  # A group may give back this many cells in each refinement.
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class GroupedRate:
 
 
 def peak_rate(cache_files: float, files: int, clients: float) -> float:
-    """r(M, N, K) = (1 - M/N) min{(N/M) (1 - (1 - M/N)^K), N}: Algorithm 1's load.
+    """Return Algorithm 1's load, r(M, N, K) = (1 - M/N) min{(N/M) (1 - (1 - M/N)^K), N}.
 
-    It is min{N, K} for M = 0, and 0 for M > N.
+    The load is min{N, K} for M = 0, and 0 for M > N.
     """
     _check(cache_files, 1)
     if not (files >= 1 and clients >= 0):
@@ -51,7 +51,7 @@ def peak_rate(cache_files: float, files: int, clients: float) -> float:
 def hpf_rate(
     popularity: ArrayLike, cache_files: float, clients: int, *, multicast: bool = True
 ) -> float:
-    """The load when every cache holds the M most popular files, the last of them in part.
+    """Return the load when every cache holds the M most popular files, the last of them in part.
 
     The uncached part of file n is sent K p_n times by unicast, and 1 - (1 - p_n)^K times by
     multicast, where clients that want the same file share it.
@@ -88,11 +88,11 @@ def grouped_rate(
     memory: Literal["optimal", "equal"] | Sequence[float] = "optimal",
     jensen: bool = False,
 ) -> GroupedRate:
-    """Theorem 1: the sum over groups of E r(M_l, N_l, K_l).
+    """Return the load of Theorem 1, which is the sum over groups of E r(M_l, N_l, K_l).
 
-    K_l is Binomial(K, the group's popularity); with `jensen`, its mean stands in for it, as in
-    the paper's Netflix figures. `groups` defaults to popularity factor two. `memory` is the
-    minimising choice of the M_l, M/L each, or the M_l themselves.
+    K_l is Binomial(K, the group's popularity). With `jensen`, its mean stands in for it, as in the
+    paper's Netflix figures. By default, `groups` are the popularity groups of factor two. `memory`
+    is "optimal" for the M_l that minimise the load, "equal" for M/L each, or a list of the M_l.
     """
     _check(cache_files, clients)
     chances = normalise(popularity)
@@ -105,7 +105,9 @@ def grouped_rate(
         shares = np.array(memory, float)
         fits = shares.shape == (len(partition),) and shares.sum() <= cache_files * (1 + 1e-9)
         if not (fits and shares.min() >= 0):
-            raise InputError("give each group its memory: none negative, and at most M in all")
+            raise InputError(
+                "give each group its memory: no value may be negative, and the sum is at most M"
+            )
     elif memory == "equal":
         shares = np.full(len(partition), cache_files / len(partition))
     elif memory == "optimal":
@@ -116,7 +118,10 @@ def grouped_rate(
 
 
 def lower_bound(popularity: ArrayLike, cache_files: float, clients: int) -> float:
-    """Theorem 2: no scheme beats sum E r(M, N_l, K_l) / (c L), with c = 864 and factor two."""
+    """Return Theorem 2's lower bound on the load of any scheme.
+
+    The bound is sum E r(M, N_l, K_l) / (c L), with c = 864 and popularity groups of factor two.
+    """
     _check(cache_files, clients)
     chances = normalise(popularity)
     groups = popularity_groups(chances[chances > 0])
@@ -135,10 +140,10 @@ def two_group_rate(
     *,
     split: Literal["optimal", "threshold"] = "optimal",
 ) -> GroupedRate:
-    """Theorem 1 with all memory given to the N_1 most popular files, and none to the rest.
+    """Return the load of Theorem 1 when the N_1 most popular files get all the memory.
 
-    N_1 is the minimiser, or with `split="threshold"` the largest n with K M p_n >= 1. Either
-    group may be empty.
+    N_1 is chosen to minimise the load. With `split="threshold"`, it is instead the largest n with K
+    M p_n >= 1. Either group may be empty.
     """
     _check(cache_files, clients)
     chances = normalise(popularity)
@@ -162,7 +167,10 @@ def two_group_rate(
 
 
 def _least(rate: Callable[[int], float], high: int, also: int) -> int:
-    """The minimiser over 0..high: by trying all up to 1,000, and by closing in above that."""
+    """Return the number from 0 to `high` that minimises `rate`.
+
+    Up to 1,000, every number is tried. Above that, the search closes in with ever finer steps.
+    """
     low, best = 0, also
     while True:
         stride = max(1, -(-(high - low) // 1000))
@@ -187,7 +195,7 @@ def _peak(memory: Any, files: int, clients: Any) -> Floats:
 
 
 def _group_curve(files: int, chance: float, clients: int, jensen: bool) -> Curve:
-    """A group's expected load as a function of its memory."""
+    """Return a group's expected load as a function of its memory."""
     if not files:
         return np.zeros_like
     counts, odds = (
@@ -197,7 +205,7 @@ def _group_curve(files: int, chance: float, clients: int, jensen: bool) -> Curve
 
 
 def _binomial(trials: int, chance: float) -> tuple[Floats, Floats]:
-    """The outcomes within ten standard deviations of the mean, and their probabilities."""
+    """Return the outcomes within ten standard deviations of the mean, and their probabilities."""
     if not 1e-15 < chance < 1 - 1e-15:
         return np.array([float(trials * round(chance))]), np.ones(1)
     mean, reach = trials * chance, 10 * (trials * chance * (1 - chance)) ** 0.5 + 20
@@ -218,9 +226,9 @@ def _partition(chances: Floats, groups: Partition | None) -> tuple[tuple[int, ..
 
 
 def _allocate(curves: Sequence[Curve], capacities: Sequence[int], total: float) -> Floats:
-    """Memory for each curve, within its capacity and `total` in all, for the least total load.
+    """Split `total` memory among the curves, each within its capacity, for the least total load.
 
-    The loads are not convex in memory, since r(M, N, K) is a minimum of two curves. So this is
+    The loads are not convex in memory, since r(M, N, K) is a minimum of two curves. So this uses
     dynamic programming over a grid, followed by ever finer grids around its answer.
     """
     if total >= sum(capacities):
@@ -251,7 +259,10 @@ def _total_load(curves: Sequence[Curve], shares: Floats) -> float:
 
 
 def _cheapest_split(costs: list[Floats]) -> list[int]:
-    """An index into each table, all adding up to the last index, with the least total cost."""
+    """Return an index into each table, such that the total cost is least.
+
+    The indices add up to the last index of one table.
+    """
     cells = len(costs[0]) - 1
     least, choices = costs[0], []
     for cost in costs[1:]:

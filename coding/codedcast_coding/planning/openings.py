@@ -1,7 +1,8 @@
-"""Titles' first seconds, which every site holds whole.
+"""Openings: the first seconds of titles, which every site holds whole.
 
-A start cannot wait for others to be coded with, so it costs the link nearly its full size, and a
-viewer waits for it. An opening makes it a hit, and gives the next stripes time to join a step.
+A viewer's start cannot wait for others to be coded with, so it costs the link nearly its full size,
+and the viewer waits for it. An opening makes the start a cache hit, and gives the next stripes time
+to join a step.
 """
 
 from dataclasses import replace
@@ -14,20 +15,22 @@ from .plan import Plan, Scenario
 from .search import auto_plan
 
 OPENING_SECONDS = 4.0
-OPENING_BYTES = 2 * CHUNK_BYTES  # A file does not say its pace. These are 4 s at 4 Mbit/s.
+OPENING_BYTES = 2 * CHUNK_BYTES  # A file does not give its bitrate. This is 4 s at 4 Mbit/s.
 MOST_OF_CACHE = 1 / 8
-_MOST_OF_TITLE = 1 / 20  # Shorter titles would leave too little of the caches for coding.
-# A byte of an opening counts for so many others of its title: it is read even by those who soon
-# leave, it would go uncoded, and somebody would wait for it.
+# An opening is at most this fraction of its title. Openings of shorter titles would leave too
+# little of the caches for coding.
+_MOST_OF_TITLE = 1 / 20
+# A byte of an opening is worth this many other bytes of its title. Even viewers who soon leave read
+# it, it would be sent uncoded, and somebody would wait for it.
 _WORTH = 4.0
 
 
 def with_openings(
     plan: Plan, scenario: Scenario, lengths: Ints, current: Plan | None = None
 ) -> tuple[Plan, Ints]:
-    """Return the bytes of each title's opening, and a plan for the scenario `beside` those.
+    """Return a plan for the room that the openings leave, and the bytes of each title's opening.
 
-    `plan` was made without openings. `lengths` are the sizes that they would have.
+    `plan` was made without openings. `lengths` are the sizes that the openings would have.
     """
     array, none = next(iter(plan.layouts), None), np.zeros_like(lengths)
     if not isinstance(array, Array):
@@ -53,7 +56,7 @@ def beside(scenario: Scenario, openings: Ints) -> Scenario:
 
 
 def opened(plan: Plan, openings: dict[int, int]) -> Plan:
-    """Give a plan from `with_openings` its openings, as bytes by the ranks of files."""
+    """Add openings to a plan from `with_openings`. `openings` maps a file's rank to its bytes."""
     if not (openings and plan.layouts):
         return plan
     member_cache = plan.member_cache + sum(openings.values())

@@ -29,14 +29,15 @@ MAX_BATCH = 1000
 class Scenario:
     """What a plan is made for. Files are in rank order; a client's index is its number."""
 
-    popularity: Floats  # Sums to one.
+    popularity: Floats  # The popularities sum to one.
     sizes: Ints
     caches: Ints
     active: float = 1.0
     batch: int = 1
-    parts: Ints | None = None  # Where a request is for a title: how many files each has.
-    rate: float | None = None  # The link's bytes a second, if known.
-    viewers: float = 0  # If most bytes are played: how many watch at once, near the peak.
+    parts: Ints | None = None  # If requests are for titles, this is each title's number of files.
+    rate: float | None = None  # This is the link's rate in bytes a second, if it is known.
+    # If most bytes go to players, this many viewers watch at once near the peak.
+    viewers: float = 0
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.caches) <= MAX_PLANNED_CLIENTS:
@@ -50,27 +51,27 @@ class Scenario:
 
     @property
     def askers(self) -> int:
-        """How many clients ask in one round."""
+        """Return how many clients ask in one round."""
         return max(1, round(self.active * len(self.caches)))
 
     @cached_property
     def file_bytes(self) -> float:
-        """The unit of load: the mean size of a requested file."""
+        """Return the mean size of a requested file, which is the unit of load."""
         return float((self.popularity * self.sizes).sum()) or 1.0
 
     @property
     def part_bytes(self) -> float:
-        """The mean size of what is padded to whole rows: a file, or a title's segment."""
+        """Return the mean size of a file or a title's segment, which is padded to whole rows."""
         parts = 1 if self.parts is None else float((self.popularity * self.parts).sum())
         return self.file_bytes / parts
 
     @cached_property
     def watching(self) -> Floats:
-        """The chance that a viewer is at each file at any moment: long films are watched longer."""
+        """Return each file's chance of being watched at a given moment. Long films count more."""
         return self.popularity * self.sizes / self.file_bytes
 
     def stream_bytes(self, array: Array) -> float:
-        """The mean size of a requested file, with an array's padding."""
+        """Return the mean size of a requested file, including an array's padding."""
         return float(self.popularity @ self.widths(array)) * array.rows
 
     def widths(self, array: Array) -> Ints:
@@ -93,7 +94,8 @@ class Plan:
     scheme: str
     zones: tuple[Zone, ...] = ()  # The files after the last zone are the tail.
     member_cache: int = 0  # Clients with smaller caches stay outside and cache as HPF does.
-    # Members hold the first so many bytes of the files of these ranks whole. See `openings.py`.
+    # Each pair is a file's rank and how many of its first bytes the members hold whole. See
+    # `openings.py`.
     openings: tuple[tuple[int, int], ...] = ()
 
     @property
@@ -121,12 +123,13 @@ HPF = Plan("hpf")
 class Allotment(NamedTuple):
     """What one cache holds of each file."""
 
-    prefix: Ints  # Bytes from the file's start that are held as they are.
-    coded: Ints  # Bytes held as a share under the file's layout; -1 if it has no share.
+    prefix: Ints  # The cache holds this many bytes from the file's start, uncoded.
+    # The cache holds this many bytes as a share under the file's layout, or -1 if none.
+    coded: Ints
 
 
 def share_bytes(layout: Layout, sizes: Ints) -> Ints:
-    """The cache space that one client's share of each file takes, padding included."""
+    """Return the cache space that one client's share of each file takes, including padding."""
     if isinstance(layout, Scatter):
         full, rest = np.divmod(sizes, layout.stripe_bytes)
         last = -(-rest // layout.width) * layout.fraction // FRACTION_UNIT
@@ -141,12 +144,15 @@ def lane_widths(rows: int, stripe_bytes: int, sizes: Ints) -> Ints:
 
 
 def running(values: Ints) -> Ints:
-    """Prefix sums, beginning with 0."""
+    """Return the prefix sums of `values`, beginning with 0."""
     return np.concatenate([np.zeros(1, np.int64), values.cumsum()])
 
 
 def fit(costs: Ints, start: int, stop: int, room: int) -> tuple[int, int]:
-    """How far from `start` the files with these running costs fit, and the room that is left."""
+    """Return the end of the run of files from `start` that fits in `room`, and the room left.
+
+    `costs` is the running total of the files' costs.
+    """
     end = min(int(costs.searchsorted(costs[start] + room, "right")) - 1, stop)
     return end, room - int(costs[end] - costs[start])
 
@@ -157,11 +163,12 @@ class FileRun(NamedTuple):
     start: int
     stop: int
     layout: Whole | Layout
-    part: int = 0  # If given, the run is one file, of which only these first bytes are held.
+    # If this is not 0, the run is one file, and only this many of its first bytes are held.
+    part: int = 0
 
 
 class Allotter:
-    """Works out what each cache holds. None overflows, even if files have grown since the plan."""
+    """An allotter works out what each cache holds. None overflows, even if files have grown."""
 
     def __init__(self, plan: Plan, sizes: Ints) -> None:
         self._plan, self._sizes = plan, sizes
@@ -169,7 +176,7 @@ class Allotter:
         self._growths: dict[Layout, Ints] = {}
 
     def costs(self, layout: Whole | Layout) -> Ints:
-        """The running total of the files' shares."""
+        """Return the running total of the sizes of the files' shares under a layout."""
         if isinstance(layout, Layout) and layout not in self._costs:
             shares = share_bytes(layout, self._sizes)
             self._costs[layout] = running(shares)
@@ -177,7 +184,7 @@ class Allotter:
         return self._costs[layout]
 
     def fill(self, cache: int) -> list[FileRun]:
-        """What a cache of this size holds, in order of rank."""
+        """Return the runs of files that a cache of this size holds, in order of rank."""
         zones = self._plan.zones if cache >= self._plan.member_cache else ()
         runs, gaps, start, room = [], [], 0, cache
         for zone in (*zones, Zone(len(self._sizes), None)):
@@ -194,7 +201,7 @@ class Allotter:
     def _use_up(
         self, planned: list[FileRun], gaps: list[tuple[int, int]], room: int
     ) -> list[FileRun]:
-        """Spare room takes the most popular uncached files, and then makes coded files whole."""
+        """Fill spare room with the most popular uncached files, then make coded files whole."""
         runs = []
         for start, stop in gaps:
             end, room = fit(self.costs(WHOLE), start, stop, room)
@@ -222,14 +229,14 @@ def allot(plan: Plan, sizes: Ints, cache: int) -> Allotment:
 
 
 def coded_share(layout: Layout, number: int) -> SlotShare | RandomShare:
-    """The share of the client that is `number`-th among the plan's members."""
+    """Return the share of the client that is `number`-th among the plan's members."""
     if isinstance(layout, Scatter):
         return RandomShare(layout, number)
     return SlotShare(layout, number % layout.slots)
 
 
 def prefix_share(prefix: int, offset: int, stripe_size: int) -> Share | None:
-    """What a file's first `prefix` bytes include of the stripe at `offset`."""
+    """Return the share of the stripe at `offset` that lies in a file's first `prefix` bytes."""
     if prefix <= offset:
         return None
     return WHOLE if prefix >= offset + stripe_size else Prefix(prefix - offset)

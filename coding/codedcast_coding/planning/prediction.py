@@ -16,16 +16,8 @@ from ..stripes import Floats, Ints
 from .plan import HPF, Allotment, Plan, Scenario, allot
 
 _REQUESTS = 150_000
-_PLAIN_THRESHOLDS = (
-    2,
-    3,
-    4,
-    6,
-    9,
-    14,
-    24,
-    48,
-)  # Try sending a file plain if so many slots want it.
+# For each of these numbers, the prediction tries sending plain the files that so many slots want.
+_PLAIN_THRESHOLDS = (2, 3, 4, 6, 9, 14, 24, 48)
 
 
 class Demanded(NamedTuple):
@@ -33,12 +25,13 @@ class Demanded(NamedTuple):
 
     name: Hashable
     size: int
-    start: int | None  # Its place with the library laid out by rank; None if it has no rank.
+    # This is its byte offset when the library is laid out by rank, or None if it has no rank.
+    start: int | None
     cache_size: int
 
 
 def hpf_bytes(requests: Iterable[Demanded]) -> int:
-    """The payload of one multicast for each name, of all that its smallest cache lacks."""
+    """Return HPF's payload: each name is multicast once, with all that its smallest cache lacks."""
     missed: dict[Hashable, int] = {}
     for name, size, start, cache_size in requests:
         held = 0 if start is None else max(cache_size - start, 0)
@@ -47,7 +40,7 @@ def hpf_bytes(requests: Iterable[Demanded]) -> int:
 
 
 def sample_rounds(scenario: Scenario, requests: int) -> Ints:
-    """Ranks asked for, by round, client and place in the batch; -1 where a client is idle.
+    """Return sampled ranks by round, client and place in the batch, with -1 for an idle client.
 
     The draws are stratified, so each file comes up as often as its popularity says.
     """
@@ -64,21 +57,25 @@ def sample_rounds(scenario: Scenario, requests: int) -> Ints:
 
 
 def sample_moments(scenario: Scenario, viewers: int) -> tuple[Ints, Ints]:
-    """The clients and the ranks of those who watch, by moment and viewer. Ranks are stratified."""
+    """Return sampled viewers' clients and the ranks that they watch, by moment and viewer.
+
+    The draws of ranks are stratified.
+    """
     watching = max(round(scenario.viewers), 1)
     shape, random = (max(8, min(viewers // watching, 2000)), watching), np.random.default_rng(0)
     points = (random.permutation(count := shape[0] * watching) + random.random(count)) / count
     ranks = np.searchsorted(scenario.watching.cumsum(), points).clip(0, len(scenario.sizes) - 1)
-    # A few viewers are taken to be at different sites, as the measured concurrency says they are.
+    # When viewers are few, each is put at a different site, as the measured concurrency says.
     clients = random.integers(len(scenario.caches), size=shape)
     apart = random.random((shape[0], len(scenario.caches))).argsort(axis=1)
     return apart[:, :watching] if watching <= scenario.askers else clients, ranks.reshape(shape)
 
 
 def streaming_load(array: Array, slots: Ints, coded: NDArray[np.bool_]) -> Floats:
-    """In viewers' worth. Streams go in step, so a lane is as wide as its slot has coded viewers.
+    """Return the mean load of coded streams, in units of one viewer's stream.
 
-    `slots` is by moment and viewer. `coded` may have more axes in front, which the result keeps.
+    Streams advance together, so a lane's width is its slot's number of coded viewers. `slots` is
+    indexed by moment and viewer. `coded` may have more axes in front, which the result keeps.
     """
     rows = np.arange(coded.size // coded.shape[-1]).reshape(*coded.shape[:-1], 1)
     lanes = np.bincount((rows * array.slots + slots)[coded], minlength=rows.size * array.slots)
@@ -87,7 +84,10 @@ def streaming_load(array: Array, slots: Ints, coded: NDArray[np.bool_]) -> Float
 
 
 def _predict_streams(plan: Plan, scenario: Scenario) -> float:
-    """Viewers are at different places even in one film, so no plain stripe serves two."""
+    """Predict the load of viewers.
+
+    Even viewers of one film are at different places in it, so no plain stripe serves two of them.
+    """
     clients, ranks = sample_moments(scenario, _REQUESTS)
     coded, plain = np.zeros(ranks.shape, bool), 0.0
     for cache, count in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
@@ -102,14 +102,14 @@ def _predict_streams(plan: Plan, scenario: Scenario) -> float:
 
 
 def chance_of_request(scenario: Scenario, popularity: Floats, clients: int | Ints) -> Floats:
-    """How likely it is that, of this many clients, any asks for a file in one round."""
+    """Return the chance that at least one of this many clients asks for a file in one round."""
     draws = clients * scenario.askers / len(scenario.caches) * scenario.batch
     missed: Floats = (1 - popularity.clip(0, 1)) ** draws
     return 1 - missed
 
 
 def predict(plan: Plan, scenario: Scenario) -> float:
-    """The expected payload bytes of one round under an `auto` or `hpf` plan.
+    """Return the expected payload bytes of one round under an `auto` or `hpf` plan.
 
     For viewers, a round is the time in which each watches a file of the mean size.
     """
@@ -140,7 +140,10 @@ def predict(plan: Plan, scenario: Scenario) -> float:
 
 
 def _coded_load(array: Array, scenario: Scenario, lanes: Ints, rounds: int) -> float:
-    """The mean cost of `lanes`, each (round * files + file) * slots + slot."""
+    """Return the mean payload of a round.
+
+    Each entry of `lanes` is one request, packed as (round * files + file) * slots + slot.
+    """
     sizes = scenario.sizes
     keys, slots = np.divmod(lanes, array.slots)
     _, inverse, wanted_by = np.unique(keys, return_inverse=True, return_counts=True)
@@ -158,11 +161,12 @@ def _coded_load(array: Array, scenario: Scenario, lanes: Ints, rounds: int) -> f
 
 
 class _UncodedLoad:
-    """The expected bytes that go out plain: each wanted byte once, however many want it."""
+    """The expected bytes that go out plain. Each is sent once, however many clients want it."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._bare = np.zeros_like(scenario.sizes)  # Clients that hold nothing of each file.
+        # This counts the clients that hold nothing of each file.
+        self._bare = np.zeros_like(scenario.sizes)
         self._partial: dict[int, list[tuple[int, int]]] = defaultdict(list)
 
     def add(self, allotment: Allotment, clients: int) -> None:
@@ -184,7 +188,7 @@ class _UncodedLoad:
 
 
 def unicast_hpf_bytes(scenario: Scenario) -> float:
-    """The expected payload of one round when each miss in an HPF cache is sent by itself."""
+    """Return the expected payload of one round if each miss in an HPF cache is sent by itself."""
     share = scenario.askers / len(scenario.caches)
     asked = share * (1 - (1 - scenario.popularity.clip(0, 1)) ** scenario.batch)
     total = 0.0
@@ -195,7 +199,7 @@ def unicast_hpf_bytes(scenario: Scenario) -> float:
 
 
 def placement_bytes(plan: Plan, scenario: Scenario) -> int:
-    """The predicted payload of filling empty caches: each file once, or its shares if less."""
+    """Predict the payload of filling empty caches. A file goes once, or as shares if cheaper."""
     longest, shares = np.zeros_like(scenario.sizes), np.zeros_like(scenario.sizes)
     for cache, clients in zip(*np.unique(scenario.caches, return_counts=True), strict=True):
         allotment = allot(plan, scenario.sizes, int(cache))

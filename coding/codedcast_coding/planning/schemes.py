@@ -34,7 +34,10 @@ SCHEMES = ("auto", "hpf", *PAPER_SCHEMES)
 def make_plan(
     scheme: str, scenario: Scenario, *, factor: float = 2, current: Plan | None = None
 ) -> tuple[Plan, float]:
-    """A scheme's plan and its predicted load in files. The paper's assume infinite files."""
+    """Return a scheme's plan and its predicted load in files.
+
+    The predictions for the paper's schemes assume files of infinite size.
+    """
     if scheme not in SCHEMES:
         raise InputError(f"no scheme {scheme!r}; the schemes are {', '.join(SCHEMES)}")
     if scheme in _PAPER:
@@ -45,14 +48,14 @@ def make_plan(
 
 
 def paper_setting(scenario: Scenario) -> tuple[Floats, float, int]:
-    """A scenario as the paper sees it: popularity, M and K, with all files of the mean size."""
+    """Return a scenario in the paper's terms: popularity, M and K. All files get the mean size."""
     cache_files = _common_cache(scenario) / (float(scenario.sizes.mean()) or 1)
     members = replace(scenario, caches=scenario.caches[scenario.caches >= _common_cache(scenario)])
     return scenario.popularity, cache_files, members.askers * scenario.batch
 
 
 def outside_load(scenario: Scenario) -> float:
-    """The load of the clients that stay outside the paper's schemes."""
+    """Return the load of the clients whose caches are too small for the paper's schemes."""
     outside = scenario.caches[scenario.caches < _common_cache(scenario)]
     if not len(outside):
         return 0.0
@@ -60,7 +63,10 @@ def outside_load(scenario: Scenario) -> float:
 
 
 def _common_cache(scenario: Scenario) -> int:
-    """The paper's caches are equal. Those under half the median stay outside its schemes."""
+    """Return the one cache size that the paper's schemes use, since they assume equal caches.
+
+    Caches under half the median size stay outside those schemes.
+    """
     return int(scenario.caches[scenario.caches >= np.median(scenario.caches) / 2].min())
 
 
@@ -84,7 +90,7 @@ def _paper_plan(scheme: str, scenario: Scenario, solution: GroupedRate) -> Plan:
 
 
 def explain(plan: Plan, scenario: Scenario) -> str:
-    """The plan in a sentence or two."""
+    """Describe the plan in a sentence or two."""
     files, clients = len(scenario.sizes), len(scenario.caches)
     if not plan.zones:
         held = "Each cache holds the most popular files whole, and the next in part."

@@ -1,7 +1,8 @@
-"""The `auto` planner: search heads and arrays for the least load at real file sizes.
+"""The `auto` planner, which searches for the head and array with the least load at real sizes.
 
-Every array is scored on a few seeded rounds, the best on more, and the finalists by the full
-prediction. HPF is the plan to beat.
+The head is the most popular files, which are cached whole. Every array is scored on a few seeded
+rounds, the best arrays on more rounds, and the finalists by the full prediction. A coded plan is
+chosen only if it beats HPF.
 """
 
 from abc import ABC, abstractmethod
@@ -60,7 +61,10 @@ def auto_plan(
 
 
 def _largest_step(scenario: Scenario, hpf: float) -> float:
-    """The limit on a step's bytes: 2 s of the link, or what HPF sends to start every viewer."""
+    """Return the limit on a step's bytes.
+
+    The limit is 2 s of the link's rate, or what HPF sends to start every viewer if that is more.
+    """
     if scenario.rate is None:
         return np.inf
     openings = hpf / scenario.file_bytes / scenario.batch * min(CHUNK_BYTES, scenario.part_bytes)
@@ -68,14 +72,14 @@ def _largest_step(scenario: Scenario, hpf: float) -> float:
 
 
 def step_bytes(array: Array, scenario: Scenario) -> float:
-    """The payload of a step with one stripe for each client that asks."""
+    """Return the payload of a step with one stripe for each client that asks."""
     width = array.width(int(min(array.stripe_bytes, scenario.part_bytes)))
     return float(array.load(width * (np.arange(array.slots) < scenario.askers)))
 
 
 def _member_caches(caches: Ints) -> list[int]:
-    """Cache sizes to plan for: the smallest, and those just above the widest gaps."""
-    sizes = np.unique(np.sort(caches)[:-1])  # Coding takes two clients.
+    """Return the cache sizes to try, such as the smallest and those just above the widest gaps."""
+    sizes = np.unique(np.sort(caches)[:-1])  # Leave out the largest cache, since coding needs two.
     sizes = sizes[sizes > 0]
     if len(sizes) <= 4:
         return [int(size) for size in sizes]
@@ -113,7 +117,8 @@ def _arrays(clients: int, file_bytes: float, most_slots: int) -> Iterator[Array]
             (Subset(size, copies) for copies in range(size - 1, size // 2, -1) if size <= 32),
             (Grid(size, gain) for gain in count(2)),
         )
-        for family in families:  # Each grows, so its first member too large is its end.
+        # Each family's arrays grow, so stop at the first one that is too large.
+        for family in families:
             with suppress(ValueError):
                 for array in family:
                     if array.rows > most_rows or array.slots > 1.5 * clients:
@@ -122,7 +127,7 @@ def _arrays(clients: int, file_bytes: float, most_slots: int) -> Iterator[Array]
 
 
 class _Scorer(ABC):
-    """Loads for clients with equal caches, all on the same sample of demand."""
+    """A scorer estimates loads for clients with equal caches, always on one sample of demand."""
 
     def __init__(self, scenario: Scenario, sent: Floats) -> None:
         """`sent` is how often each file would be sent in a round, if no cache had it."""
@@ -131,7 +136,7 @@ class _Scorer(ABC):
         self._tail = np.concatenate([(scenario.sizes * sent)[::-1].cumsum()[::-1], [0]])
 
     def best(self, array: Array, near: int | None = None) -> _Candidate | None:
-        """The best head for `array`: from a ladder of heads, or from those around `near`."""
+        """Return the candidate with the best head for `array`, trying heads around any `near`."""
         widths = self._scenario.widths(array)
         shares = running(widths) * array.cached
         most = int(np.searchsorted(self._whole, self._cache, side="right")) - 1
@@ -156,7 +161,7 @@ class _Scorer(ABC):
 
     @abstractmethod
     def _coded(self, array: Array, widths: Ints, heads: Ints, ends: Ints) -> Floats:
-        """The load of the files from each head to its end."""
+        """Return the load of the coded files between each of `heads` and its end in `ends`."""
 
 
 class _StreamScorer(_Scorer):

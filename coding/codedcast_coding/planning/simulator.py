@@ -1,4 +1,4 @@
-"""Rounds on real bytes without sockets: the daemons' scheduler, encoder and decoders."""
+"""Simulated rounds on real bytes, with the daemons' scheduler and codecs but without sockets."""
 
 import os
 from collections.abc import Iterator
@@ -15,7 +15,8 @@ from ..stripes import CHUNK_BYTES, Data, Stripe, stripe_digest, stripe_sizes
 from .plan import Plan, Scenario, allot, coded_share, prefix_share
 from .prediction import Demanded, hpf_bytes
 
-_KEPT_BYTES = 1 << 30  # Of generated stripes; the rest are generated again when needed.
+# This much generated content is kept. The rest is generated again when needed.
+_KEPT_BYTES = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,10 @@ class SimulatedRound:
 
 
 def random_requests(scenario: Scenario, random: np.random.Generator) -> list[tuple[int, int]]:
-    """One round's (client, rank) pairs. A client that draws a file twice asks for it once."""
+    """Return one round's (client, rank) pairs.
+
+    A client that draws a file twice asks for it once.
+    """
     clients = np.sort(random.choice(len(scenario.caches), scenario.askers, replace=False))
     shape = (len(clients), scenario.batch)
     ranks = random.choice(len(scenario.sizes), shape, p=scenario.popularity)
@@ -36,14 +40,15 @@ def random_requests(scenario: Scenario, random: np.random.Generator) -> list[tup
 
 
 class Simulation:
-    """Delivers rounds of generated files under a plan, and checks what each client decodes."""
+    """A simulation delivers rounds of generated files under a plan, and checks what is decoded."""
 
     def __init__(self, plan: Plan, scenario: Scenario, seed: int = 0) -> None:
         self._plan, self._scenario, self._seed = plan, scenario, seed
         self._allotment = cache(partial(allot, plan, scenario.sizes))
         self._coded_share = cache(coded_share)
         self._numbers = np.cumsum(scenario.caches >= plan.member_cache) - 1
-        self._origins: dict[bytes, tuple[int, int]] = {}  # By digest: rank and offset.
+        # This maps a stripe's digest to its file's rank and its offset.
+        self._origins: dict[bytes, tuple[int, int]] = {}
         longest = max([layout.stripe_bytes for layout in plan.layouts], default=CHUNK_BYTES)
         self._content = lru_cache(_KEPT_BYTES // longest)(self._generate)
 

@@ -1,7 +1,8 @@
 """Ranking a library in which some files belong together, as a film's segments do.
 
-A *title* is a playlist that no other names, with all that it leads to. What is ranked, and cached
-alike, is a *unit*: one rendition of a title, or a file that belongs to none.
+A *title* is a playlist that no other playlist names, with all the files that it leads to. A *unit*
+is one rendition of a title, or a file that belongs to no title. The files of a unit are ranked
+together and cached alike.
 """
 
 from collections import defaultdict
@@ -20,7 +21,7 @@ from .openings import OPENING_BYTES, OPENING_SECONDS
 from .plan import Plan, Scenario, Zone
 
 Unit = tuple[str, ...]
-_MOST_OPENING = 16  # An opening has at most so many segments.
+_MOST_OPENING = 16  # An opening has at most this many segments.
 
 
 class _Rendition(NamedTuple):
@@ -35,20 +36,20 @@ class Ranking:
 
     units: list[Unit]
     chances: Floats
-    sizes: Mapping[str, int]  # Of files.
+    sizes: Mapping[str, int]  # These are the sizes of files, by path.
 
     @property
     def paths(self) -> list[str]:
         return [path for unit in self.units for path in unit]
 
     def by_unit(self, caches: Ints, active: float, batch: int) -> Scenario:
-        """What to plan for: a request is for a unit."""
+        """Return the scenario to plan for, in which each request is for a whole unit."""
         sizes = [sum(self.sizes.get(path, 0) for path in unit) for unit in self.units]
         parts = np.array([len(unit) for unit in self.units])
         return Scenario(self.chances, np.array(sizes, np.int64), caches, active, batch, parts)
 
     def per_unit(self, lengths: Mapping[str, int]) -> Ints:
-        """Add up the first so many bytes of each unit's files, as far as those files go."""
+        """Return each unit's total of `lengths`, with each length capped at its file's size."""
         sums = (
             sum(min(lengths[path], self.sizes.get(path, 0)) for path in unit if path in lengths)
             for unit in self.units
@@ -61,12 +62,12 @@ class Ranking:
         return Scenario((self.chances / parts).repeat(parts), sizes, caches, active, batch)
 
     def unfold(self, plan: Plan) -> Plan:
-        """A plan for the units, as one for their files."""
+        """Convert a plan whose zones count units into one whose zones count files."""
         ends = [0, *accumulate(map(len, self.units))]
         return _rezone(plan, lambda units: ends[min(units, len(self.units))])
 
     def fold(self, plan: Plan, paths: Sequence[str]) -> tuple["Ranking", Plan]:
-        """The order and the zones of a plan for these files, in units."""
+        """Convert a plan for the files `paths` into a ranking of units and a plan for those."""
         ranks = {path: rank for rank, path in enumerate(paths)}
         firsts = np.array([min(ranks.get(p, len(paths)) for p in unit) for unit in self.units])
         order = np.argsort(firsts, kind="stable")
@@ -81,7 +82,7 @@ def _rezone(plan: Plan, convert: Callable[[int], int]) -> Plan:
 
 
 class Titles:
-    """Groups a library's files into titles by its playlists, and ranks them by popularity."""
+    """A library's files, grouped into titles by its playlists so that they can be ranked."""
 
     def __init__(self, sizes: Mapping[str, int], read: Callable[[str], bytes]) -> None:
         """`sizes` are those of the library's files. `read` may raise OSError."""
@@ -104,11 +105,11 @@ class Titles:
 
     @property
     def names(self) -> list[str]:
-        """What people ask for: the titles and the other files, in sorted order."""
+        """Return the sorted names that people ask for: titles, and files outside any title."""
         return sorted([*self.titles, *self._alone])
 
     def openings(self) -> dict[str, int]:
-        """Return the files that a start needs, each with how many of its first bytes."""
+        """Return the files that a start needs, each with the number of leading bytes needed."""
         found = dict.fromkeys(self._alone, OPENING_BYTES)
         for title, renditions in self.titles.items():
             for each in renditions:
@@ -128,7 +129,10 @@ class Titles:
         return self._rank(dict(zip(names, popularity.law(law, len(names)).tolist(), strict=True)))
 
     def by_counts(self, counts: Mapping[str, float]) -> tuple[Ranking, list[str]]:
-        """With the names that match nothing. A folder's count is shared by the titles in it."""
+        """Rank the units by request counts, and also return the names that match nothing.
+
+        A folder's count is divided among the titles in it.
+        """
         folders: dict[str, list[str]] = defaultdict(list)
         for title in self.titles:
             folder = title
@@ -143,7 +147,7 @@ class Titles:
     def _rank(self, counts: Mapping[str, float]) -> Ranking:
         weights: dict[Unit, float | None] = {(path,): counts.get(path) for path in self._alone}
         renditions = [each for title in self.titles for each in self._units(title, counts)]
-        taken: set[str] = set()  # A file that titles share stays with the most popular.
+        taken: set[str] = set()  # A file that several titles share goes with the most popular one.
         for paths, weight in sorted(renditions, key=lambda each: -(each[1] or 0)):
             if unit := tuple(path for path in dict.fromkeys(paths) if path not in taken):
                 weights[unit] = weight
@@ -156,7 +160,7 @@ class Titles:
     def _units(
         self, title: str, counts: Mapping[str, float]
     ) -> Iterable[tuple[list[str], float | None]]:
-        """The video renditions' files and weights. Other tracks go with the most watched one."""
+        """Return each video rendition's files and weight. Other tracks join the most watched."""
         renditions = self.titles[title]
         kind = "video" if any(r.kind == "video" for r in renditions) else renditions[0].kind
         main = [each for each in renditions if each.kind == kind]
@@ -170,7 +174,10 @@ class Titles:
         return zip(files, weights, strict=True)
 
     def _viewings(self, each: _Rendition, title: str, counts: Mapping[str, float]) -> float | None:
-        """How often a rendition was watched, by its own files. Half a viewing counts half."""
+        """Return how often a rendition was watched, judging by its own files' counts.
+
+        Watching half of it counts as half a viewing.
+        """
         segments = {
             s.path: self._sizes[s.path] for s in each.track.segments if s.path in self._sizes
         }
