@@ -11,10 +11,10 @@ from .rules import PrefetchRules
 from .trails import Habits, Trails
 
 # These times are in bins of the level, which last ten minutes once a day has been seen.
-_SOONEST = 1.0  # A viewing changes its site's choice after this at the latest.
+_SOONEST = 1.0  # A viewing changes its site's choice within this many bins.
 _REFRESH = 6  # New titles are looked at this often.
-_LATEST = 24  # A quiet site's choice takes in all that has been learned this often.
-_MOST_SENT = 5000  # So many titles that were sent to a site and not yet watched are remembered.
+_LATEST = 24  # Even a quiet site's choice is updated this often with all that has been learned.
+_MOST_SENT = 5000  # Each site remembers this many titles that were sent but not yet watched.
 
 
 class Offer(NamedTuple):
@@ -27,36 +27,40 @@ class Offer(NamedTuple):
 class Choice(NamedTuple):
     title: str
     chance: float
-    is_spared: bool  # It is within prefetch's room. Any other takes only room that is free.
+    # If this is set, the title is within prefetch's room. If not, it may use only free room.
+    is_spared: bool
 
 
 @dataclass(eq=False)
 class Site:
     trails: Trails
-    chances: dict[str, float] = field(default_factory=dict)  # These are as of the last choice.
-    sent: dict[str, int] = field(default_factory=dict)  # These bytes of titles are yet unwatched.
+    chances: dict[str, float] = field(default_factory=dict)  # These date from the last choice.
+    # This has the bytes that were sent of each title that has not been watched yet.
+    sent: dict[str, int] = field(default_factory=dict)
     chosen_at: float = -inf
     learned_at: float = -inf
     has_changed: bool = True
 
 
 class Foresight:
-    """Learns from the titles that sites ask for."""
+    """Foresight learns from the titles that sites ask for, and chooses what they should hold."""
 
     def __init__(self, listing: Listing, rules: PrefetchRules) -> None:
         self.rules, self.order, self.habits = rules, Order(listing), Habits()
         self.level = Level(rules.day, rules.level)
         self.sites: dict[str, Site] = {}
-        # Each byte counts once for each site that got it. The last is what the link carried.
+        # `sent_bytes` and `used_bytes` count a byte once for each site that got it. `link_bytes` is
+        # what the link carried.
         self.sent_bytes = self.used_bytes = self.link_bytes = 0
         # This says whether a site has all of a title.
         self.is_whole: Callable[[str, str], bool] = lambda site, title: False
-        self.account = 0.0  # These titles have been paid for, less those that were sent.
+        # This is the number of titles that viewings have paid for, less those that were sent.
+        self.account = 0.0
         self._refreshed_at = self._faded_at = -inf
 
     @property
     def pays(self) -> bool:
-        """Whether enough of what it has sent was watched."""
+        """Return whether enough of the prefetched titles were watched for prefetch to go on."""
         return self.account + self.rules.granted_titles * len(self.sites) > 0
 
     def site(self, name: str) -> Site:
@@ -88,7 +92,7 @@ class Foresight:
         self.level.on_prefetched(size)
 
     def look_again(self, name: str | None) -> None:
-        """More is known of the titles that a site wants."""
+        """Make a site choose again, because more is now known about the titles that it wants."""
         if site := self.sites.get(name or ""):
             site.learned_at = -inf
 
@@ -114,9 +118,9 @@ class Foresight:
     def choose(
         self, name: str, offer: Callable[[str], Offer | None], capacity: int, free: int, now: float
     ) -> list[Choice]:
-        """Return the titles that a site should hold, the dearest first.
+        """Return the titles that a site should hold, the most valuable first.
 
-        `offer` gives None for a title that cannot be had, or that the site holds anyway.
+        `offer` returns None for a title that is unavailable, or that the site holds anyway.
         """
         site, rules = self.site(name), self.rules
         afresh = site.learned_at <= now - _LATEST * self.level.width

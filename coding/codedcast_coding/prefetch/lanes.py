@@ -25,7 +25,7 @@ def compatible(
     stripes: BitMap,
     offered: list[tuple[Held, SlotShare, BitMap]],
 ) -> list[int]:
-    """Return the places of those offers that can join a step, and each other, in their order.
+    """Return the indices of the offers that can all join a step. Earlier offers take priority.
 
     Every receiver of a step must hold its share of every stripe in it.
     """
@@ -43,7 +43,7 @@ def compatible(
 
 
 def spare_bytes(due: float, link: LinkState) -> float:
-    """Return how large a step may become, and still be there in good time."""
+    """Return how large a step may become and still arrive in good time."""
     return (due - link.now - _MARGIN_SECONDS) * link.rate
 
 

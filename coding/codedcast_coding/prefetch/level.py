@@ -1,27 +1,30 @@
-"""Filling the link to a level, so that the night does not become the peak."""
+"""The level: the load up to which prefetch fills the link, so that it never makes a new peak."""
 
 from heapq import nlargest
 from math import ceil
 from statistics import fmean
 
-_BINS_A_DAY = 144  # A peak is the load of ten minutes.
-_DAYS = 3  # So one quiet day does not lower the level.
-# A new server has seen no day yet. Its bins begin this many times shorter, and double as it goes.
+_BINS_A_DAY = 144  # The load is measured in bins of ten minutes.
+_DAYS = 3  # Several days are remembered, so that one quiet day does not lower the level.
+# A new server has not seen a day yet, so its bins start this many times shorter and then double.
 _FIRST_SHORTER = 512
-_PEAK_SHARE = 0.01  # The peak is the mean of this share of the bins, the busiest.
-_MOST_PEAK = 3  # It is at most this many times the mean, since short bins show only bursts.
-# In bins, prefetch may catch up so much at once, and must wait out so much of the readers' excess.
+_PEAK_SHARE = 0.01  # The peak is the mean of the busiest bins, which are this fraction of all.
+# The peak is capped at this multiple of the mean, since short bins show only bursts.
+_MOST_PEAK = 3
+# These limits are in bins. The credit is how much prefetch may catch up at once, and the debt is
+# how much of the readers' excess it must wait out.
 _MOST_CREDIT, _MOST_DEBT = 0.03, 0.5
-_RIDING_DEBT = 0.08  # Riding is cheaper than a step of its own, so it goes on a little longer.
+# Riding is cheaper than a separate step, so it goes on until the debt is this many bins.
+_RIDING_DEBT = 0.08
 
 
 class Level:
-    """Measures the readers' peak, and lets prefetch have what they leave of it."""
+    """A level measures the readers' peak load, and gives prefetch what they leave unused of it."""
 
     def __init__(self, day: float, share: float) -> None:
         self._full_width, self._share = day / _BINS_A_DAY, share
         self.width = self._full_width / _FIRST_SHORTER
-        self.bins: list[float] = []  # These are the readers' bytes. The last is still open.
+        self.bins: list[float] = []  # Each bin counts readers' bytes. The last bin is still open.
         self.rate = 0.0  # This is the level, in bytes a second.
         self._closes_at = self._credited_at = self._credit = 0.0
 
@@ -30,7 +33,7 @@ class Level:
         self._closes_at = self._credited_at = now
 
     def on_read(self, size: float, now: float) -> None:
-        """The link has carried this for readers."""
+        """Record that the link has carried `size` bytes for readers."""
         if not self.bins:
             self.resume([0.0], self.width, now)
         self._advance(now)
@@ -48,7 +51,7 @@ class Level:
         return min(max(-self._credit / self.rate, 0), self.width)
 
     def is_exceeded(self, now: float) -> bool:
-        """Whether readers have taken more than the level for a while, as at the peak."""
+        """Return whether readers have exceeded the level for a while, as they do at the peak."""
         return self.wait(now) > self.width * _RIDING_DEBT
 
     def _advance(self, now: float) -> None:

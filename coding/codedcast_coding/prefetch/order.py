@@ -10,15 +10,18 @@ from typing import NamedTuple
 from cachetools import LRUCache
 from sortedcontainers import SortedList
 
-Listing = Callable[[str, int], Iterable[str]]  # This gives up to so many titles with a prefix.
+# A listing returns the titles that have a prefix, up to a given number of them.
+Listing = Callable[[str, int], Iterable[str]]
 
-MOST_TITLES = 100_000  # Each table remembers so many, and forgets the least recently used.
+MOST_TITLES = 100_000  # Each table remembers this many titles, and forgets the least recently used.
 _NUMBER = re.compile(r"([0-9]{1,9})")
 _NUMBERS = 6  # Only the last few numbers in a path can count episodes or seasons.
 _LONGEST_GAP = 7  # Weekly episodes may be named by their dates.
-_MOST_LISTED = 4096  # The next title may lie among all its segments.
+# The listing is long because the next title may be hidden among all its segments.
+_MOST_LISTED = 4096
 _CANDIDATES = 4
-_SURE_VOTES, _LEAST_VOTES = 1.5, 0.5  # One viewer gives at most 1.
+# A successor needs this many votes to count as seen often, or at all. One viewer gives at most 1.
+_SURE_VOTES, _LEAST_VOTES = 1.5, 0.5
 
 
 class Evidence(IntEnum):
@@ -35,7 +38,10 @@ class Successor(NamedTuple):
 
 
 class Order:
-    """Knows the library's titles through `listing`, and an origin's once a site has seen them."""
+    """The order of titles.
+
+    It knows the library's titles through `listing`, and an origin's once a site has asked for them.
+    """
 
     def __init__(self, listing: Listing) -> None:
         self._listing = listing
@@ -45,10 +51,10 @@ class Order:
         self.votes: LRUCache[str, dict[str, float]] = LRUCache(MOST_TITLES)
         self._after: dict[str, Successor | None] = {}
         self._doubtful: set[str] = set()
-        self.has_changed = False  # Titles have come since the last `refresh`.
+        self.has_changed = False  # This is true if titles have come since the last `refresh`.
 
     def see(self, title: str) -> bool:
-        """Return whether no site had asked for the title before."""
+        """Record a request for a title, and return whether no site had asked for it before."""
         if is_new := title not in self.seen:
             self._sorted.add(title)
             self.has_changed |= title not in self._listing(title, 1)
@@ -64,7 +70,11 @@ class Order:
         self._after.pop(title, None)
 
     def refresh(self) -> None:
-        """Take in the new titles. They can change only a successor that is not the very next."""
+        """Take new titles into account.
+
+        A new title can change a successor only if that successor does not have the very next
+        number.
+        """
         for title in self._doubtful:
             self.reconsider(title)
         self._doubtful, self.has_changed = set(), False
@@ -81,7 +91,10 @@ class Order:
         self.reconsider(title)
 
     def ahead(self, title: str, most: int) -> tuple[tuple[str, ...], Evidence]:
-        """Return the next titles, as far as the evidence is as good as for the first."""
+        """Return up to `most` titles that follow this one, and the evidence for the first.
+
+        The list ends where the evidence becomes weaker than it is for the first.
+        """
         titles, first = [title], self.after(title)
         following = first
         while first and following and following.evidence >= first.evidence and len(titles) <= most:
@@ -105,7 +118,8 @@ class Order:
         for place, (prefix, rest) in enumerate(_raised(stem)):
             if place:
                 self._doubtful.add(title)
-            # Most names differ in nothing else, and then a folder of segments need not be listed.
+            # Most names differ only in the number. Trying that name first saves listing a folder of
+            # segments.
             same = prefix + rest + extension
             if not _NUMBER.search(rest) and (same in self.seen or same in self._listing(same, 1)):
                 return Successor(same, Evidence.NAMED)
@@ -118,7 +132,11 @@ class Order:
         return None
 
     def _first_like(self, title: str, prefix: str) -> str | None:
-        """Of the titles whose number ends with `prefix`, take the first that has a like shape."""
+        """Return the first title that starts with `prefix`, with no further digit after it.
+
+        It must have the same extension as `title`. Names that differ from `title` only in their
+        numbers are preferred.
+        """
         seen = takewhile(lambda each: each.startswith(prefix), self._sorted.irange(prefix))
         listed = [*self._listing(prefix, _MOST_LISTED), *islice(seen, _MOST_LISTED)]
         if not listed:
@@ -136,7 +154,7 @@ class Order:
 
 
 def guesses(title: str) -> list[str]:
-    """Return the names that the next title may have, where nothing can be listed."""
+    """Return the names that the next title may have, for a source that cannot be listed."""
     stem, extension = splitext(title)
     found = []
     for before, digits, rest in _numbers(stem):
@@ -148,13 +166,13 @@ def guesses(title: str) -> list[str]:
 
 
 def is_alike(one: str, other: str) -> bool:
-    """Whether two titles could be of one series: they have one top folder and one extension."""
+    """Return whether two titles could be in one series, by their top folder and extension."""
     tops = (each.partition("/")[0] if "/" in each else "" for each in (one, other))
     return one != other and len(set(tops)) == 1 and splitext(one)[1] == splitext(other)[1]
 
 
 def _raised(stem: str) -> Iterator[tuple[str, str]]:
-    """Yield the name up to each number, with that raised a little, and the rest of the name."""
+    """Yield the name with each number raised a little, split in two just after that number."""
     for before, digits, rest in _numbers(stem):
         for gap in range(1, _LONGEST_GAP + 1):
             yield before + str(int(digits) + gap).zfill(len(digits)), rest

@@ -1,4 +1,4 @@
-"""Prefetch as desired state: what each cache spares for it, and which stripes go next."""
+"""Prefetch as desired state: which files each cache protects for it, and which stripes go next."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,8 +18,10 @@ from .foresight import Foresight, Offer
 from .lanes import Held, compatible, payload
 
 _NOTHING = BitMap()
-_PATIENCE = 3  # This is in bins of the level: half an hour, once a day has been seen.
-_PLAIN_STEP_BYTES = 2 << 20  # A reader who comes just then waits behind one such step.
+# A costly step waits this many of the level's bins after the last ride. That is half an hour, once
+# a day has been seen.
+_PATIENCE = 3
+_PLAIN_STEP_BYTES = 2 << 20  # Plain steps are small, because a new reader may wait behind one.
 
 
 class Contents(NamedTuple):
@@ -30,7 +32,7 @@ class Contents(NamedTuple):
     size: int
 
     def bytes_in(self, held: BitMap) -> int:
-        """Return about how much of it is among these stripes."""
+        """Estimate how many of the title's bytes are in `held`."""
         return self.size * self.stripes.intersection_cardinality(held) // (len(self.stripes) or 1)
 
 
@@ -38,7 +40,7 @@ class Host(Protocol):
     """The server or a replay, as prefetch sees it."""
 
     def contents(self, site: str, title: str) -> Contents | None:
-        """Return None if the title is gone, or is yet to be looked up."""
+        """Return a title's files, or None if it is gone or has not been looked up yet."""
 
     def held(self, site: str) -> Held:
         """Return what a site is known to have stored."""
@@ -55,7 +57,8 @@ class Item(NamedTuple):
     file: File
     number: int
     size: int
-    is_spared: bool  # Room is made for it. Any other takes only room that is free.
+    # If this is set, room is made for the stripe. If not, it may use only free room.
+    is_spared: bool
 
 
 class Load(NamedTuple):
@@ -74,17 +77,22 @@ class _Task:
     chance: float
     stripes: BitMap
     is_spared: bool
-    file: File | None = None  # Its last stripe was in this file of that library.
+    # This caches the file of the last stripe looked up. It is valid only for the library `ranked`.
+    file: File | None = None
     ranked: Ranked | None = None
 
 
 class Prefetcher:
-    """`review` the sites that are due. Then send what `ride` and `fill` give, and `admit` it."""
+    """The prefetcher picks the stripes to send.
+
+    The caller runs `review` for the sites that are due. It then sends the loads that `ride` and
+    `fill` return, and passes each to `admit`.
+    """
 
     def __init__(self, foresight: Foresight, policy: AdmissionPolicy, host: Host) -> None:
         self.foresight, self.policy, self._host = foresight, policy, host
         self._rules, foresight.is_whole = foresight.rules, self._is_whole
-        self._coded: dict[str, list[_Task]] = {}  # The likeliest is last.
+        self._coded: dict[str, list[_Task]] = {}  # Each site's likeliest task is last.
         self._plain: dict[str, dict[str, _Task]] = {}
         self._plain_order: list[tuple[float, str]] | None = None
         self._rode_at = -inf
@@ -99,9 +107,10 @@ class Prefetcher:
         return any(task.title == title and task.stripes for task in tasks)
 
     def review(self, name: str, now: float) -> list[str]:
-        """Choose a site's titles, and spare them from eviction. They get room as they come.
+        """Choose a site's titles, and protect them from eviction. They get room as they arrive.
 
-        Return the titles that it would have considered, if the host had known their contents.
+        Return the titles that could not be considered, because the host does not know their
+        contents.
         """
         site, cache = self.foresight.site(name), self.policy.caches[name]
         desired, price, found = cache.desired, self._price(), dict[str, Contents]()
@@ -125,7 +134,8 @@ class Prefetcher:
         capacity = desired.capacity - desired.reserved - self._host.required_bytes(name)
         chosen = self.foresight.choose(name, offer, capacity, max(-desired.lacks(0), 0), now)
         spared = [found[each.title].names for each in chosen if each.is_spared]
-        for trail in site.trails.trails:  # What was spared stays so while it is being watched.
+        # A protected title stays protected while it is being watched.
+        for trail in site.trails.trails:
             if trail.is_playing and (playing := self._host.contents(name, trail.title)):
                 spared.append(playing.names & desired.foreseen)
         self.policy.foresee(name, BitMap().union(*spared))
@@ -141,7 +151,7 @@ class Prefetcher:
 
     def on_request(self, name: str, title: str, now: float) -> None:
         site, contents = self.foresight.site(name), self._host.contents(name, title)
-        if title in site.sent:  # What has been evicted since is of no use.
+        if title in site.sent:  # Bytes that were evicted after being sent do not count as used.
             held = contents.bytes_in(self._whole(name)) if contents else 0
             site.sent[title] = min(site.sent[title], held)
         self.foresight.on_request(name, title, now)
@@ -162,7 +172,10 @@ class Prefetcher:
         *,
         may_fill: bool,
     ) -> Load | None:
-        """Return what joins the readers' step of these `stripes`, and keeps it to `spare` bytes."""
+        """Return a load that can ride in the idle lanes of a step for readers, or None.
+
+        `stripes` are the step's own stripes. With the load, the step stays within `spare` bytes.
+        """
         step, wants = dispatch.step, dispatch.wants
         if not isinstance(step, ArrayStep) or any(w.urgency < Urgency.BULK for w in wants):
             return None
@@ -183,14 +196,14 @@ class Prefetcher:
         return self._take(load)
 
     def fill(self, able: Collection[str], now: float) -> Load | None:
-        """Return a step of prefetch's own: the one that saves the peak most for its bytes."""
+        """Return the load for a step of prefetch's own that saves most peak traffic per byte."""
         if not self.foresight.pays:
             return None
         array, coded, worth = self.policy.utility.array, None, 0.0
         if array:
             room = array.width(array.stripe_bytes)
             coded, worth = self._coded_load(array, [0] * array.slots, room, {}, BitMap(), able)
-            # A step with few lanes is dear, so its stripes wait while readers' steps take them.
+            # A step with few lanes is costly, so its stripes wait as long as they can ride.
             is_dear = coded.payload > self._price() * sum(item.size for item in coded.items)
             worth *= not (is_dear and now < self._rode_at + _PATIENCE * self.foresight.level.width)
         plain, plain_worth = self._plain_load(able)
@@ -199,11 +212,12 @@ class Prefetcher:
         return self._take(coded if coded and worth > plain_worth else plain)
 
     def admit(self, load: Load, items: Sequence[Item], able: Collection[str], now: float) -> Kept:
-        """The step goes out with these of its items. Make room for them, and count them."""
+        """Make room for the `items` of a load that are being sent, and count them."""
         passing = [(item.site, item.file, item.number, item.is_spared) for item in items]
         kept = self.policy.admit_foreseen(passing, able, now)
         self.foresight.on_payload(load.payload)
-        if load.is_coded:  # A share makes these bytes cheaper too, so they are part of its price.
+        # Shares make these bytes cheaper too, so the bytes count towards the coded price.
+        if load.is_coded:
             self.policy.concurrency.on_coded(sum(item.size for item in items), load.payload)
         for item in items:
             if item.number in kept.get(item.site, ()):
@@ -226,7 +240,7 @@ class Prefetcher:
         return min(utility.as_rest * (1 - array.cached / array.rows), 1) if array else 1
 
     def _next(self, site: str, task: _Task, room: float, rows: int) -> list[Item]:
-        """Return a task's first stripes, as far as they fit. Those that have come are dropped."""
+        """Return as many of a task's first stripes as fit. Drop those that the site already has."""
         whole, ranked, items = self._whole(site), self.policy.utility.ranked, list[Item]()
         while room > 0 and len(items) < min(len(task.stripes), MAX_LANE_STRIPES):
             number, file = task.stripes[len(items)], task.file
@@ -251,7 +265,7 @@ class Prefetcher:
         stripes: BitMap,
         able: Collection[str],
     ) -> tuple[Load, float]:
-        """Fill each lane up to `room`. Also return what that saves for each byte that it adds."""
+        """Return a load that fills lanes up to `room`, and what it saves for each byte it adds."""
         offers: list[tuple[float, SlotShare, list[Item]]] = []
         free = {slot for slot, width in enumerate(widths) if width < room}
         likeliest = sorted((-t[-1].chance, s) for s, t in self._coded.items() if t and s in able)
@@ -281,7 +295,10 @@ class Prefetcher:
         return Load(taken, added, True), saved * self._price() / max(added, 1)
 
     def _plain_load(self, able: Collection[str]) -> tuple[Load, float]:
-        """One plain step serves all the sites that want its title."""
+        """Return a plain load and what it saves per byte.
+
+        It serves all sites that want its title.
+        """
         if self._plain_order is None:
             worths: dict[str, float] = {}
             for tasks in self._plain.values():

@@ -10,30 +10,33 @@ from .order import Evidence, Order, is_alike
 DEPTH = 12  # Hardly anyone watches more episodes in a day.
 # All times are in days. A trail's chances change at these ages, and at the last it is forgotten.
 _AGES = (0, 1 / 8, 1 / 2, 1.25, 2, 4, 8, 16, 32)
-_RUNS = (1, 2, 4)  # Viewers who have gone on so many times within a day are counted apart.
-_VIEWING = 1 / 24  # Requests for one title that come within this of each other are one viewing.
+_RUNS = (1, 2, 4)  # Trails are counted separately by whether they went on this often within a day.
+_VIEWING = 1 / 24  # Requests for one title are one viewing if they are less than this far apart.
 _LONGEST_SKIP = 2  # A viewer who leaves out one episode still goes in order.
-_VOTERS = 3  # A title may follow any of so many that were begun at its site just before.
-_RECONSIDERED = 50  # A title that is new may be what so many of its site's latest trails lacked.
-MOST_TRAILS = 2000  # This is for each site.
+# A title gets votes as the successor of this many titles that its site began just before.
+_VOTERS = 3
+# A site checks this many of its latest trails for whether a new title is their missing successor.
+_RECONSIDERED = 50
+MOST_TRAILS = 2000  # Each site keeps at most this many trails.
 _NEGLIGIBLE = 0.025  # Lower chances change no choice, and would take most of the time.
 # Unless this share of new trails goes on within a day, the next titles are merely popular. The
 # cache policy looks after those.
 _LEAST_HABIT = 0.25
 _UNTRIED = [0.0] * (DEPTH + 1)
-_MEMORY = 2000  # The counts of one kind are halved at so many trials.
-# Until they are counted, the chances are those of a public study of viewers' histories, for
-# viewers who have gone in order. For the others they are 0. That counts as so many trials.
+_MEMORY = 2000  # The counts of one kind are halved when they reach this many trials.
+# The initial chances come from a public study of viewers' histories. They apply to viewers who have
+# watched in order, and are 0 for the others. They weigh as much as `_FIRST_TRIALS` trials.
 _FIRST_CHANCE, _FIRST_FALL, _FIRST_TRIALS = 0.45, 0.7, 20
 
 Kind = tuple[int, int, int]  # This is a trail's evidence, its run and its age.
 
 
 class Habits:
-    """For each kind of trail: the trials, and how often it reached each depth within a day."""
+    """Counts for each kind of trail: its trials, and how often it reached each depth in a day."""
 
     def __init__(self) -> None:
-        self.counts: dict[Kind, list[float]] = {}  # The trials come first.
+        # Index 0 counts the trials, and each later index counts those that reached that depth.
+        self.counts: dict[Kind, list[float]] = {}
         self._chances: dict[Kind, list[float]] = {}
 
     def on_trial(self, kind: Kind) -> None:
@@ -49,7 +52,10 @@ class Habits:
             self._chances.clear()
 
     def chances(self, kind: Kind) -> list[float]:
-        """Return one for each depth. Open trials count as failed, so new chances err low."""
+        """Return the chance of reaching each depth.
+
+        Trials that are still open count as failed, so new estimates err on the low side.
+        """
         if kind not in self._chances:
             self._chances[kind] = self._estimate(kind)
         return self._chances[kind]
@@ -84,13 +90,15 @@ class Trail:
     """Where one viewer of one series has got to, as far as a site's requests show."""
 
     title: str
-    at: float  # The title was last asked for then.
-    steps: list[float] = field(default_factory=list)  # It went on to the next title at these times.
-    run: int = 0  # This is a place in `_RUNS`. It is 1 at least for a trail that has ever gone on.
+    at: float  # The title was last requested at this time.
+    # The viewer went on to a next title at each of these times.
+    steps: list[float] = field(default_factory=list)
+    # This counts the thresholds in `_RUNS` reached. It is at least 1 if the trail ever went on.
+    run: int = 0
     ahead: tuple[str, ...] = ()
     chances: list[float] = field(default_factory=list)
     evidence: Evidence = Evidence.NAMED
-    age: int = -1  # This is a place in `_AGES`, or -1 until the trail has been reviewed.
+    age: int = -1  # This is an index into `_AGES`, or -1 until the trail has been reviewed.
     trials: list[Trial] = field(default_factory=list)
 
     @property
@@ -111,14 +119,14 @@ class Trails:
         self.trails: list[Trail] = []
 
     def on_request(self, title: str, now: float) -> bool:
-        """Return whether this is a new viewing."""
+        """Record a request for a title, and return whether it begins a new viewing."""
         recent = self.trails[::-1]
         same = next((trail for trail in recent if trail.title == title), None)
         if same and now < same.at + _VIEWING:
             same.at = now
             return False
         is_new = self._order.see(title)
-        # What follows the latest titles may have become known since, or be this very one.
+        # The latest titles' successors may have become known since, or may be this title.
         for place, trail in enumerate(recent[: _RECONSIDERED if is_new else _VOTERS]):
             if may_lead := is_new and not trail.ahead:
                 self._order.reconsider(trail.title)
@@ -155,12 +163,12 @@ class Trails:
         return chances
 
     def expire(self, now: float) -> bool:
-        """Return whether any trail was old enough to be forgotten."""
+        """Forget the trails that are too old, and return whether there were any."""
         before, self.trails = self.trails, [t for t in self.trails if now - t.at < _AGES[-1]]
         return len(self.trails) < len(before)
 
     def dead_ends(self, least: float) -> list[str]:
-        """Return the titles whose successor would have this chance, if one were known."""
+        """Return the titles whose successor would have at least this chance, if one were known."""
         return [
             (trail.title, *trail.ahead)[-1]
             for trail in self.trails
@@ -181,7 +189,7 @@ class Trails:
             self._order.vote(trail.title, title, 1)
 
     def _vote(self, title: str, now: float) -> None:
-        """The more recently another title was begun, the likelier this one is to follow it."""
+        """Vote for `title` as the successor of recent titles, with most weight for the latest."""
         playing = (each for each in reversed(self.trails) if now - each.at < _AGES[1])
         unnamed = (each for each in playing if not (each.ahead and each.evidence == Evidence.NAMED))
         alike = (each for each in unnamed if is_alike(each.title, title))
