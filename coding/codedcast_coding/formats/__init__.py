@@ -1,1 +1,1 @@
-"""Readers of what others write: playlists, logs, tables and sizes."""
+"""Readers of formats that other programs and people write: playlists, logs, tables and sizes."""

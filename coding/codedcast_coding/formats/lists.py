@@ -15,7 +15,8 @@ _PATH_TITLES = {"path", "paths", "url", "urls", "file", "files", "filename", "fi
 
 
 class Item(NamedTuple):
-    site: str | None  # A list without that column leaves the sites to the command.
+    # This is None if the list has no site column. The command then gives the sites.
+    site: str | None
     path: str
 
 
@@ -40,10 +41,13 @@ def read_list(stream: BinaryIO, encoding: str | None, most: int) -> tuple[list[I
 
 
 def _header(head: list[str]) -> _Header | None:
-    """Titles may stand above a header. A header without `site` must be the first row."""
+    """Return the list's header, or None if it has none.
+
+    Captions may stand above a header, but a header without `site` must be the first row.
+    """
     for separator in separators(head):
         rows = list[Row]()
-        with suppress(InputError):  # The rows before a fault are enough.
+        with suppress(InputError):  # The rows before a parse error are enough.
             rows.extend(split(head[:HEADER_ROWS], separator))
         for row in rows:
             sites, paths = (_columns(row, titles) for titles in (_SITE_TITLES, _PATH_TITLES))
@@ -91,7 +95,7 @@ def _rows(lines: Iterable[str], header: _Header) -> Iterator[Item]:
 
 
 def _lines(lines: Iterable[str]) -> Iterator[Item]:
-    """A line is one path, with any commas and spaces. A spreadsheet puts quotes around some."""
+    """Yield each line as one path, even if it has commas or spaces. Undo a spreadsheet's quotes."""
     for text in (line.strip().strip("\u200b") for line in lines if not _is_blank(line)):
         is_quoted = len(text) > 2 and text[0] == text[-1] == '"'
         yield Item(None, text[1:-1].replace('""', '"') if is_quoted else text)

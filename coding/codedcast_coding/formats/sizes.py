@@ -1,6 +1,6 @@
 """The units in which people give sizes."""
 
-# Bytes in each unit, by its name in lower case: k, kb, kbytes, kilobyte, kib and so on.
+# This maps a unit's name in lower case (k, kb, kbytes, kilobyte, kib and so on) to its bytes.
 SIZE_UNITS = {"b": 1, "byte": 1, "bytes": 1} | {
     name + ending: base**power
     for power, prefix in enumerate(("kilo", "mega", "giga", "tera"), 1)

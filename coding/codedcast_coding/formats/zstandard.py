@@ -1,4 +1,4 @@
-"""Python's zstd module, wherever this host has it. `zstd` is None if it has not."""
+"""Python's zstd module, or its backport. `zstd` is None if this host has neither."""
 
 import sys
 
@@ -7,7 +7,7 @@ if sys.version_info >= (3, 14):
 else:
     try:
         from backports import zstd
-    except ImportError:  # It has no wheel for 32-bit ARM.
+    except ImportError:  # The backport has no wheel for 32-bit ARM.
         zstd = None  # type: ignore[assignment]
 
 __all__ = ["zstd"]

@@ -12,7 +12,10 @@ def may_be_playlist(path: str, size: int = 1) -> bool:
 
 
 def parse_playlist(path: str, content: bytes) -> Playlist:
-    """Raises PlaylistError if it cannot be understood, or points outside the library."""
+    """Parse an HLS or DASH playlist.
+
+    Raise PlaylistError if it cannot be understood, or if it points outside the library.
+    """
     if len(content) > MAX_PLAYLIST_BYTES:
         raise PlaylistError(f"it is over the limit of {MAX_PLAYLIST_BYTES >> 20} MiB")
     return (parse_dash if suffix_of(path) == "mpd" else parse_hls)(path, content)

@@ -54,7 +54,10 @@ def parse_hls(path: str, content: bytes) -> Playlist:
 
 
 def parse_sliding(path: str, content: bytes) -> Window:
-    """A live playlist gives no times, so a segment's `start` is its media sequence number."""
+    """Parse a live playlist.
+
+    A live playlist gives no times, so a segment's `start` is its media sequence number.
+    """
 
     def locate(url: str) -> str:
         try:
@@ -92,9 +95,9 @@ def _keys(path: str, content: bytes) -> tuple[str, ...]:
 
 
 def _parse(content: bytes, build: Callable[[dict[str, Any]], _Value]) -> _Value:
-    import m3u8  # It brings urllib's HTTP client with it, which most daemons never need.
+    import m3u8  # m3u8 imports urllib's HTTP client, which most daemons never need.
 
-    # A title may have Unicode's other line ends, which end no line here (RFC 8216, 4.1).
+    # A title may contain Unicode's other line breaks, which do not end a line (RFC 8216, 4.1).
     text = _FRACTION.sub(r"\1", content.decode("utf-8-sig", "surrogateescape"))
     lines = [" ".join(line.strip().splitlines()) for line in re.split("[\r\n]", text)]
     lines = [line for line in lines if line]
@@ -123,9 +126,9 @@ def _master(path: str, parsed: dict[str, Any]) -> Playlist:
 def _media(path: str, parsed: dict[str, Any], locate: Callable[[str], str]) -> Track:
     if parsed["is_i_frames_only"]:
         raise PlaylistError("it lists key frames, which players do not read in order")
-    if "targetduration" not in parsed:  # RFC 8216, 4.3.3.1.
+    if "targetduration" not in parsed:  # RFC 8216, 4.3.3.1, requires this tag.
         raise PlaylistError("it has no EXT-X-TARGETDURATION, so it is a list of files, and not HLS")
-    # A live playlist loses its first segments. This keeps the others at about the same times.
+    # A live playlist drops its first segments. This offset keeps the others' times steady.
     dropped = 0 if parsed["is_endlist"] else parsed["media_sequence"]
     start, offset = float(min(dropped * parsed["targetduration"], 1e12)), 0
     segments, headers = [], dict[str, str]()
@@ -143,6 +146,6 @@ def _media(path: str, parsed: dict[str, Any], locate: Callable[[str], str]) -> T
 
 
 def _span(text: str, offset: int = 0) -> range:
-    """Of `length@offset`."""
+    """Parse a byte range of the form `length@offset`. `offset` applies if the text has none."""
     length, _, given = text.partition("@")
     return range(start := int(given or offset), start + int(length or 0))

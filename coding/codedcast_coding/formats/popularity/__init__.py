@@ -47,7 +47,7 @@ def normalise(popularity: ArrayLike) -> Floats:
 
 
 def zipf(files: int, alpha: float) -> Floats:
-    """Probabilities in proportion to n^-alpha, for n from 1 to `files`."""
+    """Return probabilities in proportion to n^-alpha, for n from 1 to `files`."""
     if not (isfinite(alpha) and alpha >= 0):
         raise InputError(f"Zipf's exponent must be zero or more, not {alpha}")
     return normalise(np.arange(1, files + 1, dtype=float) ** -alpha)
@@ -58,7 +58,7 @@ def is_law(name: str) -> bool:
 
 
 def law(name: str, files: int) -> Floats:
-    """`uniform` or `zipf:ALPHA`."""
+    """Return the probabilities of the law `uniform` or `zipf:ALPHA`."""
     try:
         alpha = 0 if name == "uniform" else float(name.removeprefix("zipf:"))
     except ValueError:
@@ -81,7 +81,7 @@ def read_counts(
 def read_trace(
     stream: BinaryIO, encoding: str | None = None, columns: NamedColumns = NO_COLUMNS
 ) -> Trace:
-    """A log need not have sizes. Those of its trace are then all 0."""
+    """Read a trace from a table or an access log. If a log has no sizes, all sizes are 0."""
     with unpacked(stream) as plain:
         head, lines, notes = decoded_lines(plain, encoding)
         is_log = looks_like_log(head)
@@ -91,16 +91,16 @@ def read_trace(
 
 
 def match(counts: Mapping[str, float], paths: Sequence[str]) -> tuple[Floats, list[str]]:
-    """Probabilities for a library's `paths`, and the names that match none of them."""
+    """Return probabilities for a library's `paths`, and the names that match none of them."""
     found, unmatched = identify(counts, paths)
     return smooth([found.get(path) for path in paths]), unmatched
 
 
 def smooth(counts: Sequence[float | None]) -> Floats:
-    """Probabilities from counts, with None for a file that is not named.
+    """Turn counts into probabilities. A count is None for a file that is not named.
 
-    Unnamed files are the least popular. Together they get about as many requests as the files
-    that were asked for once (the Good-Turing estimate), so a short log does not rule them out.
+    Unnamed files are the least popular. Together they get about as many requests as the files that
+    were asked for once (the Good-Turing estimate), so a short log does not rule them out.
     """
     weights, unnamed = np.array([count or 0.0 for count in counts]), counts.count(None)
     if unnamed and weights.any():

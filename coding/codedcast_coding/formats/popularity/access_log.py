@@ -1,4 +1,4 @@
-"""From an access log's lines to requests, in bounded memory."""
+"""Turning an access log's lines into requests, in bounded memory."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,29 +12,29 @@ from .log_formats import Entry, NestingError, Parser, logged_ranges, parsers
 from .numbers import log_time
 from .trace import Counts, Trace, check_files
 
-MAX_NAMES = 1_000_000  # As many as a library can have.
+MAX_NAMES = 1_000_000  # A library can have this many files.
 _ORIGIN = re.compile(r"^https?://(?:[^/?#@]*+@)?([^/?#]*)", re.IGNORECASE)
-_ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # How nginx and Apache log bytes above ASCII.
+_ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})")  # nginx and Apache log bytes above ASCII in this form.
 _ANSWERED = ("200", "206", "304")
-_MOST_DIGITS = 15  # Of a size.
+_MOST_DIGITS = 15  # A size with more digits than this is ignored.
 _READING_SECONDS = 1800  # A range request after a longer pause begins a new reading.
 _REREADING = 3  # A reader who seeks back and forth fetches up to this many times the file.
-_MOST_READINGS = 100_000  # At least this many are followed at once.
+_MOST_READINGS = 100_000  # At least this many readings are tracked at once.
 
 
 @dataclass(slots=True)
 class _File:
     requests: int = 0
-    whole: int = 0  # The largest reply with status 200. Its reader may have left before its end.
-    ranges: int = 0  # The most that one reading has fetched. It may have fetched some twice.
-    part: int = 0  # The largest reply with status 206.
-    reach: int = 0  # Ranges with logged offsets show that it has at least so many bytes.
-    number: int = -1  # In a trace.
-    host: str = ""  # Where the log gives whole URLs.
+    whole: int = 0  # This is the largest 200 response. Its reader may have left before the end.
+    ranges: int = 0  # This is the most that one reading fetched, perhaps with some bytes twice.
+    part: int = 0  # This is the largest 206 response.
+    reach: int = 0  # Ranges with logged offsets show that the file has at least this many bytes.
+    number: int = -1  # This is the file's number in a trace.
+    host: str = ""  # This is set only if the log gives whole URLs.
 
     @property
     def size(self) -> int:
-        """0 if the log does not say."""
+        """Return the file's likely size, or 0 if the log does not show it."""
         believed = self.part <= self.whole and self.ranges <= _REREADING * self.whole
         return max(self.whole, self.reach, 0 if believed else self.ranges)
 
@@ -46,7 +46,7 @@ def url_path(url: str) -> str:
 
 
 def url_host(url: str) -> str:
-    """Empty if it has none. HTTP and HTTPS are taken to serve the same."""
+    """Return a URL's host, or "" if it has none. HTTP and HTTPS count as the same host."""
     found = _ORIGIN.match(url)
     return found[1].lower().removesuffix(":80").removesuffix(":443") if found else ""
 
@@ -61,7 +61,7 @@ def looks_like_log(lines: list[str]) -> bool:
 
 
 def _try_others(known: list[Parser], line: str) -> Entry | None:
-    """The parser that understands the line is moved to the front."""
+    """Try all parsers but the first, and move one that understands the line to the front."""
     for place in range(1, len(known)):
         if entry := known[place](line):
             known.insert(0, known.pop(place))
@@ -70,7 +70,7 @@ def _try_others(known: list[Parser], line: str) -> Entry | None:
 
 
 def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, str, Entry]]:
-    """The GETs that were answered with a file (200, 206) or from a cache (304), by line."""
+    """Yield each GET that got a 200, 206 or 304, with its line's number and text."""
     broken = first_broken = ignored = number = 0
     known, found = parsers(), False
     try:
@@ -98,13 +98,13 @@ def _entries(lines: Iterable[str], notes: list[str]) -> Iterator[tuple[int, str,
 def _readings(
     lines: Iterable[str], files: dict[str, _File], notes: list[str]
 ) -> Iterator[tuple[int, Entry, _File, bool, Sequence[tuple[int, int]]]]:
-    """Give the requests that begin a reading of a file, and those with ranges at known offsets.
+    """Yield the requests that begin a reading of a file, and those with ranges at known offsets.
 
-    A player's other ranges only add to the file's size.
-
-    This runs for every line, so it calls little and looks each name up once.
+    A player's other ranges only add to the file's size. This loop runs for every line, so it makes
+    few calls and looks each name up once.
     """
-    recent: dict[int, tuple[str, int]] = {}  # By client and name: the last time, and the bytes.
+    # For each client and name, this has the last request's time and the reading's bytes so far.
+    recent: dict[int, tuple[str, int]] = {}
     older, first_host, proxied = recent.copy(), "", False
     for number, line, entry in _entries(lines, notes):
         time, client, _, name, status, sent = entry
@@ -137,7 +137,8 @@ def _readings(
             recent, older = {}, recent
         if begins or ranges:
             yield number, entry, file, begins, ranges
-    # A log of one host's URLs has bare paths. With several, the first host's name is added now.
+    # A log of one host's URLs gives bare paths. If there were several hosts, the first host's paths
+    # get its name now.
     for name in [name for name, file in files.items() if file.host] if proxied else ():
         files[f"http://{first_host}{name}"] = files.pop(name)
 
@@ -154,7 +155,7 @@ def read_log(lines: Iterable[str]) -> Counts:
     for _, _, file, begins, _ in _readings(lines, files, notes):
         file.requests += begins
         if len(files) > MAX_NAMES:
-            # Of equals, the latest stay: they have had the least time to be asked for again.
+            # Among equal counts, the newest names stay: they had the least time to be repeated.
             for name in sorted(files, key=lambda name: files[name].requests)[: MAX_NAMES // 2]:
                 del files[name]
             thinned = True
@@ -165,8 +166,12 @@ def read_log(lines: Iterable[str]) -> Counts:
 
 
 def read_log_trace(lines: Iterable[str]) -> Trace:
-    """Each reading with a body is a download: of its ranges if they are logged, or else of all."""
-    latest: dict[tuple[str, int], int] = {}  # Each client's last range of a file has this place.
+    """Read a log as a trace, in which each reading with a body is a download.
+
+    The download covers the logged ranges, or the whole file if no ranges are logged.
+    """
+    # For each client and file, this is the index of the last range in `trace.ranges`.
+    latest: dict[tuple[str, int], int] = {}
     trace, files, numbers = Trace(), dict[str, _File](), count()
     for line, entry, file, begins, ranges in _readings(lines, files, trace.notes):
         try:
@@ -192,7 +197,10 @@ def read_log_trace(lines: Iterable[str]) -> Trace:
 
 
 def _add_range(trace: Trace, entry: Entry, file: _File, span: range, before: int | None) -> int:
-    """A range that goes on where the one `before` it has ended only makes that one longer."""
+    """Add a range to the trace, and return its index.
+
+    If it starts where the range `before` ended, extend that range instead.
+    """
     ranges, length = trace.ranges, span.stop - span.start
     if before is not None and ranges.offsets[before] + ranges.lengths[before] == span.start > 0:
         ranges.lengths[before] += length

@@ -1,4 +1,4 @@
-"""What a table's columns hold: by their titles, or as options name them. And sizes in them."""
+"""Telling what a table's columns hold, from their titles or from options, and reading sizes."""
 
 import re
 import unicodedata
@@ -12,7 +12,7 @@ from .rows import Row
 
 MAX_SIZE = 1 << 50
 FRACTION_WORDS = ["popularity", "weight", "share", "probability", "percent", "frequency", "freq"]
-# In order of preference, where a table has several.
+# Each role's titles are in order of preference, in case a table has several.
 _TITLES = {
     "size": "size sizes filesize bytes grosse groesse taille tamano",
     "count": "count counts requests request hits hit downloads download views view plays accesses "
@@ -21,25 +21,29 @@ _TITLES = {
     "resource video datei dateiname fichier nom archivo nombre",
 }
 _WORDS = {role: titles.split() for role, titles in _TITLES.items()}
-# A title is sure if it has no other words than these. "Error count" and "File type" are not.
+# A title is sure if it has only these words. "Error count" and "File type" are not sure.
 _PLAIN_WORDS = {"total", "number", "num", "n", "of", "in"}.union(SIZE_UNITS, *_WORDS.values())
-HINT = 100  # The rank of a title that is not sure.
+HINT = 100  # A title that is not sure gets this rank.
 
 
 @dataclass(frozen=True)
 class NamedColumns:
-    """As options give them: each a title, or a number from 1. The last two are a trace's."""
+    """The columns that options name, each by its title or by a number from 1.
+
+    `time` and `client` apply only to a trace.
+    """
 
     name: str | None = None
     requests: str | None = None
     size: str | None = None
     time: str | None = None
     client: str | None = None
-    optional: Collection[str] = ()  # Titles that may be another table's, in lower case.
+    # These titles, in lower case, may be meant for another table, so this one may lack them.
+    optional: Collection[str] = ()
 
     @property
     def options(self) -> tuple[str | None, ...]:
-        """Those of a table of popularity."""
+        """Return the options that apply to a table of popularity."""
         return self.name, self.requests, self.size
 
     @property
@@ -47,7 +51,7 @@ class NamedColumns:
         return {each.casefold() for each in self.options if each and not each.isdecimal()}
 
     def applying_to(self, rows: Sequence[Row]) -> "NamedColumns":
-        """Without the optional titles that none of these rows has."""
+        """Return a copy without the optional titles that none of these rows has."""
         lacked = set(self.optional) - {cell.casefold() for row in rows for cell in row.cells}
         name, requests, size = (None if e and e.casefold() in lacked else e for e in self.options)
         return replace(self, name=name, requests=requests, size=size)
@@ -75,7 +79,7 @@ def words(text: str) -> list[str]:
 
 
 def role_of(title: str) -> tuple[str, int] | None:
-    """Whether a title says size, count or name, with a rank: lower is surer."""
+    """Return whether a title means size, count or name, and a rank. A lower rank is surer."""
     found = set(words(re.sub("[KMGT]i?B", lambda unit: unit[0].lower(), title)))
     for role, known in _WORDS.items():
         if ranks := [rank for rank, word in enumerate(known) if word in found]:
@@ -88,7 +92,7 @@ def unit_of(title: str) -> int:
 
 
 def read_sizes(cells: Sequence[tuple[int, str]], title: str, whole: str) -> list[int]:
-    """The bytes of (line, text) cells. The unit may stand in the title or after each number."""
+    """Return the sizes in (line, text) cells. The unit may be in the title or after each number."""
     default, numbers, units = unit_of(title), [], []
     for line, text in cells:
         number, suffix = re.split(r"(?=[a-z]*$)", text.lower(), maxsplit=1)

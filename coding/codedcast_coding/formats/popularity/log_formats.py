@@ -14,14 +14,16 @@ import orjson
 
 from ...errors import InputError
 
-Entry = tuple[str, str, str, str, str, str]  # Time, client, method, target, status and size.
+# An entry's fields are the time, client, method, target, status and size.
+Entry = tuple[str, str, str, str, str, str]
 _Path = tuple[str, ...]
 
 MAX_DEPTH = 400
-_SHORT_LINE = 2 * MAX_DEPTH  # Sound JSON of this length cannot be too deep.
+_SHORT_LINE = 2 * MAX_DEPTH  # Valid JSON of this length cannot be nested too deeply.
 _SEARCHED_DEPTH = 3
 _CLOCK_LENGTH = len("10:00:00.000")
-# The keys that may hold each part, the surest first, without their case and punctuation.
+# These keys may hold each part of an entry. The surest come first, and case and punctuation are
+# left out.
 _KEYS = {
     "time": "ts timeiso8601 timelocal msec timestamp startutc edgestarttimestamp datetime time "
     "date",
@@ -42,18 +44,18 @@ Parser = Callable[[str], Entry | None]
 _COMMON = re.compile(
     r'(?>(.*?)\[([^\[\]]{6,40})\]\s++")([A-Z]{3,10}) ++(\S.*?)"\s++(\d{3})\s++(\d{1,18}|-)(?!\S)'
 )
-# Nearly every line is like this, which takes half the time.
+# Nearly every line matches this simpler pattern, which takes half the time.
 _PLAIN = re.compile(
     r'(\S++) \S++ \S++ \[([^]]{6,40}+)] "([A-Z]++) ([^ "]++) HTTP/..." (\d{3}) (\d++)(?!\S)'
 )
 _SPAN = "[0-9]{0,15}+-[0-9]{0,15}+"
-# Formats differ in where they put Range or Content-Range, but its value is like nothing else.
+# Formats differ in where they put Range or Content-Range, but its value is easy to recognise.
 _RANGE = re.compile(rf'["\s]bytes[= ]({_SPAN}(?:, ?{_SPAN}){{0,63}}+)(?![0-9-])')
 _ONE_RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 _SQUID = re.compile(r"\s*+(\d{9,10}\.\d++) ++-?\d++ (\S++) \w++/(\d{3}) (\d++) (\S++) (\S++)")
 _ADDRESS = re.compile(r"\d+(\.\d+){3}|(?=.*::|(.*:){7})[\da-f:.]+")
 _LONGEST_ADDRESS = 45
-# For each part of an entry, the W3C fields that may hold it. IIS and CloudFront write these.
+# These W3C fields may hold each part of an entry. IIS and CloudFront write this format.
 _W3C_FIELDS = (
     ("date",),
     ("time",),
@@ -71,10 +73,11 @@ class NestingError(InputError):
 
 
 class JsonLog:
-    """Parses lines of JSON, as nginx, Caddy, Traefik, CloudFront and the like write them."""
+    """A parser for lines of JSON, as nginx, Caddy, Traefik, CloudFront and others write them."""
 
     def __init__(self) -> None:
-        self._layout: list[_Path] = []  # That of the last line, since the next is mostly alike.
+        # The last line's layout is kept, since the next line usually has the same.
+        self._layout: list[_Path] = []
         self._keys = 0
 
     def parse(self, line: str) -> Entry | None:
@@ -91,12 +94,13 @@ class JsonLog:
             self._layout, self._keys = layout, len(record)
             parts = self._pick(record)
         time, date, client, method, target, status, size = parts
-        if target[:1] != "/" and " " in target:  # The whole request line.
+        if target[:1] != "/" and " " in target:  # The field holds the whole request line.
             method, _, target = target.partition(" ")
             target = target.rpartition(" HTTP/")[0] or target
         if date and len(time) <= _CLOCK_LENGTH:
             time = f"{date} {time}"
-        if ":" in client and (client.count(":") == 1 or client[0] == "["):  # It has a port.
+        # The address ends with a port.
+        if ":" in client and (client.count(":") == 1 or client[0] == "["):
             client = client.rpartition(":")[0]
         return (time, client, method or "GET", target, status, size) if target else None
 
@@ -117,7 +121,7 @@ def _load(line: str) -> Any:
         return orjson.loads(line)
     except orjson.JSONDecodeError:
         _check_depth(line)
-    # Without escape=json, nginx writes \xNN. With it, it lets bytes that are not UTF-8 pass.
+    # Without escape=json, nginx writes \xNN. With that setting, it lets invalid UTF-8 through.
     line = _RAW_BYTE.sub(lambda found: f"%{found[1]}" if found[1] else found[0], line)
     try:
         return json.loads(line, strict=False)
@@ -139,7 +143,7 @@ def _depth(line: str) -> int:
 
 
 def _lay_out(record: dict[str, Any]) -> list[_Path] | None:
-    """Where each part is, or None if this is no request."""
+    """Return the path of keys to each part of an entry, or None if the record is not a request."""
     return _find_parts(tuple(_leaves(record, ())))
 
 
@@ -180,12 +184,15 @@ def logged_ranges(line: str, sent: int) -> list[tuple[int, int]]:
 
 
 def parsers() -> list[Parser]:
-    """For one log, since some remember what its earlier lines said."""
+    """Return new parsers for one log. Some of them remember what earlier lines said."""
     return [_W3cLog().parse, JsonLog().parse, _squid, _common]
 
 
 def _common(line: str) -> Entry | None:
-    """Also combined format, and both behind a virtual host, syslog's or LanCache's prefix."""
+    """Parse a line in common or combined format.
+
+    The line may begin with a prefix from a virtual host, syslog or LanCache.
+    """
     if found := _PLAIN.match(line):
         client, time, method, target, status, size = found.groups()
         return time, client, method, target, status, size
@@ -226,15 +233,19 @@ class _W3cLog:
         cells = line.split("\t") if "\t" in line else line.split()
         if len(cells) != self._width or not cells:
             return None
-        cells.append("")  # For the fields that it lacks.
+        cells.append("")  # Fields that the log lacks have index -1, so they read this cell.
         date, time, client, method, target, status, sent, length = self._pick(cells)
-        # What was sent includes headers. But a range's length is not all that was read of it.
+        # The bytes sent include headers, so prefer the content length. For a range, though, the
+        # length may not be what was read.
         size = length if status == "200" and length.isdigit() else sent
         moment = f"{date or self._date} {time}"
         return moment, client, method or "GET", target, status or "200", size
 
     def _direct(self, directive: str, value: str) -> None:
-        """IIS names its fields again at each restart, and they may have changed."""
+        """Apply a #Date or #Fields line.
+
+        IIS repeats #Fields at each restart, maybe with changes.
+        """
         words = value.lower().split()
         if directive == "#Date" and words:
             self._date = words[0]

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ...errors import InputError
 from .access_log import url_host, url_path
 
-_MOST_FOLDERS = 6  # In a prefix.
+_MOST_FOLDERS = 6  # A prefix has at most this many folders.
 
 
 def identify(
     counts: Mapping[str, float], paths: Sequence[str]
 ) -> tuple[dict[str, float], list[str]]:
-    """The counts of those `paths` that are named, and the names that match none of them."""
+    """Return the counts of the `paths` that are named, and the names that match none of them."""
     index = {path: path for path in paths}
     for path in paths:
         index.setdefault(unicodedata.normalize("NFC", path), path)
@@ -30,7 +30,7 @@ def identify(
 
 
 def spell_as(names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
-    """For each of `names` that is among `others` in some spelling, the one that it is."""
+    """Map each of `names` to its spelling in `others`. Leave out the names that have none."""
     others = list(others)
     index = {form: other for other in others for form in _spellings(other)}
     index.update(zip(others, others, strict=True))
@@ -41,20 +41,23 @@ def spell_as(names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
 def _under_prefix(
     counts: Mapping[str, float], index: Mapping[str, str], bare: dict[str, str]
 ) -> dict[str, str]:
-    """A web server often has the library under a prefix: the one that matches most requests."""
+    """Match names to paths after removing the prefix that matches the most requests.
+
+    A web server often serves the library under such a prefix.
+    """
     matches: dict[str, dict[str, str]] = {}
     requests: dict[str, float] = {}
     for name in counts:
         for prefix, rest in _splits(name):
             if (path := _find(rest, index)) is not None:
                 matches.setdefault(prefix, {})[name] = path
-                # Any folder's page would pass for the library's index.html.
+                # A bare folder does not count, since any would match the library's index.html.
                 requests[prefix] = requests.get(prefix, 0) + counts[name] * bool(rest)
     best = max(requests, key=lambda prefix: (requests[prefix], -len(prefix)), default=None)
     files = {name: path for name, path in bare.items() if name[-1:] != "/"}
     if best is None or (bare and requests[best] <= sum(counts[name] for name in files)):
         return bare
-    # It may be served under two, or each link may have a token or a version in it.
+    # The library may be served under two prefixes, or each link may contain a token or a version.
     alike = [prefix for prefix in requests if prefix.count("/") == best.count("/")]
     leads = files or 2 * requests[best] > sum(requests[prefix] for prefix in alike)
     taken = (prefix for prefix in alike if not leads or 2 * requests[prefix] > requests[best])
@@ -75,17 +78,20 @@ def _find(name: str, index: Mapping[str, str]) -> str | None:
 
 
 def _spellings(name: str) -> Iterator[str]:
-    """The library paths that a name may stand for, the most literal first."""
+    """Yield the library paths that a name may stand for, the most literal first."""
     yield name
     path = name.replace("\\", "/")
     if host := url_host(path):
-        yield host + url_path(path)  # As `wget --mirror` lays several hosts out.
+        yield host + url_path(path)  # `wget --mirror` gives each host a folder like this.
     forms = [form.removeprefix("./").lstrip("/") for form in dict.fromkeys((path, url_path(path)))]
     yield from forms
     plain = len(forms)
-    forms += [form[6:] for form in forms if form.startswith("files/")]  # The gateway's own URLs.
+    # The gateway's own URLs begin with files/.
+    forms += [form[6:] for form in forms if form.startswith("files/")]
     forms += [form + "index.html" for form in forms if not form or form.endswith("/")]
-    forms += [form[:-1] for form in forms if form.endswith("/")]  # A title's folder.
-    forms += [form.replace("+", " ") for form in forms if "+" in form]  # As IIS logs a space.
+    # The name may be a title's folder.
+    forms += [form[:-1] for form in forms if form.endswith("/")]
+    # IIS logs a space as a plus.
+    forms += [form.replace("+", " ") for form in forms if "+" in form]
     yield from forms[plain:]
     yield from (unicodedata.normalize("NFC", form) for form in forms if not form.isascii())

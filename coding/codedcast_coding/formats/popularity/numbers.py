@@ -11,7 +11,7 @@ from ...errors import InputError
 
 _GAPS = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][+-]?\d{1,3})?"
-# By decimal mark. Groups of two are for lakhs and crores: 12,34,567.
+# Each decimal mark has its own pattern. Groups of two digits allow lakhs and crores: 12,34,567.
 _FORMS = {
     point: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{mark}]\d{{2,3}})*[{mark}]\d{{3}}|\d+|(?=[{point}]\d))"
@@ -21,7 +21,7 @@ _FORMS = {
 }
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _COMMON = re.compile(r"\[?(\d\d?)/([A-Za-z]{3})/(\d{4})[: ](\d\d:\d\d:\d\d(?:\.\d+)?) ?([^\]]*)\]?")
-_LATEST = 1e11  # In the year 5138. A larger number is milliseconds, or no time at all.
+_LATEST = 1e11  # This is in the year 5138. A larger number is in milliseconds, or is not a time.
 
 
 def _read(text: str, point: str) -> float | None:
@@ -38,7 +38,7 @@ def is_number(text: str) -> bool:
 
 
 def read_column(cells: Sequence[tuple[int, str]], what: str, whole: str) -> list[float]:
-    """The values of (line, text) cells, which must all use one decimal mark.
+    """Return the values of (line, text) cells, which must all use one decimal mark.
 
     `whole` lists the marks that, in a value like 1,234, may be taken to separate thousands when
     nothing else in the column settles it.
@@ -73,7 +73,7 @@ def read_column(cells: Sequence[tuple[int, str]], what: str, whole: str) -> list
 
 @lru_cache(maxsize=256)
 def parse_time(text: str) -> tuple[float, bool]:
-    """Seconds, and whether it was a date."""
+    """Return a time in seconds, and whether the text was a date."""
     try:
         seconds = float(text)
     except ValueError:
@@ -85,7 +85,7 @@ def parse_time(text: str) -> tuple[float, bool]:
 
 @lru_cache(maxsize=4096)
 def log_time(text: str) -> float:
-    """Seconds since 1970. A log may also count in thousandths, millionths or billionths."""
+    """Return a log's time in seconds since 1970. It may be logged in ms, microseconds or ns too."""
     if ":" in text or not text[:1].isdecimal():
         return _date(text)
     try:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 from ...errors import InputError
 from .numbers import is_number
 
-HEADER_ROWS = 30  # A header is looked for among so many, since titles may stand above it.
+HEADER_ROWS = 30  # The header is sought in this many rows, since captions may stand above it.
 TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt)\b[^./]*|", re.IGNORECASE)
 BLANKS = ("", "-", "n/a", "na", "null", "none", "#n/a")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLED_LINES = 500
-_DECLARED = re.compile(r'"?sep=([^\n"])"?\s*', re.IGNORECASE)  # Excel's first line.
-_DECORATION = re.compile(r"#\s|[-:= ]*[-=]{3}[-:= ]*$")  # A comment, or a ruled line.
+# Excel may declare the separator on the first line.
+_DECLARED = re.compile(r'"?sep=([^\n"])"?\s*', re.IGNORECASE)
+_DECORATION = re.compile(r"#\s|[-:= ]*[-=]{3}[-:= ]*$")  # This matches a comment or a ruled line.
 
 
 class Row(NamedTuple):
@@ -37,13 +38,16 @@ class Row(NamedTuple):
 
     @property
     def is_remark(self) -> bool:
-        """Words or an ornament in a cell by itself, as under a table."""
+        """Return whether the row is one cell of words or decoration, like a table's footer."""
         text = self.cells[0]
         return len(self.cells) == 1 and (" " in text or not re.search(r"\w", text))
 
 
 def separators(lines: Sequence[str]) -> list[str]:
-    """First the one that gives the most rows of one shape with a number."""
+    """Return the possible separators, best first.
+
+    The best one gives the most rows that have the same width and contain a number.
+    """
     if lines and (declared := _DECLARED.fullmatch(lines[0])):
         return [declared[1]]
 
@@ -58,7 +62,10 @@ def separators(lines: Sequence[str]) -> list[str]:
 
 
 def split(lines: Iterable[str], separator: str, most_lines: float = inf) -> Iterator[Row]:
-    """The rows that are no blanks, comments or rules. Quotes may join up to `most_lines`."""
+    """Yield the rows, except blank lines, comments and ruled lines.
+
+    A quoted cell may make a row span up to `most_lines` lines.
+    """
     ended, line = False, 1
 
     def feed() -> Iterator[str]:
@@ -83,5 +90,8 @@ def split(lines: Iterable[str], separator: str, most_lines: float = inf) -> Iter
 
 
 def whole_marks(separator: str) -> str:
-    """The marks that may part thousands. Beside commas, 1.234 normally has a decimal point."""
+    """Return the marks that may separate thousands.
+
+    In a comma-separated table, the dot in 1.234 is normally a decimal point.
+    """
     return "," if separator == "," else ",."

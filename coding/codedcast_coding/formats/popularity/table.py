@@ -26,7 +26,7 @@ from .rows import BLANKS, HEADER_ROWS, TOTAL, Row, separators, split, whole_mark
 from .trace import Counts
 
 MAX_ROWS, MAX_CHARACTERS = 2_000_000, 500_000_000
-_UNIQ_WIDTHS = 7, 4  # What GNU's and BSD's `uniq -c` pad their counts to.
+_UNIQ_WIDTHS = 7, 4  # GNU's and BSD's `uniq -c` pad their counts to these widths.
 _INDEX_WORDS = {"rank", "ranking", "position", "id", "index", "no", "nr", "row", "year"}
 
 
@@ -55,7 +55,7 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
     columns = _choose_columns(header, rows, named, counts.notes)
     wide = bool(named.name) and min((len(r.cells) for r in rows), default=0) > columns.name + 1
     if separator == " " and not wide and columns.name > max(columns.requests, columns.size or 0):
-        last = columns.name  # As `uniq -c` prints: the rest of the line is the name.
+        last = columns.name  # As in the output of `uniq -c`, the rest of the line is the name.
         rows = [Row(row.line, [*row.cells[:last], " ".join(row.cells[last:])]) for row in rows]
     rows = _data_rows(
         rows, header, columns, counts.notes, ragged=bool(named.name and named.requests)
@@ -71,7 +71,7 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
     fractional = header and set(words(header.cell(columns.requests))) & set(FRACTION_WORDS)
     cells = [(row.line, row.cell(columns.requests)) for row in rows]
     requests = read_column(cells, "count", "," * (separator == ",") if fractional else whole)
-    sizes: dict[int, int] = {}  # By line.
+    sizes: dict[int, int] = {}  # The sizes are keyed by line number.
     if (column := columns.size) is not None:
         cells = [(r.line, text) for r in rows if (text := r.cell(column)).lower() not in BLANKS]
         values = read_sizes(cells, header.cell(column) if header else "", whole)
@@ -82,7 +82,7 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
     )
     section, repeats = 0.0, 0
     for row, name, count in zip(rows, names, requests, strict=True):
-        # A file may well be called "total"; a row of totals adds up the others.
+        # A file may well be called "total", so skip the row only if it is the sum of others.
         sums = (everything, section) if TOTAL.fullmatch(name) else ()
         if any(abs(count - total) <= 0.01 * count for total in sums):
             counts.notes.append(f"skipped the total on line {row.line}")
@@ -101,7 +101,10 @@ def read_table(source: Iterable[str], named: NamedColumns = NO_COLUMNS) -> Count
 
 
 def _read_releases(rows: list[Row], names: int, column: int, counts: Counts, whole: str) -> None:
-    """Only `replay` needs the column, so a cell that is no time must not refuse the table."""
+    """Read the release times into `counts`.
+
+    Only `replay` needs this column, so a cell that is not a time must not make the table fail.
+    """
     rows = [row for row in rows if row.cell(names) in counts.counts]
     cells = [(r.line, text) for r in rows if (text := r.cell(column)).lower() not in BLANKS]
     cells = [(line, "0" if re.fullmatch(r"-[0-9.,]+", text) else text) for line, text in cells]
@@ -135,7 +138,10 @@ def _within_limits(source: Iterable[str]) -> list[str]:
 
 
 def _counts_come_first(lines: list[str], rows: list[Row]) -> bool:
-    """Where rows are two whole numbers, as `sort | uniq -c` gives for numeric names."""
+    """Return whether rows of two whole numbers are `uniq -c` output, with the count first.
+
+    Raise InputError if either number could be the count.
+    """
     if not rows or not all(len(r.cells) == 2 and all(map(str.isdecimal, r.cells)) for r in rows):
         return False
     texts = [lines[row.line - 1].rstrip() for row in rows]
@@ -191,7 +197,7 @@ def _data_rows(
 
 
 def _find_header(rows: list[Row]) -> tuple[Row | None, list[Row], list[Row]]:
-    """The header if there is one, the title rows above it, and the rows below."""
+    """Return the header or None, the caption rows above it, and the rows below it."""
     place = None
     for number, row in enumerate(rows[:HEADER_ROWS]):
         if row.is_data and place is not None:
@@ -217,7 +223,7 @@ def _find_header(rows: list[Row]) -> tuple[Row | None, list[Row], list[Row]]:
 def _find_named_header(
     rows: list[Row], named: NamedColumns
 ) -> tuple[Row | None, list[Row], list[Row]]:
-    """As `_find_header`, where options name some columns."""
+    """Return the same as `_find_header`, when options name some of the columns."""
     if titles := named.titles:
         for place, row in enumerate(rows[:HEADER_ROWS]):
             if has_titles(row, titles):
@@ -280,7 +286,7 @@ def _choose_columns(
     rest = [n for n in rest if _INDEX_WORDS.isdisjoint(words(titles.cell(n)))]
     rest = [n for n in rest if not (_numbers_rows(sample, n) and (len(rest) > 1 or n < name))]
     if not (header or counts or sizes) and len(rest) == 2 and name < rest[0]:
-        return Columns(name, *rest)  # The documented order: name, count, size.
+        return Columns(name, *rest)  # Assume the documented order: name, count, size.
     count = only("count", counts or rest)
     if header and not (counts and {name, count, size} >= set(filled)):
         notes.append(

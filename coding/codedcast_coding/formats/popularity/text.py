@@ -55,7 +55,7 @@ class _Rejoined(io.RawIOBase):
 
 
 def _peek(stream: BinaryIO, size: int) -> tuple[bytes, BinaryIO]:
-    """A stream's first bytes, and the whole of it still to be read. A pipe cannot go back."""
+    """Return a stream's first bytes, and a stream that still has them, since a pipe cannot seek."""
     head = stream.read(size)
     return head, io.BufferedReader(_Rejoined(head, stream), 1 << 16)
 
@@ -68,11 +68,13 @@ def unpacked(stream: BinaryIO) -> Iterator[BinaryIO]:
         yield stream
         return
     if kind not in _OPENERS:
-        raise InputError("this Python cannot unpack zstd; pipe it through zstdcat, and give -")
+        raise InputError(
+            "this Python cannot unpack zstd; pipe the file through zstdcat, and give - as its name"
+        )
     try:
         yield _OPENERS[kind](stream)
     except _DAMAGE as error:
-        if getattr(error, "errno", None):  # It is the disk that failed.
+        if getattr(error, "errno", None):  # The disk failed, not the data.
             raise
         raise InputError(f"the {kind} data is damaged ({error})") from None
 
@@ -80,12 +82,15 @@ def unpacked(stream: BinaryIO) -> Iterator[BinaryIO]:
 def decoded_lines(
     stream: BinaryIO, encoding: str | None
 ) -> tuple[list[str], Iterator[str], list[str]]:
-    """The first lines; all lines as they are read, without ends; and a note on any guess."""
+    """Return the first lines, an iterator over all lines, and a note if the encoding was guessed.
+
+    The lines have no line ends.
+    """
     head, stream = _peek(stream, _HEAD_BYTES)
     if head.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or an archive; save the table as CSV")
     if len(head) == _HEAD_BYTES and not head.strip(b"\0"):
-        raise InputError(f"it begins with {_HEAD_BYTES >> 20} MiB of zeros, and is no text")
+        raise InputError(f"it begins with {_HEAD_BYTES >> 20} MiB of zeros, so it is not text")
     notes = []
     if encoding is None:
         encoding = _evident_encoding(head)
@@ -109,7 +114,8 @@ def _batches(text: io.TextIOBase) -> Iterator[list[str]]:
             # A crash, or logrotate's copytruncate, leaves runs of zeros in a log.
             chunk = rest + chunk.replace("\ufeff", "").replace("\0", "")
             *lines, rest = chunk.split("\n")
-            if len(lines[0] if lines else rest) > MAX_LINE:  # Only the first can be so long.
+            # Only the first line of a chunk can be too long.
+            if len(lines[0] if lines else rest) > MAX_LINE:
                 raise InputError(f"line {count + 1} is over the limit of {MAX_LINE:,} characters")
             count += len(lines)
             yield lines

@@ -15,7 +15,8 @@ class Counts:
     counts: dict[str, float] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    released: dict[str, float] = field(default_factory=dict)  # These times are as a trace's.
+    # These release times are on the same clock as a trace's times.
+    released: dict[str, float] = field(default_factory=dict)
 
     def add(self, name: str, count: float, size: int | None) -> None:
         self.counts[name] = self.counts.get(name, 0) + count
@@ -34,10 +35,11 @@ class Ranges:
     # A negative offset counts from the file's end.
     offsets: "array[int]" = field(default_factory=lambda: array("q"))
     lengths: "array[int]" = field(default_factory=lambda: array("q"))
-    follows: "array[int]" = field(default_factory=lambda: array("B"))  # 0 if it begins a reading.
+    # This is 0 if the range begins a reading, and 1 if it continues one.
+    follows: "array[int]" = field(default_factory=lambda: array("B"))
 
     def add(self, request: int, offset: int, length: int, *, follows: bool) -> int:
-        """Return its place in the columns."""
+        """Add a range, and return its index in the columns."""
         self.requests.append(request)
         self.offsets.append(offset)
         self.lengths.append(length)
@@ -52,15 +54,17 @@ class Trace:
     times: "array[float]" = field(default_factory=lambda: array("d"))
     clients: "array[int]" = field(default_factory=lambda: array("I"))
     files: "array[int]" = field(default_factory=lambda: array("I"))
-    seconds: "array[float]" = field(default_factory=lambda: array("f"))  # 0 for a download.
-    # By request, for those that play a part: where it starts and how long it lasts, in seconds.
+    # This is the film's length in seconds, or 0 for a download.
+    seconds: "array[float]" = field(default_factory=lambda: array("f"))
+    # Each request that plays only part of a film has a start and a duration here, in seconds.
     parts: dict[int, tuple[float, float]] = field(default_factory=dict)
     ranges: Ranges = field(default_factory=Ranges)
     names: dict[str, int] = field(default_factory=dict)
-    sizes: list[int] = field(default_factory=list)  # The largest seen of each file.
+    sizes: list[int] = field(default_factory=list)  # Each file has the largest size seen for it.
     notes: list[str] = field(default_factory=list)
-    titles: set[str] = field(default_factory=set)  # Of a table's columns, in lower case.
-    anonymous: bool = False  # It is a table with no column of clients.
+    # These are a table's column titles, in lower case.
+    titles: set[str] = field(default_factory=set)
+    anonymous: bool = False  # This is true for a table that has no client column.
     _clients: dict[str, int] = field(default_factory=dict)
 
     def add(
@@ -73,13 +77,13 @@ class Trace:
         start: float = 0,
         watched: float | None = None,
     ) -> None:
-        """Playing stops at the film's end at the latest."""
+        """Add a request. If it plays part of a film, it stops at the film's end at the latest."""
         if start or watched is not None:
             if start >= seconds:
                 raise InputError(
                     f"playing starts at {start:g} s, which is not within the {seconds:g} seconds"
                     if seconds
-                    else "from and watched need the film's length, in the column seconds"
+                    else "the columns from and watched need the film's length in the column seconds"
                 )
             left = seconds - start
             self.parts[len(self.times)] = start, left if watched is None else min(watched, left)
@@ -96,7 +100,7 @@ class Trace:
         self.seconds.append(seconds)
 
     def enlarge(self, name: str, size: int) -> int:
-        """The file has at least this size. Returns its number."""
+        """Record that a file has at least this size, and return the file's number."""
         number = self.names.setdefault(name, len(self.names))
         if number == len(self.sizes):
             check_files(number + 1)

@@ -14,20 +14,21 @@ from .trace import Trace
 _NEEDED = ("time", "name", "size")
 _PLAYING = ("seconds", "from", "watched")
 _ROLES = ("time", "client", "name", "size", *_PLAYING)
-# Other titles, the surest first. Those of names and sizes are as in tables of popularity.
+# These other titles are accepted, the surest first. Names and sizes have the same titles as in
+# tables of popularity.
 _OTHER_TITLES = {
     "time": ("timestamp", "time stamp", "ts", "datetime", "date time", "date"),
     "client": ("client id", "client ip", "site", "user", "user id", "ip", "remote addr"),
 }
 _MAX_PLAYING_SECONDS = 7 * 86_400
-_ROW_LINES = 2  # A quote that runs on for longer would swallow requests.
+_ROW_LINES = 2  # A row may span this many lines. A longer quoted cell would swallow requests.
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
 
-Places = dict[str, int]  # Columns, by role.
+Places = dict[str, int]  # This maps each role to its column.
 
 
 def read_trace_table(head: Sequence[str], lines: Iterable[str], named: NamedColumns) -> Trace:
-    """`head` is the first of the `lines`."""
+    """Read a trace from `lines`. `head` is a copy of the first lines, used to find the header."""
     separator, header, places = _find_header(head, named)
     trace = Trace(titles={cell.casefold() for cell in header.cells})
     trace.anonymous = "client" not in places
@@ -46,7 +47,10 @@ def read_trace_table(head: Sequence[str], lines: Iterable[str], named: NamedColu
 
 
 def _find_header(head: Sequence[str], named: NamedColumns) -> tuple[str, Row, Places]:
-    """With the separator. The header has no cells if options give every column by its number."""
+    """Return the separator, the header and the column of each role.
+
+    The header has no cells if options give every column by its number.
+    """
     candidates: list[tuple[str, Row]] = []
     for separator in separators(head):
         with suppress(InputError):
@@ -82,7 +86,7 @@ def _places(header: Row, named: NamedColumns) -> Places:
     titles, options = [" ".join(words(cell)) for cell in header.cells], _options(named)
     exact, places = [cell.casefold() for cell in header.cells], Places()
     for role, option in options.items():
-        # An option that may be meant for a table of popularity yields to the usual title.
+        # An option that may be meant for a table of popularity gives way to the usual title.
         if role in exact and option.casefold() in named.optional:
             continue
         if option.isdecimal() or option.casefold() in exact:
@@ -96,7 +100,7 @@ def _places(header: Row, named: NamedColumns) -> Places:
 
 
 def _rank(cell: str, title: str, role: str) -> int:
-    """How surely a column has this role. Lower is surer."""
+    """Return how surely a column has this role. A lower rank is surer."""
     known = role, *_OTHER_TITLES.get(role, ())
     if title in known:
         return known.index(title) - len(known)
@@ -118,7 +122,7 @@ def _check_header(header: Row, places: Places, named: NamedColumns) -> None:
 
 
 class _Reading:
-    """Adds rows to a trace."""
+    """A reader that adds a table's rows to a trace."""
 
     def __init__(self, trace: Trace, header: Row, places: Places, separator: str) -> None:
         self._trace, self._header, self._separator = trace, header, separator
@@ -126,9 +130,10 @@ class _Reading:
         self._size_title = header.cell(places["size"])
         self._unit = unit_of(self._size_title)
         # Sizes with marks or units are read together at the end, which settles the decimal mark.
-        self._odd_sizes: dict[tuple[str, str], int] = {}  # Their lines, by name and text.
+        # This maps each such size, by name and text, to its line.
+        self._odd_sizes: dict[tuple[str, str], int] = {}
         self._dated: bool | None = None
-        self._point = ""  # The decimal mark of the times.
+        self._point = ""  # This is the decimal mark that the times use.
 
     def take(self, rows: Iterator[Row]) -> None:
         trace, remark = self._trace, None
@@ -182,7 +187,10 @@ class _Reading:
         self._dated = is_date
 
     def _is_total(self, row: Row) -> bool:
-        """It has no time, and either a word like "Total" or nothing but numbers."""
+        """Return whether a row is a row of totals.
+
+        Such a row has no time, and has either a word like "Total" or nothing but numbers.
+        """
         time, client, name = ("" if n is None else row.cell(n) for n in self._columns[:3])
         labels = [cell for cell in (time, client, name) if cell and not is_number(cell)]
         return (
@@ -193,13 +201,15 @@ class _Reading:
         try:
             value = float(self._with_point(text))
         except ValueError:
-            raise InputError(f"the {what} {text[:40]!r} is no number like 1234 or 1234.5") from None
+            raise InputError(
+                f"the {what} {text[:40]!r} is not a number like 1234 or 1234.5"
+            ) from None
         if not 0 <= value <= _MAX_PLAYING_SECONDS:
             raise InputError(f"the {what} {text[:40]!r} is not from 0 to {_MAX_PLAYING_SECONDS:,}")
         return value
 
     def _with_point(self, text: str) -> str:
-        """Seconds with a decimal point. Beside semicolons, a spreadsheet writes a comma for it."""
+        """Return seconds with a decimal point. A table with semicolons may use a decimal comma."""
         comma = self._separator == ";" and _DECIMAL_COMMA.fullmatch(text)
         if mark := "," if comma else "." * ("." in text):
             if self._point not in ("", mark):
