@@ -1,6 +1,7 @@
 """The parts of a client that outlive its connections."""
 
-from dataclasses import dataclass
+import secrets
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import trio
@@ -23,7 +24,7 @@ from .store import Scrubber, Store
 
 @dataclass
 class Counters:
-    """Running totals, for the metrics."""
+    """Running totals, for the metrics and for the server's history."""
 
     datagrams: int = 0
     dropped_datagrams: int = 0
@@ -33,6 +34,7 @@ class Counters:
     plain_bytes: int = 0
     waited_seconds: float = 0.0
     buffer_hinted: bool = False
+    run: int = field(default_factory=lambda: secrets.randbits(48))  # The server tells starts apart.
 
 
 class Client:

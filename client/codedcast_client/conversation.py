@@ -21,7 +21,7 @@ from codedcast_protocol.control.codec import ProtocolError
 from codedcast_protocol.control.comparing import Comparison
 from codedcast_protocol.control.deflating import Inflater
 from codedcast_protocol.control.live import UPDATE, LiveStep, Unavailable
-from codedcast_protocol.control.objects import Inquiry, ObjectStep, Usage
+from codedcast_protocol.control.objects import Inquiry, ObjectStep
 from codedcast_protocol.control.resources import Origins
 from codedcast_protocol.limits import HEARTBEAT_SECONDS, ORIGINS_LEVEL, SUMS_LEVEL
 from codedcast_protocol.repair.datagram import SAFE_MTU, Seal
@@ -36,6 +36,7 @@ from .components import Client
 from .link.coalescing import Coalescing
 from .lookup.origins import Record
 from .lookup.surveying import Surveyor
+from .reporting import report_served, report_usage
 from .store import Store
 from .store.disk import Names
 from .store.shares import DIGESTS_PER_MESSAGE
@@ -43,7 +44,6 @@ from .store.shares import DIGESTS_PER_MESSAGE
 log = logging.getLogger(__name__)
 
 _BUSY_HEARTBEAT_SECONDS = 0.4
-_USAGE_SECONDS, _USAGE_REPEAT_SECONDS = 0.5, 30.0
 _REJOIN_SECONDS = 8.0  # Rejoin after this silence: a recreated interface forgets its groups.
 _SHORT_STEP_BYTES = 256 << 10  # The event loop can check this much in a fraction of a millisecond.
 _SMALL_BUFFER_BYTES = 1 << 20
@@ -61,7 +61,8 @@ class Conversation:
     ) -> None:
         self._client, self._connection = client, connection
         self._welcome, self._interface = welcome, interface
-        self._receiver = Receiver(Seal(welcome.run, welcome.key), trio.current_time())
+        self._seal = Seal(welcome.run, welcome.key)
+        self._receiver = Receiver(self._seal, trio.current_time())
         self._announced: dict[int, messages.Announce] = {}
         self._inline: tuple[messages.Announce, bytearray] | None = None
         self._fetches: dict[int, trio.CancelScope] = {}
@@ -87,7 +88,8 @@ class Conversation:
                 client.uplink.send(messages.Ready(buffer, mtu, catalog, trouble))
                 nursery.start_soon(self._work_forever)
                 nursery.start_soon(self._heartbeat)
-                nursery.start_soon(self._report_usage)
+                nursery.start_soon(report_usage, client)
+                nursery.start_soon(report_served, client)
                 nursery.start_soon(self._surveyor.run)
                 nursery.start_soon(self._connection.watch)
                 nursery.start_soon(client.scrubber.run, self._on_scrubbed)
@@ -169,6 +171,8 @@ class Conversation:
                 self._queue.send_nowait(self._start_over)
             case messages.Ping():
                 self._report()
+            case messages.Rekey(key):
+                self._seal.rekey(key)
             case Refused(reason, kind):
                 raise RefusedError(reason, kind)
             case _:
@@ -296,17 +300,6 @@ class Conversation:
 
     async def _answer_inquiry(self, inquiry: Inquiry) -> None:
         self._client.uplink.send(await self._client.objects.count(inquiry))
-
-    async def _report_usage(self) -> None:
-        """The same report is repeated, since the server may not have granted all of it."""
-        reported, reported_at = Usage(), trio.current_time()
-        while True:
-            usage, now = self._client.objects.take_usage(), trio.current_time()
-            is_due = usage.wanted and now > reported_at + _USAGE_REPEAT_SECONDS
-            if usage != reported or usage.overheard or is_due:
-                reported, reported_at = usage, now
-                self._client.uplink.send(usage)
-            await trio.sleep(_USAGE_SECONDS)
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:
         # A store that could not be written may still have what it was told to forget.

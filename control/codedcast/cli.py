@@ -21,6 +21,7 @@ from .commands import (
     purge,
     reload,
     replay,
+    report,
     round,
     serve,
     simulate,
@@ -44,6 +45,7 @@ for command in (
     serve.serve,
     client.client,
     status.status,
+    report.report,
     place.place,
     jobs.push,
     jobs.jobs,
@@ -53,6 +55,7 @@ for command in (
     round.round,
     get.get,
     reload.reload,
+    members.token,
     members.remove,
     members.rotate,
 ):

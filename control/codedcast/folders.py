@@ -3,8 +3,11 @@
 import os
 from pathlib import Path
 
+from codedcast_coding.errors import InputError
 from codedcast_protocol.limits import DEFAULT_PORT
 from codedcast_protocol.sockets.address import Address, parse_address
+
+PACKAGED_STATE = Path("/var/lib/codedcast/server")  # deploy/server.toml names this folder.
 
 
 def _xdg_folder(variable: str, default: str) -> Path:
@@ -29,7 +32,13 @@ def shown(path: Path) -> str:
 
 def find_server(server: str | None, token_file: Path | None, role: str) -> tuple[Address, Path]:
     """A server leaves its address beside its tokens, so on its own host the token is enough."""
-    token_file = token_file or server_state() / f"{role}.token"
+    if token_file is None:
+        is_packaged = not os.path.isdir(server_state()) and os.path.isdir(PACKAGED_STATE)
+        token_file = (PACKAGED_STATE if is_packaged else server_state()) / f"{role}.token"
+        if is_packaged and not os.access(PACKAGED_STATE, os.X_OK):
+            raise InputError(
+                f"only root can read the server's token {token_file}; use sudo, or --token-file"
+            )
     if server is None:
         try:
             server = token_file.with_name("address").read_text().strip()

@@ -8,7 +8,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from typing import Any, TypeVar
 
-from codedcast_host.text import abridged, printable
+from codedcast_host.text import abridged, counted, printable
 from codedcast_host.units import format_size
 from codedcast_protocol.control.admin import (
     ChannelStatus,
@@ -65,7 +65,7 @@ def print_placement(result: PlaceResult, *, dry_run: bool) -> None:
         demand = f"{result.viewers:,.0f} viewers watching"
     show(f"It is made for {demand} at once, {source}.")
     if result.pinned_files:
-        show(f"{result.pinned_files:,} pinned files come first, whole at every site.")
+        show(f"Every site first keeps {counted(result.pinned_files, 'pinned file')} whole.")
     if dry_run:
         show(
             f"Nothing was changed. From the present caches, placement would send about "
@@ -146,7 +146,8 @@ def _render(now: Status) -> list[str]:
     ]
     titles = "client", "state", "transport", "slot", "cache", "placed", "loss"
     head = [
-        f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}",
+        f"Library: {now.library}, {now.files:,} files, {format_size(now.library_bytes)}"
+        + f", with {now.origin_files:,} from origins" * bool(now.origin_files),
         f"Plan: {now.scheme}. {now.plan}" if now.scheme else f"Plan: {now.plan}",
         *_traffic(now),
         *_origins(now),

@@ -15,7 +15,8 @@ PROXY_LEVEL = 11  # This adds pass-through, compression, and slices that are sen
 OBJECTS_LEVEL = 12  # Small responses are objects, and hits are reported in batches.
 RECEIPTS_LEVEL = 13  # The server can ask for the store to be synced.
 REPEATS_LEVEL = 14  # A live file that a site has under another name is sent as its digest.
-LEVEL = REPEATS_LEVEL
+HISTORY_LEVEL = 15  # Sites report what they serve, and take a new key without reconnecting.
+LEVEL = HISTORY_LEVEL
 DEFAULT_PORT = 7460
 DEFAULT_GROUP = "239.255.74.60:7461"
 

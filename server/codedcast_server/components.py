@@ -17,6 +17,7 @@ from .caches.group import Caches
 from .credentials import Credentials
 from .delivery.rounds import Rounds
 from .delivery.service import Delivery
+from .history import TrafficHistory
 from .jobs.book import Jobs
 from .jobs.estimates import Estimator
 from .jobs.receipts import ReceiptKeeper
@@ -56,6 +57,7 @@ class ServerSettings:
     fill_hours: Hours = ALWAYS
     dscp: int = 0
     prefetch: bool = False
+    exclude: tuple[str, ...] = ()
 
 
 class Server:
@@ -73,6 +75,8 @@ class Server:
         wire = settings.group, settings.interface, settings.ttl, settings.mtu, settings.dscp
         self.link = resources.enter_context(closing(Link(*wire)))
         self.link.schedule.configure(settings.rate, settings.fill_hours)
+        history = TrafficHistory(state, self.link, self.registry)
+        self.history = resources.enter_context(closing(history))
         self.caches = Caches(self.registry, self.link, CacheRules(), library.origins.metadata)
         self.filling = Filling(self.caches, self.library)
         rules = SchedulerRules(window=settings.window)
@@ -90,6 +94,10 @@ class Server:
 
     def file_troubles(self) -> tuple[str, ...]:
         origins = self.library.origins
-        spool = filter(None, [origins.spool.trouble, origins.resources.objects.trouble])
-        troubles = *self.library.source.troubles(), *spool, *self.caches.backoff.troubles()
+        saving = origins.spool.trouble, origins.resources.objects.trouble, self.history.trouble
+        troubles = (
+            *self.library.source.troubles(),
+            *filter(None, saving),
+            *self.caches.backoff.troubles(),
+        )
         return (*troubles, *self.jobs.files.troubles)[:_MOST_TROUBLES]

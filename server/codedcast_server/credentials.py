@@ -17,6 +17,10 @@ from codedcast_protocol.control.admin import Hello
 from codedcast_protocol.limits import PROTOCOL_VERSION
 from codedcast_protocol.sockets.tokens import ROLES, RefusedError, Token, read_token
 
+from .site_tokens import SiteTokens
+
+REMOVED = "this client was removed from the server"
+
 
 class Credentials:
     """Checks each connection's token, and rotates them. Making and rotating them blocks."""
@@ -39,6 +43,7 @@ class Credentials:
         self._fingerprint = hashlib.sha256(
             certificate.public_bytes(serialization.Encoding.DER)
         ).digest()
+        self.sites = SiteTokens(state / "site-tokens.json")
         self._tokens: dict[str, Token] = {}
         for role in ROLES:
             token = read_token(self.path(role)) if self.path(role).exists() else None
@@ -50,6 +55,10 @@ class Credentials:
 
     def path(self, role: str) -> Path:
         return self._state / f"{role}.token"
+
+    def token_for(self, name: str) -> Token:
+        """A site's token has the shared one's form, so that released clients can read it."""
+        return Token("client", self._fingerprint, self.sites.issue(name))
 
     def rotate(self, role: str) -> None:
         if role not in ROLES:
@@ -63,17 +72,20 @@ class Credentials:
         if self._client_copy and "client" in self._tokens:
             write_atomically(self._client_copy, self._tokens["client"].dumps())
 
-    def check(self, hello: Hello) -> None:
-        """An admin token serves for both roles, and a client token only for a client."""
+    def check(self, hello: Hello) -> str | None:
+        """Return the site's name if the token is one site's own. Only an admin's has both roles."""
         if hello.version != PROTOCOL_VERSION:
             raise RefusedError(
                 f"the server speaks protocol {PROTOCOL_VERSION}, not {hello.version}"
             )
         held = [r for r, t in self._tokens.items() if hmac.compare_digest(t.secret, hello.secret)]
-        if not held:
+        if not (held or (site := self.sites.site_of(hello.secret))):
+            if self.sites.was_revoked(hello.secret):
+                raise RefusedError(f"{REMOVED}, and its token was revoked", "removed")
             raise RefusedError("the token is wrong, or has been rotated", "token")
-        if hello.role not in (held[0], "client"):
+        if hello.role not in (*held, "client"):
             raise RefusedError("this command needs admin.token, not a client token", "token")
+        return None if held else site
 
 
 def _self_signed() -> bytes:

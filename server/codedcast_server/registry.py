@@ -73,11 +73,21 @@ class Registry:
             raise RefusedError(str(error), "input") from None
         if known is None and len(self.clients) >= MAX_CLIENTS:
             raise RefusedError(f"the server is at its limit of {MAX_CLIENTS} clients")
-        if known and not hmac.compare_digest(known.identity, _hash(join.identity)):
+        if known and self.has_other_store(join):
             raise RefusedError(
-                f"the name {join.name!r} is taken by a client with another store; choose another "
-                f"name, or if that client is gone for good, run: codedcast remove {join.name}"
+                f"the name {join.name!r} is taken by a client with another store. If this is that "
+                f"site with a new disk, give it the token from `codedcast token {join.name}`, or "
+                f"run `codedcast remove {join.name}`. Otherwise choose another name"
             )
+
+    def has_other_store(self, join: Join) -> bool:
+        known = self.clients.get(join.name)
+        return known is not None and not hmac.compare_digest(known.identity, _hash(join.identity))
+
+    def replace_store(self, join: Join) -> None:
+        """The site keeps its slot, so no other cache changes."""
+        known = self.clients[join.name]
+        known.identity, known.adapted = _hash(join.identity), False
 
     def enrol(self, join: Join, plan: Plan | None) -> Enrolment:
         self.verify(join)
@@ -88,9 +98,9 @@ class Registry:
         self._changed.notify()
         return client
 
-    def remove(self, name: str) -> None:
-        if self.clients.pop(name, None) is None:
-            raise CodedcastError(f"no client is called {name!r}")
+    def remove(self, name: str) -> bool:
+        """Return whether a client had this name."""
+        return self.clients.pop(name, None) is not None
 
     def seats(self, plan: Plan, previous: Plan | None) -> dict[str, int]:
         """Numbers for a new plan's members. Under the same array, only those who double up move."""

@@ -29,6 +29,7 @@ from .connections.requests import tell_of_origins, tell_of_writes
 from .connections.routing import Routing
 from .library import NoSource, Progress, Source
 from .library.folder import FolderSource
+from .library.folder.excluding import warn_of_secrets
 from .monitoring.monitor import Monitor
 from .plan.targets import ORPHANED
 
@@ -54,7 +55,11 @@ async def run_server(
         source: Source = NoSource()
         if settings.library:  # First, so that a bad library is refused before any state is made.
             folder = partial(
-                FolderSource, settings.library, state, follow_links=settings.follow_links
+                FolderSource,
+                settings.library,
+                state,
+                follow_links=settings.follow_links,
+                exclude=settings.exclude,
             )
             source = resources.enter_context(
                 closing(await in_thread(folder, abandon_on_cancel=True))
@@ -83,10 +88,11 @@ async def run_server(
             resources.callback(save_finally, server)
             for task in (server.link.run, routing.run, server.delivery.run_multicast):
                 nursery.start_soon(task)
-            timing = partial(server.link.schedule.run, server.link.sessions.values())
+            timing = partial(server.link.schedule.run, server.link.count_connections)
             nursery.start_soon(keep_running, "following the timetable", timing)
             nursery.start_soon(keep_running, "planning", server.planner.follow_concurrency)
             nursery.start_soon(server.registry.run)
+            nursery.start_soon(keep_running, "keeping the history", server.history.run)
             nursery.start_soon(keep_running, "the jobs' receipts", server.receipts.run)
             nursery.start_soon(keep_running, "predicting jobs", server.estimator.run)
             nursery.start_soon(keep_running, "saving", partial(save_regularly, server))
@@ -106,9 +112,12 @@ async def run_server(
                 settings.group,
                 settings.interface.name,
             )
+            own = [path for path, entry in library.entries.items() if not entry.from_origin]
+            await in_thread(warn_of_secrets, own)
             for route in library.origins.routes:
                 log.info("serving %s at /%s", route.url, route.prefix)
-            log.info("clients need a copy of %s", server.credentials.path("client"))
+            shared = server.credentials.path("client")
+            log.info("each client needs `codedcast token NAME`, or a copy of %s", shared)
 
 
 async def reconfigure(server: Server, settings: ServerSettings) -> None:

@@ -112,7 +112,7 @@ def test_joining_late_and_leaving_for_good(site):
     assert site.round(dict(zip(site.names, site.paths, strict=False))).payload_bytes == 1.5 * MIB
 
     site.cli("remove", late)
-    assert site.processes[late].wait(30) == 1
+    assert site.processes[late].wait(30) == 3
     assert "removed" in site.log(late)
 
 

@@ -8,12 +8,14 @@ import trio
 
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control import messages, released
+from codedcast_protocol.control.history import Served
 from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.objects import Usage
 from codedcast_protocol.control.resources import Request
 from codedcast_protocol.limits import (
     DEADLINES_LEVEL,
     FIRST_LEVEL,
+    HISTORY_LEVEL,
     LIVE_LEVEL,
     OBJECTS_LEVEL,
     OFFERING_LEVEL,
@@ -31,6 +33,7 @@ _TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have w
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
 _LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
 _LEVELS |= {messages.Body: PROXY_LEVEL, messages.Hits: OBJECTS_LEVEL, Usage: OBJECTS_LEVEL}
+_LEVELS |= {Served: HISTORY_LEVEL}
 
 Question = messages.Browse | messages.Survey | messages.Hits | Request
 Answer = messages.Listing | messages.Surveyed | messages.Outdated | messages.Response

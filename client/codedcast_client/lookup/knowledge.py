@@ -202,7 +202,8 @@ class Knowledge:
         if file is None or manifests[file] or not store.folders.in_complete(file):
             return _Stored(own, records, manifests, varies=bool(vary))
         # The file may have been cached while its folder was being counted.
-        return _Stored(own, records, manifests, absent=not store.catalog.get(file))
+        is_absent = not store.catalog.get(file)
+        return _Stored(own, records, manifests, absent=is_absent, varies=bool(vary))
 
     def _of_url(
         self, request: CacheRequest, url: OriginUrl, stored: _Stored, group: Group[Record] | None

@@ -6,13 +6,29 @@ from .options import Json, Server, TokenFile
 from .simple import run_simple
 
 
+def token(
+    name: Annotated[str, typer.Argument(help="The site's --name.", metavar="NAME")],
+    server: Server = None,
+    token_file: TokenFile = None,
+    json: Json = False,
+) -> None:
+    """Print a token that works for one site only. It stays the same until `remove`."""
+    from codedcast_protocol.control.admin import Done, GetToken
+
+    from ..display import print_json
+    from ..remote import Remote
+
+    text = Remote(server, token_file).call(GetToken(name), Done).message
+    print_json({"name": name, "token": text}) if json else print(text)
+
+
 def remove(
     name: Annotated[str, typer.Argument(help="The client.", metavar="NAME")],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Forget a client that is gone for good, and free its slot."""
+    """Shut a site out: revoke its own token, end its client, and free its name."""
     from codedcast_protocol.control.admin import Remove
 
     run_simple(Remove(name), server, token_file, json=json)

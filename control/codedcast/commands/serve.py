@@ -90,6 +90,10 @@ def serve(
     ] = "always",
     dscp: Dscp = "0",
     prefetch: Prefetch = False,
+    exclude: Annotated[
+        list[str] | None,
+        option("Leave matching paths out of the folder, like .git. Repeatable.", "PATTERN"),
+    ] = None,
 ) -> Daemon:
     """Serve a folder of files, and web servers."""
     import trio
@@ -131,6 +135,7 @@ def serve(
         fill_hours=parse_hours(fill_hours),
         dscp=parse_dscp(dscp),
         prefetch=prefetch,
+        exclude=tuple(exclude or ()),
     )
     if not (library or settings.origins):
         raise InputError("give a LIBRARY folder, or an --origin")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .codec import Codec
+from .history import GetReport, TrafficReport
 from .jobs import Cancel, GetJobs, JobList, JobSummary, Push, PushResult
 
 MIN_GAIN = 0.05  # What a plan from learned popularity must save to replace the one in force.
@@ -23,7 +24,7 @@ class Refused:
     """The last frame of a connection that the server ends."""
 
     reason: str
-    kind: str = "failed"  # Or "input" (wrong use), "token", or "busy" (try again later).
+    kind: str = "failed"  # It may also be "input", "token", "removed" or "busy" (try again).
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ class Round:
 
 @dataclass(frozen=True)
 class Remove:
+    name: str
+
+
+@dataclass(frozen=True)
+class GetToken:
+    """The command to make one site's own token, or to show it again. Done has the token."""
+
     name: str
 
 
@@ -170,6 +178,8 @@ class Status:
     prefetched_bytes: int = 0  # A byte counts once for each site that got it.
     prefetched_used_bytes: int = 0  # These were in titles that were then watched there.
     prefetch_payload_bytes: int = 0  # The link has carried this for it.
+    origin_files: int = 0  # This many of `files` are origins' large objects, or slices of them.
+    origin_bytes: int = 0  # Those take this much of `library_bytes`.
 
     @property
     def saved_bytes(self) -> int:
@@ -250,7 +260,19 @@ class Done:
 
 
 Command = (
-    GetStatus | Place | Round | Remove | Rotate | Explain | Purge | Reload | Push | GetJobs | Cancel
+    GetStatus
+    | Place
+    | Round
+    | Remove
+    | Rotate
+    | Explain
+    | Purge
+    | Reload
+    | Push
+    | GetJobs
+    | Cancel
+    | GetToken
+    | GetReport
 )
 Reply = (
     Progress
@@ -262,6 +284,7 @@ Reply = (
     | Explanation
     | PushResult
     | JobList
+    | TrafficReport
 )
 
 HELLO: Codec[Hello] = Codec(Hello)

@@ -21,6 +21,7 @@ from ..repair.datagram import KEY_BYTES
 from ..repair.receiver import Report
 from .admin import Refused
 from .codec import Codec
+from .history import Served
 from .live import LiveStep, Unavailable, Watch
 from .objects import Counted, Inquiry, ObjectStep, Usage
 from .resources import Metadata, Origins, Request
@@ -269,6 +270,17 @@ class Welcome:
 
 
 @dataclass(frozen=True)
+class Rekey:
+    """The server seals its datagrams with this key from now on."""
+
+    key: bytes
+
+    def __post_init__(self) -> None:
+        if len(self.key) != KEY_BYTES:
+            raise ValueError("a key has 32 bytes")
+
+
+@dataclass(frozen=True)
 class FillItem:
     """Placement data: the share `sent` of a stripe, of which this client keeps `keep`."""
 
@@ -480,6 +492,7 @@ FromClient = (
     | Usage
     | Counted
     | Synced
+    | Served
 )
 FromServer = (
     Welcome
@@ -509,6 +522,7 @@ FromServer = (
     | Outdated
     | Inquiry
     | Sync
+    | Rekey
 )
 
 MANIFEST: Codec[Manifest] = Codec(Manifest)

@@ -57,8 +57,12 @@ class Seal:
     """The key of one server run."""
 
     def __init__(self, run: int, key: bytes) -> None:
-        self.run, self.key = run, key
-        self._cipher = AESGCM(key)
+        self.run = run
+        self.rekey(key)
+
+    def rekey(self, key: bytes) -> None:
+        """Datagrams that are under way with the old key count as lost, and are repaired."""
+        self.key, self._cipher = key, AESGCM(key)
 
     def close(self, sequence: int, block: int, number: int, symbols: Sequence[Data]) -> list[bytes]:
         """Datagrams for consecutive symbols of a block, with consecutive sequence numbers."""

@@ -76,6 +76,11 @@ class Sender:
         """The rate that is fixed or has been found, whatever the ceiling."""
         return self._finder.limit if self._finder else self.pacer.rate
 
+    @property
+    def sent_bytes(self) -> int:
+        """Return the bytes of all datagrams so far, with their headers."""
+        return self._history.total_bytes
+
     def fix_rate(self, rate: float | None) -> None:
         """With None, the rate is found from feedback."""
         self.pacer.rate = rate or self.pacer.rate

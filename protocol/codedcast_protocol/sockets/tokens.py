@@ -13,6 +13,7 @@ from ..control.admin import HELLO, Hello
 from ..limits import PROTOCOL_VERSION
 
 ROLES = ("client", "admin")
+_EXIT_CODES = {"input": 2, "removed": 3}  # The client's systemd unit does not restart after 3.
 _FORM = re.compile(r"codedcast1:(client|admin):([0-9a-f]{64}):([0-9a-f]{64})")
 
 
@@ -22,7 +23,7 @@ class RefusedError(CodedcastError):
     def __init__(self, reason: str, kind: str = "failed") -> None:
         super().__init__(reason)
         self.kind = kind
-        self.exit_code = 2 if kind == "input" else 1
+        self.exit_code = _EXIT_CODES.get(kind, 1)
 
 
 @dataclass(frozen=True)

@@ -125,6 +125,9 @@ class Filling:
                 rows = zip(batch, checks, strict=True)
                 items = (FillItem(i.location.stripe, i.sent, i.keeps[each], c) for i, c in rows)
                 told[each] = (Fill(tuple(items)), 0)
+            # Ordinary caches are taken to hold a placed plan's top files, so they pay for it too.
+            for each in told if self._caches.targets.saved.placed else ():
+                channel.link.accounts.charge_ordinary(each, len(payload) / len(told))
             deferrable = not any(receivers[each].any_hour for each in told)
             await channel.send(
                 Transmission(payload, told, inf, [self.total], coding=coding, deferrable=deferrable)

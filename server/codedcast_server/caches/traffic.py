@@ -1,7 +1,8 @@
 """The cache policy's view of traffic: requests to count, and steps whose stripes may be kept."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import trio
 from cachetools import LRUCache
@@ -33,32 +34,52 @@ _OVERHEARING_LOSS = 0.05  # A client that loses more would cost the link too muc
 _OPENING_STRIPES = 300_000
 
 
+class Present(NamedTuple):
+    """The bytes of a requested file that a site's cache has whole."""
+
+    kept: int = 0  # Traffic has put these there.
+    unasked: int = 0  # These came without any request or job for the file at that site.
+
+
+@dataclass(slots=True)
+class Reading:
+    """One site's request for a file, and the wants that go with it."""
+
+    heard_at: float
+    is_repeat: bool  # The site has read the file before.
+    is_ahead: bool = True  # Only wants have come so far, and no request.
+    charged: BitMap = field(default_factory=BitMap)  # An ordinary cache has paid for these stripes.
+
+
 class Traffic:
     """Tells the cache policy about requests and steps, and tells the caches what it admits."""
 
     def __init__(self, caches: Caches) -> None:
         self._caches = caches
-        # Each reading has its last time, and whether it was counted before its request came.
-        self._readings: LRUCache[tuple[str, int], tuple[float, bool]] = LRUCache(_MOST_READINGS)
+        self._readings: LRUCache[tuple[str, int], Reading] = LRUCache(_MOST_READINGS)
 
-    def on_request(self, session: Session, entry: Entry) -> int:
-        """Count a request.
-
-        If traffic has changed the site's cache, return how many bytes of the file it holds whole.
-        """
+    def on_request(self, session: Session, entry: Entry) -> Present:
+        """Count a request, and return what traffic has brought of the file to the site's cache."""
         states = self._caches.desired
         if not (states and (file := states.targets.file(entry))):
-            return 0
+            return Present()
+        earlier = self._reading(session, file)
+        reading = earlier if earlier and earlier.is_ahead else self._begin(states, session, file)
+        reading.heard_at, reading.is_ahead = trio.current_time(), False
         # With no plan to rank by, an ordinary cache is assumed to have all that it was sent.
-        own = states.policy.utility.forecast.sites.get(session.name)
-        ordinary = not states.targets.saved.placed and own and file.name in own.counts.rows
-        if not self._reading(session, file)[1]:
-            states.policy.on_request(session.name, file)
-        self._note(session, file, ahead=False)
-        if ordinary or states.of(session.name) is None:
-            return 0
-        held = self._caches.connected[session].whole
-        return min(file.stripes.intersection_cardinality(held) * file.stride, entry.size)
+        was_sent = (reading.is_repeat or reading is earlier) and not states.targets.saved.placed
+        if was_sent or (desired := states.of(session.name)) is None:
+            return Present()
+        cache = self._caches.connected[session]
+        held, unasked = file.stripes & cache.whole, BitMap()
+        if not reading.is_repeat:
+            unasked = (held | (file.stripes & cache.in_flight)) - desired.required - reading.charged
+            reading.charged |= unasked
+        return Present(*(min(len(each) * file.stride, entry.size) for each in (held, unasked)))
+
+    def reading(self, session: Session, entry: Entry) -> Reading | None:
+        file = self._caches.targets.file(entry) if self._caches.targets else None
+        return self._reading(session, file) if file else None
 
     def on_want(self, session: Session, entry: Entry, want: Want) -> bool:
         """Count a want, and return whether to send it plain so that other sites can overhear it."""
@@ -67,10 +88,8 @@ class Traffic:
             return False
         # A want from read-ahead comes before its request, and a range from the middle of a file has
         # no request.
-        known, ahead = self._reading(session, file)
-        if not known:
-            states.policy.on_request(session.name, file)
-        self._note(session, file, ahead=ahead or not known)
+        reading = self._reading(session, file) or self._begin(states, session, file)
+        reading.heard_at = trio.current_time()
         if want.due:
             stream = entry.path if entry.size > _SEGMENT_BYTES else entry.path.rpartition("/")[0]
             states.policy.on_watching(session.name, file, stream, trio.current_time())
@@ -243,13 +262,16 @@ class Traffic:
             able[each.name] = None
         return able
 
-    def _reading(self, session: Session, file: File) -> tuple[bool, bool]:
-        at, ahead = self._readings.get((session.name, file.name), (None, False))
-        known = at is not None and trio.current_time() < at + _READING_SECONDS
-        return known, known and ahead
+    def _reading(self, session: Session, file: File) -> Reading | None:
+        it = self._readings.get((session.name, file.name))
+        return it if it and trio.current_time() < it.heard_at + _READING_SECONDS else None
 
-    def _note(self, session: Session, file: File, *, ahead: bool) -> None:
-        self._readings[session.name, file.name] = trio.current_time(), ahead
+    def _begin(self, states: DesiredStates, session: Session, file: File) -> Reading:
+        own = states.policy.utility.forecast.sites.get(session.name)
+        is_repeat = own is not None and file.name in own.counts.rows
+        states.policy.on_request(session.name, file)
+        self._readings[session.name, file.name] = reading = Reading(trio.current_time(), is_repeat)
+        return reading
 
 
 def _by_place(

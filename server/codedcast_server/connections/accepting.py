@@ -100,7 +100,7 @@ class Acceptor:
             if hello.role == "admin":
                 await serve_command(self._server, connection)
             else:
-                await serve_client(self._server, self._routing, connection, local=local)
+                await serve_client(self._server, self._routing, connection, hello, local=local)
         finally:
             self._admitted -= 1
 

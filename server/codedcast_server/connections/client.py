@@ -8,7 +8,9 @@ import trio
 from codedcast_host.tasks import contained
 from codedcast_protocol.caching.urls import route_for
 from codedcast_protocol.control import messages
+from codedcast_protocol.control.admin import Hello
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.history import Served
 from codedcast_protocol.control.live import Watch
 from codedcast_protocol.control.messages import FROM_CLIENT
 from codedcast_protocol.control.objects import Counted, Usage
@@ -29,6 +31,7 @@ from ..components import Server
 from ..library import AWAY
 from ..link.session import Session
 from .hits import HitCounter
+from .members import enrol
 from .requests import Requests, tell_of_origins
 from .routing import Routing
 
@@ -38,24 +41,20 @@ _LISTING_FILES, _LISTING_CHILDREN = 1000, 4000
 
 
 async def serve_client(
-    server: Server, routing: Routing, connection: Connection, *, local: bool
+    server: Server, routing: Routing, connection: Connection, hello: Hello, *, local: bool
 ) -> None:
     with trio.fail_after(GREETING_SECONDS):
         join = await connection.receive(FROM_CLIENT, MAX_GREETING_BYTES)
     if not isinstance(join, messages.Join):
         raise ProtocolError("a client must join first")
-    if join.name not in server.registry.clients:
-        server.registry.enrol(join, server.caches.plan)
-        await server.registry.save()  # Before it learns that the name is its own.
-    server.registry.verify(join)
-    await _make_way(server, join.name)
-    client = server.registry.enrol(join, server.caches.plan)
+    client = await enrol(server, hello, join)
     session = Session(
         client, connection, local, trio.current_time(), join.level, join.raptorq, join.codings
     )
     with ExitStack() as undo:
         server.link.sessions[join.name] = session
         undo.callback(server.link.sessions.pop, join.name)
+        undo.callback(server.link.accounts.count_connection, session)
         server.caches.attach(session)
         undo.callback(server.caches.detach, session)
         undo.callback(routing.detach, session)
@@ -70,22 +69,6 @@ async def serve_client(
                 await _Handler(server, routing, session, nursery).run()
     if session.farewell:
         raise RefusedError(session.farewell.reason, session.farewell.kind)
-
-
-async def _make_way(server: Server, name: str) -> None:
-    """The same store is connected already. That is a dead connection, unless it answers."""
-    while (old := server.link.sessions.get(name)) is not None:
-        old.send(messages.Ping())
-        asked_at = trio.current_time()
-        while server.link.sessions.get(name) is old:
-            # A frame that was on its way before a crash proves nothing; ask twice.
-            if old.heard_at > asked_at + 1:
-                raise RefusedError(f"a client called {name!r} is connected already")
-            if trio.current_time() > asked_at + 4:
-                old.end()
-            elif trio.current_time() > asked_at + 1:
-                old.send(messages.Ping())
-            await trio.sleep(0.1)
 
 
 class _Handler:
@@ -152,6 +135,8 @@ class _Handler:
             case Usage():
                 with contained("the cache policy"):
                     server.delivery.on_usage(session, message)
+            case Served():
+                server.history.on_served(session.name, message)
             case Counted(number):
                 session.inquiries.pop(number, lambda counted: None)(message)
             case messages.Body():

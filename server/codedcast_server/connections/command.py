@@ -14,13 +14,14 @@ from codedcast_protocol.caching.keys import path_key, usual
 from codedcast_protocol.caching.urls import authority_of, target_of, url_at, url_under
 from codedcast_protocol.control import admin
 from codedcast_protocol.control.codec import ProtocolError
+from codedcast_protocol.control.history import GetReport
 from codedcast_protocol.control.jobs import Cancel, GetJobs, Push
 from codedcast_protocol.sockets.connection import Connection
 
 from ..components import Server
 from ..monitoring.explaining import explain
 from ..monitoring.status import status
-from . import jobs
+from . import jobs, members
 from .requests import tell_of_origins
 
 log = logging.getLogger(__name__)
@@ -80,20 +81,18 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
         case admin.Reload():
             return admin.Done(await server.reload())
         case admin.Remove(name):
-            server.registry.remove(name)
-            server.caches.forget(name)
-            server.receipts.forget(name)
-            if session := server.link.sessions.get(name):
-                session.end(admin.Refused("this client was removed from the server"))
-            await server.registry.save()
-            log.info("%s was removed", name)
-            return admin.Done(f"Removed {name}. Its name and its slot are free.")
+            return await members.remove(server, name)
+        case admin.GetToken(name):
+            token = await trio.to_thread.run_sync(server.credentials.token_for, name)
+            return admin.Done(token.dumps().decode().strip())
+        case GetReport():
+            return await server.history.report(command)
         case admin.Rotate(role):
             await trio.to_thread.run_sync(server.credentials.rotate, role)
             # Whoever had the old token may be connected as a client, and knows the datagram key.
-            server.link.change_key()
             for session in server.link.sessions.values():
                 session.end(admin.Refused(f"the {role} token was rotated", "busy"))
+            server.link.change_key()
             log.info("the %s token was rotated", role)
             path = server.credentials.path(role)
             return admin.Done(f"The new token is {path} on the server. The old one is void.")

@@ -176,7 +176,9 @@ class Requests:
                 self._respond(it, Response(number, error=str(error), status=error.status))
 
     def _respond(self, it: _Open, response: Response) -> None:
-        self._session.send(released.as_answer(response, it.old) if it.old else response)
+        size = self._session.send(released.as_answer(response, it.old) if it.old else response)
+        # An ordinary cache would get a response's headers too, and any content that is with them.
+        self._server.link.accounts.charge_ordinary(self._session, size)
         it.answered = True
 
     async def _describe(self, it: _Open, request: Request, found: Stored) -> Response:
@@ -219,7 +221,7 @@ class Requests:
                 piece = data[start : start + size]
                 it.ahead, self._ahead = it.ahead + len(piece), self._ahead + len(piece)
                 sent = send(Body(number, piece))
-                self._server.delivery.on_passed(len(piece), sent)
+                self._server.delivery.on_passed(self._session, len(piece), sent)
                 await trio.sleep_until(link.schedule.reserve(sent))
 
         # An old client takes no Body for an error, and so gets no long page with one.

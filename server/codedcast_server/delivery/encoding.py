@@ -57,6 +57,11 @@ def encode(
     return step, step.encode(read), ""
 
 
+def compression_of(step: Step, payload: Data) -> float:
+    """Return the share of a step's size that compression has left."""
+    return min(len(payload) / max(step.size(), 1), 1)
+
+
 class BackgroundEncoder:
     """Encodes the steps that no reader waits for, in a thread that may hang on a volume."""
 

@@ -219,11 +219,13 @@ class LiveDelivery:
         (due, it, item), now, reached = job, trio.current_time(), self._reached(way)
         audience, fetched = it.audience, it.loaded[item] if item else None
         sites = audience.hearers(item, reached, now) if item else audience.behind(reached, now)
-        update = Update(it.channel.name)
+        update, wanting = Update(it.channel.name), set[Session]()
         if item and item.seen and fetched:
             wanting, digest, size = audience.owed[item] & reached, item.seen[1], len(fetched.data)
             it.sizes[item.track] = size
             self.unshared_bytes += size * len(wanting)
+            for session in wanting:
+                self._link.accounts.charge_read(session, size)
             update = replace(update, number=item.number, headers=fetched.headers)
             if wanting.issubset(holders := self._repeats.holders(sites, digest)):
                 update, sites = replace(update, same_as=digest), holders
@@ -234,5 +236,5 @@ class LiveDelivery:
         payload = UPDATE.dumps(replace(update, packed_edition=edition.packed() if edition else b""))
         told = dict.fromkeys(sites, (LiveStep.of(payload), 0))
         on_begin = partial(audience.on_send, item=item, sites=sites, listed=edition is not None)
-        await way.send(Transmission(payload, told, due, [self._total]), on_begin)
+        await way.send(Transmission(payload, told, due, [self._total], wanted_by=wanting), on_begin)
         self._load(it)

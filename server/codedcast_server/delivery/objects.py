@@ -126,6 +126,7 @@ class ObjectDelivery:
             if self._has(it.session, it.metadata):
                 it.is_sent = True
                 self.unshared_bytes += it.metadata.size
+                self._channel.link.accounts.charge_read(it.session, it.metadata.size)
             elif it.session.route.transport == MULTICAST:
                 by_tag[it.metadata.tag].append(it)
         steps: dict[frozenset[Session] | None, list[list[_Asked]]] = defaultdict(list)
@@ -146,18 +147,23 @@ class ObjectDelivery:
         hearers = [s for s in others if s.level >= OBJECTS_LEVEL and s.client.cache_size]
         latest = [alike[-1] for alike in objects]
         payload, coding = OBJECTS.dumps(tuple(_packed(it, now, bool(hearers)) for it in latest)), ""
+        plain_size = len(payload)
         if any(is_compressible(it.metadata.body) for it in latest):
             smaller, coding = compressed(payload, channel.coding)
             payload = bytes(smaller)
         askers, digest = [{it.session for it in alike} for alike in objects], checksum(payload)
-        told = dict.fromkeys(set().union(*askers), (ObjectStep(digest[:_CHECKSUM_BYTES]), 0))
+        wanting, compression = set().union(*askers), len(payload) / plain_size
+        told = dict.fromkeys(wanting, (ObjectStep(digest[:_CHECKSUM_BYTES]), 0))
         for session in hearers:
             if places := tuple(n for n, some in enumerate(askers) if session not in some):
                 told[session] = ObjectStep(digest[:_CHECKSUM_BYTES], places), 0
-        await channel.send(Transmission(payload, told, due, [self._total], coding=coding))
+        about = payload, told, due, [self._total]
+        await channel.send(Transmission(*about, coding=coding, wanted_by=wanting))
         for alike, some in zip(objects, askers, strict=True):
             self._sent.setdefault(alike[0].metadata.tag, set()).update(each.name for each in told)
             self.unshared_bytes += alike[0].metadata.size * len(some)
+            for session in some:
+                channel.link.accounts.charge_read(session, alike[0].metadata.size * compression)
             for it in alike:
                 it.is_sent = True
 

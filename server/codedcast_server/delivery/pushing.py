@@ -24,7 +24,7 @@ from ..caches.traffic import Traffic
 from ..library import ChangedError, Library
 from ..link.channels import Channel, Transmission
 from ..link.session import Session
-from .encoding import BackgroundEncoder, Note
+from .encoding import BackgroundEncoder, Note, compression_of
 
 # A site's next stripes are queued so far ahead that the scheduler sees which of them many want.
 _AHEAD_BYTES, _LEAST_AHEAD, _MOST_AHEAD = 32 * CHUNK_BYTES, 4, 256
@@ -118,6 +118,10 @@ class Pushing:
             with self._timed():
                 keeps = self._traffic.on_push(channel, step, dispatch.roles, passing)
             told = {each: (step, dispatch.roles[each.name]) for each in keeps}
+            for each, kept in keeps.items():
+                stripes = step.stripes(dispatch.roles[each.name])
+                size = sum(stripes[place].size for place, _ in kept)
+                channel.link.accounts.charge_ordinary(each, size * compression_of(step, payload))
             deferrable = not any(receivers[each].job.any_hour for each in keeps)
             about = payload, told, inf, [self._filling.total], keeps
             await channel.send(Transmission(*about, coding=coding, deferrable=deferrable))

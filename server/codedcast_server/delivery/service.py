@@ -12,7 +12,6 @@ from math import inf
 import trio
 
 from codedcast_coding.codes.shares import Share
-from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 from codedcast_coding.scheduler import Dispatch, QueuedWant, Scheduler, SchedulerRules
 from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import Data
@@ -32,7 +31,8 @@ from ..link.channels import Channel, Multicast, Transmission, Unicast
 from ..link.sending import Link
 from ..link.session import MULTICAST, Session
 from ..prefetch.service import Prefetch
-from .encoding import Note, encode
+from .baseline import Baseline
+from .encoding import Note, compression_of, encode
 from .live import LiveDelivery
 from .loop import POLL_SECONDS, DeliveryLoop
 from .objects import ObjectDelivery
@@ -66,7 +66,7 @@ class Delivery:
         self._prefetch, self._prefetching = prefetch, dict[Channel, Prefetching]()
         self.total = Tally()
         self.live = LiveDelivery(library.live, link, self.total)
-        self._hpf_bytes = 0
+        self._baseline = Baseline(caches, self.traffic, link.accounts)
         self.coded_bytes = 0  # Of the payload.
         self._multicast = Multicast(link)
         self.objects = ObjectDelivery(
@@ -84,7 +84,7 @@ class Delivery:
     @property
     def hpf_bytes(self) -> int:
         """What HPF caches would have been sent for the same wants."""
-        return self._hpf_bytes + self.live.unshared_bytes + self.objects.unshared_bytes
+        return self._baseline.hpf_bytes + self.live.unshared_bytes + self.objects.unshared_bytes
 
     async def run_multicast(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -111,18 +111,17 @@ class Delivery:
         self._link.changed.notify()
 
     def on_request(self, session: Session, entry: Entry) -> None:
-        """Count a reader's request. Bytes that only traffic put in its cache count against HPF."""
-        kept, start = self.traffic.on_request(session, entry), self._caches.start(entry.path)
-        self._hpf_bytes += hpf_bytes([Demanded(entry.path, kept, start, session.client.cache_size)])
+        """Count a reader's request."""
+        self._baseline.on_request(session, entry, self.traffic.on_request(session, entry))
 
     def on_usage(self, session: Session, usage: Usage) -> None:
-        self._hpf_bytes += usage.overheard
+        self._baseline.on_overheard_hits(session, usage.overheard)
         self.traffic.on_usage(self._multicast, session, usage)
 
-    def on_passed(self, size: int, wire: int) -> None:
+    def on_passed(self, session: Session, size: int, wire: int) -> None:
         """Count bytes of a private response. An ordinary cache would be sent them too."""
         self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + wire
-        self._hpf_bytes += size
+        self._baseline.on_passed(session, size, wire)
 
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
@@ -272,15 +271,7 @@ class Delivery:
         boarded: Boarded | None,
     ) -> Transmission:
         notes = [want.note for want in dispatch.wants if want.note.live]
-        self._hpf_bytes += hpf_bytes(
-            Demanded(
-                location.stripe.digest,
-                location.stripe.size,
-                self._caches.start(location.entry.path, location.offset),
-                session.client.cache_size,
-            )
-            for session, _, location, _ in notes
-        )
+        self._baseline.on_wants(notes, compression := compression_of(step, payload))
         self.coded_bytes += 0 if isinstance(step, PlainStep) or not notes else len(payload)
         told = {note.session: (step, dispatch.roles[note.session.name]) for note in notes}
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
@@ -292,13 +283,16 @@ class Delivery:
             with contained("the cache policy"):  # The step can go without anyone keeping it.
                 size = step.size() - (boarded.load.payload if boarded else 0)
                 keeps = self.traffic.on_step(channel, step, dispatch.roles, read, waiting, size)
+            overhearers = keeps.keys() - told.keys()
+            self._baseline.on_overheard(overhearers, [place for _, place in read], compression)
             told = dict.fromkeys(keeps, (step, 0)) | told
         if boarded:
             with contained("prefetching"):
                 for each, kept in self._prefetching[channel].admit(boarded, step).items():
                     told[each] = step, boarded.dispatch.roles[each.name]
                     keeps[each] = tuple((dict(keeps.get(each, ())) | dict(kept)).items())
-        return Transmission(payload, told, due, list(tallies), keeps, {w.client for w, _ in read})
+        readers, wanting = {want.client for want, _ in read}, {note.session for note in notes}
+        return Transmission(payload, told, due, list(tallies), keeps, readers, wanted_by=wanting)
 
     def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[Note]) -> None:
         """Tell those who wanted the changed file, and queue the step's other wants again."""

@@ -193,7 +193,9 @@ class Index:
         self._paths = SortedList(self.entries)
         # The edition changes whenever the set of paths does.
         self.edition = reduce(xor, map(_mark, self.entries), 0)
-        self.total_bytes = sum(entry.size for entry in self.entries.values())
+        self.total_bytes = self.origin_bytes = self.origin_files = 0
+        for entry in self.entries.values():
+            self._add_up(entry, 1)
 
     def listing(self, prefix: str = "", after: str = "", limit: int | None = None) -> list[str]:
         """Return the paths with this prefix that follow `after`, in sorted order."""
@@ -219,7 +221,8 @@ class Index:
         """Add or replace a file's entry, or remove the file if `entry` is None."""
         if entry == (old := self.entries.get(path)):
             return
-        self.total_bytes += (entry.size if entry else 0) - (old.size if old else 0)
+        self._add_up(old, -1)
+        self._add_up(entry, 1)
         self.edition ^= 0 if entry and old else _mark(path)
         self.table.unsaved.add(path)
         if entry is None:
@@ -236,6 +239,12 @@ class Index:
             return
         for move in self.journal.record(path, old, entry):
             self._requests.rename(*move)
+
+    def _add_up(self, entry: Entry | None, sign: int) -> None:
+        if entry:
+            self.total_bytes += sign * entry.size
+            self.origin_bytes += sign * entry.size * entry.from_origin
+            self.origin_files += sign * entry.from_origin
 
     def _row(self, path: str) -> tuple[int, int, int, bytes, bytes] | None:
         if (entry := self.entries.get(path)) is None:

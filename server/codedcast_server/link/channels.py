@@ -36,6 +36,7 @@ class Transmission:
     readers: Collection[str] = ()  # Those whose gateways wait for it.
     coding: str = ""  # The payload is compressed in this.
     deferrable: bool = False  # It is given up if the fill hours end before it has gone.
+    wanted_by: Collection[Session] = ()  # They bear its cost. By default all its receivers do.
 
 
 class Channel(ABC):
@@ -142,6 +143,7 @@ class Multicast(Channel):
             due=transmission.due,
             tallies=transmission.tallies,
         )
+        link.accounts.share_multicast(transmission.wanted_by or audience, len(transmission.payload))
         if transmission.readers:
             self._readers[extent.first_block] = transmission.readers
         return extent

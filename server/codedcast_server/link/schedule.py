@@ -1,15 +1,13 @@
 """What the link may carry when: the ceiling on all that is sent, and the fill hours."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable
 from math import inf
 
 import trio
 
 from codedcast_host.timetable import ALWAYS, UNLIMITED, Hours, Timetable, Weekly, periods
 from codedcast_protocol.repair.sender import Sender
-
-from .session import Session
 
 _TICK_SECONDS = 0.25
 # Control messages never wait, so the others pay for them later. They give up at most this share of
@@ -54,11 +52,13 @@ class Schedule:
     def next_opening(self) -> float:
         return self.finish_time(0, time.time(), any_hour=False, rate=inf)
 
-    async def run(self, sessions: Iterable[Session]) -> None:
+    async def run(self, connection_bytes: Callable[[], int]) -> None:
+        counted = connection_bytes()
         while True:
             now, ceiling = trio.current_time(), self.rates.at(time.time())
             self._pacer.set_ceiling(ceiling, now)
-            self._debt += sum(session.connection.take_wire_bytes() for session in sessions)
+            earlier, counted = counted, connection_bytes()
+            self._debt += counted - earlier
             rate = ceiling if ceiling < inf else 0
             self._debt = min(
                 max(self._debt, -rate * _MOST_CREDIT_SECONDS), rate * _MOST_DEBT_SECONDS

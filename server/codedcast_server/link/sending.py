@@ -11,8 +11,8 @@ from trio.lowlevel import checkpoint
 from codedcast_coding.errors import CodedcastError
 from codedcast_host.tasks import Signal
 from codedcast_protocol.control.admin import Refused
-from codedcast_protocol.control.messages import Ready, Welcome
-from codedcast_protocol.limits import LEVEL, PARITY_LEVEL
+from codedcast_protocol.control.messages import Ready, Rekey, Welcome
+from codedcast_protocol.limits import HISTORY_LEVEL, LEVEL, PARITY_LEVEL
 from codedcast_protocol.repair import datagram
 from codedcast_protocol.repair.pacing import BURST_SECONDS
 from codedcast_protocol.repair.sender import Sender
@@ -20,6 +20,7 @@ from codedcast_protocol.sockets.address import Address
 from codedcast_protocol.sockets.interfaces import Interface, current_mtu, find_interface
 from codedcast_protocol.sockets.multicast import GroupSender, group_version
 
+from .accounts import Accounts
 from .compressing import Compressor
 from .diagnosis import Outlet, why_unicast
 from .schedule import Schedule
@@ -49,8 +50,9 @@ class Link:
         self._open = partial(GroupSender, group, ttl=ttl, dscp=dscp)
         self._socket, self._opened_at = self._open(interface), 0.0
         overhead = datagram.header_bytes(self.ip_version) + datagram.ETHERNET_BYTES
-        self.sender = Sender(_new_seal(), None, overhead)
-        self.schedule = Schedule(self.sender)
+        seal = datagram.Seal(secrets.randbits(16), secrets.token_bytes(datagram.KEY_BYTES))
+        self.sender = Sender(seal, None, overhead)
+        self.schedule, self.accounts = Schedule(self.sender), Accounts()
         self.compressor = Compressor()
         self.changed = Signal()  # There may be room, or work, for another step.
         self.wake = Signal()  # There may be a datagram to send.
@@ -65,7 +67,19 @@ class Link:
         )
 
     def change_key(self) -> None:
-        self.sender.seal = _new_seal()
+        """A client that is leaving does not get the key. One that cannot take it reconnects."""
+        self.sender.seal.rekey(key := secrets.token_bytes(datagram.KEY_BYTES))
+        for session in [each for each in self.sessions.values() if not each.scope.cancel_called]:
+            if session.level >= HISTORY_LEVEL and session.route.peer:
+                session.send(Rekey(key))
+            else:
+                session.end(Refused("the server has a new datagram key", "busy"))
+
+    def count_connections(self) -> int:
+        """Return the bytes that all clients' connections have sent so far."""
+        for session in self.sessions.values():
+            self.accounts.count_connection(session)
+        return self.accounts.connection_bytes
 
     def attach(self, session: Session, ready: Ready) -> None:
         limits = max(ready.buffer, 32_000), min(ready.mtu, self._mtu)
@@ -168,7 +182,3 @@ class Link:
         if self._socket.source != old.source:
             for session in self.sessions.values():
                 session.end(Refused("the server has a new address", "busy"))
-
-
-def _new_seal() -> datagram.Seal:
-    return datagram.Seal(secrets.randbits(16), secrets.token_bytes(datagram.KEY_BYTES))

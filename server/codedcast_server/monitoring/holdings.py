@@ -56,6 +56,7 @@ async def explain_files(
         status = status.given(PRESENCE.get(form, Presence.PARTIAL))
         online = client.name in server.link.sessions
         sites.append(Holding(client.name, form, size, reason, online, str(status)))
+    utility.forecast.files = len(utility.ranked.files.sizes)  # No request may have set it yet.
     chance = sum(utility.forecast.chance(None, f.name, utility.prior(f.rank)) for f in files)
     is_ranked = not path.endswith("/") and files[0].rank < len(states.targets.saved.paths)
     planned = Counter(_planned(states, file) for file in files)

@@ -1,26 +1,32 @@
 """What the server answers on its --metrics port."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import trio
 from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_host.http import Exchange, allowing, serve_http
 from codedcast_protocol.control.admin import Status
+from codedcast_protocol.control.history import GetReport
 from codedcast_protocol.control.jobs import COMPLETE, FAILED, STATES, JobStatus
+from codedcast_protocol.reports import days_of
 
 from ..components import Server
 from ..library import AWAY
+from ..link.accounts import HEADERS
 from ..link.session import MULTICAST
 from . import page
 from .chart import SAMPLE_SECONDS, LoadHistory, Totals, chart
 from .jobs import JobReport
+from .markup import View
+from .plan_text import plan_text
 from .status import status
 
 _POINTS = 120
-_HEADERS = 1.05  # HPF's payload is scaled by this, to compare it with bytes on the wire.
 
 
 class ServerMetrics(Collector):
@@ -141,7 +147,7 @@ class Monitor:
     """Samples the link's load, and serves the status page, the metrics and the health check."""
 
     def __init__(self, server: Server) -> None:
-        self._server, self._history = server, LoadHistory()
+        self._server, self._load = server, LoadHistory()
         self._started = trio.current_time()
 
     async def run(self, listeners: list[trio.SocketListener]) -> None:
@@ -149,14 +155,17 @@ class Monitor:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(serve_http, listeners, allowing((), self._handle))
             while True:
-                totals = delivery.total.wire, filling.total.wire, delivery.hpf_bytes * _HEADERS
-                self._history.add(Totals(trio.current_time(), *totals))
+                totals = delivery.total.wire, filling.total.wire, delivery.hpf_bytes * HEADERS
+                self._load.add(Totals(trio.current_time(), *totals))
                 await trio.sleep(SAMPLE_SECONDS)
 
     async def _handle(self, exchange: Exchange) -> None:
         present = await self._server.library.indexer.check_presence()
         if exchange.path == "/":
-            await exchange.reply_page(200, self._page(exchange.query.get("span", "")))
+            try:
+                await exchange.reply_page(200, await self._page(View(exchange.query)))
+            except InputError as error:
+                await exchange.reply(400, f"{error}\n")
         elif exchange.path == "/metrics":
             registry = CollectorRegistry()
             registry.register(ServerMetrics(self._server, released="strict" not in exchange.query))
@@ -168,15 +177,22 @@ class Monitor:
         else:
             await exchange.reply(503, f"{AWAY}\n")
 
-    def _page(self, span: str) -> str:
-        now = trio.current_time()
+    async def _page(self, view: View) -> str:
+        """Raises InputError if the month is not one."""
+        server, month, report = self._server, view.get("month"), None
+        request = GetReport(*days_of(month[:7])) if month else GetReport()
+        with suppress(CodedcastError):  # The rest of the page tells of a failing disk.
+            report = await server.history.report(request)
+        now, span = trio.current_time(), view.get("span")
         age = now - self._started
         if span not in page.SPANS:
             span = next((name for name, seconds in page.SPANS.items() if age <= seconds), "24h")
         seconds = min(page.SPANS[span], (age // 60 + 1) * 60)
-        load = chart(self._history.rates(now - seconds, _POINTS), now, seconds)
-        names = self._server.settings.show_names
-        jobs = JobReport(self._server, names=names).all()
-        return page.render(
-            status(self._server, names=names, jobs=jobs), jobs, load, span, names=names
+        load = chart(self._load.rates(now - seconds, _POINTS), now, seconds)
+        names, targets = server.settings.show_names, server.caches.targets
+        jobs, plan = (
+            JobReport(server, names=names).all(),
+            plan_text(targets.saved if targets else None),
         )
+        state = status(server, names=names, jobs=jobs)
+        return page.render(page.Content(state, jobs, report, plan, load, span), view, names=names)

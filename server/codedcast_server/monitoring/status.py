@@ -51,6 +51,8 @@ def status(
         library=server.library.source.name,
         files=len(server.library.entries),
         library_bytes=server.library.index.total_bytes,
+        origin_files=server.library.index.origin_files,
+        origin_bytes=server.library.index.origin_bytes,
         scheme=targets.plan.scheme if targets and placed else None,
         plan=plan if placed else f"Nothing is placed yet. {plan}".strip(),
         clients=tuple(

@@ -34,11 +34,13 @@ _LOOK_SECONDS = 0.5  # Between looks at the root and the mounts.
 class FolderSource(Source):
     """A local folder, watched through inotify where that sees every change. A volume is a mount."""
 
-    def __init__(self, root: Path, state: Path, *, follow_links: bool = False) -> None:
+    def __init__(
+        self, root: Path, state: Path, *, follow_links: bool = False, exclude: Sequence[str] = ()
+    ) -> None:
         self._mounts, self._settling = Mounts(), Settling()
         self._disks, self._given = Disks(state, self._mounts.points), root.absolute()
         about = self._given, state, self._disks, self._mounts.keeps_inodes
-        self._open = partial(Folder, *about, follow_links=follow_links)
+        self._open = partial(Folder, *about, follow_links=follow_links, exclude=exclude)
         self._folder, self.name = self._open(), str(self._given)
         self._watcher = Watcher(self._folder.root, self._settling)
         self.close, self._told_at, self._looked_at = self._watcher.close, 0.0, 0.0

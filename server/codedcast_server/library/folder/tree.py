@@ -21,12 +21,14 @@ from codedcast_protocol.limits import MAX_FILE_BYTES, check_path, folders_of
 
 from ..source import AWAY, Content, Span, Stamp, UnavailableError
 from .disks import Disks
+from .excluding import Exclusions
 
 log = logging.getLogger(__name__)
 
 Resolved = dict[str, str]  # The real paths of folders, which the calls of one batch share.
 _LINKED = "it is a link to a folder; --follow-links follows such links"
 _OUTSIDE = "it is a link that leads out of the library; --follow-links follows such links"
+_EXCLUDED = "--exclude leaves it out, or what it links to"
 _IRREGULAR = f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB"
 _COMPLAINT_SECONDS, _MOST_LINES = 3600.0, 1000
 _MOST_LISTED = 32  # Folders whose names are remembered.
@@ -63,7 +65,9 @@ class Folder:
         keeps_inodes: Callable[[str], bool] = lambda real_path: True,
         *,
         follow_links: bool = False,
+        exclude: Collection[str] = (),
     ) -> None:
+        self._excluded = Exclusions(exclude)
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
         self._private, self._disks, self._keeps_inodes = private, disks, keeps_inodes
@@ -79,10 +83,14 @@ class Folder:
 
     def locate(self, path: str, resolved: Resolved) -> str:
         """The real path of a file, or of a folder that ends in a slash."""
+        if path in self._excluded:
+            raise FileNotFoundError(_EXCLUDED)
         folder, slash, name = path.rpartition("/")
         if folder not in resolved:
             resolved[folder] = self._resolve(folder + slash)
         real = resolved[folder] + name
+        if resolved[folder] != self._inside + folder + slash:
+            self._check_target(real)
         if not (name and os.path.islink(real)):
             self._aliases.pop(path, None)
             return real
@@ -134,6 +142,8 @@ class Folder:
 
     def names(self, folder: str, prepare: Callable[[str], None] = lambda folder: None) -> list[str]:
         """A link is not touched, since its target may hang. So it is listed as both kinds."""
+        if folder and folder in self._excluded:
+            return []
         real, paths, links = self._resolve(folder), [], {}
         prepare(folder)
         if not (folder or self.present()) or self._is_unmounted(folder):
@@ -149,7 +159,7 @@ class Folder:
                     paths += [path + "/"] * bool(target and self._following)
         self._links.pop(folder, None)
         self._links.update({folder: links} if links else {})
-        return sorted(paths)
+        return sorted(path for path in paths if path not in self._excluded)
 
     def present(self) -> bool:
         """False if the root is gone or bare, as the mount point of a missing disk is."""
@@ -220,6 +230,7 @@ class Folder:
         if real == given or not path:
             return given
         folder, is_folder = os.path.dirname(given), os.path.isdir(real)
+        self._check_target(real)
         if is_folder or os.path.realpath(folder) != folder or not real.startswith(self._inside):
             if not self._following:
                 raise FileNotFoundError(_LINKED if is_folder else _OUTSIDE)
@@ -227,6 +238,11 @@ class Folder:
                 raise FileNotFoundError("it is a link to a folder that it is in")
             self.has_links = True
         return real
+
+    def _check_target(self, real: str) -> None:
+        """A link must not bring back what has been excluded."""
+        if real.startswith(self._inside) and real.removeprefix(self._inside) in self._excluded:
+            raise FileNotFoundError(_EXCLUDED)
 
     def _skip(self, path: str, reason: str) -> None:
         self._tell(f"skipping {printable(path or '.')}: {reason}", inf)

@@ -1,0 +1,81 @@
+"""Who belongs to the server: enrolling a site, replacing its store, and removing it."""
+
+import logging
+
+import trio
+
+from codedcast_coding.errors import CodedcastError
+from codedcast_protocol.control.admin import Done, Hello, Refused
+from codedcast_protocol.control.messages import Join, Ping
+from codedcast_protocol.sockets.tokens import RefusedError
+
+from ..components import Server
+from ..credentials import REMOVED
+from ..registry import Enrolment
+
+log = logging.getLogger(__name__)
+
+# A frame that was on its way before a crash proves nothing, so only a later answer counts.
+_STALE_SECONDS, _DEAD_SECONDS, _LOOK_SECONDS = 1.0, 4.0, 0.1
+
+
+async def enrol(server: Server, hello: Hello, join: Join) -> Enrolment:
+    """Return once the name is this client's, and no other connection has it."""
+    registry, site = server.registry, server.credentials.check(hello)
+    if site not in (None, join.name):
+        raise RefusedError(f"this token is for the site {site!r}, not {join.name[:80]!r}", "input")
+    if site and registry.has_other_store(join):
+        await _make_way(server, site)
+        if registry.has_other_store(join):
+            server.credentials.check(hello)
+            registry.replace_store(join)
+            _forget(server, site)
+            log.info("%s has a new store, which is filled afresh", site)
+    if join.name not in registry.clients:
+        server.credentials.check(hello)
+        registry.enrol(join, server.caches.plan)
+        await registry.save()  # The name must be on disk before the client learns that it has it.
+    registry.verify(join)
+    await _make_way(server, join.name)
+    server.credentials.check(hello)  # The token may have been revoked during a wait.
+    return registry.enrol(join, server.caches.plan)
+
+
+async def remove(server: Server, name: str) -> Done:
+    with trio.CancelScope(shield=True):  # A caller who leaves must not leave the job half done.
+        had_token = await trio.to_thread.run_sync(server.credentials.sites.revoke, name)
+        if not (server.registry.remove(name) or had_token):
+            raise CodedcastError(f"no client is called {name!r}")
+        _forget(server, name)
+        if session := server.link.sessions.get(name):
+            session.end(Refused(REMOVED, "removed"))
+        if had_token:
+            server.link.change_key()
+        await server.registry.save()
+    log.info("%s was removed", name)
+    outcome = (
+        "Its token is revoked, and the other sites have a new datagram key."
+        if had_token
+        else "It used the shared token, so it joins again if somebody starts it."
+    )
+    return Done(f"Removed {name}. Its name and its slot are free. {outcome}")
+
+
+def _forget(server: Server, name: str) -> None:
+    server.caches.forget(name)
+    server.receipts.forget(name)
+
+
+async def _make_way(server: Server, name: str) -> None:
+    """A connection that has this name already is taken for a dead one, unless it answers."""
+    while (old := server.link.sessions.get(name)) is not None:
+        old.send(Ping())
+        asked_at = trio.current_time()
+        while server.link.sessions.get(name) is old:
+            if old.heard_at > asked_at + _STALE_SECONDS:
+                raise RefusedError(f"a client called {name!r} is connected already")
+            if trio.current_time() > asked_at + _DEAD_SECONDS:
+                old.end()
+            elif trio.current_time() > asked_at + _STALE_SECONDS:
+                old.send(Ping())
+            await trio.sleep(_LOOK_SECONDS)

@@ -1,0 +1,55 @@
+"""What the link carries for each site, and what an ordinary cache at that site would be sent.
+
+An ordinary cache shares nothing with other sites. It is charged only for what it could not have
+held, and at the size that is left after compression.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from codedcast_protocol.limits import HISTORY_LEVEL
+
+from .session import Session
+
+HEADERS = 1.046  # A full TCP segment takes 1,514 bytes on the wire for 1,448 of payload.
+
+
+@dataclass(slots=True)
+class Account:
+    """One site's bytes on the wire since the history last took them."""
+
+    sent: float = 0  # This is its connection, and an equal share of each multicast that it wanted.
+    ordinary: float = 0
+    ordinary_if_read: float = 0  # This counts only as far as the site's readers really take it.
+
+
+class Accounts:
+    """The history empties these every second, so they hold only recently connected sites."""
+
+    def __init__(self) -> None:
+        self._by_site: defaultdict[str, Account] = defaultdict(Account)
+        self.connection_bytes = 0
+
+    def take(self) -> dict[str, Account]:
+        taken, self._by_site = self._by_site, defaultdict(Account)
+        return taken
+
+    def count_connection(self, session: Session) -> None:
+        if size := session.connection.take_wire_bytes():
+            self._by_site[session.name].sent += size
+            self.connection_bytes += size
+
+    def share_multicast(self, sessions: Collection[Session], payload: int) -> None:
+        for session in sessions:
+            self._by_site[session.name].sent += HEADERS * payload / len(sessions)
+
+    def charge_ordinary(self, session: Session, payload: float) -> None:
+        self._by_site[session.name].ordinary += HEADERS * payload
+
+    def charge_read(self, session: Session, payload: float) -> None:
+        """Charge content for a reader. An older client cannot say how much of it was taken."""
+        if session.level >= HISTORY_LEVEL:
+            self._by_site[session.name].ordinary_if_read += HEADERS * payload
+        else:
+            self.charge_ordinary(session, payload)

@@ -1,0 +1,41 @@
+"""The status page's tables and links. Whatever others wrote stays text."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from urllib.parse import urlencode
+
+from codedcast_host.text import as_html, printable
+
+_MOST_ROWS = 20  # A longer table would push the rest of the page out of sight.
+
+
+class View:
+    """What the reader has chosen to see. It is in the address, so that it outlasts a refresh."""
+
+    def __init__(self, query: Mapping[str, str]) -> None:
+        self._query = {k: printable(query[k]) for k in ("span", "month", "all") if k in query}
+
+    def get(self, name: str) -> str:
+        return self._query.get(name, "")
+
+    def link(self, text: str, anchor: str, **changes: str) -> str:
+        query = urlencode({name: value for name, value in (self._query | changes).items() if value})
+        return f'<a href="?{as_html(query)}#{anchor}">{as_html(text)}</a>'
+
+    def table(self, name: str, titles: Iterable[str], rows: Sequence[str]) -> str:
+        """A long table shows its first rows, and a link to all. A wide one scrolls by itself."""
+        shown = rows if self.get("all") == name else rows[:_MOST_ROWS]
+        head = "".join(f"<th>{as_html(title)}" for title in titles)
+        text = f'<div class="wide"><table id="{name}"><tr>{head}</tr>{"".join(shown)}</table></div>'
+        if len(shown) < len(rows):
+            return f"{text}<p>{self.link(f'Show all {len(rows):,}', name, all=name)}</p>"
+        return text + f"<p>{self.link('Show fewer', name, all='')}</p>" * (len(rows) > _MOST_ROWS)
+
+
+def cells(*texts: str) -> str:
+    return "<tr>" + "".join(f"<td>{as_html(text)}" for text in texts) + "</tr>"
+
+
+def figures(pairs: Iterable[tuple[str, str]]) -> str:
+    """Show each figure large, over its label."""
+    boxes = (f'<div><b>{figure}</b><span class="dim">{text}</span></div>' for figure, text in pairs)
+    return f'<div class="figures">{"".join(boxes)}</div>'
