@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 RELEASES := 3186c5b a572421 a71b580
 SOURCE := coding protocol server client control
 
-.PHONY: demo test lint figures clean
+.PHONY: demo test lint deb figures clean
 
 demo: $(VENV)/.installed
 	$(BIN)/codedcast demo $(LIBRARY)
@@ -23,7 +23,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Hours, as root. It goes on where it was stopped; see docs/performance.md.
+deb: $(BIN)/pip
+	deploy/build-deb $(BIN)/python
+
+# This needs root. Without PARTS, it runs only what has no result yet; see docs/performance.md.
 figures: $(VENV)/.installed-dev
 	tests/isolated $(BIN)/python -m benchmarks.figures $(PARTS)
 
@@ -47,4 +50,4 @@ $(VENV)/releases/%: | $(VENV)/.installed-dev
 	fi
 
 clean:
-	rm -rf $(VENV) .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
