@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import capacity
 from benchmarks.figures import pages, runs
+from benchmarks.figures.__main__ import main
 
 
 @pytest.mark.parametrize("page", pages.PAGES, ids=lambda page: page.name)
@@ -27,7 +28,7 @@ def test_a_count_passes_only_in_three_trials_of_three(guess):
     assert tried.count(9) == 3
 
 
-def test_a_result_stands_until_the_source_changes_and_a_failure_leaves_it(tmp_path, monkeypatch):
+def test_a_result_names_its_source_and_a_failure_leaves_it(tmp_path, monkeypatch):
     def commit(path, text):
         (tmp_path / path).parent.mkdir(exist_ok=True)
         (tmp_path / path).write_text(text)
@@ -54,3 +55,14 @@ def test_a_result_stands_until_the_source_changes_and_a_failure_leaves_it(tmp_pa
     (tmp_path / "server/a.py").write_text("not committed")
     with pytest.raises(SystemExit, match=r"server/a\.py"):
         runs.measure("quick")
+
+
+def test_only_a_part_that_is_named_is_run_again(monkeypatch):
+    measured = []
+    monkeypatch.setattr(runs, "measure", measured.append)
+    monkeypatch.setattr(runs, "is_current", lambda command: False)
+    monkeypatch.setattr(pages, "write", lambda: None)
+    for parts in ([], ["capacity"]):
+        monkeypatch.setattr("sys.argv", ["figures", *parts])
+        main()
+    assert measured == ["capacity"]

@@ -1,4 +1,9 @@
-"""Run what has no result for today's source, and then write the tables and charts."""
+"""Run benchmarks, and then write the tables and charts.
+
+A result stands, with its commit, until its part is named here. Without names, only the commands
+that have no result yet are run. A named part skips the results that are from today's source, so
+that a run which was stopped goes on where it was.
+"""
 
 import argparse
 import subprocess
@@ -11,14 +16,15 @@ from .parts import PARTS
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--again", action="store_true", help="Also run what has a result.")
+    parser.add_argument("--again", action="store_true", help="Run every command afresh.")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no part {unknown.pop()}; there are {', '.join(PARTS)}")
     failed = []
     for name in options.parts or PARTS:
         for command in PARTS[name].commands:
-            if runs.is_current(command) and not options.again:
+            stands = runs.is_current(command) if options.parts else runs.load(command)
+            if stands and not options.again:
                 continue
             print(f"{name}: python -m benchmarks.{command}", file=sys.stderr, flush=True)
             try:

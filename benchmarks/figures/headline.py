@@ -2,37 +2,54 @@
 
 from .tables import gain, table
 
+PARTS = "day", "traces", "capacity", "viewers", "rounds", "live", "jobs", "prefetch", "cache-tests"
 
-def headline(day, capacity, viewers, live, rounds, traces):
+
+def headline(day, traces, capacity, viewers, rounds, live, jobs, prefetch, cache_tests):
     steady, most = day.one("video-day.csv", clients=40), capacity.one("capacity")
     restless, (news, packages) = day.one("video-day-restless.csv"), traces
     key, films = "less_time_than_best_peer", viewers.one("hls", megabits=50)
+    weeks = prefetch.one("series-weeks.csv.gz")
+    ours, nginx = (cache_tests.one(name)["required"] for name in ("codedcast", "nginx"))
     lines = [
         (
-            "**A whole day of video** at 40 sites that cache a tenth (predicted)",
-            f"**{gain(steady):.1f}× fewer bytes**, and {gain(steady, 'peak'):.1f}× at the peak",
+            "**A whole day of video** at 40 sites that each cache a tenth of it (predicted)",
+            f"**{gain(steady):.1f}× fewer bytes**, and a {gain(steady, 'peak'):.1f}× lower peak",
         ),
         ("The same day, if viewers seek and leave", f"{gain(restless):.1f}× fewer bytes"),
+        (
+            "A week of series at such sites, with `--prefetch` (predicted)",
+            f"**A {gain(weeks, 'peak'):.1f}× lower peak**, and {gain(weeks):.1f}× fewer bytes",
+        ),
         (
             "Real traces of news, and of software packages, at 12 sites (predicted)",
             f"{gain(news):.1f}× and {gain(packages):.1f}× fewer bytes",
         ),
         (
-            "The best case, 12 busy sites that cache a quarter: viewers of 2 Mbit/s on 16 Mbit/s",
+            "The best case: viewers of 2 Mbit/s on a link of 16 Mbit/s, at 12 busy sites that each "
+            "cache a quarter",
             f"**{most['codedcast']} viewers**, and {most['nginx']} with nginx",
         ),
         (
-            "Such sites, with 12 viewers of different HLS films",
+            "12 viewers of different HLS films at such sites",
             f"{films['hpf_films'] / films['films']:.1f}× fewer bytes",
         ),
         (
-            "Such sites, all asking at once, against the best of nginx, UFTP and udpcast",
+            "Such sites all download at once, against the best of nginx, UFTP and udpcast",
             f"{min(row[key] for row in rounds.where('12-clients', key)):.1f}× less time",
         ),
         (
             "A live channel that 12 sites watch",
-            f"{live.one('one-channel')['copies']:.1f} copies, "
+            f"{live.one('one-channel')['copies']:.1f} copies on the link, "
             f"and {live.one('nginx')['copies']:.1f} with nginx",
+        ),
+        (
+            "A folder that is pushed to 12 sites",
+            f"{jobs.one('one-folder', loss=0)['copies']:.1f} copies on the link, in place of 12",
+        ),
+        (
+            "The required [HTTP cache tests](docs/proxy.md#the-public-cache-tests)",
+            f"{ours} pass, and {nginx.split()[0]} with nginx",
         ),
     ]
     return table("[Demand](docs/performance.md) | Against ordinary caches", lines, words=2)

@@ -3,12 +3,11 @@
 import re
 from collections import defaultdict
 
-from . import chart, runs
-from .headline import headline
+from . import chart, headline, runs
 from .parts import PARTS
 from .tables import Rows, table
 
-PAGES = runs.PROJECT / "README.md", runs.PROJECT / "docs/performance.md"
+PAGES = [runs.PROJECT / page for page in ("README.md", "docs/performance.md", "docs/proxy.md")]
 _MARKED = re.compile(r"(<!-- figures ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -33,8 +32,8 @@ def _table(name):
     if name == "runs":
         return _provenance()
     if name == "headline":
-        rows = [_rows(part) for part in ("day", "capacity", "viewers", "live", "rounds", "traces")]
-        return all(rows) and headline(*rows)
+        rows = [_rows(part) for part in headline.PARTS]
+        return all(rows) and headline.headline(*rows)
     return (rows := _rows(name)) and PARTS[name].table(rows)
 
 

@@ -199,7 +199,7 @@ def restless(rows):
         return films, who, *sizes, *waits(row), f"{row['median_start_up']:.1f} s"
 
     return table(
-        "Films | Viewers | MB | Of HPF's | Stalls in all | Longest start or seek | Median",
+        "Films | Viewers | MB | Share of HPF's bytes | Stalls in all | Longest start or seek | Median",
         [line(row) for row in rows if "of_hpf" in row],
         words=2,
     )
@@ -229,7 +229,7 @@ def prefetch(rows):
             f"{real['mb']:.0f}; {real['replay_mb']:.0f} MB",
         ),
         (
-            "The next episodes' bytes that had been prefetched, likewise",
+            "The next episodes' bytes that had been prefetched: real daemons; `replay`",
             f"{real['next_episodes_hit']:.0%}; {real['replay_next_episodes_hit']:.0%}",
         ),
         ("The night's films there: stalls in all; longest start", "; ".join(waits(real))),
@@ -348,6 +348,13 @@ def transport(rows):
     ).format(*costs)
 
 
+@part("cache_tests codedcast others")
+def cache_tests(rows):
+    names = {"codedcast": "codedcast", "squid": "Squid", "apache": "Apache httpd", "nginx": "nginx"}
+    lines = [(t, *(rows.one(n)[k] for k in ("required", "optimal"))) for n, t in names.items()]
+    return table("Cache | Required tests | Optimal tests", lines)
+
+
 @part("hits")
 def hits(rows):
     cases = {
@@ -378,7 +385,7 @@ def objects(rows):
     cases = {"by-real-requests": "Has room", "millions": "Has room", "millions-full": "Is full"}
     found = ((title, rows.one(name)) for name, title in cases.items())
     return table(
-        "The cache | Objects at the site | A hit's ratio | A miss's | Peak memory: server; site "
+        "The cache | Objects at the site | A hit's time, as a ratio | A miss's time | Peak memory: server; site "
         "| Serving after a start: server; site",
         [
             (
