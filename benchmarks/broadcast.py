@@ -1,8 +1,8 @@
 """Real players watch five minutes of a broadcast, through a gateway and straight from its origin.
 
-It has an advertisement break on another host, a change of key in HLS, and a restart of the encoder
-with the old names. A player that shows nothing new for 6 s is started again, as a viewer would do.
-The browsers' libraries are looked for as in `benchmarks.players`.
+The broadcast has an advertisement break on another host, a change of key in HLS, and a restart of
+the encoder that reuses the segments' names. A player that shows nothing new for 6 s is started
+again, as a viewer would do. `benchmarks.players` says where to install hls.js and dash.js.
 """
 
 import os
@@ -22,9 +22,10 @@ from tests.testbed.origin import Origin, Page
 from .common import deployment, run, show
 from .players import libraries_page, shell
 
-SECONDS, LEAD, RATE, LENGTH, WINDOW = 300, 12, 15, 2, 6  # The channel has run for `LEAD` s before.
-BREAK, NEW_KEY = range(30, 40), 60  # These count segments.
-STOP, RESTART, STUCK = 200, 204, 6  # These count seconds.
+# The channel has already run for `LEAD` seconds when the players join.
+SECONDS, LEAD, RATE, LENGTH, WINDOW = 300, 12, 15, 2, 6
+BREAK, NEW_KEY = range(30, 40), 60  # These are segment numbers.
+STOP, RESTART, STUCK = 200, 204, 6  # These are in seconds.
 FRESH, LASTING = {"Cache-Control": "no-cache"}, {"Cache-Control": "max-age=3600"}
 CODECS = {"video": "avc1.42c00b", "audio": "mp4a.40.2"}
 PLAY = """
@@ -49,7 +50,7 @@ setInterval(() => {
 
 
 def encode(folder):
-    """Make the programmes before and after the restart, and the advertisement, in both formats."""
+    """Encode the programmes before and after the restart, and the advert, as HLS and DASH."""
     for hue, (name, seconds) in enumerate({"0": STOP, "1": SECONDS + 30 - STOP, "ad": 20}.items()):
         (folder / name).mkdir(parents=True)
         picture = f"testsrc2=s=160x90:r={RATE}:d={seconds},hue=h={100 * hue}"
@@ -62,7 +63,7 @@ def encode(folder):
 
 
 class Broadcaster(dict):
-    """An origin's pages, each of which exists only from its time on."""
+    """This mapping holds an origin's pages, and hides each page until its time in the broadcast."""
 
     def __init__(self, folder, advertiser):
         self._folder, self._advertiser, self._began = folder, advertiser, time.time() - LEAD
@@ -135,14 +136,14 @@ def _key_name(number):
 
 
 def _encrypted(data, key, number):
-    """RFC 8216, 5.2: the media sequence number is the initialisation vector."""
+    """Encrypt a segment, with its media sequence number as the IV (RFC 8216, 5.2)."""
     padder, mode = padding.PKCS7(128).padder(), ciphers.modes.CBC(number.to_bytes(16))
     cipher = ciphers.Cipher(ciphers.algorithms.AES(key), mode).encryptor()
     return cipher.update(padder.update(data) + padder.finalize()) + cipher.finalize()
 
 
 def in_ffmpeg(site, name, url, end):
-    """Count the different frames that it decodes."""
+    """Play `url` in ffmpeg until `end`. Count its distinct decoded frames and its starts."""
 
     def collect():
         nonlocal moved_at

@@ -1,4 +1,4 @@
-"""npm's http-cache-tests, unchanged, through a site. It needs node and npm."""
+"""Run npm's http-cache-tests, unchanged, through a site. This benchmark needs node and npm."""
 
 import json
 import os
@@ -50,7 +50,7 @@ def codedcast():
 
 
 def others():
-    """The results that come with the suite, graded in the same way."""
+    """Grade the results of other caches, which come with the suite, by the same rules as ours."""
     suite = npm_package("http-cache-tests", VERSION)
     for name in ("nginx", "apache", "squid", "trafficserver", "varnish"):
         grade(name, suite, suite / "results" / f"{name}.json")

@@ -1,9 +1,10 @@
-"""How many viewers one link carries without a stall: codedcast, and warm nginx proxy_cache.
+"""Find how many viewers a link carries without a stall, with codedcast and with nginx's cache.
 
-12 sites on 16 Mbit/s; 24 HLS films of 2 Mbit/s, with a quarter in each cache. Viewers arrive 1.3 s
-apart at the sites in turn, with films drawn from Zipf 0.6, and all watch until a minute after the
-last arrival. Before each trial nginx is warmed with the most popular films, which is its best case.
-A count passes only in three trials of three.
+12 sites share 16 Mbit/s. The library has 24 HLS films of 2 Mbit/s, and each cache holds a quarter
+of it. Viewers arrive 1.3 s apart at the sites in turn, with films drawn from Zipf 0.6, and all
+watch until a minute after the last arrival. Before each trial nginx is warmed with the most popular
+films, which is its best case. A number of viewers passes only if three trials in three have no
+stall.
 """
 
 import time
@@ -28,13 +29,17 @@ MOST, TRIALS = 48, 3
 
 
 def requests():
-    """Stratified by the golden ratio, so that any number of viewers has its due share of hits."""
+    """Return the rank of each viewer's film.
+
+    The draws are stratified by the golden ratio, so that any number of viewers has its due share of
+    hits.
+    """
     points = (np.arange(MOST) + 0.5) * (5**0.5 - 1) / 2 % 1
     return np.searchsorted(zipf(FILMS, 0.6).cumsum(), points).tolist()
 
 
 def trial(site, tool, address, count):
-    """Whether `count` viewers all get through. It ends at the first stall."""
+    """Return whether `count` viewers all watch without a stall. The first stall ends the trial."""
     names = [site.names[number % len(site.names)] for number in range(count)]
     viewers = [Viewer(HTTPConnection(address(name), timeout=120), site.library) for name in names]
     ranks, end = requests(), time.monotonic() + count * APART + TOGETHER_SECONDS
@@ -61,7 +66,10 @@ def trial(site, tool, address, count):
 
 
 def most(carries, guess):
-    """Up from a guess until a trial stalls, and then down until a count has passed them all."""
+    """Return the largest number of viewers that passes every trial.
+
+    The search counts up from `guess` until a trial stalls, and then down until a number passes.
+    """
     passed, count = Counter(), guess
     while count <= MOST and carries(count):
         passed[count] += 1

@@ -14,7 +14,10 @@ from tests.testbed import Deployment, Host, Network, namespaces_work
 
 @contextmanager
 def deployment(hosts=None, **network):
-    """On `hosts` client hosts and a server host, or with None on one private loopback."""
+    """Yield a deployment with a server host and `hosts` client hosts.
+
+    If `hosts` is None, all the daemons share one private loopback interface.
+    """
     with ExitStack() as stack:
         folder = stack.enter_context(TemporaryDirectory(prefix="codedcast-benchmark-"))
         Path(folder).chmod(0o755)
@@ -33,7 +36,7 @@ def deployment(hosts=None, **network):
 
 @contextmanager
 def metered(host):
-    """Bytes that the kernel sent and received on the host's interface, and the seconds taken."""
+    """Measure the block's duration, and the bytes that the host sends and receives during it."""
     meter, before, started = SimpleNamespace(), host.counters(), time.monotonic()
     yield meter
     meter.seconds = time.monotonic() - started

@@ -1,4 +1,4 @@
-"""codedcast beside nginx, UFTP and udpcast: one library, one cache size, one list of requests."""
+"""Compare codedcast with nginx, UFTP and udpcast, on the same library, cache size and requests."""
 
 import argparse
 import os
@@ -59,18 +59,19 @@ class Comparison:
             ]
             for _ in range(case.rounds)
         ]
-        # A peer caches whole files only, so it is allowed the last one in full.
+        # The other tools cache only whole files, so they may keep the file that only partly fits.
         self.hpf_files = int(np.searchsorted(self.sizes.cumsum(), self.cache)) + 1
         self.results, self.placed = defaultdict(dict), {}
 
     def codedcast(self, scheme):
         site, case = self.site, self.case
-        # Placement is counted, but not timed, so it runs unshaped and from empty caches.
+        # Placement starts from empty caches, because its bytes are counted. It is not timed, so the
+        # link is not shaped.
         self._conditions(None, 0)
         site.start(case.clients, self.cache)
         placed = site.place(f"zipf:{case.alpha}", scheme, active=case.active)
         self.placed[scheme] = placed.wire_bytes
-        os.sync()  # Or the rounds' syncs would wait for placement's writes.
+        os.sync()  # Otherwise the rounds' own syncs would wait for placement's writes.
         site.kill("server", signal.SIGTERM)
         site.serve("--rate", f"{case.megabits}Mbit")
         site.wait_ready()

@@ -1,4 +1,4 @@
-"""Caches that follow demand: replays, and the same demand through real daemons.
+"""Measure caches that follow demand, in replays and with the same demand through real daemons.
 
 $TRACES is a folder with cran-downloads.csv.gz, news-clicks.csv.gz, netflix-films.csv,
 film-evening.csv, video-day.csv, video-day-restless.csv and video-titles.csv.
@@ -32,7 +32,7 @@ from tests.traces import DAY, Demand, as_trace, replay
 from .common import deployment, metered, run, show
 from .viewers import APART, PACE, WATCHED, experience, place, set_link, watch_all, zapping
 
-SLICE = range(60_000, 65_000)  # Of the clicks.
+SLICE = range(60_000, 65_000)  # `honest_news` uses these rows of the news clicks.
 SLICE_CACHE = 16_000_000
 
 
@@ -65,7 +65,10 @@ def real_traces():
 
 
 def video_day():
-    """Each cache holds a tenth of the library. $CHARTS is a folder for the day's chart."""
+    """Replay a day of video, with a tenth of the library in each cache.
+
+    If $CHARTS names a folder, the day's chart is saved there.
+    """
     setting = "346665MB", "--popularity", traces("video-titles.csv")
     chart = ("--plot", Path(os.environ["CHARTS"], "day.png")) if "CHARTS" in os.environ else ()
     for clients in (12, 40, 200):
@@ -79,7 +82,7 @@ def film_evening():
 
 
 def ordinary_demand():
-    """Generated traces that suit LRU or HPF: our bytes over the better one's."""
+    """Replay generated traces that suit LRU or HPF, and divide our bytes by the better one's."""
     for *setting, cached in (
         (12_000, 3000, 12, 10, 0.9, 0.05),
         (8000, 300, 4, 11, 1.2, 0.1),
@@ -97,7 +100,10 @@ def ordinary_demand():
 
 
 def new_file():
-    """In full caches: 30 readers at one site, and then 12 at three others."""
+    """Count the copies of a new file that cross the link when the caches are already full.
+
+    The file is read 30 times at one site, and then 12 times at three others.
+    """
     for filled in ("placed", "by traffic"):
         with deployment(4) as site:
             site.fill([4 * MIB] * 16)
@@ -115,7 +121,7 @@ def new_file():
 
 
 def honest_news():
-    """A slice of the clicks, one after another, through our gateways and through nginx."""
+    """Check the replay against our gateways and nginx, on news clicks sent one after another."""
     with gzip.open(traces("news-clicks.csv.gz"), "rt") as stream:
         lines = islice(csv.reader(stream), SLICE.start, SLICE.stop)
         rows = [(float(time), client, name, int(size)) for time, client, name, size in lines]
@@ -133,7 +139,7 @@ def honest_news():
                 gateway.close()
                 time.sleep(pause)
 
-        # Hours pass in seconds here, so nothing may stay in memory.
+        # Hours of the trace pass in seconds here, so the clients must keep nothing in memory.
         hurried = overriding("codedcast_client.link.recent", _STAY_SECONDS=0)
         site.start(12, SLICE_CACHE, gateways=True, patch=hurried)
         site.network.server.sh("ip link set eth0 gso_max_segs 1")
@@ -151,7 +157,10 @@ def honest_news():
 
 
 def honest_evening():
-    """20 viewings of 64 s, from Zipf 0.6 over 24 films, that begin within a minute."""
+    """Check the replay against real daemons, on 20 viewings that begin within a minute.
+
+    Each viewing lasts 64 s, and its film is drawn from 24 by Zipf 0.6.
+    """
     random, size = np.random.default_rng(0), int(64 * PACE)
     with deployment(12) as site:
         site.fill([size] * 24)
@@ -178,7 +187,10 @@ def honest_evening():
 
 
 def honest_restless():
-    """Restless viewers of 1 Mbit/s films, under an array whose stripes last 25 s each."""
+    """Check the replay against real daemons, with viewers who seek and switch between films.
+
+    The films play at 1 Mbit/s, so each stripe of the chosen array lasts 25 s.
+    """
     pace, seconds, array = 125_000, 300, Subset(18, 9)
     size, chances = pace * seconds, zipf(24, 0.6)
     cache, plan = int(12.2 * size), Plan("auto", (Zone(24, array),))
@@ -193,7 +205,7 @@ def honest_restless():
         rows.sort()
         table = Counts(dict(zip(site.paths, chances, strict=True)), dict.fromkeys(site.paths, size))
         ours = replay(rows, 12, cache, table, rate=50e6 / 8, plan=plan)["codedcast"]
-        # No planner would choose this array for so few, so the server is given it.
+        # The planner would not choose this array for so few viewers, so it is saved as the plan.
         site.state.mkdir(exist_ok=True)
         SavedPlan(plan, str(array), tuple(site.paths), tuple(chances.tolist()), 1, 1).save(
             site.state

@@ -1,4 +1,4 @@
-"""The gateway with downloads. `viewers` and `players` measure it with films."""
+"""Measure the gateway with downloads. `viewers` and `players` measure it with films."""
 
 import filecmp
 import time
@@ -12,7 +12,7 @@ from .common import deployment, metered, run, show, timed
 
 
 def twelve_curls():
-    """Different files of 4 MiB on 12 hosts, with a quarter of the library cached."""
+    """Download different files of 4 MiB on 12 hosts, with a quarter of the library cached."""
     with deployment(12) as site:
         site.fill([4 * MIB] * 48)
         site.network.server.sh("ip link set eth0 gso_max_segs 64")
@@ -44,7 +44,7 @@ def twelve_curls():
 
 
 def first_byte():
-    """Until an uncached file's first body byte, on a fresh server."""
+    """Time the wait for the first body byte of an uncached file, on a fresh server."""
     with deployment(2) as site:
         site.fill([8 * MIB] * 5)
         site.start(2, 0, gateways=True)
@@ -59,7 +59,7 @@ def first_byte():
 
 
 def small_files():
-    """One reader fetches 300 files of 2 to 200 kB in a row, on a fresh server and when placed."""
+    """Fetch 300 files of 2 to 200 kB in a row, on a fresh server and again after placement."""
     with deployment(4) as site:
         site.fill(np.geomspace(2_000, 200_000, 300)[np.random.default_rng(0).permutation(300)])
         site.network.server.shape("50mbit")
@@ -71,7 +71,7 @@ def small_files():
 
 
 def lone_download():
-    """Mbit/s for one reader of files that no cache holds, by turns with commit a572421."""
+    """Measure one reader's Mbit/s on uncached files, for commit a572421 and this code in turn."""
     for rate, size, delay in (("50mbit", 32, 0), ("10gbit", 256, 0), ("50mbit", 64, 0.3)):
         for patch in (as_release("a572421"), ""):
             megabits = _lone_download(patch, rate, size * MIB, delay)
@@ -80,7 +80,7 @@ def lone_download():
 
 def _lone_download(patch, rate, size, delay):
     with deployment(2, delay=delay) as site:
-        site.fill([size] * 3)  # The first lets the server find the link's rate.
+        site.fill([size] * 3)  # The first download lets the server find the link's rate.
         site.network.server.sh(f"ip link set eth0 gso_max_segs {1 if delay else 64}; sync")
         site.network.server.shape(rate, f"latency {50 + 500 * delay:.0f}ms")
         site.start(2, 0, gateways=True, patch=patch)

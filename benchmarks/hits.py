@@ -1,7 +1,8 @@
-"""The processor time of hits and misses, beside nginx's proxy cache. It needs nginx and wrk.
+"""Compare the processor time of hits and misses with that of nginx's proxy cache.
 
-Both caches stand on one client host, before the same nginx origin on the server's host. The time
-is the kernel's count for the site and the server together, or for the proxy's processes.
+Both caches run on one client host, in front of the same nginx origin on the server's host. The time
+is the kernel's count for the site and the server together, or for the proxy's processes. This
+benchmark needs nginx and wrk.
 """
 
 import random
@@ -45,16 +46,16 @@ end
 
 
 class Load:
-    """wrk on the client's host, and the processor time that some processes spend meanwhile."""
+    """A load runs wrk on the client's host, and measures the processor time of `processes`."""
 
     def __init__(self, site, address, processes):
         self._site, self._address, self.processes = site, address, processes
-        self.microseconds = self.received = 0  # These are of the last run.
+        self.microseconds = self.received = 0  # These describe the latest run.
         self._script = site.folder / "load.lua"
         self._script.write_text(SCRIPT)
 
     def __call__(self, path, first, count, order="random", seconds=SECONDS, connections=16):
-        """Return the processor's microseconds for each request, and the number of requests."""
+        """Run wrk. Return the processor microseconds per request, and the number of requests."""
         before = self._spent()
         report = self._site.host("c000").sh(
             f"wrk -t1 -c{connections} -d{seconds}s --timeout 30s -s {self._script} "
@@ -66,7 +67,7 @@ class Load:
         return self.microseconds / max(requests, 1), requests
 
     def fill(self, path, count, **options):
-        """Ask for each URL at least twice."""
+        """Fill the cache by requesting each URL at least twice."""
         for seconds in (2, 8, 32, 128):
             if self(path, 0, count, "order", seconds, **options)[1] > 2 * count:
                 return
@@ -85,7 +86,10 @@ def load_on_daemons(site):
 
 @contextmanager
 def origin_of(site, size):
-    """Each `/o/NUMBER` has `size` bytes of its own, which do not compress. The rest are files."""
+    """Run an origin that serves `size` distinct, incompressible bytes at each `/o/NUMBER`.
+
+    It serves the library's files at all other paths.
+    """
     letters = [bytes([n]) for n in range(256) if n not in b'\0"$\\']
     filler = b"".join(random.Random(0).choices(letters, k=size - len(OBJECTS % 0)))
     parts = [filler[start : start + 2000] for start in range(0, len(filler), 2000)]
@@ -101,7 +105,7 @@ def origin_of(site, size):
 
 @contextmanager
 def proxy_cache(site, sendfile):
-    """nginx as an operator would set it up, with one worker and without a log."""
+    """Run nginx's proxy cache as an operator would set it up, with one worker and no log."""
     home = site.folder / "proxy"
     proxy = f"""proxy_cache_path {home}/cache levels=1:2 keys_zone=all:64m max_size=20g
             inactive=30d use_temp_path=off;
@@ -132,7 +136,7 @@ def side_by_side(*, folder=False, sites=1, sendfile=True):
 
 
 def compare(name, loads, measure):
-    """The two caches take turns, and the median of each one's trials counts."""
+    """Measure the two caches in turn, and report the median of each one's trials."""
     trials = [[measure(load, trial) for load in loads] for trial in range(TRIALS)]
     ours, theirs = map(statistics.median, zip(*trials, strict=True))
     show(name, microseconds=ours, nginx_microseconds=theirs, ratio=ours / theirs)
@@ -147,13 +151,14 @@ def small_hit():
 
 
 def large_hit():
-    """One reader takes a file of 256 MiB again and again. The figures are for each MiB."""
+    """Read one file of 256 MiB again and again, and report the processor time per MiB."""
 
     def measure(load, trial):
         load("/large/%d", 0, 1, connections=1)
         return load.microseconds * MIB / load.received
 
-    # With sendfile, nginx never touches the bytes. By its own default, it copies them.
+    # With sendfile, nginx never touches the bytes. Without it, which is the default, it copies
+    # them.
     for name, options in (
         ("large-hit", {}),
         ("large-hit-in-a-folder", {"folder": True}),

@@ -1,4 +1,7 @@
-"""Live channels of 2 Mbit/s in segments of 2 s. Bytes are the kernel's count, and are compared."""
+"""Measure live channels of 2 Mbit/s in segments of 2 s.
+
+The kernel counts the bytes on the link, and the simulated players check every byte.
+"""
 
 import os
 import shlex
@@ -22,7 +25,7 @@ from .players import ATTACH, libraries_page
 from .viewers import cinema, evening, place, set_link, watch_all
 
 SECONDS = 90
-APART = 0.7  # So that the players poll out of step.
+APART = 0.7  # The players start this many seconds apart, so that they poll out of step.
 
 
 @contextmanager
@@ -34,7 +37,11 @@ def full_caches():
 
 
 def watched(site, label, seconds=SECONDS, poll=None, at=None, encoder=None, **labels):
-    """The copies count from the first request, and are of the segments that anyone played."""
+    """Watch one channel at every site, and report the copies on the link and the players' waits.
+
+    The copies are the bytes sent since the first request, divided by the bytes of the distinct
+    segments that were played.
+    """
     encoder = encoder or Encoder(site.library / label)
     encoder.step(6)
     players = [LivePlayer(site, name, encoder, f"{label}/", poll, at) for name in site.names]
@@ -48,7 +55,7 @@ def watched(site, label, seconds=SECONDS, poll=None, at=None, encoder=None, **la
         "longest_start_up": max(player.start_up for player in players),
         "errors": sum(player.errors for player in players),
     }
-    if poll:  # Of the segments that were listed once all had joined.
+    if poll:  # The delays cover only the segments that were listed after every player had joined.
         joined = max(min(player.got.values()) for player in players)
         delays = [
             max(player.got[key] for player in players) - at
@@ -61,7 +68,7 @@ def watched(site, label, seconds=SECONDS, poll=None, at=None, encoder=None, **la
 
 
 def one_channel():
-    """On 50 Mbit/s. Delays are seen by players that poll twenty times a second."""
+    """Watch one channel on 50 Mbit/s. Players that poll twenty times a second measure the delay."""
     with full_caches() as site:
         set_link(site, 50)
         watched(site, "one-channel", tool="codedcast")
@@ -73,16 +80,17 @@ def one_channel():
 
 
 def satellite():
-    """On 4 Mbit/s, with a round trip of 600 ms and 1% loss."""
+    """Watch one channel on 4 Mbit/s, with a round trip of 600 ms and 1% loss."""
     with full_caches() as site:
         set_link(site, 4, 0.01, 0.3)
         watched(site, "satellite")
 
 
 def from_an_origin():
-    """The same through an origin, and then one of whose two nodes is a segment behind.
+    """Repeat `one_channel` through an origin, and then with one of its two nodes a segment behind.
 
-    Last, one viewer watches segments of 6 s for 24 s, and the origin then asks for a pause of 30 s.
+    Last, count the playlist's reloads while one viewer watches segments of 6 s for 24 s, and again
+    after the origin has asked for a pause of 30 s.
     """
 
     def channel(label, seconds=2.0):
@@ -114,7 +122,7 @@ def from_an_origin():
 
 
 def beside_films():
-    """The twelve viewers of `viewers`, with half of their sites on each of two channels."""
+    """Run the twelve film viewers of `viewers`, while each site watches one of two channels."""
     with cinema(hls=True) as site, ExitStack() as stack:
         set_link(site, 50)
         encoders = [Encoder(site.library / f"tv{number}") for number in range(2)]
@@ -139,7 +147,7 @@ def beside_films():
                 done.append(True)
             watching.result()
         stalled = sum(player.stalled for player in players)
-        # The least that the channels can have cost, which the films' figure includes.
+        # The films' figure includes the channels' bytes. This is the least that those can be.
         films = segments * encoders[0].size * 1514 / 1432 / (80 * MIB)
         show("beside-films", of_which_channels=films, channels_stalled_seconds=stalled)
 
@@ -181,7 +189,10 @@ def _ten(site, label, **encoding):
 
 
 def ten_channels():
-    """Beside 200,000 files. Then small segments come twenty times as fast, until 20,000."""
+    """Measure the server's load with ten channels in a library of 200,000 files.
+
+    Then watch the daemons' resources while 20,000 small segments come twenty times as fast.
+    """
     with deployment(12) as site:
         for folder in (site.library / f"d{number}" for number in range(200)):
             folder.mkdir()
@@ -230,7 +241,7 @@ _STATE = """return [...document.querySelectorAll('video')].map(v => ({
 
 
 def _real_players(site, source):
-    """A browser at one site and ffmpeg at another play each form of the channel for 40 s."""
+    """Play each format of the channel for 40 s, in a browser at one site and ffmpeg at another."""
     tee = " ".join(f"{_CODECS} {options} {path}" for path, options in _OUTPUTS.items())
     for path in _OUTPUTS:
         (site.library / path).parent.mkdir()
@@ -273,7 +284,7 @@ def _real_players(site, source):
 
 
 def players():
-    """hls.js, dash.js and ffmpeg, on what a real ffmpeg encodes."""
+    """Play a channel from a real ffmpeg encoder in hls.js, dash.js and ffmpeg."""
     for source in ("folder", "nginx"):
         with deployment(2) as site, origin(site):
             site.serve(*("--origin", LOCAL) * (source == "nginx"), folder=source == "folder")

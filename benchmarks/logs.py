@@ -1,4 +1,4 @@
-"""Read a generated access log through `plan`, and as a trace: the time and the peak memory."""
+"""Measure the time and peak memory of reading a generated access log, in `plan` and as a trace."""
 
 import argparse
 import subprocess
@@ -21,7 +21,7 @@ AS_TRACE = "import sys; from codedcast.inputs import load_trace; load_trace(sys.
 
 
 def write(path, kind, lines, files):
-    """A fifth of the lines are ranges."""
+    """Write an access log in which a fifth of the requests are for ranges."""
     random, chances = np.random.default_rng(0), zipf(files, 0.8)
     with path.open("w") as out:
         out.write(HEADERS.get(kind, ""))

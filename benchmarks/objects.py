@@ -1,7 +1,8 @@
-"""Millions of small objects: the daemons' memory, their start, and the cost of hits and misses.
+"""Measure memory, start-up time and the cost of hits and misses, with millions of small objects.
 
-It needs nginx, wrk and 20 GB of disk. The first 200,000 objects arrive by real requests. The rest
-are copies of one of them under other names, which are written while the daemons are stopped.
+This benchmark needs nginx, wrk and 20 GB of disk. The first 200,000 objects arrive by real
+requests. The rest are copies of one of them under other names, which are written while the daemons
+are stopped.
 """
 
 import signal
@@ -52,7 +53,7 @@ def link_use(site):
 
 def costs(site, hot, trial):
     """Return the microseconds of a hit on any of the `hot` objects, and of a miss."""
-    time.sleep(1)  # The last requests of an earlier run end.
+    time.sleep(1)  # Let the last requests of an earlier run finish.
     load, before = load_on_daemons(site), link_use(site)
     # wrk draws the same numbers each time, so each trial has a third of the objects to itself.
     own = hot[trial * len(hot) // TRIALS :][: len(hot) // TRIALS] if len(hot) > FEW else hot
@@ -62,7 +63,10 @@ def costs(site, hot, trial):
 
 
 def report(name, site, hot, **more):
-    """A new pair of daemons with few objects takes turns with these. The medians count."""
+    """Compare the costs with those of new daemons that hold few objects.
+
+    The two deployments take turns, and the medians of their trials are reported.
+    """
     with deployment(1) as small, origin_of(small, SIZE):
         start(small, ROOMY, ROOMY)
         ask_for(small, 0, FEW)
@@ -84,17 +88,20 @@ def report(name, site, hot, **more):
 
 
 def ask_for(site, first, last):
-    """Fetch these objects by real requests."""
+    """Fetch the objects numbered from `first` to `last` by real requests."""
     load = load_on_daemons(site)
     while first < last:
-        # The requests that were under way when wrk stopped are asked again.
+        # Step back by 32, to repeat the requests that were under way when wrk stopped.
         first += (
             load(OBJECTS, first, 10**7, "order", seconds=2 if last - first < 20_000 else 20)[1] - 32
         )
 
 
 def add_in_bulk(path, body):
-    """Copy the first object, which has this content. Return the bytes that all of them take."""
+    """Fill the table with copies of the first object, whose content is `body`.
+
+    Return the total size of the objects in the table.
+    """
     old = OBJECTS[1:] % 0
     with closing(ObjectTable(path)) as table:
         (row,) = table.load([old])

@@ -1,4 +1,7 @@
-"""A real nginx as the origin, on the server's host. Bytes on the link are the kernel's count."""
+"""Measure codedcast in front of a real nginx origin, which runs on the server's host.
+
+The kernel counts the bytes on the link.
+"""
 
 import os
 import subprocess
@@ -27,7 +30,10 @@ LOCAL = f"http://127.0.0.1:{PORT}"
 
 @contextmanager
 def origin(site, more=""):
-    """Serves the library's folder, which the server is not given. Gives a count of bytes sent."""
+    """Serve the library's folder with nginx. Yield a function that counts the bytes it has sent.
+
+    The codedcast server is not given the folder, so it has to ask this origin.
+    """
     log = site.folder / "access.log"
     server = f"server {{ listen {PORT}; root {site.library}; access_log {log}; {more} }}"
     with nginx(site.folder / "nginx", site.network.server, server):
@@ -42,7 +48,10 @@ def start(site, clients, cache_size, *options, url=LOCAL):
 
 
 def cinema(name, *, hls):
-    """As in `viewers`, but placed from the origin's log, and with a spool of a tenth."""
+    """Run the films of `viewers` through an origin, with placement from the origin's access log.
+
+    The server's spool holds a tenth of the library.
+    """
     with deployment(12) as site, origin(site) as sent:
         add_films(site, hls=hls)
         with site.on("server"):
@@ -122,7 +131,7 @@ def _apt_cacher(site, name):
 
 
 def large_file():
-    """A range in the middle of 20 GB, a lone download, and a fresh hit behind a long path."""
+    """Time a range in the middle of 20 GB, a lone download, and a fresh hit on a long path."""
 
     def timed_get(path, headers=None):
         began = time.monotonic()
@@ -155,7 +164,7 @@ def large_file():
 
 
 def million():
-    """Distinct URLs with small replies, which a stand-in for a site asks the server for."""
+    """Ask the server for a million distinct URLs with small responses, from a stand-in site."""
     total, at_once = int(os.environ.get("URLS", 1_000_000)), 500
 
     async def ask():

@@ -1,4 +1,4 @@
-"""What people use today: HPF caches, with nginx, UFTP or udpcast sending the misses.
+"""Run the tools that people use today: HPF caches, with nginx, UFTP or udpcast to send misses.
 
 Each peer is given the benefit of the doubt. Its cache hits take no time, its files are compared
 only after the clock has stopped, and the misses of a round all travel at once, sharing the link
@@ -35,7 +35,10 @@ class Peer:
         return self.folder / type(self).__name__ / str(client)
 
     def round(self, misses):
-        """`misses` maps a file to its clients. Returns the seconds, and the copies that failed."""
+        """Send the misses, and return the seconds taken and the number of copies that failed.
+
+        `misses` maps each file to the clients that need it.
+        """
         started, total = time.monotonic(), sum(os.path.getsize(self.library / f) for f in misses)
         for number, (name, clients) in enumerate(misses.items()):
             self.send(number, name, clients, os.path.getsize(self.library / name) / total)
@@ -57,7 +60,7 @@ class Peer:
         return seconds, failed
 
     def revive(self, misses):
-        """Restart what has hung, for a tool that can."""
+        """Restart any transfer that has hung, if the tool allows that."""
 
     def arrived(self, name, client):
         copy = self.inbox(client) / name
@@ -82,7 +85,7 @@ class Nginx(Peer):
             f" server {{ listen 80; root {self.library}; }} }}"
         )
         server = self.network.server
-        # BBR does not take random loss for congestion, where the kernel has it.
+        # Use BBR if the kernel has it, because BBR does not mistake random loss for congestion.
         if "bbr" in Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text():
             server.sh("ip route replace 10.77.0.0/24 dev eth0 congctl bbr")
         self._daemons.append(server.spawn(["nginx", "-e", "stderr", "-c", config], **QUIET))
@@ -102,7 +105,8 @@ class Nginx(Peer):
 
 class Uftp(Peer):
     def round(self, misses):
-        # After a few dozen sessions at once its daemons stop answering, so each round has new ones.
+        # UFTP's daemons stop answering after a few dozen sessions at once, so each round starts new
+        # ones.
         self._end(self._daemons)
         for client, host in enumerate(self.network.clients):
             command = ["uftpd", "-d", "-t", "-I", "eth0", "-B", 4 << 20, "-x", 0]
@@ -113,7 +117,8 @@ class Uftp(Peer):
         return super().round(misses)
 
     def send(self, number, name, clients, share):
-        # No encryption, full-sized packets, and timers cut down for a short round trip.
+        # These options turn off encryption, fill the packets, and suit the timers to a short round
+        # trip.
         tuning = ["-Y", "none", "-b", 1440, "-r", "0.02:0.02:0.1", "-s", 50, "-x", 0]
         rate = max(int(self.megabits * 1000 * share * 0.985), 100)
         hosts = ",".join(f"0x{client + 1:08x}" for client in clients)
@@ -133,7 +138,7 @@ class Uftp(Peer):
 
 
 class Udpcast(Peer):
-    """It can hang when a packet is lost, so a transfer that stands still is started again."""
+    """udpcast can hang when a packet is lost, so a transfer that stalls is started again."""
 
     def __enter__(self):
         self._transfers = {}

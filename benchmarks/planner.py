@@ -1,4 +1,4 @@
-"""The planner and the simulator on real popularity data, which is not part of the project."""
+"""Run the planner and the simulator on real popularity data, which is not part of the project."""
 
 import argparse
 import json
@@ -11,7 +11,7 @@ from .common import show
 
 
 def run(command, options):
-    """The command's JSON, with its seconds and its peak memory."""
+    """Run a codedcast command. Return its JSON report, with its seconds and peak memory added."""
     started = time.monotonic()
     arguments = [sys.executable, "-m", "codedcast", command, *options.split(), "--json"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as process:

@@ -1,7 +1,7 @@
-"""Real players, six at once at six sites, on films made with ffmpeg.
+"""Run six real players at once, at six sites, on films made with ffmpeg.
 
-Each plays a part of its film, seeks, and plays to the end. The browsers' libraries are looked
-for in ./node_modules or $NODE_PATH: npm install hls.js dashjs
+Each player plays a part of its film, seeks, and plays to the end. The browser's libraries must be
+in ./node_modules or $NODE_PATH: npm install hls.js dashjs
 """
 
 import os
@@ -20,8 +20,10 @@ from .common import deployment, metered, run, show
 from .viewers import set_link
 
 FILMS, CACHED_FILMS = 12, 4
-SHORT, LONG = (64, 20, 44), (160, 70, 90)  # A film's seconds, and where the seek is from and to.
-WATCHED = (0, 5, 1, 6, 3, 7)  # Ranks. As Zipf 0.6 has it, half are among HPF's.
+# Each triple gives a film's length, the time of the seek and the seek's target, in seconds.
+SHORT, LONG = (64, 20, 44), (160, 70, 90)
+# These are the ranks of the watched films. HPF caches half of them, as Zipf 0.6 predicts.
+WATCHED = (0, 5, 1, 6, 3, 7)
 APART = 1.3
 _HLS = "-f hls -hls_time 4 -hls_playlist_type vod -master_pl_name title.m3u8"
 _DASH = "-f dash -seg_duration 4"
@@ -66,7 +68,10 @@ STATE = """return [...document.querySelectorAll('video')].map(v => ({
 
 @cache
 def sources(seconds):
-    """Small pictures of noise at 4 Mbit/s, so that six decoders leave the daemons a processor."""
+    """Encode the films at 4 Mbit/s, and return their temporary folder.
+
+    The pictures are small and noisy, so that six decoders leave a processor for the daemons.
+    """
     folder = TemporaryDirectory(prefix="codedcast-films-")
     for rank in range(FILMS):
         picture = f"testsrc2=s=320x180:r=15:d={seconds},noise=alls=60:allf=t:all_seed={rank + 1}"
@@ -160,7 +165,7 @@ def ffmpeg_briefly():
 
 
 def ffmpeg_hls():
-    """TS segments only: ffmpeg 5.1 cannot seek in the other kinds, even on a local disk."""
+    """Play only TS segments, since ffmpeg 5.1 cannot seek in the other kinds, even on a disk."""
     six_at_once("ffmpeg, HLS", "m3u8", in_ffmpeg, LONG, FORMATS["m3u8"][:1])
 
 

@@ -1,4 +1,4 @@
-"""Prefetch: replays of people who follow series, and shortened days through real daemons.
+"""Measure prefetch, in replays of people who follow series and in short days with real daemons.
 
 $TRACES is a folder with series-weeks.csv.gz, series-titles.csv, make_series_weeks.py, and the
 traces that `python -m benchmarks.demand --help` names.
@@ -28,17 +28,18 @@ from .demand import replayed, traces
 from .viewers import PACE, experience, set_link, watch_all
 
 PREFETCH = "--prefetch", "--fill-hours", "01:00-17:00"
-DAY, DAYS, OPEN = 96, 4, range(4, 56)  # These are seconds. The last is the fill hours.
+# A day lasts `DAY` seconds, and its fill hours are the seconds in `OPEN`.
+DAY, DAYS, OPEN = 96, 4, range(4, 56)
 
 
 def command():
-    """The whole command with all its policies, which is timed."""
+    """Time the whole `replay` command, with all its policies."""
     setting = "--popularity", traces("series-titles.csv"), "--warm-up", "7d", *PREFETCH
     replayed("series-weeks.csv.gz", 40, 359_924_250_000, *setting)
 
 
 def _replay(seed, sites, tenths, prefetch):
-    """HPF and codedcast in the second week. Seed 0 gives series-weeks.csv.gz."""
+    """Compare HPF and codedcast in a trace's second week. Seed 0 generates series-weeks.csv.gz."""
     with TemporaryDirectory() as folder:
         making = sys.executable, traces("make_series_weeks.py"), folder, str(seed)
         tenth = int(subprocess.check_output(making, text=True).split()[-1])
@@ -56,11 +57,11 @@ def _replay(seed, sites, tenths, prefetch):
 
 
 def weeks():
-    """Other caches, seeds and numbers of sites."""
+    """Repeat the replay with other cache sizes, seeds and numbers of sites."""
     runs = [(0, 200, 1, True), (0, 12, 1, True)]
     settings = (1, False), (1, True), (2, True)
     runs += [(seed, 40, *each) for seed in range(4) for each in settings]
-    runs.remove((0, 40, 1, True))  # `command` has this one.
+    runs.remove((0, 40, 1, True))  # `command` already measures this setting.
     with ProcessPoolExecutor() as pool:
         for each in [pool.submit(_replay, *arguments) for arguments in runs]:
             each.result()

@@ -1,4 +1,7 @@
-"""The recipes, with real programs: chromedriver, rclone 1.65, npm, docker-registry and skopeo."""
+"""Try the recipes with real programs.
+
+This benchmark needs chromedriver, rclone 1.65, npm, docker-registry and skopeo.
+"""
 
 import base64
 import filecmp
@@ -32,7 +35,7 @@ def call(*command, env=None, **options):
 
 @contextmanager
 def listening(site, port, *command, env=None):
-    """Runs an origin on the server's host."""
+    """Run `command` as an origin on the server's host, and wait until it listens on `port`."""
     environment = {"PATH": os.environ["PATH"], **(env or {})}
     with site.on("server"), (site.folder / "origin.log").open("w") as log:
         process = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
@@ -127,7 +130,7 @@ def publish(folder, registry):
 
 
 def npm():
-    """The packages are those that npm 6 itself is made of, with the public registry's lifetimes."""
+    """Install npm 6's own dependencies at two sites, with the public registry's cache lifetimes."""
     modules = npm_package("npm", "6.14.18") / "node_modules"
     lifetimes = "default_type application/json; gzip on; gzip_types application/json; expires 5m;"
     lifetimes += "location /-/ { default_type application/octet-stream; expires 1y; }"
@@ -148,7 +151,7 @@ def npm():
 
 
 def image(folder, layer):
-    """Write a container image of one layer, as skopeo's `dir:` has it."""
+    """Write a container image of one layer, in skopeo's `dir:` format."""
 
     def blob(kind, data):
         (folder / (digest := hashlib.sha256(data).hexdigest())).write_bytes(data)

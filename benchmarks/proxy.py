@@ -1,4 +1,7 @@
-"""What text and uploads cost, by the kernel's count. It needs nginx and python3.11-doc."""
+"""Measure what text and uploads cost. This benchmark needs nginx and python3.11-doc.
+
+The kernel counts the bytes on the link.
+"""
 
 import gzip
 import os
@@ -23,7 +26,7 @@ GZIP = "gzip on; gzip_vary on; gzip_comp_level 6; gzip_types *; gzip_proxied any
 
 
 def crawl(site, address, paths):
-    """Fetch every page with a browser's six connections. Return the megabytes on the link."""
+    """Fetch every page on six connections, as a browser does. Return the link's MB and seconds."""
 
     def fetch(some):
         reader = HTTPConnection(address, timeout=60)
@@ -47,7 +50,7 @@ def documentation():
         plain = sum(file.stat().st_size for file in files) / 1e6
         packed = sum(len(gzip.compress(file.read_bytes(), 6)) for file in files) / 1e6
         show("documentation", files=len(paths), mb=plain, gzip_6_mb=packed)
-        # Each packet is then counted with its own headers, as on a real link.
+        # Turn off segmentation offload, so that each packet's headers count, as on a real link.
         site.network.server.sh("ip link set eth0 gso_max_segs 1")
         proxy = f"""proxy_cache_path {site.folder}/cache keys_zone=all:8m;
             upstream origin {{ server {site.network.server.address}:{PORT}; keepalive 16; }}
@@ -69,7 +72,7 @@ def documentation():
 
 
 def upload():
-    """1 GB goes up at 200 Mbit/s, while a reader asks for pages that are not cached."""
+    """Upload 1 GB at 200 Mbit/s, while a reader asks for pages that are not cached."""
     dav = "dav_methods PUT; client_max_body_size 0;"
     with deployment(1) as site, origin(site, dav), ThreadPoolExecutor() as pool:
         site.write("page", 20_000)

@@ -1,4 +1,4 @@
-"""Jobs and timetables. Bytes are the kernel's count, and times run until the last receipt."""
+"""Measure jobs and timetables. The kernel counts the bytes, and a job is timed to its last site."""
 
 import os
 import signal
@@ -27,11 +27,12 @@ from .stand_ins import StandIns
 from .viewers import experience, place, set_link, watch_all
 
 TRIALS, MEGABITS = 8, 50
-UFTP_TRIES = 5  # Twenty sessions at once sometimes lose a file. Only a try that succeeds counts.
+# UFTP sometimes loses a file with twenty sessions at once. Only a try that succeeds is measured.
+UFTP_TRIES = 5
 
 
 def pushed(site, *paths, **more):
-    """Push, and meter the link until every site is complete."""
+    """Push the paths, and meter the link until every site has them all."""
     with metered(site.network.server) as meter:
         name = site.push(*paths, **more).job.name
         assert {each.state for each in site.wait_job(name, 600).sites} == {"complete"}
@@ -51,7 +52,10 @@ def check(site, wanted):
 
 
 def different_files():
-    """12 sites that cache a quarter of 400 files of 1 MiB get four each, by Zipf 0.6."""
+    """Send each of 12 sites four files, drawn by Zipf 0.6, in a round, in a job and with UFTP.
+
+    The library has 400 files of 1 MiB, and each site caches a quarter of it.
+    """
     with deployment(12) as site:
         paths, server = site.fill([MIB] * 400), site.network.server
         plan, results = place(site, 100 * MIB).plan, defaultdict(list)
@@ -98,7 +102,7 @@ def different_files():
 
 
 def one_folder():
-    """40 files of about 1 MiB for 12 sites. Then a site is off while half of them change."""
+    """Push 40 files of about 1 MiB to 12 sites. Then change half of them while one site is off."""
     with deployment(12) as site:
         sizes = (np.random.default_rng(0).lognormal(0, 0.5, 40) * MIB).astype(int)
         site.write("first", 1)
@@ -123,7 +127,10 @@ def one_folder():
 
 
 def beside_readers():
-    """Viewers of 4 Mbit/s on half of the link, and pages of 20 kB, beside a long job."""
+    """Measure the waits of viewers and of readers of 20 kB pages, while a long job runs.
+
+    The viewers play at 4 Mbit/s each, and together they use about half of the link.
+    """
     for megabits in (MEGABITS, 20, 10):
         with deployment(12) as site:
             pace, viewers = MIB / 2, max(megabits // 8, 1)
@@ -182,7 +189,10 @@ def private_download(site):
 
 
 def timetable():
-    """Each rate holds for 25 s, and is metered from 5 s after its start. The link is not shaped."""
+    """Check that the server keeps to a timetable of rates, on a link that is not shaped.
+
+    Each rate holds for 25 s, and is metered from 5 s after its start.
+    """
     with deployment(3) as site, site.on("server"), Origin() as origin:
         origin.pages["/own"] = Page(os.urandom(200 * MIB), {"Cache-Control": "private"})
         for number in range(500):
@@ -228,7 +238,7 @@ def timetable():
 
 
 def large_job():
-    """100,000 files of 2 kB for 300 stand-ins, which speak the protocol and store nothing."""
+    """Push 100,000 files of 2 kB to 300 stand-ins, which speak the protocol and store nothing."""
     with deployment() as site:
         paths = [site.write(f"term/{n // 1000}/{n:06}.html", 2000) for n in range(100_000)]
         names = [f"school-{number:03}" for number in range(300)]

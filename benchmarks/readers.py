@@ -1,7 +1,8 @@
-"""Real readers of ranges, beside nginx's proxy cache with slices of 1 MB, on 20 Mbit/s.
+"""Run real programs that read ranges, through codedcast and nginx's proxy cache, on 20 Mbit/s.
 
-Each reads a file of its own, through nginx and through an empty, a full and a placed cache. Their
-libraries are looked for in ./node_modules or $NODE_PATH: npm install pdfjs-dist pmtiles
+Each program reads a file of its own, through nginx with slices of 1 MB, and through an empty, a
+full and a placed cache. Their libraries must be in ./node_modules or $NODE_PATH: npm install
+pdfjs-dist pmtiles
 """
 
 import argparse
@@ -24,7 +25,8 @@ from .viewers import unshape
 SITES, MEGABITS = 4, 20
 ROOMY, SMALL, QUARTER = 400 * MIB, 20 * MIB, 80 * MIB
 MODULES = Path(os.environ.get("NODE_PATH", "node_modules")).resolve()
-SETTLING_SECONDS = 2  # What is still sent after a reader has left counts too.
+# The meter runs on for this long, to count what is still sent after a reader has left.
+SETTLING_SECONDS = 2
 
 DRAG = """
 const [url, seconds] = arguments, video = document.createElement('video');
@@ -69,7 +71,7 @@ const map = new (require('pmtiles').PMTiles)(process.argv[1]);
 
 
 class Readers:
-    """At the first site. Each of the methods that `NAMES` lists takes the library's address."""
+    """The readers run at the first site. Each method in `NAMES` takes the library's URL."""
 
     NAMES = (
         *("ffmpeg-playing", "ffmpeg-seeking", "ffmpeg-interleaved"),
@@ -96,12 +98,12 @@ class Readers:
         copy.unlink()
 
     def ffmpeg_playing(self, url):
-        """For 40 s at the film's pace, with one seek."""
+        """Play 40 s of a film at its normal speed, with one seek."""
         for part in ("-t 20", "-ss 44"):
             self._ffmpeg(f"-re {part}", url + "played.mp4")
 
     def ffmpeg_seeking(self, url):
-        """As for thumbnails."""
+        """Read a moment of the film every 15 s, as a program that makes thumbnails does."""
         for second in range(4, samples.FILM_SECONDS, 15):
             self._ffmpeg(f"-ss {second} -t 0.2", url + "sought.mp4")
 
@@ -119,7 +121,11 @@ class Readers:
         self._sh(f"node -e {shlex.quote(PAN_AND_ZOOM % samples.TILE_ZOOM)} {url}map.pmtiles")
 
     def zsync(self, url):
-        """It fails behind nginx's slices. There it is given the new file, and curl the ranges."""
+        """Update an old disk image with zsync.
+
+        zsync fails behind nginx's slices. There it starts from the new image, and curl fetches the
+        changed ranges instead.
+        """
         sliced = f":{PORT}/" in url
         self._sh(f"zsync -q -i {'library/image' if sliced else 'old'} {url}image.zsync")
         if sliced:
@@ -147,7 +153,8 @@ def through_codedcast(site, state):
     for path in site.paths * 3 if state == "full" else ():
         for name in site.names:
             site.watch(name, path, 1e12)
-    site.kill("server", signal.SIGTERM)  # So that it finds the shaped link's rate afresh.
+    # Restart the server, so that it finds the shaped link's rate afresh.
+    site.kill("server", signal.SIGTERM)
     site.network.server.sh("ip link set eth0 gso_max_segs 1; sync")
     site.restart("server")
     site.wait_ready()

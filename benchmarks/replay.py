@@ -1,4 +1,4 @@
-"""`codedcast replay` with its rules varied, so that each can be switched off and weighed."""
+"""Run `codedcast replay` with changed rules, to measure what each rule is worth."""
 
 import argparse
 import gc
@@ -18,7 +18,7 @@ from .common import show
 
 
 def varied(settings):
-    """From NAME=NUMBER, the keyword arguments of `compare`."""
+    """Turn NAME=NUMBER settings into the keyword arguments of `compare`."""
     values = {name: float(value) for name, value in (each.split("=") for each in settings)}
     rules = {
         key: kind(**{f.name: values.pop(f.name) for f in fields(kind) if f.name in values})

@@ -17,7 +17,7 @@ CHANGES = [
 
 
 def film(folder):
-    """At 4 Mbit/s, and once more as `interleaved.mp4`, whose sound follows all its pictures."""
+    """Write four films of 4 Mbit/s. In `interleaved.mp4`, the sound follows all the pictures."""
     picture = f"testsrc2=s=320x180:r=15:d={FILM_SECONDS},noise=alls=60:allf=t:all_seed=%s"
     codecs = "-c:v libx264 -preset ultrafast -b:v 4M -g 30 -pix_fmt yuv420p -c:a aac"
     apart = "-chunk_duration 600000000 -max_interleave_delta 0"
@@ -28,7 +28,7 @@ def film(folder):
 
 
 def book(folder):
-    """A scanned book: the pages' entries come first, and then a picture of 250 kB for each."""
+    """Write a PDF like a scanned book: the page objects, and then a 250 kB picture for each."""
     random, side = np.random.default_rng(1), 500
 
     def stream(entries, data):
@@ -53,7 +53,7 @@ def book(folder):
 
 
 def tiles(folder):
-    """A PMTiles archive, version 3, with every tile down to `TILE_ZOOM`, of 12 kB each."""
+    """Write a PMTiles archive, version 3, with every tile down to `TILE_ZOOM`, of 12 kB each."""
     count, size, leaf_tiles = (4 ** (TILE_ZOOM + 1) - 1) // 3, 12_000, 512
 
     def varint(number):
@@ -77,7 +77,10 @@ def tiles(folder):
 
 
 def images(folder, elsewhere):
-    """`image` differs by `CHANGES` from `old`, which is put `elsewhere`."""
+    """Write a disk image with its zsync file, and a file to download.
+
+    The image's previous version, `old`, goes in `elsewhere`, and differs in the ranges `CHANGES`.
+    """
     random = np.random.default_rng(3)
     content = bytearray(random.bytes(40 * MIB))
     (elsewhere / "old").write_bytes(content)

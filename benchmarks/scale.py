@@ -1,4 +1,4 @@
-"""Limits of one host: a fast link, many clients, large files, many files, and start-up."""
+"""Find one host's limits, with a fast link, many clients, large or many files, and start-up."""
 
 import json
 import signal
@@ -15,7 +15,10 @@ from .common import deployment, peak_megabytes, run, show, timed
 
 
 def fast_link():
-    """`12-clients` at 200 Mbit/s: processor seconds a round, by turns with the released commit."""
+    """Measure the processor seconds per round of `12-clients` at 200 Mbit/s.
+
+    This code and a released commit take turns.
+    """
     with deployment(12) as site:
         server = site.network.server
         site.fill([8 * MIB] * 100)
@@ -37,7 +40,10 @@ def fast_link():
 
 
 def processor_seconds(site, patch, rounds=6):
-    """The server's, a client's, and the time on the wall, after a round that is not counted."""
+    """Return the server's and an average client's processor seconds, and the wall time, per round.
+
+    The first round warms up the daemons, and is not counted.
+    """
     for name in site.processes:
         site.kill(name)
     for name in site.processes:
@@ -57,7 +63,7 @@ def peaks(site):
 
 
 def memory():
-    """Peak resident memory through placement and rounds, with 12 clients and a quarter cached."""
+    """Measure peak memory in placement and rounds, with 12 clients that cache a quarter."""
     for mebibytes in (8, 80):
         with deployment() as site:
             site.fill([mebibytes * MIB] * 16)
@@ -68,7 +74,7 @@ def memory():
 
 
 def hundred_clients():
-    """100 daemons on loopback, 200 files of 1 MiB, Zipf 0.6, a tenth cached."""
+    """Run 100 clients on loopback. Each caches a tenth of 200 files of 1 MiB, under Zipf 0.6."""
     with deployment() as site:
         site.fill([MIB] * 200)
         placed = site.start(100, "20MiB").place()
@@ -88,7 +94,7 @@ def hundred_clients():
 
 
 def many_files():
-    """100,000 files of 1 to 20 kB and 12 clients."""
+    """Time the server's start and planning, with 100,000 files of 1 to 20 kB and 12 clients."""
     with deployment() as site:
         for number in range(100_000):
             site.write(f"{number // 1000}/{number}", 1000 + number * 7919 % 19_000)
@@ -109,7 +115,7 @@ def many_files():
 
 
 def start_up():
-    """The median of 15 runs, from starting the interpreter to its exit."""
+    """Time two commands from the interpreter's start to its exit, as the median of 15 runs."""
     with deployment() as site:
         site.write("file", 1)
         site.start(2, 0)

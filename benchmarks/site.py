@@ -1,4 +1,4 @@
-"""`--site` on a long path, hls.js from another origin, and pictures of the pages."""
+"""Try `--site` on a long round trip and with cross-origin hls.js, and take screenshots."""
 
 import os
 import subprocess
@@ -14,7 +14,7 @@ from .players import ATTACH, FORMATS, SCRIPTS, shell
 
 
 def long_path():
-    """With a round trip of 600 ms: 50 cached files, and how soon a change shows."""
+    """Time 50 cached files, and how soon a change shows, with a round trip of 600 ms."""
     with deployment(1, delay=0.3) as site:
         paths = site.fill([20_000] * 50)
         site.serve()
@@ -36,7 +36,7 @@ def long_path():
 
 
 def other_origin():
-    """hls.js on one client's site plays from another's, only if that one allows it."""
+    """Check that hls.js on one client's site plays from another's only if the other allows it."""
     with deployment() as site:
         source = "-f lavfi -i testsrc2=s=320x180:d=12 -c:v libx264 -pix_fmt yuv420p -g 25"
         shell(f"ffmpeg -v error {source} {FORMATS['m3u8'][0]}", site.library)
@@ -62,7 +62,7 @@ def other_origin():
 
 
 def pages():
-    """Writes wide and narrow pictures to the current folder, and runs promtool."""
+    """Save wide and narrow screenshots in the current folder, and check metrics with promtool."""
     with deployment() as site:
         paths = [
             site.write(f"Talks 2026/A talk with a rather long name, part {n}.mp4", 4 * MIB)

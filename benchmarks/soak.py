@@ -1,4 +1,4 @@
-"""Seeded rounds, reads, jobs and reloads, with faults of hosts, paths, clocks, disks and files."""
+"""Run seeded rounds, reads, jobs and reloads while hosts, paths, clocks, disks and files fail."""
 
 import argparse
 import random
@@ -20,7 +20,7 @@ from .soak_faults import Faults
 from .soak_jobs import Operator
 from .soak_readers import Readers
 
-ROUND_LIMIT = 150  # Seconds. A round that takes longer counts as a hang.
+ROUND_LIMIT = 150  # A round that takes more seconds than this counts as a hang.
 CACHE_BYTES = 7 * MIB
 CLIENTS, FILES, TRACED_ROUNDS = 5, 20, 5
 
@@ -49,7 +49,10 @@ class Soak:
         self.readers.start(self.pool)
 
     def readings(self):
-        """Favourites drift, and readers come back for them, so the caches keep changing."""
+        """Choose two reads, each as a site and a path.
+
+        Readers come back for a favourite file, which changes at times, so the caches keep changing.
+        """
         pick, paths = self.random, self.site.paths
         self.favourite = pick.randrange(FILES) if pick.random() < 0.2 else self.favourite
         choices = ([paths[self.favourite], pick.choice(paths)] for _ in range(2))
@@ -60,7 +63,7 @@ class Soak:
             try:
                 response = self.site.get(name, path)
                 body = response.read()
-            except (ConnectionError, HTTPException):  # Its gateway was killed.
+            except (ConnectionError, HTTPException):  # The site's gateway was killed.
                 continue
             if response.status != 503:
                 assert body in self.faults.versions[path], (name, path, response.status)
@@ -72,7 +75,8 @@ class Soak:
             for path in self.site.store(name).glob("pieces/*.*"):
                 with suppress(FileNotFoundError):
                     sizes.append(path.stat().st_size)
-            # A damaged piece may have grown, until it is read.
+            # Damage may have lengthened a piece, and the client finds out only when it reads the
+            # piece.
             assert sum(sizes) <= CACHE_BYTES + 64 * len(sizes), name
 
     def round(self, number, *, spare_server):
@@ -146,7 +150,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     require_root()
-    # tmpfs keeps any date that it is given.
+    # The library is on tmpfs, which keeps any file date that it is given.
     with (
         TemporaryDirectory(dir="/dev/shm") as library,
         ThreadPoolExecutor(16) as pool,

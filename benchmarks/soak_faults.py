@@ -1,4 +1,4 @@
-"""What the soak does to a site: before a round, and while it runs."""
+"""The soak test injects these faults before a round and while the round runs."""
 
 import os
 import signal
@@ -12,7 +12,8 @@ from tests.testbed.faults import steer
 from .common import timed
 from .soak_readers import PAGES
 
-SURVIVORS = 2  # These clients are never killed, so that their memory can be watched throughout.
+# The first two clients are never killed, so that their memory can be watched throughout.
+SURVIVORS = 2
 UDP, YEAR = "meta l4proto udp", 365 * 86_400
 BEFORE = {
     "loss": 20,
@@ -40,9 +41,11 @@ DURING = {"kill": 5, "freeze": 8, "kill_server": 6, "narrow": 3, "own_mtu": 2, "
 class Faults:
     def __init__(self, site, random, pool, readers):
         self.site, self.random, self.pool, self.readers = site, random, pool, readers
-        self.down_seconds = 0  # For which a host was frozen, or the server down, in this round.
+        # This is how long a host was frozen, or the server was down, in this round.
+        self.down_seconds = 0
         self.counts, self.lately, self.standing = Counter(), [], {}
-        self.versions = defaultdict(list)  # The whole ones that a reader may be given.
+        # A reader may be given any of these complete versions of a path.
+        self.versions = defaultdict(list)
         self.copying = None
 
     def before(self):
@@ -54,7 +57,7 @@ class Faults:
         self._strike(DURING | ({"kill_server": 0} if spare_server else {}))
 
     def mend(self):
-        """Returns whether the library had been failing."""
+        """End the origin's and the library's faults. Return whether the library was failing."""
         self.readers.origin.down = False
         for page in map(self.readers.origin.pages.get, PAGES):
             page.fault, page.delay = None, 0
@@ -104,7 +107,7 @@ class Faults:
         return path
 
     def slow_copy(self):
-        """It goes on while the round asks for the file."""
+        """Start to overwrite a file slowly, so that the round asks for it during the copy."""
         path, reopening = self.random.choice(self.site.paths), self.random.random() < 0.5
         data, stream = self.content(path), (self.site.library / path).open("wb", buffering=0)
 
@@ -154,7 +157,7 @@ class Faults:
         self.readers.origin.down = True
 
     def restart_encoder(self):
-        """It uses the names of its segments and of its key again."""
+        """Restart an encoder, which then reuses the names of its segments and of its key."""
         (encoder := self.random.choice(self.readers.encoders)).__exit__()
         for path in encoder.folder.glob("*.ts"):
             path.unlink()
@@ -168,7 +171,7 @@ class Faults:
         return encoder.folder
 
     def odd_playlist(self):
-        """It offers blocking reloads, or has a tag that cannot be parsed, or is plain again."""
+        """Make a playlist offer blocking reloads, carry a malformed tag, or become plain again."""
         tags = "#EXT-X-SERVER-CONTROL:CAN-BLOCK-RELOAD=YES", "#EXT-X-BYTERANGE:odd", "#PLAIN"
         encoder = self.random.choice(self.readers.encoders)
         encoder.tags = self.random.choices(tags, [3, 1, 3])

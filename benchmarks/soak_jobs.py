@@ -1,4 +1,4 @@
-"""The soak's jobs and reloads. Each job must end whole, whatever has struck meanwhile."""
+"""Push jobs and reload settings during the soak. Each job must complete, whatever the faults."""
 
 import signal
 from collections import Counter
@@ -6,7 +6,9 @@ from collections import Counter
 from codedcast_protocol.control import admin, jobs
 from tests.testbed import eventually
 
-JOB_LIMIT = 200  # Seconds. A store that could not be written is tried again only after a minute.
+# A job may take this many seconds, since a store that could not be written is tried again only
+# after a minute.
+JOB_LIMIT = 200
 RATES = "", 'rate = "00:00,400Mbit"', 'rate = "00:00,off Mon-12:00,200Mbit"'
 
 
@@ -17,7 +19,7 @@ class Operator:
         self.config.write_text("")
 
     def act(self):
-        """Called between rounds. A job lives through several of them."""
+        """Between rounds, perhaps reload, or push or finish a job. A job spans several rounds."""
         if self.random.random() < 0.05:
             self._reload()
         if self.random.random() < 0.15:
@@ -34,7 +36,8 @@ class Operator:
             eventually(lambda: self._reloads() > logged)
         else:
             assert bool(self.site.cli("reload").returncode) == is_bad
-        self.config.write_text("\n".join(lines[: len(lines) - is_bad]))  # A restart reads it too.
+        # Remove the bad line, because the server also reads this file when it restarts.
+        self.config.write_text("\n".join(lines[: len(lines) - is_bad]))
         self.counts["refused reloads" if is_bad else "reloads"] += 1
 
     def _reloads(self):

@@ -1,4 +1,4 @@
-"""What goes on beside the soak's rounds: an origin, live channels and restless readers."""
+"""An origin, live channels and restless readers run beside the soak's rounds."""
 
 import random
 import threading
@@ -12,19 +12,21 @@ from tests.testbed import MIB
 from tests.testbed.live import Cluster, Encoder, LivePlayer, Packager
 from tests.testbed.origin import Origin, Page, Published
 
-# The first comes in two parts, and the last is private.
+# The first page is large enough to be fetched in two slices, and the last page is private.
 PAGES = {f"/p{n}": size for n, size in enumerate((9 * MIB, MIB, 700_000, 300_000, 900, 200_000))}
 CHANNELS = "tv/", "web/tv/"
-GONE = ConnectionError, HTTPException  # A gateway was killed, or ended its reply short.
+# These mean that a gateway was killed, or that it cut its response short.
+GONE = ConnectionError, HTTPException
 OUTAGES = 502, 503, 504
 
 
 class Readers:
-    """They never stop for a round. Each compares every byte, and a wait of 120 s is an error."""
+    """The readers never pause for a round. They check every byte, and time out after 120 s."""
 
     def __init__(self, site, seed):
         self.site, self.seed, self.counts = site, seed, Counter()
-        self.versions = defaultdict(list)  # An outage may bring back any of an origin's.
+        # Every version is kept, because during an outage a reader may be given any earlier one.
+        self.versions = defaultdict(list)
         self._stop, self._tasks, self._stack = threading.Event(), [], ExitStack()
         with site.on("server"):
             self.origin = self._stack.enter_context(Origin())
@@ -93,7 +95,7 @@ class Readers:
             self.counts["segments of DASH"] += reply.status == 200
 
     def _zap(self, name, pick):
-        """Begin anywhere, pause, and leave in the middle."""
+        """Read as a restless viewer does: begin anywhere, pause, and leave in the middle."""
         path = pick.choice(["whole-film", "title/index.m3u8", "web" + pick.choice(list(PAGES))])
         if path.endswith(".m3u8"):
             for each in (path, *self._segments[pick.randrange(len(self._segments)) :][:3]):

@@ -25,7 +25,8 @@ from codedcast_server.library.index import Index
 from codedcast_server.plan.targets import Targets
 from tests.testbed import MIB
 
-# The server's one patch: the sparse files' zeros do not match their made-up digests.
+# This is the server's only patch. It skips the check of the sparse files, whose zeros do not match
+# their made-up digests.
 READ_UNCHECKED = """
 from codedcast_server.library.reading import StripeReader
 checked = StripeReader.checked
@@ -51,7 +52,7 @@ def sparse_library(site, files, stripes_each):
 
 
 def planned(site, saved):
-    """The table and the ranking by which to make up what clients hold."""
+    """Return the digest table and the targets, from which to make up what the clients hold."""
     with closing(Library(FolderSource(site.library, site.state), site.state, 1)) as library:
 
         async def build():
@@ -66,7 +67,7 @@ def planned(site, saved):
 
 
 async def connect(site, nursery):
-    """As a client, which has yet to join. Returns the connection, and a way to send."""
+    """Connect as a client, without joining. Return the connection and a function that sends."""
     token = read_token(site.state / "client.token")
     stream = await trio.open_tcp_stream(*parse_address(site.address))
     connection = Connection(stream, pinning_context())
@@ -80,7 +81,7 @@ async def connect(site, nursery):
 
 
 class StandIns:
-    """Clients that speak the real protocol, and share one socket for the group."""
+    """These clients speak the real protocol, and share one socket for the multicast group."""
 
     def __init__(self, site, table, nursery):
         self._site, self._table, self._nursery = site, table, nursery

@@ -1,4 +1,4 @@
-"""Bookkeeping at real sizes, and at a tenth of them. The library's bytes are stand-ins."""
+"""Measure bookkeeping at real sizes, and at a tenth of them. The library's files are sparse."""
 
 import signal
 import time
@@ -27,7 +27,10 @@ def plan_for(site, paths, *zones):
 
 
 def server_with(stripes, clients):
-    """Each cache has another size: 1% of the files whole, a tenth of the rest, and spare room."""
+    """Measure a real server with stand-in clients, whose caches all differ in size.
+
+    Each cache holds 1% of the files whole and a tenth of the rest, and has room to spare.
+    """
     with deployment() as site:
         paths = sparse_library(site, stripes // FILE_STRIPES, FILE_STRIPES)
         paths.insert(0, whole := site.write("whole", 2 * MIB))
@@ -52,7 +55,11 @@ def server_with(stripes, clients):
                         return
 
         async def cost(stand_ins, path, files, stored):
-            """All the server's time until the caches are full again, idle chatter included."""
+            """Write a file, and return the processor and wall seconds until the caches are full
+            again.
+
+            The processor time is all of the server's, including its routine messages.
+            """
             before, began, stored = (
                 sum(process.cpu_times()[:2]),
                 time.monotonic(),
@@ -74,7 +81,6 @@ def server_with(stripes, clients):
                 await settle(stand_ins, len(paths), 0)
                 figures = {
                     "joining_processor_seconds": sum(process.cpu_times()[:2]) - before,
-                    # Processor seconds, and seconds.
                     "change_whole": await cost(stand_ins, whole, len(paths), 2 * clients),
                     "change_coded": await cost(stand_ins, coded, len(paths), 2 * clients),
                     "add": await cost(stand_ins, "new", len(paths) + 1, 2 * clients),
@@ -96,7 +102,7 @@ def server_with(stripes, clients):
 
 
 def client_with(shares):
-    """A real client. Its shares are sparse files of 256 KiB, which nothing reads."""
+    """Measure a real client's restarts. Its shares are sparse 256 KiB files that nothing reads."""
     with deployment(1) as site:
         paths = sparse_library(site, shares // FILE_STRIPES, FILE_STRIPES)
         table, targets = planned(site, plan_for(site, paths, Zone(len(paths), Subset(4, 1))))

@@ -1,4 +1,4 @@
-"""Programs that only benchmarks need. They are installed in the virtual environment, once."""
+"""Install the programs that only benchmarks need, once, in the virtual environment."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ HOME = Path(sys.prefix, "tools")
 
 
 def npm_package(name, version):
-    """Return the folder of the package."""
+    """Install an npm package if it is missing, and return its folder."""
     if not (folder := HOME / f"{name}-{version}" / "node_modules" / name).exists():
         options = "--silent", "--ignore-scripts", "--prefix", folder.parents[1]
         subprocess.run(["npm", "install", *options, f"{name}@{version}"], check=True)
@@ -16,7 +16,7 @@ def npm_package(name, version):
 
 
 def python_package(name, version):
-    """Return the folder for PYTHONPATH."""
+    """Install a Python package if it is missing, and return the folder to put on PYTHONPATH."""
     if not (folder := HOME / f"{name}-{version}").exists():
         options = "--quiet", "--target", folder, f"{name}=={version}"
         subprocess.run([sys.executable, "-m", "pip", "install", *options], check=True)

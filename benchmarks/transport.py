@@ -1,4 +1,4 @@
-"""The transport on test networks: overhead, repair, long delay, finding the rate, slow clients."""
+"""Measure the transport's overhead, repair and rate finding, also with delay and slow clients."""
 
 import json
 import signal
@@ -16,7 +16,7 @@ def different_files(site, skip=0):
 
 
 def one_round():
-    """12 different files of 2 MiB, with caches of 51 MiB. The array's own load is 2.25."""
+    """Send 12 different files of 2 MiB to 51 MiB caches. The array's ideal load is 2.25 files."""
     with deployment(12) as site:
         site.fill([2 * MIB] * 100)
         site.start(12, "51MiB").place("uniform")
@@ -27,7 +27,7 @@ def one_round():
 
 
 def loss():
-    """Kernel bytes per payload byte, with independent loss at each of 12 hosts."""
+    """Measure the bytes on the wire per payload byte, with independent loss at each of 12 hosts."""
     with deployment(12) as site:
         site.fill([8 * MIB] * 40)
         site.network.server.shape("100mbit")
@@ -48,7 +48,7 @@ def loss():
 
 
 def without_raptorq():
-    """At 5% loss of all packets: with raptorq on all hosts, on all but one client, on none."""
+    """Lose 5% of all packets, with raptorq on every host, on all but one client, and on none."""
     for lacking in (0, 1, 13):
         with deployment(12) as site:
             site.fill([8 * MIB] * 40)
@@ -72,7 +72,10 @@ def without_raptorq():
 
 
 def narrow_path():
-    """Two files of 300 kB, with switch ports at an MTU of 1,400: from the start, and from later."""
+    """Send two files of 300 kB through switch ports with an MTU of 1,400.
+
+    The ports are narrow from the start in one run, and only after a first round in the other.
+    """
     for later in (False, True):
         with deployment(2) as site:
             site.fill([300_000] * 2)
@@ -89,7 +92,7 @@ def narrow_path():
 
 
 def satellite():
-    """A 20 Mbit/s link with a round trip of 600 ms, and 1% loss of all packets both ways."""
+    """Send a file on 20 Mbit/s, with a 600 ms round trip and 1% loss of all packets both ways."""
     for options in (("--rate", "20Mbit"), ()):
         with deployment(4, delay=0.3) as site:
             path = site.write("long", 160 * MIB)
@@ -102,7 +105,7 @@ def satellite():
 
 
 def rate_finding():
-    """No --rate, and a bottleneck beyond the server's own host, with deep and shallow queues."""
+    """Let the server find the rate of a slow hop beyond its host, with deep and shallow queues."""
     for megabits, queue, share, sites in (
         (2, "latency 100ms", 0, 3),
         (50, "latency 100ms", 0, 3),
@@ -110,7 +113,8 @@ def rate_finding():
         (50, "latency 100ms", 0.3, 3),
         (50, "limit 24kb", 0, 3),
         (300, "latency 30ms", 0, 3),
-        (300, "latency 30ms", 0, 1),  # This shows how much of the last is the processor's limit.
+        # With one site, this case shows how much the processor limits the previous case.
+        (300, "latency 30ms", 0, 1),
     ):
         with deployment(sites) as site:
             path = site.write("long", megabits * 1_500_000)
@@ -151,7 +155,7 @@ def beside_tcp():
 
 
 def stragglers():
-    """How long the other five take for 64 MiB at 100 Mbit/s, when one client is in trouble."""
+    """Time five clients' 64 MiB at 100 Mbit/s, while a sixth is frozen, is slow or gets no UDP."""
     for trouble in ("none", "frozen", "slow link", "no UDP"):
         with deployment(6) as site, ThreadPoolExecutor() as pool:
             path, network = site.write("long", 64 * MIB), site.network
@@ -179,7 +183,7 @@ def stragglers():
 
 
 def loopback():
-    """One client, no shaping, a file of 1 GiB: sealed, checked and synced to disk."""
+    """Send 1 GiB to one client at full speed, including encryption, checks and the sync to disk."""
     with deployment() as site:
         path = site.write("large", 1 << 30)
         site.start(1, 0)

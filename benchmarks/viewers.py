@@ -1,4 +1,4 @@
-"""Paced viewers on 12 hosts. Bytes are the kernel's count, and every byte is compared."""
+"""Run paced viewers on 12 hosts. The kernel counts the bytes, and the viewers check every byte."""
 
 import random
 import signal
@@ -20,11 +20,15 @@ from .common import deployment, metered, peak_megabytes, run, show
 
 PACE, SECONDS, APART = MIB / 2, 160, 1.3
 FILM_BYTES = PACE * SECONDS
-WATCHED = (0, 9, 1, 12, 2, 15, 3, 18, 4, 21, 5, 23)  # Ranks: the first six are HPF's.
+# These are the ranks of the watched films. HPF caches ranks 0 to 5, which are half of them.
+WATCHED = (0, 9, 1, 12, 2, 15, 3, 18, 4, 21, 5, 23)
 
 
 def place(site, cache_size, **more):
-    """At full speed, since placement is not what is measured. Then the rate is found afresh."""
+    """Start the daemons and fill the caches at full speed, since placement is not measured.
+
+    `set_link` restarts the server afterwards, so that it finds the link's rate afresh.
+    """
     network = site.network
     network.server.sh("ip link set eth0 gso_max_segs 64")
     placed = site.start(len(network.clients), cache_size, gateways=True).place(**more)
@@ -38,7 +42,7 @@ def unshape(site):
 
 
 def afresh(site):
-    """Leave nothing of the last run, whose very requests the caches have learned."""
+    """Restart the daemons and place again, since the caches learned the last run's requests."""
     for name in site.processes:
         site.kill(name)
     (site.state / "traffic").unlink(missing_ok=True)
@@ -72,7 +76,7 @@ def add_films(site, *, hls):
 
 @contextmanager
 def cinema(*, hls):
-    """24 films of 160 s and 80 MiB, placed for Zipf 0.6 in caches of 488 MiB."""
+    """Yield a deployment with 24 films of 160 s and 80 MiB, placed for Zipf 0.6 in 488 MiB."""
     with deployment(12) as site:
         add_films(site, hls=hls)
         show("plan", plan=place(site, "488MiB").plan)
@@ -80,7 +84,7 @@ def cinema(*, hls):
 
 
 def watch_all(watch, viewings, apart=APART):
-    """`viewings` are the arguments of `watch`. Returns the players."""
+    """Call `watch` with each tuple in `viewings`, `apart` seconds apart. Return the players."""
 
     def later(number):
         time.sleep(number * apart)
@@ -103,13 +107,13 @@ def evening(site, name, **labels):
     with metered(site.network.server) as meter:
         players = watch_all(site.watch, viewings)
     transports = sorted({client.transport for client in site.status().clients})
-    # HPF is charged its misses' bytes alone, without headers.
+    # HPF is charged only the bytes of its misses, without headers.
     films = {"films": meter.sent / FILM_BYTES, "hpf_films": sum(rank >= 6 for rank in WATCHED)}
     show(name, **labels, **films, **experience(players), transports=transports)
 
 
 def whole_files():
-    """On 50 Mbit/s; then beside bulk downloads at two sites, one of which has a viewer."""
+    """Watch on 50 Mbit/s, and then beside bulk downloads at two sites, one with a viewer."""
     with cinema(hls=False) as site:
         set_link(site, 50)
         evening(site, "whole-files", megabits=50)
@@ -124,7 +128,7 @@ def whole_files():
                 size += site.watch(name, path, 1e12).length * 1e12
             return size * 8e-6 / (time.monotonic() - started)
 
-        # Each takes turns at a coded film and at a file that no cache holds.
+        # Each download alternates between a coded film and a file that no cache holds.
         viewings = [
             (c, site.paths[r], PACE, 80) for c, r in zip(site.names[1:], WATCHED, strict=False)
         ]
@@ -141,7 +145,7 @@ def whole_files():
 
 
 def hls():
-    """Uneven segments: on 50 Mbit/s, on 16, and on 25 with a 600 ms round trip and 1% loss."""
+    """Watch uneven segments on 50 Mbit/s, on 16, and on 25 with a 600 ms round trip and 1% loss."""
     with cinema(hls=True) as site:
         for megabits, loss, delay in ((50, 0, 0), (16, 0, 0), (25, 0.01, 0.3)):
             afresh(site)
@@ -150,9 +154,10 @@ def hls():
 
 
 def zapping(client, last, seed=0):
-    """Look into three films for 3 to 15 s, seek in half of them, and watch the one of rank `last`.
+    """Return a restless viewer's plays, each as a film's rank, a start and a duration.
 
-    Each play is a rank, where it starts, and how long it lasts.
+    The viewer samples three films for 3 to 15 s each, seeks in half of them, and then watches the
+    film of rank `last`.
     """
     pick, plays = random.Random(f"{seed} {client}"), []
     for rank in pick.choices(range(24), zipf(24, 0.6), k=3):
@@ -165,7 +170,7 @@ def zapping(client, last, seed=0):
 
 
 def zap_all(site, address, plays_of):
-    """Return what the link carried, that of HPF, and what the viewers went through."""
+    """Run a viewer at each site. Return the link's bytes, HPF's bytes and the viewers' waits."""
 
     def zap(client, last):
         for rank, start, stay in plays_of(client, last):
@@ -182,12 +187,15 @@ def zap_all(site, address, plays_of):
 
 
 def sampling(client, last):
-    """These viewers only look into films, and watch none."""
+    """Return the plays of a viewer who only samples films, and watches none."""
     return zapping(client, last)[:-1]
 
 
 def restless(name, *, hls):
-    """Three seeds of restless viewers. Then samplers, also through nginx with HPF's films."""
+    """Run restless viewers with three seeds, and then viewers who only sample films.
+
+    The latter also run through nginx, whose caches hold the films that HPF would choose.
+    """
     with cinema(hls=hls) as site:
         for seed in range(3):
             set_link(site, 50)
@@ -225,7 +233,7 @@ def restless_hls():
 
 
 def forty_at_one_site():
-    """The client's peak memory, with 40 viewers of different 4 Mbit/s films that no cache holds."""
+    """Measure a client's peak memory, with 40 viewers of different uncached films of 4 Mbit/s."""
     with deployment(1) as site:
         site.fill([60 * PACE] * 40)
         site.network.server.sh("ip link set eth0 gso_max_segs 64")

@@ -1,8 +1,8 @@
 """Run benchmarks, and then write the tables and charts.
 
-A result stands, with its commit, until its part is named here. Without names, only the commands
-that have no result yet are run. A named part skips the results that are from today's source, so
-that a run which was stopped goes on where it was.
+A saved result is kept, with its commit, until its part is named on the command line. If no part is
+named, only the commands that have no result yet are run. A named part skips the commands that were
+already measured on the current source, so that an interrupted run resumes where it stopped.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The chart of the rounds."""
+"""Draw the chart that compares the tools' bytes and seconds per round."""
 
 from matplotlib.figure import Figure
 

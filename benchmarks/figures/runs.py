@@ -1,4 +1,4 @@
-"""Finished runs of benchmarks, each with its commit and its machine."""
+"""Run a benchmark, and save its result with the commit and the machine that it was measured on."""
 
 import json
 import os
@@ -16,7 +16,7 @@ SOURCE = "coding", "protocol", "server", "client", "control", "constraints.txt"
 
 
 def load(command):
-    """None if it has never finished."""
+    """Return the command's saved result, or None if the command has never finished."""
     path = _path(command)
     return json.loads(path.read_text()) if path.exists() else None
 
@@ -26,7 +26,10 @@ def is_current(command):
 
 
 def measure(command):
-    """Raises CalledProcessError, and then leaves the last result as it was."""
+    """Run the command and save its result.
+
+    If the command fails, raise CalledProcessError and keep the previous result.
+    """
     measuring = *SOURCE, "tests/testbed", ":(glob)benchmarks/*.py"
     if changed := _git("status", "--porcelain", "--", *measuring):
         sys.exit(f"A figure names its commit, so commit these first:\n{changed}")
@@ -42,7 +45,7 @@ def measure(command):
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
     for row in rows:
-        row.pop("logs", None)  # They are no figures, and name this machine's paths.
+        row.pop("logs", None)  # Logs are not figures, and they name this machine's paths.
     RESULTS.mkdir(exist_ok=True)
     (new := _path(command).with_suffix(".new")).write_text(
         json.dumps({**run, "machine": _machine(), "rows": rows}, indent=1) + "\n"
@@ -55,7 +58,7 @@ def _path(command):
 
 
 def _source():
-    """The last commit that changed the product."""
+    """Return the last commit that changed the product."""
     return _git("log", "-1", "--format=%H", "--", *SOURCE)
 
 

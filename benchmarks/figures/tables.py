@@ -1,8 +1,8 @@
-"""Benchmarks' rows, and the Markdown tables and cells that are made of them."""
+"""Select rows of the benchmarks' results, and format them as Markdown tables and cells."""
 
 
 class Rows(list):
-    """What a part's commands printed."""
+    """This list holds the JSON rows that a part's commands printed."""
 
     def where(self, benchmark, *present, **equal):
         wanted = {"benchmark": benchmark, **equal}.items()
@@ -14,13 +14,13 @@ class Rows(list):
 
 
 def table(titles, lines, words=1):
-    """The first `words` columns are text, and the others figures."""
+    """Return a Markdown table. The first `words` columns hold text, and the others figures."""
     rule = "|---" * words + "|--:" * (titles.count("|") + 1 - words) + "|"
     return "\n".join([f"| {titles} |", rule, *(f"| {' | '.join(map(str, c))} |" for c in lines)])
 
 
 def ordinary(row, figure="gb"):
-    """The better of the two ordinary caches."""
+    """Return the figure of the better ordinary cache, LRU or HPF."""
     return min(row[f"lru_{figure}"], row[f"hpf_{figure}"])
 
 

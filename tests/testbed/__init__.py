@@ -1,4 +1,4 @@
-"""Real daemons on real, private networks: for the tests and for the benchmarks."""
+"""The testbed runs real daemons on real, private networks, for the tests and the benchmarks."""
 
 from .deployment import (
     MIB,

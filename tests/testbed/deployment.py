@@ -26,12 +26,12 @@ from codedcast_protocol.control import admin, jobs
 from .forking import Forked
 
 MIB = 1 << 20
-# `make test` installs these commits, the oldest first.
+# `make test` installs these released commits. The oldest is listed first.
 RELEASES = {
     commit: Path(sys.prefix, "releases", commit) for commit in ("3186c5b", "a572421", "a71b580")
 }
 WITHOUT_RAPTORQ = "import sys; sys.modules['raptorq'] = None"
-# With this `patch`, every name under .test stands for the daemon's own host.
+# With this `patch`, every name under .test resolves to the daemon's own host.
 LOOPBACK_NAMES = """import socket; real = socket.getaddrinfo
 def resolve(host, *more, **options):
     is_test = str(host.decode() if isinstance(host, bytes) else host).endswith('.test')
@@ -40,18 +40,21 @@ socket.getaddrinfo = resolve"""
 
 
 def as_release(commit):
-    """A `patch` that runs a daemon or a command as it was released."""
+    """Return a `patch` that runs a daemon or a command as it was released at `commit`."""
     return f"import sys; sys.path.insert(0, {str(RELEASES[commit])!r})"
 
 
 def overriding(module, **values):
-    """A `patch` that sets a module's names to these expressions. An unknown name is an error."""
+    """Return a `patch` that sets a module's names to these expressions. Unknown names fail."""
     settings = (f"patched.{name}; patched.{name} = {value}\n" for name, value in values.items())
     return f"\nimport {module} as patched\n" + "".join(settings)
 
 
 def eventually(condition, seconds=60):
-    """Wait for a true value. The limit only turns a hang into a failure."""
+    """Wait until `condition` returns a true value, and return that value.
+
+    The timeout only turns a hang into a failure.
+    """
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -60,7 +63,7 @@ def eventually(condition, seconds=60):
 
 
 class Deployment:
-    forks = False  # The tests set this, for speed.
+    forks = False  # The tests set this, because forking a daemon is faster than starting one.
 
     def __init__(self, folder, network=None):
         self.folder, self.network = Path(folder), network
@@ -97,7 +100,7 @@ class Deployment:
         return path
 
     def fill(self, sizes):
-        """Files whose sorted order is the order of `sizes`, and so their rank under Zipf."""
+        """Write a file of each size. The names sort in that order, which gives their Zipf ranks."""
         self.paths = [self.write(f"f{number:04}", int(size)) for number, size in enumerate(sizes)]
         return self.paths
 
@@ -116,7 +119,10 @@ class Deployment:
         return (self.state / "address").read_text().strip()
 
     def serve(self, *options, patch="", folder=True):
-        """`patch` is Python that runs in the daemon first, to stand in for another kernel."""
+        """Start the server.
+
+        `patch` is Python code that runs in the daemon first, for example to imitate another kernel.
+        """
         where = ("--interface", "eth0") if self.network else ("--listen", "127.0.0.1:0")
         if not self.network and (self.state / "address").exists():
             where = ("--listen", self.address)
@@ -144,7 +150,7 @@ class Deployment:
         return self
 
     def restart(self, name, patch=None):
-        """A `patch` replaces the one that it was started with."""
+        """Start a daemon with its earlier command. A `patch`, if given, replaces the old one."""
         if patch is not None:
             self._commands[name] = (patch, *self._commands[name][1:])
         patch, *arguments = self._commands[name]
@@ -198,21 +204,21 @@ class Deployment:
         return result
 
     def push(self, *paths, to=("*",), **more):
-        """A path may also be a mapping from sites to their own paths."""
+        """Push the paths as a job. A path may also be a mapping from sites to their own paths."""
         own = [item for each in paths if isinstance(each, dict) for item in each.items()]
         parts = [jobs.Part((name,), tuple(each)) for name, each in own]
         command = jobs.Push(tuple(parts) or (jobs.Part(tuple(to), paths),), **more)
         return self.call(command, jobs.PushResult)
 
     def job(self, name="", **more):
-        """The newest job, unless one is named."""
+        """Return the named job, or the newest job if no name is given."""
         return self.call(jobs.GetJobs(name, **more), jobs.JobList).jobs[-1]
 
     def states(self, name=""):
         return [site.state for site in self.job(name).sites]
 
     def wait_job(self, name="", seconds=60):
-        """Until each site is complete or has failed."""
+        """Wait until the job has completed or failed at every site, and return the job."""
         return eventually(lambda: (job := self.job(name, wait=1)).has_ended and job, seconds)
 
     def request(self, requests=(), **more):
@@ -220,7 +226,7 @@ class Deployment:
         return self.call(admin.Round(tuple(pairs), **more), admin.RoundResult)
 
     def round(self, requests=(), **more):
-        """A round that must deliver every file exactly. The copies are then deleted."""
+        """Run a round, check that it delivered every file exactly, and delete the copies."""
         return self.check(self.request(requests, **more))
 
     def check(self, result):
@@ -247,11 +253,11 @@ class Deployment:
             return subprocess.CompletedProcess(arguments, process.returncode, *output)
 
     def gateway(self, name, port="gateway"):
-        """Where a daemon says that it serves HTTP: its `gateway`, `site` or `status page`."""
+        """Return the address that a daemon logged for its `gateway`, `site` or `status page`."""
         return eventually(lambda: re.findall(rf"{port} at http://([\d.:]+)/", self.log(name)))[-1]
 
     def get(self, name, path, headers=None, method="GET", port="gateway"):
-        """The response to a request for a library path, or for a URL path that starts with /."""
+        """Request a library path, or a URL path that starts with /, and return the response."""
         return self.begin_get(name, path, headers, method, port).getresponse()
 
     def begin_get(self, name, path, headers=None, method="GET", port="gateway"):
@@ -268,7 +274,7 @@ class Deployment:
             return Viewer(gateway, self.library).watch(path, pace, seconds, **part)
 
     def wait_whole(self, name, folder):
-        """Until a client knows that it has all of a folder."""
+        """Wait until a client knows that it has every file of a folder."""
 
         def known():
             with closing(sqlite3.connect(self.store(name) / "small.sqlite")) as store:
@@ -289,6 +295,6 @@ class Deployment:
         return (self.folder / f"{name}.log").read_text(errors="replace")
 
     def tracebacks(self):
-        """The logs that show a bug, whether it has ended a daemon or was contained."""
+        """Return the logs that show a bug, whether the bug ended a daemon or was contained."""
         signs = ("Traceback",) if self.injects_errors else ("Traceback", "unexpected error in")
         return [log for log in map(self.log, self.processes) if any(s in log for s in signs)]

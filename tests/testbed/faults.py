@@ -1,8 +1,11 @@
-"""Patches that stand in for a bad mount or a wrong clock. A file steers each while it runs."""
+"""These patches inject faults, such as a bad mount or a wrong clock, under a file's control."""
 
 
 def flaky_mount(orders):
-    """While `orders` names a call and a file, as in "stat f0000", that call fails with EIO."""
+    """Return a patch that makes a system call on one file fail with EIO.
+
+    The call fails while the file `orders` names the call and the file, as in "stat f0000".
+    """
     return f"""
 import errno, os
 def flaky(name, real, path_of):
@@ -45,7 +48,7 @@ files.open_regular = lambda path: Short(os.open(path, os.O_RDONLY | os.O_NOFOLLO
 
 
 def wrong_clock(offset):
-    """The wall clock is ahead by the seconds in the file `offset`."""
+    """Return a patch that sets the wall clock ahead by the seconds in the file `offset`."""
     return f"""
 import datetime, time, warnings
 warnings.filterwarnings("ignore", "datetime.datetime size changed")
@@ -64,15 +67,16 @@ time.time, datetime.datetime = wall, Dated
 
 
 def steer(file, text):
-    """At once, so that a daemon never reads half of it."""
+    """Replace a control file atomically, so that a daemon never reads half of it."""
     file.with_suffix(".new").write_text(str(text))
     file.with_suffix(".new").replace(file)
 
 
 def failing(orders, points, error="ZeroDivisionError"):
-    """While `orders` names one of these `module:function` points and a word, calls there raise.
+    """Return a patch that can make the functions in `points`, each `module:function`, raise.
 
-    Only those raise whose arguments have the word in them. The word "once" is for the next call.
+    While the file `orders` holds one of the points and a word, calls to that function raise if
+    their arguments contain the word. The word "once" makes only the next call raise.
     """
     return f"""
 import functools, importlib, inspect, os
@@ -106,7 +110,10 @@ for point in {points!r}:
 
 
 def watching_the_loop(folder, armed):
-    """Once the file `armed` exists, log which thread uses the database or a file in `folder`."""
+    """Return a patch that logs whether the event loop uses the database or a file in `folder`.
+
+    The logging begins once the file `armed` exists.
+    """
     return f"""
 import os, sys, threading
 from codedcast_host.database import Database

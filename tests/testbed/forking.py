@@ -1,6 +1,6 @@
-"""Starting daemons and commands by forking a parent that has done its imports.
+"""Start daemons and commands by forking a parent that has already done its imports.
 
-Each is still a process of its own. Benchmarks start theirs afresh, since they measure memory.
+Each is still a process of its own. Benchmarks do not fork theirs, since they measure memory.
 """
 
 import multiprocessing
@@ -20,14 +20,15 @@ _PRELOADED += "codedcast_server.server", "codedcast_client.daemon", __name__
 
 
 def start_parent():
-    """Call this before any test has changed the environment or entered another host."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # A pool's threads do not survive a fork.
+    """Start the fork server. Call this before any test changes the environment or enters a host."""
+    # The threads of OpenBLAS's pool would not survive a fork.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _CONTEXT.set_forkserver_preload(_PRELOADED)
     forkserver.ensure_running()
 
 
 class Forked:
-    """As much of `subprocess.Popen` as the tests use. The output goes to files."""
+    """This class offers as much of `subprocess.Popen` as the tests use. Output goes to files."""
 
     def __init__(self, code, arguments, stdout, stderr, host=None, environment=None):
         self.args = [str(argument) for argument in arguments]
@@ -69,7 +70,8 @@ def _run(code, arguments, stdout, stderr, host, folder, environment):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644), number)
     sys.stdout, sys.stderr = open(1, "w"), open(2, "w", 1, errors="backslashreplace")  # noqa: SIM115
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # A patch may choose a release, or change what the project's modules import from each other.
+    # Import the project afresh, since a patch may choose a release or change what the project's
+    # modules import from each other.
     if code:
         for name in [name for name in sys.modules if name.startswith("codedcast")]:
             del sys.modules[name]

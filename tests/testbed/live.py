@@ -10,7 +10,8 @@ from math import ceil, inf
 
 from .origin import Page
 
-ADVERTISER = "http://ads.invalid/"  # Players here skip its segments, so it is never asked.
+# The players skip segments on this host, so it is never contacted.
+ADVERTISER = "http://ads.invalid/"
 
 
 def segment(run, number, size):
@@ -18,16 +19,17 @@ def segment(run, number, size):
 
 
 class Encoder:
-    """Writes HLS as ffmpeg does. With `window` None, it is an EVENT playlist."""
+    """The encoder writes HLS as ffmpeg does. If `window` is None, it writes an EVENT playlist."""
 
     def __init__(self, folder, seconds=2.0, size=500_000, window=6, *, in_place=False):
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.seconds, self.size = folder, seconds, size
         self.window, self.in_place = window, in_place
         self.run, self.count, self.breaks = f"{folder.name}-0", 0, set()
-        self.ads, self.tags = set(), []  # The first has the numbers that are on another host.
+        # `ads` holds the numbers of the segments that are on another host.
+        self.ads, self.tags = set(), []
         self.is_encrypted, self.versions = False, []
-        self.listed_at = {}  # By run and number.
+        self.listed_at = {}  # This maps a segment's run and number to when it was listed.
         self._stop, self._thread = threading.Event(), None
 
     def __enter__(self):
@@ -41,7 +43,7 @@ class Encoder:
         self._thread.join()
 
     def restart(self):
-        """The names are used again."""
+        """Begin a new run, which reuses the segments' names for new content."""
         self.run, self.count = self.run + "r", 0
 
     def content(self, number):
@@ -81,7 +83,7 @@ class Encoder:
 
 
 class Cluster:
-    """An origin's page for an encoder's playlist. Its nodes can lag, block and be overloaded."""
+    """A cluster serves an encoder's playlist from nodes that can lag, block and be overloaded."""
 
     def __init__(self, encoder, seed=0):
         self.encoder, self._random = encoder, random.Random(seed)
@@ -101,7 +103,10 @@ class Cluster:
 
 
 class Packager:
-    """An origin's pages for DASH that gives only a rule. Its clock is `ahead` of ours."""
+    """A packager serves live DASH whose manifest has a segment template and no timeline.
+
+    The clock in its manifest is `ahead` seconds ahead of ours.
+    """
 
     def __init__(self, size, ahead=0):
         self.size, self.ahead, self.began = size, ahead, time.time() - 100
@@ -135,13 +140,16 @@ def _newest(playlist):
 
 
 class LivePlayer:
-    """Begins three segments from the end, plays once it has one, and polls every `poll` seconds."""
+    """The player begins three segments from the end, and plays as soon as it has one.
+
+    It reloads the playlist every `poll` seconds.
+    """
 
     def __init__(self, site, name, encoder, prefix, poll=None, address=None):
         self._address = address or site.gateway(name)
         self._site, self._name, self._encoder, self._prefix = site, name, encoder, prefix
         self._poll = poll or encoder.seconds
-        self.got = {}  # When it had each segment, by run and number.
+        self.got = {}  # This maps a segment's run and number to when it arrived.
         self.stalled, self.start_up, self.errors = 0.0, None, 0
 
     def watch(self, seconds=inf, until=lambda player: False):
@@ -159,7 +167,8 @@ class LivePlayer:
                 for number in (number for number in numbers if number >= following):
                     body, following = self._get(f"seg{number}.ts"), number + 1
                     now, size = time.monotonic(), self._encoder.size
-                    # The encoder may have restarted since. The other way round must never be.
+                    # A segment may be from a newer run than its playlist, if the encoder has
+                    # restarted since. It must never be from an older run.
                     runs = run, self._encoder.run
                     assert body is None or any(body == segment(r, number, size) for r in runs)
                     self.got |= {(run, number): now} if body else {}

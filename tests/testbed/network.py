@@ -26,13 +26,13 @@ def _check(status):
 
 
 def enter(path):
-    """Move this thread for good to the host that has this `path`."""
+    """Move this thread permanently to the host whose namespace is at `path`."""
     with open(path) as namespace:
         _check(_libc.setns(namespace.fileno(), _CLONE_NEWNET))
 
 
 class Host:
-    """A network namespace. It lives while this object's descriptor or any process in it does."""
+    """A host is a network namespace. It lives while `descriptor` is open or a process is in it."""
 
     def __init__(self, address="127.0.0.1", address6="::1"):
         self.address, self.address6 = address, address6
@@ -53,7 +53,7 @@ class Host:
 
     @contextmanager
     def entered(self):
-        """Sockets and processes that this thread makes meanwhile belong to the host."""
+        """Enter the host, so that this thread's new sockets and processes belong to it."""
         with self._returning():
             _check(_libc.setns(self.descriptor, _CLONE_NEWNET))
             yield
@@ -71,7 +71,7 @@ class Host:
         return done.stdout
 
     def counters(self):
-        """The kernel's bytes sent and received on eth0."""
+        """Return the bytes sent and received on eth0, as the kernel counts them."""
         stats = json.loads(self.sh("ip -j -s link show eth0"))[0]["stats64"]
         return stats["tx"]["bytes"], stats["rx"]["bytes"]
 
@@ -79,7 +79,7 @@ class Host:
         self.sh(f"tc qdisc replace dev eth0 root tbf rate {rate} burst 64kb {queue}")
 
     def drop(self, share=1.0, match=""):
-        """Drop this share of the incoming IP packets that `match`. It replaces any earlier rule."""
+        """Drop this share of the incoming IP packets that `match`, in place of any earlier rule."""
         self.sh("nft flush ruleset")
         chance = f"numgen random mod 10000 < {round(share * 10000)}" if share < 1 else ""
         if share:
@@ -91,7 +91,10 @@ class Host:
 
 
 class Network:
-    """A server and clients on one switch. Batches are cut up on the server's side, as on a wire."""
+    """A network joins a server and its clients on one switch.
+
+    The sending host splits each batch of packets, so that they travel one by one, as on a wire.
+    """
 
     def __init__(self, clients, *, mtu=1500, delay=0.0):
         self.switch = Host()
@@ -123,12 +126,15 @@ class Network:
         )
 
     def narrow(self, mtu, *hosts):
-        """The switch's ports to these hosts, or to all. No host is told, as in a tunnel."""
+        """Set the MTU of the switch's ports to these hosts, or to all hosts if none is given.
+
+        The hosts are not told, as happens with a tunnel.
+        """
         ports = (self.hosts.index(host) + 1 for host in hosts or self.hosts)
         self.switch.sh("\n".join(f"ip link set port{number} mtu {mtu}" for number in ports))
 
     def bottleneck(self, rate, queue):
-        """A slow hop after the server's own host, so that its sockets feel no back-pressure."""
+        """Add a slow hop beyond the server's host, so that its sockets feel no back-pressure."""
         self.switch.sh(
             "ip link add slow up type veth peer beyond; ip link set beyond master br0 up\n"
             f"tc qdisc add dev slow root tbf rate {rate} burst 16kb {queue}\n"

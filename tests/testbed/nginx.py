@@ -24,17 +24,17 @@ def nginx(folder, host, http, *, sendfile=True):
         eventually(lambda: f":{PORT} " in host.sh("ss -ltn"))
         yield
     finally:
-        process.terminate()  # The master then ends its workers.
+        process.terminate()  # On SIGTERM, the master also ends its workers.
         process.wait()
         shutil.rmtree(folder)
 
 
 @contextmanager
 def proxy_caches(site, cache_size, *, slices=False, uncached="^$"):
-    """Empty caches, which serve the library at /files/ on each client host's PORT."""
+    """Run an empty nginx cache on each client host. It serves the library at /files/ on `PORT`."""
     server, home = site.network.server, site.folder / "nginx"
     with ExitStack() as stack:
-        # BBR keeps the queue short and shares it evenly, where the kernel has it.
+        # Use BBR if the kernel has it, because BBR keeps the queue short and shares it evenly.
         if "bbr" in Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text():
             server.sh("ip route replace 10.77.0.0/24 dev eth0 congctl bbr")
             stack.callback(server.sh, "ip route replace 10.77.0.0/24 dev eth0")

@@ -1,4 +1,4 @@
-"""A web server on loopback that misbehaves to order."""
+"""A web server for the tests, which misbehaves on demand."""
 
 import hashlib
 import re
@@ -23,7 +23,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 @dataclass
 class Page:
-    """`etag` is strong, weak, none, fixed (whatever the content), or fickle (new each time)."""
+    """A page describes one of the origin's responses.
+
+    `etag` is strong, weak, none, fixed (the same for any content), or fickle (new each time).
+    """
 
     body: bytes = b""
     headers: dict = field(default_factory=dict)
@@ -31,15 +34,16 @@ class Page:
     etag: str = "strong"
     ranges: bool = True
     length: bool = True
-    # After so many bytes of the file the reply ends short, resets, stalls or goes on for ever.
+    # A fault is an offset in the body and what the response does there: it ends short, resets,
+    # stalls or goes on for ever.
     fault: tuple[int, str] | None = None
     delay: float = 0
-    pace: float = inf  # In bytes a second.
+    pace: float = inf  # The body is sent at this many bytes a second.
     gate: threading.Event | threading.Barrier | None = None  # The response waits for this.
 
 
 class Published(dict):
-    """An origin's pages: those that are set, and the files that a folder has at the time."""
+    """This mapping holds the pages that were set, and falls back on a folder's current files."""
 
     def __init__(self, folder, headers):
         self.folder, self.headers = folder, headers
@@ -54,14 +58,15 @@ class Published(dict):
 
 
 class Origin(ThreadingHTTPServer):
-    """`pages` are by path, with or without a query. A function gets the request's handler.
+    """The origin serves `pages`, whose keys are paths with or without a query.
 
-    A page that is bytes is sent as it is, with no regard for HTTP.
+    A page that is a function is called with the request's handler. A page that is bytes is sent as
+    it is, with no regard for HTTP.
     """
 
     daemon_threads, request_queue_size = True, 128
     reads_bodies = True
-    closes_tls = True  # It sends TLS's closing alert.
+    closes_tls = True  # If this is true, the origin sends TLS's closing alert.
 
     def __init__(self, certificate=None, host="127.0.0.1"):
         super().__init__((host, 0), _Handler)
@@ -89,7 +94,7 @@ class Origin(ThreadingHTTPServer):
         pass  # The server under test closes connections when it has had enough.
 
     def asked(self, path):
-        """The headers of each request for it."""
+        """Return the headers of each request for `path`."""
         return [headers for target, headers in self.requests if target.partition("?")[0] == path]
 
 
@@ -101,7 +106,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         origin = self.server
-        self.path = self.requestline.split()[1]  # The library would join two leading slashes.
+        # Use the raw path, because http.server would merge two leading slashes.
+        self.path = self.requestline.split()[1]
         origin.requests.append((self.path, self.headers))
         if origin.down:
             self._reset()
@@ -142,7 +148,8 @@ class _Handler(BaseHTTPRequestHandler):
         for start in range(span.start, at, step) if self.command != "HEAD" else ():
             size = self.wfile.write(page.body[start : min(start + step, at)])
             time.sleep(size / page.pace)
-            origin.sent += size  # Apart from the write, during which other threads count too.
+            # Add in a separate statement, because other threads also count during the write.
+            origin.sent += size
         self._misbehave(fault)
 
     do_CONNECT = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_PROPFIND = do_GET

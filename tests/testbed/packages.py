@@ -5,7 +5,7 @@ import zipfile
 
 
 def debian_repository(folder, packages):
-    """The suite `stable`. `packages` are contents by name."""
+    """Write a repository with the suite `stable`. `packages` maps each name to its content."""
     (folder / "pool").mkdir(parents=True)
     index = b""
     for name, content in packages.items():
@@ -25,7 +25,7 @@ def debian_repository(folder, packages):
 
 
 def apt_root(root, source, proxy="DIRECT"):
-    """Returns the environment with which apt uses it."""
+    """Create a private root for apt, and return the environment that makes apt use it."""
     for folder in (
         "etc/apt/preferences.d",
         "etc/apt/apt.conf.d",
@@ -43,7 +43,7 @@ def apt_root(root, source, proxy="DIRECT"):
 
 
 def wheel(folder):
-    """Of the module `hello`."""
+    """Write a wheel of the empty module `hello`, and return its path."""
     folder.mkdir(parents=True)
     with zipfile.ZipFile(path := folder / "hello-1.0-py3-none-any.whl", "w") as archive:
         archive.writestr("hello.py", "")
