@@ -21,7 +21,7 @@ def forked_daemons():
 
 @pytest.fixture(autouse=True)
 def private_home(tmp_path, monkeypatch):
-    """No test may find, or leave, anything in the user's own folders."""
+    """Keep every test from finding or leaving anything in the user's own folders."""
     for name in ("XDG_STATE_HOME", "XDG_DATA_HOME"):
         monkeypatch.setenv(name, str(tmp_path / "home" / name))
     for name in ("CODEDCAST_SERVER", "CODEDCAST_TOKEN_FILE", "CODEDCAST_GATEWAY"):
@@ -32,7 +32,7 @@ def private_home(tmp_path, monkeypatch):
 
 @pytest.fixture
 def site(tmp_path):
-    """A deployment on loopback. No daemon in it may log a traceback."""
+    """Yield a deployment on loopback. The test fails if any of its daemons logs a traceback."""
     with Deployment(tmp_path / "site") as deployment:
         yield deployment
     assert not deployment.tracebacks()
@@ -50,19 +50,19 @@ def installed(commit):
 
 @pytest.fixture
 def released():
-    """A `patch` that runs a daemon or a command as it was first released."""
+    """Return a `patch` that runs a daemon or a command as it was first released."""
     return installed("3186c5b")
 
 
 @pytest.fixture(params=RELEASES)
 def release(request):
-    """The same for each release in turn."""
+    """Run the test once for each release, with a `patch` that runs that release's code."""
     return installed(request.param)
 
 
 @pytest.fixture
 def program():
-    """Runs an installed program, away from any proxy."""
+    """Return a function that runs an installed program, without any proxy settings."""
 
     def run(name, *arguments, **options):
         if not shutil.which(name):
@@ -82,7 +82,7 @@ def root():
 
 @pytest.fixture
 def wired(root, tmp_path):
-    """A deployment on a server host and three client hosts."""
+    """Yield a deployment with a server host and three client hosts, in network namespaces."""
     with Network(3) as network, Deployment(tmp_path / "site", network) as deployment:
         yield deployment
     assert not deployment.tracebacks()
@@ -90,7 +90,7 @@ def wired(root, tmp_path):
 
 @pytest.fixture
 def background():
-    """Starts a call in a thread, and returns its future."""
+    """Yield a function that starts a call in a thread and returns its future."""
     pool = ThreadPoolExecutor()
     yield pool.submit
     pool.shutdown(wait=False)

@@ -1,4 +1,4 @@
-"""What the fuzzer and the mutation tests feed bytes to.
+"""The fuzzer and the mutation tests feed bytes to these targets.
 
 Each target returns whether its input was accepted, and raises if a parser crashes or lets a wrong
 byte through.
@@ -131,13 +131,16 @@ def frames(data):
 
 
 def trains(datagrams):
-    """As a socket hands them over."""
+    """Group consecutive datagrams of equal length into arrays, as the socket returns them."""
     groups = (list(group) for _, group in groupby(datagrams, len))
     return [np.frombuffer(b"".join(g), np.uint8).reshape(len(g), len(g[0])) for g in groups]
 
 
 def datagrams(data):
-    """The bytes as they are, and then as orders to a forger who has the key, as clients do."""
+    """Feed a receiver the raw bytes, and then correctly sealed datagrams that the bytes describe.
+
+    Every client has the key, so any client could forge such datagrams.
+    """
     seal = Seal(7, bytes(32))
     receiver = Receiver(seal, 0)
     receiver.expect(Extent(1, 700, 256))
@@ -167,7 +170,10 @@ def _sound_store():
 
 
 def store(data):
-    """The first byte picks what the rest damages: database, record, share, or its name."""
+    """Damage a store with the data, and then open and use it.
+
+    The first byte picks what is damaged: the database, store.json, a share, or the share's name.
+    """
     files = dict(_sound_store())
     piece, *records = files
     choice = data[0] % 4 if data else 0
@@ -269,7 +275,7 @@ def traces(data):
 
 
 def logs(data):
-    """As a log or a table, and as a trace."""
+    """Read the data as a trace, and as a log or a table of popularity."""
     accepted = traces(data)
     for columns in (NamedColumns(), NamedColumns("1", "3"), NamedColumns(None, "hits", "2")):
         with suppress(CodedcastError):
@@ -289,7 +295,7 @@ def _log_seeds():
 
 
 def reports(data):
-    """Whatever a client reports, its path stays possible and the sender goes on for the others."""
+    """Check that whatever a client reports, its MTU stays valid and the sender keeps working."""
     sender = Sender(Seal(7, bytes(32)), None, 74)
     peers = [sender.add_peer(str(n), 1 << 20, 1500, modern=n > 0, raptorq=n < 2) for n in range(3)]
     sequence, now = 0, 0.0

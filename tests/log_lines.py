@@ -1,4 +1,4 @@
-"""One request, as each kind of server logs it."""
+"""Format a request as each kind of server logs it."""
 
 import json
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""Format 1, spelled out. What a release has stored must open in every later one."""
+"""These tests spell out format 1. What a release has stored must open in every later release."""
 
 import json
 import sqlite3

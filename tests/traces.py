@@ -1,4 +1,7 @@
-"""Seeded traces of several kinds of demand, and their replay. A row is time, client, name, size."""
+"""Generate and replay seeded traces of several kinds of demand.
+
+Each row holds a time, a client, a file's name and its size.
+"""
 
 import numpy as np
 
@@ -35,7 +38,7 @@ class Demand:
         return Counts(counts, dict(zip(names, self.sizes.tolist(), strict=True)))
 
     def lone(self):
-        """One popularity that never changes, and one request at a time."""
+        """Return requests that come one at a time, with a popularity that never changes."""
         return self.rows(self.ranks)
 
     def own_favourites(self):
@@ -43,7 +46,7 @@ class Demand:
         return self.rows(orders[self.clients, self.ranks])
 
     def own_bursts(self):
-        """Each site goes back to what it has read lately, which is the demand that LRU is for."""
+        """Return requests in which each site goes back to what it read lately, which suits LRU."""
         stacks = [self.random.permutation(self.files).tolist() for _ in range(self.sites)]
         files = []
         for site, depth in zip(self.clients, self.ranks, strict=True):
@@ -52,21 +55,22 @@ class Demand:
         return self.rows(files)
 
     def crawl(self):
-        """On the fourth day, one site reads the whole library in two hours."""
+        """Return the `lone` requests, plus one site that reads every file in two hours on day 4."""
         times = 3.5 * DAY + np.linspace(0, 7200, self.files)
         crawl = self.rows(self.random.permutation(self.files), times, [0] * self.files)
         return sorted(self.lone() + crawl)
 
     def news(self):
-        """Yesterday's favourites are not today's."""
+        """Return requests whose favourites keep moving on to newer files."""
         newest = (self.times / (DAYS * DAY) * self.files / 2).astype(int)
         return self.rows((newest - self.ranks // 8) % self.files)
 
 
 def series(viewers, shows, days, day=DAY, size=40_000_000, seconds=320, seed=0):
-    """People who watch up to three episodes on most evenings, and now and then change series.
+    """Simulate people who watch up to three episodes most evenings, and sometimes change series.
 
-    Return the rows, the library's sizes, and the bytes of the viewings that went on in order.
+    Return the rows, the library's sizes, and the bytes of the viewings that followed the previous
+    episode.
     """
 
     def name(show, episode):
@@ -98,7 +102,7 @@ def as_trace(rows):
 
 
 def replay(rows, sites, cache_size, table=None, warm_up=0, rate=None, **rules):
-    """`rules` are `cache_rules` and the scheduler's `rules`."""
+    """Replay the rows under each policy. `rules` are passed on to `compare`."""
     work = prepare(as_trace(rows), np.full(sites, int(cache_size)), table)
     return compare(work, warm_up, rate, lambda progress: None, **rules)
 

@@ -4,7 +4,7 @@ BUFFER = 8 << 20
 
 
 def delays(size, sending_seconds, expected):
-    """For a sender that sends `size` bytes after each read, within so many seconds at most."""
+    """Yield the delays between reads, if `size` bytes follow each read within `sending_seconds`."""
     coalescing, now, delay = Coalescing(BUFFER), 100.0, 0.002
     coalescing.after_read(size, 1, now, now, expected)
     for _ in range(200):

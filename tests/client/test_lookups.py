@@ -1,4 +1,4 @@
-"""Leases, and what a lookup makes of them. No sockets: a stand-in answers for the server."""
+"""Test leases and how lookups use them. A stand-in answers for the server, without sockets."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -157,7 +157,10 @@ async def client(tmp_path, nursery):
 
 
 def connect(client, answer):
-    """Returns the list of messages sent. `answer` gives the reply to each, or None."""
+    """Connect the client to a stand-in server, and return the list of the messages it sends.
+
+    `answer` returns the response to each message, or None.
+    """
     sent = []
 
     def send(frame):
@@ -171,7 +174,7 @@ def connect(client, answer):
 
 
 async def find(lookups, request):
-    """The manifest and the Cache-Status, or the status of the error."""
+    """Return the manifest and the Cache-Status of a lookup, or the status code of its error."""
     try:
         async with lookups.open(request) as found:
             return found.version.manifest, str(found.status).removeprefix("codedcast; ")

@@ -1,4 +1,4 @@
-"""Delivery in memory, in which each client decodes from nothing but its own cache."""
+"""These helpers deliver stripes in memory. Each client decodes from its own cache alone."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class World:
         return read
 
     def cycle(self, *link, **how):
-        """The (client, stripe) pairs that one cycle delivers, each checked, and its payload."""
+        """Run and check one cycle. Return its (client, stripe) deliveries and payload size."""
         delivered, sent = [], 0
         for dispatch in self.scheduler.cycle(*link, **how):
             step = cheapest(dispatch.step)

@@ -1,4 +1,4 @@
-"""The digest table, and wishes as bitmaps, against plain and slow ways to the same result."""
+"""Check the digest table and the bitmaps of desired content against plain, slow versions."""
 
 import numpy as np
 from hypothesis import given, settings

@@ -1,4 +1,4 @@
-"""Whose turn it is, and who waits for whom."""
+"""Test how deadlines decide which request the scheduler serves next, and which ones wait."""
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,7 +42,7 @@ def test_wants_are_held_until_the_earliest_nears_and_then_go_together():
 
 def test_a_sweep_begins_with_full_steps_and_ends_with_the_busiest_lane():
     world, sizes, viewers = World(), [], {0: 1, 1: 1, 2: 1, 3: 4}
-    # Each viewer takes a stripe in 20 s, at its own moments, and is read 100 s ahead.
+    # Each viewer needs a stripe every 20 s, at its own offset, and its gateway reads 100 s ahead.
     dues = [
         (n * 20 + 5 * v + site, site)
         for site, count in viewers.items()

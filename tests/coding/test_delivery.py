@@ -1,4 +1,4 @@
-"""Arrays, steps and the scheduler, on real bytes."""
+"""Test arrays, steps and the scheduler on real bytes."""
 
 import os
 from math import comb
@@ -50,7 +50,7 @@ def test_any_busy_slots_decode_their_lanes(array, data):
 @settings(max_examples=300)
 @given(arrays | scatters, file_sizes, st.integers(1, 12), st.booleans(), st.data())
 def test_every_client_gets_exactly_its_files(layout, sizes, clients, patchy, data):
-    """With shared slots, repeats and, if `patchy`, caches that hold anything or nothing."""
+    """Clients may share slots and repeat requests. If `patchy`, caches hold any share or none."""
     world, wanted = World(), set()
     files = [[world.stripe(size) for size in stripes] for stripes in sizes]
     for number in range(clients):

@@ -1,4 +1,4 @@
-"""Lists of files to push, as people and spreadsheets save them."""
+"""Test reading lists of files to push, in the forms that people and spreadsheets save."""
 
 import csv
 import gzip

@@ -1,4 +1,4 @@
-"""Access logs, as operators have them."""
+"""Test reading access logs in the formats that operators have."""
 
 import bz2
 import gzip
@@ -131,7 +131,7 @@ def test_memory_is_bounded_and_the_popular_names_stay(monkeypatch):
     [
         ([(200, 262_144), (206, 2 * 10**9)], 2 * 10**9 + 262_144),
         ([(200, 100), *[(206, 64)] * 100], 6500),
-        ([(200, 1000), (206, 900), (206, 700)], 1000),  # A whole reply, and then seeks.
+        ([(200, 1000), (206, 900), (206, 700)], 1000),  # Seeks follow a complete response.
     ],
 )
 def test_an_abandoned_reply_does_not_fix_a_size(replies, size):

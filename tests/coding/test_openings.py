@@ -1,4 +1,4 @@
-"""Titles' first seconds, which every site holds whole."""
+"""Test openings: the first seconds of titles, which every site holds whole."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The paper's worked values, through the public API and on real bytes."""
+"""Check the paper's worked values, through the public API and on real bytes."""
 
 import doctest
 from itertools import product
@@ -109,7 +109,7 @@ def test_hpf_is_the_best_plan_for_one_client(weights, memory):
 
 
 def theorem_1(weights, groups, memory, clients):
-    """Written straight from the paper, to check the fast code against."""
+    """Compute Theorem 1's rate exactly as the paper writes it, to check the fast code against."""
     total = 0
     for group, share in zip(groups, memory, strict=True):
         chance, files = sum(weights[n] for n in group) / sum(weights), len(group)

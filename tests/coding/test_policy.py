@@ -24,7 +24,7 @@ CODED = Plan("auto", (Zone(8, ARRAY),))
 
 
 class Group:
-    """Four sites with room for two of twelve files."""
+    """The group has four sites, and each has room for two of the twelve files."""
 
     def __init__(self, plan=None, pinned=(), sizes=(MIB,) * 12, **rules):
         self.ranked = ranked(plan or Plan("auto"), list(sizes))
@@ -127,12 +127,12 @@ def test_a_share_is_held_by_every_site_or_by_none(requests):
 @pytest.mark.parametrize("charged", [True, False])
 def test_a_site_that_evicts_shares_is_charged_for_the_others_loss(charged):
     group = Group(CODED, group_price=charged)
-    for site in SITES:  # A site's loss counts by how much it reads.
+    for site in SITES:  # A site's loss is weighted by how much the site reads.
         group.policy.on_request(site, group.ranked.file(0))
     evictor, cache = group.policy._evictor, group.policy.caches["a"]
     members, least = list(group.policy.caches.values()), group.policy.coded.least()
     for each in members[1:]:
-        each.desired.capacity += 10 * MIB  # These have no use for more room.
+        each.desired.capacity += 10 * MIB  # The other sites then have no use for more room.
     assert evictor.make_room(cache, 1, 2 * least, -1, members) != charged
 
 

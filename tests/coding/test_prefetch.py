@@ -1,4 +1,4 @@
-"""What follows what, how likely it is to be watched, and how fast it may be sent."""
+"""Test which title follows which, how likely it is to be watched, and how fast it is sent."""
 
 import pytest
 from hypothesis import given

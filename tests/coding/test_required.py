@@ -1,4 +1,4 @@
-"""Sets of files that a cache must hold, and the room that is made for them."""
+"""Test the sets of files that a cache must hold, and how the cache makes room for them."""
 
 import numpy as np
 from hypothesis import given

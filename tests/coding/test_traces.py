@@ -1,4 +1,4 @@
-"""Traces as tables: they are read as tables of popularity are, and with the same options."""
+"""Test traces in tables, which are read like popularity tables and take the same options."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""`--config`, and mistakes in it."""
+"""Test `--config`, and the errors for mistakes in its file."""
 
 import pytest
 from typer.testing import CliRunner

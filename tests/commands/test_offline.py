@@ -1,4 +1,4 @@
-"""The commands that need no running server, and what each says to bad input."""
+"""Test the commands that need no running server, and their errors for bad input."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""`replay`, and through it the cache policy on whole traces."""
+"""Test `replay`, and through it the cache policy on whole traces."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""`replay --prefetch`."""
+"""Test `replay --prefetch`."""
 
 import io
 

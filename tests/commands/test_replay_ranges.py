@@ -1,4 +1,4 @@
-"""Logs whose requests are ranges at logged offsets, as LanCache's are."""
+"""Test replays of logs that record each request's byte range, as LanCache's logs do."""
 
 import io
 import json

@@ -24,19 +24,23 @@ def symbol_of(datagram):
 
 
 class Station:
-    """A receiver, and what its own stretch of the network does to datagrams."""
+    """A station is a receiver, with the loss and delay of its own part of the network."""
 
     def __init__(self, net, name, buffer, modern=True, raptorq=True):
         self.peer = net.sender.add_peer(name, buffer, MTU, modern=modern, raptorq=raptorq)
         self.receiver = Receiver(net.sender.seal, 0.0)
-        self.copies = lambda datagram: [0.0]  # The extra delay of each copy that arrives.
+        # This function returns the extra delay of each copy of a datagram that arrives.
+        self.copies = lambda datagram: [0.0]
         self.frozen = False
         self.payloads, self.done_at, self.verdict = [], None, None
 
 
 class SimNet:
     def __init__(self, stations, *, rate=None, link=6.25e6, queue=0.1, delay=0.001, buffer=3 << 20):
-        """`link` bytes a second leave a queue of `queue` seconds, and take `delay` each way."""
+        """The link carries `link` bytes a second and queues up to `queue` seconds of them.
+
+        A packet takes `delay` seconds in each direction.
+        """
         self.now, self.link, self.queue, self.delay = 0.0, link, queue, delay
         self.random, self.tally = random.Random(0), Tally()
         self.sender = Sender(Seal(7, bytes(32)), rate, OVERHEAD)
@@ -67,7 +71,7 @@ class SimNet:
             station.copies = lambda datagram: [0.0] * (self.random.random() >= share)
 
     def transfer(self, *sizes, limit=300):
-        """Send payloads to all. Returns the seconds that it took."""
+        """Send payloads of these sizes to every station, and return the seconds that it took."""
         payloads, started = [self.random.randbytes(size) for size in sizes], self.now
         self._pending = list(payloads)
         while self._pending or self.sender.steps:

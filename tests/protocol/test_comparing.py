@@ -14,10 +14,11 @@ KINDS = None, WHOLE, SlotShare(Subset(4, 1), 0), SlotShare(Subset(4, 1), 1)
 
 
 def reconcile(count, wrong, seed):
-    """Returns the bytes that the client sent."""
+    """Correct the server's guess of a client's cache. Return the bytes that the client sent."""
     random, table = np.random.default_rng(seed), DigestTable()
     numbers = table.add(random.bytes(32 * count))
-    truth = random.integers(0, len(KINDS) + 1, count)  # The last stands for absent.
+    # The highest value means that the stripe is absent.
+    truth = random.integers(0, len(KINDS) + 1, count)
     guess = np.where(np.arange(count) < wrong, random.integers(0, len(KINDS) + 1, count), truth)
     cache = ClientCache(
         table, guess={k: as_bitmap(numbers[guess == n]) for n, k in enumerate(KINDS)}

@@ -1,4 +1,4 @@
-"""Compression, and the headers that choose a coding or name a cookie's owner."""
+"""Test compression, and the headers that choose a content coding or name a cookie's owner."""
 
 import gzip
 from contextlib import suppress

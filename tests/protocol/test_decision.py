@@ -1,4 +1,4 @@
-"""The one cache decision, and what a reader is told of it."""
+"""Test the cache decision that sites and the server share, and how it is reported to a reader."""
 
 import pytest
 from hypothesis import given
@@ -34,7 +34,7 @@ SECONDS = st.integers(0, 1000)
         (Freshness(90, 60), 11, Hit()),
         (Freshness(90, 60), 10, Revalidate("request")),
         (Freshness(float("-inf"), 2**31), None, Revalidate("stale")),
-        # The request arrived before the response did, and has waited for it.
+        # In these cases the request arrived before the response did, and has waited for it.
         (Freshness(105, 1), None, Hit()),
         (Freshness(105, 0), None, Revalidate("stale")),
         (Freshness(105, 60), 0, Revalidate("request")),
@@ -48,7 +48,7 @@ def test_outcomes(stored, max_age, expected):
 def test_a_site_decides_as_the_server_would(age, lifetime, if_error, offset, later, max_age):
     server, request = Freshness(-age, lifetime, if_error), CacheRequest("a", max_age=max_age)
     sent = Metadata("a", 200, (), age=server.age(0), lifetime=lifetime, stale_if_error=if_error)
-    site = sent.freshness(offset)  # Its clock is its own.
+    site = sent.freshness(offset)  # The site's clock differs from the server's by `offset`.
     assert decide(request, site, offset + later) == decide(request, server, later)
     assert site.serves_on_error(offset + later) == (age + later < lifetime + if_error)
 

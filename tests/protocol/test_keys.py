@@ -1,4 +1,4 @@
-"""Cache keys, and links that lead back to the gateway."""
+"""Test cache keys, and the rewriting of links so that they lead back to the gateway."""
 
 from urllib.parse import quote, unquote, urlsplit
 

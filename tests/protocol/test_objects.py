@@ -1,4 +1,4 @@
-"""The cache of small objects and the lasting clock, on real files."""
+"""Test the cache of small objects, and the clock that lasts through restarts, on real files."""
 
 import random
 import sqlite3
@@ -128,7 +128,7 @@ async def test_an_age_lasts_through_a_restart_unless_the_clock_is_wrong(
     await clock.save()
     stored, real = clock.lasting(trio.current_time()), time.time
     monkeypatch.setattr(time, "time", lambda: real() + away)
-    for _ in range(2):  # The doubt lasts too.
+    for _ in range(2):  # A wrong clock is still distrusted after a second restart.
         clock, now = LastingClock(tmp_path / "clock"), trio.current_time()
         then = clock.steady(stored, now)
         assert (round(now - then, -1) if clock.trusts(then) else None) == age

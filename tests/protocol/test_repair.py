@@ -1,4 +1,4 @@
-"""Repair and pacing, on a simulated network with a virtual clock."""
+"""Test repair and pacing, on a simulated network with a virtual clock."""
 
 from math import inf
 
@@ -49,7 +49,7 @@ def test_the_tail_is_lost_and_so_is_the_first_repair():
     net, lost = SimNet(2, rate=5e6), []
 
     def lose_the_end(datagram):
-        """The last ten symbols, the probes that follow, and the first ten repair symbols."""
+        """Drop the last ten symbols, the next three probes, and the first ten repair symbols."""
         probes = sum(not block_of(each) for each in lost)
         doomed = 90 <= symbol_of(datagram) < 110 if block_of(datagram) else lost and probes < 3
         lost.extend([datagram] * bool(doomed))
@@ -224,7 +224,7 @@ def test_the_rate_recovers_when_a_lossy_client_leaves(seed):
     net.transfer(MB * (1 + seed % 3))
     lossy.verdict = DEAF
     net.sender.drop(lossy.peer)
-    net.transfer(200_000)  # This is too little to learn a rate from.
+    net.transfer(200_000)  # This transfer is too small to learn a rate from.
     assert net.sender.pacer.rate > 0.9 * net.link
 
 

@@ -1,4 +1,4 @@
-"""Real multicast sockets, on loopback."""
+"""Test real multicast sockets, on loopback."""
 
 import errno
 import os
@@ -60,7 +60,7 @@ async def test_a_datagram_is_dated_by_the_kernel_unless_the_clock_has_jumped(
     pair, monkeypatch, jump
 ):
     await pair[0].send([b"first"])
-    await pair[1].receive()  # The first question turns the kernel's stamps on.
+    await pair[1].receive()  # The first request for a timestamp turns the kernel's timestamps on.
     await trio.sleep(0.1)
     before = trio.current_time()
     await pair[0].send([b"second"])

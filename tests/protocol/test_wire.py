@@ -1,4 +1,4 @@
-"""The parsers of datagrams, frames and options, on good and hostile input."""
+"""Test the parsers of datagrams, frames and options, on good and hostile input."""
 
 import random
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""A client's cache through its phases, by messages alone."""
+"""Drive the server's record of a client's cache through its phases, by messages alone."""
 
 import pytest
 from pyroaring import BitMap
@@ -21,7 +21,7 @@ SHARE = SlotShare(ARRAY, 0)
 
 
 class Site:
-    """Its plan holds a whole, b and c coded, and not d."""
+    """This site's plan holds file a whole, files b and c coded, and nothing of file d."""
 
     async def join(self, whole=""):
         plan, self.table = Plan("auto", (Zone(1, WHOLE), Zone(2, ARRAY))), DigestTable()

@@ -1,4 +1,4 @@
-"""A folder as a source."""
+"""Test a folder as the library's source."""
 
 import errno
 import os
@@ -37,7 +37,7 @@ async def test_a_write_that_is_never_closed_expires_without_other_events(
     monkeypatch.setattr(watching, "_has_writer", lambda descriptor: None)
     os.truncate(folder / "file", 3)
     await source.changes()
-    assert (await stamp(source, "file")).size is None  # Taken to be open.
+    assert (await stamp(source, "file")).size is None  # The file is assumed to be still open.
     monkeypatch.setattr(watching, "_OPEN_SECONDS", 0)
     with trio.fail_after(5):
         await source.changes()
@@ -47,7 +47,7 @@ async def test_a_write_that_is_never_closed_expires_without_other_events(
 
 
 async def test_renames_are_quick_after_many_new_folders_and_links(folder, source):
-    """As rsync makes them. The events are handled on the event loop."""
+    """rsync makes such bursts. They must be quick, since the event loop handles their events."""
     for number in range(2000):
         (folder / f"folder{number}").mkdir()
         (folder / f"link{number}").symlink_to("file")

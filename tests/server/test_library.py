@@ -1,4 +1,4 @@
-"""The library on a source that is no folder."""
+"""Test the library on a source in memory, instead of a folder."""
 
 from collections import Counter
 from math import inf
@@ -13,7 +13,7 @@ from codedcast_server.library.source import Stamp
 
 
 class Memory(Source):
-    """A volume is a top folder. Reading one waits while its gate is shut."""
+    """In this source, each top folder is a volume. A read waits until its volume's gate opens."""
 
     name, watched = "memory", True
 
@@ -122,7 +122,7 @@ async def test_changed_content_is_never_read_as_the_old(library, how):
 
 
 async def test_it_is_never_settled_between_news_and_the_index(library):
-    """A lease that was granted then would cover the old version for as long as hashing takes."""
+    """A lease granted in that gap would cover the old version for as long as hashing takes."""
     library.index.journal.take_first()
     old, library.source.files["a/one"] = library.entries["a/one"], b"new"
     library.source.tell.send_nowait(["a/one"])

@@ -1,4 +1,4 @@
-"""From a live playlist's versions to a site's window, without sockets."""
+"""Test how a live playlist's versions become a site's window of segments, without sockets."""
 
 import random
 from itertools import count
@@ -56,7 +56,7 @@ class Broadcast:
 
 @pytest.mark.parametrize("seed", range(30))
 def test_a_site_only_ever_finds_the_content_that_its_playlist_lists(seed):
-    """Steps overtake each other and are lost; names wrap round, and the encoder restarts."""
+    """Steps are reordered and lost, segment names wrap round, and the encoder restarts."""
     pick, broadcast, site = random.Random(seed), Broadcast(), LiveWindows()
     length, names, stop, run = pick.choice([3, 6, 999]), pick.choice([7, 10**6]), 3, 0
     names = 10**6 if length == 999 else names
@@ -128,7 +128,8 @@ def test_a_name_tells_which_segment_of_a_rule_it_is(field):
 
 def test_periods_on_another_host_or_without_a_time_are_left_out():
     own = 'duration="2" media="{}$Number$.m4s"'.format
-    periods = period('start="PT0S" duration="PT60S"', own("a"))  # A break cuts this one short.
+    # An advertisement break cuts this period short.
+    periods = period('start="PT0S" duration="PT60S"', own("a"))
     periods += period('start="PT4S"', own("b"), base="https://ads.example/?token=secret")
     periods += period('start="PT6S"', own("c")) + period("", own("d"))
     window = parse("a.mpd", mpd(periods, ""), 7)

@@ -1,4 +1,4 @@
-"""The origins' backend on a virtual clock. A function stands in for the origin's connection."""
+"""Test the origins' backend on a virtual clock, with a function in place of each connection."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -18,11 +18,11 @@ from codedcast_server.library.origin.pool import Answer, Pool
 from codedcast_server.library.origin.settings import parse_origin
 
 HOUR = {"cache-control": "max-age=3600"}
-SEEK = (("range", "bytes=1-"),)  # A reader who seeks has the file fetched slice by slice.
+SEEK = (("range", "bytes=1-"),)  # When a reader seeks, the server fetches the file slice by slice.
 
 
 def arrived(body):
-    """A connection on which all of a body has come."""
+    """Return a stand-in connection on which all of `body` has already arrived."""
     pieces = [b"", body]
 
     def take():
@@ -35,7 +35,10 @@ def arrived(body):
 
 
 class Web:
-    """`answer` gives a status, headers and a body for a URL and its headers, a second later."""
+    """This stand-in origin responds after a second with what `answer` returns.
+
+    `answer` takes a URL and the request's headers, and returns a status, headers and a body.
+    """
 
     def __init__(self):
         self.asked, self.answer, self.backend, self.delay = [], None, None, 1
@@ -59,7 +62,7 @@ class Web:
         return found
 
     async def crowd(self, *requests):
-        """They come a moment apart. Returns what each got, and the time that all took."""
+        """Send the requests a moment apart. Return their results, and the seconds that all took."""
         found, began = {}, trio.current_time()
 
         async def ask(number, target, *headers):
@@ -87,7 +90,8 @@ async def web(tmp_path, nursery, monkeypatch):
         return call(*arguments)
 
     web, settings = Web(), parse_origin("http://origin.example/")
-    monkeypatch.setattr(trio.to_thread, "run_sync", at_once)  # The clock would outrun a thread.
+    # Use no threads, because the virtual clock would jump ahead while one works.
+    monkeypatch.setattr(trio.to_thread, "run_sync", at_once)
     monkeypatch.setattr(Pool, "send", web.request)
     settings = replace(settings, route=replace(settings.route, ignored=("token",)))
     web.backend = OriginBackend(

@@ -1,4 +1,4 @@
-"""When a live playlist is reloaded, on a virtual clock."""
+"""Test when the server reloads a live playlist, on a virtual clock."""
 
 import random
 from bisect import bisect_right

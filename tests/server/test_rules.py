@@ -1,4 +1,4 @@
-"""The rules of a shared cache, by the sections of RFC 9111."""
+"""Test the rules of a shared cache, by the sections of RFC 9111."""
 
 from email.utils import formatdate
 

@@ -1,4 +1,4 @@
-"""A pinned repository is published again, and the link fails."""
+"""Test what a site serves if the link fails while a pinned repository is published again."""
 
 import shutil
 import time
@@ -72,7 +72,7 @@ def test_a_new_file_that_cannot_be_read_is_waited_for(site):
     new = publish(site)
     until_sent(site, 0)
     steer(orders, "read Packages")
-    time.sleep(5)  # Longer than the publisher is waited for.
+    time.sleep(5)  # This is longer than the server waits for a publisher to finish.
     site.kill("server")
     assert serves(site, old) or serves(site, new)
 

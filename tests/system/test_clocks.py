@@ -1,4 +1,4 @@
-"""Hosts whose wall clocks jump."""
+"""Test hosts whose wall clocks jump."""
 
 import signal
 import time
@@ -45,8 +45,8 @@ def test_the_nightly_placement_comes_after_the_clock_is_set_back(site):
     ("readings", "expected"),
     [
         ([(3.4, 0), (3.6, 0.2), (3.7, 0.3), (12, 9), (27.6, 24)], [3.6, 27.6]),
-        ([(3.4, 0), (4.4, 0.1)], [4.4]),  # Summer time skips it.
-        ([(3.4, 0), (3.6, 0.2), (2.7, 0.3), (3.6, 1.2)], [3.6]),  # Or brings it twice.
+        ([(3.4, 0), (4.4, 0.1)], [4.4]),  # The change to summer time skips 03:30.
+        ([(3.4, 0), (3.6, 0.2), (2.7, 0.3), (3.6, 1.2)], [3.6]),  # The change back repeats it.
         ([(20, 0), (20 + 24 * 365, 0.1), (20.2, 0.2), (27.6, 7.6)], [27.6]),
         ([(3.6, 0), (3.7, 0.1)], []),
     ],

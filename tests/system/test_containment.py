@@ -1,4 +1,4 @@
-"""An error that nobody foresaw fails one request, with one line in the log, and ends no daemon."""
+"""An unforeseen error must fail one request, log one line, and end no daemon."""
 
 import re
 import sqlite3
@@ -15,7 +15,7 @@ from .origins.helpers import HOUR, LARGE, content, outcome
 from .test_site import PORTS
 
 LIBRARY, GATEWAY = "codedcast_server.library", "codedcast_client.gateway"
-# A fault is steered by this word, so no address or digest in hex may be able to spell it.
+# The word "wrong" in a request triggers the fault. No address or digest in hex can spell it.
 FILE, PAGE, BIG, OWN, FOLDER = (
     "/wrong{}",
     "/web/wrong{}",
@@ -24,7 +24,7 @@ FILE, PAGE, BIG, OWN, FOLDER = (
     "/wrong{}dir/",
 )
 SMALL = "/web/wrong{}small"
-# An error at each of these must fail a request of that kind, and no other.
+# An error in each of these functions must fail a request of the kind beside it, and no other.
 FAILING = {
     "server": [
         (f"{LIBRARY}.indexer:Indexer.resolve", FILE),
@@ -108,7 +108,7 @@ def test_an_error_at_an_entry_point_fails_only_its_request(site, origin, orders,
     assert len(errors(site, daemon)) < 2 * len(cases)
 
 
-# An error at each of these costs at most a connection, and requests are then answered again.
+# An error in each of these functions may end a connection, but requests must then work again.
 RECOVERING = [
     ("server", "codedcast_server.caches.traffic:Traffic.on_step"),
     ("server", "codedcast_server.placement.coordinator:Placement._take_in"),
@@ -137,7 +137,7 @@ def test_an_error_in_a_connection_or_a_background_task_is_outlived(site, orders)
     for number, (daemon, point) in enumerate(RECOVERING):
         logged = len(errors(site, daemon))
         steer(orders, f"{point} once")
-        # The file is larger than the cache. Else placement could make its first reading a hit.
+        # The file is larger than the cache, or placement could make its first read a hit.
         path = site.write(f"new{number}", 2 * MIB)
         body = (site.library / path).read_bytes()
         eventually(lambda path=path, body=body: read(site, "/" + path) == body, 20)
@@ -172,7 +172,8 @@ def test_after_an_error_a_live_channel_is_served_as_ordinary_files(site, orders,
     assert {"wrong", "worse"} == set(re.findall("wrong|worse|good", str(errors(site, "server"))))
 
 
-# The site is removed while a thread encodes its step, and its connection takes a moment to end.
+# This patch removes the site while a thread encodes its step. The site's connection then takes a
+# moment to end.
 REMOVED_MEANWHILE = """
 from codedcast_server.caches.traffic import Traffic
 on_step = Traffic.on_step

@@ -1,4 +1,4 @@
-"""Processes that die, freeze or never come, and disks and libraries that change under them."""
+"""Test processes that die, freeze or never come, and disks and libraries that change under them."""
 
 import os
 import shutil

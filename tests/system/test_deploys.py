@@ -1,4 +1,4 @@
-"""Deploys, repositories that are published again, and disks that come and go."""
+"""Test deploys, repositories that are published again, and disks that come and go."""
 
 import os
 import shutil
@@ -30,7 +30,7 @@ def restart_client(site):
 
 @pytest.fixture
 def mount(root, program):
-    """Runs `mount`, whose last argument is unmounted at the end."""
+    """Yield a function that runs `mount`. Its last argument is unmounted after the test."""
     points = []
 
     def run(*arguments):
@@ -44,7 +44,7 @@ def mount(root, program):
 
 @pytest.mark.parametrize("when", ["running", "stopped", "without inodes"])
 def test_two_files_of_one_size_and_one_instant_are_told_apart(site, when):
-    """Both are written in the same tick of the clock, and the library's link is then swapped."""
+    """Both files are written in one tick of the clock, and the library's link is then swapped."""
     one_tick = overriding("codedcast_server.library.folder.tree", _storable="lambda time: 5")
     if when == "without inodes":
         one_tick += overriding("codedcast_server.library.folder.mounts", _KEEPING_INODES=())
@@ -107,7 +107,7 @@ def test_a_file_that_is_copied_into_a_pinned_folder_is_waited_for(site):
     site.wait_whole("c000", "docs/")
     with (site.library / "docs/new").open("wb", 0) as copy:
         copy.write(b"first")
-        time.sleep(1)  # The site has its lease again.
+        time.sleep(1)  # Wait until the site has its lease again.
         asking = site.begin_get("c000", "docs/new")
         time.sleep(0.2)
         copy.write(b" and last")
@@ -184,7 +184,7 @@ def test_a_file_whose_date_alone_is_set_is_served_on(site, program):
     site.add_client(0, *PORTS)
     site.wait_ready()
     assert program("touch", "-c", "-m", site.library / path).returncode == 0
-    time.sleep(0.5)  # Until the server has seen the event.
+    time.sleep(0.5)  # Wait until the server has seen the event.
     assert served(site, path)
 
 
@@ -205,7 +205,7 @@ def test_nothing_stays_of_folders_and_files_that_are_gone(site):
         (site.library / f"leaving/moved{number}").rename(site.folder / f"out{number}")
     shutil.rmtree(site.library / "read")
     eventually(lambda: site.status().files == 1 and watches() == 2, 20)
-    time.sleep(1)  # A deletion is final once it cannot be a rename.
+    time.sleep(1)  # A deletion is final only once it is too late to be half of a rename.
     site.kill("server", signal.SIGTERM)
     for name, table in (("demand", "demand"), ("index", "files")):
         with closing(sqlite3.connect(site.state / f"{name}.sqlite")) as database:
@@ -256,8 +256,9 @@ def test_a_link_whose_target_is_replaced_loses_its_lease(site):
     site.write("real", 1000)
     (site.library / "latest").symlink_to("real")
     start(site, patch=SLOW_PATH)
-    time.sleep(1.5)  # For the lease.
+    time.sleep(1.5)  # Wait until the site has a lease.
     assert served(site, "latest")
     (site.library / site.write("new", 1000)).replace(site.library / "real")
-    time.sleep(2)  # Asking sooner would itself bring the news.
+    # Wait for the change event, since an earlier request would itself reveal the change.
+    time.sleep(2)
     assert served(site, "latest")

@@ -1,4 +1,4 @@
-"""The HTTP gateway and the monitoring pages."""
+"""Test the HTTP gateway and the monitoring pages."""
 
 import email
 import http.client
@@ -131,7 +131,7 @@ def test_a_cached_file_is_free_and_outlives_the_server(site):
 
 
 def settled_payload(site):
-    """The payload so far, once it has stopped growing."""
+    """Wait until the server stops sending, and return its payload bytes so far."""
     before = -1
     while before != (before := site.status().payload_bytes):
         time.sleep(1)

@@ -1,4 +1,4 @@
-"""Caches that follow gateway traffic, on real sockets."""
+"""Test caches that follow the gateways' traffic, on real sockets."""
 
 import json
 import signal
@@ -62,7 +62,7 @@ def test_caches_warm_up_with_no_placement_and_follow_the_library(site):
     eventually(lambda: all(c.cached_bytes == 300_000 for c in site.status().clients))
     assert cost(site, ("c001", paths[0]), ("c002", paths[0])) == 0
     assert site.status().saved_bytes == 600_000
-    # Telling the others of so small a file would cost more than sending it again.
+    # Telling the other sites about so small a file would cost more than sending it again.
     assert cost(site, ("c000", paths[3]), ("c000", paths[3]), ("c001", paths[3])) == 4000
     site.write(paths[0], 200_000)
     eventually(lambda: all(c.cached_bytes == 2000 for c in site.status().clients))
@@ -113,7 +113,7 @@ def test_caches_begin_to_code_by_themselves(site):
 
     rounds = iter(range(0, 4000, 4))
     eventually(lambda: together(next(rounds)) >= 0 and "coding under" in site.log("server"), 40)
-    # Caches of half the library that hold whole files miss half of what is asked for.
+    # Caches that held half of the library as whole files would miss half of the requests.
     eventually(lambda: sum(together(next(rounds)) for _ in range(3)) < 4.5 * MIB, 40)
     status = site.status()
     assert (status.placement_wire_bytes, status.scheme) == (0, None)

@@ -1,4 +1,4 @@
-"""Libraries as they really are: half copied, oddly dated, renamed, linked, and on bad mounts."""
+"""Test libraries as they really are: half copied, oddly dated, renamed, linked, on bad mounts."""
 
 import os
 import shutil
@@ -20,7 +20,7 @@ CONTENT = os.urandom(1_000_000)
 
 
 def copy_slowly(path, *, reopening):
-    """With one long pause if the file stays open."""
+    """Write a file in small pieces. If the file stays open between them, make one long pause."""
     for start in range(0, len(CONTENT), 50_000):
         if reopening or not start:
             stream = path.open("ab" if start else "wb", buffering=0)
@@ -196,7 +196,7 @@ def test_without_leases_an_open_file_is_followed_and_a_linked_one_is_served(site
     site.add_client(0)
     site.wait_ready()
     (site.library / "new").mkdir()
-    time.sleep(0.5)  # Until the folder is watched.
+    time.sleep(0.5)  # Wait until the server watches the new folder.
     with (site.library / "new/part").open("wb", buffering=0) as stream:
         stream.write(CONTENT)
         (site.library / "new/part").rename(site.library / "new/film")

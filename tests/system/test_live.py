@@ -1,4 +1,4 @@
-"""Live channels through real daemons, from a folder and from nginx."""
+"""Test live channels through real daemons, from a folder and from an origin."""
 
 import signal
 import subprocess
@@ -20,7 +20,7 @@ GATEWAY = "--http", "127.0.0.1:0"
 
 @pytest.fixture(params=["folder", "origin"])
 def start(request, site):
-    """Starts the daemons, which serve what is in the library's folder one way or the other."""
+    """Yield a function that starts daemons to serve the library, as a folder or from an origin."""
     with ExitStack() as stack:
 
         def start(clients=2, *options, headers=None, patch=""):
@@ -62,7 +62,7 @@ def test_each_segment_goes_once_and_leaves_the_caches_alone(site, start):
         now = site.status()
     assert not any(player.errors for player in players)
     assert 10 * SIZE < now.payload_bytes - before.payload_bytes < 1.02 * encoder.count * SIZE
-    assert now.files <= 7  # Those from before the playlist first changed.
+    assert now.files <= 7  # The index has only the files from before the playlist first changed.
     for later, earlier in zip(now.clients, before.clients, strict=True):
         assert later.cached_bytes <= earlier.cached_bytes, later.name
     ((playlist, sites, delay),) = [(c.playlist, c.sites, c.delay) for c in now.channels]
@@ -81,12 +81,13 @@ def test_only_what_is_watched_is_sent_and_a_viewer_can_switch_and_go_back(site, 
     high.step(), low.step()
     shows(site, high), shows(site, low)
     assert 2 * SIZE < site.status().payload_bytes < 2.1 * SIZE
-    assert read(site, "high/seg100.ts", "c001") == high.content(100)  # It has overheard it.
+    # The second site has overheard this segment.
+    assert read(site, "high/seg100.ts", "c001") == high.content(100)
     assert site.status().payload_bytes < 2.1 * SIZE
     assert read(site, "low/seg100.ts") == low.content(100)
     assert read(site, "low/seg3.ts", headers={"Range": "bytes=5-9"}) == low.content(3)[5:10]
     assert read(site, "low/seg500.ts") == read(site, "low/other") == 404
-    assert site.status().payload_bytes < 6.2 * SIZE  # With two segments of read-ahead.
+    assert site.status().payload_bytes < 6.2 * SIZE  # This allows two segments of read-ahead.
 
 
 @pytest.mark.parametrize("caught_up", [1, 4, 6])

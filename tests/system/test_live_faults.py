@@ -1,4 +1,4 @@
-"""Live channels as broadcasters run them, through real daemons."""
+"""Test live channels with the breaks and faults of real broadcasts, through real daemons."""
 
 import re
 import time
@@ -31,7 +31,7 @@ def serve(site, origin, clients=1, *options):
 
 
 def play(site, encoder, last, poll=None):
-    """Every site watches until it has the segment with this number."""
+    """Watch at every site until each has the segment numbered `last`. Return the players."""
     players = [LivePlayer(site, name, encoder, "tv/", poll) for name in site.names]
     with ThreadPoolExecutor() as pool:
         list(pool.map(lambda p: p.watch(60, lambda p: (encoder.run, last) in p.got), players))
@@ -126,7 +126,8 @@ def test_the_origin_says_which_segments_exist_whatever_our_clock_says(site, orig
             reply = site.get(name, f"/files/dash?n={number:05}")
             assert reply.read() == packager.content(number)
             assert "live" in reply.headers["Cache-Status"]
-        if number == first + 3:  # It takes a missing segment to show that our clock is ahead.
+        # The server learns that its clock is ahead only when a segment is missing.
+        if number == first + 3:
             before = site.status().payload_bytes
     assert site.status().payload_bytes - before < (packager.newest - first - 2.9) * SIZE
     assert len(origin.requests) < 8 * (packager.newest - first)
@@ -227,7 +228,8 @@ def test_equal_content_is_sent_once_under_any_name_or_place(site, origin, change
 
 def test_a_released_site_is_sent_the_content_itself(site, origin, release):
     encoder = Encoder(site.library / "tv", 1, SIZE)
-    encoder.content = lambda number: bytes(SIZE)  # A slate is the same in every segment.
+    # A still picture gives every segment the same content.
+    encoder.content = lambda number: bytes(SIZE)
     encoder.step(3)
     serve(site, origin)
     site.add_client(MIB, *GATEWAY, patch=release)

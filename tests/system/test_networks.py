@@ -1,4 +1,4 @@
-"""Hosts in network namespaces, and what a real network does between them."""
+"""Test hosts in network namespaces, with the faults that a real network has."""
 
 import re
 
@@ -80,7 +80,8 @@ def test_the_link_goes_down_and_comes_back(wired, background, host):
 def test_a_stock_receive_buffer_brings_no_storm_of_repairs(wired):
     path = wired.write("long", 24 * MIB)
     wired.serve("--rate", "10Gbit")
-    # The kernel's cap is one setting for all namespaces, so the client asks for that much instead.
+    # The kernel's limit on buffers is shared by all namespaces, so the test cannot lower it. The
+    # client asks for a buffer of the stock size instead.
     stock = overriding("codedcast_protocol.sockets.multicast", RECEIVE_BUFFER_BYTES=212_992)
     name = wired.add_client(0, patch=stock)
     wired.wait_ready()

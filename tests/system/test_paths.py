@@ -1,4 +1,4 @@
-"""Paths that are narrower than the hosts believe, and transfers that get nowhere."""
+"""Test paths with a smaller MTU than the hosts believe, and transfers that make no progress."""
 
 import signal
 
@@ -9,14 +9,14 @@ from .test_networks import transports
 
 
 def two_files(site):
-    """Returns the wire bytes for each byte of theirs."""
+    """Send two files in a round, and return the bytes on the wire per byte of the files."""
     paths = [site.write(name, 300_000) for name in ("a", "b")]
     return site.round(dict(zip(site.names, paths, strict=False))).wire_bytes / 600_000
 
 
 def test_switch_ports_that_are_narrower_than_the_hosts(wired):
     wired.network.narrow(1400)
-    wired.fill([100] * 300)  # Their placement takes large control messages, in both directions.
+    wired.fill([100] * 300)  # Placing these files takes large control messages, in both directions.
     wired.start(2, "100kB").place()
     assert two_files(wired) < 1.2
     assert transports(wired) == ["multicast"] * 2

@@ -1,4 +1,4 @@
-"""`serve --prefetch` with real daemons."""
+"""Test `serve --prefetch` with real daemons."""
 
 import json
 import signal
@@ -158,7 +158,7 @@ def test_an_unreadable_episode_holds_up_no_other_and_a_removed_site_is_forgotten
 
 def test_episodes_of_several_sites_go_in_coded_steps(site):
     shows = [episodes(site, f"show{letter}/E{{}}.mp4", 3, 2 * MIB) for letter in "abcd"]
-    # Other files are less popular, so their shares make the room and the episodes stay coded.
+    # The other files are less popular, so their shares are evicted and the episodes stay coded.
     counts = {path: 11 for paths in shows for path in paths} | dict.fromkeys(
         site.fill([4 * MIB] * 12), 10
     )

@@ -1,4 +1,4 @@
-"""Real programs as readers of `--site`, and of the status page."""
+"""Test real programs as readers of `--site`, and of the status page."""
 
 import random
 import shutil

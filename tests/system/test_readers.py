@@ -1,4 +1,4 @@
-"""Readers that are no steady viewers: what they cost the link, and the client's memory."""
+"""Test what readers other than steady viewers cost the link and the client's memory."""
 
 import email
 import os
@@ -22,7 +22,7 @@ from ..testbed.faults import flaky_mount, steer
 from .test_gateway import until_closed
 from .test_site import PORTS, SLOW_PATH, get, raw, start
 
-# As on a 32-bit host, where `len` of a range ends at 2 GiB.
+# This patch imitates a 32-bit host, where `len` of a range overflows at 2 GiB.
 SHORT_LENGTHS = """
 import builtins, codedcast_client.gateway, sys
 def short(items):
@@ -62,7 +62,7 @@ def sent(site):
 
 
 def with_full_cache(site, size):
-    """Of files that are worth more than any newcomer."""
+    """Start a site, and fill its cache with files that are worth more than any new file."""
     paths = [site.write(f"old/{number}", MIB) for number in range(size // MIB)]
     start(site, cache=size + 1000)
     for path in paths * 5:
@@ -70,7 +70,7 @@ def with_full_cache(site, size):
 
 
 def test_a_reader_that_goes_to_and_fro_in_a_film_is_sent_each_part_once(site):
-    """As ffmpeg reads a film whose sound follows its pictures."""
+    """ffmpeg reads like this when a film's sound follows all its pictures."""
     site.write("film", 32 * MIB)
     with_full_cache(site, 4 * MIB)
     before = sent(site)
@@ -88,12 +88,12 @@ def test_a_lookup_of_adjacent_ranges_fetches_only_their_stripe(site):
     for offset in range(900_000, 64 * MIB, 8 * MIB):
         read(site, "base", offset, 4096)
         read(site, "base", offset + 4096, 4096)
-    time.sleep(0.5)  # For any read-ahead.
+    time.sleep(0.5)  # Give any read-ahead time to happen.
     assert sent(site) == 8 * MIB
 
 
 def with_long_stripes(site):
-    """A file of four, which is coded. Returns their length."""
+    """Write a file of four long stripes and a plan that codes it. Return a stripe's length."""
     array = Subset(17, 8)
     site.write("base", 4 * array.stripe_bytes)
     site.state.mkdir()
@@ -130,11 +130,11 @@ def test_a_cached_range_of_a_partly_cached_file_needs_no_round_trip(site):
     start(site, cache=2 * MIB, patch=SLOW_PATH)
     for _ in range(3):
         read(site, "base", MIB, 4096)
-        time.sleep(0.3)  # For the lease.
+        time.sleep(0.3)  # Wait until the site has a lease.
     site.kill("server", signal.SIGSTOP)
     began = time.monotonic()
     read(site, "base", MIB + 4096, 4096)
-    assert time.monotonic() - began < 20  # The server would be waited for longer.
+    assert time.monotonic() - began < 20  # Waiting for the server would take longer than this.
     site.kill("server", signal.SIGCONT)
     site.write("base", 4 * MIB)
     fresh = (site.library / "base").read_bytes()[:9]
@@ -148,12 +148,14 @@ def test_ranges_that_are_given_up_with_an_ordinary_close_are_cancelled(site, mid
     site.add_client(0, "--site", "127.0.0.1:0")
     site.wait_ready()
     read(site, "base", 0, 1)
-    first = MIB - 1000 if midway else 2 * MIB  # The first stripe is at hand, and the next is not.
+    # The site already has the first stripe, but not the next.
+    first = MIB - 1000 if midway else 2 * MIB
     for number in range(8):
         offset = first + number * 4 * MIB * (not midway)
         with ask(site, "base", f"Range: bytes={offset}-{offset + 4 * MIB}\r\n") as connection:
             time.sleep(0.05)
-            assert not midway or connection.recv(MIB)  # With data unread, closing would reset.
+            # Read what has arrived, because closing with unread data would reset the connection.
+            assert not midway or connection.recv(MIB)
     read(site, "base", 35 * MIB, 4096)
     time.sleep(1.5)
     assert sent(site) <= (4 if midway else 5) * MIB
@@ -193,7 +195,7 @@ def test_a_list_of_films_is_no_playlist_to_read_ahead_in(site):
     )
     start(site)
     assert get(site, "/all.m3u").read() and get(site, "/0.mp4").read()
-    time.sleep(2.5)  # The next segment would be due.
+    time.sleep(2.5)  # In a real playlist, the next segment would be due by now.
     assert sent(site) < 1.1 * MIB
 
 
@@ -296,7 +298,7 @@ def test_a_crowd_that_outgrows_memory_does_not_read_the_store_again_and_again(si
 def test_a_leased_file_that_is_not_cached_gets_503_on_a_silent_link(site):
     site.write("film", MIB)
     start(site, patch=SLOW_PATH + overriding("codedcast_client.reading.buffer", _SILENCE_SECONDS=1))
-    time.sleep(1.5)  # For the lease.
+    time.sleep(1.5)  # Wait until the site has a lease.
     assert get(site, "/film", method="HEAD").status == 200
     site.kill("server", signal.SIGSTOP)
     assert get(site, "/film").status == 503

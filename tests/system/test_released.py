@@ -1,4 +1,4 @@
-"""What the releases have stored, and their daemons and commands, beside today's."""
+"""Test today's code with what the releases stored, and with their daemons and commands."""
 
 import json
 import signal

@@ -1,4 +1,4 @@
-"""`reload` and SIGHUP."""
+"""Test `reload` and SIGHUP."""
 
 import signal
 

@@ -1,4 +1,4 @@
-"""Placement and rounds, with real daemons."""
+"""Test placement and rounds, with real daemons."""
 
 import json
 import signal

@@ -1,4 +1,4 @@
-"""`--site`, HTTP's corners on both ports, and outages."""
+"""Test `--site`, HTTP's corner cases on both ports, and outages."""
 
 import json
 import os
@@ -16,7 +16,8 @@ from ..testbed import MIB, eventually, overriding
 from .test_gateway import until_closed
 
 PORTS = "--site", "127.0.0.1:0", "--http", "127.0.0.1:0"
-# The gateway takes the path for a slow one, and would wait long for a server that it doubts.
+# With this patch the gateway treats its path as slow, so it relies on its leases. Without a lease,
+# it waits very long for the server.
 SLOW_PATH = overriding(
     "codedcast_client.lookup.asking", _SHORT_PATH_SECONDS=0, _FALLBACK_SECONDS=1000
 )
@@ -135,13 +136,14 @@ def test_hits_wait_for_nothing_and_changes_are_pushed(site):
 def test_a_silent_link_is_waited_for_once(site):
     paths = site.fill([100] * 80)
     site.serve(patch=overriding("codedcast_server.library.folder.mounts", _SHARED="('',)"))
-    # Waiting for each would take 240 s, which is past the test's limit.
+    # Waiting for the server once for each file would take 240 s, which is past the test's limit.
     patch = overriding("codedcast_client.lookup.asking", _FALLBACK_SECONDS=3)
     site.add_client(MIB, *PORTS, patch=patch)
     site.wait_ready()
     site.place()
     site.write(paths[0], 7)
-    assert len(get(site, "/" + paths[0]).read()) == 7  # Unwatched, so it is asked for.
+    # The folder is not watched, so the site asks the server and sees the change.
+    assert len(get(site, "/" + paths[0]).read()) == 7
     site.kill("server", signal.SIGSTOP)
     assert {len(get(site, "/" + path).read()) for path in paths[1:]} == {100}
     assert "no connection" not in site.log("c000")

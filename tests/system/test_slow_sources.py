@@ -11,9 +11,10 @@ from ..testbed import MIB, eventually, overriding
 
 IMPATIENT = overriding("codedcast_server.library.folder.mounts", _SLOW_SECONDS=0.5, _HUNG_SECONDS=3)
 PATIENT = overriding("codedcast_server.library.folder.mounts", _SLOW_SECONDS=0.5, _HUNG_SECONDS=1e6)
-# As if 39 unicast clients waited for the same mount, and each held one of trio's 40 threads.
+# This patch acts as if 39 unicast clients waited for the same mount, each in one of trio's 40
+# threads.
 ONE_THREAD = overriding("trio._threads", DEFAULT_LIMIT=1)
-# Once the server runs, a call that names a file on its main thread is logged as a traceback.
+# With this patch, a running server logs a traceback if its main thread uses a file by name.
 NO_FILES_ON_THE_LOOP = """
 import logging, os, sys, threading, traceback, trio
 def check(path):
@@ -31,7 +32,10 @@ os.stat, os.lstat = checked(os.stat), checked(os.lstat)
 
 @pytest.fixture
 def fuse(root, program, site):
-    """Mounts a folder on itself through a real FUSE daemon, and gives a way to freeze that."""
+    """Yield a function that mounts a folder on itself through a real FUSE daemon.
+
+    That function returns a context manager that freezes the daemon.
+    """
     program("bindfs", "--version")
     mounts = []
 
@@ -127,7 +131,7 @@ def test_a_huge_new_file_holds_up_no_other(site):
     site.write("pages/old", 1000)
     site.start(1, 0, gateways=True)
     with (huge := site.folder / "huge").open("wb") as stream:
-        stream.truncate(250 << 30)  # Minutes of hashing.
+        stream.truncate(250 << 30)  # Hashing this file would take minutes.
     huge.rename(site.library / "huge")
     readers = [site.begin_get("c000", "huge") for _ in range(3)]
     assert site.get("c000", "pages/absent").status == 404

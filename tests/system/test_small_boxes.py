@@ -1,4 +1,4 @@
-"""Hosts without raptorq, with 32 bits, or with a memory card for a disk."""
+"""Test hosts without raptorq, with 32 bits, or with a memory card for a disk."""
 
 import shutil
 import tomllib
@@ -79,7 +79,7 @@ def test_a_client_whose_default_integers_have_32_bits(site):
 
 @pytest.fixture
 def card(root, program, tmp_path):
-    """An exFAT disk with clusters of 128 KiB."""
+    """Mount an exFAT disk with clusters of 128 KiB as the first client's folder."""
     (folder := tmp_path / "site" / "c000").mkdir(parents=True)
     with (image := tmp_path / "card.img").open("wb") as stream:
         stream.truncate(64 * MIB)

@@ -1,4 +1,4 @@
-"""Strangers, wrong tokens, and paths that lead where they must not."""
+"""Test unauthenticated connections, wrong tokens, and paths that lead where they must not."""
 
 import os
 import shutil

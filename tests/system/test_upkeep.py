@@ -1,4 +1,4 @@
-"""Keeping caches and the server's record of them right, with work in proportion to change."""
+"""Caches and the server's record of them must stay right, with work in proportion to change."""
 
 import shutil
 import signal
@@ -41,7 +41,7 @@ def test_a_reconnection_lists_only_what_differs(wired):
     reconnect("server")
     assert wired.status().placement_wire_bytes == 0
     reconnect("c000", delete)
-    assert max(costs) < 25_000  # Listing everything takes 190,000.
+    assert max(costs) < 25_000  # Listing everything would take 190,000 bytes.
     assert 1000 < wired.status().placement_wire_bytes < 3000
     assert wired.round([("c000", path) for path in wired.paths[::-200]]).payload_bytes == 0
     assert wired.client("c000").cached_bytes == 400_000

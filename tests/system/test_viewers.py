@@ -1,4 +1,4 @@
-"""Viewers through real gateways."""
+"""Test viewers through real gateways."""
 
 import json
 import re
@@ -27,7 +27,7 @@ Delivery._transmission = logging
 
 @pytest.mark.parametrize("kind", ["files", "hls"])
 def test_viewers_who_start_apart_share_steps(site, background, kind):
-    """Real gateways give deadlines, by which a step serves several viewers.
+    """Real gateways send deadlines, which let one step serve several viewers.
 
     How full the steps are depends on the host's load, so `tests/viewing` bounds that instead.
     """
@@ -90,7 +90,8 @@ def test_a_table_may_name_a_titles_folder(site, tmp_path):
     assert site.status().payload_bytes == 0
 
 
-# However slow the host, a client that asks again counts as following on.
+# This patch logs each wait for the batching window. It also makes a client's next request count as
+# following on from its last, however slow the host is.
 LOGGING_WAITS = """
 import sys
 from codedcast_coding.scheduler import BatchingWindow
@@ -113,7 +114,7 @@ def test_nobody_waits_for_the_window_in_vain(site):
         assert site.get("c000", path).read() == (site.library / path).read_bytes()
     assert (
         len(set(re.findall("waiting until .*", site.log("server")))) == 1
-    )  # The first coded file.
+    )  # Only the first coded file waits.
 
 
 def test_ranges_in_a_row_fetch_each_stripe_once(site):

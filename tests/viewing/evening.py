@@ -1,6 +1,6 @@
-"""Gateways' read-ahead and the server's delivery loop, joined in memory on a virtual clock.
+"""Join the gateways' read-ahead and the server's delivery loop in memory, on a virtual clock.
 
-Payloads are counted and not made. Every site holds its `subset(12,3)` share of every stripe.
+Payloads are only counted, never built. Every site holds its `subset(12,3)` share of every stripe.
 """
 
 from collections import Counter
@@ -28,7 +28,7 @@ from codedcast_protocol.control import messages
 from codedcast_server.delivery.loop import DeliveryLoop
 
 MIB = 1 << 20
-PACE = MIB / 2  # Bytes a second of film.
+PACE = MIB / 2  # A film plays this many bytes a second.
 ARRAY = Subset(12, 3)
 WIRE = 1.057
 _ZEROS, _TICK = bytes(MIB), 0.04
@@ -41,7 +41,7 @@ class Evening:
         self.files, self.contents, self.uncached = {}, {}, set()
         self.loop = DeliveryLoop(self._share_of, SchedulerRules())
         self.sent, self.delivered, self.players = 0, Counter(), []
-        self.arrivals = []  # Each one's time, site and stripe.
+        self.arrivals = []  # Each entry is an arrival's time, site and stripe.
         self._sites, self._steps = {}, []
 
     def add_file(self, path, size, content=None, *, cached=True):
@@ -52,7 +52,7 @@ class Evening:
         return path
 
     def add_title(self, name, seconds, pace=PACE):
-        """Uneven segments of 4 s. Returns the playlist and the segments."""
+        """Add a title with uneven segments of 4 s. Return its playlist and its segments."""
         spread = self.random.lognormal(0, 0.3, seconds // 4)
         sizes = (spread / spread.mean() * 4 * pace).astype(int).tolist()
         paths = [self.add_file(f"{name}/{n}.ts", size) for n, size in enumerate(sizes)]
@@ -62,7 +62,7 @@ class Evening:
         return self.add_file(f"{name}/index.m3u8", len(text), text.encode()), paths
 
     def run(self, *people):
-        """Each is a delay, an async function, and its arguments."""
+        """Run the evening. Each person is a delay, an async function, and its arguments."""
 
         async def later(delay, person, *arguments):
             await trio.sleep(delay)
@@ -77,13 +77,13 @@ class Evening:
                     async with trio.open_nursery() as nursery:
                         for person in people:
                             nursery.start_soon(later, *person)
-                await trio.sleep(40)  # What is fetched in vain counts too.
+                await trio.sleep(40)  # Run on, so that read-ahead that nobody uses is counted too.
                 self._nursery.cancel_scope.cancel()
 
         async def at_once(call, *arguments, **options):
             return call(*arguments)
 
-        # The clock would run on while a thread works.
+        # Use no threads, because the virtual clock would jump ahead while one works.
         with mock.patch("trio.to_thread.run_sync", at_once):
             trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
         return self
@@ -109,7 +109,10 @@ class Evening:
             await streams.copy(file, span or range(file.size), "host", write or discard, **options)
 
     async def watch_file(self, site, path, pace=PACE, *, ranges=None, hidden=0):
-        """`hidden` bytes sit in the socket. With `ranges`, it asks for that much at a time."""
+        """Play a file. If `ranges` is given, request that many bytes at a time.
+
+        `hidden` bytes wait in the socket's buffers, so the gateway sees them as already read.
+        """
         size = self.files[path].size
         player = self._player(size / pace)
 
@@ -192,7 +195,7 @@ class Evening:
         return sum(step.left for step in self._steps if step.due <= due) <= 1e5 + self.rate / 10
 
     async def _arrive(self, wants):
-        await trio.sleep(self.round_trip * 1.5)  # With one round of repair.
+        await trio.sleep(self.round_trip * 1.5)  # The delay includes one round of repair.
         for want in wants:
             stripe = want.stripe
             self.delivered[want.flow] += stripe.size

@@ -1,4 +1,4 @@
-"""What viewers cost, and what they go through, on a virtual clock."""
+"""Test what viewers cost the link, and how long they wait, on a virtual clock."""
 
 from functools import partial
 
@@ -26,7 +26,8 @@ def viewers(evening, kind, sites=range(12)):
 def test_viewers_who_start_apart_are_coded_together(kind):
     evening = Evening()
     evening.run(*viewers(evening, kind))
-    assert evening.sent < 4.7 * FILM  # Each by itself: 9.5 films. HPF: 6.3.
+    # Serving each viewer alone would take 9.5 films, and HPF would take 6.3.
+    assert evening.sent < 4.7 * FILM
     assert (evening.stalled, evening.start_up < 2) == (0, True)
 
 

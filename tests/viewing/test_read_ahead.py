@@ -1,4 +1,4 @@
-"""Random readers, and the bound on read-ahead that docs/gateway.md states."""
+"""Check that random readers stay within the bound on read-ahead that docs/gateway.md states."""
 
 import random
 from collections import defaultdict
@@ -9,7 +9,7 @@ import trio
 
 from .evening import MIB, PACE, Evening
 
-SIZE = 4000 * MIB  # So that two runs hardly ever meet.
+SIZE = 4000 * MIB  # The file is so large that two runs hardly ever meet.
 
 
 class LeavingError(Exception):
@@ -17,7 +17,7 @@ class LeavingError(Exception):
 
 
 class Run:
-    """What one reader takes in sequence, and how far the gateway may have read for it."""
+    """A run tracks what one reader takes in sequence, and how far the gateway may read ahead."""
 
     def __init__(self, evening, path, pick, share):
         self._evening, self._path, self._pick = evening, path, pick
@@ -61,7 +61,8 @@ def test_whatever_a_reader_does_the_waste_is_bounded(seed):
     async def reader():
         places = []
         for _ in range(10):
-            if not places or pick.random() < 0.3:  # A jump. It may come back to the other places.
+            # The reader jumps to a new place, but it may come back to the earlier ones.
+            if not places or pick.random() < 0.3:
                 runs.append(Run(evening, path, pick, 1 if coded else 1 / 4))
                 places = [*places[-2:], runs[-1]]
             await pick.choice(places).request()

@@ -1,4 +1,4 @@
-"""`push`, `jobs` and `cancel` as an operator types them, and the receipts on the status page."""
+"""Test `push`, `jobs` and `cancel` as an operator types them, and the status page's receipts."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""The fill hours, deadlines, and the marks on packets."""
+"""Test the fill hours, the jobs' deadlines, and the priority marks on packets."""
 
 import shutil
 import signal

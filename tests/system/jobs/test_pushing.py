@@ -1,4 +1,4 @@
-"""What jobs send, and what the sites then hold."""
+"""Test what jobs send, and what the sites then hold."""
 
 import shutil
 import signal

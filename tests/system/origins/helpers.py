@@ -4,7 +4,7 @@ from http.client import IncompleteRead
 from ...testbed import MIB
 from ..test_site import PORTS
 
-LARGE = 20 * MIB + 5  # Three parts.
+LARGE = 20 * MIB + 5  # A file of this size is fetched in three slices.
 HOUR = {"Cache-Control": "max-age=3600"}
 
 
@@ -13,7 +13,7 @@ def content(size, seed=0):
 
 
 def front(site, origin, settings="", *options, clients=1, cache=0, folder=False, patch=""):
-    """Serves `origin` under web/. `settings` go on with its table in the configuration."""
+    """Start daemons that serve `origin` under web/. `settings` are added to its TOML table."""
     config = site.folder / "server.toml"
     config.write_text(f'[[origin]]\nprefix = "web"\nurl = "{origin.url}"\n{settings}')
     site.serve("--config", config, *options, folder=folder, patch=patch)
@@ -27,7 +27,7 @@ def get(site, path, headers=None, method="GET", at="c000"):
 
 
 def outcome(reply):
-    """The body of a success, the status of a failure, or "cut"."""
+    """Return the body of a success, the status of a failure, or "cut" if the body ends short."""
     try:
         body = reply.read()
     except IncompleteRead:

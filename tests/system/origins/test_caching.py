@@ -1,4 +1,4 @@
-"""A shared cache's rules, from the origin to the reader."""
+"""Test a shared cache's rules end to end, from the origin to the reader."""
 
 import signal
 import time

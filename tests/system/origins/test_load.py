@@ -19,7 +19,7 @@ NO_STORE = {"Cache-Control": "no-store"}
 
 @pytest.fixture
 def crowd(site):
-    """Sends a request for each target, from readers who take almost nothing."""
+    """Yield a function that requests each target, from readers who read almost nothing."""
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 1 << 16), hard))
 
@@ -39,7 +39,7 @@ def crowd(site):
 
 @pytest.mark.parametrize("kind", ["dead", "tiles"])
 def test_a_film_stays_through_a_flood(site, origin, kind):
-    """The server's bound and the caches are scaled down with the flood, which overfills both."""
+    """The server's index limit and the caches are scaled down, so a small flood overfills both."""
     origin.pages = {"/film": Page(content(3 * MIB), HOUR), "/tiles": tiles(4000)}
     origin.pages["/dead"] = Page(bytes(16_000), HOUR, 404)
     bound = overriding("codedcast_server.library.origin.resources", _MOST_WEIGHT=50)

@@ -1,4 +1,4 @@
-"""A URL that fits the limit by itself, but not with its origin's prefix and a variant."""
+"""Test a URL that fits the length limit alone, but not with its origin's prefix and a variant."""
 
 import sqlite3
 from contextlib import closing
@@ -12,7 +12,8 @@ from ..test_site import PORTS
 from .helpers import HOUR, outcome
 
 PREFIX, LONG = "p" * 40, "/?" + "q" * 4030
-# The released server saves its index once a second, and so only sometimes before it crashes.
+# The released server saves its index once a second, and so only sometimes before it crashes. This
+# patch makes it always save first.
 SAVES_FIRST = """
 import trio
 from codedcast_server.placement.coordinator import Placement

@@ -1,4 +1,4 @@
-"""Each ends in the right bytes or a clear 5xx, and never in a false 404."""
+"""A misbehaving origin must lead to the right bytes or a clear 5xx, and never to a false 404."""
 
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -42,14 +42,17 @@ def test_a_change_in_the_middle_of_a_file_never_mixes_versions(site, origin, tra
     old, new = content(FOUR_PARTS), content(FOUR_PARTS, 1)
     page = origin.pages["/film"] = Page(old, HOUR, **TRAITS.get(trait, {"etag": "fixed"}))
     front(site, origin, "", *NO_SPOOL, patch=FORGETFUL)
-    if trait == "name-reused":  # Only slices that are known can show that the content is another.
+    # With a fixed ETag, only the slices that the server already knows can reveal the change.
+    if trait == "name-reused":
         site.cli("explain", "web/film")
-    # The change comes after one more response. That breaks off, or it would bring all of the file.
+    # The file changes after one more response, which must break off or it would bring the whole
+    # file.
     last = [replace(page, fault=None if trait == "no-length" else (12 * MIB, "reset"))]
     origin.pages["/film"] = lambda request: last.pop() if last else replace(page, body=new)
     with get(site, "film") as response:
         got = b"".join(iter(lambda: response.read1(MIB), b""))
-    # A response without a length is read whole first, so there the change strikes before a byte.
+    # The server reads a response without a length whole before it passes it on, so in that case the
+    # reader gets only the new version.
     assert got == new if trait == "no-length" else old.startswith(got) and 0 < len(got) < len(old)
     assert read(site, "film") == new
 
@@ -101,7 +104,7 @@ def test_redirects_are_followed_only_to_hosts_that_are_allowed(site, origin):
         return Page(headers={"Location": url}, status=status)
 
     def signed(request):
-        """Each address works once."""
+        """Accept each signed URL only once."""
         spent = [target for target, _ in cdn.requests].count(request.path) > 1
         return Page(status=403) if spent else Page(content(LARGE), HOUR)
 

@@ -1,4 +1,4 @@
-"""Small objects: how they travel, what room they get, and how they end."""
+"""Test how small objects are sent, what room they get in a cache, and how they are removed."""
 
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
@@ -15,7 +15,7 @@ def tiles(size):
 
 
 def read_many(site, targets, at="c000"):
-    """Return each one's status and Cache-Status."""
+    """Request the targets on eight connections. Return each response's status and Cache-Status."""
 
     def work(some):
         connection, found = HTTPConnection(site.gateway(at, "site"), timeout=60), []
@@ -100,7 +100,7 @@ def test_a_page_that_is_read_takes_the_room_of_films_that_are_not(site, origin, 
     for _ in range(2):
         assert read(site, "page") == content(size, "/page")
     eventually(lambda: site.client("c000").objects or site.client("c000").cached_bytes < 8 * MIB)
-    # This ends what the site has in memory, as four minutes would.
+    # The restart below empties the site's memory, as four minutes of waiting would.
     eventually(lambda: '"form": "whole"' in site.cli("explain", "web/page", "--json").stdout)
     site.kill("c000", 15)
     site.restart("c000")
@@ -120,7 +120,7 @@ def test_objects_in_demand_win_room_from_a_placement_and_keep_it_through_the_nex
         return site.client("c000").objects == 100
 
     def after_eviction():
-        # Only what comes anew is stored, so the site's memory is emptied each time.
+        # The site stores only objects that arrive anew, so a restart empties its memory each time.
         site.kill("c000", 15)
         site.restart("c000")
         site.wait_ready()

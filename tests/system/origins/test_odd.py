@@ -1,4 +1,4 @@
-"""Odd URLs and headers, through real daemons, to an origin with odd responses."""
+"""Send odd URLs and headers through real daemons, to an origin with odd responses."""
 
 import os
 import random

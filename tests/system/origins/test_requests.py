@@ -1,4 +1,4 @@
-"""What an origin is sent, what its readers get, and that no reader's request harms another's."""
+"""Test what an origin is sent, what readers get, and that no reader's request harms another's."""
 
 import hashlib
 import json
@@ -139,7 +139,8 @@ def test_readers_get_the_origins_etag_and_conditions_count_by_it(site, origin):
     origin.pages["/bare"] = Page(b"bare", HOUR, etag="none")
     front(site, origin, cache=MIB)
     for path, body in bodies.items():
-        etag = f'"{hashlib.md5(body).hexdigest()}"'  # S3 does so, and rclone compares it.
+        # S3's ETag is also the body's MD5, and rclone checks it.
+        etag = f'"{hashlib.md5(body).hexdigest()}"'
         assert get(site, path, method="HEAD").headers["ETag"] == etag
         assert read(site, path, {"If-Match": etag, "If-Range": etag, **part(3, 4)}) == body[3:7]
         assert [

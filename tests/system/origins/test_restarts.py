@@ -1,4 +1,4 @@
-"""What is fresh stays fresh through a restart, and a restart ends no response."""
+"""Fresh content must stay fresh through a restart, and a restart must not cut a response short."""
 
 import errno
 import signal
@@ -44,7 +44,7 @@ def test_nothing_fresh_is_revalidated_after_both_daemons_restart(site, origin, n
     front(site, origin, cache=50 * MIB)
     assert read_all(site, expected) == expected
     until_stored(site)
-    # The spool writes a small chunk behind, such as the last one of the large file.
+    # Wait for the spool, which writes small chunks late, such as the large file's last one.
     eventually(lambda: len(list((site.state / "spool").iterdir())) == 2 + LARGE // MIB)
     asked = len(origin.requests)
     for name in ("server", "c000"):

@@ -1,4 +1,4 @@
-"""Well-behaved origins: their content at the sites, and the ways to reach it."""
+"""Test that sites get the content of well-behaved origins, and the ways to reach that content."""
 
 import json
 import re
@@ -186,7 +186,7 @@ def test_the_index_stays_bounded_and_keeps_what_is_placed(site, origin):
     site.place(pin=("web/item",))
     origin.pages["/other"] = origin.pages["/item"]
     assert all(read(site, f"other?{n}") == f"/other?{n}".encode() * 10_000 for n in range(60))
-    # The site's cache has room for 14 of them, and those are not forgotten.
+    # The site's cache has room for 14 of these files, and the server does not forget cached files.
     eventually(lambda: site.status().files <= 21 + 14, 10)
     assert read(site, "other?0") == b"/other?0" * 10_000
     site.kill("server")

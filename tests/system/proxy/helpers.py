@@ -4,12 +4,12 @@ from ..origins.helpers import front
 
 
 def open_front(site, origin, settings="", *options, **more):
-    """Serves `origin` under web/, with pass-through."""
+    """Start daemons that serve `origin` under web/, with pass-through."""
     front(site, origin, "pass-through = true\n" + settings, *options, **more)
 
 
 def send(site, method, target, body=None, headers=None, at="c000"):
-    """The response to any request at a site's port. A `body` that is an iterator is chunked."""
+    """Send any request to a site's port, and return the response. An iterator `body` is chunked."""
     connection = HTTPConnection(site.gateway(at, "site"), timeout=60)
     with site.on(at):
         connection.request(method, target, body, {"Connection": "close", **(headers or {})})
@@ -17,5 +17,5 @@ def send(site, method, target, body=None, headers=None, at="c000"):
 
 
 def carried(site):
-    """The bytes that the server has sent to sites, by its own count."""
+    """Return the bytes that the server has sent to sites, by its own count."""
     return site.status().wire_bytes

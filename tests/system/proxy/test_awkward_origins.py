@@ -1,4 +1,4 @@
-"""Origins that fail once, that sign their URLs, or that link in odd ways."""
+"""Test origins that fail once, that sign their URLs, or that link in odd ways."""
 
 import gzip
 import json
@@ -85,7 +85,8 @@ def test_a_private_response_stays_within_the_rate(site, origin):
     front(site, origin, "", "--rate", "8Mbit")
     began = time.monotonic()
     assert read(site, "a") == body
-    assert time.monotonic() - began > 0.9 * len(body) / 1e6  # A busy machine only adds to this.
+    # A busy machine only makes the download slower, so it cannot fail this check.
+    assert time.monotonic() - began > 0.9 * len(body) / 1e6
 
 
 def test_a_private_get_outlasts_a_reconnection(site, origin, background):

@@ -1,4 +1,4 @@
-"""git's smart HTTP, against git's own backend."""
+"""Test git's smart HTTP protocol through a site, against git's own backend."""
 
 import os
 import subprocess

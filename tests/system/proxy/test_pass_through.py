@@ -1,4 +1,4 @@
-"""Writes, cookies and credentials, with and without `--pass-through`."""
+"""Test writes, cookies and credentials, with and without `--pass-through`."""
 
 import hashlib
 import socket
@@ -103,7 +103,7 @@ def test_cookies_stay_with_their_origin_under_prefixes(site, origin):
         open_front(site, origin, more)
         own = get(site, "in").headers.get_all("Set-Cookie")
         assert own == ["id=web; Path=/web/; HttpOnly", "b=2; Path=/web/shop"]
-        # A browser sends the top's cookies with every request, since their path covers all.
+        # A browser sends the root origin's cookies with every request, since their path is /.
         given = own[:1] + send(site, "GET", "/in").headers.get_all("Set-Cookie")
         jar = [each.partition(";")[0] for each in given]
         read(site, "page", {"Cookie": "; ".join(jar)})

@@ -60,7 +60,7 @@ def test_nobody_gets_the_response_of_another(site, origin, seed):
         return body.startswith(b"<") and (is_for_all or not (is_anonymous and person))
 
     def crowds(count):
-        """Each crowd asks for one page at once, so its requests are collapsed."""
+        """Send crowds that each ask for one page at once, so that their requests are collapsed."""
         visits = []
         for path in chance.choices(list(origin.pages), k=count):
             ways = ["Authorization"] if path == "/authorized" else list(WAYS)

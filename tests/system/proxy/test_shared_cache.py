@@ -1,4 +1,4 @@
-"""The rules of a shared cache that need pass-through, or two daemons, to show."""
+"""Test those rules of a shared cache that show only with pass-through, or with two daemons."""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""Origins that take seconds over a slice, whose readers get the bytes as they come."""
+"""When an origin takes seconds to send a slice, readers must get the bytes as they arrive."""
 
 import signal
 from itertools import count
@@ -10,7 +10,7 @@ from ...testbed.origin import Page
 from ..origins.helpers import HOUR, content, front, get, outcome, part, read
 from .helpers import carried
 
-CRAWL, FAST = 40_000, 1e9  # Bytes a second.
+CRAWL, FAST = 40_000, 1e9  # These speeds are in bytes a second.
 
 
 @pytest.mark.parametrize(("start", "etag"), [(0, "strong"), (9 * MIB + 7, "strong"), (5, "none")])

@@ -1,4 +1,4 @@
-"""`--site-tls`, and reaching an origin by its name."""
+"""Test `--site-tls`, and reaching an origin by its host name."""
 
 import re
 import socket
