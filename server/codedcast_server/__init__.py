@@ -1,1 +1,4 @@
-"""The server: library, registry, placement and delivery. Internal: use `codedcast`."""
+"""The server: library, registry, placement and delivery.
+
+This package is internal. Programs should import `codedcast` instead.
+"""

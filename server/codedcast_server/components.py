@@ -1,4 +1,4 @@
-"""The parts of a server, each given those below it."""
+"""The server's settings and its parts. Each part is given the parts that it depends on."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, closing
@@ -29,7 +29,8 @@ from .placement.planner import Planner
 from .prefetch.service import Prefetch
 from .registry import Registry
 
-Reload = Callable[[], Awaitable[str]]  # This reads the settings again, and says what has changed.
+# A Reload reads the settings again, and returns a message that says what has changed.
+Reload = Callable[[], Awaitable[str]]
 _MOST_TROUBLES = 10
 
 
@@ -43,7 +44,7 @@ class ServerSettings:
     group: Address
     interface: Interface
     ttl: int
-    rate: float | Timetable | None  # Wire bytes a second.
+    rate: float | Timetable | None  # The rate is in bytes per second on the wire.
     mtu: int | None
     window: float
     half_life: float
@@ -61,14 +62,18 @@ class ServerSettings:
 
 
 class Server:
-    """Makes the parts and holds them. Making it reads the state folder, and so blocks."""
+    """Creates the server's parts and holds them.
+
+    The constructor reads the state folder, so it blocks.
+    """
 
     def __init__(
         self, settings: ServerSettings, source: Source, resources: ExitStack, reload: Reload
     ) -> None:
         self.state = state = settings.state
         self.settings, self.reload, self.refused_connections = settings, reload, 0
-        self.registry = Registry(state)  # First, since it checks the folder's format version.
+        # The registry comes first, because it checks the state folder's format version.
+        self.registry = Registry(state)
         library = Library(source, state, settings.half_life, settings.origins, settings.spool_size)
         self.library = resources.enter_context(closing(library))
         self.credentials = Credentials(state, settings.client_token_copy)

@@ -1,4 +1,4 @@
-"""The server's certificate and tokens, made at first start."""
+"""The server's certificate and tokens, which it creates when it first starts."""
 
 import datetime
 import hashlib
@@ -23,7 +23,10 @@ REMOVED = "this client was removed from the server"
 
 
 class Credentials:
-    """Checks each connection's token, and rotates them. Making and rotating them blocks."""
+    """Checks each connection's token, and rotates the tokens.
+
+    The constructor and `rotate` block.
+    """
 
     def __init__(self, state: Path, client_copy: Path | None) -> None:
         self._state, self._client_copy = state, client_copy
@@ -57,7 +60,10 @@ class Credentials:
         return self._state / f"{role}.token"
 
     def token_for(self, name: str) -> Token:
-        """A site's token has the shared one's form, so that released clients can read it."""
+        """Return a site's own token.
+
+        It has the same format as the shared token, so that released clients can read it.
+        """
         return Token("client", self._fingerprint, self.sites.issue(name))
 
     def rotate(self, role: str) -> None:
@@ -73,7 +79,11 @@ class Credentials:
             write_atomically(self._client_copy, self._tokens["client"].dumps())
 
     def check(self, hello: Hello) -> str | None:
-        """Return the site's name if the token is one site's own. Only an admin's has both roles."""
+        """Check a greeting, and return the site's name if the token belongs to one site.
+
+        Raise RefusedError for a wrong protocol version or token. The admin token is valid for both
+        roles, and any other token only for the client role.
+        """
         if hello.version != PROTOCOL_VERSION:
             raise RefusedError(
                 f"the server speaks protocol {PROTOCOL_VERSION}, not {hello.version}"
@@ -89,7 +99,10 @@ class Credentials:
 
 
 def _self_signed() -> bytes:
-    """Clients pin the fingerprint, so the name and the dates in it mean nothing."""
+    """Return a new private key and its self-signed certificate, as PEM.
+
+    Clients pin the fingerprint, so the certificate's name and dates do not matter.
+    """
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "codedcast")])
     certificate = x509.CertificateBuilder(

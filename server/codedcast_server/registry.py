@@ -1,4 +1,4 @@
-"""Enrolled clients: whose name is whose, and each one's place in the plan."""
+"""The enrolled clients: which store owns each name, and each client's place in the plan."""
 
 import hashlib
 import hmac
@@ -19,7 +19,7 @@ from codedcast_protocol.control.messages import Join
 from codedcast_protocol.limits import MAX_CLIENTS, check_name
 from codedcast_protocol.sockets.tokens import RefusedError
 
-STATE_FORMAT = 1  # Of the whole state folder.
+STATE_FORMAT = 1  # This is the format version of the whole state folder.
 _RETRY_SECONDS = 15.0
 
 
@@ -28,14 +28,15 @@ class Enrolment:
     """A client that has joined, whether or not it is connected now."""
 
     name: str
-    identity: str  # A hash of its store's secret.
+    identity: str  # This is a hash of the secret in the client's store.
     cache_size: int
-    number: int | None = None  # Its place among the plan's members: it gives the slot or seed.
-    adapted: bool = False  # Traffic has changed its cache since the last placement.
+    # The client's number among the plan's members determines its slot or its seed.
+    number: int | None = None
+    adapted: bool = False  # Whether traffic has changed the cache since the last placement.
 
 
 class Registry:
-    """The enrolled clients. Changes are saved in the background, or at once by `save`."""
+    """Holds the enrolled clients, and saves changes in the background or at once with `save`."""
 
     def __init__(self, state: Path) -> None:
         self._path = state / "state.json"
@@ -52,7 +53,9 @@ class Registry:
     async def run(self) -> None:
         while True:
             await self._changed.wait(_RETRY_SECONDS)
-            with suppress(OSError):  # At worst, a restart brings the caches back to the plan.
+            # A failed save does little harm: at worst, a restart brings the caches back to the
+            # plan.
+            with suppress(OSError):
                 await self.save()
 
     async def save(self) -> None:
@@ -61,7 +64,7 @@ class Registry:
                 await trio.to_thread.run_sync(self.flush, rows)
 
     def flush(self, rows: list[dict[str, object]] | None = None) -> None:
-        """This blocks."""
+        """Write the clients to disk if they have changed. This blocks."""
         if (rows := self._rows() if rows is None else rows) != self._saved:
             write_record(self._path, STATE_FORMAT, {"clients": rows})
             self._saved = rows
@@ -85,7 +88,10 @@ class Registry:
         return known is not None and not hmac.compare_digest(known.identity, _hash(join.identity))
 
     def replace_store(self, join: Join) -> None:
-        """The site keeps its slot, so no other cache changes."""
+        """Give a site's name to its new store.
+
+        The site keeps its slot, so no other cache changes.
+        """
         known = self.clients[join.name]
         known.identity, known.adapted = _hash(join.identity), False
 
@@ -99,11 +105,15 @@ class Registry:
         return client
 
     def remove(self, name: str) -> bool:
-        """Return whether a client had this name."""
+        """Remove a client, and return whether it was enrolled."""
         return self.clients.pop(name, None) is not None
 
     def seats(self, plan: Plan, previous: Plan | None) -> dict[str, int]:
-        """Numbers for a new plan's members. Under the same array, only those who double up move."""
+        """Return the number of each member of a new plan.
+
+        If the layouts are unchanged, members keep their numbers. Only a member whose number is
+        beyond the slots, and so shares a slot, may move to a free one.
+        """
         members = sorted(name for name, c in self.clients.items() if plan.admits(c.cache_size))
         room = max([len(members), *(a.slots for a in plan.layouts if not isinstance(a, Scatter))])
         seats = {}
@@ -115,7 +125,11 @@ class Registry:
         return {name: seats[name] if name in seats else next(free) for name in members}
 
     def reseat(self, plan: Plan, previous: Plan | None, *, afresh: bool) -> None:
-        """`afresh` if the caches are now to be as the plan says."""
+        """Renumber the clients for a new plan.
+
+        `afresh` means that the caches return to what the plan says, and lose what traffic has
+        changed.
+        """
         seats = self.seats(plan, previous)
         for name, client in self.clients.items():
             client.number, client.adapted = seats.get(name), client.adapted and not afresh

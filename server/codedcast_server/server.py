@@ -1,4 +1,4 @@
-"""Starting a server, and running it and its timed work until it is cancelled."""
+"""Starts a server, and runs it and its periodic tasks until it is cancelled."""
 
 import errno
 import logging
@@ -37,9 +37,10 @@ log = logging.getLogger(__name__)
 
 
 _SAVE_SECONDS = 15.0
-_CHECKPOINT_SAVES = 40  # A checkpoint is large, so it is taken only at every so many.
+_CHECKPOINT_SAVES = 40  # A checkpoint is large, so only one save in this many takes one.
 _DAY, _LOOK_SECONDS = 86_400, 5.0
-# Summer time can skip the hour, or bring it twice. A longer jump must not start placement at noon.
+# Daylight saving time can skip an hour or repeat it, so daily placement may start late, but never
+# twice within a few hours. After a longer jump of the clock, it must not start at noon.
 _LATE_SECONDS, _APART_SECONDS = 2 * 3600, 3 * 3600
 
 
@@ -53,7 +54,8 @@ async def run_server(
     state, in_thread = settings.state, trio.to_thread.run_sync
     with ExitStack() as resources:
         source: Source = NoSource()
-        if settings.library:  # First, so that a bad library is refused before any state is made.
+        # The library comes first, so that a bad one is refused before any state is created.
+        if settings.library:
             folder = partial(
                 FolderSource,
                 settings.library,
@@ -65,11 +67,12 @@ async def run_server(
                 closing(await in_thread(folder, abandon_on_cancel=True))
             )
         resources.callback(os.close, await in_thread(lock_folder, state, "state folder"))
-        # Bind next: a port in use should not come to light after an hour of hashing.
+        # Bind the ports now, so that a port in use is not reported only after an hour of hashing.
         listeners = await listen(settings.listen, "control connections", resources)
         for listener in listeners:
             mark(listener.socket.fileno(), settings.dscp)
-        mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)  # For TCP. So safe a size costs it 1%.
+        # TCP uses this MTU. Such a conservative size costs it only 1%.
+        mtu = min(settings.mtu or SAFE_MTU, SAFE_MTU)
         if settings.mtu or not settings.interface.loopback:
             limit_segments(listeners, mtu)
         monitors = settings.metrics and await listen(settings.metrics, "metrics", resources)
@@ -121,7 +124,10 @@ async def run_server(
 
 
 async def reconfigure(server: Server, settings: ServerSettings) -> None:
-    """Apply those settings that can change while the server runs. An error applies none."""
+    """Apply the settings that can change while the server runs.
+
+    After an error, none of them is applied.
+    """
     await server.library.configure(settings.origins, settings.spool_size)
     server.link.schedule.configure(settings.rate, settings.fill_hours)
     server.settings, server.prefetch.is_on = settings, settings.prefetch
@@ -135,7 +141,7 @@ def _publish(path: Path, address: Address) -> None:
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
-        log.warning("cannot write %s: %s; give commands --server", path, describe(error))
+        log.warning("cannot write %s: %s; run commands with --server", path, describe(error))
 
 
 async def save_regularly(server: Server) -> None:
@@ -159,7 +165,10 @@ def save_finally(server: Server) -> None:
 
 
 class Daily:
-    """When a time of day has come round. Dates play no part, since the clock may be set at will."""
+    """Detects that a time of day has come.
+
+    It ignores dates, because somebody may set the clock to any date.
+    """
 
     def __init__(self, at: time, now: datetime) -> None:
         self._at, self._last = at, -inf
@@ -176,7 +185,7 @@ class Daily:
 
 
 async def replace_daily(server: Server) -> None:
-    """Place by learned popularity, with the scheme and conditions of the plan in force."""
+    """Run placement daily by learned popularity, with the current plan's scheme and options."""
     at, clock = None, None
     while True:
         if at != (at := server.settings.replace_at):

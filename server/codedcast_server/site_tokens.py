@@ -1,4 +1,4 @@
-"""The secrets of sites' own tokens, and of those that have been revoked."""
+"""The secrets of the sites' own tokens, and the hashes of revoked secrets."""
 
 import hashlib
 import secrets
@@ -11,11 +11,13 @@ from codedcast_protocol.limits import MAX_CLIENTS, check_name
 
 _FORMAT = 1
 _SECRET_BYTES = 32
-_MOST_REVOKED = 4096  # An older one is refused too, but its client is not told that it was removed.
+# The server remembers this many revoked tokens. An older one is still refused, but its client is
+# not told that it was removed.
+_MOST_REVOKED = 4096
 
 
 class SiteTokens:
-    """A change blocks until it is on disk, and takes effect only then."""
+    """Issues and revokes site tokens. A change blocks, and takes effect once it is on disk."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
@@ -32,14 +34,17 @@ class SiteTokens:
         return name in self._secrets
 
     def site_of(self, secret: bytes) -> str | None:
-        """The lookup is by hash, so that its timing tells nothing about a secret."""
+        """Return the name of the site that has this secret, or None.
+
+        The lookup is by hash, so that its timing reveals nothing about any secret.
+        """
         return self._sites.get(_hash(secret))
 
     def was_revoked(self, secret: bytes) -> bool:
         return _hash(secret) in self._revoked
 
     def issue(self, name: str) -> bytes:
-        """Return a site's secret, which is made the first time."""
+        """Return a site's secret, and create it if the site has none."""
         with self._lock:
             if check_name(name) not in self._secrets:
                 if len(self._secrets) >= MAX_CLIENTS:
@@ -48,7 +53,7 @@ class SiteTokens:
             return self._secrets[name]
 
     def revoke(self, name: str) -> bool:
-        """Return whether the site had a token."""
+        """Revoke a site's token, and return whether the site had one."""
         with self._lock:
             sites = dict(self._secrets)
             if secret := sites.pop(name, None):
