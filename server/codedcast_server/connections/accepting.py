@@ -1,4 +1,4 @@
-"""Accepting control connections: TLS, the greeting, and the limits on unauthenticated ones."""
+"""Accepting control connections: TLS, the greeting, and limits on unauthenticated connections."""
 
 import ipaddress
 import logging
@@ -30,16 +30,17 @@ _GONE = (ConnectionLostError, trio.TooSlowError)
 
 
 class Acceptor:
-    """Takes each new connection through TLS and its token, and on to a client or a command."""
+    """Does each new connection's TLS handshake, checks its token, and then serves it."""
 
     def __init__(self, server: Server, routing: Routing) -> None:
         self._server, self._routing = server, routing
-        self._unauthenticated: dict[trio.CancelScope, str] = {}  # With their hosts, oldest first.
+        # This maps each unauthenticated connection to its host, oldest first.
+        self._unauthenticated: dict[trio.CancelScope, str] = {}
         self._admitted = 0
         self._quiet_until = 0.0
 
     async def handle(self, stream: trio.SocketStream) -> None:
-        """Whatever happens on one connection ends only that connection."""
+        """Serve one connection. An error in it ends only that connection."""
         try:
             host, own = stream.socket.getpeername()[0], stream.socket.getsockname()[0]
         except OSError:
@@ -72,7 +73,7 @@ class Acceptor:
             hello = await connection.receive(HELLO, MAX_GREETING_BYTES)
             self._server.credentials.check(hello)
             if self._admitted >= MAX_CONNECTIONS:
-                raise RefusedError(f"the server has its limit of {MAX_CONNECTIONS} open", "busy")
+                raise RefusedError(f"the server has {MAX_CONNECTIONS} connections already", "busy")
             self._unauthenticated.pop(greeting, None)
             greeting.deadline = float("inf")
             is_client = hello.role != "admin"
@@ -82,7 +83,8 @@ class Acceptor:
             if isinstance(error, _GONE):
                 raise error from None
             refusal = _refusal(error, host)
-            # A client exits on any refusal but "busy", so only a deliberate one may be final.
+            # A client exits on any refusal except "busy". An accidental error is therefore sent as
+            # "busy", so that the client tries again.
             if is_client and not isinstance(error, RefusedError):
                 refusal = Refused(refusal.reason, "busy")
             connection.send(REPLY.frame(refusal))
@@ -105,7 +107,11 @@ class Acceptor:
             self._admitted -= 1
 
     def _make_room(self, greeting: trio.CancelScope, host: str) -> None:
-        """At the limit the busiest host loses its oldest, so silence cannot lock others out."""
+        """Record a new unauthenticated connection, and close another if there are too many.
+
+        The host with the most connections loses its oldest, so that a host that opens silent
+        connections cannot lock others out.
+        """
         self._unauthenticated[greeting] = host
         if len(self._unauthenticated) > MAX_UNAUTHENTICATED:
             ((busiest, _),) = Counter(self._unauthenticated.values()).most_common(1)

@@ -72,7 +72,7 @@ async def serve_client(
 
 
 class _Handler:
-    """Hands each of one client's messages to the part of the server that it is for."""
+    """Passes each message from one client to the part of the server that handles it."""
 
     def __init__(self, server: Server, routing: Routing, session: Session, nursery: trio.Nursery):
         self._server, self._session, self._nursery = server, session, nursery
@@ -150,7 +150,8 @@ class _Handler:
                     reason = f"the server met {outcome.error}"
                     session.send(messages.Listing(message.number, (), False, error=reason))
             case messages.Survey(number, folders):
-                # No site can have all of a folder in which an origin may have more.
+                # An origin may have files in a folder that the index lacks. Such a folder's count
+                # is 0, so that no site believes that it holds the whole folder.
                 count, open_ended = server.library.index.count, server.library.origins.overlaps
                 counts = tuple(0 if open_ended(folder) else count(folder) for folder in folders)
                 session.send(messages.Surveyed(number, counts))

@@ -30,7 +30,10 @@ _MOST_NOTES = 10
 
 
 async def serve_command(server: Server, connection: Connection) -> None:
-    """One command, its progress, and its result. If the caller leaves, the command ends."""
+    """Run one command, and send its progress and its result.
+
+    The command is cancelled if the caller disconnects.
+    """
     command = await connection.receive(admin.COMMAND)
     progress = admin.Progress("working")
 
@@ -99,12 +102,13 @@ async def _run(server: Server, command: admin.Command, report: admin.Reporter) -
 
 
 async def _purge(server: Server, given: str) -> admin.Done:
-    origins, given = server.library.origins, re.sub(r"(^|/)\*$", "/", given)  # As nginx has it.
+    # A trailing `*` means the whole folder, as it does in nginx.
+    origins, given = server.library.origins, re.sub(r"(^|/)\*$", "/", given)
     if "://" in given:
         url = url_at(origins.routes, authority_of(given), target_of(given))
     else:
         url = url_under(origins.routes, "/" + given.lstrip("/"))
-    # A path that is no origin's may still be a folder above several prefixes.
+    # A path that belongs to no origin may still be a folder above several origins' prefixes.
     name = url.key.name if url else path_key(given.strip("/"))
     path = usual(name).removesuffix("?").removesuffix("/")
     if ("://" in given and not url) or not origins.overlaps(path and path + "/"):

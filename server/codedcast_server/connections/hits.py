@@ -1,4 +1,4 @@
-"""Counting the requests that one site answers from its cache, and checking its files for it."""
+"""Counts one site's cache hits, and checks that the files that it served are still current."""
 
 import trio
 
@@ -9,11 +9,15 @@ from ..components import Server
 from ..library import Entry
 from ..link.session import Session
 
-# The cache policy takes as long over a request as a site does over a hit. So it learns from only
-# so many of a site's hits each second, after a burst. The counts for placement stay exact.
+# The cache policy needs as much time to learn from a request as a site needs to serve a hit. After
+# a burst, it therefore learns from a limited number of each site's hits per second. The request
+# counts for placement stay exact.
 _LEARNED_RATE, _LEARNED_BURST = 30.0, 1000.0
-_MOST_CHECKING = 64  # While a disk hangs, later reports go unchecked and unanswered.
-_CHECK_SECONDS = 5.0  # No reader waits this long for the answer.
+# At most this many reports are checked at once. While a disk hangs, further reports get no check
+# and no answer.
+_MOST_CHECKING = 64
+# A check ends after this time, because no reader waits so long for its result.
+_CHECK_SECONDS = 5.0
 
 
 class HitCounter:
@@ -47,7 +51,10 @@ class HitCounter:
         return count
 
     async def _check(self, hits: Hits) -> None:
-        """Looking at a file also brings a change to light that no event has told of."""
+        """Count the hits on current files, and tell the site which files are outdated.
+
+        Looking at a file also reveals a change that no change event has reported.
+        """
         found: dict[str, Entry] = {}
         with contained("checking cached files"), trio.move_on_after(_CHECK_SECONDS):
             found = await self._library.indexer.look_at(file[0] for file in hits.files)

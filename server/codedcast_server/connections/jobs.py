@@ -27,11 +27,12 @@ from ..monitoring.jobs import JobReport
 log = logging.getLogger(__name__)
 
 _LONGEST_WAIT, _MOST_WARNINGS = 10.0, 10
-_GATHERING_SHARE = 0.1  # A command that waits looks at the jobs for at most this share of the time.
+# A waiting command spends at most this share of its time on building reports of the jobs.
+_GATHERING_SHARE = 0.1
 
 
 async def push(server: Server, command: Push, report: Reporter) -> PushResult:
-    """All is checked before anything is saved."""
+    """Run the `push` command. Everything is checked before anything is saved."""
     by, keep = (_time(*each) for each in (("by", command.by), ("keep", command.keep)))
     if by and keep and keep <= by:
         raise InputError("--keep must be later than --by")
@@ -61,7 +62,8 @@ async def push(server: Server, command: Push, report: Reporter) -> PushResult:
     evictions = tuple(await server.estimator.evictions(job)) if command.dry_run else ()
     status, library = JobReport(server).of(job), server.library
     if command.dry_run:
-        server.caches.requirements.invalidate()  # It has remembered the proposed sets.
+        # The requirements have cached the proposed job's sets, which must not stay.
+        server.caches.requirements.invalidate()
     remote = (r for r in roots.values() if route_for(library.origins.routes, r + "/"))
     firsts = ((root, library.index.listing(root and root + "/", "", 1)) for root in remote)
     if unlisted := [
@@ -127,7 +129,11 @@ def _unordered(job: SavedJob) -> set[tuple[frozenset[str], frozenset[str]]]:
 
 
 def _numbered(server: Server, job: SavedJob) -> SavedJob:
-    """Pushing the same again under its name changes only its times, so that scripts can repeat."""
+    """Return the job with its number and name, or raise InputError.
+
+    Pushing the same job again under its name changes only its times, so a script can safely repeat
+    the command.
+    """
     if earlier := server.jobs.get(job.name):
         if _unordered(earlier.saved) != _unordered(job):
             raise InputError(
@@ -140,8 +146,8 @@ def _numbered(server: Server, job: SavedJob) -> SavedJob:
     paths = sum(len(part.paths) for each in (*others, job) for part in each.parts)
     if len(others) >= MAX_JOBS or paths > MAX_JOB_PATHS:
         raise InputError(
-            f"the server takes {MAX_JOBS} jobs, which name {MAX_JOB_PATHS:,} paths together; "
-            "cancel some, or name folders"
+            f"the server allows at most {MAX_JOBS} jobs, with {MAX_JOB_PATHS:,} paths in total; "
+            "cancel some jobs, or name folders instead of files"
         )
     number = max((each.number for each in others), default=0) + 1
     free = (name for n in count(number) if not server.jobs.get(name := f"job-{n}"))

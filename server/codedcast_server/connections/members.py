@@ -1,4 +1,4 @@
-"""Who belongs to the server: enrolling a site, replacing its store, and removing it."""
+"""Enrolling a site, replacing its store, and removing it from the server."""
 
 import logging
 
@@ -15,12 +15,13 @@ from ..registry import Enrolment
 
 log = logging.getLogger(__name__)
 
-# A frame that was on its way before a crash proves nothing, so only a later answer counts.
+# A frame may have been sent just before its client crashed. Only an answer that arrives after
+# _STALE_SECONDS therefore shows that the client is alive.
 _STALE_SECONDS, _DEAD_SECONDS, _LOOK_SECONDS = 1.0, 4.0, 0.1
 
 
 async def enrol(server: Server, hello: Hello, join: Join) -> Enrolment:
-    """Return once the name is this client's, and no other connection has it."""
+    """Enrol a client, and return once it owns its name and no other connection uses the name."""
     registry, site = server.registry, server.credentials.check(hello)
     if site not in (None, join.name):
         raise RefusedError(f"this token is for the site {site!r}, not {join.name[:80]!r}", "input")
@@ -42,7 +43,7 @@ async def enrol(server: Server, hello: Hello, join: Join) -> Enrolment:
 
 
 async def remove(server: Server, name: str) -> Done:
-    with trio.CancelScope(shield=True):  # A caller who leaves must not leave the job half done.
+    with trio.CancelScope(shield=True):  # The removal must finish even if the caller disconnects.
         had_token = await trio.to_thread.run_sync(server.credentials.sites.revoke, name)
         if not (server.registry.remove(name) or had_token):
             raise CodedcastError(f"no client is called {name!r}")
@@ -67,7 +68,7 @@ def _forget(server: Server, name: str) -> None:
 
 
 async def _make_way(server: Server, name: str) -> None:
-    """A connection that has this name already is taken for a dead one, unless it answers."""
+    """End an existing connection with this name, or raise RefusedError if it answers a ping."""
     while (old := server.link.sessions.get(name)) is not None:
         old.send(Ping())
         asked_at = trio.current_time()

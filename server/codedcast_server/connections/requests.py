@@ -1,4 +1,4 @@
-"""Answering one client's requests, whichever backend has them."""
+"""Answering one client's requests from any of the library's backends."""
 
 from collections import Counter
 from contextlib import suppress
@@ -53,7 +53,10 @@ def tell_of_origins(
 
 
 def tell_of_writes(server: Server, keys: list[CacheKey]) -> None:
-    """An old client knows only purges, which cover whatever is under a URL as well."""
+    """Tell every client to invalidate URLs that were written to.
+
+    An old client understands only purges, which also invalidate everything under the URL.
+    """
     for session in server.link.sessions.values():
         if session.level >= PROXY_LEVEL:
             tell_of_origins(server, session, written=tuple(key.name for key in keys))
@@ -64,9 +67,14 @@ def tell_of_writes(server: Server, keys: list[CacheKey]) -> None:
 
 @dataclass
 class _Open:
-    """A request that is being answered, and how far a private response is ahead of its reader."""
+    """A request that is being answered.
 
-    old: Request | Lookup | None  # The message, if it came from a client below level 10.
+    `ahead` counts the bytes of a pass-through response that were sent and that the reader has not
+    taken yet.
+    """
+
+    # This is the original message, if it came from a client below level 10.
+    old: Request | Lookup | None
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     ahead: int = 0
     credited: Signal = field(default_factory=Signal)
@@ -83,9 +91,10 @@ class Requests:
         self._server, self._session, self._nursery = server, session, nursery
         self._library, self._open = server.library, dict[int, _Open]()
         self._hits, self._ahead = hits, 0
-        # Open requests are counted by URL and by origin, so that a stalled one holds up no other.
+        # Open requests are counted per URL and per origin, so that a stalled URL or origin does not
+        # hold up the others.
         self._counts = Counter[tuple[str, str]]()
-        # A Ping shows that we are alive, so that the site waits for a slow file or origin.
+        # A Ping shows that the server is alive, so that the site waits for a slow file or origin.
         self._waiting = Waiting(_SETTLING_SECONDS, partial(session.send, Ping()))
 
     def on_request(self, message: Request | Lookup) -> None:
@@ -116,14 +125,14 @@ class Requests:
             it.upload.on_body(body)
 
     def abandon(self) -> None:
-        """The connection has ended, so no more of any upload will come."""
+        """Abandon all unfinished uploads, because the connection has ended."""
         for it in self._open.values():
             if it.upload:
                 it.upload.abandon()
 
     def _parse(self, it: _Open, request: Request) -> CacheRequest:
         decodes = self._session.level >= PROXY_LEVEL and request.target is not None
-        # An older site would not know the channel by a name that has `_HLS_msn` in it.
+        # An older client would not recognise a live channel by a name that contains `_HLS_msn`.
         is_known = self._session.level >= REPEATS_LEVEL or "_HLS_" not in request.key
         parsed = self._library.parse(request)
         return replace(parsed, upload=it.upload, decodes=decodes, live=parsed.live and is_known)
@@ -165,7 +174,8 @@ class Requests:
             case Passed() as found:
                 await self._pass_on(it, request, found)
             case Live(channel, is_playlist):
-                # A site that asks for a segment has the playlist, or will say that it has not.
+                # A site that asks for a segment is assumed to have the playlist. If it lacks the
+                # playlist, it will say so.
                 self._server.delivery.live.on_watch(
                     self._session, Watch(channel, 0, not is_playlist)
                 )
@@ -177,7 +187,7 @@ class Requests:
 
     def _respond(self, it: _Open, response: Response) -> None:
         size = self._session.send(released.as_answer(response, it.old) if it.old else response)
-        # An ordinary cache would get a response's headers too, and any content that is with them.
+        # An ordinary cache would also be sent the response headers, and any inline content.
         self._server.link.accounts.charge_ordinary(self._session, size)
         it.answered = True
 
@@ -198,7 +208,7 @@ class Requests:
             manifest = (
                 entry.manifest(CHUNK_BYTES) if request.chunks else server.caches.manifest(entry)
             )
-            # An old client goes on to a Lookup of the folder's file, and that is counted.
+            # For a file of the folder, an old client sends a Lookup next. That is counted instead.
             if entry.from_origin or not isinstance(it.old, Request):
                 self._hits.count(entry, request.counted, is_hit=False)
         new = None if manifest and manifest.key == request.known else manifest
@@ -224,7 +234,7 @@ class Requests:
                 self._server.delivery.on_passed(self._session, len(piece), sent)
                 await trio.sleep_until(link.schedule.reserve(sent))
 
-        # An old client takes no Body for an error, and so gets no long page with one.
+        # An old client accepts no Body after an error status, so it gets no long error page.
         is_heard = found.metadata.status < 400 or self._session.level >= PROXY_LEVEL
         follows = found.follows and is_heard and request.with_body
         about = number, found.metadata, None, True
@@ -239,5 +249,6 @@ class Requests:
         else:
             send(Body(number))
         with trio.move_on_after(_PAUSE_SECONDS):
-            while it.ahead:  # The site has the rest in memory until its reader takes it, or leaves.
+            # The site holds the rest in memory until its reader takes it or disconnects.
+            while it.ahead:
                 await it.credited.wait()

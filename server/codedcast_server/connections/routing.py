@@ -1,4 +1,4 @@
-"""Choosing each client's transport by its reports, and starting afresh with it after trouble."""
+"""Chooses each client's transport from its reports, and resets the client after a failure."""
 
 import logging
 
@@ -18,16 +18,19 @@ from ..link.session import MULTICAST, UNICAST, Session
 
 log = logging.getLogger(__name__)
 
-_CHECK_SECONDS, _JOINING_CHECK_SECONDS = 0.25, 0.1  # Between looks at the clients.
-_WATCH_SECONDS = 1.0  # Between looks at their progress, and at the interface.
-_STRIKE_SECONDS, _LONGEST_BACKOFF = 600, 300  # A failure is forgotten; multicast is tried again.
+# The clients are checked at these intervals. The second applies while a client is joining.
+_CHECK_SECONDS, _JOINING_CHECK_SECONDS = 0.25, 0.1
+_WATCH_SECONDS = 1.0  # The clients' progress and the interface are checked at this interval.
+# Multicast failures are forgotten after the first of these times, in seconds. The second is the
+# longest backoff before multicast is tried again.
+_STRIKE_SECONDS, _LONGEST_BACKOFF = 600, 300
 
 
 class Routing:
     """Moves clients between multicast and unicast, and keeps TCP's packets small enough."""
 
     def __init__(self, server: Server, listeners: list[trio.SocketListener], mtu: int) -> None:
-        """`mtu` is what the `listeners` are limited to."""
+        """`mtu` is the MTU to which the `listeners` limit their TCP segments."""
         self._server, self._link, self._listeners, self._mtu = server, server.link, listeners, mtu
 
     def attach(self, session: Session, ready: Ready) -> None:
@@ -97,14 +100,20 @@ class Routing:
                 link.wake.notify()
 
     def _stop_filling(self) -> None:
-        """On a slow link one step can take minutes, so it must not run on after the fill hours."""
+        """Reset the clients whose deferrable steps are still being sent.
+
+        On a slow link one step can take minutes, and it must not run on after the fill hours.
+        """
         steps = self._link.sender.steps
         for session in self._link.sessions.values():
             if any(n not in steps or steps[n].unsent for n in session.route.deferrable):
                 self._reset(session)
 
     def _narrow(self, session: Session, mtu: int) -> None:
-        """A connection's segment size is fixed when it is made, so it may have to be made anew."""
+        """Adapt TCP to a client's path MTU.
+
+        A connection's segment size is fixed when it is opened, so the client may have to reconnect.
+        """
         log.info("the path to %s has an MTU of %d", session.name, mtu)
         if mtu < self._mtu:
             self._mtu = mtu
@@ -116,7 +125,7 @@ class Routing:
     def _switch(self, session: Session, transport: str, reason: str = "") -> None:
         now, route = trio.current_time(), session.route
         if route.peer and route.peer.steps:
-            # It failed with data on the way, so wait longer each time before trying again.
+            # The transport failed with data in flight, so back off for longer after each failure.
             route.strikes = 1 + route.strikes * (now < route.retry_at + _STRIKE_SECONDS)
             route.retry_at = now + min(2**route.strikes, _LONGEST_BACKOFF)
         earlier, route.transport, route.reason = route.transport, transport, reason
@@ -132,7 +141,7 @@ class Routing:
         session.send(Reset())
 
     def _forget(self, session: Session) -> None:
-        """Its wants, and all that is on its way to it."""
+        """Forget a client's wants, and all the steps that are in flight to it."""
         if session.route.peer:
             self._link.sender.drop(session.route.peer)
         session.route.epoch += 1

@@ -13,13 +13,18 @@ from ..library import UnavailableError
 
 
 class Upload(AsyncIterator[bytes]):
-    """The site gets credit as the origin takes the bytes, so only one window is ever held here."""
+    """Yields a request's body as it arrives from the site.
+
+    The site gets more credit only as the origin takes the bytes, so the server buffers one window
+    at most.
+    """
 
     def __init__(self, request: Request, send: Callable[[Credit], object]) -> None:
         self._number, self._send = request.number, send
         self._pieces = deque(filter(None, [request.body]))
         self._held = len(request.body or b"")
-        self._credit = 0 if request.more else UPLOAD_WINDOW_BYTES  # The site may send this much.
+        # The site may still send this many bytes.
+        self._credit = 0 if request.more else UPLOAD_WINDOW_BYTES
         self._ended, self._broken, self._changed = not request.more, False, Signal()
 
     def on_body(self, body: Body) -> None:
@@ -48,4 +53,4 @@ class Upload(AsyncIterator[bytes]):
             if self._ended:
                 raise StopAsyncIteration
             await self._changed.wait()
-        raise UnavailableError("the request's body has ended short")
+        raise UnavailableError("the request's body was cut off before its end")
