@@ -17,15 +17,19 @@ HEADERS = 1.046  # A full TCP segment takes 1,514 bytes on the wire for 1,448 of
 
 @dataclass(slots=True)
 class Account:
-    """One site's bytes on the wire since the history last took them."""
+    """One site's bytes on the wire since the history last collected them."""
 
-    sent: float = 0  # This is its connection, and an equal share of each multicast that it wanted.
+    # `sent` counts the site's connection, and an equal share of each multicast that it wanted.
+    sent: float = 0
     ordinary: float = 0
-    ordinary_if_read: float = 0  # This counts only as far as the site's readers really take it.
+    ordinary_if_read: float = 0  # These bytes count only if the site's readers take them.
 
 
 class Accounts:
-    """The history empties these every second, so they hold only recently connected sites."""
+    """Holds each site's account.
+
+    The history empties the accounts every second, so only recently connected sites have one.
+    """
 
     def __init__(self) -> None:
         self._by_site: defaultdict[str, Account] = defaultdict(Account)
@@ -48,7 +52,10 @@ class Accounts:
         self._by_site[session.name].ordinary += HEADERS * payload
 
     def charge_read(self, session: Session, payload: float) -> None:
-        """Charge content for a reader. An older client cannot say how much of it was taken."""
+        """Charge an ordinary cache for content that is sent for a reader.
+
+        An older client cannot report how much its readers took, so all of its content counts.
+        """
         if session.level >= HISTORY_LEVEL:
             self._by_site[session.name].ordinary_if_read += HEADERS * payload
         else:

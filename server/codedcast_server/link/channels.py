@@ -26,21 +26,26 @@ _UNICAST_WINDOW_BYTES = 12 << 20
 
 @dataclass(frozen=True)
 class Transmission:
-    """A step that is ready to go, with what each of its receivers is told."""
+    """A step that is ready to send, with the announcement for each of its receivers."""
 
     payload: Data
     announcements: Mapping[Session, tuple[Step | Fill | LiveStep | ObjectStep, int]]
-    due: float  # The earliest is sent first.
+    due: float  # The transmission with the earliest due time is sent first.
     tallies: list[Tally]
     keeps: Mapping[Session, tuple[tuple[int, Share], ...]] = field(default_factory=dict)
-    readers: Collection[str] = ()  # Those whose gateways wait for it.
-    coding: str = ""  # The payload is compressed in this.
-    deferrable: bool = False  # It is given up if the fill hours end before it has gone.
-    wanted_by: Collection[Session] = ()  # They bear its cost. By default all its receivers do.
+    readers: Collection[str] = ()  # These clients' gateways are waiting for the step.
+    coding: str = ""  # This names the payload's compression, if it has any.
+    # A deferrable step is abandoned if the fill hours end before it has been sent.
+    deferrable: bool = False
+    # These clients are charged for the step. If there are none, all its receivers are charged.
+    wanted_by: Collection[Session] = ()
 
 
 class Channel(ABC):
-    """Carries transmissions to some clients. Whoever makes and sends one holds the `lock`."""
+    """Carries transmissions to some clients.
+
+    A caller holds `lock` while it builds and sends one.
+    """
 
     shared: bool  # Whether one step can serve several clients, and others overhear it.
 
@@ -56,26 +61,32 @@ class Channel(ABC):
 
     @abstractmethod
     def receivers(self) -> list[Session]:
-        """The clients that it serves now."""
+        """Return the clients that this channel serves now."""
 
     @property
     def coding(self) -> str:
-        """The best compression that all receivers know, since any of them may overhear a step."""
+        """The best compression that all receivers support, since any may overhear a step."""
         receivers = self.receivers()
         return next((c for c in CODINGS if all(c in each.codings for each in receivers)), "")
 
     @abstractmethod
     def has_room(self, due: float) -> bool:
-        """Whether to make another step, which is due then."""
+        """Return whether the channel has room for another step with this due time."""
 
     @abstractmethod
     async def wait(self, seconds: float) -> None:
-        """Until there may be room or work, and for `seconds` at most while it is in use."""
+        """Wait until there may be room or work.
+
+        A channel that is in use waits `seconds` at most.
+        """
 
     async def send(
         self, transmission: Transmission, on_begin: Callable[[int], None] = lambda step: None
     ) -> None:
-        """`on_begin` is given the step's number, before any receiver can answer."""
+        """Announce a transmission and send it.
+
+        `on_begin` is called with the step's number before any receiver can answer.
+        """
         if transmission.announcements:
             for tally in transmission.tallies:
                 tally.payload += len(transmission.payload)
@@ -102,20 +113,20 @@ class Channel(ABC):
         self._charge(session.send(announce), transmission)
 
     def _charge(self, size: int, transmission: Transmission) -> float:
-        """Count control bytes, which come under a fixed cap too. Returns when they are paid for."""
+        """Count bytes of a connection against the rate limit, and return when they are paid for."""
         for tally in transmission.tallies:
             tally.wire += size
         return self.link.schedule.reserve(size)
 
 
 class Multicast(Channel):
-    """To all clients that hear the group."""
+    """Carries steps to all the clients that receive the multicast group."""
 
     shared = True
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self._readers: dict[int, Collection[str]] = {}  # By step.
+        self._readers: dict[int, Collection[str]] = {}  # The keys are step numbers.
 
     def receivers(self) -> list[Session]:
         return [each for each in self.link.sessions.values() if each.route.transport == MULTICAST]
@@ -124,7 +135,7 @@ class Multicast(Channel):
         return self.link.has_room(due)
 
     def readers(self) -> set[str]:
-        """The clients whose gateways wait for a step that is still going out."""
+        """Return the clients whose gateways are waiting for a step that is still being sent."""
         steps = self.link.sender.steps
         self._readers = {n: r for n, r in self._readers.items() if n in steps and steps[n].unsent}
         return set().union(*self._readers.values())
@@ -153,7 +164,7 @@ class Multicast(Channel):
 
 
 class Unicast(Channel):
-    """To one client, while it does not hear the group or cannot keep up with it."""
+    """Carries steps to one client while it cannot receive multicast, or cannot keep up with it."""
 
     shared = False
 

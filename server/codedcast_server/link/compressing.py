@@ -12,14 +12,17 @@ _MOST_VERSIONS = 50_000
 
 
 class Compressor:
-    """Remembers which files are text, so that a film is tried only once."""
+    """Remembers which files are compressible text, so that a film is tested only once."""
 
     def __init__(self) -> None:
         self._is_text: LRUCache[bytes, bool] = LRUCache(_MOST_VERSIONS)
         self._lock = threading.Lock()
 
     def is_text(self, version: bytes, read: Callable[[], Data]) -> bool:
-        """`read` gives any stripe of that version of a file."""
+        """Return whether this version of a file is compressible.
+
+        `read` returns any of its stripes.
+        """
         with self._lock:
             known = self._is_text.get(version)
         if known is None:

@@ -1,4 +1,4 @@
-"""Why a client is not served as it should be, as far as the server can tell."""
+"""Explains why a client is on unicast or makes no progress, as far as the server can tell."""
 
 import logging
 from collections.abc import Collection
@@ -25,19 +25,19 @@ class Outlet:
 
     group: Address
     loopback: bool
-    error: str | None  # Of the last send.
+    error: str | None  # This is the error of the last send, if it failed.
 
 
 def why_unicast(session: Session, outlet: Outlet) -> str:
     route = session.route
     if route.reason == SLOW:
-        return "much slower than the others, so it catches up by itself"
+        return "much slower than the others, so it catches up over its own connection"
     if route.reason == UNREPAIRED:
         return "its release needs raptorq on the server to repair its losses; upgrade the client"
     if route.socket_trouble:
         return route.socket_trouble
     if outlet.loopback and not session.local:
-        return "hears no multicast: the server keeps it on loopback; give serve --interface"
+        return "hears no multicast: the server sends it only on loopback; use serve --interface"
     if outlet.error:
         return f"hears no multicast: the server cannot send it ({outlet.error})"
     if route.peer and not route.peer.path.mtu:
@@ -69,7 +69,7 @@ def _why_stuck(session: Session, outlet: Outlet, sender: Sender, now: float) -> 
             "its control connection gets nothing through: the link is down, or drops large packets"
         )
     if route.transport == UNICAST or peer is None:
-        return "it does not take what it is sent: its link, disk or processor is very slow"
+        return "it does not accept the data it is sent: its link, disk or processor is very slow"
     if outlet.error:
         return f"the server cannot send multicast ({outlet.error})"
     if peer in sender.quiet(now):
@@ -80,12 +80,12 @@ def _why_stuck(session: Session, outlet: Outlet, sender: Sender, now: float) -> 
     if not blocks:
         return "it has the data, and has not stored it: its disk or its processor is very slow"
     if peer.loss > _HEAVY_LOSS:
-        return "it loses a great many of its datagrams"
+        return "it loses many of its datagrams"
     return _BUSY
 
 
 def remarks(sessions: Collection[Session]) -> tuple[str, ...]:
-    """What works, but not as an operator may assume."""
+    """Return remarks for `status` about things that work, but not as an operator may assume."""
     paths = {s.name: s.route.peer.path for s in sessions if s.route.peer}
     lines = []
     if narrow := {name: path.mtu for name, path in paths.items() if 0 < path.mtu < path.ceiling}:

@@ -1,4 +1,4 @@
-"""What the link may carry when: the ceiling on all that is sent, and the fill hours."""
+"""The link's timetable: the rate limit on everything that is sent, and the fill hours."""
 
 import time
 from collections.abc import Callable
@@ -10,8 +10,9 @@ from codedcast_host.timetable import ALWAYS, UNLIMITED, Hours, Timetable, Weekly
 from codedcast_protocol.repair.sender import Sender
 
 _TICK_SECONDS = 0.25
-# Control messages never wait, so the others pay for them later. They give up at most this share of
-# the link, since a silent group would look like a failure, and for at most this long.
+# Control messages never wait, so other traffic is slowed down later to pay for them. Repayment
+# takes at most _REPAID_SHARE of the link, because a silent multicast group would look like a
+# failure. The debt is capped at _MOST_DEBT_SECONDS of traffic.
 _REPAID_SHARE, _MOST_DEBT_SECONDS = 0.5, 30.0
 _MOST_CREDIT_SECONDS = 0.25  # Bytes are booked a little before the kernel sends them.
 _HORIZON_SECONDS = 400 * 86_400
@@ -26,7 +27,11 @@ class Schedule:
         self._debt = 0.0  # The connections have sent this much more than was booked.
 
     def configure(self, rate: float | Timetable | None, hours: Hours) -> None:
-        """One rate is fixed. A timetable is a ceiling over the rate that feedback finds."""
+        """Set the rate and the fill hours.
+
+        A single number fixes the rate. A timetable only caps the rate that congestion control
+        finds.
+        """
         self.rates = rate if isinstance(rate, Weekly) else Weekly((0,), (rate or inf,))
         self.hours = hours
         self._sender.fix_rate(None if isinstance(rate, Weekly) else rate)
@@ -36,12 +41,12 @@ class Schedule:
         return self.hours.at(time.time())
 
     def reserve(self, size: int) -> float:
-        """Book bytes of a connection under the ceiling. Return when they are paid for."""
+        """Count a connection's bytes against the rate limit. Return when they are paid for."""
         self._debt -= size
         return self._pacer.charge(size, trio.current_time())
 
     def finish_time(self, size: float, start: float, *, any_hour: bool, rate: float) -> float:
-        """Predict when so many bytes will have gone, if a link of that `rate` has nothing else."""
+        """Predict when `size` bytes will have been sent on an otherwise idle link of `rate`."""
         hours = ALWAYS if any_hour else self.hours
         for begin, end, ceiling in periods(self.rates, hours, start, start + _HORIZON_SECONDS):
             if (seconds := size / min(ceiling, rate)) <= end - begin:

@@ -29,11 +29,14 @@ from .session import MULTICAST, UNICAST, Session
 log = logging.getLogger(__name__)
 
 _FRAME_BYTES = 32 << 10
-# A turn of the event loop costs as much as a burst, so one may go early by this share of its time.
+# One turn of the event loop costs as much as sending a burst. To save turns, a burst may be sent
+# early by this share of its duration.
 _EARLY_SHARE = 0.75
-# Each turn looks at every client. Beyond this many, it first lets their reports gather.
+# Each turn looks at every client. With more than _MANY_CLIENTS, the loop therefore first pauses for
+# _THROTTLE_SECONDS per extra client, so that their reports accumulate.
 _MANY_CLIENTS, _THROTTLE_SECONDS = 24, 1e-4
-_REOPEN_SECONDS, _WARNING_SECONDS = 2.0, 60.0  # While sends fail.
+# While sends fail, the socket is reopened and a warning is logged at these intervals.
+_REOPEN_SECONDS, _WARNING_SECONDS = 2.0, 60.0
 
 
 class Link:
@@ -54,9 +57,10 @@ class Link:
         self.sender = Sender(seal, None, overhead)
         self.schedule, self.accounts = Schedule(self.sender), Accounts()
         self.compressor = Compressor()
-        self.changed = Signal()  # There may be room, or work, for another step.
-        self.wake = Signal()  # There may be a datagram to send.
-        self._refused: float | None = None  # The due time of a step that waits for room.
+        self.changed = Signal()  # This fires when there may be room, or work, for another step.
+        self.wake = Signal()  # This fires when there may be a datagram to send.
+        # This is the earliest due time of a step that is waiting for room.
+        self._refused: float | None = None
 
     def close(self) -> None:
         self._socket.close()
@@ -67,7 +71,11 @@ class Link:
         )
 
     def change_key(self) -> None:
-        """A client that is leaving does not get the key. One that cannot take it reconnects."""
+        """Replace the datagram key, and send the new key to the clients.
+
+        A client that is being disconnected does not get it. One that cannot change keys while
+        connected has to reconnect.
+        """
         self.sender.seal.rekey(key := secrets.token_bytes(datagram.KEY_BYTES))
         for session in [each for each in self.sessions.values() if not each.scope.cancel_called]:
             if session.level >= HISTORY_LEVEL and session.route.peer:
@@ -89,11 +97,14 @@ class Link:
         session.route.mtu, session.route.socket_trouble = ready.mtu, ready.trouble
 
     def quiet(self) -> set[str]:
-        """The clients whose report is overdue."""
+        """Return the names of the clients whose report is overdue."""
         return {peer.name for peer in self.sender.quiet(trio.current_time())}
 
     def has_room(self, due: float) -> bool:
-        """For a multicast step that is due then. After a no, `changed` tells when there is."""
+        """Return whether there is room for a multicast step with this due time.
+
+        If there is none, `changed` fires once there is.
+        """
         if not (room := self.sender.wants_more(trio.current_time(), due)):
             self._refused = min(due, inf if self._refused is None else self._refused)
         return room
@@ -107,7 +118,11 @@ class Link:
 
     @property
     def mtu(self) -> int:
-        """One size serves the group: a client would take what it cannot hear for heavy loss."""
+        """The smallest path MTU among the multicast clients.
+
+        The whole group uses one size, because a client would report datagrams that are too large
+        for its path as heavy loss.
+        """
         routes = (session.route for session in self.sessions.values())
         sizes = (r.peer.path.mtu for r in routes if r.peer and r.transport == MULTICAST)
         return min(filter(None, sizes), default=self._mtu)
@@ -118,7 +133,10 @@ class Link:
 
     @property
     def frame_bytes(self) -> int:
-        """The size of a body's pieces on a connection. They take turns with the group's bursts."""
+        """The size of the frames in which a body is sent over a connection.
+
+        The frames take turns with the multicast bursts.
+        """
         return int(min(_FRAME_BYTES, max(self.sender.pacer.ceiling * BURST_SECONDS, 1400)))
 
     async def throttle(self) -> None:
@@ -159,7 +177,7 @@ class Link:
             self._reopen(now)
 
     def follow_interface(self) -> bool:
-        """Returns whether its MTU has changed."""
+        """Adopt the interface's current MTU, and return whether the link's MTU has changed."""
         own = current_mtu(self._interface.name) or self._mtu
         if (mtu := min(self._given_mtu or own, own)) == self._mtu:
             return False
@@ -171,7 +189,10 @@ class Link:
         return True
 
     def _reopen(self, now: float) -> None:
-        """A modem's interface comes back as a new one, perhaps with a new address."""
+        """Open the socket again.
+
+        A modem's interface comes back as a new interface, and perhaps with a new address.
+        """
         self._opened_at, old = now, self._socket
         try:
             self._socket = self._open(find_interface(self._interface.name))

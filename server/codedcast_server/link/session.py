@@ -24,22 +24,26 @@ class Route:
     """How the link reaches one client."""
 
     peer: Peer | None = None
-    mtu: int = 0  # Of its interface.
-    transport: str = ""  # Empty until we know whether it hears the group.
+    mtu: int = 0  # This is the MTU of the client's interface.
+    transport: str = ""  # This is empty until the server knows whether the client gets multicast.
     switched: Signal = field(default_factory=Signal)
-    reason: str = ""  # Why it is served by unicast.
+    reason: str = ""  # This says why the client is served by unicast.
     socket_trouble: str | None = None
-    retry_at: float = 0.0  # It stays on unicast until then.
-    strikes: int = 0  # How often multicast has failed it lately.
-    stalled: bool = False  # It has stopped answering, and is left out until it reports.
-    epoch: int = 0  # Rises each time that its wants and open steps are forgotten.
-    unicast_steps: dict[int, int] = field(default_factory=dict)  # Sizes of those not yet done.
-    deferrable: set[int] = field(default_factory=set)  # These open steps need the fill hours.
+    retry_at: float = 0.0  # The client stays on unicast until this time.
+    strikes: int = 0  # This counts the client's recent multicast failures.
+    # A stalled client has stopped answering, and is left out until it reports again.
+    stalled: bool = False
+    # The epoch rises each time that the client's wants and open steps are forgotten.
+    epoch: int = 0
+    # This maps each unfinished unicast step to its size.
+    unicast_steps: dict[int, int] = field(default_factory=dict)
+    # These open steps may be sent only during the fill hours.
+    deferrable: set[int] = field(default_factory=set)
     dropped_datagrams: int = 0
-    lacking: tuple[tuple[int, int], ...] = ()  # As last reported.
-    # When it last got further with a step, or had none.
+    lacking: tuple[tuple[int, int], ...] = ()  # This is copied from the client's last report.
+    # This is the last time at which the client made progress with a step, or had no open step.
     advanced_at: float = field(default_factory=trio.current_time)
-    hindrance: str = ""  # Why it makes no progress, if it makes none.
+    hindrance: str = ""  # This says why the client makes no progress, and is otherwise empty.
 
 
 @dataclass(eq=False)
@@ -48,16 +52,17 @@ class Session:
 
     client: Enrolment
     connection: Connection
-    local: bool  # Whether it is on the server's own host.
+    local: bool  # Whether the client is on the server's own host.
     heard_at: float
     level: int
-    raptorq: bool = True  # Whether its host has that.
+    raptorq: bool = True  # Whether the client's host has the raptorq package.
     codings: tuple[str, ...] = ()
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     farewell: Refused | None = None
     route: Route = field(default_factory=Route)
     deflater: Deflater = field(default_factory=Deflater)
-    inquiries: dict[int, Callable[[Counted], None]] = field(default_factory=dict)  # By number.
+    # This maps the number of each open Inquiry to the callback for its answer.
+    inquiries: dict[int, Callable[[Counted], None]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
