@@ -1,1 +1,1 @@
-"""What clients want now, and the steps that bring it."""
+"""Queues the clients' wants, and sends the steps that serve them."""

@@ -1,4 +1,4 @@
-"""Who watches one live channel, and what each site is owed of it. No I/O."""
+"""Tracks which sites watch one live channel, and what each must still be sent. It does no I/O."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -11,35 +11,46 @@ from ..library.live import Item, Version
 
 Site = TypeVar("Site")
 
-# A site that has not asked for so many target durations has stopped: the channel, and one track.
+# A site has stopped watching once it has made no request for this many target durations. The first
+# number applies to the whole channel, and the second to one track.
 _CHANNEL_TARGETS, _TRACK_TARGETS = 4, 3
-_EDGE_SECONDS, _EDGE_TARGETS = 30.0, 5  # A viewer further behind is served as one of a film is.
+# A segment is at the live edge until it is older than both of these: a time in seconds, and a
+# number of target durations. A viewer who is further behind is served like a viewer of a film.
+_EDGE_SECONDS, _EDGE_TARGETS = 30.0, 5
 _AHEAD_SEGMENTS = 2
-# A player that joins takes the last three segments. So while sites keep joining, all overhear.
+# A player that joins fetches the last three segments. For this long after any site has joined, all
+# sites therefore overhear the segments.
 _JOINING_SECONDS = 30.0
-_HEAD_START_SECONDS = 600.0  # Over the due time of anything that is not live.
+# Live steps are due this much earlier, so that they go before anything that is not live.
+_HEAD_START_SECONDS = 600.0
 
 
 @dataclass(eq=False)
 class Seat:
-    """One site's part in a channel. One that only overhears has a seat too."""
+    """One site's subscription to a channel. A site that only overhears also has one."""
 
-    until: float = -inf  # It watches until then.
-    tracks: dict[str, float] = field(default_factory=dict)  # And each of these.
-    version: Version | None = None  # Of the playlist, as last sent.
-    sent: set[int] = field(default_factory=set)  # Files, by number.
-    steps: dict[int, Item | None] = field(default_factory=dict)  # That are on their way to it.
+    until: float = -inf  # The site counts as a viewer until this time.
+    # The site watches each track until its time.
+    tracks: dict[str, float] = field(default_factory=dict)
+    version: Version | None = None  # This version of the playlist was last sent to the site.
+    # These are the numbers of the files that were sent to the site.
+    sent: set[int] = field(default_factory=set)
+    # This maps each step in flight to the site to its file, or to None for the playlist alone.
+    steps: dict[int, Item | None] = field(default_factory=dict)
     delay: float | None = None
 
 
 class Audience(Generic[Site]):
-    """`owed` has the files that are to be sent, each with the sites that want it."""
+    """The sites that watch one channel.
+
+    `owed` maps each file that must still be sent to the sites that want it.
+    """
 
     def __init__(self, version: Version) -> None:
         self.version = version
         self.seats: dict[Site, Seat] = {}
         self.owed: dict[Item, set[Site]] = {}
-        self._asked: set[Item] = set()  # Readers wait for these.
+        self._asked: set[Item] = set()  # Readers are waiting for these files.
         self._joined_at = -inf
 
     @property
@@ -50,11 +61,12 @@ class Audience(Generic[Site]):
         return [site for site, seat in self.seats.items() if seat.until > now]
 
     def on_watch(self, site: Site, item: Item | None, now: float, *, held: bool) -> None:
-        """A request for that file, or for the playlist."""
+        """Record a site's request for a file, or for the playlist if `item` is None."""
         seat = self.seats.setdefault(site, Seat())
         self._joined_at = self._joined_at if seat.until > now else now
         seat.until = now + self.patience
-        # A site that asks while a step is on its way has not had it yet. It reports it after that.
+        # If a step with the file is in flight, the site asked before the step arrived, so the file
+        # is not sent again. A site that has received the step reports that before it asks again.
         if not (held or item in seat.steps.values()):
             if item is None:
                 seat.version = None
@@ -69,7 +81,7 @@ class Audience(Generic[Site]):
                     self.owed.setdefault(item, set()).add(site)
 
     def on_version(self, version: Version, now: float) -> list[Item]:
-        """Returns its new segments that someone watches."""
+        """Adopt a new playlist version, and return its new segments that somebody watches."""
         old, self.version, pushed = self.version, version, []
         for item in (version.items[n] for n in sorted(version.items.keys() - old.items.keys())):
             sites = {
@@ -84,7 +96,10 @@ class Audience(Generic[Site]):
         return pushed
 
     def on_reset(self, site: Site) -> None:
-        """What was on its way to it is lost. It asks again for what its readers wait for."""
+        """Forget what was sent to a site, because its steps in flight are lost.
+
+        The site asks again for the files that its readers are waiting for.
+        """
         if seat := self.seats.get(site):
             self.seats[site] = Seat(seat.until, seat.tracks)
 
@@ -96,30 +111,37 @@ class Audience(Generic[Site]):
         self._asked &= self.owed.keys()
 
     def has_lost(self, site: Site, item: Item) -> bool:
-        """Whether a site that asks for this file has been sent it, in a step that has ended."""
+        """Return whether a site that asks for this file was already sent it in a finished step."""
         seat = self.seats.get(site)
         return bool(seat and item.number in seat.sent and item not in seat.steps.values())
 
     def ready_at(self, item: Item) -> float:
-        """The origin is not asked for a file before its time, unless a reader asks for it."""
+        """Return the time from which a file may be read.
+
+        The origin is not asked for a file before that file is due, unless a reader asks for it.
+        """
         return -inf if item in self._asked else item.listed_at
 
     def is_at_edge(self, item: Item, now: float) -> bool:
         return now - item.listed_at < max(_EDGE_SECONDS, _EDGE_TARGETS * self.version.target)
 
     def due(self, item: Item | None, now: float) -> float:
-        """At the edge the oldest goes first, and before all that is not live."""
+        """Return the due time of a step with this file, or with the playlist if `item` is None.
+
+        Playlists, keys and initialisation sections go first. Segments at the live edge follow,
+        oldest first, ahead of anything that is not live.
+        """
         if item is None or item.track is None:
             return now - 2 * _HEAD_START_SECONDS
         return item.listed_at - _HEAD_START_SECONDS if self.is_at_edge(item, now) else now
 
     def behind(self, sites: Iterable[Site], now: float) -> list[Site]:
-        """Those that watch, and lack the playlist's newest version."""
+        """Return the sites that watch the channel and lack the playlist's newest version."""
         seats = ((site, self.seats.get(site)) for site in sites)
         return [s for s, it in seats if it and it.until > now and it.version is not self.version]
 
     def hearers(self, item: Item, reached: Collection[Site], now: float) -> list[Site]:
-        """Who gets a step with this file, of the sites that it reaches."""
+        """Return the sites in `reached` that should receive a step with this file."""
         hearers = set(self.owed[item])
         if self.is_at_edge(item, now) or not item.track:
             everyone = now < self._joined_at + _JOINING_SECONDS
@@ -127,7 +149,7 @@ class Audience(Generic[Site]):
         return [site for site in reached if site in hearers]
 
     def edition(self, sites: Iterable[Site]) -> Edition | None:
-        """The least that brings these up to date."""
+        """Return the smallest playlist update that brings these sites up to date, or None."""
         new = self.version
         bases = {self.seats.setdefault(site, Seat()).version for site in sites} - {new}
         if not bases:
@@ -147,7 +169,10 @@ class Audience(Generic[Site]):
         )
 
     def on_send(self, step: int, item: Item | None, sites: Iterable[Site], *, listed: bool) -> None:
-        """`listed` if the step has the playlist too."""
+        """Record a step that is sent to these sites.
+
+        `listed` means that it has the playlist too.
+        """
         for site in sites:
             seat = self.seats.setdefault(site, Seat())
             seat.steps[step], seat.version = item, self.version if listed else seat.version

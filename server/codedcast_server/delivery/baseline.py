@@ -22,14 +22,18 @@ class Baseline:
         self.hpf_bytes = 0
 
     def on_request(self, session: Session, entry: Entry, present: Present) -> None:
-        """An ordinary cache would have to fetch what ours has only thanks to other sites."""
+        """Count a request.
+
+        An ordinary cache would have to fetch the bytes that this site holds only because other
+        sites asked for them.
+        """
         place = self._caches.start(entry.path), session.client.cache_size
         self.hpf_bytes += hpf_bytes([Demanded(entry.path, present.kept, *place)])
         if missed := hpf_bytes([Demanded(entry.path, present.unasked, *place)]):
             self._accounts.charge_read(session, missed)
 
     def on_wants(self, notes: Sequence[Note], compression: float) -> None:
-        """A step for these wants is sent, and compression has left this share of it."""
+        """Count a step for these wants. `compression` is the share left after compression."""
         demands = [self._demand(note.session, note.location) for note in notes]
         self.hpf_bytes += hpf_bytes(demands)
         for (session, _, location, of_round), demand in zip(notes, demands, strict=True):
@@ -42,7 +46,10 @@ class Baseline:
     def on_overheard(
         self, sessions: Iterable[Session], locations: Sequence[Location], compression: float
     ) -> None:
-        """A site that is reading a file may get its stripes before it has asked for them."""
+        """Count overheard stripes of files that a site is reading.
+
+        The site may get such stripes before it has asked for them.
+        """
         stripes = {location.stripe: location for location in locations}.values()
         for session in sessions:
             read = (at for at in stripes if self._is_owed(session, at, is_wanted=False))
@@ -58,11 +65,15 @@ class Baseline:
         self._accounts.charge_ordinary(session, compressed_size)
 
     def _is_owed(self, session: Session, location: Location, *, is_wanted: bool) -> bool:
-        """Whether an ordinary cache would fetch a stripe now. It does so once for each reading."""
+        """Return whether an ordinary cache would fetch a stripe now.
+
+        It fetches each stripe once for each reading of the file.
+        """
         reading, digest = self._traffic.reading(session, location.entry), location.stripe.digest
         if reading is None or (number := self._caches.table.find(digest)) is None:
             return is_wanted
-        # Where ours has kept a coded share of what its site read, an ordinary cache keeps it all.
+        # If this cache kept a coded share of what its site read, an ordinary cache would have kept
+        # the whole stripe.
         has_share = self._caches.connected[session].share_of(digest) is not None
         if number in reading.charged or (reading.is_repeat and (has_share or not is_wanted)):
             return False

@@ -24,7 +24,7 @@ class Note(NamedTuple):
     session: Session
     epoch: int
     location: Location
-    tally: Tally | None = None  # Its round's, if it is part of one.
+    tally: Tally | None = None  # This is the round's tally, if the want is part of a round.
 
     @property
     def live(self) -> bool:
@@ -37,7 +37,10 @@ def encode(
     coding: str,
     compressor: Compressor,
 ) -> tuple[Step, Data, str]:
-    """Return the step in its cheapest form, its payload and that one's coding. This blocks."""
+    """Return the step in its cheapest form, its payload, and the payload's compression.
+
+    This blocks.
+    """
 
     def is_text(stripe: Stripe) -> bool:
         return compressor.is_text(locations[stripe].entry.version, partial(reader.trusted, stripe))
@@ -46,13 +49,14 @@ def encode(
     step = cheapest(dispatch.step, raptorq=all(note.session.raptorq for note in notes))
     locations = {note.location.stripe: note.location for note in notes}
     reader = open_reader(locations[stripe] for stripe in step.stripes())
-    # XORed text does not compress, so it is often smaller plain than coded.
+    # XORed text does not compress, so compressed plain text is often smaller than a coded step.
     if coding and (any if isinstance(step, PlainStep) else all)(map(is_text, step.stripes())):
         plain = step if isinstance(step, PlainStep) else PlainStep(tuple(map(Part, step.stripes())))
         payload, used = compressed(plain.encode(reader.checked), coding)
         if plain is step or len(payload) < step.size():
             return plain, payload, used
-    # Hashing would double the work. What a client finds wrong, it asks for again, plain.
+    # An array step's stripes are not hashed, because that would double the work. A client that
+    # finds a stripe wrong asks for it again, plain.
     read = reader.trusted if isinstance(step, ArrayStep) else reader.checked
     return step, step.encode(read), ""
 
@@ -69,7 +73,7 @@ class BackgroundEncoder:
         self._channel, self._library, self._thread = channel, library, trio.CapacityLimiter(1)
 
     async def encode(self, dispatch: Dispatch[Note]) -> tuple[Step, Data, str]:
-        """Raises ChangedError."""
+        """Return the step, its payload and its compression. Raise ChangedError for a bad read."""
         about = self._library.reader, self._channel.coding, self._channel.link.compressor
         return await trio.to_thread.run_sync(
             encode, dispatch, *about, abandon_on_cancel=True, limiter=self._thread

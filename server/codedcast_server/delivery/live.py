@@ -22,10 +22,14 @@ from ..link.session import Session
 from .audience import Audience
 from .repeats import Repeats
 
-_MOST_LOADED = 8  # Files of one channel that are being read, or wait in memory for the link.
+# At most this many files of one channel are being read, or wait in memory for the link. Files at
+# the live edge have twice this limit.
+_MOST_LOADED = 8
 _HOLD_SECONDS = 1.0  # A playlist waits this long for its new segments to be read.
 _TICK_SECONDS = 1.0
-_BURSTS = 2  # One may be going out, and the next come before a film's step is through.
+# A film's step may wait for this many bursts of live segments: one may be going out already, and
+# the next may come before the step has been sent.
+_BURSTS = 2
 
 
 @dataclass(eq=False)
@@ -34,13 +38,15 @@ class _Broadcast:
 
     channel: live.LiveChannel
     audience: Audience[Session]
-    loaded: dict[Item, FeedFile | None] = field(
-        default_factory=dict
-    )  # None while it is being read.
-    awaited: set[Item] = field(default_factory=set)  # By the playlist, until `held_until`.
+    # A file maps to None while it is being read.
+    loaded: dict[Item, FeedFile | None] = field(default_factory=dict)
+    # The playlist is held back until these segments are read, or until `held_until`.
+    awaited: set[Item] = field(default_factory=set)
     held_until: float = -inf
-    newest: dict[Item, float] = field(default_factory=dict)  # With when each could be read.
-    sizes: dict[str | None, int] = field(default_factory=dict)  # Of each track's last segment.
+    # This maps the newest segments to the time at which each became readable.
+    newest: dict[Item, float] = field(default_factory=dict)
+    # This holds the size of each track's last segment.
+    sizes: dict[str | None, int] = field(default_factory=dict)
 
     def holds(self, now: float) -> bool:
         return bool(self.awaited) and now < self.held_until
@@ -49,7 +55,7 @@ class _Broadcast:
 class _Job(NamedTuple):
     due: float
     broadcast: _Broadcast
-    item: Item | None  # None for the playlist alone.
+    item: Item | None  # This is None for a step that carries only the playlist.
 
 
 class LiveDelivery:
@@ -59,7 +65,7 @@ class LiveDelivery:
         self._channels, self._link, self._total = channels, link, total
         self._broadcasts: dict[str, _Broadcast] = {}
         self._work, self._repeats = Signal(), Repeats()
-        self.unshared_bytes = 0  # What a copy for each site would have taken.
+        self.unshared_bytes = 0  # Sending each site its own copy would have taken this many bytes.
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
@@ -99,7 +105,11 @@ class LiveDelivery:
         self._work.notify()
 
     def leftover(self, link: LinkState) -> LinkState:
-        """The link as films have it: a step may wait for a segment of every channel."""
+        """Return the link's state as it appears to traffic that is not live.
+
+        The round trip is longer, because a step may have to wait for a segment of every live
+        channel.
+        """
         burst = sum(sum(it.sizes.values()) for it in self._broadcasts.values())
         return (
             replace(link, round_trip=link.round_trip + _BURSTS * burst / link.rate)
@@ -117,7 +127,7 @@ class LiveDelivery:
         return tuple(found)
 
     async def pump(self, way: Channel) -> None:
-        """Feed one way of carrying steps."""
+        """Keep sending live steps over one multicast or unicast channel."""
         while True:
             if (job := self._next(way)) is None:
                 await self._work.wait()
@@ -141,7 +151,7 @@ class LiveDelivery:
             del self._broadcasts[it.channel.name]
 
     def _close(self, it: _Broadcast) -> None:
-        """Tell the sites to ask for a channel's files as ordinary ones."""
+        """Close a channel, and tell the sites to ask for its files as ordinary files."""
         it.channel.closed = True
         for session in it.audience.seats:
             session.send(Unavailable(it.channel.name))
@@ -171,7 +181,7 @@ class LiveDelivery:
         it.loaded = {i: data for i, data in it.loaded.items() if i in audience.owed or not data}
         ready = (i for i in audience.owed.keys() - it.loaded.keys() if audience.ready_at(i) <= now)
         for item in sorted(ready, key=lambda item: audience.due(item, now)):
-            # Viewers who have gone far back must leave room for the edge.
+            # Viewers who are far behind must leave room for the segments at the live edge.
             if len(it.loaded) < _MOST_LOADED * (1 + audience.is_at_edge(item, now)):
                 it.loaded[item] = None
                 self._nursery.start_soon(self._read, it, item)

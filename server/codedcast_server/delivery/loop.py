@@ -15,19 +15,27 @@ from codedcast_coding.scheduler.wants import Note, ShareOf
 from codedcast_coding.stripes import Stripe
 from codedcast_protocol.control.messages import Retime, Want
 
-_MOST_OVERDUE_SECONDS = 60.0  # So that no client can stay at the front by its own word.
-POLL_SECONDS = 0.1  # For wants that are due and yet cannot go, as those of a silent client.
+# A deadline counts as overdue by at most this much, so that a client cannot stay at the front of
+# the queue by claiming old deadlines.
+_MOST_OVERDUE_SECONDS = 60.0
+# The loop retries at this interval when wants are due but cannot be sent, such as those of a silent
+# client.
+POLL_SECONDS = 0.1
 
 
 class DeliveryLoop(Generic[Note]):
-    """Call `next_step` until it gives None. Call it again at `wake_at`, after a message, and when
-    the link has more room."""
+    """Queues wants and turns them into steps.
+
+    Call `next_step` until it returns None. Call it again at `wake_at`, after a message, and when
+    the link has more room.
+    """
 
     def __init__(self, share_of: ShareOf, rules: SchedulerRules) -> None:
         self.scheduler: scheduler.Scheduler[Note] = scheduler.Scheduler(share_of, rules)
         self._batching = scheduler.BatchingWindow(rules)
-        self._steps: deque[tuple[Dispatch[Note], float]] = deque()  # The rest of the last turn.
-        self.blocked = False  # Whether a step was last refused for want of room.
+        # These steps of the last turn have not been taken yet.
+        self._steps: deque[tuple[Dispatch[Note], float]] = deque()
+        self.blocked = False  # Whether the last step was held back because the link had no room.
 
     def add(
         self,
@@ -37,7 +45,7 @@ class DeliveryLoop(Generic[Note]):
         everyone: Iterable[str],
         now: float,
     ) -> None:
-        """Queue a request's stripes. `everyone` could be coded with it."""
+        """Queue a request's stripes. `everyone` names the clients that it could be coded with."""
         queue, opens = self.scheduler, not self.scheduler.eager
         tiny = sum(stripe.size for stripe, _ in stripes) <= queue.rules.tiny_bytes
         opening = Urgency.BUFFERING if request.awaited else Urgency.OPENING
@@ -63,18 +71,22 @@ class DeliveryLoop(Generic[Note]):
         self._batching.forget(client)
 
     def extract(self, chosen: Callable[[QueuedWant[Note]], bool]) -> list[QueuedWant[Note]]:
-        """Remove these wants, and all that are in steps which have not been taken yet."""
+        """Remove and return the chosen wants, and all wants of steps that were not taken yet."""
         steps, self._steps = self._steps, deque()
         return [w for dispatch, _ in steps for w in dispatch.wants] + self.scheduler.extract(chosen)
 
     def has_step(self, link: LinkState) -> bool:
-        """Whether there is one to send now, given room."""
+        """Return whether a step could be sent now if the link had room."""
         return bool(self._steps or self.scheduler.next_turn(link, batching=self._batches(link)))
 
     def next_step(
         self, link: LinkState, has_room: Callable[[float], bool]
     ) -> tuple[Dispatch[Note], float] | None:
-        """With its due time. A turn is taken only once there is room, so that more can join it."""
+        """Return the next step and its due time, or None.
+
+        The scheduler takes a turn only once the link has room, so that more wants can join the
+        turn.
+        """
         if self._steps:
             self.blocked = not has_room(self._steps[0][1])
         else:

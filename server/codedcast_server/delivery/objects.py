@@ -1,4 +1,4 @@
-"""Sending objects' content: once for all the sites that ask together, and ahead of downloads."""
+"""Sends each small object once for all the sites that ask together, and ahead of downloads."""
 
 from collections import defaultdict, deque
 from collections.abc import Callable
@@ -26,7 +26,9 @@ from .loop import POLL_SECONDS
 _TURN_BYTES = 256 << 10
 _TURN_SECONDS = 0.05  # A slow link takes shorter turns, since an object waits for its whole step.
 _INLINE_BYTES = 1000  # Announcing a step would cost about as much as this content.
-_MOST_SENT, _SENT_SECONDS = 8192, 10.0  # A site has what it was sent in memory for longer.
+# The server remembers for _SENT_SECONDS which sites were sent an object. A site keeps the object in
+# memory for longer than that.
+_MOST_SENT, _SENT_SECONDS = 8192, 10.0
 _CHECKSUM_BYTES = 16
 
 
@@ -34,7 +36,7 @@ _CHECKSUM_BYTES = 16
 class _Asked:
     session: Session
     metadata: Metadata
-    is_repeated: bool  # Somebody has asked for it before.
+    is_repeated: bool  # Whether somebody has asked for the object before.
     purge_mark: int
     at: float
     done: trio.Event = field(default_factory=trio.Event)
@@ -42,7 +44,11 @@ class _Asked:
 
 
 class ObjectDelivery:
-    """The sites take turns. The callers' own limits bound the queues, since each of them waits."""
+    """Sends small objects, and lets the sites take turns.
+
+    The queues need no limit of their own, because each entry has a waiting caller, and the number
+    of callers is limited.
+    """
 
     def __init__(
         self, channel: Channel, total: Tally, rules: SchedulerRules, purge_mark: Callable[[], int]
@@ -50,14 +56,18 @@ class ObjectDelivery:
         self._channel, self._total, self._purge_mark = channel, total, purge_mark
         self._rules, self._cache_rules = rules, CacheRules()
         self._queues: dict[Session, deque[_Asked]] = {}
-        self._sent: TTLCache[bytes, set[str]] = TTLCache(_MOST_SENT, _SENT_SECONDS)  # By tag.
+        # This maps each object's tag to the sites that were sent it lately.
+        self._sent: TTLCache[bytes, set[str]] = TTLCache(_MOST_SENT, _SENT_SECONDS)
         self._queued = Signal()
         self.unshared_bytes = 0  # Ordinary caches would have been sent this much.
 
     async def send(
         self, session: Session, metadata: Metadata, *, is_repeated: bool, inline: bool
     ) -> Metadata:
-        """Return the metadata for the Response. It has the content, unless a step has had that."""
+        """Return the metadata for the Response.
+
+        It includes the content, unless that has been sent separately.
+        """
         link, size = self._channel.link, metadata.size
         if not inline and size >= _INLINE_BYTES:
             if self._has(session, metadata):
@@ -69,7 +79,7 @@ class ObjectDelivery:
                 try:
                     await it.done.wait()
                 finally:
-                    it.done.set()  # If its reader has left, it is not sent.
+                    it.done.set()  # If the reader has left, this keeps the object from being sent.
                 if it.is_sent:
                     return replace(metadata, body=b"")
         if size >= _INLINE_BYTES:
@@ -88,7 +98,8 @@ class ObjectDelivery:
             while not self._queues:
                 ahead = 0
                 await self._queued.wait()
-            # A flood of objects must not starve the downloads, so at times it queues as they do.
+            # A flood of objects must not starve the downloads, so objects sometimes give up their
+            # head start.
             yields = ahead >= rules.starved_bytes
             due = trio.current_time() + (
                 rules.most_lead_seconds if yields else -rules.tiny_head_start
@@ -120,7 +131,11 @@ class ObjectDelivery:
         return turn
 
     def _by_audience(self, turn: list[_Asked]) -> list[list[list[_Asked]]]:
-        """Group the requests by content, and those by who hears it. A site repairs only its own."""
+        """Group the requests by content, and then group the contents by their receivers.
+
+        Each outer group becomes one step, so a site has to repair only the objects that are meant
+        for it.
+        """
         by_tag: dict[bytes, list[_Asked]] = defaultdict(list)
         for it in turn:
             if self._has(it.session, it.metadata):
@@ -136,7 +151,11 @@ class ObjectDelivery:
         return list(steps.values())
 
     def _is_for_all(self, it: _Asked) -> bool:
-        """Telling the others costs the link too, so a very small object must first be repeated."""
+        """Return whether all sites should overhear an object.
+
+        Announcing it to them uses the link too, so a very small object qualifies only when it is
+        requested again.
+        """
         rules, sites = self._cache_rules, len(self._channel.link.sessions)
         is_worth = it.is_repeated or it.metadata.size >= rules.notice_bytes * sites
         return sites > 1 and is_worth and it.purge_mark == self._purge_mark()

@@ -23,13 +23,16 @@ from ..link.channels import Channel, Transmission
 from ..prefetch.service import Prefetch
 from .encoding import BackgroundEncoder, Note
 
-_RESTING_SECONDS = 0.2  # Looking at every site costs too much to do for each of readers' steps.
+# Prefetch pauses this long when it has no work, because looking at every site after each step for
+# readers would cost too much.
+_RESTING_SECONDS = 0.2
 _READING_SECONDS = 5.0  # Jobs and refills wait this long at most for a slow origin or volume.
-_SHY_SECONDS = 30.0  # Nothing rides for this long after a step with riders could not be read.
+# No prefetched stripe rides for this long after a step with such stripes could not be read.
+_SHY_SECONDS = 30.0
 
 
 class Boarded(NamedTuple):
-    """A step with prefetch's stripes. Its last wants are theirs."""
+    """A step that carries prefetched stripes. Their wants come last in `dispatch.wants`."""
 
     dispatch: Dispatch[Note]
     load: Load
@@ -55,7 +58,7 @@ class Prefetching:
         self._encoder = BackgroundEncoder(channel, library)
 
     def ride(self, dispatch: Dispatch[Note], due: float, link: LinkState) -> Boarded | None:
-        """Fill the idle lanes of a readers' step, if that pays."""
+        """Add prefetched stripes to the idle lanes of a step for readers, if that is worthwhile."""
         prefetcher, channel = self._prefetch.prefetcher, self._channel
         if not (prefetcher and channel.shared and isinstance(dispatch.step, ArrayStep)):
             return None
@@ -73,12 +76,15 @@ class Prefetching:
         return Boarded(self._joined(dispatch, load), load, prefetcher)
 
     def on_unread(self, boarded: Boarded, error: Exception) -> None:
-        """A step with riders could not be read in time. They must not hold up readers again."""
+        """Handle a step with prefetched stripes that could not be read in time.
+
+        Riding stops for a while, so that prefetch does not hold up readers again.
+        """
         self._shy_until = trio.current_time() + _SHY_SECONDS
         self._set_aside(boarded, error)
 
     def admit(self, boarded: Boarded, step: Step) -> Keeps:
-        """The step goes out in this form. Return who keeps what of prefetch's stripes."""
+        """Return which sites keep which prefetched stripes. `step` is the form that is sent."""
         (dispatch, load, prefetcher), traffic = boarded, self._traffic
         if prefetcher is not self._prefetch.prefetcher:
             return {}
@@ -120,7 +126,10 @@ class Prefetching:
         return True
 
     def _set_aside(self, boarded: Boarded, error: Exception) -> None:
-        """A file that cannot be read is left out of the next choice. A slow one is tried later."""
+        """Recover from a failed read.
+
+        An unreadable file is left out of the next choice, and a slow file is tried again later.
+        """
         if isinstance(error, ChangedError):
             self._filling.suspect(error.entry)
         else:

@@ -1,8 +1,8 @@
-"""Jobs' steps. The server wants the stripes on the sites' behalf, and the scheduler codes them.
+"""Sends the jobs' files. The server queues wants for the sites, and the scheduler codes them.
 
-Nothing is remembered but a short queue. What a site lacks follows from what it has reported, so a
-crash, a loss or a changed file needs no handling of its own. A site that cannot decode a stripe
-drops its share of it, and so is sent it plain the next time.
+This module keeps no state except a short queue. What a site lacks follows from what it has
+reported, so a crash, a loss or a changed file needs no special handling. A site that cannot decode
+a stripe drops its share of that stripe, and is therefore sent the stripe plain the next time.
 """
 
 from collections import deque
@@ -26,17 +26,23 @@ from ..link.channels import Channel, Transmission
 from ..link.session import Session
 from .encoding import BackgroundEncoder, Note, compression_of
 
-# A site's next stripes are queued so far ahead that the scheduler sees which of them many want.
+# A site's next stripes are queued far enough ahead for the scheduler to see which of them many
+# sites want.
 _AHEAD_BYTES, _LEAST_AHEAD, _MOST_AHEAD = 32 * CHUNK_BYTES, 4, 256
-_WANTS_AT_ONCE, _MOST_WANTS = 1024, 32_768  # Each takes the event loop some 50 microseconds.
-_RESTING_SECONDS = 0.2  # Looking at every site costs too much to do for each of readers' steps.
-_GATHERING_SECONDS = 3.0  # The others wait this long for a cache that is being reviewed.
+# These limits are needed because each want takes the event loop about 50 microseconds.
+_WANTS_AT_ONCE, _MOST_WANTS = 1024, 32_768
+# Pushing pauses this long when it has no work, because looking at every site after each step for
+# readers would cost too much.
+_RESTING_SECONDS = 0.2
+_GATHERING_SECONDS = 3.0  # The other sites wait this long for a cache that is being reviewed.
 
 
 class _Owed(NamedTuple):
     job: Assignment
     epoch: int
-    leads: bool  # No other job is more urgent. The other sites only take what they need too.
+    # A site leads if no other site's job is more urgent. The other sites receive only those of the
+    # leaders' stripes that they also need.
+    leads: bool
 
 
 class Pushing:
@@ -59,7 +65,7 @@ class Pushing:
         self._encoder = BackgroundEncoder(channel, library)
 
     def receivers(self) -> dict[Session, _Owed] | None:
-        """Return those to whom a step can go now, or None if there is nothing to wait for."""
+        """Return the sites to which a step can go now, or None if there is nothing to wait for."""
         caches, now = self._caches, trio.current_time()
         if self._rest[0] == caches.requirements.revision and now < self._rest[1]:
             return None
@@ -72,7 +78,7 @@ class Pushing:
             self._queue_for({})
             return None
         ready = {s for s in owed if caches.connected[s].admits(now, placing=False)}
-        # Waiting until all are ready lets one step serve them all.
+        # Waiting until all sites are ready lets one step serve them all.
         self._ready_at = inf if heard <= ready else min(self._ready_at, now + _GATHERING_SECONDS)
         if now < self._ready_at < inf or not heard & ready:
             return {}
@@ -84,7 +90,7 @@ class Pushing:
         }
 
     async def send(self, receivers: Mapping[Session, _Owed]) -> None:
-        """Send one step. Then rest for as long as it has kept the event loop from the readers."""
+        """Send one step, and then pause for as long as that kept the event loop from readers."""
         self._busy_seconds = 0.0
         await self._send(receivers)
         await trio.sleep(self._busy_seconds)
@@ -127,7 +133,7 @@ class Pushing:
             await channel.send(Transmission(*about, coding=coding, deferrable=deferrable))
 
     def _queue_for(self, receivers: Mapping[Session, _Owed]) -> None:
-        """The queue is made anew whenever its sites or their jobs change."""
+        """Start a new queue if the sites or their jobs have changed."""
         if receivers != self._queued_for:
             self._scheduler, self._queued_for = self._new_scheduler(), receivers
             self._steps.clear()
@@ -136,7 +142,10 @@ class Pushing:
                 states.policy.on_pushing(BitMap().union(*(files.names for files in sets)))
 
     def _top_up(self) -> None:
-        """Queue the next stripes of each site that has none queued, for all who lack them."""
+        """Queue the next stripes of each leading site whose queue is empty.
+
+        Each stripe is also queued for every other site that requires it and lacks it.
+        """
         caches, waiting, sites = self._caches, self._scheduler.waiting, self._queued_for
         assert caches.targets is not None
         count = min(max(_WANTS_AT_ONCE // len(sites), _LEAST_AHEAD), _MOST_AHEAD)

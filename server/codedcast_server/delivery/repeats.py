@@ -1,4 +1,4 @@
-"""Which live contents each site has had lately, so that none is sent again by another name."""
+"""Tracks the live content that each site has, so that it is not sent again under another name."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,10 @@ from ..link.session import Session
 
 
 class Repeats:
-    """Mirrors the contents that sites keep. A site that lacks one after all asks again."""
+    """Mirrors each site's cache of recent live content.
+
+    A site that turns out to lack some content asks for it again.
+    """
 
     def __init__(self) -> None:
         self._sizes: dict[Session, LRUCache[bytes, int]] = {}

@@ -22,10 +22,13 @@ from ..link.session import Session
 from ..registry import Registry
 from .service import Delivery
 
-_OPEN_FETCHES = 64  # For each client; each is an open file there.
-_POLL_SECONDS = 0.25  # For clients that come and go.
-_BATCHING_SECONDS = 1.5  # So that a file that was just written can be coded with the others.
-_TRIES = 5  # For a file that changes while it is being sent.
+# Each client has at most this many fetches open, because each needs an open file at the client.
+_OPEN_FETCHES = 64
+_POLL_SECONDS = 0.25  # A round checks at this interval for clients that connect or disconnect.
+# A round waits this long for its lookups, so that a file that was just written can be coded with
+# the others.
+_BATCHING_SECONDS = 1.5
+_TRIES = 5  # A file that changes while it is being sent is tried this many times.
 
 
 @dataclass(eq=False)
@@ -35,7 +38,7 @@ class _Request:
     entry: Entry | None = None
     error: str | None = None
     tries: int = 0
-    looking: bool = False  # Its entry has been asked for.
+    looking: bool = False  # Whether the file is being looked up in the library.
 
 
 @dataclass(eq=False)
@@ -49,7 +52,7 @@ class _Job:
 
 
 class Rounds:
-    """Runs rounds, and sees each request through reconnections and changes of its file."""
+    """Runs rounds, and retries a request when its client reconnects or its file changes."""
 
     def __init__(
         self, library: Library, registry: Registry, caches: Caches, link: Link, delivery: Delivery
@@ -57,7 +60,7 @@ class Rounds:
         self._library, self._registry, self._caches = library, registry, caches
         self._sessions, self._delivery = link.sessions, delivery
         self._numbers = count(1)
-        self._jobs: dict[int, _Job] = {}  # By the number of an open fetch.
+        self._jobs: dict[int, _Job] = {}  # The keys are the numbers of open fetches.
         self._changed = Signal()
 
     async def run(self, command: admin.Round, report: admin.Reporter) -> admin.RoundResult:
@@ -107,7 +110,7 @@ class Rounds:
         self._changed.notify()
 
     def _random(self, seed: int | None) -> tuple[tuple[str, str], ...]:
-        """One file for each connected client, by the plan's popularity or else uniformly."""
+        """Pick one file for each connected client, by the plan's popularity or else uniformly."""
         if not self._sessions:
             raise CodedcastError("no client is connected")
         paths, weights = self._library.index.listing(), None
@@ -124,7 +127,7 @@ class Rounds:
         )
 
     def _look_up(self, requests: list[_Request], patience: float, nursery: trio.Nursery) -> None:
-        """In the background, so that a file that is slow to come holds up no other."""
+        """Look up the requests' files in the background, so that a slow file delays no other."""
         by_path: dict[str, list[_Request]] = defaultdict(list)
 
         def tell(path: str, answer: Entry | UnavailableError | None) -> None:

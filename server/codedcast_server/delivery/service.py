@@ -1,7 +1,8 @@
 """Driving the delivery loops: clients' messages go in, and encoded steps go to the channels.
 
 A channel has one loop, so that all its wants can be coded together. But a step waits for its
-slowest read. So a volume that lags gets a loop of its own for a while, and holds up no other file.
+slowest read. A volume that lags therefore gets its own loop for a while, so that it does not delay
+the files of other volumes.
 """
 
 from collections.abc import Iterable, Iterator
@@ -40,9 +41,12 @@ from .prefetching import Boarded, Prefetching
 from .pushing import Pushing
 
 _IDLE_SECONDS = 0.5
-_LAGGING_THREADS = 40  # Apart from trio's own, which many clients of a hung volume would use up.
-_LAGGING_SECONDS = 30.0  # A volume is then tried beside the others again.
-_ROUND_PATIENCE_SECONDS = 10.0  # Rounds that keep coming must not starve the first.
+# Lagging volumes have their own threads, because many clients of a hung volume would use up trio's
+# default pool.
+_LAGGING_THREADS = 40
+_LAGGING_SECONDS = 30.0  # After this time, a lagging volume returns to the shared loop.
+# This timeout keeps a stream of new rounds from starving the first round.
+_ROUND_PATIENCE_SECONDS = 10.0
 _CHANGED = "the file changed while it was being sent"
 
 
@@ -67,23 +71,26 @@ class Delivery:
         self.total = Tally()
         self.live = LiveDelivery(library.live, link, self.total)
         self._baseline = Baseline(caches, self.traffic, link.accounts)
-        self.coded_bytes = 0  # Of the payload.
+        self.coded_bytes = 0  # This counts the payload bytes that were sent coded.
         self._multicast = Multicast(link)
         self.objects = ObjectDelivery(
             self._multicast, self.total, rules, lambda: library.origins.marks.purge
         )
         self._unicasts: dict[Session, Unicast] = {}
-        self._loops: dict[Channel, dict[str | None, _Loop]] = {}  # By lagging volume, or None.
+        # Each channel has its shared loop under None, and one loop for each lagging volume.
+        self._loops: dict[Channel, dict[str | None, _Loop]] = {}
         self._encoding: set[_Loop] = set()
         self._lagging_threads = trio.CapacityLimiter(_LAGGING_THREADS)
-        self._tallies: dict[int, Tally] = {}  # Of rounds, by fetch.
-        self._awaited: dict[int, float] = {}  # Until when each fetch's wants are waited for.
-        self._round: list[tuple[messages.Want, list[Note]]] = []  # Waiting for its other wants.
+        self._tallies: dict[int, Tally] = {}  # This maps each fetch to its round's tally.
+        # A round waits for each fetch's wants until this time.
+        self._awaited: dict[int, float] = {}
+        # These wants of a round are held until its other wants arrive.
+        self._round: list[tuple[messages.Want, list[Note]]] = []
         self._round_began_at = 0.0
 
     @property
     def hpf_bytes(self) -> int:
-        """What HPF caches would have been sent for the same wants."""
+        """The bytes that ordinary (HPF) caches would have been sent for the same wants."""
         return self._baseline.hpf_bytes + self.live.unshared_bytes + self.objects.unshared_bytes
 
     async def run_multicast(self) -> None:
@@ -92,7 +99,10 @@ class Delivery:
             await self._run(self._multicast)
 
     async def run_unicast(self, session: Session) -> None:
-        """For as long as a client is connected. It idles while the client hears the group."""
+        """Run a client's unicast channel while the client is connected.
+
+        The channel is idle while the client receives multicast.
+        """
         self._unicasts[session] = Unicast(self._link, session)
         try:
             await self._run(self._unicasts[session])
@@ -119,13 +129,13 @@ class Delivery:
         self.traffic.on_usage(self._multicast, session, usage)
 
     def on_passed(self, session: Session, size: int, wire: int) -> None:
-        """Count bytes of a private response. An ordinary cache would be sent them too."""
+        """Count bytes of a pass-through response. An ordinary cache would be sent them too."""
         self.total.payload, self.total.wire = self.total.payload + size, self.total.wire + wire
         self._baseline.on_passed(session, size, wire)
 
     def on_want(self, session: Session, want: messages.Want) -> None:
         if not session.route.transport:
-            return  # A Reset follows once its transport is known, and then it asks again.
+            return  # The client gets a Reset once its transport is known, and then asks again.
         self._awaited.pop(want.fetch, None)
         self._link.changed.notify()
         entry = self._library.entry(want.path, want.version)
@@ -141,7 +151,8 @@ class Delivery:
             if not want.fetch and self.traffic.on_want(session, entry, want):
                 want = replace(want, plain=True)
             together = tally and not want.plain and session.route.transport == MULTICAST
-            # On an idle link, a round's wants wait for each other. On a busy one they join in.
+            # On an idle link, a round's wants wait for each other. On a busy link they are queued
+            # at once.
             if together and (self._round or not self._has_step(self._multicast)):
                 self._round_began_at = self._round_began_at if self._round else trio.current_time()
                 self._round.append((want, notes))
@@ -179,7 +190,7 @@ class Delivery:
             await keep_running("filling the caches", partial(self._fill, channel))
 
     async def _fill(self, channel: Channel) -> None:
-        """Send what nobody waits for, whenever the readers leave the link idle."""
+        """Send jobs, placement and prefetch whenever the readers leave the link idle."""
         parts = self._library, self._caches, self.traffic, self._filling
         pushing = Pushing(channel, *parts, partial(Scheduler, self._share_of, self._rules))
         while True:
@@ -200,7 +211,10 @@ class Delivery:
                 await channel.wait(_IDLE_SECONDS if pushed is None and not placed else POLL_SECONDS)
 
     async def _pump(self, channel: Channel, volume: str | None, nursery: trio.Nursery) -> None:
-        """Send one loop's steps as the channel has room. A lagging `volume`'s loop ends in time."""
+        """Send one loop's steps whenever the channel has room.
+
+        The loop of a lagging `volume` ends after _LAGGING_SECONDS.
+        """
         loop = self._loops[channel][volume]
         until = inf if volume is None else trio.current_time() + _LAGGING_SECONDS
         while trio.current_time() < until:
@@ -219,7 +233,7 @@ class Delivery:
                     self._give_up(channel, error, step[0])
                 except LaggingError as error:
                     self._set_aside(channel, loop, error, step[0], nursery)
-            if outcome.error:  # One file is given up, so that the same step cannot fail for ever.
+            if outcome.error:  # Give up one file, so that the same step cannot fail for ever.
                 entry = step[0].wants[0].note.location.entry
                 self._give_up(
                     channel, ChangedError(entry, f"the server met {outcome.error}"), step[0]
@@ -277,10 +291,11 @@ class Delivery:
         tallies = {self.total, *(note.tally for note in notes if note.tally)}
         keeps: Keeps = {}
         read = [(w, w.note.location) for w in dispatch.wants if w.note.live and not w.note.tally]
-        if read:  # By gateways. A round's wants do not change the caches.
+        if read:  # Only gateways' wants change the caches; a round's wants do not.
             queues = (loop.scheduler.waiting for loop in self._loops[channel].values())
             waiting = self._multicast.readers().union(*queues if channel.shared else ())
-            with contained("the cache policy"):  # The step can go without anyone keeping it.
+            # If the policy fails, the step is still sent, and no site keeps it.
+            with contained("the cache policy"):
                 size = step.size() - (boarded.load.payload if boarded else 0)
                 keeps = self.traffic.on_step(channel, step, dispatch.roles, read, waiting, size)
             overhearers = keeps.keys() - told.keys()
@@ -295,7 +310,7 @@ class Delivery:
         return Transmission(payload, told, due, list(tallies), keeps, readers, wanted_by=wanting)
 
     def _give_up(self, channel: Channel, error: ChangedError, dispatch: Dispatch[Note]) -> None:
-        """Tell those who wanted the changed file, and queue the step's other wants again."""
+        """Tell the clients that wanted a changed file, and queue the step's other wants again."""
         entry = error.entry
         self._requeue(channel, (w for w in dispatch.wants if w.note.location.entry is not entry))
         dropped: dict[Session, list[bytes]] = {}
@@ -314,7 +329,7 @@ class Delivery:
         dispatch: Dispatch[Note],
         nursery: trio.Nursery,
     ) -> None:
-        """Move a lagging volume's wants from a loop to one of their own."""
+        """Move a lagging volume's wants out of `loop`, and into a loop for that volume alone."""
         for volume in error.volumes - (loops := self._loops[channel]).keys():
             loops[volume] = self._new_loop(channel)
             nursery.start_soon(self._pump, channel, volume, nursery)
@@ -350,7 +365,10 @@ class Delivery:
         return self._loops[channel][None].has_step(self.live.leftover(channel.state()))
 
     def _is_idle(self, channel: Channel) -> bool:
-        """Placement gives way to this channel's readers, and to the group's on the same link."""
+        """Return whether no reader needs this channel or the multicast channel.
+
+        Both share the link, so placement gives way to the readers of both.
+        """
         channels = {channel, self._multicast}
         return not any(
             self._loops[c][None] in self._encoding or self._has_step(c) for c in channels
