@@ -1,4 +1,7 @@
-"""The link's load over time, and its chart. The lines stretch to any width; labels are text."""
+"""The link's load over time, and its chart.
+
+The chart's lines stretch to any width, while its labels are ordinary text.
+"""
 
 from collections import deque
 from itertools import pairwise
@@ -26,7 +29,7 @@ _LINES = (
 
 
 class Totals(NamedTuple):
-    """Bytes so far, or bits a second."""
+    """One sample of the link's load: either total bytes so far, or rates in bits per second."""
 
     time: float
     delivery: float
@@ -35,7 +38,7 @@ class Totals(NamedTuple):
 
 
 class LoadHistory:
-    """A day of samples."""
+    """Keeps the last day's samples of the total bytes sent."""
 
     def __init__(self) -> None:
         self._samples: deque[Totals] = deque(maxlen=_DAY_SAMPLES + 1)
@@ -44,7 +47,7 @@ class LoadHistory:
         self._samples.append(totals)
 
     def rates(self, since: float, points: int) -> list[Totals]:
-        """Each for the time since the one before."""
+        """Return the rates between samples since that time, thinned to roughly `points` values."""
         samples = [sample for sample in self._samples if sample.time >= since]
         chosen = samples[:: -max(len(samples) // points, 1)][::-1]
         return [

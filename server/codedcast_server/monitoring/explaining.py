@@ -23,7 +23,7 @@ _PASSED_BECAUSE = {
     Reason.PRIVATE: "the origin marks it private",
     Reason.SET_COOKIE: "it sets a cookie, and so is private",
     Reason.VARY_STAR: "it has Vary: *, and so is private",
-    Reason.STREAM: "it comes slowly, with no length and no lifetime",
+    Reason.STREAM: "it is a slow stream, with no length and no freshness lifetime",
 }
 
 
@@ -71,7 +71,10 @@ async def _explain_folder(server: Server, folder: str) -> Explanation | None:
 
 
 def _request(library: Library, given: str) -> tuple[Request | None, str]:
-    """Take a URL at an origin or at a gateway, or a path of the library. Also return that path."""
+    """Return the request for what the user gave, if there is one, and its path in the library.
+
+    `given` is a URL at an origin, a URL at a gateway, or a path in the library.
+    """
     routes, url = library.origins.routes, None
     if "://" in given:
         url = url_at(routes, authority_of(given), target := target_of(given))

@@ -1,4 +1,4 @@
-"""For `explain`: in what form each site holds some files, and why."""
+"""Tells `explain` in what form each site holds some files, and why."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from ..components import Server
 from ..library import Entry
 from ..registry import Enrolment
 
-_BATCH_FILES = 1000  # The event loop gets a turn after so many.
+_BATCH_FILES = 1000  # Other tasks get a turn after each batch of this many files.
 PRESENCE = {"whole": Presence.WHOLE, "none": Presence.NONE}
 
 
@@ -56,7 +56,8 @@ async def explain_files(
         status = status.given(PRESENCE.get(form, Presence.PARTIAL))
         online = client.name in server.link.sessions
         sites.append(Holding(client.name, form, size, reason, online, str(status)))
-    utility.forecast.files = len(utility.ranked.files.sizes)  # No request may have set it yet.
+    # The forecast's file count is still unset if there has been no request yet.
+    utility.forecast.files = len(utility.ranked.files.sizes)
     chance = sum(utility.forecast.chance(None, f.name, utility.prior(f.rank)) for f in files)
     is_ranked = not path.endswith("/") and files[0].rank < len(states.targets.saved.paths)
     planned = Counter(_planned(states, file) for file in files)
@@ -93,7 +94,7 @@ def _reason(
 ) -> str:
     targets, session = states.targets, server.link.sessions.get(client.name)
     if session is None:
-        return "it is offline; this is the last that is known"
+        return "it is offline; this is its last known state"
     cache, is_pinned = (
         server.caches.connected[session],
         all(f.name in targets.pinned for f in files),
@@ -124,7 +125,7 @@ def _reason(
     if targets.plan.scheme != "auto":
         return "not placed, and only the scheme auto follows traffic"
     if session.level < KEEPING_LEVEL:
-        return "not placed, and its release keeps nothing from traffic"
+        return "not placed, and its release is too old to keep files from traffic"
     past = "not placed" if as_placed else "evicted for more useful files"
     if len(files) > 1:
         return past

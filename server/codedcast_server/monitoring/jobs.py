@@ -44,13 +44,17 @@ def summaries(jobs: Sequence[JobStatus]) -> tuple[JobSummary, ...]:
 
 
 class JobReport:
-    """The jobs at one moment. Without `names`, nothing tells what is in the library."""
+    """Describes the jobs at one moment.
+
+    If `names` is false, the report reveals nothing about what is in the library.
+    """
 
     def __init__(self, server: Server, *, names: bool = True) -> None:
         self._server, self._caches, self._names = server, server.caches, names
         self._may_fill, self._quiet = server.link.schedule.may_fill, server.link.quiet()
         self._opening = inf if self._may_fill else server.link.schedule.next_opening()
-        self._next: dict[str, Assignment] = {}  # Each site is being sent this job, or soon will.
+        # This maps each site to the job that it is being sent, or will be sent next.
+        self._next: dict[str, Assignment] = {}
         for session in self._caches.connected if len(server.jobs) else ():
             server.receipts.count(session)
             if session.route.transport and (job := self._caches.next_job(session)):
@@ -62,14 +66,14 @@ class JobReport:
         return tuple(map(self.of, self._server.jobs))
 
     def of(self, job: Job) -> JobStatus:
-        """The job may be one that is only proposed."""
+        """Return a job's status. The job may be one that is only proposed, and not saved."""
         clients = sorted(self._server.registry.clients.items())
         sites = tuple(self._site(job, client) for name, client in clients if job.is_for(name))
         files = job.everything(self._caches.targets.ranked) if self._caches.targets else None
         saved, warnings = job.saved, []
         unfinished = [site.client for site in sites if site.state != COMPLETE]
         is_overdue = time.time() > (saved.by or inf)
-        # A site that has had the files in time is not late for a later change of them.
+        # A site that had the files in time does not become late when they change afterwards.
         late = [
             site.client for site in sites if site.completed_at is None and site.client in unfinished
         ]
@@ -91,7 +95,7 @@ class JobReport:
             warnings.append(f"The library has nothing at {which}.")
         is_running = any(site.state in (WAITING, FILLING) for site in sites)
         if is_running and (job.predicted_end or 0) > (saved.keep_until or inf):
-            warnings.append("Its --keep ends it before it can be complete.")
+            warnings.append("Its --keep time will pass before it can be complete.")
         warnings += self._risks(job)
         return JobStatus(
             job.name,
@@ -108,7 +112,10 @@ class JobReport:
         )
 
     def _risks(self, job: Job) -> Iterator[str]:
-        """A site may hold a response, and yet not be allowed to serve it without the link."""
+        """Yield a warning for each reason why the job's files may not be served in an outage.
+
+        A site may hold a response, and yet not be allowed to serve it without the link.
+        """
         risks = dict[str, list[str]]()
         for path in job.origin_paths:
             if risk := self._server.library.origins.outage_risk(path):
@@ -145,7 +152,7 @@ class JobReport:
         if session and self._caches.connected[session].auditing:
             return WAITING, "it is checking what it holds"
         if is_complete:
-            return COMPLETE, "" if session else "it is offline; this is the last that is known"
+            return COMPLETE, "" if session else "it is offline; this is its last known state"
         if not (session and session.route.transport):
             return WAITING, "it is offline, and catches up when it returns"
         return self._progress(session, assignment, is_proposed=proposed is not None)

@@ -1,4 +1,4 @@
-"""The status page's tables and links. Whatever others wrote stays text."""
+"""The status page's tables and links. Text from other sources is escaped."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from urllib.parse import urlencode
@@ -9,7 +9,10 @@ _MOST_ROWS = 20  # A longer table would push the rest of the page out of sight.
 
 
 class View:
-    """What the reader has chosen to see. It is in the address, so that it outlasts a refresh."""
+    """The options that the page's reader has chosen.
+
+    They are kept in the URL, so that they survive a refresh.
+    """
 
     def __init__(self, query: Mapping[str, str]) -> None:
         self._query = {k: printable(query[k]) for k in ("span", "month", "all") if k in query}
@@ -22,7 +25,11 @@ class View:
         return f'<a href="?{as_html(query)}#{anchor}">{as_html(text)}</a>'
 
     def table(self, name: str, titles: Iterable[str], rows: Sequence[str]) -> str:
-        """A long table shows its first rows, and a link to all. A wide one scrolls by itself."""
+        """Return a table as HTML.
+
+        A long table shows its first rows and a link to the rest. A wide table scrolls sideways by
+        itself.
+        """
         shown = rows if self.get("all") == name else rows[:_MOST_ROWS]
         head = "".join(f"<th>{as_html(title)}" for title in titles)
         text = f'<div class="wide"><table id="{name}"><tr>{head}</tr>{"".join(shown)}</table></div>'
@@ -36,6 +43,6 @@ def cells(*texts: str) -> str:
 
 
 def figures(pairs: Iterable[tuple[str, str]]) -> str:
-    """Show each figure large, over its label."""
+    """Return HTML that shows each figure in large type above its label."""
     boxes = (f'<div><b>{figure}</b><span class="dim">{text}</span></div>' for figure, text in pairs)
     return f'<div class="figures">{"".join(boxes)}</div>'

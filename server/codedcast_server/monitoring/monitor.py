@@ -31,7 +31,7 @@ _POINTS = 120
 
 class ServerMetrics(Collector):
     def __init__(self, server: Server, *, released: bool) -> None:
-        """`released` adds the one older name that is not in base units."""
+        """`released` adds the one older metric that is in bits rather than in base units."""
         self._server, self._released = server, released
 
     def collect(self) -> Iterator[Metric]:
@@ -39,13 +39,13 @@ class ServerMetrics(Collector):
         coded = self._server.delivery.coded_bytes
         for name, text, count in (
             ("delivery_payload_bytes", "Payload sent for requests", now.payload_bytes),
-            ("delivery_coded_bytes", "The part of it that was coded", coded),
-            ("delivery_plain_bytes", "The part that was not", max(now.payload_bytes - coded, 0)),
-            ("delivery_wire_bytes", "Payload with headers and repair", now.wire_bytes),
+            ("delivery_coded_bytes", "Payload sent coded", coded),
+            ("delivery_plain_bytes", "Payload sent uncoded", max(now.payload_bytes - coded, 0)),
+            ("delivery_wire_bytes", "Payload sent, plus headers and repair", now.wire_bytes),
             ("delivery_hpf_bytes", "Payload that ordinary caches would need", now.hpf_bytes),
             ("placement_wire_bytes", "Bytes sent to fill caches", now.placement_wire_bytes),
             ("prefetched_bytes", "Bytes that sites got by prefetch", now.prefetched_bytes),
-            ("prefetched_used_bytes", "The part that was watched", now.prefetched_used_bytes),
+            ("prefetched_used_bytes", "Prefetched bytes watched", now.prefetched_used_bytes),
             ("prefetch_payload_bytes", "Payload sent for prefetch", now.prefetch_payload_bytes),
             ("refused_connections", "Connections refused or cut off", now.refused_connections),
         ):
@@ -54,13 +54,13 @@ class ServerMetrics(Collector):
             ("library_files", "Files in the library", now.files),
             ("library_bytes", "Size of the library", now.library_bytes),
             ("busy_clients", "Clients that wait for the link at once", now.busy_clients),
-            ("fill_hours", "Jobs and refills may use the link now", now.may_fill),
-            ("rate_bytes_per_second", "The sending rate, fixed or found", now.rate / 8),
+            ("fill_hours", "1 if jobs and refills may use the link now", now.may_fill),
+            ("rate_bytes_per_second", "Sending rate, configured or measured", now.rate / 8),
         ):
             yield GaugeMetricFamily(f"codedcast_{name}", text, level)
         refusals = CounterMetricFamily(
             "codedcast_cache_refusals",
-            "Stripes that a cache was offered and left",
+            "Stripes that a cache was offered and did not keep",
             labels=["reason"],
         )
         desired = self._server.caches.desired
@@ -72,23 +72,29 @@ class ServerMetrics(Collector):
             ("channels", "Live channels", len(channels)),
             (
                 "viewings",
-                "Sites that watch, over all channels",
+                "Sites that are watching, summed over all live channels",
                 sum(len(c.sites) for c in channels),
             ),
-            ("delay_seconds", "The longest that a new segment took", max(delays, default=0)),
+            ("delay_seconds", "Longest delivery time of a new segment", max(delays, default=0)),
         ):
             yield GaugeMetricFamily(f"codedcast_live_{name}", text, level)
         yield from _job_metrics(jobs)
         yield from _origin_metrics(now) if now.origins else ()
         if self._released:
-            yield GaugeMetricFamily("codedcast_rate_bits_per_second", "The same in bits", now.rate)
+            yield GaugeMetricFamily(
+                "codedcast_rate_bits_per_second", "Sending rate in bits per second", now.rate
+            )
         for name, text, levels in (
-            ("up", "Connected", [c.state != "offline" for c in now.clients]),
-            ("multicast", "Served by multicast", [c.transport == MULTICAST for c in now.clients]),
-            ("objects", "Small objects in its cache", [c.objects for c in now.clients]),
-            ("cached_bytes", "Bytes in its cache", [c.cached_bytes for c in now.clients]),
-            ("planned_bytes", "Bytes that it should hold", [c.planned_bytes for c in now.clients]),
-            ("loss_ratio", "Recent share of datagrams lost", [c.loss for c in now.clients]),
+            ("up", "1 if the client is connected", [c.state != "offline" for c in now.clients]),
+            ("multicast", "1 if on multicast", [c.transport == MULTICAST for c in now.clients]),
+            ("objects", "Small objects in the client's cache", [c.objects for c in now.clients]),
+            ("cached_bytes", "Bytes in the client's cache", [c.cached_bytes for c in now.clients]),
+            (
+                "planned_bytes",
+                "Bytes planned for the cache",
+                [c.planned_bytes for c in now.clients],
+            ),
+            ("loss_ratio", "Share of recent datagrams lost", [c.loss for c in now.clients]),
         ):
             family = GaugeMetricFamily(f"codedcast_client_{name}", text, labels=["client"])
             for client, value in zip(now.clients, levels, strict=True):
@@ -97,16 +103,23 @@ class ServerMetrics(Collector):
 
 
 def _job_metrics(jobs: Sequence[JobStatus]) -> Iterator[Metric]:
-    """The label is `name`, since Prometheus gives every series a `job` of its own."""
-    states = GaugeMetricFamily("codedcast_job_sites", "Its sites", labels=["name", "state"])
-    late = GaugeMetricFamily("codedcast_job_late", "It misses its deadline", labels=["name"])
+    """Yield the jobs' metrics.
+
+    Their label is `name`, because Prometheus gives every series its own `job` label.
+    """
+    states = GaugeMetricFamily(
+        "codedcast_job_sites", "Sites by job and state", labels=["name", "state"]
+    )
+    late = GaugeMetricFamily(
+        "codedcast_job_late", "1 if the job is or will be late", labels=["name"]
+    )
     complete, failed, held, total = (
         GaugeMetricFamily(f"codedcast_job_site_{name}", text, labels=["name", "client"])
         for name, text in (
-            ("complete", "The site has all of the job"),
-            ("failed", "The site cannot take the job"),
+            ("complete", "1 if the site has all of the job's files"),
+            ("failed", "1 if the job has failed at the site"),
             ("bytes", "Bytes of the job that the site has"),
-            ("total_bytes", "Bytes of the job that it should have"),
+            ("total_bytes", "Bytes of the job that the site should have"),
         )
     )
     for job in jobs:
@@ -124,18 +137,33 @@ def _job_metrics(jobs: Sequence[JobStatus]) -> Iterator[Metric]:
 def _origin_metrics(now: Status) -> Iterator[Metric]:
     yield GaugeMetricFamily("codedcast_spool_objects", "Small objects in the spool", now.objects)
     yield GaugeMetricFamily("codedcast_spool_bytes", "Bytes in the spool", now.spool_bytes)
-    yield GaugeMetricFamily("codedcast_spool_size_bytes", "The spool's limit", now.spool_size)
+    yield GaugeMetricFamily("codedcast_spool_size_bytes", "Size limit of the spool", now.spool_size)
     origins = now.origins
     for kind, name, text, values in (
         (
             GaugeMetricFamily,
             "up",
-            "Its last request did not fail",
+            "1 unless the origin's last request failed",
             [not o.trouble for o in origins],
         ),
-        (CounterMetricFamily, "requests", "Requests sent to it", [o.requests for o in origins]),
-        (CounterMetricFamily, "failures", "Those that failed", [o.failures for o in origins]),
-        (CounterMetricFamily, "received_bytes", "Of bodies", [o.received_bytes for o in origins]),
+        (
+            CounterMetricFamily,
+            "requests",
+            "Requests sent to the origin",
+            [o.requests for o in origins],
+        ),
+        (
+            CounterMetricFamily,
+            "failures",
+            "Requests to the origin that failed",
+            [o.failures for o in origins],
+        ),
+        (
+            CounterMetricFamily,
+            "received_bytes",
+            "Body bytes received from the origin",
+            [o.received_bytes for o in origins],
+        ),
     ):
         family = kind(f"codedcast_origin_{name}", text, labels=["origin"])
         for origin, value in zip(origins, values, strict=True):
@@ -178,10 +206,10 @@ class Monitor:
             await exchange.reply(503, f"{AWAY}\n")
 
     async def _page(self, view: View) -> str:
-        """Raises InputError if the month is not one."""
+        """Return the status page. Raise InputError if the view's month is not valid."""
         server, month, report = self._server, view.get("month"), None
         request = GetReport(*days_of(month[:7])) if month else GetReport()
-        with suppress(CodedcastError):  # The rest of the page tells of a failing disk.
+        with suppress(CodedcastError):  # If the disk is failing, the rest of the page reports that.
             report = await server.history.report(request)
         now, span = trio.current_time(), view.get("span")
         age = now - self._started

@@ -1,4 +1,4 @@
-"""For `explain`: which sites have some small objects. Only the sites know, so they are asked."""
+"""Tells `explain` which sites hold some small objects. Only the sites know, so it asks them."""
 
 from dataclasses import replace
 from itertools import count
@@ -62,7 +62,10 @@ async def with_objects(
 
 
 async def _inquire(server: Server, path: str, tag: bytes = b"") -> dict[str, Counted | None]:
-    """Return each client's answer. An older release keeps no objects."""
+    """Ask each client which objects it holds under a path, and return the answers.
+
+    A client of an older release keeps no objects, so it is not asked.
+    """
     answers: dict[str, Counted | None] = dict.fromkeys(sorted(server.registry.clients))
 
     async def ask(session: Session) -> None:

@@ -1,4 +1,4 @@
-"""The status page. It runs no script and loads nothing, and whatever others wrote stays text."""
+"""The status page. It runs no script, loads nothing else, and escapes text from other sources."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -54,7 +54,7 @@ class Content(NamedTuple):
 
 
 def render(content: Content, view: View, *, names: bool) -> str:
-    """Without `names`, nothing on the page tells what is in the library."""
+    """Return the page. If `names` is false, it reveals nothing about what is in the library."""
     now, jobs, report, plan, load, span = content
     links = " ".join(s if s == span else view.link(s, "link", span=s) for s in SPANS)
     concerns = "".join(
@@ -107,7 +107,7 @@ def _figures(now: Status, report: TrafficReport | None) -> Iterable[tuple[str, s
 
 
 def _jobs(jobs: Sequence[JobStatus], view: View) -> Iterable[str]:
-    """A job that all its sites have is folded away."""
+    """Yield the section on jobs. A job that is complete at all its sites is collapsed."""
     yield '<h2 id="jobs">Jobs</h2>' * bool(jobs)
     for number, job in enumerate(jobs):
         complete, size = job.count(COMPLETE), format_size(job.total_bytes)

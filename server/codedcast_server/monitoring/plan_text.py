@@ -1,4 +1,4 @@
-"""The plan in an operator's words. `status` gives the same in the terms of the theory."""
+"""Describes the plan in an operator's words. `status` describes it in the theory's terms."""
 
 from codedcast_coding.codes.shares import FRACTION_UNIT, Layout, Scatter, Whole
 from codedcast_host.text import counted

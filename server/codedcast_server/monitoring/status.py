@@ -21,7 +21,10 @@ _WORSE, _TELLING_BYTES = 1.05, 1 << 20
 def status(
     server: Server, *, names: bool = True, jobs: Sequence[JobStatus] | None = None
 ) -> Status:
-    """Without `names`, the clients' notes leave out the folders of their stores."""
+    """Return the server's status.
+
+    If `names` is false, the clients' notes leave out the paths of their stores.
+    """
     targets, delivery, origins = server.caches.targets, server.delivery, server.library.origins
     warning = ORPHANED if targets and targets.orphaned else ""
     if not server.library.indexer.present:
@@ -103,7 +106,7 @@ def _advice(server: Server) -> str:
     if ours < _TELLING_BYTES or ours <= _WORSE * theirs or targets is None:
         return ""
     if any(session.route.transport == UNICAST for session in server.link.sessions.values()):
-        remedy = "Clients on unicast share no packets: see why in their notes."
+        remedy = "Clients on unicast share no packets. Their notes say why they are on unicast."
     elif server.prefetch.is_on and server.prefetch.foresight.link_bytes:
         remedy = "--prefetch spends bytes to lower the peak; turn it off if bytes matter more."
     elif not server.caches.full:
