@@ -1,9 +1,10 @@
 """Live channels. Their files stay out of the index, and so out of the ranking and the caches.
 
-A playlist is live while it says that more is to come, and keeps changing. A `channel.py` reads it
-through one of the `feeds.py`. `reloads.py` says when, and `following.py` says which version is
-current. `numbering.py` says which of its files are still the same, and `names.py` recognises those
-that are not listed yet. `clock.py` keeps the time for an MPD that gives only a rule.
+A playlist is live while it says that more is to come, and keeps changing. Each channel
+(`channel.py`) reads its playlist through a feed (`feeds.py`). `reloads.py` decides when to reload
+the playlist, and `following.py` decides which version is current. `numbering.py` tracks which of
+the listed files are still the same, and `names.py` recognises segments that are not listed yet.
+`clock.py` keeps the time for an MPD that gives only a template for its segments.
 """
 
 import logging
@@ -45,24 +46,30 @@ __all__ = [
     "Version",
 ]
 
-RECENT_SECONDS = 60.0  # A playlist that is first seen when it is older is not being written.
+# A playlist that is older than this when it is first seen is assumed not to be live.
+RECENT_SECONDS = 60.0
 _MOST_CHANNELS = 256
 _MOST_DEAD = 4096
-_READERS = 4  # A whole library may have been copied in just now.
+# Only this many playlists are examined at once, because a whole library may just have been copied
+# in.
+_READERS = 4
 
 
 class LiveChannels:
-    """The backend for live channels. It finds them, and says which paths are theirs."""
+    """The backend for live channels. It detects them, and says which paths belong to them."""
 
     def __init__(self, source: Source, origins: OriginBackend, indexed: Container[str]) -> None:
         self._indexed = indexed
         self._origins, self._folder, self._web = origins, FolderFeed(source), OriginFeed(origins)
         self.open: dict[str, LiveChannel] = {}
-        self._numbers = count(secrets.randbits(40) + 1)  # Unlike those of an earlier server.
+        # The numbers start at random, so that they differ from those of an earlier server run.
+        self._numbers = count(secrets.randbits(40) + 1)
         self._suspects: dict[str, trio.Event] = {}
         self._reading = trio.Semaphore(_READERS)
-        self._dead: LRUCache[str, bytes] = LRUCache(_MOST_DEAD)  # Their last versions' digests.
-        self._tell, self.ended = trio.open_memory_channel[list[str]](inf)  # Paths to look at.
+        # This maps each channel whose encoder has died to the digest of its last playlist.
+        self._dead: LRUCache[str, bytes] = LRUCache(_MOST_DEAD)
+        # When a channel ends, `ended` yields the paths that the indexer should look at again.
+        self._tell, self.ended = trio.open_memory_channel[list[str]](inf)
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
@@ -71,19 +78,19 @@ class LiveChannels:
             await trio.sleep_forever()
 
     def covering(self, path: str) -> LiveChannel | None:
-        """The one for whose sake this file stays out of the index."""
+        """Return the live channel that keeps this file out of the index, if there is one."""
         return next(
             (each for each in self.open.values() if each.moving and each.covers(path)), None
         )
 
     def on_news(self, path: str) -> bool:
-        """A path of the folder has changed. Returns whether it is a channel's."""
+        """Handle a change event from the folder. Return whether the path belongs to a channel."""
         if channel := self.open.get(path) or self.covering(path):
             channel.on_news(path)
         return channel is not None and channel.moving
 
     def suspect(self, path: str) -> None:
-        """A playlist in the folder has been written just now."""
+        """Check whether a playlist that was just written to the folder is live."""
         if path not in self._suspects and path not in self.open:
             self._suspects[path] = trio.Event()
             self._nursery.start_soon(self._examine, path)
@@ -111,7 +118,7 @@ class LiveChannels:
         return NotFound()
 
     def _likely(self, feed: Feed, name: str) -> LiveChannel | None:
-        """Find the channel that has a file, or else one that names its segments so."""
+        """Return the channel that lists a file, or else one whose segments have such names."""
         channels = [each for each in self.open.values() if each.feed is feed]
         playlist = (each for each in channels if each.name == name)
         listing = (each for each in channels if each.has(name))
@@ -138,12 +145,13 @@ class LiveChannels:
     async def _follow(self, channel: LiveChannel, first: FeedFile | None, digest: bytes) -> None:
         with contained(f"following {channel.name}"):
             await channel.follow(first)
-        channel.closed = True  # After an error, its files are served as ordinary ones.
+        channel.closed = True  # After an error, the channel's files are served as ordinary files.
         channel.changed.notify()
         name, last = channel.name, channel.last
         del self.open[name]
         self._dead.pop(name, None)
-        # An origin's playlist that goes by the clock is the same when its encoder is back.
+        # An origin's clock-based playlist is unchanged when its encoder comes back, so it must not
+        # be remembered as dead.
         if channel.died and not (channel.by_clock and channel.feed.is_remote):
             text = last and channel.feed.for_parser(name, last.data)
             self._dead[name] = checksum(text) if text else digest

@@ -30,15 +30,24 @@ from .reloads import POLL_SECONDS
 log = logging.getLogger(__name__)
 
 _CATCH_UP_SECONDS = 1.0  # A first viewer waits this long for a reload.
-_IDLE_SECONDS = 5.0  # This is the pause between looks that can find nothing urgent.
-_LEAST_QUIET_SECONDS, _QUIET_TARGETS = 30.0, 6  # Without a new version, the encoder has died.
-_ENDED_TARGETS = 5  # Players are three segments behind, and take the last ones as live too.
-_MISSING_SECONDS = 2.0  # A playlist may be deleted before it is replaced.
-_LATE_TARGETS = 3  # A segment may still turn up this long after its listing.
-_RETRY_TARGETS = 1 / 3  # Such a segment is asked for at least this often.
-_AWAITED_TARGETS = 1.5  # A DASH player may ask for a segment this long before it is listed.
-_DRIFT_TARGETS = 1 / 4  # A segment that is later than this shows that our clock is ahead.
-_AGE_SLACK = 0.5  # A file's age and our clock may differ by so many seconds for no reason.
+_IDLE_SECONDS = 5.0  # This is the pause between reloads when nothing is urgent.
+# An encoder counts as dead once its channel has been inactive for longer than both of these: a time
+# in seconds, and a number of target durations.
+_LEAST_QUIET_SECONDS, _QUIET_TARGETS = 30.0, 6
+# An ended channel stays open for this many target durations, because players are three segments
+# behind, and fetch the last segments as live too.
+_ENDED_TARGETS = 5
+# A playlist may be missing for this long, because an encoder may delete it before replacing it.
+_MISSING_SECONDS = 2.0
+_LATE_TARGETS = 3  # A segment may still appear this many target durations after it is listed.
+# A late segment is retried at least once in this share of a target duration.
+_RETRY_TARGETS = 1 / 3
+# A DASH player may ask for a segment this many target durations before it is listed.
+_AWAITED_TARGETS = 1.5
+# A segment that is late by more than this share of a target duration shows that the server's clock
+# is ahead.
+_DRIFT_TARGETS = 1 / 4
+_AGE_SLACK = 0.5  # A file's age and the server's clock may differ harmlessly by this many seconds.
 _WARNING_SECONDS = 60.0
 
 
@@ -54,7 +63,7 @@ class Version:
 
 
 class LiveChannel:
-    """Keeps `version` current while it is watched, and roughly so while it is not."""
+    """Keeps `version` current while the channel is watched, and reloads it less often otherwise."""
 
     def __init__(self, name: str, source: str, feed: Feed, numbers: Iterator[int]) -> None:
         """`source` is the playlist's path with all of its query."""
@@ -63,10 +72,12 @@ class LiveChannel:
         self._follower, self._clock = Follower(source, feed, self._numbering), PackagerClock()
         self.version: Version | None = None
         self.patterns: set[Pattern] = set()
-        self.changed = Signal()  # It has been looked at, or has closed.
+        self.changed = Signal()  # This fires when the playlist is checked or the channel closes.
         self.closed = self.died = False
-        self.moving = False  # Until it is seen to change, it may be a title that lacks its end.
-        self._window = self._follower.window  # This is as it was last listed.
+        # Whether the playlist has been seen to change. Until then, it may be a finished title that
+        # only lacks its end marker.
+        self.moving = False
+        self._window = self._follower.window  # This is the window that was last published.
         self._templates, self._started_at = Templates(self._window, feed.name_of), 0.0
         self._active_at = self._changed_at = self._watched_until = trio.current_time()
         self._looked_at = self._warned_at = self._restarted_at = -inf
@@ -90,14 +101,14 @@ class LiveChannel:
         return name == self.name or name in self._numbering.paths
 
     def covers(self, path: str) -> bool:
-        """Whether this is its playlist, or is named as its segments are."""
+        """Return whether a path is the channel's playlist, or is named like its segments."""
         return path.removesuffix(".tmp") == self.name or any(p.matches(path) for p in self.patterns)
 
     def has_rule_for(self, name: str) -> bool:
         return self._templates.find(name) is not None
 
     def awaits(self, name: str) -> bool:
-        """Whether this is named as a segment that is yet to be listed."""
+        """Return whether a name looks like that of a segment that is not listed yet."""
         return any(pattern.awaits(name) for pattern in self.patterns)
 
     def on_news(self, path: str) -> None:
@@ -112,7 +123,10 @@ class LiveChannel:
         self._watched_until = max(self._watched_until, now + seconds)
 
     async def seek(self, name: str) -> bool:
-        """A reader asks for a file. Return whether the channel has it, once that is known."""
+        """Return whether the channel has a file that a reader asks for.
+
+        Wait until that is known.
+        """
         await self._catch_up()
         # An HLS player asks only for what it has seen listed, but a DASH player may count ahead.
         may_wait = self._window.began is not None and self.awaits(name)
@@ -128,7 +142,10 @@ class LiveChannel:
         return self.has(name) and not self.closed
 
     async def follow(self, first: FeedFile | None) -> None:
-        """Run until it is over. An origin's channel is also given up when nobody watches it."""
+        """Follow the playlist until the channel ends.
+
+        An origin's channel is also closed when nobody watches it.
+        """
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._keep_listing)
             while not self.closed:
@@ -143,7 +160,7 @@ class LiveChannel:
             nursery.cancel_scope.cancel()
 
     async def read(self, item: Item) -> FeedFile:
-        """Raises UnavailableError."""
+        """Read one of the channel's files, or raise UnavailableError."""
         began, file = trio.current_time(), replace(item.listed, path=item.source)
         try:
             fetched = await self.feed.read(file, None, item.role)
@@ -154,7 +171,8 @@ class LiveChannel:
             raise
         assert fetched is not None
         if item.end and item.number in self._numbering.items:
-            # Nothing lists it as complete, so this may be left from before a restart.
+            # No playlist confirms that this segment is complete, so its file may be left over from
+            # before a restart.
             if self._is_leftover(fetched, item.end) and self._may_come(item, began + self.target):
                 raise UnsettledError
             self._on_found(item.end, began)
@@ -164,7 +182,7 @@ class LiveChannel:
         return fetched
 
     def retry_in(self, item: Item, error: UnavailableError) -> float | None:
-        """Return the seconds after which a file is worth another try, if it is."""
+        """Return the seconds to wait before retrying a file, or None to give up."""
         is_passed = item.role is Role.KEY or (item.following and item.following.seen)
         if isinstance(error, UnfitError) or (isinstance(error, MissingError) and is_passed):
             return None
@@ -178,7 +196,7 @@ class LiveChannel:
         return is_young and item.number in self._numbering.items and not self.closed
 
     async def _catch_up(self) -> None:
-        """Reload for a first viewer."""
+        """Bring the playlist up to date for the channel's first viewer."""
         follower, now = self._follower, trio.current_time()
         if now < self._watched_until and self.version:
             return
@@ -215,7 +233,7 @@ class LiveChannel:
             self.closed |= isinstance(error, UnfitError)
             if isinstance(error, MissingError):
                 self._missing_since = min(self._missing_since, began)
-            # The encoder is not dead merely because we have been told to wait.
+            # The encoder is not dead merely because the origin has told the server to wait.
             self._active_at = max(self._active_at, follower.reloads.not_before - self.target)
         if is_new:
             self._active_at = trio.current_time()
@@ -230,7 +248,10 @@ class LiveChannel:
         self._looked_at = began
 
     async def _keep_listing(self) -> None:
-        """Segments that follow from the clock need no reload, so a slow origin holds up none."""
+        """Keep listing the segments that follow from the clock.
+
+        They need no reload, so a slow origin does not delay them.
+        """
         while True:
             is_watched = self.by_clock and trio.current_time() < self._watched_until
             await self._relist.wait(self.target / 2 if is_watched else _IDLE_SECONDS)
@@ -280,7 +301,10 @@ class LiveChannel:
         )
 
     async def _probe(self, source: str, end: float) -> None:
-        """Our clock puts a segment outside the window. If the origin has it, our clock is wrong."""
+        """Ask for a segment that the server's clock puts outside the window.
+
+        If the origin has the segment, the server's clock is wrong.
+        """
         began, clock = trio.current_time(), self._clock
         if source in self._probes:
             return await self._probes[source].wait()
@@ -298,7 +322,10 @@ class LiveChannel:
             self._probes.pop(source).set()
 
     def _is_evidence(self, fetched: FeedFile, end: float) -> bool:
-        """After a restart, players still ask for segments that the old broadcast has left."""
+        """Return whether a segment belongs to the current broadcast, and so may set the clock.
+
+        After a restart, players still ask for segments that the old broadcast has left behind.
+        """
         age = _LATE_TARGETS * self.target if fetched.age is None else fetched.age
         return age < trio.current_time() - self._restarted_at and not self._is_leftover(
             fetched, end
@@ -311,5 +338,5 @@ class LiveChannel:
             self._relist.notify()
 
     def _is_leftover(self, fetched: FeedFile, end: float) -> bool:
-        """Whether a segment's file is older than the broadcast."""
+        """Return whether a segment's file is older than the broadcast."""
         return (fetched.age or 0) > max(trio.current_time() - self._started_at, end) + _AGE_SLACK

@@ -1,4 +1,4 @@
-"""Reading a live channel's files, straight from the folder or the origin. Nothing is kept."""
+"""Reads a live channel's files straight from the folder or the origin, without caching them."""
 
 import time
 from abc import ABC, abstractmethod
@@ -20,8 +20,8 @@ from ..origin import OriginBackend, rules
 from ..origin.upstream import OriginResponse, Upstream
 from ..source import Source, Span, Stamp, UnavailableError, UnsettledError
 
-_MOST_BYTES = 32 << 20  # Of a segment. A larger one is served as an ordinary file.
-Validator = Stamp | Headers  # An origin's is the headers of a conditional request.
+_MOST_BYTES = 32 << 20  # A segment that is larger than this is served as an ordinary file.
+Validator = Stamp | Headers  # An origin's validator is the headers of a conditional request.
 
 
 class MissingError(UnavailableError):
@@ -29,11 +29,11 @@ class MissingError(UnavailableError):
 
 
 class UnfitError(UnavailableError):
-    """The file is private, refused or too large, so trying again is of no use."""
+    """The file is private, refused or too large, so a retry would not help."""
 
 
 class BusyError(UnavailableError):
-    """The origin has failed, and may have said for how many seconds not to ask again."""
+    """The origin has failed. `retry_after` is the seconds that it asks the server to wait, or 0."""
 
     def __init__(self, status: int, retry_after: float) -> None:
         super().__init__(f"the origin answers {status}")
@@ -49,7 +49,7 @@ class Role(Enum):
 class FeedFile(NamedTuple):
     data: bytes
     validator: Validator
-    age: float | None  # Seconds since it was last modified, if that is known.
+    age: float | None  # This is the seconds since the file was last modified, if that is known.
     headers: Headers = ()
 
 
@@ -61,19 +61,22 @@ class Feed(ABC):
     @property
     @abstractmethod
     def tells(self) -> bool:
-        """Whether the library hears of each change, so that there is no need to poll."""
+        """Whether the library gets an event for each change, so that it need not poll."""
 
     @abstractmethod
     async def read(
         self, file: Listed, known: Validator | None = None, role: Role = Role.MEDIA
     ) -> FeedFile | None:
-        """Return None if it is as `known`. Raises UnavailableError, also while it is written."""
+        """Return a file, or None if it still matches the validator `known`.
+
+        Raise UnavailableError if the file cannot be read, or is still being written.
+        """
 
     def for_parser(self, path: str, content: bytes) -> bytes:
         return content
 
     def name_of(self, path: str) -> str:
-        """Under which sites ask for a file that the playlist lists."""
+        """Return the name under which sites ask for a file that the playlist lists."""
         return path
 
 
@@ -92,7 +95,7 @@ class FolderFeed(Feed):
         (stamp,) = await source.stat({path: known if isinstance(known, Stamp) else None})
         if stamp is not None and stamp == known:
             return None
-        # Being listed shows that a file is complete, so it need not stay the same for a while.
+        # A listed file is complete, so there is no need to wait for it to stop changing.
         if isinstance(stamp, UnsettledError) and (stamp.size is not None or file.size):
             size = file.size or stamp.size or 0
         elif isinstance(stamp, Stamp):
@@ -143,7 +146,7 @@ class OriginFeed(Feed):
             headers, span = response.headers, response.range[:2] if response.range else (0, 0)
             if is_failure(response.status):
                 raise BusyError(response.status, rules.retry_after(headers, time.time()) or 0)
-            # Readers then ask for themselves, with their own tokens.
+            # If the response cannot be shared, readers fetch the file with their own tokens.
             if not _is_for_all(origin, url, response, role) or span != (file.offset, stop):
                 raise UnfitError
             if len(data := await response.read(_MOST_BYTES + 1)) > _MOST_BYTES:
@@ -152,7 +155,8 @@ class OriginFeed(Feed):
             if (plain := gunzip(data, _MOST_BYTES)) is None:
                 raise UnfitError
             data, headers = plain, without(headers, "content-encoding")
-        # Released clients hear the same payload, and would keep only one field of each name.
+        # Released clients receive the same payload, and would keep only one header of each name.
+        # Repeated headers are therefore combined.
         kept = tuple(combined(origin.for_sites(headers)).items())
         return FeedFile(data, rules.conditions(headers), rules.modified_ago(headers), kept)
 
@@ -163,12 +167,13 @@ class OriginFeed(Feed):
 
 
 def _is_for_all(origin: Upstream, url: OriginUrl, response: OriginResponse, role: Role) -> bool:
-    """Whether a response to a request without credentials can stand for every reader's own."""
+    """Return whether a response that was fetched without credentials suits every reader."""
     verdict = origin.judge(url.key, response, response.headers)
     if response.status not in (200, 203, 206) or isinstance(verdict, Pass):
         return False
     if role is Role.PLAYLIST and urljoin(response.url, ".") != urljoin(url.absolute, "."):
-        return False  # Players must see this redirect, since the links count from its target.
+        # Players must see this redirect, because the playlist's links are relative to its target.
+        return False
     if not url.route.pass_through:
         return True
     # A key server may answer each reader in its own way, unless it lets the key be reused.

@@ -22,11 +22,17 @@ from .feeds import BusyError, Feed, FeedFile, MissingError, Role
 from .numbering import Item, Numbering, Order
 from .reloads import POLL_SECONDS, Reloads
 
-_MOST_DOUBTS = 2  # A version that looks cut off is believed when it is read again, or after these.
-_LAG_TARGETS = 3  # An origin that gives only earlier versions for this long has gone back.
+# A version that looks cut off is accepted once it is read a second time, or after this many
+# doubtful reads.
+_MOST_DOUBTS = 2
+# An origin that serves only earlier versions for this many target durations has really gone back.
+_LAG_TARGETS = 3
 _MOST_LAGGING = 8
-_BLOCKING_TARGETS = 2  # A restarted origin may hold a reload for a segment that will never come.
-# A new version waits for the check of its old files for a second, and as long as two reloads take.
+# A blocking reload times out after this many target durations, because a restarted origin may hold
+# it for a segment that will never come.
+_BLOCKING_TARGETS = 2
+# A new version waits for the check of its old files for at most one second plus the time of two
+# reloads.
 _WITNESS_SECONDS, _WITNESS_RELOADS = 1.0, 2
 
 Parse = Callable[[bytes], Window]
@@ -40,9 +46,11 @@ class Follower:
         self.reloads = Reloads()
         self.last: FeedFile | None = None
         self.window = Window((), 1)
-        self.is_blocked = False  # The origin holds a reload, so there is no newer version.
+        # While the origin holds a blocking reload, no newer version exists.
+        self.is_blocked = False
         self._doubted: list[bytes] = []
-        self._lagging = deque[bytes](maxlen=_MOST_LAGGING)  # These are versions' digests.
+        # These are the digests of versions that lagged.
+        self._lagging = deque[bytes](maxlen=_MOST_LAGGING)
         self._lagging_since, self._read_seconds = inf, 0.0
 
     @property
@@ -51,7 +59,7 @@ class Follower:
 
     @property
     def is_sure(self) -> bool:
-        """Whether the latest reload gave the version that we have."""
+        """Whether the latest reload returned the current version."""
         return not self._doubted and self._lagging_since == inf
 
     def due(self) -> float:
@@ -62,7 +70,10 @@ class Follower:
         return self.reloads.due(blocking=self._blocks())
 
     async def reload(self, parse: Parse, first: FeedFile | None, *, may_block: bool) -> bool:
-        """Return whether there is a new version. Raises UnavailableError."""
+        """Reload the playlist, and return whether it has a new version.
+
+        Raise UnavailableError if the reload fails.
+        """
         began, old, blocks = trio.current_time(), self.window, may_block and self._blocks()
         try:
             fetched = first or await (self._read_next() if blocks else self._read())
@@ -92,7 +103,7 @@ class Follower:
 
     async def _read(self) -> FeedFile | None:
         last = self.last
-        # A date counts in whole seconds, so it cannot tell two versions of the same second apart.
+        # Last-Modified has whole seconds, so it cannot tell two versions of one second apart.
         known = last.validator if last and (last.age is None or last.age >= 1) else None
         began = trio.current_time()
         fetched = await self._feed.read(Listed(0, self._source), known, Role.PLAYLIST)
@@ -100,7 +111,10 @@ class Follower:
         return fetched
 
     async def _read_next(self) -> FeedFile | None:
-        """Ask the origin to answer when it has the next segment. A refusal says nothing."""
+        """Make a blocking reload, which the origin answers when it has the next segment.
+
+        A refusal says nothing about the playlist, so it is ignored unless it has a Retry-After.
+        """
         number = int(self.window.tracks[0].segments[-1].start) + 1
         source = f"{self._source}{'&' if '?' in self._source else '?'}_HLS_msn={number}"
         self.is_blocked = True
@@ -131,7 +145,7 @@ class Follower:
             self._doubted.append(digest)
             return False
         if not (window.ended or is_live(self._source, fetched.data)):
-            raise MissingError  # An empty file or an error page is no version of the playlist.
+            raise MissingError  # An empty file or an error page is not a version of the playlist.
         changed = [] if order is Order.RESTARTED else await self._changed(window)
         is_overwritten = any(item.track for item in changed)
         if order is Order.LAGGING and not is_overwritten and self._waits_out(digest):
@@ -146,7 +160,7 @@ class Follower:
         return True
 
     def _doubts(self, last: FeedFile, new: FeedFile, window: Window, order: Order) -> bool:
-        """Whether a version may be cut off, and so is to be read again."""
+        """Return whether a version may be cut off, and so must be read again."""
         is_cut = _ends_well(last.data) > _ends_well(new.data)
         is_bare = bool(self.window.tracks) and not window.tracks
         is_settled = checksum(new.data) in self._doubted or len(self._doubted) >= _MOST_DOUBTS
@@ -160,7 +174,10 @@ class Follower:
         return now < self._lagging_since + _LAG_TARGETS * self.window.target
 
     async def _changed(self, window: Window) -> list[Item]:
-        """Return files that have other content now. A key is renewed unless it is confirmed."""
+        """Return the listed files whose content has changed.
+
+        A key or an initialisation section counts as changed unless a read confirms it.
+        """
 
         async def check(item: Item) -> None:
             assert item.seen is not None

@@ -1,4 +1,7 @@
-"""How a channel's segments are named, so that one is recognised before it is listed. No I/O."""
+"""Learns how a channel's segments are named, to recognise one before it is listed.
+
+This module does no I/O.
+"""
 
 import os
 import posixpath
@@ -8,7 +11,9 @@ from typing import NamedTuple
 
 from codedcast_coding.formats.playlists.model import SERIES_MARK, Window
 
-_MOST_PATTERNS = 4  # A track has one for each of its latest folders, such as an advertiser's.
+# A track has one pattern for each of its latest folders, since advertisements, for example, may be
+# in another folder.
+_MOST_PATTERNS = 4
 _MOST_DIGITS = 20
 
 
@@ -26,7 +31,7 @@ class Pattern(NamedTuple):
         return fits and path.startswith(self.prefix) and rest.endswith(self.suffix)
 
     def awaits(self, path: str) -> bool:
-        """Whether this is named as a later segment than the newest."""
+        """Return whether a path is named like a later segment than the newest."""
         return (len(path), path) > (len(self.newest), self.newest) and self.matches(path)
 
 
@@ -48,13 +53,13 @@ def patterns_of(playlist: str, window: Window, name_of: Callable[[str], str]) ->
 
 
 class Templates:
-    """Tells from a name which segment of an MPD's templates it is, whatever the time."""
+    """Matches a name against an MPD's segment templates, regardless of the current time."""
 
     def __init__(self, window: Window, name_of: Callable[[str], str]) -> None:
         self._series = [(s, *name_of(s.sample).partition(SERIES_MARK)) for s in window.series]
 
     def find(self, name: str) -> tuple[str, float] | None:
-        """Return its path with all of its query, and how far into the channel it ends."""
+        """Return the segment's path with its full query, and its end in the channel's seconds."""
         for series, before, mark, after in self._series:
             number = name[len(before) : len(name) - len(after)]
             is_number = number.isascii() and number.isdecimal() and len(number) <= _MOST_DIGITS
