@@ -1,4 +1,4 @@
-"""The library: it gives each request, and each read, to the backend that has the path."""
+"""The library, which passes each request and each read to the backend that has the path."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -28,7 +28,7 @@ _METHOD = re.compile(r"(?!(CONNECT|TRACE|HEAD)$)[A-Z][A-Z_-]{0,31}")
 
 
 class Library:
-    """Resolves requests and reads bytes. An error in a backend fails only the call that met it."""
+    """Resolves requests and reads bytes. An error in a backend fails only the call that hit it."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Library:
         self.indexer = Indexer(source, self.index, self.requests, self.live, self._hidden())
 
     async def run(self, progress: Progress, task_status: trio.TaskStatus[None]) -> None:
-        """The library has started once the first scan is done."""
+        """Run the backends, and report the start once the first scan is done."""
         async with trio.open_nursery() as nursery:
             await nursery.start(self.origins.run)
             await nursery.start(self.live.run)
@@ -71,9 +71,10 @@ class Library:
         return not isinstance(self.source, NoSource)
 
     def parse(self, request: Request) -> CacheRequest:
-        """Say what a request is for. Raises UrlError.
+        """Return the file or the URL that a request is for, or raise UrlError.
 
-        An origin hides what the folder has under its prefix. One at the top lies behind the folder.
+        An origin hides the folder's files under its prefix. An origin without a prefix serves only
+        the paths that the folder lacks.
         """
         whole, file, routes = request.target is None, None, self.origins.routes
         try:
@@ -81,7 +82,7 @@ class Library:
         except UrlError:
             if not whole:
                 raise
-            url = None  # A file may have a name that no URL's key has.
+            url = None  # A file's name need not be a valid cache key for a URL.
         is_open = url is not None and url.route.pass_through
         if not (request.is_repeatable or (is_open and _METHOD.fullmatch(request.method))):
             raise UrlError("that path takes only GET and HEAD", 405)
@@ -108,7 +109,7 @@ class Library:
         return Failed(unexpected(outcome.error))
 
     async def get(self, path: str, timeout: float = 0) -> Result[Entry]:
-        """Return a file as it is now. One that is being written is waited for until the timeout."""
+        """Return a file's current entry. Wait up to `timeout` for a file that is being written."""
         found = await self.resolve(self.parse(Request(0, path)), Waiting(timeout))
         if isinstance(found, Failed):
             return found.error
@@ -117,7 +118,7 @@ class Library:
     async def get_each(
         self, paths: Collection[str], timeout: float, tell: Callable[[str, Result[Entry]], None]
     ) -> None:
-        """Get many files, and `tell` of each as soon as it is known."""
+        """Look up many files, and call `tell` with each result as soon as it is known."""
 
         async def fetch(path: str) -> None:
             tell(path, await self.get(path, timeout))
@@ -130,13 +131,16 @@ class Library:
             await self.indexer.get_each([p for p in paths if p not in remote], timeout, tell)
 
     async def check(self, entry: Entry) -> Result[Entry]:
-        """Look again at a file that did not give the bytes that the index says."""
+        """Look a file up again after its bytes did not match the index."""
         if entry.from_origin:
             return await self.get(entry.path)
         return await self.indexer.get(entry.path, Waiting(), invalid=entry)
 
     def entry(self, path: str, version: bytes) -> Entry | None:
-        """Find a version of a file. An origin's stays for its readers after it is replaced."""
+        """Return the entry for one version of a file, or None.
+
+        An origin's version stays available to its readers after it is replaced.
+        """
         entry = self.entries.get(path)
         return entry if entry and entry.version == version else self.origins.entry(path, version)
 
@@ -151,7 +155,7 @@ class Library:
     def reader(
         self, locations: Iterable[Location], *, patient: bool = True, own: str | None = None
     ) -> StripeReader:
-        """The stripes are best given in the order in which they will be read."""
+        """Return a reader for these stripes. It is fastest if they are given in reading order."""
         return StripeReader(self, locations, patient=patient, own=own)
 
     async def content(self, entry: Entry) -> bytes | None:
@@ -169,7 +173,8 @@ class Library:
 
     async def _backend(self, request: CacheRequest) -> Backend:
         if request.file and request.url and not self.indexer.has(request.file):
-            await self.indexer.notice(request.file)  # The folder may have got it just now.
+            # The file may have been added to the folder just now.
+            await self.indexer.notice(request.file)
         in_folder = request.file is not None and self.indexer.has(request.file)
         return self.indexer if in_folder or request.url is None else self.origins
 

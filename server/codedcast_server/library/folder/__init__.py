@@ -27,12 +27,16 @@ log = logging.getLogger(__name__)
 
 _Value = TypeVar("_Value")
 
-_GATHER_SECONDS = 0.1  # Between two pieces of news, since every gateway is told of each.
-_LOOK_SECONDS = 0.5  # Between looks at the root and the mounts.
+# Change events are batched for this long, because every gateway is told of each batch.
+_GATHER_SECONDS = 0.1
+_LOOK_SECONDS = 0.5  # The root and the mounts are checked at this interval.
 
 
 class FolderSource(Source):
-    """A local folder, watched through inotify where that sees every change. A volume is a mount."""
+    """A local folder, which inotify watches wherever it can see every change.
+
+    Each mount is one volume.
+    """
 
     def __init__(
         self, root: Path, state: Path, *, follow_links: bool = False, exclude: Sequence[str] = ()
@@ -45,7 +49,8 @@ class FolderSource(Source):
         self._watcher = Watcher(self._folder.root, self._settling)
         self.close, self._told_at, self._looked_at = self._watcher.close, 0.0, 0.0
         self._identity, self._looking = _identity(self._given), threading.Lock()
-        self._news: deque[str] = deque()  # That inotify does not bring.
+        # This holds the changed paths that inotify does not report.
+        self._news: deque[str] = deque()
         self._look_around()
         self._news.clear()
 
@@ -54,7 +59,8 @@ class FolderSource(Source):
         return self._watcher.watching
 
     def volume(self, path: str) -> str:
-        # A client can ask for a path of any length, and going up its folders takes the square.
+        # A client can ask for a path of any length, and walking up its folders takes quadratic
+        # time, so the path is cut short.
         return self._mounts.of(self._folder.guess_real(path[:MAX_PATH_BYTES]))
 
     def troubles(self) -> list[str]:
@@ -74,14 +80,14 @@ class FolderSource(Source):
         return await self._each([span.path for span in spans], lambda n: read(spans[n]))
 
     async def names(self, folder: str) -> Result[list[str]]:
-        # It is watched before it is listed, so that no change slips between.
+        # The folder is watched before it is listed, so that no change is missed in between.
         watch = self._watcher.watch
         return (await self._each([folder], lambda _: self._folder.names(folder, watch)))[0]
 
     async def changes(self) -> list[str]:
         await trio.sleep_until(self._told_at + _GATHER_SECONDS)
         paths, made = await self._watcher.changes(denied=self._folder.denied)
-        # A new folder's scan is too late to see its first file opened.
+        # Watch new folders at once: their scan would be too late to see a first file opened.
         with trio.move_on_after(_GATHER_SECONDS):
             await self._each(made, lambda n: self._watcher.watch(made[n]))
             if trio.current_time() > self._looked_at + _LOOK_SECONDS:
@@ -92,11 +98,12 @@ class FolderSource(Source):
         return paths + [self._news.popleft() for _ in range(len(self._news))]
 
     def _look_around(self) -> None:
-        """For what inotify does not tell: a new folder in the root's place, and mounts."""
+        """Check for changes that inotify does not report: a replaced root folder, and mounts."""
         with self._looking:
             if (identity := _identity(self._given)) not in (None, self._identity):
                 self._replace_root()
-                self._identity = identity  # Until now, a request must wait for the new root.
+                # The identity is set last, so that requests wait until the new root is ready.
+                self._identity = identity
             self._news += self._disks.refresh(root := os.path.join(self._folder.root, ""))
             if shared := self._mounts.shared_under(root[:-1] or root):
                 self._watcher.give_up(shared)
@@ -107,7 +114,7 @@ class FolderSource(Source):
         except InputError as error:
             log.warning("%s; still serving %s", error, self._folder.root)
             return
-        log.info("the library is now another folder, at %s", folder.root)
+        log.info("the library folder was replaced, and is now at %s", folder.root)
         self._watcher.move_to(folder.root)
         self._folder = folder
         self._news.append("")
@@ -115,7 +122,7 @@ class FolderSource(Source):
     async def _each(
         self, paths: Sequence[str], work: Callable[[int], _Value]
     ) -> list[Result[_Value]]:
-        """`work` gets each path's index, in a thread."""
+        """Call `work` with each path's index, in a thread, and return the results or errors."""
 
         def attempt(index: int) -> Result[_Value]:
             try:
@@ -128,11 +135,12 @@ class FolderSource(Source):
 
         results = await self._mounts.run(self.volume(paths[0]), paths, attempt) if paths else []
         if self._folder.has_links:
-            self._watcher.give_up("links lead to where inotify does not watch")
+            self._watcher.give_up("some links lead to folders that inotify does not watch")
         return results
 
     def _stat(self, path: str, known: Stamp | None, resolved: Resolved) -> Stamp | None:
-        # A request may come just after a deploy has swapped a link. Once for each batch will do.
+        # A request may come just after a deploy has swapped the root's link. One check for each
+        # batch is enough.
         if not resolved and _identity(self._given) != self._identity:
             self._look_around()
         stamp = self._folder.stamp(path, resolved)

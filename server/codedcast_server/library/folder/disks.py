@@ -1,4 +1,4 @@
-"""Disks that are mounted inside the library, and come and go. All of this blocks."""
+"""Tracks disks that are mounted inside the library and may come and go. These calls block."""
 
 import logging
 import os
@@ -17,14 +17,14 @@ _FORMAT = 1
 
 
 class Disks:
-    """Remembers the folders on which something has been mounted, also across a restart.
+    """Remembers the folders on which something has been mounted, even across a restart.
 
-    While such a folder is empty and has nothing mounted, its disk is away, and its files are not
-    gone. It is forgotten once it is removed, or has files of its own.
+    While such a folder is empty and has nothing mounted, its disk is away, and its files do not
+    count as deleted. The folder is forgotten once it is removed, or has files of its own.
     """
 
     def __init__(self, state: Path, mount_points: Callable[[], Collection[str]]) -> None:
-        """`mount_points` gives the host's as they are now, each with a slash at its end."""
+        """`mount_points` returns the host's current mount points, each with a trailing slash."""
         self._file, self._mount_points = state / "mounts.json", mount_points
         self._known, self._mounted = set[str](), set[str]()
         with suppress(CodedcastError, KeyError, TypeError):
@@ -34,11 +34,11 @@ class Disks:
 
     @property
     def away(self) -> set[str]:
-        """As last seen. It alone does no I/O."""
+        """The folders whose disk was away at the last refresh. Only this property does no I/O."""
         return self._known - self._mounted
 
     def refresh(self, root: str) -> set[str]:
-        """Returns the folders where a disk has come or gone. `root` ends in a slash."""
+        """Return the folders where a disk has come or gone. `root` ends in a slash."""
         points = (point for point in self._mount_points() if point.startswith(root))
         before, mounted = self._mounted, {point.removeprefix(root) for point in points} - {""}
         bare = {folder for folder in self._known - mounted if _is_bare(root + folder)}
@@ -56,7 +56,7 @@ class Disks:
         return (before ^ mounted) | forgotten
 
     def is_away(self, root: str, path: str) -> bool:
-        """Whether a file or a folder is on such a disk."""
+        """Return whether a file or a folder is on a disk that is away."""
         folders = (root + each for each in folders_of(path + "x") if each in self._known)
         return any(each not in self._mount_points() and _is_bare(each) for each in folders)
 

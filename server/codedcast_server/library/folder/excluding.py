@@ -1,4 +1,4 @@
-"""`--exclude`: the paths of a folder that are no part of the library."""
+"""The `--exclude` patterns, which leave some of the folder's paths out of the library."""
 
 import logging
 import re
@@ -14,13 +14,17 @@ _SECRETS = re.compile(r"(?:^|/)(\.git|\.env)(?:\.[^/]*)?(?:/|$)")
 
 
 class Exclusions:
-    """The patterns work as in .gitignore, but without `!`. What is in such a folder goes too."""
+    """A set of excluded paths.
+
+    The patterns work as in .gitignore, but without `!`. Everything inside an excluded folder is
+    excluded too.
+    """
 
     def __init__(self, patterns: Iterable[str] = ()) -> None:
         self._rules = [_Rule(pattern) for pattern in patterns]
 
     def __contains__(self, path: str) -> bool:
-        """A folder's path ends in a slash."""
+        """Return whether a path is excluded. A folder's path ends in a slash."""
         return any(rule.matches(path) for rule in self._rules)
 
 
@@ -36,7 +40,7 @@ class _Rule:
 
     def matches(self, path: str) -> bool:
         steps, names = self._steps, path.removesuffix("/").split("/")
-        places = {0}  # Each is a number of steps that the names so far can have matched.
+        places = {0}  # Each place is a number of steps that the names so far can have matched.
         for name in names[:-1] if self._only_folders and not path.endswith("/") else names:
             for place, step in enumerate(steps[:-1]):
                 if step is None and place in places:
@@ -49,7 +53,10 @@ class _Rule:
 
 
 def warn_of_secrets(paths: Iterable[str]) -> None:
-    """A repository's history and a program's passwords are seldom meant for every reader."""
+    """Warn if the library has .git or .env paths.
+
+    A repository's history and a program's passwords are seldom meant for every reader.
+    """
     examples: dict[str, str] = {}
     for path in paths:
         if (".git" in path or ".env" in path) and (found := _SECRETS.search(path)):

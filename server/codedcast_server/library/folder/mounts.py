@@ -1,7 +1,7 @@
-"""Blocking calls, in threads that each mount has to itself.
+"""Runs blocking calls in threads, with a separate pool for each mount.
 
-A call to a mount that hangs cannot be interrupted, so its thread is left behind. The caller waits
-for a while and then gets an error. Once a mount is known to hang, later callers hardly wait.
+A call to a mount that hangs cannot be interrupted, so its thread is abandoned. The caller waits for
+a while and then gets an error. Once a mount is known to hang, later callers wait only briefly.
 """
 
 import os
@@ -22,16 +22,20 @@ from ..source import UnavailableError
 
 _Value = TypeVar("_Value")
 
-# Other hosts can change these, or programs behind the kernel's back.
+# Other hosts, or programs that bypass the kernel, can change the files on these file systems.
 _SHARED = ("nfs", "cifs", "smb", "fuse", "9p", "virtiofs", "ceph", "gfs", "ocfs", "lustre", "afs")
-# These give a file the same inode number for life. exFAT and FUSE may make one up each time.
+# These file systems give a file the same inode number for life. exFAT and FUSE may make one up each
+# time.
 _KEEPING_INODES = ("ext", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "tmpfs", "overlay", "nfs")
-_THREADS = 8  # For each mount.
-_SLOW_SECONDS = 5.0  # `status` names a call that takes longer.
-_HUNG_SECONDS = 20.0  # A call then fails. That leaves a sleeping disk the time to spin up.
-_TRIAL_SECONDS = 1.0  # Left to other calls on such a mount, since only one file may hang.
-_TURN_SECONDS = 0.2  # A thread reports back this often, so that slow is not taken for hung.
-_TABLE_SECONDS = 1.0  # The mount table is read again after this.
+_THREADS = 8  # Each mount has this many threads.
+_SLOW_SECONDS = 5.0  # `status` reports a call that takes longer than this.
+# A call fails after this time, which is long enough for a sleeping disk to spin up.
+_HUNG_SECONDS = 20.0
+# Other calls on a hung mount still get this long, because perhaps only one file hangs.
+_TRIAL_SECONDS = 1.0
+# A thread returns its results this often, so that a slow mount is not mistaken for a hung one.
+_TURN_SECONDS = 0.2
+_TABLE_SECONDS = 1.0  # The mount table is read again after this time.
 _HANGS = "the library cannot read the file: its disk or its mount hangs"
 
 
@@ -45,12 +49,13 @@ class Mounts:
     """This host's mounts, and the calls that are under way on each."""
 
     def __init__(self) -> None:
-        self._kinds: dict[str, str] = {}  # By mount point, which ends in a slash.
+        # This maps each mount point, with a trailing slash, to its file system type.
+        self._kinds: dict[str, str] = {}
         self._read_at = -inf
         self._limiters = defaultdict[str, trio.CapacityLimiter](
             lambda: trio.CapacityLimiter(_THREADS)
         )
-        self._calls: dict[int, _Call] = {}  # By thread.
+        self._calls: dict[int, _Call] = {}  # The keys are thread identifiers.
         self._read_table()
 
     def of(self, real_path: str) -> str:
@@ -66,7 +71,7 @@ class Mounts:
         return self._kinds.get(self.of(real_path), "").startswith(_KEEPING_INODES)
 
     def shared_under(self, root: str) -> str | None:
-        """One shared mount, in words: the one that has `root`, or one inside it."""
+        """Describe a shared mount that contains `root` or lies inside it, or return None."""
         own, inside = self.of(root), os.path.join(root, "")
         for point, kind in self._kinds.items():
             if (point == own or point.startswith(inside)) and kind.startswith(_SHARED):
@@ -74,7 +79,7 @@ class Mounts:
         return None
 
     def points(self) -> Collection[str]:
-        """As they are this instant. This blocks."""
+        """Read the mount table again, and return the mount points. This blocks."""
         self._read_table(0)
         return self._kinds
 
@@ -86,7 +91,7 @@ class Mounts:
     async def run(
         self, mount: str, paths: Sequence[str], work: Callable[[int], _Value]
     ) -> list[_Value | UnavailableError]:
-        """The results of `work` for each path's index."""
+        """Call `work` with each path's index, in the mount's threads, and return the results."""
         results: list[_Value | UnavailableError] = []
         limiter = self._limiters[mount]
         while (done := len(results)) < len(paths):
@@ -123,8 +128,11 @@ class Mounts:
         return [call for call in list(self._calls.values()) if call.began <= began_by]
 
     def _read_table(self, age: float = _TABLE_SECONDS) -> None:
-        """From /proc, which does not touch the mounts."""
+        """Read the mount table if it is older than `age`.
+
+        It comes from /proc, so reading it does not touch the mounts.
+        """
         if time.monotonic() >= self._read_at + age:
-            with suppress(OSError):  # Such as EMFILE. The last table is as good.
+            with suppress(OSError):  # After an error such as EMFILE, the last table stays in use.
                 self._read_at, found = time.monotonic(), psutil.disk_partitions(all=True)
                 self._kinds = {os.path.join(each.mountpoint, ""): each.fstype for each in found}

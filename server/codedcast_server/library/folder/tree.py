@@ -1,4 +1,4 @@
-"""Which files are part of a library folder, and reading them. All of this blocks."""
+"""Decides which files are part of a library folder, and reads them. These calls block."""
 
 import errno
 import logging
@@ -25,19 +25,22 @@ from .excluding import Exclusions
 
 log = logging.getLogger(__name__)
 
-Resolved = dict[str, str]  # The real paths of folders, which the calls of one batch share.
+Resolved = dict[str, str]  # The calls of one batch share this cache of the folders' real paths.
 _LINKED = "it is a link to a folder; --follow-links follows such links"
 _OUTSIDE = "it is a link that leads out of the library; --follow-links follows such links"
 _EXCLUDED = "--exclude leaves it out, or what it links to"
 _IRREGULAR = f"it is not a regular file of at most {MAX_FILE_BYTES >> 30} GiB"
 _COMPLAINT_SECONDS, _MOST_LINES = 3600.0, 1000
-_MOST_LISTED = 32  # Folders whose names are remembered.
+_MOST_LISTED = 32  # The listings of this many folders are cached.
 _LARGEST = 1 << 62  # A stamp's numbers must fit in SQLite's integers.
 _TRIES = 3  # On NFS, opening a file again cures a stale handle.
 
 
 def _is_lasting(error: OSError) -> bool:
-    """Whether it says that a file is gone or withdrawn. EIO or ESTALE say nothing of the file."""
+    """Return whether an error means that a file is gone or withdrawn.
+
+    Errors such as EIO or ESTALE say nothing about the file itself.
+    """
     kinds = FileNotFoundError | NotADirectoryError | IsADirectoryError | PermissionError
     return isinstance(error, kinds) or error.errno in (errno.ELOOP, errno.ENAMETOOLONG)
 
@@ -52,9 +55,10 @@ def check_folder(folder: Path) -> Path:
 
 
 class Folder:
-    """The regular files under a root, and links to files inside it.
+    """The regular files under a root, and the links to files inside it.
 
-    With `follow_links`, links count wherever they lead, but for the state folder and for loops.
+    With `follow_links`, a link is followed wherever it leads, except into the state folder or into
+    a loop.
     """
 
     def __init__(
@@ -71,18 +75,21 @@ class Folder:
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
         self._private, self._disks, self._keeps_inodes = private, disks, keeps_inodes
-        self._listed = lru_cache(_MOST_LISTED)(lambda folder: set[str]())  # As last seen.
-        self._told: dict[str, float] = {}  # Until when each line is not logged again.
-        self.has_links = False  # Whether a link has been followed to where no watch reaches.
-        self.denied = False  # Whether something was left out for want of permission.
-        # By folder and path: where the links that lead out of their folder point.
+        # This caches the names that each folder had when it was last listed.
+        self._listed = lru_cache(_MOST_LISTED)(lambda folder: set[str]())
+        # This maps each logged line to the time until which it is not logged again.
+        self._told: dict[str, float] = {}
+        self.has_links = False  # Whether a link has been followed to a place that inotify misses.
+        self.denied = False  # Whether something was left out because permission was denied.
+        # This holds the target of each link that leads out of its folder, by folder and then path.
         self._links: dict[str, dict[str, str]] = {}
-        self._aliases: dict[str, str] = {}  # The files that links inside the library lead to.
+        # This maps each link in the library to the file that it leads to.
+        self._aliases: dict[str, str] = {}
         if private and (self.root.is_relative_to(private.resolve()) or self._is_state(self.root)):
             raise InputError("the library cannot be in the state folder, which holds the tokens")
 
     def locate(self, path: str, resolved: Resolved) -> str:
-        """The real path of a file, or of a folder that ends in a slash."""
+        """Return the real path of a file, or of a folder if the path ends in a slash."""
         if path in self._excluded:
             raise FileNotFoundError(_EXCLUDED)
         folder, slash, name = path.rpartition("/")
@@ -98,19 +105,22 @@ class Folder:
         return real
 
     def links_to(self, paths: Collection[str]) -> list[str]:
-        """The links to these files, or into these folders. It does no I/O."""
+        """Return the links that lead to these files, or into these folders. This does no I/O."""
         changed, aliases = set(paths), list(self._aliases.items()) if paths else []
         return [link for link, file in aliases if not changed.isdisjoint((file, *folders_of(file)))]
 
     def guess_real(self, path: str) -> str:
-        """As `locate`, by the links that listings have shown. It alone does no I/O."""
+        """Guess a real path without any I/O, from the links that earlier listings have shown."""
         for each, folder in pairwise((path, *folders_of(path))) if self._links else ():
             if target := self._links.get(folder, {}).get(link := each.removesuffix("/")):
                 return target + path[len(link) + 1 :]
         return self._inside + path
 
     def is_listed(self, path: str) -> bool:
-        """Whether its folders list it by this very name. exFAT and SMB open any spelling."""
+        """Return whether each part of a path is spelled exactly as its folder lists it.
+
+        exFAT and SMB also open a file under other spellings.
+        """
         for folder in folders_of(path):
             name = path[len(folder) :].partition("/")[0]
             if name not in (listed := self._listed(folder)):
@@ -141,7 +151,11 @@ class Folder:
         return self.read(span, resolved, tries - 1)
 
     def names(self, folder: str, prepare: Callable[[str], None] = lambda folder: None) -> list[str]:
-        """A link is not touched, since its target may hang. So it is listed as both kinds."""
+        """Return the sorted paths in a folder.
+
+        A link's target is not examined, because it may hang. If links are followed, each link is
+        therefore listed both as a file and as a folder.
+        """
         if folder and folder in self._excluded:
             return []
         real, paths, links = self._resolve(folder), [], {}
@@ -162,16 +176,21 @@ class Folder:
         return sorted(path for path in paths if path not in self._excluded)
 
     def present(self) -> bool:
-        """False if the root is gone or bare, as the mount point of a missing disk is."""
+        """Return False if the root is gone or empty, like the mount point of a missing disk."""
         try:
             with os.scandir(self.root) as items:
-                first = list(islice(items, 2))  # Looking at one of several could hang.
+                # If there are several entries, none is examined, because that could hang.
+                first = list(islice(items, 2))
             return len(first) > 1 or any(not self._is_state(item.path) for item in first)
         except OSError:
             return False
 
     def judge(self, path: str, error: OSError) -> UnavailableError | None:
-        """None if the error says that there is no such file, or none that may be served."""
+        """Turn an OSError into an UnavailableError.
+
+        Return None instead if the error means that there is no such file, or none that may be
+        served.
+        """
         reason = describe(error)
         if self._is_cut_off(path):
             reason = "a link above it leads nowhere"
@@ -196,7 +215,7 @@ class Folder:
         return UnavailableError(f"the library cannot read the file: {reason}")
 
     def sizes(self) -> dict[str, int]:
-        """Of all its files, for commands that need no server."""
+        """Return the size of every file, for the commands that need no server."""
         sizes, paths, resolved = {}, [""], Resolved()
         while paths:
             try:
@@ -210,11 +229,14 @@ class Folder:
         return sizes
 
     def playlist(self, path: str) -> bytes:
-        """It may have grown since it was taken for one."""
+        """Read a playlist, but stop just past the size limit, because the file may have grown."""
         return self.read(Span(path, 0, MAX_PLAYLIST_BYTES + 1), {})[0]
 
     def _stamp_of(self, real: str, status: os.stat_result) -> Stamp | None:
-        """A file's identity is its inode number, or its real path where such numbers change."""
+        """Return a file's stamp, or None if the file is not regular or is too large.
+
+        A file's identity is its inode number, or its real path where inode numbers change.
+        """
         if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_FILE_BYTES:
             return None
         number = status.st_ino if self._keeps_inodes(real) else zlib.crc32(os.fsencode(real))
@@ -235,12 +257,12 @@ class Folder:
             if not self._following:
                 raise FileNotFoundError(_LINKED if is_folder else _OUTSIDE)
             if self._loops(path.removesuffix("/") + "/" * is_folder):
-                raise FileNotFoundError("it is a link to a folder that it is in")
+                raise FileNotFoundError("it is a link to a folder that contains it")
             self.has_links = True
         return real
 
     def _check_target(self, real: str) -> None:
-        """A link must not bring back what has been excluded."""
+        """Raise FileNotFoundError for an excluded target, so that a link cannot expose it."""
         if real.startswith(self._inside) and real.removeprefix(self._inside) in self._excluded:
             raise FileNotFoundError(_EXCLUDED)
 
@@ -256,14 +278,18 @@ class Folder:
             log.warning("%s", line)
 
     def _is_state(self, folder: str | Path) -> bool:
-        """By device and inode, or by its keys: FUSE gives each spelling an inode of its own."""
+        """Return whether a folder is a server's state folder.
+
+        It is recognised by its device and inode, or else by its key files, because FUSE gives each
+        spelling of a path its own inode.
+        """
         with suppress(OSError):
             if self._private and os.path.samefile(folder, self._private):
                 return True
         return all(os.path.lexists(f"{folder}/{name}") for name in ("admin.token", "server.pem"))
 
     def _is_cut_off(self, path: str) -> bool:
-        """Whether it is under a link that leads nowhere, as one to an unmounted disk does."""
+        """Return whether a path is under a dangling link, such as one to an unmounted disk."""
         folders = (self._inside + each[:-1] for each in folders_of(path + "x") if self._following)
         return any(os.path.islink(each) and not os.path.exists(each) for each in folders)
 
@@ -281,5 +307,5 @@ class Folder:
 
 
 def _storable(nanoseconds: int) -> int:
-    """File systems keep dates, such as Windows' 1601, that do not fit in SQLite's integers."""
+    """Clamp a time to SQLite's integers, which cannot hold dates such as Windows' year 1601."""
     return max(min(nanoseconds, _LARGEST), -_LARGEST)

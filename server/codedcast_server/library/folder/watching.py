@@ -1,4 +1,4 @@
-"""What inotify tells of a folder: which paths have changed, and which are being written."""
+"""Uses inotify to learn which of a folder's paths have changed, and which are being written."""
 
 import errno
 import fcntl
@@ -21,10 +21,15 @@ from ..source import Stamp, UnsettledError
 
 log = logging.getLogger(__name__)
 
-_QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0  # The second, if it was not seen to be closed.
-_OPEN_SECONDS = 600.0  # truncate(2) makes the event of a write, and none of a closing.
-_EVENT_SECONDS = 5.0  # How long other events are remembered.
-_SEEN_SECONDS = 30.0  # A file that is not looked at again by then has to settle anew.
+# A file must stay unchanged for this long to count as complete. The second time applies if the file
+# was not seen to be closed.
+_QUIET_SECONDS, _BLIND_QUIET_SECONDS = 1.0, 3.0
+# A file counts as open for at most this long after a write event, because truncate(2) causes a
+# write event but no close event.
+_OPEN_SECONDS = 600.0
+_EVENT_SECONDS = 5.0  # Other events are remembered for this long.
+# A file that is not checked again within this time has to start its quiet period again.
+_SEEN_SECONDS = 30.0
 _EXPIRY_SECONDS = 0.5  # Old events are forgotten this often, even if no new ones come.
 _RETRY_SECONDS = 1.0
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
@@ -33,19 +38,20 @@ _LOST = flags.Q_OVERFLOW | flags.UNMOUNT
 
 
 class Settling:
-    """Tells a whole file from one that is still being written. No wall clock is trusted.
+    """Tells a complete file from one that is still being written, without trusting a wall clock.
 
-    A file is not whole while a program on this host has it open for writing. A file lease tells
-    that, but only to the file's owner or with CAP_LEASE; otherwise inotify's events do. A closed
-    file must then stay the same for a moment, since some writers open it anew for each part, and
-    those on other hosts show only so. That is spared if the last thing done to it was no write,
-    but a rename or the setting of its times.
+    A file is incomplete while a program on this host has it open for writing. A file lease shows
+    that, but only to the file's owner or with CAP_LEASE; otherwise inotify's events are used. A
+    closed file must then stay unchanged for a moment, because some writers reopen it for each part,
+    and because writers on other hosts can be detected in no other way. This wait is skipped if the
+    last operation on the file was not a write, but a rename or a change of its times.
     """
 
     def __init__(self) -> None:
-        self._seen: dict[str, tuple[Stamp, float]] = {}  # With when it was first seen so.
-        self._leaving = 0, ""  # The cookie and the path of the last move's first half.
-        # The times of inotify's events.
+        # This holds each file's stamp, and the time at which that stamp was first seen.
+        self._seen: dict[str, tuple[Stamp, float]] = {}
+        self._leaving = 0, ""  # This holds the cookie and the path of the last MOVED_FROM event.
+        # These hold the times of inotify's events, by path.
         self._open: dict[str, float] = {}
         self._created: dict[str, float] = {}
         self._written: dict[str, float] = {}
@@ -53,7 +59,7 @@ class Settling:
         self._moved: dict[str, float] = {}
 
     def on_event(self, path: str, mask: int, cookie: int) -> None:
-        """One of inotify's. A folder's path ends in a slash."""
+        """Record an inotify event. A folder's path ends in a slash."""
         now = time.monotonic()
         if mask & flags.MOVED_FROM:
             self._leaving = cookie, path
@@ -61,7 +67,7 @@ class Settling:
             self._moved[path] = now
             for events in (self._open, self._created):
                 events.pop(path, None)
-                if self._leaving[0] == cookie:  # Otherwise it came from outside the library.
+                if self._leaving[0] == cookie:  # Otherwise the file came from outside the library.
                     _rename(events, self._leaving[1], path)
         elif mask & flags.MODIFY:
             self._open[path] = self._written[path] = now
@@ -73,7 +79,7 @@ class Settling:
             self._closed[path] = now
 
     def expire(self) -> None:
-        # A live channel's segments are deleted without anyone's looking.
+        # A live channel's segments are deleted without another check, so old entries must expire.
         earliest = time.monotonic() - _SEEN_SECONDS
         for path in [path for path, (_, at) in list(self._seen.items()) if at < earliest]:
             self.forget(path)
@@ -88,14 +94,17 @@ class Settling:
     def check(
         self, path: str, stamp: Stamp, known: Stamp | None, descriptor: int, *, shared: bool
     ) -> None:
-        """Raises UnsettledError unless the file is whole. Other hosts can write a `shared` one."""
+        """Raise UnsettledError unless a file is complete.
+
+        `shared` means that other hosts can write to the file.
+        """
         # On NFS and SMB a lease is refused for other reasons too.
         is_open = None if shared else _has_writer(descriptor)
-        # A file that was linked in is created too, but is never closed.
+        # A new hard link also causes a create event, but no close event ever follows.
         blank = path in self._created and not stamp.size and os.fstat(descriptor).st_nlink == 1
         if is_open or (is_open is None and (blank or path in self._open)):
             self.forget(path)
-            # Setting only the date makes the event of a write too, and none of a closing.
+            # Setting only a file's date also causes a write event, with no close event.
             touched = is_open is None and known is not None and known.size == stamp.size
             raise UnsettledError(_RETRY_SECONDS, touched=stamp if touched else None)
         finished = stamp.tag > stamp.modified
@@ -128,9 +137,10 @@ def _since(events: dict[str, float], seconds: float) -> dict[str, float]:
 
 
 def _has_writer(descriptor: int) -> bool | None:
-    """None if the kernel will not say."""
+    """Return whether a program has the file open for writing, or None if the kernel won't say."""
     try:
-        # A writer that opens the file just now breaks the lease. SIGIO would end the process.
+        # A writer that opens the file just now breaks the lease. The default signal for that,
+        # SIGIO, would end the process, so SIGURG is used.
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
@@ -144,7 +154,7 @@ class Watcher:
 
     def __init__(self, root: Path, settling: Settling) -> None:
         self._root, self._settling = root, settling
-        self._folders: dict[int, str] = {}  # By watch.
+        self._folders: dict[int, str] = {}  # The keys are watch descriptors.
         self._root_watch: int | None = None
         self._inotify: INotify | None = None
         self._complete = True  # Whether inotify can see every change.
@@ -163,19 +173,22 @@ class Watcher:
         return self._complete and self._root_watch in self._folders
 
     def move_to(self, root: Path) -> None:
-        """Another folder has taken the root's place, as a whole. It is watched as it is listed."""
+        """Switch to a folder that has replaced the whole root.
+
+        Its sub-folders are watched as they are listed.
+        """
         self._root = root
         self._follow_moves([("", None)])
         self._settling.on_event("", flags.MOVED_TO, -1)
 
     def give_up(self, reason: str) -> None:
-        """Some changes will go unseen. The others are still told."""
+        """Record that inotify will miss some changes. It still reports the others."""
         if self._complete:
             log.info("the library is scanned for changes, since %s", reason)
         self._complete = False
 
     def watch(self, folder: str) -> None:
-        """This blocks."""
+        """Start watching a folder. This blocks."""
         if inotify := self._inotify:
             try:
                 mask = _EVENTS | flags.ONLYDIR | flags.DONT_FOLLOW
@@ -186,9 +199,10 @@ class Watcher:
                     self.give_up("it has more folders than fs.inotify.max_user_watches allows")
 
     async def changes(self, *, denied: bool) -> tuple[list[str], list[str]]:
-        """Waits a while for events. Returns the paths to look at, and the folders just made.
+        """Wait briefly for events, and return the paths to look at and the newly created folders.
 
-        A folder's new mode or date is news only if access to something has been `denied`.
+        A change of a folder's mode or date is reported only if access to something has been
+        `denied`.
         """
         if self._inotify is None:
             await trio.sleep(_EXPIRY_SECONDS)
@@ -197,7 +211,8 @@ class Watcher:
             await trio.lowlevel.wait_readable(self._inotify)
         self._settling.expire()
         paths, made, everything = dict[str, None](), [], False
-        moves: dict[int, tuple[str, str | None]] = {}  # Of folders, by cookie.
+        # This holds the old and new path of each moved folder, by cookie.
+        moves: dict[int, tuple[str, str | None]] = {}
         for watch, mask, cookie, name in self._inotify.read(0):
             folder = self._folders.get(watch)
             everything |= bool(mask & _LOST) or (folder == "" and not name)
@@ -214,14 +229,18 @@ class Watcher:
                     moves[cookie] = path, None
                 elif mask & flags.MOVED_TO and cookie in moves:
                     moves[cookie] = moves[cookie][0], path
-                # A write is followed by a closing.
+                # A write event is skipped, because a close event follows it.
                 if (mask & _NAMES or denied) if mask & flags.ISDIR else not mask & flags.MODIFY:
                     paths[path] = None
         self._follow_moves(moves.values())
         return [""] if everything else list(paths), made
 
     def _follow_moves(self, moves: Collection[tuple[str, str | None]]) -> None:
-        """A watch goes with its folder. So it is renamed, or removed if that has left."""
+        """Update the watches of folders that have moved.
+
+        A watch moves with its folder, so it gets the new path, or is removed if the folder has left
+        the library.
+        """
         sources = tuple(source for source, _ in moves)
         watches = list(self._folders.items()) if sources else ()
         for watch, folder in (each for each in watches if each[1].startswith(sources)):
