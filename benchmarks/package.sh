@@ -28,7 +28,7 @@ StandardOutput=file:/root/check.log
 END
     unshare --mount sh -ec 'mount -t tmpfs none /run; exec "$@"' - \
         systemd-nspawn --quiet --register=no --keep-unit --private-network --console=passive \
-        --directory "$work/root" /lib/systemd/systemd --unit=check.service || true
+        --directory "$work/root" /lib/systemd/systemd --unit=check.service > "$work/boot.log" || true
     cat "$work/root/root/check.log"
     grep -q '^The package passed' "$work/root/root/check.log"
     exit
@@ -69,8 +69,9 @@ dpkg --install /root/2.deb
 codedcast status --wait-clients 1 > /dev/null
 [ "$(cat /etc/codedcast/* /var/lib/codedcast/server/*.token | md5sum)" = "$before" ]
 [ "$(state MainPID)" != "$process" ]
-curl --silent --head http://127.0.0.1:8080/film | grep -i 'cache-status: codedcast; hit'
-served 6000000
+download
+codedcast status | grep 'Payload 0 B'
+eventually served 9000000
 codedcast report
 
 echo "A site that is removed stays down."

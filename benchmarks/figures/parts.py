@@ -199,7 +199,8 @@ def restless(rows):
         return films, who, *sizes, *waits(row), f"{row['median_start_up']:.1f} s"
 
     return table(
-        "Films | Viewers | MB | Share of HPF's bytes | Stalls in all | Longest start or seek | Median",
+        "Films | Viewers | MB | Share of HPF's bytes | Stalls in all | Longest start or seek "
+        "| Median",
         [line(row) for row in rows if "of_hpf" in row],
         words=2,
     )
@@ -385,8 +386,8 @@ def objects(rows):
     cases = {"by-real-requests": "Has room", "millions": "Has room", "millions-full": "Is full"}
     found = ((title, rows.one(name)) for name, title in cases.items())
     return table(
-        "The cache | Objects at the site | A hit's time, as a ratio | A miss's time | Peak memory: server; site "
-        "| Serving after a start: server; site",
+        "The cache | Objects at the site | A hit's time, as a ratio | A miss's time, as a ratio "
+        "| Peak memory: server; site | Serving after a start: server; site",
         [
             (
                 title,
