@@ -1,1 +1,1 @@
-"""The messages of the control channel, and their encoding. No I/O."""
+"""The messages of the control channel, and their encoding. This package does no I/O."""

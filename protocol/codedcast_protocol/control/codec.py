@@ -1,8 +1,8 @@
-"""Frozen dataclasses to msgpack and back, checked against their annotations.
+"""Converting frozen dataclasses to msgpack and back, with checks against their annotations.
 
 A record is an array of its fields in order. Where a union allows several records, the class name
-comes first. Readers ignore extra fields at the end and fill in missing ones that have defaults,
-so a record can grow without a new protocol version. Every integer is a count: never negative.
+comes first. Readers ignore extra fields at the end and fill in missing ones that have defaults, so
+a record can grow without a new protocol version. Every integer is a count, so it is never negative.
 """
 
 import dataclasses
@@ -103,7 +103,7 @@ def _real(value: Any) -> float:
 
 @cache
 def _converters(kind: Any) -> tuple[_Convert, _Convert]:
-    """The writer and the reader for one annotation."""
+    """Return the writer and the reader for one type annotation."""
     if kind is int:
         return int, _count
     if kind is float:
@@ -130,7 +130,7 @@ def _tuple(kinds: tuple[Any, ...]) -> tuple[_Convert, _Convert]:
         return tuple([r(value) for r, value in zip(readers, _expect(tuple, raw), strict=True)])
 
     def read_plain(raw: Any) -> Any:
-        """Every response has many headers, so what needs no converting is checked in one go."""
+        """Check a tuple that needs no conversion in one pass, since responses have many headers."""
         return raw if type(raw) is tuple and tuple(map(type, raw)) == kinds else read_each(raw)
 
     if all(kind in _PLAIN for kind in kinds):

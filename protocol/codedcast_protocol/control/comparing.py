@@ -1,9 +1,10 @@
-"""Telling the server what a cache holds, in proportion to how wrong the server's guess is.
+"""How a joining client tells the server what its cache holds, without listing all of it.
 
-An *item* is a share or a manifest. Its *head* is the first eight bytes of its digest or key, and a
-*range* is the items whose heads begin with the same bits. The client sends the sum of each range's
-fingerprints, and the server says where its guess has another. The client then splits those ranges
-and asks again, or lists their items once they are few.
+The server guesses the contents, and the bytes exchanged are in proportion to how wrong the guess
+is. An *item* is a share or a manifest. Its *head* is the first eight bytes of its digest or key,
+and a *range* is the items whose heads begin with the same bits. The client sends the sum of each
+range's fingerprints, and the server names the ranges in which its guess has a different sum. The
+client then splits those ranges and asks again, or lists their items once they are few.
 """
 
 from collections.abc import Mapping
@@ -20,10 +21,10 @@ from .messages import MAX_RANGE_BITS, SHARE, Differing, Sums
 Kind = Share | None  # None stands for manifests.
 Mask = NDArray[np.bool_]
 
-_FEW_ITEMS = 200  # Listing these takes less time than a round trip.
-_LISTED_ITEMS = 12  # A split would cost about as many bytes as listing these.
+_FEW_ITEMS = 200  # Listing this many items takes less time than a round trip.
+_LISTED_ITEMS = 12  # Splitting a range costs about as many bytes as listing this many items.
 _SPLIT_BITS = 4
-_HOPELESS_RANGES = 4096  # If all of so many differ, the guess is of no use.
+_HOPELESS_RANGES = 4096  # If this many ranges differ and none matches, the guess is of no use.
 
 
 def fingerprints(kind: Kind, heads: Heads) -> Heads:
@@ -52,14 +53,14 @@ def within(heads: Heads, bits: int, ranges: tuple[int, ...]) -> Mask:
 
 
 def judge(guess: Mapping[Kind, Heads], sums: Sums) -> tuple[tuple[int, ...], Differing]:
-    """The server's side: the ranges in which its guess is right, and its answer."""
+    """Return the ranges in which the server's guess is right, and the server's answer."""
     same = sums_of(guess, sums.bits, sums.ranges) == np.frombuffer(sums.sums, "<u8")
     ranges = np.array(sums.ranges)
     return tuple(ranges[same].tolist()), Differing(tuple(ranges[~same].tolist()))
 
 
 class Comparison:
-    """The client's side. In the end, `unknown` marks the items that it must list."""
+    """The client's side of the comparison. In the end, `unknown` marks the items to list."""
 
     def __init__(self, items: Mapping[Kind, Heads]) -> None:
         self._items = items

@@ -1,4 +1,4 @@
-"""Compressing the messages that carry origins' headers, which mostly repeat the ones before."""
+"""Compressing the messages that carry origins' headers, which mostly repeat earlier headers."""
 
 import zlib
 from functools import cached_property
@@ -6,12 +6,16 @@ from functools import cached_property
 from .codec import ProtocolError
 from .messages import FROM_SERVER, Deflated, FromServer, Response, Tidy
 
-_WINDOW_BITS, _MEMORY_LEVEL = 14, 5  # These take 80 KiB for each client.
-_MOST_BYTES = 1 << 16  # A longer message would hold up the event loop.
+_WINDOW_BITS, _MEMORY_LEVEL = 14, 5  # With these, the compressor takes 80 KiB for each client.
+_MOST_BYTES = 1 << 16  # Compressing a longer message would block the event loop.
 
 
 class Deflater:
-    """Private responses stay out, since sizes in a shared stream would give their secrets away."""
+    """Compresses one connection's messages as a single deflate stream.
+
+    Private responses are not compressed, because their compressed sizes in a shared stream would
+    leak their secrets.
+    """
 
     def pack(self, message: FromServer) -> FromServer:
         has_headers = isinstance(message, Response | Tidy) and message.metadata

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Served:
-    """A client's totals since it started. They are totals so that a lost message loses nothing."""
+    """A client's byte counts since it started. They are totals, so a lost message loses no data."""
 
     run: int  # This differs after each start of the client.
     served_bytes: int

@@ -7,7 +7,7 @@ WAITING, FILLING, COMPLETE, FAILED = STATES = "waiting", "filling", "complete", 
 
 @dataclass(frozen=True)
 class Part:
-    """These paths are for the sites whose names match any of these patterns."""
+    """A part of a job, which gives its paths to every site whose name matches a pattern."""
 
     sites: tuple[str, ...]
     paths: tuple[str, ...]
@@ -17,7 +17,7 @@ class Part:
 class Push:
     parts: tuple[Part, ...]
     name: str = ""
-    by: str = ""  # The server reads both times, since they are in its zone.
+    by: str = ""  # The server parses `by` and `keep`, because they are in its time zone.
     keep: str = ""
     now: bool = False
     dry_run: bool = False
@@ -25,9 +25,10 @@ class Push:
 
 @dataclass(frozen=True)
 class GetJobs:
-    name: str = ""  # Without one, all jobs are given.
-    wait: float = 0  # The reply may be held for so many seconds, until the jobs have ended.
-    check: bool = False  # Have the jobs' sites read all that they hold.
+    name: str = ""  # If the name is empty, the reply lists all jobs.
+    # The server may delay its reply by this many seconds, until the jobs have ended.
+    wait: float = 0
+    check: bool = False  # The jobs' sites first read their whole caches, to find damage.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class SiteProgress:
     bytes: int
     total_bytes: int
     reason: str = ""
-    completed_at: str | None = None  # It last came to have all of the job then.
+    completed_at: str | None = None  # This is when the site most recently completed the job.
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class JobStatus:
     sites: tuple[SiteProgress, ...]
     files: int
     total_bytes: int
-    paths: tuple[str, ...]  # Only the first few are given.
+    paths: tuple[str, ...]  # Only the job's first few paths are listed.
     by: str | None = None
     keep_until: str | None = None
     now: bool = False
@@ -88,16 +89,17 @@ class JobList:
 
 @dataclass(frozen=True)
 class Eviction:
-    """What one site is predicted to give up for a job."""
+    """What one site is predicted to evict to make room for a job."""
 
     client: str
     bytes: int
-    paths: tuple[str, ...] = ()  # The first few files to go are given for the first few sites.
+    # These are the first few files to be evicted. Only the first few sites have this list.
+    paths: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class PushResult:
     job: JobStatus
     predicted_bytes: int  # This much payload is to be sent for this job alone.
-    predicted_rate: float  # The prediction of the end assumes at most so many bits a second.
+    predicted_rate: float  # The predicted end assumes a rate of at most this many bits a second.
     evictions: tuple[Eviction, ...] = ()  # Only a dry run has these.

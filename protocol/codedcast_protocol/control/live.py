@@ -18,22 +18,27 @@ from .codec import Codec, ProtocolError
 
 _MOST_EDITION_BYTES = 64 << 20
 _CHECKSUM_BYTES = 16
-_RECENT_BYTES, _LEAST_WEIGHT = 32 << 20, 32 << 10  # The second bounds the number of contents.
+# Each content counts as at least `_LEAST_WEIGHT` bytes, which limits how many are kept.
+_RECENT_BYTES, _LEAST_WEIGHT = 32 << 20, 32 << 10
 _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
 class Watch:
-    """A reader has asked for one of a channel's files, or with 0, for its playlist."""
+    """A reader has asked for one of a channel's files, or for its playlist if `number` is 0."""
 
     channel: str
     number: int = 0
-    held: bool = False  # The site has it, so this only keeps the channel coming.
+    # The site already has the file, so the message only renews its subscription.
+    held: bool = False
 
 
 @dataclass(frozen=True)
 class Unavailable:
-    """That file is to be asked for as an ordinary one. With 0, so is all of the channel."""
+    """The client must request this file as an ordinary one.
+
+    If `number` is 0, this applies to the whole channel.
+    """
 
     channel: str
     number: int = 0
@@ -55,16 +60,17 @@ class Listed:
     number: int
     path: str
     offset: int = 0
-    size: int = 0  # 0 if it is the whole file.
+    size: int = 0  # This is 0 if the entry is the whole file.
 
 
 @dataclass(frozen=True)
 class Edition:
-    """A version of a playlist: whole, or as it differs from the version `base`."""
+    """A version of a playlist, either in full or as its differences from the version `base`."""
 
-    version: int  # From the same count as the files' numbers, and above all that it lists.
+    # Versions and file numbers come from one counter, so this is above every number that it lists.
+    version: int
     base: int
-    appended: bool  # Whether `content` goes on from the base's.
+    appended: bool  # This is true if `content` is to be appended to the base's content.
     content: bytes
     headers: Headers
     target: float
@@ -82,9 +88,9 @@ class Update:
     channel: str
     packed_edition: bytes = b""
     number: int = 0
-    headers: Headers = ()  # The origin's. A folder's file has none.
+    headers: Headers = ()  # These are the origin's headers. A file in the library folder has none.
     data: bytes = b""
-    same_as: bytes = b""  # In place of the data, this is the digest of a content sent lately.
+    same_as: bytes = b""  # This digest of a recently sent content may take the place of `data`.
 
     def edition(self) -> Edition | None:
         if not self.packed_edition:
@@ -97,7 +103,10 @@ class Update:
 
 
 def recent_contents(size_of: Callable[[_Value], int]) -> LRUCache[bytes, _Value]:
-    """Make a map by digest. A site keeps its latest contents in one, and the server mirrors it."""
+    """Return an LRU cache, keyed by digest, for the latest live files.
+
+    A site keeps the files' contents in one such cache, and the server mirrors it in another.
+    """
     return LRUCache(
         _RECENT_BYTES, lambda each: min(max(size_of(each), _LEAST_WEIGHT), _RECENT_BYTES)
     )

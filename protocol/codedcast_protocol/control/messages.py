@@ -27,7 +27,7 @@ from .objects import Counted, Inquiry, ObjectStep, Usage
 from .resources import Metadata, Origins, Request
 
 Digests = tuple[bytes, ...]
-KEY_LENGTH = 12  # Of a manifest's key.
+KEY_LENGTH = 12  # A manifest's key has this many bytes.
 MAX_RANGE_BITS = 20
 
 
@@ -47,8 +47,8 @@ class Manifest:
 
     path: str
     size: int
-    modified: int  # Seconds since 1970.
-    version: bytes  # A hash of the content.
+    modified: int  # This is in seconds since 1970.
+    version: bytes  # This is a hash of the content.
     stripe_bytes: int
     digests: bytes
 
@@ -67,55 +67,60 @@ class Manifest:
 
     @cached_property
     def key(self) -> bytes:
-        """A short name by which two ends can tell that they have the same manifest."""
+        """Return a short hash by which two ends can tell that they have the same manifest."""
         return checksum(MANIFEST.dumps(self))[:KEY_LENGTH]
 
 
 @dataclass(frozen=True)
 class Join:
     name: str
-    identity: bytes  # The store's secret, which binds the name to it.
+    identity: bytes  # This is the store's secret, which proves that the name is this client's.
     cache_size: int
     level: int = FIRST_LEVEL
-    raptorq: bool = True  # Whether its host has that.
-    codings: tuple[str, ...] = ()  # It can decompress payloads in these.
+    raptorq: bool = True  # This is true if the client's host has the raptorq package.
+    codings: tuple[str, ...] = ()  # The client can decompress payloads in these formats.
 
 
 @dataclass(frozen=True)
 class Holdings:
-    """Shares that the client has stored, and stripes of which it no longer has any."""
+    """The shares that the client has stored, and the stripes that it no longer has any share of."""
 
     stored: tuple[tuple[Share, Digests], ...] = ()
     lost: Digests = ()
-    used: int = 0  # Bytes in the cache now.
+    used: int = 0  # The cache now holds this many bytes.
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Checksums of what the client holds, by range of digests. `comparing.py` explains."""
+    """Checksums of what the client holds, by range of digests. `comparing.py` explains them."""
 
     bits: int
-    ranges: tuple[int, ...]  # Rising.
+    ranges: tuple[int, ...]  # The ranges are in ascending order.
     sums: bytes
 
     def __post_init__(self) -> None:
         rising = all(a < b for a, b in pairwise(self.ranges))
         if not (self.bits <= MAX_RANGE_BITS and rising and len(self.sums) == 8 * len(self.ranges)):
-            raise ValueError(f"ranges rise, have up to {MAX_RANGE_BITS} bits, and a sum each")
+            raise ValueError(
+                f"ranges must ascend, with one sum each and at most {MAX_RANGE_BITS} bits"
+            )
         if not self.ranges or self.ranges[-1] >> self.bits:
             raise ValueError("there is no such range")
 
 
 @dataclass(frozen=True)
 class Differing:
-    """Answers Sums. In its other ranges, the server now knows what the client holds."""
+    """The answer to Sums. In the ranges not listed, the server now knows what the client holds."""
 
     ranges: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Ready:
-    """The client has listed its holdings and listens to the group, unless `trouble` says why."""
+    """The client has listed its holdings, and has joined the multicast group.
+
+    If it could not join the group, `trouble` says why.
+    """
 
     buffer: int
     mtu: int
@@ -125,33 +130,38 @@ class Ready:
 
 @dataclass(frozen=True)
 class Lookup:
-    """What a Request without a target was before level 10. Found answers it."""
+    """The form that a Request without a target had before level 10. Found answers it."""
 
     number: int
     path: str
-    counted: bool  # Whether this is a request for the file, for learned popularity.
-    known: bytes = b""  # The key of a manifest that the client has already.
+    counted: bool  # This is true if the lookup counts as a request in learned popularity.
+    known: bytes = b""  # This is the key of a manifest that the client already has.
     chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
     live: bool = False  # The answer may name a live channel, in place of a manifest.
 
 
 @dataclass(frozen=True)
 class Hits:
-    """Requests that the site answers from its cache. Outdated answers it, if it has any `files`."""
+    """A report of requests that the site has served from its cache.
+
+    If the report has any `files`, the server answers it with Outdated.
+    """
 
     number: int
-    responses: tuple[tuple[str, int], ...]  # Each of the origins' has its name and its count.
-    # Each of the folder's has its path, its count, the start of its version, and its date.
+    # Each origin's response is given as its name and its number of hits.
+    responses: tuple[tuple[str, int], ...]
+    # Each file of the library folder is given as its path, its number of hits, the first bytes of
+    # its version, and its modification time.
     files: tuple[tuple[str, int, bytes, int], ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.responses) + len(self.files) > MAX_HITS:
-            raise ValueError(f"a report has {MAX_HITS} files at most")
+            raise ValueError(f"a report of hits may list at most {MAX_HITS} files")
 
 
 @dataclass(frozen=True)
 class Outdated:
-    """These files of a report of hits are no longer as it says, and so were not counted."""
+    """The answer to Hits. It lists the files that have changed, whose hits were not counted."""
 
     number: int
     paths: tuple[str, ...]
@@ -162,20 +172,20 @@ class Browse:
     number: int
     prefix: str
     after: str
-    shallow: bool = False  # Give a folder, with a slash at its end, in place of all that is in it.
-    limit: int = 0  # The most entries wanted; 0 for the server's own page size.
+    shallow: bool = False  # List each subfolder, with a trailing slash, instead of the files in it.
+    limit: int = 0  # List at most this many entries. With 0, the server's own page size applies.
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Asks how many files are under these folders, which are empty or end in a slash."""
+    """Asks how many files are under each folder. A folder's path is empty or ends in a slash."""
 
     number: int
     folders: tuple[str, ...]
 
     def __post_init__(self) -> None:
         if len(self.folders) > MAX_SURVEYED_FOLDERS:
-            raise ValueError(f"a survey has {MAX_SURVEYED_FOLDERS} folders at most")
+            raise ValueError(f"a survey may list at most {MAX_SURVEYED_FOLDERS} folders")
 
 
 @dataclass(frozen=True)
@@ -186,12 +196,15 @@ class Want:
     version: bytes
     stripe_bytes: int
     indices: tuple[int, ...]
-    fetch: int = 0  # The Fetch that this serves, if any.
-    first: bool = False  # The start of a request, which may wait in the batching window.
-    plain: bool = False  # Decoding failed, so do not rely on the cache.
-    due: tuple[float, ...] = ()  # For each stripe, in how many seconds it is needed, if known.
-    # A player has asked for them already, so they are not to be held. With `first` and no due
-    # times: the reader has had its first bytes, and may be a player that fills its buffer.
+    fetch: int = 0  # This is the number of the Fetch that needs the stripes, or 0.
+    # The stripes are the start of a request, and may wait in the batching window.
+    first: bool = False
+    plain: bool = False  # Decoding has failed, so the server must not rely on the client's cache.
+    # These are the seconds until each stripe is needed, if they are known.
+    due: tuple[float, ...] = ()
+    # A player is already waiting for the stripes, so the server must not hold them back. With
+    # `first` and no due times, this means instead that the reader has had its first bytes, and may
+    # be a player that is filling its buffer.
     awaited: bool = False
 
     def __post_init__(self) -> None:
@@ -201,7 +214,7 @@ class Want:
 
 @dataclass(frozen=True)
 class Retime:
-    """New deadlines for stripes that are still queued, as in a Want."""
+    """New deadlines for stripes that are still queued. The fields mean the same as in a Want."""
 
     digests: Digests
     due: tuple[float, ...] = ()
@@ -218,7 +231,10 @@ class Unwant:
 
 @dataclass(frozen=True)
 class Offer:
-    """Stripes that are read again from memory, and so pass in no step. The cache may keep them."""
+    """A reader is reading these stripes again from memory, so no step carries them.
+
+    The server may answer with Keep, to have the cache store them.
+    """
 
     path: str
     version: bytes
@@ -238,19 +254,19 @@ class Fetched:
 
 @dataclass(frozen=True)
 class Trouble:
-    """The store cannot be written."""
+    """The client cannot write to its store."""
 
     reason: str
 
 
 @dataclass(frozen=True)
 class Audited:
-    """Answers Audit."""
+    """The answer to Audit."""
 
 
 @dataclass(frozen=True)
 class Synced:
-    """Answers Sync."""
+    """The answer to Sync."""
 
     error: str | None = None
 
@@ -282,12 +298,12 @@ class Rekey:
 
 @dataclass(frozen=True)
 class FillItem:
-    """Placement data: the share `sent` of a stripe, of which this client keeps `keep`."""
+    """One stripe of a fill. The payload has the share `sent`, and this client stores `keep`."""
 
     stripe: Stripe
     sent: Share
     keep: Share
-    checksum: bytes  # Of the bytes sent; empty when they are the whole stripe.
+    checksum: bytes  # This is the hash of the bytes sent. It is empty if they are the whole stripe.
 
 
 @dataclass(frozen=True)
@@ -299,14 +315,19 @@ class Fill:
 
 @dataclass(frozen=True)
 class Announce:
-    """A step. Its payload follows by multicast, or with no symbol size, in Payload frames."""
+    """The description of a step, which the server sends before the payload.
+
+    The payload follows by multicast, or in Payload frames if the symbol size is 0.
+    """
 
     extent: Extent
     step: PlainStep | ArrayStep | RandomStep | Fill | LiveStep | ObjectStep
     role: int = 0
-    keeps: tuple[tuple[int, Share], ...] = ()  # To store, by place among the role's stripes.
+    # The client must store these shares. Each comes with its stripe's index among the role's
+    # stripes.
+    keeps: tuple[tuple[int, Share], ...] = ()
     parity: bool = False  # This client's losses are repaired with parity, and not by RaptorQ.
-    coding: str = ""  # The payload of a plain step or a fill is compressed in this.
+    coding: str = ""  # The payload of a plain step or a fill is compressed in this format.
 
     def __post_init__(self) -> None:
         step = self.step
@@ -327,18 +348,19 @@ class Payload:
 
 @dataclass(frozen=True)
 class Tidy:
-    """Eviction: drop and trim shares, and update the catalog. It takes no new data."""
+    """An order to drop and trim shares, and to update the catalog. No payload comes with it."""
 
     drop: Digests = ()
     trim: tuple[tuple[Stripe, Share], ...] = ()
-    forget: Digests = ()  # Catalog keys.
+    forget: Digests = ()  # These are the keys of the manifests to delete from the catalog.
     learn: tuple[Manifest, ...] = ()
-    metadata: tuple[tuple[str, Metadata], ...] = ()  # By path, for the learned files of origins.
+    # This has the path and the metadata of each origin's file in `learn`.
+    metadata: tuple[tuple[str, Metadata], ...] = ()
 
 
 @dataclass(frozen=True)
 class Keep:
-    """Answers Offer, if anything is to be stored: these shares of its stripes."""
+    """The answer to an Offer, with the shares to store. It is sent only if there are any."""
 
     shares: tuple[tuple[Stripe, Share], ...]
 
@@ -350,7 +372,10 @@ class Audit:
 
 @dataclass(frozen=True)
 class Sync:
-    """Make the whole stripes and the catalog outlast a power cut, once earlier work is done."""
+    """Finish earlier work, and then flush the whole stripes and the catalog to disk.
+
+    They then survive a power cut.
+    """
 
 
 @dataclass(frozen=True)
@@ -361,7 +386,7 @@ class Fetch:
 
 @dataclass(frozen=True)
 class Abort:
-    """The round behind these fetches is over."""
+    """The round that started these fetches is over, so the client must abandon them."""
 
     numbers: tuple[int, ...]
 
@@ -369,27 +394,34 @@ class Abort:
 @dataclass(frozen=True)
 class Found:
     number: int
-    manifest: Manifest | None = None  # None if the known one is current, or on an error.
+    # This is None if the client's known manifest is current, or if there is an error.
+    manifest: Manifest | None = None
     error: str | None = None
-    busy: bool = False  # The error says nothing about the file.
-    rate: float | None = None  # The link's bytes a second, if that is known.
-    channel: str | None = None  # The live channel that has the file, and is being sent.
+    busy: bool = False  # The error does not mean that the file is missing.
+    rate: float | None = None  # This is the link's rate in bytes a second, if it is known.
+    # This names the live channel that lists the file, if that channel is being sent.
+    channel: str | None = None
 
 
 @dataclass(frozen=True)
 class Response:
-    """Answers Request. Without metadata, an error or a channel, the folder has the file."""
+    """The answer to a Request.
+
+    If it has no metadata, error or channel, the path is a file in the library folder.
+    """
 
     number: int
     metadata: Metadata | None = None
-    manifest: Manifest | None = None  # None if the known one is current, or if there is none.
-    private: bool = False  # It must not be stored. Any content follows in Body frames.
+    # This is None if the client's known manifest is current, or if there is no manifest.
+    manifest: Manifest | None = None
+    private: bool = False  # The response must not be stored. Any content follows in Body frames.
     error: str | None = None
-    status: int = 0  # For the error.
+    status: int = 0  # This is the HTTP status that goes with the error.
     rate: float | None = None
-    channel: str | None = None  # The live channel that has the file, and is being sent.
-    reason: str = ""  # A `Reason`, for an origin's response.
-    follows: bool = False  # Body frames follow, though the status is an error's.
+    # This names the live channel that lists the file, if that channel is being sent.
+    channel: str | None = None
+    reason: str = ""  # For an origin's response, this is the `Reason` to give in Cache-Status.
+    follows: bool = False  # Body frames follow, even if the status is an HTTP error.
 
 
 @dataclass(frozen=True)
@@ -403,7 +435,7 @@ class Body:
 
 @dataclass(frozen=True)
 class Credit:
-    """The receiver of a Body will take so many bytes more. 0 says that it has left."""
+    """The receiver of Body frames allows `size` more bytes. A size of 0 cancels the transfer."""
 
     number: int
     size: int
@@ -421,7 +453,7 @@ class Listing:
     number: int
     files: tuple[tuple[str, int], ...]
     more: bool
-    dates: tuple[int, ...] = ()  # For each of a shallow listing's files.
+    dates: tuple[int, ...] = ()  # A shallow listing has each file's modification time here.
     error: str | None = None
 
 
@@ -436,15 +468,19 @@ class Changed:
     """An invalidation of these paths. A folder ends in a slash; the empty path is everything."""
 
     paths: tuple[str, ...]
-    pinned: tuple[str, ...] = ()  # In an outage, these folders stay as they are until a changeover.
+    # In an outage, the client still treats these folders as complete, until a changeover.
+    pinned: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Vouch:
-    """A lease on the catalog, from when every earlier Tidy is done until the next Changed."""
+    """A lease that lets the client serve its catalog's files without asking the server.
 
-    edition: int  # It differs whenever the library's paths do.
-    watched: bool  # False if changes may go unnoticed for a while.
+    The lease begins once every earlier Tidy is applied, and lasts until the next Changed.
+    """
+
+    edition: int  # This number changes whenever the library's paths change.
+    watched: bool  # This is False if the server may not notice changes for a while.
 
 
 @dataclass(frozen=True)
@@ -455,17 +491,19 @@ class Gone:
     version: bytes
     reason: str
     changed: bool = True
-    dropped: Digests = ()  # Stripes that were queued as this file's. Another may have them too.
+    # These stripes were queued for this file and are dropped, though another file may need them
+    # too.
+    dropped: Digests = ()
 
 
 @dataclass(frozen=True)
 class Reset:
-    """The server has forgotten the client's wants and open steps: ask again."""
+    """The server has forgotten the client's wants and open steps, so the client must ask again."""
 
 
 @dataclass(frozen=True)
 class Ping:
-    """Answer with a Report."""
+    """The client must answer this with a Report."""
 
 
 FromClient = (

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from .codec import Codec
 from .resources import Metadata
 
-# An object that no receiver is to overhear has only its tag and its content here.
+# This is the payload of an ObjectStep. An object that no receiver may overhear has only its tag and
+# its content in it.
 OBJECTS: Codec[tuple[Metadata, ...]] = Codec(tuple[Metadata, ...])
 MAX_STEP_BYTES = 4 << 20
 
@@ -14,25 +15,30 @@ MAX_STEP_BYTES = 4 << 20
 class ObjectStep:
     """A step whose payload is some objects. It is announced before their Responses."""
 
-    checksum: bytes  # This is of the payload as it is sent.
-    overheard: tuple[int, ...] = ()  # The receiver may keep the objects at these places.
+    checksum: bytes  # This is the checksum of the payload as it is sent.
+    overheard: tuple[int, ...] = ()  # The receiver may keep the objects at these indices.
 
 
 @dataclass(frozen=True)
 class Usage:
-    """What a client's objects take of its cache, and how useful they are."""
+    """How much of a client's cache its objects take, and how useful they are."""
 
     count: int = 0
     size: int = 0
-    wanted: int = 0  # Stripes should leave this much of the cache to them.
-    reuse: float = 0  # This share of them has been asked for again.
-    stay: float = 0  # The site makes so many requests for ranked files while an object stays.
-    overheard: int = 0  # Since the last report, these bytes were hits only thanks to overhearing.
+    wanted: int = 0  # Stripes should leave this many bytes of the cache for objects.
+    reuse: float = 0  # This share of the objects has been requested again.
+    # The site makes this many requests for ranked files while one object stays cached.
+    stay: float = 0
+    # Since the last report, this many bytes were hits only because they had been overheard.
+    overheard: int = 0
 
 
 @dataclass(frozen=True)
 class Inquiry:
-    """Asks for one object with this tag. Without a tag, it asks for all that are under a path."""
+    """Asks a client to count its objects: those of one URL with this tag, or all under a path.
+
+    The second meaning applies if the tag is empty.
+    """
 
     number: int
     path: str
@@ -41,7 +47,7 @@ class Inquiry:
 
 @dataclass(frozen=True)
 class Counted:
-    """Answers Inquiry."""
+    """The answer to an Inquiry."""
 
     number: int
     count: int

@@ -14,7 +14,10 @@ from .resources import Metadata, Request
 
 
 def as_request(old: Lookup | Request, routes: Routes) -> Request:
-    """An old client's Request is always for a URL, but does not say how the reader spelled it."""
+    """Convert an old client's Lookup or Request to the present form.
+
+    An old Request is always for a URL, but does not say how the reader spelled that URL.
+    """
     if isinstance(old, Lookup):
         about = old.number, old.path, (), old.counted, old.known
         return Request(*about, live=old.live, chunks=old.chunks)
@@ -25,7 +28,10 @@ def as_request(old: Lookup | Request, routes: Routes) -> Request:
 
 
 def as_answer(response: Response, old: Lookup | Request) -> Found | Response:
-    """An old client follows an empty Response with a Lookup, for the folder's file."""
+    """Convert a Response to the form that an old client expects.
+
+    After an empty Response, such a client sends a Lookup for the file in the library folder.
+    """
     if isinstance(old, Lookup):
         about = response.number, response.manifest, response.error, response.status not in (0, 404)
         return Found(*about, response.rate, response.channel)
@@ -33,13 +39,16 @@ def as_answer(response: Response, old: Lookup | Request) -> Found | Response:
 
 
 def with_joined_headers(metadata: Metadata) -> Metadata:
-    """An old client would keep only the last of several fields with one name."""
-    kept = without(metadata.headers, "set-cookie")  # It would never send a cookie back.
+    """Join repeated headers, because an old client would keep only the last of each name."""
+    kept = without(metadata.headers, "set-cookie")  # An old client never sends a cookie back.
     return replace(metadata, headers=tuple(combined(kept).items()))
 
 
 def for_old_server(request: Request) -> Lookup | Request:
-    """An old server takes a Request only for a URL, and counts doubled slashes as one."""
+    """Convert a Request to the form that an old server expects.
+
+    Such a server takes a Request only for a URL, and treats repeated slashes as one.
+    """
     if request.target is not None:
         return replace(request, key=re.sub(rf"(?<![^/]){EMPTY_SEGMENT}/", "", request.key))
     about = request.number, request.key, request.counted, request.known

@@ -1,4 +1,7 @@
-"""Messages about requests and origins. A response's bytes travel as a file's do, unless private."""
+"""Messages about requests and origins.
+
+Unless a response is private, its content travels in steps, as a file's does.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,12 +13,12 @@ from ..caching.urls import OriginRoute
 
 @dataclass(frozen=True)
 class Origins:
-    """The server's origins. It is sent when a client is ready, and again with each purge."""
+    """The server's origins, which it sends when a client is ready, and again with each purge."""
 
     routes: tuple[OriginRoute, ...] = ()
     has_folder: bool = True
-    epoch: int = 0  # It differs after each purge, so a client that has missed one can tell.
-    purged: str | None = None  # The file or folder that this purge is of.
+    epoch: int = 0  # This changes with each purge, so a client can tell that it has missed one.
+    purged: str | None = None  # This is the file or folder that has just been purged.
     written: tuple[str, ...] = ()  # A reader's write has invalidated the responses of these names.
 
 
@@ -27,16 +30,17 @@ class Metadata:
     status: int
     headers: Headers
     size: int = 0
-    tag: bytes = b""  # It identifies the version, in the names of its slices.
-    version: bytes = b""  # This is its manifest's version. It is empty if it comes in slices.
+    tag: bytes = b""  # The tag identifies this version, and is part of its slices' names.
+    # This is the version in the response's manifest. It is empty if the content comes in slices.
+    version: bytes = b""
     age: float = 0
     lifetime: float = 0
     stale_if_error: float = 0
-    body: bytes = b""  # An object has its content here, unless that travels apart.
+    body: bytes = b""  # An object has its content here, unless the content is sent separately.
     stale_while_revalidate: float = 0
-    sequential: bool = False  # A slice can be had only after all those before it.
+    sequential: bool = False  # A slice is available only after all the slices before it.
     is_guessed: bool = False
-    is_small: bool = False  # Its status is 200, and yet it is an object.
+    is_small: bool = False  # The response is an object even though its status is 200.
 
     def __post_init__(self) -> None:
         if not 200 <= self.status <= 599:
@@ -44,7 +48,7 @@ class Metadata:
 
     @property
     def is_object(self) -> bool:
-        """Whether the response is kept whole with its metadata, outside the ranked plan."""
+        """Return whether the response is kept whole with its metadata, outside the ranked plan."""
         return self.is_small or self.status != 200
 
     @property
@@ -52,7 +56,7 @@ class Metadata:
         return self.is_small and len(self.body) != self.size
 
     def voided(self) -> Self:
-        """Return the same response with no time left, not even for an outage."""
+        """Return the same response with no lifetime left, not even for stale-if-error."""
         return replace(self, lifetime=0, stale_if_error=0, stale_while_revalidate=0)
 
     def freshness(self, received_at: float) -> Freshness:
@@ -68,20 +72,24 @@ class Request:
     key: str  # For an origin, this is the name with all of its query.
     headers: Headers = ()
     counted: bool = False
-    known: bytes = b""  # The key of a manifest that the client has already, or an object's tag.
+    # This is the key of a manifest, or the tag of an object, that the client already has.
+    known: bytes = b""
     max_age: float | None = None
     with_body: bool = True
-    hit: bool = False  # The site has served it, so it is only counted, and not answered.
+    # The site has already served the request, so the server counts it and does not answer.
+    hit: bool = False
     live: bool = False
-    target: str | None = None  # As in `OriginUrl`. Without it, the key is wanted as one file.
+    # This is the target of an `OriginUrl`. If it is None, the key is requested as one file.
+    target: str | None = None
     chunks: bool = False  # The manifest is to have stripes of one chunk, whatever the plan says.
     method: str = "GET"
-    body: bytes | None = None  # The start of the request's own body.
-    more: bool = False  # The rest of that follows in Body frames, as the server gives Credit.
+    body: bytes | None = None  # This is the start of the HTTP request's body.
+    more: bool = False  # The rest of the body follows in Body frames, as the server gives Credit.
     bypass: bool = False
     early: int | None = None
     objects: bool = False
-    inline: bool = False  # An object's content has not arrived, so it is to come in the Response.
+    # An object's content has not arrived, so the Response itself must carry it.
+    inline: bool = False
 
     @property
     def is_repeatable(self) -> bool:
