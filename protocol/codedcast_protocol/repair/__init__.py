@@ -1,1 +1,4 @@
-"""Reliable multicast: datagrams, repair and pacing. No I/O; time is an argument."""
+"""Reliable multicast: datagrams, repair and pacing.
+
+This package does no I/O, and takes the time as an argument.
+"""

@@ -17,28 +17,32 @@ _BLOCK_BYTES = 2 << 20
 
 @dataclass(frozen=True)
 class Extent:
-    """A payload on the wire. A step is known by the number of its first block."""
+    """How a payload is laid out on the wire. Its first block's number also identifies its step."""
 
     first_block: int
     size: int
-    symbol_size: int  # 0 for a payload that comes over the control connection.
+    symbol_size: int  # This is 0 for a payload that comes over the control connection.
 
     def __post_init__(self) -> None:
         fits = 256 <= self.symbol_size <= MAX_SYMBOL_BYTES or not self.symbol_size
         if not fits or self.symbol_size % SYMBOL_ALIGNMENT or self.size > MAX_PAYLOAD_BYTES:
-            raise ValueError("impossible symbol or payload size")
+            raise ValueError("the symbol size or the payload size is invalid")
 
     @property
     def parity_offset(self) -> int:
-        """The most blocks that it can have. Parity for block n is sent as block n less this.
+        """Return how far below a block's number its parity is numbered.
 
-        Clients that know only RaptorQ then ignore it, as part of another client's step.
+        The offset is the most blocks that the payload can have. Clients that know only RaptorQ
+        therefore take the parity for part of another client's step, and ignore it.
         """
         symbols = -(-self.size // self.symbol_size)
         return -(-symbols // min(_BLOCK_SYMBOLS, _BLOCK_BYTES // self.symbol_size))
 
     def blocks(self) -> Iterator[tuple[int, slice]]:
-        """Each block's number and bytes. They are as even as can be, since short ones cost more."""
+        """Yield each block's number and its slice of the payload.
+
+        The blocks are as equal in size as possible, because short blocks cost more.
+        """
         if not self.size:
             return
         symbols = -(-self.size // self.symbol_size)
@@ -47,7 +51,7 @@ class Extent:
             yield self.first_block + n, slice(start, min(start + stride, self.size))
 
     def symbols_in(self, starts: Ints, length: int) -> NDArray[np.bool_]:
-        """For each source symbol, whether it overlaps any of these runs of the payload."""
+        """Return whether each source symbol overlaps any `length` bytes from one of `starts`."""
         symbols = -(-self.size // self.symbol_size)
         begun = np.bincount(starts // self.symbol_size, minlength=symbols)
         ended = np.bincount((starts + length - 1) // self.symbol_size + 1, minlength=symbols)

@@ -1,7 +1,8 @@
-"""Sealed datagrams: a 16-byte header, then one symbol under AES-256-GCM.
+"""Sealed datagrams, each of which is a 16-byte header and one symbol encrypted with AES-256-GCM.
 
-The header is two big-endian words: run (16 bits) and sequence number (48), then block (48) and
-symbol (16). Its first 12 bytes are the nonce, which the sequence number never lets repeat.
+The header is two big-endian words. The first has the run (16 bits) and the sequence number (48),
+and the second has the block (48) and the symbol (16). The header's first 12 bytes are the nonce,
+which never repeats because it contains the sequence number.
 """
 
 import struct
@@ -26,16 +27,18 @@ _SEQUENCE_MASK = (1 << 48) - 1
 SEAL_BYTES = _HEADER.size + 16
 KEY_BYTES = 32
 ETHERNET_BYTES = 14
-PROBE_BLOCK = 0  # Its datagrams are empty. They ask receivers to report.
+PROBE_BLOCK = 0  # This block's datagrams carry no data. They ask receivers to report.
 PROBE_BUSY, PROBE_ALL = 0, 1
 MIN_MTU = 576
-SAFE_MTU = 1280  # IPv6's least, which tunnels therefore keep to.
+SAFE_MTU = 1280  # This is IPv6's minimum MTU, so tunnels allow at least this much.
 
-Train = Bytes  # Datagrams of one length, a row each, so that numpy handles many at once.
+# A train is an array of equally long datagrams, one in each row, so that numpy can handle many at
+# once.
+Train = Bytes
 
 
 class Run(NamedTuple):
-    """Sealed datagrams of one block whose sequence and symbol numbers count up from these."""
+    """Sealed datagrams of one block, with consecutive sequence numbers and symbol numbers."""
 
     sequence: int
     block: int
@@ -44,7 +47,7 @@ class Run(NamedTuple):
 
 
 def header_bytes(ip_version: int) -> int:
-    """What IP, UDP and the seal add to a symbol."""
+    """Return the bytes that IP, UDP and the seal add to a symbol."""
     return (20 if ip_version == 4 else 40) + 8 + SEAL_BYTES
 
 
@@ -54,18 +57,18 @@ def symbol_size(mtu: int, ip_version: int) -> int:
 
 
 class Seal:
-    """The key of one server run."""
+    """Encrypts and authenticates the datagrams of one run of the server."""
 
     def __init__(self, run: int, key: bytes) -> None:
         self.run = run
         self.rekey(key)
 
     def rekey(self, key: bytes) -> None:
-        """Datagrams that are under way with the old key count as lost, and are repaired."""
+        """Change the key. Datagrams in flight with the old key count as lost, and are repaired."""
         self.key, self._cipher = key, AESGCM(key)
 
     def close(self, sequence: int, block: int, number: int, symbols: Sequence[Data]) -> list[bytes]:
-        """Datagrams for consecutive symbols of a block, with consecutive sequence numbers."""
+        """Seal consecutive symbols of a block into datagrams with consecutive sequence numbers."""
         front, back = self.run << 48 | sequence, block << 16 | number
         fronts, backs = range(front, front + len(symbols)), range(back, back + len(symbols))
         headers = list(map(_HEADER.pack, fronts, backs))
@@ -73,7 +76,10 @@ class Seal:
         return list(map(add, headers, sealed))
 
     def runs(self, train: Train) -> list[Run]:
-        """The datagrams that claim to be of this run, still sealed, parted by their headers."""
+        """Split a train into runs of consecutive datagrams, without decrypting them.
+
+        Leave out the datagrams whose headers name another run of the server.
+        """
         count, length = train.shape
         if length < SEAL_BYTES:
             return []
@@ -91,7 +97,7 @@ class Seal:
         return runs
 
     def open(self, datagram: Bytes) -> bytes | None:
-        """Its symbol, if it is genuine."""
+        """Return the datagram's symbol, or None if the datagram is not authentic."""
         data = datagram.tobytes()
         try:
             return self._cipher.decrypt(_NONCE(data), data[_HEADER.size :], data[: _HEADER.size])
@@ -99,7 +105,7 @@ class Seal:
             return None
 
     def open_into(self, train: Train, rows: list[int], out: memoryview) -> list[int]:
-        """Write the symbols of these rows to their places in `out`. Returns the forged rows."""
+        """Decrypt these rows' symbols into their places in `out`, and return the forged rows."""
         decrypt, length, forged = self._cipher.decrypt_into, train.shape[1], []
         data, size, head = train.reshape(-1).data, length - SEAL_BYTES, _HEADER.size
         for row in rows:

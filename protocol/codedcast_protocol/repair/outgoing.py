@@ -13,14 +13,14 @@ from codedcast_coding.stripes import Data
 from .blocks import Extent
 from .peer import Peer
 
-_BURSTS = 20_000  # Many round trips' worth at any rate.
+_BURSTS = 20_000  # This many bursts cover many round trips, whatever the rate.
 
 
 class Sent(NamedTuple):
-    sequence: int  # Of a burst's last datagram.
+    sequence: int  # This is the sequence number of the burst's last datagram.
     at: float
     total_bytes: int
-    short: int  # How many datagrams so far were not of the full size.
+    short: int  # This many datagrams so far were shorter than the full size.
 
 
 class History:
@@ -51,26 +51,27 @@ class History:
 
 @dataclass(eq=False)
 class Tally:
-    """Bytes really sent on someone's behalf."""
+    """A count of the bytes that were actually sent on someone's behalf."""
 
     payload: int = 0
     wire: int = 0
 
 
 class Series:
-    """A block's symbols of one kind: its source, RaptorQ's, or parity. None is ever sent twice."""
+    """A block's symbols of one kind: source, RaptorQ repair or parity. No symbol is sent twice."""
 
     def __init__(
         self, block: int, first: int, make: Callable[[int, int, int], Sequence[Data]]
     ) -> None:
-        """`make` takes how many were sent, how many to give, and how many are owed."""
+        """`make` is called with the numbers of symbols already sent, wanted now, and owed."""
         self.block, self._first, self._make = block, first, make
         self.sent = 0
-        self.owed = 0  # To send before hearing more from the receivers.
-        self._runs: list[tuple[int, int]] = []  # The last sequence number and size of each burst.
+        self.owed = 0  # This many symbols are to be sent without waiting for another report.
+        # Each burst is recorded as its last sequence number and its number of symbols.
+        self._runs: list[tuple[int, int]] = []
 
     def in_flight(self, heard: int) -> int:
-        """How many symbols were sent after the datagram with sequence number `heard`."""
+        """Return how many symbols were sent after the datagram with sequence number `heard`."""
         total = 0
         for last, count in reversed(self._runs):
             if last <= heard:
@@ -79,7 +80,10 @@ class Series:
         return total
 
     def take(self, most: int, sequence: int) -> tuple[int, Sequence[Data]]:
-        """The next symbols, to go out from `sequence` on, and the number of the first."""
+        """Take up to `most` owed symbols, and return the first one's number and the symbols.
+
+        The caller must send them with sequence numbers from `sequence` on.
+        """
         number = self._first + self.sent
         symbols = self._make(self.sent, min(most, self.owed), self.owed)
         self.sent += len(symbols)
@@ -135,7 +139,7 @@ class Outgoing:
     """A step, kept until each of its receivers has used it or has been dropped."""
 
     extent: Extent
-    due: float  # The earliest goes first. Placement's is infinite.
+    due: float  # The step that is due earliest goes first. For placement, this is infinite.
     pending: set[Peer]
     tallies: list[Tally]
     by_parity: set[Peer]
@@ -156,7 +160,10 @@ class Outgoing:
 
 
 def parity_takers(audience: set[Peer]) -> set[Peer]:
-    """The receivers to repair with parity. If one needs it and all can take it, all get it."""
+    """Return the receivers to repair with parity.
+
+    If one receiver needs parity and all of them support it, all of them get it.
+    """
     needing = {p for p in audience if p.modern and not (p.raptorq and erasure.AVAILABLE)}
     if needing and all(peer.modern for peer in audience):
         return set(audience)

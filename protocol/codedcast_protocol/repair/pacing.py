@@ -1,10 +1,10 @@
 """Pacing, and finding the link's rate from feedback. Rates here are wire bytes a second.
 
-The rate finder steers by queueing delay, so it keeps the link's queue short and gives way to
-TCP, which fills it. Loss alone could be congestion or a noisy link, so it is tested: slow down by
-the share that was lost, and if the loss stays, it is noise and is ignored from then on. Noise is
-each client's own. All clients share the one slow link, so the median client speaks for it, and no
-single bad one can.
+The rate finder steers by queueing delay, so it keeps the link's queue short and gives way to TCP,
+which fills that queue. Loss without delay could come from congestion or from a noisy link, so the
+finder runs a *trial*: it slows down by the share that was lost. If the loss stays, it is noise, and
+is ignored from then on. Each client has its own level of noise. All clients share the one slow
+link, so the finder follows the median client, and no single bad client can set the rate.
 """
 
 from math import inf
@@ -14,40 +14,54 @@ from typing import NamedTuple
 START_RATE = 2e6
 _MIN_RATE = 8e3
 _MAX_RATE = 2.5e9
-_CATCH_UP_SECONDS = 0.03  # A sender that wakes late may make up for this much.
-BURST_SECONDS = 0.004  # The rate finder does not take so short a burst for a queue.
+_CATCH_UP_SECONDS = 0.03  # A sender that wakes late may catch up by this much time.
+BURST_SECONDS = 0.004  # The rate finder does not mistake a burst this short for a queue.
 # A queue that overflows before it shows any delay is shallow. It must get shorter bursts.
 _SHALLOW_BURST_SECONDS, _SHALLOW_CATCH_UP_SECONDS = 0.001, 0.002
-_OWN_QUEUE_BYTES = 16_000  # What we may keep in a queue that others have filled.
+_OWN_QUEUE_BYTES = 16_000  # The sender may keep this much in a queue that other flows have filled.
 
-# An epoch lasts until most clients have measured this much: enough to tell a rate from noise.
+# An epoch lasts until most clients have measured this many bytes and seconds, which is enough to
+# tell a rate from noise.
 _STARTING_BYTES, _STARTING_SECONDS = 45_000, 0.004
 _STEADY_BYTES, _STEADY_SECONDS = 150_000, 0.05
-_SLOW_DATAGRAMS, _SLOW_SECONDS = 8, 0.5  # A slow link would take too long over those bytes.
+# These end an epoch on a slow link, which would take too long to carry those bytes.
+_SLOW_DATAGRAMS, _SLOW_SECONDS = 8, 0.5
 _KEPT_SAMPLES = 64
 _LONGEST_EPOCH = 2.0
 
-_QUEUE_SECONDS, _QUEUE_PER_TRIP = 0.015, 0.06  # The queue aimed at. Long paths jitter more.
-_JITTER_SECONDS = 0.004  # A smaller queue, or rise of one, is scheduling.
-_FILLING_SHARE = 0.85  # If less than this share of what is sent passes, the queue is filling.
-_BUSY_SHARE = 0.6  # A sender that used less of its rate has learned nothing about the link.
+# The target queueing delay is a fixed part plus a share of the round trip, because long paths have
+# more jitter.
+_QUEUE_SECONDS, _QUEUE_PER_TRIP = 0.015, 0.06
+# A smaller queueing delay, or a smaller rise in it, is only the hosts' scheduling jitter.
+_JITTER_SECONDS = 0.004
+# If less than this share of the sending rate gets through, the queue is filling.
+_FILLING_SHARE = 0.85
+# A sender that used a smaller share of its rate has learned nothing about the link.
+_BUSY_SHARE = 0.6
 _DEEPEST_CUT = 0.1  # One bad epoch leaves at least this share of the rate.
 _LEAST_DRAIN, _DRAIN_SECONDS = 0.75, 0.25  # Empty a queue gently, so as not to idle the link.
-_CLAIM_GROWTH = 1.1  # Towards our own share of a queue that others keep full.
+# The rate grows by this factor towards our own share of a queue that other flows keep full.
+_CLAIM_GROWTH = 1.1
 
-_LEAST_NOISE, _LOSS_MARGIN, _LOSS_DEVIATIONS = 0.01, 0.02, 3  # Loss within these is chance.
+# Loss within these margins is put down to chance.
+_LEAST_NOISE, _LOSS_MARGIN, _LOSS_DEVIATIONS = 0.01, 0.02, 3
 _MOST_NOISE = 0.6  # More loss than this is congestion, whatever a trial says.
-_TRIAL_SHARE = 0.9  # A trial goes this far below what survived, to give a clear result.
-_NOISE_MEMORY = 0.995  # For each epoch, so that a wrong verdict of noise is tested again.
+# A trial sends at this share of the rate that got through, to give a clear result.
+_TRIAL_SHARE = 0.9
+# The estimate of noise decays by this factor in each epoch, so that a wrong one is tested again.
+_NOISE_MEMORY = 0.995
 
-_FIRST_GROWTH, _MOST_GROWTH = 0.01, 0.6  # For each epoch.
-_NEAR_SPEED_UP, _FAR_SPEED_UP = 1.3, 2  # Of the growth: near the last known limit, and past it.
+# The rate grows by a share between these two in each epoch.
+_FIRST_GROWTH, _MOST_GROWTH = 0.01, 0.6
+# In each epoch, the growth itself is multiplied by the first factor near the last known limit, and
+# by the second past it.
+_NEAR_SPEED_UP, _FAR_SPEED_UP = 1.3, 2
 _PAST_LIMIT = 1.15
 _RETURN_SHARE = 0.97  # Once a queue has drained, go straight back to just under the limit.
 
 
 class Pacer:
-    """Spaces the group's bursts out to a rate, and all that is sent out to a ceiling."""
+    """Paces multicast bursts at a rate, and keeps everything that is sent under a ceiling."""
 
     def __init__(self, rate: float) -> None:
         self.rate, self.ceiling = rate, inf
@@ -63,13 +77,13 @@ class Pacer:
         return min(self.rate, self.ceiling)
 
     def set_ceiling(self, ceiling: float, now: float) -> None:
-        """Bytes that are booked already are paid for at the new rate."""
+        """Change the ceiling. Bytes that are already booked are timed at the new ceiling."""
         if ceiling != self.ceiling and self._ceiling_free_at > now:
             self._ceiling_free_at = now + (self._ceiling_free_at - now) * self.ceiling / ceiling
         self.ceiling = ceiling
 
     def charge(self, size: float, now: float) -> float:
-        """Book bytes under the ceiling alone, and return the time from which they may be sent."""
+        """Book bytes against the ceiling only, and return the time from which they may be sent."""
         start = max(self._ceiling_free_at, now - _CATCH_UP_SECONDS)
         self._ceiling_free_at = start + size / self.ceiling
         return start
@@ -83,7 +97,7 @@ class Pacer:
         return max(start, now)
 
     def resume(self, now: float) -> None:
-        """Idle time earns no credit, which would come out as a burst."""
+        """Start again after a pause. Idle time earns no credit, since that would cause a burst."""
         self._free_at = max(self._free_at, now)
 
 
@@ -100,16 +114,17 @@ class Sample(NamedTuple):
 
 class _Vote(NamedTuple):
     loss: float
-    congestion: float  # The share that is lost beyond the client's noise, unless that is chance.
+    # This is the share lost beyond the client's noise, or 0 if chance can explain the loss.
+    congestion: float
     queue: float
-    rise: float  # Of the queue, during the epoch.
+    rise: float  # The queueing delay rose by this much during the epoch.
     sent_rate: float
-    passed_rate: float  # The same bytes, over the time that they took to arrive.
+    passed_rate: float  # This is the bytes sent, divided by the time that they took to arrive.
     base_round_trip: float
 
 
 class _Trial(NamedTuple):
-    """Before a slow-down: the rate, and the losses of the clients that had too much."""
+    """The rate before a trial slowed it down, and the loss of each client that lost too much."""
 
     rate: float
     losses: dict[str, float]
@@ -120,13 +135,15 @@ class RateFinder:
 
     def __init__(self, pacer: Pacer) -> None:
         self._pacer = pacer
-        self.starting = True  # Doubling, until the link first pushes back.
+        # The rate doubles in each epoch until the link first shows congestion.
+        self.starting = True
         self._growth = _FIRST_GROWTH
-        self._limit = 0.0  # What the link carried when it last pushed back.
-        self._squeezed_from = 0.0  # The limit when the present queue appeared.
-        self._noise: dict[str, float] = {}  # Each client's loss that slowing down does not cure.
+        self._limit = 0.0  # The link carried this rate when it last showed congestion.
+        self._squeezed_from = 0.0  # This was the limit when the present queue appeared.
+        # This is each client's loss that slowing down does not cure.
+        self._noise: dict[str, float] = {}
         self._trial: _Trial | None = None
-        # These clients' loss has lowered the rate, from this one.
+        # The loss of the clients in `_blamed` has lowered the rate from `_unblamed_rate`.
         self._blamed, self._unblamed_rate = set[str](), 0.0
         self._since, self._changed_at = 0, 0.0
         self._samples: dict[str, list[Sample]] = {}
@@ -134,17 +151,18 @@ class RateFinder:
 
     @property
     def limit(self) -> float | None:
-        """What the link has for us, once it has pushed back."""
+        """Return the rate that the link can give us, or None until it has shown congestion."""
         return max(self._limit, self._squeezed_from, self._pacer.rate) if self._limit else None
 
     def observe(self, name: str, sample: Sample, voters: int, sequence: int, now: float) -> bool:
-        """Take in a report. True if it ended an epoch, so that a new rate holds from here."""
+        """Record a report. Return True if it ends an epoch, so that a new rate applies from now."""
         if sample.sequence <= self._since:
             return False
         samples = self._samples.setdefault(name, [])
         samples.append(sample)
         del samples[1:-_KEPT_SAMPLES]
-        # A loss that has only just begun may be the start of a black hole. The next report tells.
+        # A loss that has only just begun may be the start of an MTU black hole, so wait for the
+        # next report.
         begun = _loses(samples[-2:]) and not _loses(samples[:-1])
         if not begun and (vote := self._vote(samples, self._noise.get(name, 0))) is not None:
             self._votes[name] = vote
@@ -159,12 +177,19 @@ class RateFinder:
         return True
 
     def discard(self, name: str) -> None:
-        """What this client loses may be too large for its path, and says nothing of the rate."""
+        """Forget this client's samples and vote in the present epoch.
+
+        The datagrams that it loses may be too large for its path, which says nothing about the
+        rate.
+        """
         self._samples.pop(name, None)
         self._votes.pop(name, None)
 
     def on_leave(self, name: str) -> None:
-        """A rate that was lowered only for clients who have left goes back at once."""
+        """Forget a client that has left.
+
+        If the rate was lowered only for clients that have now left, restore it at once.
+        """
         self.discard(name)
         if self._blamed == {name}:
             self._pacer.rate, self._trial = max(self._pacer.rate, self._unblamed_rate), None
@@ -219,7 +244,7 @@ class RateFinder:
             drained = carried * min(max(drain, _LEAST_DRAIN), 1)
             return max(drained, fair if vote.rise < target else 0)
 
-        # A queue that had us back off this far was another flow's, and that flow has ended.
+        # If a queue made us back off this far, it was another flow's, and that flow has now ended.
         self.starting |= self._limit < self._squeezed_from / 2
         self._squeezed_from = 0.0
         if trial is not None:
@@ -247,7 +272,10 @@ class RateFinder:
         return max(grown, _RETURN_SHARE * self._limit)
 
     def _is_cured(self, trial: _Trial) -> bool:
-        """Only the same clients can tell. If their loss has stayed, it is taken for noise."""
+        """Return whether the trial's slow-down has halved the loss of the clients that caused it.
+
+        Only those clients can tell. If their loss has stayed, record it as noise.
+        """
         now = {name: vote.loss for name, vote in self._votes.items()}
         halved = [
             2 * now[name] <= loss + self._noise.get(name, 0)

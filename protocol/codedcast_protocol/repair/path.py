@@ -1,9 +1,10 @@
-"""Path MTU discovery for each receiver. Sizes are MTUs; times are in seconds.
+"""Path MTU discovery for each receiver. Sizes are MTUs, and times are in seconds.
 
-Multicast brings no "too big" errors, and neither does a switch. So the sender sends padded
-probes, and the receiver reports the largest that came. That is done when it joins, and when its
-path is a *black hole*: it hears small probes, but no data. A narrow path is tried again now and
-then. An earlier release reports no sizes, so its black hole leads straight to `SAFE_MTU`.
+Multicast gets no "packet too big" errors, and a switch sends none either. The sender therefore
+sends padded probes, and the receiver reports the largest that arrived. This happens when a receiver
+joins, and when its path is a *black hole*, which means that it hears small probes but no data. A
+narrow path is probed again from time to time. A client of an earlier release reports no sizes, so
+after a black hole its MTU drops straight to `SAFE_MTU`.
 """
 
 from math import inf
@@ -11,21 +12,24 @@ from math import inf
 from .datagram import MIN_MTU, SAFE_MTU
 
 _LADDER = (MIN_MTU, 800, 1000, 1200, *range(1280, 1481, 20), 1492, 1500, 2000, 4000)
-_STRIKES = 3  # Reports in a row without data. An outage gives only one.
-_TRIES, _COPIES = 4, 2  # Rounds before a size is given up, and probes of it in each.
-_FIRST_REST, _LONGEST_REST = 4.0, 300.0  # Between tries of a narrow path.
+_STRIKES = 3  # This many reports in a row without data show a black hole. An outage gives only one.
+# A size is given up after `_TRIES` rounds, each of which has `_COPIES` probes of that size.
+_TRIES, _COPIES = 4, 2
+# The pause between probes of a narrow path doubles from the first value up to the second.
+_FIRST_REST, _LONGEST_REST = 4.0, 300.0
 
 
 class Path:
     """The largest datagram known to reach one receiver, and the search for it."""
 
     def __init__(self, ceiling: int, *, reporting: bool) -> None:
-        self.ceiling = ceiling  # What the hosts' interfaces allow.
-        self.mtu = ceiling  # 0 if only the smallest datagrams get through.
+        self.ceiling = ceiling  # The hosts' interfaces allow this MTU.
+        self.mtu = ceiling  # This is 0 if only the smallest datagrams get through.
         self._reporting = reporting
         self._strikes = self._widest = 0
         self._tries_left = _TRIES * reporting
-        self._awaited = 0  # The sequence number that follows its last round of probes.
+        # This is the sequence number after the last round of probes, until a report reaches it.
+        self._awaited = 0
         self._retry_at, self._rest = inf, _FIRST_REST
 
     @property
@@ -44,7 +48,7 @@ class Path:
         return inf if self._awaited else -inf if self._tries_left else self._retry_at
 
     def sizes(self) -> list[int]:
-        """The sizes of the next round of probes."""
+        """Return the sizes of the next round of probes."""
         if not self._tries_left:
             return [size for size in (*_LADDER, self.ceiling) if self.mtu < size <= self.ceiling]
         searching = self._reporting and self._tries_left < _TRIES
@@ -57,7 +61,7 @@ class Path:
             self._retry_at = now + self._rest if self.mtu < self.ceiling else inf
 
     def on_data(self, *, heard: bool) -> None:
-        """Full datagrams were sent since its last report."""
+        """Record whether the receiver heard the full-sized datagrams sent since its last report."""
         self._strikes = 0 if heard else self._strikes + 1
         if heard and not self._reporting:
             self._tries_left = 0
@@ -65,7 +69,7 @@ class Path:
             self._tries_left, self._widest, self._awaited = _TRIES, 0, 0
 
     def on_report(self, sequence: int, widest: int, now: float) -> bool:
-        """Returns whether the path has turned out narrower."""
+        """Record a report, and return whether the path has turned out to be narrower."""
         self._widest = max(self._widest, widest)
         if widest >= max(self.mtu, MIN_MTU):
             self.mtu, self._tries_left, self._strikes = min(widest, self.ceiling), 0, 0
@@ -83,6 +87,10 @@ class Path:
         return last
 
     def give_up(self) -> None:
-        """Nothing gets through. An earlier release cannot report a recovery, so assume one."""
+        """Stop the search, because no size gets through.
+
+        A client of an earlier release cannot report that its path has recovered, so assume that it
+        will.
+        """
         if not self._reporting:
             self.mtu = self.ceiling

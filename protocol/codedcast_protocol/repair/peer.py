@@ -5,13 +5,13 @@ from math import inf
 
 from .path import Path
 
-HEAVY_LOSS = 0.6  # Repairing more than this would set everyone's pace.
-_BASE_SECONDS = 150.0  # The least delay is relearned this often, since routes change.
-_LOSS_DATAGRAMS = 400  # The loss estimate looks back about this far.
+HEAVY_LOSS = 0.6  # Repairing more loss than this for one receiver would slow down all the others.
+_BASE_SECONDS = 150.0  # The minimum delay is measured afresh this often, since routes change.
+_LOSS_DATAGRAMS = 400  # The loss estimate covers about this many recent datagrams.
 
 
 class _Floor:
-    """The least value of the last few minutes."""
+    """The minimum of the samples of the last few minutes."""
 
     def __init__(self) -> None:
         self._earlier = self._latest = inf
@@ -33,21 +33,22 @@ class Peer:
     """One receiver's progress, delay and loss, as the sender sees them."""
 
     name: str
-    buffer: int  # Bytes that its socket can hold.
+    buffer: int  # The receiver's socket can hold this many bytes.
     path: Path
-    modern: bool = True  # It takes parity, and reports the size of what it hears.
+    # The receiver supports parity, and reports the size of the datagrams that it hears.
+    modern: bool = True
     raptorq: bool = True
-    sequence: int = 0  # The highest that it has heard.
+    sequence: int = 0  # This is the highest sequence number that the receiver has heard.
     heard: int = 0
-    short: int = 0  # Of the datagrams up to there, those that were not of the full size.
-    acknowledged: int = 0  # Wire bytes sent up to there.
+    short: int = 0  # This many datagrams up to `sequence` were shorter than the full size.
+    acknowledged: int = 0  # This many wire bytes were sent up to `sequence`.
     round_trip: float = 0.0
     steps: set[int] = field(default_factory=set)
-    asked_at: float = inf  # When the first probe that it has not answered went out.
+    asked_at: float = inf  # This is when the oldest unanswered probe was sent.
     deaf_since: float = inf
-    blame: float = 0.0  # Seconds, lately, for which it alone has held up the others.
-    verdict: str | None = None  # Why it must leave the multicast, if it must.
-    lossy_reports: int = 0  # Since its loss became heavy.
+    blame: float = 0.0  # This receiver has recently delayed the others by about this many seconds.
+    verdict: str | None = None  # This says why the receiver must leave the multicast, if it must.
+    lossy_reports: int = 0  # This counts the reports with loss since the loss became heavy.
     _lost: float = 0.0
     _counted: float = 0.0
     _round_trips: _Floor = field(default_factory=_Floor)
@@ -55,7 +56,7 @@ class Peer:
 
     @property
     def limit(self) -> int:
-        """How many wire bytes, counted from the start, can reach it without an overflow."""
+        """Return how many wire bytes in all can reach the receiver before its buffer overflows."""
         return self.acknowledged + self.buffer
 
     @property
@@ -67,24 +68,24 @@ class Peer:
         return min(max(self._lost / max(self._counted, 100), 0.0), 1.0)
 
     def record_delay(self, round_trip: float, one_way: float, now: float) -> float:
-        """Take in a datagram's delays, and return how long it spent in queues.
+        """Record a datagram's delays, and return how long it spent in queues.
 
-        The round trip also grows when a host is busy, and the one-way delay when clocks drift
-        apart. A queue on the link shows in both.
+        The round trip also grows when a host is busy, and the one-way delay also grows when clocks
+        drift apart. Only a queue on the link shows in both.
         """
         self.round_trip += (round_trip - self.round_trip) * (0.2 if self.round_trip else 1)
         return min(self._round_trips.excess(round_trip, now), self._one_ways.excess(one_way, now))
 
     def forget_loss(self) -> None:
-        """Its loss came from datagrams too large for its path, and not from the link."""
+        """Reset the loss estimate, because the loss came from datagrams too large for the path."""
         self._lost, self.lossy_reports = 0.0, 0
 
     def record_loss(self, sequence: int, heard: int, *, representative: bool) -> None:
-        """Take in a report's totals. Only a `representative` one changes the loss estimate."""
+        """Record a report's totals. Only a `representative` report changes the loss estimate."""
         if self.sequence and representative:
             sent = sequence - self.sequence
             lost = sent - (heard - self.heard)
-            # One outage, however long, is one bad sample and not a verdict on the client.
+            # Limit the weight, so that one long outage counts as only one bad sample.
             weight = min(sent, _LOSS_DATAGRAMS / 2)
             keep = 1 - weight / _LOSS_DATAGRAMS / 2
             self._lost = self._lost * keep + weight * max(lost / sent, -1)

@@ -12,18 +12,26 @@ from .outgoing import History
 from .pacing import RateFinder
 from .peer import Peer
 
-BEACON_SECONDS = 1.0  # An idle group still hears this often that multicast works.
-_POLL_PAUSE = 0.05  # Between polls of receivers that have only just joined.
-_TAIL_PAUSE = 0.002  # After the last data: its loss is found only by a probe.
-_PROMPT_PAUSE = 0.04  # When a report is wanted: a block has ended, or the rate has changed.
-_BUSY_PAUSE = 0.25  # Otherwise, while steps are open.
-_FIRST_IDLE_PAUSE, _IDLE_BACK_OFF, _MOST_BACK_OFFS = 0.02, 1.5, 10  # Repeats without an answer.
-_LONGEST_PAUSE = 0.6  # Well short of the silence that a receiver takes for deafness.
+# An idle group still gets a probe this often, which shows that multicast works.
+BEACON_SECONDS = 1.0
+_POLL_PAUSE = 0.05  # This is the pause between polls of receivers that have only just joined.
+_TAIL_PAUSE = 0.002  # This pause follows the last data, whose loss only a probe can reveal.
+# This pause applies when a report is wanted because a block has ended or the rate has changed.
+_PROMPT_PAUSE = 0.04
+_BUSY_PAUSE = 0.25  # This pause applies at other times while steps are open.
+# While there is nothing else to send, probes repeat with this exponential backoff.
+_FIRST_IDLE_PAUSE, _IDLE_BACK_OFF, _MOST_BACK_OFFS = 0.02, 1.5, 10
+_LONGEST_PAUSE = 0.6  # This is well below the silence after which a receiver counts as deaf.
 _FEW_PEERS, _SLOW_DOWN_POWER = 12, 1.5  # With more receivers than this, probes are spaced out.
-_PER_BUFFER = 2  # Probes for each receive buffer of data, so that the window never closes.
-_REPORT_BYTES = 24_000  # The least data for each report that the rate finder asks for.
-_STARTING_SPACING, _STEADY_SPACING = 0.003, 0.015  # The finder needs several for each epoch.
-_MTU_PAUSE = 0.25  # Between rounds. It outlasts most queues, which could pass for a narrow path.
+# This many probes go out for each receive buffer's worth of data, so that the flow-control window
+# never closes.
+_PER_BUFFER = 2
+_REPORT_BYTES = 24_000  # The rate finder asks for at most one report for this much data.
+# Probes are this far apart, because the rate finder needs several reports in each epoch.
+_STARTING_SPACING, _STEADY_SPACING = 0.003, 0.015
+# This is the pause between rounds of MTU probes. It outlasts most full queues, whose losses could
+# be mistaken for a narrow path.
+_MTU_PAUSE = 0.25
 
 
 class Prober:
@@ -51,7 +59,7 @@ class Prober:
         self._idle_probes = 0
 
     def idle_until(self, *, open_steps: bool) -> float:
-        """When a probe is due if nothing else is sent."""
+        """Return when a probe is due if nothing else is sent."""
         if not self._peers:
             return inf
         if self._polling_all:
@@ -64,7 +72,7 @@ class Prober:
         return self._probed_at + self._pause(min(backed_off, _BUSY_PAUSE))
 
     def due(self, audience: Collection[Peer], rate: float, now: float) -> bool:
-        """Whether a probe goes before the next data for `audience`."""
+        """Return whether a probe must go before the next data for `audience`."""
         spacing = min(peer.buffer for peer in audience) / _PER_BUFFER
         if self.finder and self.finder.starting:
             spacing = min(spacing, max(_REPORT_BYTES, rate * _STARTING_SPACING))
@@ -87,7 +95,7 @@ class Prober:
             peer.asked_at = min(peer.asked_at, at)
 
     def _pause(self, seconds: float) -> float:
-        """Each probe brings a report from every receiver, so large groups are asked less often."""
+        """Lengthen a pause for a large group, because every receiver answers each probe."""
         slow_down: float = max(len(self._peers) / _FEW_PEERS, 1) ** _SLOW_DOWN_POWER
         return min(seconds * slow_down, _LONGEST_PAUSE)
 
@@ -100,7 +108,7 @@ class MtuProber:
         self.due_at, self._ended_at = inf, -inf
         self._sizes: list[int] = []
         self._probed: list[Peer] = []
-        self._span = range(0)  # The sequence numbers of the last round.
+        self._span = range(0)  # These are the sequence numbers of the last round of probes.
 
     @property
     def probing(self) -> bool:
@@ -111,11 +119,11 @@ class MtuProber:
         self.due_at = min(self.due_at, max(peer.path.due_at(), self._ended_at + _MTU_PAUSE))
 
     def overlaps(self, after: int, sequence: int) -> bool:
-        """Whether these datagrams had probes among them that were meant to be lost."""
+        """Return whether this range of datagrams includes MTU probes, whose loss is expected."""
         return after + 1 < self._span.stop and sequence >= self._span.start
 
     def next_size(self, sequence: int, now: float) -> int | None:
-        """The size of the probe to send as `sequence`, if one is due."""
+        """Return the size of the probe to send as `sequence`, or None if no probe is due."""
         if now < self.due_at:
             return None
         if not self._sizes:

@@ -1,4 +1,7 @@
-"""The receiving end of repair: gather symbols into payloads, and say what is lacking. No I/O."""
+"""The receiving end of repair, which gathers symbols into payloads and reports what is missing.
+
+This module does no I/O.
+"""
 
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ from .blocks import Extent
 from .datagram import PROBE_ALL, PROBE_BLOCK, SEAL_BYTES, Run, Seal, Train
 
 _EARLY_BYTES = 16 << 20
-_RUN_BYTES = 400  # Python's overhead for each run that is kept.
+_RUN_BYTES = 400  # Python needs about this much extra memory for each run that is kept.
 _REORDERING = 4096
 _SILENCE_SECONDS = 2.5  # Hearing the group again after this long prompts a report.
 
@@ -22,8 +25,9 @@ _SILENCE_SECONDS = 2.5  # Hearing the group again after this long prompts a repo
 class Incoming:
     """A block that is being received and repaired.
 
-    A client reads only its own coded packets of a step: a third of it, under subset(12,3).
-    Decryption is most of a client's work, so the rest stays sealed unless repair needs it.
+    A client reads only its own coded packets of a step, which are a third of the step under
+    subset(12,3). Decryption is most of a client's work, so the other packets stay sealed unless
+    repair needs them.
     """
 
     def __init__(
@@ -40,7 +44,8 @@ class Incoming:
         self._source = -(-len(out) // symbol_size)
         self._wanted, self._by_parity = wanted, by_parity
         self._missing = np.ones(self._source, bool)
-        self._sealed: list[Run] = []  # These have symbols that count as held, unopened.
+        # These runs have symbols that count as held, but have not been decrypted.
+        self._sealed: list[Run] = []
         self._repair: dict[int, bytes] = {}
         self.held = 0
 
@@ -49,14 +54,15 @@ class Incoming:
         return max(self._source - self.held, 1)
 
     def add(self, run: Run) -> int:
-        """Returns how many of the run's symbols are new."""
+        """Add a run's symbols, and return how many of them are new."""
         before, sources = self.held, max(self._source - run.number, 0)
         if sources:
             self._add_source(run._replace(datagrams=run.datagrams[:sources]))
         if sources >= len(run.datagrams):
             return max(self.held - before, 0)
         rest = run._replace(number=run.number + sources, datagrams=run.datagrams[sources:])
-        # RaptorQ's symbols for others are of no use, but were not lost either.
+        # A parity receiver cannot use the RaptorQ symbols meant for others, but must not count them
+        # as lost.
         return max(self.held - before, 0) + (
             len(rest.datagrams) if self._by_parity else self.add_repair(rest)
         )
@@ -73,7 +79,7 @@ class Incoming:
         return self.held - before
 
     def complete(self) -> bool:
-        """Whether all that is wanted of the block is now in its place."""
+        """Repair the block if possible, and return whether all its wanted bytes are in place."""
         if self.held < self._source:
             return False
         if not self._missing.any():
@@ -108,7 +114,7 @@ class Incoming:
         self.held += fresh - len(forged)
 
     def _open_all(self) -> None:
-        """Repair needs every symbol to be genuine, so from here on none stays sealed."""
+        """Decrypt all symbols from now on, because repair needs every symbol to be authentic."""
         if self._wanted is not None:
             self.held -= int(np.count_nonzero(~self._missing & ~self._wanted))
             self._missing |= ~self._wanted
@@ -119,16 +125,17 @@ class Incoming:
 
 @dataclass(frozen=True)
 class Report:
-    sequence: int  # The highest heard.
-    heard_at: float  # When it arrived, by any steady clock.
-    age: float  # Seconds since then.
-    heard: int  # Datagrams so far.
-    dropped: int  # Short, foreign, forged and replayed ones.
-    announced: int  # The latest step that this report takes into account.
-    lacking: tuple[tuple[int, int], ...] = ()  # Blocks that have begun, and symbols needed.
-    complete: tuple[int, ...] = ()  # Blocks, since the last report.
-    done: tuple[int, ...] = ()  # Steps that were used and freed, since the last report.
-    widest: int = 0  # The longest symbol that came, since the last report.
+    sequence: int  # This is the highest sequence number heard.
+    heard_at: float  # That datagram arrived at this time, on any monotonic clock.
+    age: float  # That datagram arrived this many seconds ago.
+    heard: int  # This many datagrams have been received so far.
+    dropped: int  # This counts the short, foreign, forged and replayed datagrams.
+    announced: int  # This is the latest step that the report takes into account.
+    # Each entry is a block that has begun to arrive, and the number of symbols that it still needs.
+    lacking: tuple[tuple[int, int], ...] = ()
+    complete: tuple[int, ...] = ()  # These blocks were completed since the last report.
+    done: tuple[int, ...] = ()  # These steps were used and freed since the last report.
+    widest: int = 0  # This is the length of the longest symbol since the last report.
 
 
 @dataclass
@@ -146,7 +153,7 @@ class _Recent:
         self._oldest = self._bits = 0
 
     def add(self, run: Run) -> int:
-        """How many of the run are new. Those older than the window are not."""
+        """Record a run, and count its new datagrams. Those older than the window are not new."""
         if (excess := run.sequence + len(run.datagrams) - self._oldest - _REORDERING) > 0:
             self._oldest, self._bits = self._oldest + excess, self._bits >> excess
         if run.sequence < self._oldest:
@@ -162,16 +169,19 @@ class Receiver:
     def __init__(self, seal: Seal, now: float) -> None:
         self._seal = seal
         self._blocks: dict[int, tuple[_Step, Incoming]] = {}
-        self._parity: dict[int, int] = {}  # Blocks, by the number that their parity goes under.
-        self._busy: set[int] = set()  # Steps that are announced and not done.
-        self._early: deque[Run] = deque()  # These may have overtaken their announcement.
+        # This maps the number that a block's parity is sent under to the block's own number.
+        self._parity: dict[int, int] = {}
+        self._busy: set[int] = set()  # These steps are announced and not yet done.
+        # These runs may have overtaken their step's announcement.
+        self._early: deque[Run] = deque()
         self._early_bytes = 0
         self._others = _Recent()
         self._announced = self._last_block = self._widest = 0
         self._sequence, self._heard_at = 0, now
         self._complete: list[int] = []
         self._done: list[int] = []
-        self.payloads: deque[tuple[int, memoryview]] = deque()  # Whole ones, by step.
+        # These are the complete payloads, each with its step's number.
+        self.payloads: deque[tuple[int, memoryview]] = deque()
         self.heard = self.dropped = 0
         self.report_due = False
 
@@ -181,7 +191,7 @@ class Receiver:
 
     @property
     def expected(self) -> int:
-        """The bytes that the step which is nearest to being whole still lacks."""
+        """Return the bytes still missing from the step that is closest to complete."""
         lacking: Counter[int] = Counter()
         for step, block in self._blocks.values():
             lacking[step.number] += block.lacking * block.symbol_size
@@ -193,7 +203,7 @@ class Receiver:
     def expect(
         self, extent: Extent, spans: tuple[Ints, int] | None = None, *, parity: bool = False
     ) -> None:
-        """A step is announced. `spans` are the only runs of it that will be read, if not all."""
+        """Prepare for an announced step. If `spans` is given, only those parts will be read."""
         step = _Step(
             extent.first_block, np.empty(extent.size, np.uint8).data, extent.parity_offset * parity
         )
@@ -219,7 +229,7 @@ class Receiver:
                 self._store(run)
 
     def receive(self, trains: Sequence[Train], now: float) -> None:
-        """`now` is when the last of them arrived."""
+        """Process received datagrams. `now` is when the last of them arrived."""
         runs = [run for train in trains for run in self._seal.runs(train)]
         heard = sum(map(self._store, runs))
         self.heard += heard
@@ -234,10 +244,10 @@ class Receiver:
                 self._widest = size
 
     def finish(self, step: int) -> None:
-        """A step's payload has been used, so the server may send more."""
+        """Record that a step's payload has been used, so that the server may send more."""
         self._busy.discard(step)
         self._done.append(step)
-        self.report_due |= not self.busy  # Otherwise a probe will soon ask.
+        self.report_due |= not self.busy  # If steps are still open, a probe will soon ask.
 
     def reset(self) -> None:
         self._blocks.clear()
@@ -254,7 +264,7 @@ class Receiver:
         return Report(*latest, self.silence(now), *counts, lacking, complete, done, widest)
 
     def _store(self, run: Run) -> int:
-        """File a run's datagrams, and count those that are new and not found to be forged."""
+        """Store a run's datagrams, and count those that are new and not found to be forged."""
         if (number := self._parity.get(run.block, run.block)) in self._blocks:
             step, block = self._blocks[number]
             fresh = block.add(run) if number == run.block else block.add_repair(run)
@@ -269,7 +279,8 @@ class Receiver:
         if run.block == PROBE_BLOCK:
             self.report_due |= run.number + len(run.datagrams) > PROBE_ALL or self.busy
         elif run.block > self._last_block:
-            self._early.append(run._replace(datagrams=run.datagrams.copy()))  # Frees its train.
+            # The copy lets the rest of the train be freed.
+            self._early.append(run._replace(datagrams=run.datagrams.copy()))
             self._early_bytes += _weight(run)
             while self._early_bytes > _EARLY_BYTES:
                 self._early_bytes -= _weight(self._early.popleft())

@@ -1,10 +1,10 @@
-"""The sending end of repair, without I/O: time is an argument, and datagrams are returned.
+"""The sending end of repair. It does no I/O: it takes the time, and returns datagrams.
 
-Source symbols go out once. Empty *probe* datagrams ask for reports, and a report names the last
-datagram heard, so the sender knows which symbols were still in flight when it was written. It
-owes a block as many fresh symbols as the neediest receiver lacks beyond those. Nothing waits for
-a report: later blocks go out meanwhile, up to each receiver's socket buffer and a bound on
-memory.
+Source symbols go out once. Empty *probe* datagrams ask for reports. A report names the last
+datagram heard, so the sender knows which symbols were still in flight when the report was written.
+For each block, the sender owes as many new symbols as the neediest receiver lacks beyond those in
+flight. The sender does not wait for reports. It goes on with later blocks, as far as each
+receiver's socket buffer and its own limit on memory allow.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,32 +24,38 @@ from .probing import MtuProber, Prober
 from .receiver import Report
 from .stragglers import DEAF, NARROW, UNREPAIRED, Stragglers
 
-_CAPPED_BURST_SECONDS = 0.01  # At a fixed rate, it only has to fit in the link's buffer.
+_CAPPED_BURST_SECONDS = 0.01  # At a fixed rate, a burst only has to fit in the link's buffer.
 _BURST_BYTES, _BURSTS_PER_BUFFER = 65_000, 12  # A burst is larger only if buffers are large.
 _RETAINED_BYTES = 40 << 20
 _RETAINED_STEPS = 256
-_BACKLOG_BYTES, BACKLOG_SECONDS = 100_000, 0.1  # Enough to send while the next step is encoded.
-_LOCAL_SECONDS = 0.004  # A shorter round trip is mostly scheduling, and holds no data.
+# This backlog keeps the link busy while the next step is encoded.
+_BACKLOG_BYTES, BACKLOG_SECONDS = 100_000, 0.1
+# A shorter round trip is mostly the hosts' scheduling delay, so no data is in flight.
+_LOCAL_SECONDS = 0.004
 _FLIGHT_TRIPS = 2.5  # Data may be this many round trips old before its report is back.
-_FULL_QUEUE_SECONDS = 0.1  # Well over what the rate finder keeps, also on a long path.
+# This is well above the queueing delay that the rate finder allows, even on a long path.
+_FULL_QUEUE_SECONDS = 0.1
 _LEAST_ROUND_TRIP = 1e-5
-_MOST_COPIES, _GRACE_SYMBOLS = 8, 100  # A block is given up after this many times its size.
-_SPARE_PARITY = 3  # Each halves the chance that what is owed does not suffice.
-_DEFERRAL_SECONDS = 1.5  # How long a large repair for a few gives way to fresh data.
-_MOST_LOSS = 0.5  # Repair is sized for no more than this; the rest takes another round trip.
-_NOTABLE_LOSS, _SPARE_DEVIATIONS = 0.002, 2  # Spare symbols then nearly always suffice.
+# The sender gives up on a block after sending this many times its size, plus the extra symbols.
+_MOST_COPIES, _GRACE_SYMBOLS = 8, 100
+_SPARE_PARITY = 3  # Each spare parity symbol halves the chance that the repair is not enough.
+_DEFERRAL_SECONDS = 1.5  # A large repair for a few receivers gives way to new data for this long.
+_MOST_LOSS = 0.5  # Repair is sized for at most this loss. Any more takes another round trip.
+# Above this loss, repair may add this many standard deviations of spare symbols, which is nearly
+# always enough.
+_NOTABLE_LOSS, _SPARE_DEVIATIONS = 0.002, 2
 
 
 class Burst(NamedTuple):
-    at: float  # Not to be sent earlier.
-    datagrams: list[bytes]  # All but the last are of one size.
+    at: float  # The burst must not be sent before this time.
+    datagrams: list[bytes]  # All but the last datagram have the same size.
 
 
 class Sender:
     """Multicasts steps reliably: it paces them, and repairs what receivers report as lost."""
 
     def __init__(self, seal: Seal, rate: float | None, overhead: int) -> None:
-        """`rate` is a cap, or None to find one. `overhead` is what the wire adds to a symbol."""
+        """`rate` is fixed, or None to find it. `overhead` is what the wire adds to a symbol."""
         self.seal, self._overhead, self._headers = seal, overhead, overhead - ETHERNET_BYTES
         self.pacer = Pacer(START_RATE)
         self._finder: RateFinder | None = None
@@ -60,20 +66,20 @@ class Sender:
         self._prober = Prober(self._history, self.peers.values(), self._finder)
         self._stragglers = Stragglers(self.peers.values())
         self._mtu_prober = MtuProber(self.peers.values())
-        self._symbol_size = MAX_SYMBOL_BYTES  # Of the latest step.
+        self._symbol_size = MAX_SYMBOL_BYTES  # This is the latest step's symbol size.
         self._idle = True
         self._longest_path = 0.0
         self.fix_rate(rate)
 
     @property
     def capacity(self) -> float | None:
-        """The link's rate, if it is fixed or has been found, or else any ceiling."""
+        """Return the lower of the link's rate and the ceiling, or None if neither is known."""
         rate = min(self.link_rate or inf, self.pacer.ceiling)
         return rate if rate < inf else None
 
     @property
     def link_rate(self) -> float | None:
-        """The rate that is fixed or has been found, whatever the ceiling."""
+        """Return the rate that is fixed or has been found, regardless of the ceiling."""
         return self._finder.limit if self._finder else self.pacer.rate
 
     @property
@@ -82,7 +88,7 @@ class Sender:
         return self._history.total_bytes
 
     def fix_rate(self, rate: float | None) -> None:
-        """With None, the rate is found from feedback."""
+        """Set a fixed rate. With None, find the rate from feedback."""
         self.pacer.rate = rate or self.pacer.rate
         self.pacer.is_shallow &= not rate
         self._finder = None if rate else self._finder or RateFinder(self.pacer)
@@ -98,7 +104,7 @@ class Sender:
         return peer
 
     def set_mtu(self, peer: Peer, mtu: int) -> None:
-        """What the hosts' interfaces allow has changed."""
+        """Record a change in the MTU that the hosts' interfaces allow."""
         peer.path.set_ceiling(self._usable(mtu))
         self._check_steps(peer)
 
@@ -120,7 +126,7 @@ class Sender:
             self._finder.on_leave(peer.name)
 
     def reserve_step(self) -> int:
-        """A step number for a payload that travels another way."""
+        """Return a new step number. A payload that is not multicast needs one too."""
         self._next_block += 1
         return self._next_block - 1
 
@@ -154,14 +160,17 @@ class Sender:
         return extent
 
     def wants_more(self, now: float, due: float) -> bool:
-        """Whether to encode a step that is `due` then. Waiting lets more requests join it."""
+        """Return whether to encode a step with this due time now.
+
+        Waiting lets more requests join the step.
+        """
         quiet = self.quiet(now)
         rivals = (s for s in self.steps.values() if s.due <= due and s.pending - quiet)
         backlog = _BACKLOG_BYTES + self.pacer.allowed * BACKLOG_SECONDS
         return not self._full() and sum(s.unsent for s in rivals) <= backlog
 
     def quiet(self, now: float) -> set[Peer]:
-        """Receivers whose answer is overdue. The others do not wait for them."""
+        """Return the receivers whose answer is overdue. The others do not wait for them."""
         return self._stragglers.quiet(now)
 
     def on_report(self, peer: Peer, report: Report, now: float) -> None:
@@ -182,10 +191,10 @@ class Sender:
                     self._owe(step, block, peer, lacking.get(block.number, block.symbols), now)
 
     def poll(self, now: float) -> Burst | None:
-        """What to send next, or None until `wake_at` or the next report."""
+        """Return the next burst. None means to wait for `wake_at` or the next report."""
         if mtu := self._mtu_prober.next_size(self._history.sequence + 1, now):
             return self._probe_mtu(mtu, now)
-        # What is sent only for those who are about to be dropped, or may be, would be wasted.
+        # Send nothing just for receivers that may be about to be dropped, since it would be wasted.
         quiet = self.quiet(now) | {
             p for p in self.peers.values() if p.verdict or p.path.black_holed
         }
@@ -219,19 +228,22 @@ class Sender:
         return self._burst(series.block, number, symbols, step.tallies, now)
 
     def on_send(self, now: float) -> None:
-        """The last burst leaves now. A busy host's lateness must not pass for a queue."""
+        """Record that the last burst leaves now.
+
+        Otherwise a busy host's lateness would be mistaken for a queue on the link.
+        """
         self._history.redate_last(now)
 
     def wake_at(self) -> float:
-        """When a probe is due if nothing else is sent. It is what uncovers a lost tail."""
+        """Return when a probe is due if nothing else is sent. Only a probe reveals tail loss."""
         return min(self._prober.idle_until(open_steps=bool(self.steps)), self._mtu_prober.due_at)
 
     def verdicts(self, now: float) -> list[tuple[Peer, str]]:
-        """The receivers that must be dropped now, each with the reason."""
+        """Return the receivers that must be dropped now, each with the reason."""
         return self._stragglers.verdicts(self._blocking(), now)
 
     def _blocking(self) -> set[Peer]:
-        """Those who have yet to finish the oldest step, if there is no room for another."""
+        """Return the receivers that have not finished the oldest step, if no new step has room."""
         return self.steps[min(self.steps)].pending if self._full() else set()
 
     def _full(self) -> bool:
@@ -241,7 +253,7 @@ class Sender:
         )
 
     def _arrived(self, now: float) -> int:
-        """Wire bytes sent so long ago that they are in buffers by now, and not on the way."""
+        """Return the wire bytes that were sent long enough ago to have reached the receivers."""
         if self._longest_path < _LOCAL_SECONDS:
             return self._history.total_bytes
         return self._history.bytes_before(now - _FLIGHT_TRIPS * self._longest_path)
@@ -249,7 +261,8 @@ class Sender:
     def _sendable(self, quiet: set[Peer], blocked: set[Peer]) -> tuple[Outgoing, Block] | None:
         for step in sorted(self.steps.values(), key=lambda step: step.due):
             if (block := step.next_block()) and block.pending - quiet:
-                # Later steps wait as well: all datagrams land in every receiver's buffer.
+                # Later steps must wait too, because every datagram lands in every receiver's
+                # buffer.
                 return None if blocked & step.pending else (step, block)
         return None
 
@@ -312,7 +325,7 @@ class Sender:
         if peer.base_round_trip < base == self._longest_path:
             self._longest_path = max(each.base_round_trip for each in self.peers.values())
         self._longest_path = max(self._longest_path, peer.base_round_trip)
-        # A full queue can drop all but the probes too, and then it shows in their delay.
+        # A full queue can also drop everything but the probes, but it then shows in their delay.
         if self._finder and not (representative or queue > _FULL_QUEUE_SECONDS):
             self._finder.discard(peer.name)
         elif self._finder and peer.steps and not peer.path.black_holed:
@@ -331,7 +344,8 @@ class Sender:
             peer.verdict = UNREPAIRED
             return
         if block.symbols + repair.sent > _MOST_COPIES * block.symbols + _GRACE_SYMBOLS:
-            peer.verdict = DEAF  # It hears probes, but next to none of the full-sized datagrams.
+            # The receiver hears probes, but almost none of the full-sized datagrams.
+            peer.verdict = DEAF
             return
         few = 2 * len(block.pending) <= block.audience
         deferrable = not self._idle and now < block.taken_at + _DEFERRAL_SECONDS

@@ -1,7 +1,7 @@
-"""Judging receivers that would hold up the rest. Times are in seconds.
+"""Finding the receivers that would hold up the rest. Times are in seconds.
 
-One that stops answering is first *quiet*: no longer waited for. A verdict then drops it from the
-steps that are under way.
+A receiver that stops answering first becomes *quiet*, which means that the sender no longer waits
+for it. A *verdict* then drops it from the steps that are under way.
 """
 
 from collections.abc import Collection
@@ -13,19 +13,23 @@ from .probing import BEACON_SECONDS
 from .receiver import Report
 
 STALLED, DEAF, SLOW = "stalled", "deaf", "slow"
-NARROW = "narrow"  # Its steps must be sent again, in smaller datagrams.
-UNREPAIRED = "unrepaired"  # It has no code in common with this host.
+NARROW = "narrow"  # The receiver's steps must be sent again, in smaller datagrams.
+UNREPAIRED = "unrepaired"  # The receiver and this host have no erasure code in common.
 
 HEARING_SECONDS = 1.5  # A receiver that has heard nothing for longer may be deaf.
-_ANSWER_SECONDS = 0.3  # Covers receive coalescing, and one retransmission of the report.
+_ANSWER_SECONDS = 0.3  # This allows for receive coalescing, and one retransmission of the report.
 _ANSWER_PER_PEER = 0.01  # Many receivers' reports queue behind each other.
-_ANSWER_TRIPS, _VERDICT_TRIPS = 2, 4  # Round trips allowed on top, before each judgement.
+# A receiver gets this many extra round trips before it counts as quiet, and before a verdict.
+_ANSWER_TRIPS, _VERDICT_TRIPS = 2, 4
 _STALL_SECONDS = 10.0
-_BLOCKING_STALL_SECONDS = 1.0  # When its unfinished steps leave no room for the others'.
-_DEAF_SECONDS = 0.3  # Reports that an outage held back come within this, and prove nothing.
-_OUTLIER_GAP = 0.3  # From the others' loss.
-_OUTLIER_REPORTS = 2  # A path that has just narrowed gives one.
-_BLAME_RISE, _BLAME_FALL = 0.6, 0.4  # Blame grows once it holds up 40% of the time.
+# This applies instead if the receiver's unfinished steps leave no room for other receivers' steps.
+_BLOCKING_STALL_SECONDS = 1.0
+# Reports that an outage delayed all arrive within this time, and do not prove deafness.
+_DEAF_SECONDS = 0.3
+_OUTLIER_GAP = 0.3  # An outlier's loss is this far above the median loss.
+_OUTLIER_REPORTS = 2  # A path that has just narrowed gives only one lossy report.
+# A receiver's blame grows once it holds up the sender for over 40% of the time.
+_BLAME_RISE, _BLAME_FALL = 0.6, 0.4
 _BLAME_SECONDS, _BLAME_PER_PEER = 1.0, 0.02
 _LONGEST_TICK = 0.3  # A longer gap between checks was our own host's pause.
 
@@ -38,7 +42,7 @@ class Stragglers:
         self._checked_at = 0.0
 
     def quiet(self, now: float) -> set[Peer]:
-        """Receivers whose answer is overdue."""
+        """Return the receivers whose answer is overdue."""
         asked_by = now - _ANSWER_SECONDS - _ANSWER_PER_PEER * len(self._peers)
         return {
             peer
@@ -47,10 +51,14 @@ class Stragglers:
         }
 
     def verdicts(self, blocking: Collection[Peer], now: float) -> list[tuple[Peer, str]]:
-        """Who must be dropped now, and why. `blocking` have yet to free room that is needed."""
+        """Return the receivers that must be dropped now, each with the reason.
+
+        `blocking` has the receivers whose unfinished steps take up room that is needed.
+        """
         quiet = self.quiet(now)
         for peer in quiet:
-            # When most are quiet it is the link or the host that has paused; haste gains nothing.
+            # If most receivers are quiet, the link or this host has paused, so hurrying gains
+            # nothing.
             hurry = self._few(quiet) and peer in blocking
             silent = now - peer.asked_at - _VERDICT_TRIPS * peer.round_trip
             if silent > (_BLOCKING_STALL_SECONDS if hurry else _STALL_SECONDS):
@@ -69,7 +77,7 @@ class Stragglers:
             peer.verdict = peer.verdict or SLOW
 
     def blame(self, awaited: Collection[Peer], now: float) -> None:
-        """Charge the time that the sender waits to the receivers that it waits for, if few."""
+        """Charge the sender's waiting time to the receivers that it waits for, if they are few."""
         elapsed, self._checked_at = min(now - self._checked_at, _LONGEST_TICK), now
         guilty = awaited if self._few(awaited) else ()
         allowed = _BLAME_SECONDS + _BLAME_PER_PEER * len(self._peers)
