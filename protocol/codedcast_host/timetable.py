@@ -83,7 +83,7 @@ def parse_rates(text: str) -> float | Timetable:
     for entry in _entries(text, r",?[\s;]+"):
         if (found := re.fullmatch(_WHEN + ",(.+)", entry, re.IGNORECASE)) is None:
             raise InputError(
-                f"{entry!r} is no entry of a timetable, like 08:00,2Mbit or Sat-00:00,off"
+                f"{entry!r} is not a timetable entry like 08:00,2Mbit or Sat-00:00,off"
             )
         rate = inf if found[3].lower() == "off" else parse_rate(found[3])
         changes |= {day * _DAY + _second_of_day(found[2]): rate for day in _days(found[1])}
@@ -136,7 +136,9 @@ def _spans(entry: str) -> list[tuple[int, int]]:
     """Return the start and the length of each of a range's occurrences in a week."""
     found = re.fullmatch(f"{_WHEN}-{_WHEN}", entry, re.IGNORECASE)
     if found is None or (found[3] and not found[1]):
-        raise InputError(f"{entry!r} is no range of hours like 01:00-06:00 or Fri-18:00-Mon-06:00")
+        raise InputError(
+            f"{entry!r} is not a range of hours like 01:00-06:00 or Fri-18:00-Mon-06:00"
+        )
     days, start = _days(found[1]), _second_of_day(found[2])
     end = _DAY if found[4] == "24:00" else _second_of_day(found[4])
     if found[3]:
@@ -152,7 +154,7 @@ def _days(name: str | None) -> list[int]:
     """Return a list of the named weekday's number, or of all seven if there is no name."""
     days = [n for n, day in enumerate(_DAYS) if not name or name.lower() in (day, day[:3])]
     if not days:
-        raise InputError(f"{name!r} is no weekday like Mon or Monday")
+        raise InputError(f"{name!r} is not a weekday like Mon or Monday")
     return days
 
 

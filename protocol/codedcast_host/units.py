@@ -33,7 +33,7 @@ def parse_rate(text: str) -> float:
     """Parse a rate that is written in bits a second, and return it in bytes a second."""
     bits = _parse(text, _RATES, "a rate like 512kbit or 200Mbit")
     if bits < 32_000:
-        raise InputError(f"the rate {text} is below the least of 32kbit")
+        raise InputError(f"the rate {text} is below the minimum of 32kbit")
     return float(bits / 8)
 
 

@@ -9,14 +9,14 @@ _FORM = re.compile(r"(?:\[(?P<v6>[^\s\]]+)\]|(?P<host>[\w.-]{0,253}))(?::(?P<por
 
 
 class Address(NamedTuple):
-    host: str  # Empty for every address of this machine.
+    host: str  # An empty host means every address of this machine.
     port: int
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     def reachable(self) -> "Address":
-        """Where to connect on this machine, to reach a listener at this address."""
+        """Return where to connect, on this machine, to reach a listener at this address."""
         local = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
         return Address(local.get(self.host, self.host), self.port)
 

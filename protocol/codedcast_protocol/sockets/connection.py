@@ -23,12 +23,14 @@ T = TypeVar("T")
 
 _MAX_UNSENT_BYTES = 2 * MAX_FRAME_BYTES
 _SLICE_BYTES = 1 << 16
-_RETRANSMITS_AT, _STUCK_RETRANSMITS = 2, 4  # The first is a place in struct tcp_info.
+_RETRANSMITS_AT, _STUCK_RETRANSMITS = 2, 4  # The first number is a byte offset in struct tcp_info.
 _SENT = struct.Struct("136xI60xQ")  # These are tcpi_segs_out and tcpi_bytes_sent, of Linux 4.19.
-_SEGMENT_OVERHEAD = 66  # Ethernet, IPv4, and TCP with time stamps. IPv6 takes 20 bytes more.
-TCP_HEADER_BYTES = 60  # With IPv6's.
-# Feedback is a thin stream, which TCP by default is slow to recover. Kernels that lack an option
-# refuse it: TCP_THIN_LINEAR_TIMEOUTS, and from Linux 6.15 TCP_RTO_MAX_MS and TCP_RTO_MIN_US.
+# This counts the headers of Ethernet, IPv4, and TCP with timestamps. IPv6 takes 20 bytes more.
+_SEGMENT_OVERHEAD = 66
+TCP_HEADER_BYTES = 60  # This counts the TCP and IPv6 headers.
+# Feedback is a thin stream, whose losses TCP by default is slow to recover. The first three options
+# speed that up: TCP_THIN_LINEAR_TIMEOUTS, and from Linux 6.15 TCP_RTO_MAX_MS and TCP_RTO_MIN_US. A
+# kernel that lacks an option refuses it.
 _TCP_OPTIONS = (
     (16, 1),
     (44, 3000),
@@ -52,7 +54,7 @@ class Tls:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=serving)
 
     async def shake_hands(self) -> bytes | None:
-        """This comes first. Returns the peer's certificate."""
+        """Do the TLS handshake, which must come first, and return the peer's certificate."""
         while True:
             try:
                 self._tls.do_handshake()
@@ -64,7 +66,7 @@ class Tls:
                 return self._tls.getpeercert(binary_form=True)
 
     async def receive(self) -> bytes:
-        """Empty once the peer has closed."""
+        """Return the next bytes, or empty bytes once the peer has closed the connection."""
         if not (self._incoming.pending or self._tls.pending()):
             await self._fill()
         while True:
@@ -73,7 +75,8 @@ class Tls:
             except ssl.SSLWantReadError:
                 await self._fill()
             except ssl.SSLError:
-                if self._incoming.eof:  # Frames show for themselves whether they are whole.
+                # An abrupt end is safe, because a frame's length shows whether it is complete.
+                if self._incoming.eof:
                     return b""
                 raise
 
@@ -105,7 +108,7 @@ class ConnectionLostError(CodedcastError):
 
 
 class Connection:
-    """A framed TLS connection. `send` never waits, so a frozen peer holds nobody up."""
+    """A framed TLS connection. `send` never waits, so a frozen peer delays nobody else."""
 
     def __init__(self, stream: trio.SocketStream, context: ssl.SSLContext) -> None:
         self._tls = Tls(stream, context)
@@ -127,14 +130,14 @@ class Connection:
 
     @property
     def stuck(self) -> bool:
-        """Whether TCP has sent the same data several times, and heard nothing of it."""
+        """Return whether TCP has retransmitted the same data several times without an answer."""
         with suppress(OSError):
             info = self._tls.stream.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 8)
             return info[_RETRANSMITS_AT] >= _STUCK_RETRANSMITS
         return False
 
     def take_wire_bytes(self) -> int:
-        """Return what the kernel has sent since the last call, with headers and repeats."""
+        """Return the bytes sent since the last call, including headers and retransmissions."""
         sock, before = self._tls.stream.socket, self._counted
         with suppress(OSError, struct.error):
             info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SENT.size)
@@ -144,14 +147,17 @@ class Connection:
         return segments * overhead + self._counted[1] - before[1]
 
     async def shake_hands(self) -> bytes | None:
-        """This comes first. Returns the peer's certificate."""
+        """Do the TLS handshake, which must come first, and return the peer's certificate."""
         try:
             return await self._tls.shake_hands()
         except OSError as error:
             raise ConnectionLostError(describe(error)) from None
 
     async def watch(self) -> None:
-        """Raise once the peer has long been silent. This spares each `receive` a timer."""
+        """Raise ConnectionLostError once the peer has been silent for too long.
+
+        While this runs, `receive` needs no timer of its own.
+        """
         self._heard_at, self._watched = trio.current_time(), True
         try:
             while (left := self._heard_at + SILENCE_SECONDS - trio.current_time()) > 0:
@@ -223,6 +229,9 @@ async def listen(address: Address, what: str, resources: ExitStack) -> list[trio
 
 
 def limit_segments(listeners: list[trio.SocketListener], mtu: int) -> None:
-    """For connections from now on, in both directions. A switch drops larger ones in silence."""
+    """Limit the TCP segments of future connections, in both directions, to fit this MTU.
+
+    A switch would drop larger segments without an error.
+    """
     for listener in listeners:
         listener.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, mtu - TCP_HEADER_BYTES)

@@ -1,4 +1,4 @@
-"""Marking packets with a DSCP (RFC 2474), so that routers can class them."""
+"""Marking packets with a DSCP (RFC 2474), so that routers can classify them."""
 
 import re
 import socket
@@ -13,7 +13,9 @@ def parse_dscp(text: str) -> int:
     if re.fullmatch("[0-5]?[0-9]|6[0-3]", text):
         return int(text)
     if text.lower() not in _NAMES:
-        raise InputError(f"{text!r} is no DSCP: give 0 to 63, or a name like CS1, AF11, EF or LE")
+        raise InputError(
+            f"{text!r} is not a DSCP: give 0 to 63, or a name like CS1, AF11, EF or LE"
+        )
     return _NAMES[text.lower()]
 
 

@@ -26,13 +26,16 @@ class Interface:
         return any(ipaddress.ip_address(address).is_loopback for address in self.addresses)
 
     def address(self, ip_version: int) -> str | None:
-        """Its address of this family: a routable one if it has any."""
+        """Return the interface's address of this IP version, and prefer a routable one."""
         found = [a for a in map(ipaddress.ip_address, self.addresses) if a.version == ip_version]
         return str(min(found, key=lambda address: address.is_link_local)) if found else None
 
 
 def current_mtu(device: str) -> int | None:
-    """psutil would ask every driver for its speed too, and fail if one cannot say."""
+    """Return a device's MTU, or None if it cannot be read.
+
+    This avoids psutil, which would also ask every driver for its speed, and fail if one cannot say.
+    """
     try:
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
             reply = fcntl.ioctl(sock, _SIOCGIFMTU, _REQUEST.pack(os.fsencode(device), 0))

@@ -26,7 +26,7 @@ from .interfaces import Interface
 
 log = logging.getLogger(__name__)
 
-# From Linux's headers; Python 3.11 defines none of them.
+# These constants come from Linux's headers, because Python 3.11 defines none of them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL = 10, 2, 49
 _IPV6_DONTFRAG = 62
@@ -34,19 +34,22 @@ _SIOCGSTAMP, _TIME = 0x8906, struct.Struct("ll")
 _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 42, 46
 
 RECEIVE_BUFFER_BYTES = 4 << 20
-_SEND_BYTES, _SEND_DATAGRAMS = 62_000, 64  # For one segmented send: under 64 KiB on the wire.
+# These limits keep one segmented send under 64 KiB on the wire.
+_SEND_BYTES, _SEND_DATAGRAMS = 62_000, 64
 _DRAIN_DATAGRAMS = 1024
 _CLOCK_SLACK, _LONGEST_AGE = 0.005, 1.0
 _NO_OFFLOAD = {errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT}
 _MESSAGES = 512  # Only the pages that are written to take memory.
-_BUFFER_BYTES = (1 << 16) + 4096 + 64  # Room for the largest coalesced batch, off cache lines.
+# A buffer holds the largest coalesced batch. The odd size keeps the buffers from competing for the
+# same CPU cache lines.
+_BUFFER_BYTES = (1 << 16) + 4096 + 64
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.recvmmsg.argtypes = [c_int, c_void_p, c_uint, c_int, c_void_p]
 
 
 def group_version(group: Address) -> int:
-    """The group's IP version: 4 or 6."""
+    """Return the group's IP version, 4 or 6. Raise InputError if it is not a multicast group."""
     try:
         address = ipaddress.ip_address(group.host)
     except ValueError:
@@ -63,7 +66,7 @@ def _socket(ip_version: int) -> socket.socket:
 
 
 def _try_option(sock: socket.socket, option: int, value: int | bytes) -> bool:
-    """Emulators such as qemu-user lack some of IPv4's options."""
+    """Set an IPv4 option, and return False if it is unsupported, as some are under qemu-user."""
     try:
         sock.setsockopt(socket.IPPROTO_IP, option, value)
     except OSError as error:
@@ -84,14 +87,15 @@ class GroupSender:
                 f"{interface.name} has no IPv{version} address to send to {group} from"
             )
         self.source, self._segmenting = source, True
-        self.error: str | None = None  # Why the last send failed, if it did.
+        self.error: str | None = None  # This says why the last send failed, if it did.
         self._socket = sock = _socket(version)
         try:
             mark(sock.fileno(), dscp)
             if version == 4:
                 self._target: tuple[object, ...] = group
                 choice = struct.pack("4s4si", b"", socket.inet_aton(source), interface.index)
-                _try_option(sock, socket.IP_MULTICAST_IF, choice)  # Else its address decides.
+                # If this option is unsupported, the bound address selects the interface.
+                _try_option(sock, socket.IP_MULTICAST_IF, choice)
                 sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
                 sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
                 sock.bind((source, 0))
@@ -106,7 +110,7 @@ class GroupSender:
             raise CodedcastError(f"cannot send from {interface.name}: {describe(error)}") from None
 
     async def send(self, datagrams: list[bytes]) -> None:
-        """A failure, such as a link that is down, is loss like any other: repair makes it good."""
+        """Send the datagrams. A failure, such as a link that is down, is repaired like any loss."""
         most = min(_SEND_DATAGRAMS, _SEND_BYTES // (len(datagrams[0]) or 1))
         try:
             for start in range(0, len(datagrams), most):
@@ -131,7 +135,7 @@ class GroupSender:
                 refusal = describe(error)
         for datagram in datagrams:
             await self._send([datagram], [])
-        if refusal:  # They went one by one, so it is the batching that fails.
+        if refusal:  # The datagrams went out one by one, so only the offload fails.
             log.info("segmentation offload fails (%s); sending datagrams one by one", refusal)
             self._segmenting = False
         return None
@@ -159,7 +163,7 @@ class GroupReceiver:
                 sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
             except OSError:
                 log.debug("this kernel cannot coalesce datagrams")
-            # Bound to the group's own address, it hears no other group on the same port.
+            # The socket is bound to the group's address, so it hears no other group on this port.
             if version == 4:
                 _try_option(sock, _IP_MULTICAST_ALL, 0)
             sock.bind(group if version == 4 else (*group, 0, interface.index))
@@ -181,9 +185,9 @@ class GroupReceiver:
         self._read_at, self._wall_offset = time.monotonic(), time.time() - time.monotonic()
 
     async def receive(self) -> tuple[list[Train], float]:
-        """The datagrams that are waiting, and when, by trio's clock, the last of them arrived.
+        """Wait for datagrams. Return them, and when the last one arrived by trio's clock.
 
-        If any are waiting, other tasks get no turn.
+        If datagrams are already waiting, this does not yield to other tasks.
         """
         trains, more = self._reader.read()
         while not trains:
@@ -195,7 +199,7 @@ class GroupReceiver:
         return trains, trio.current_time() - self._age()
 
     def _age(self) -> float:
-        """How long the last datagram sat in the socket, which must not count as network delay."""
+        """Return how long the last datagram sat in the socket, which is not network delay."""
         now, wall = time.monotonic(), time.time()
         since, self._read_at = now - self._read_at, now
         jump, self._wall_offset = wall - now - self._wall_offset, wall - now
@@ -203,7 +207,8 @@ class GroupReceiver:
             stamp = _TIME.unpack(fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(_TIME.size)))
         except OSError:
             return 0.0
-        # The kernel stamps by the wall clock. One wrong age would mislead the server for minutes.
+        # The kernel's timestamps use the wall clock, which can jump. One wrong age would mislead
+        # the server for minutes.
         age = wall - stamp[0] - stamp[1] / 1e6
         sound = abs(jump) < _CLOCK_SLACK and 0 <= age <= since + _CLOCK_SLACK
         return min(age, _LONGEST_AGE) if sound else 0.0
@@ -213,7 +218,7 @@ class GroupReceiver:
 
 
 def _source_specific(group: str) -> bool:
-    """232.0.0.0/8 and ff3x::/32, as RFC 4607 sets them aside."""
+    """Return whether the group is in 232.0.0.0/8 or ff3x::/32, which RFC 4607 reserves for SSM."""
     raw = ipaddress.ip_address(group).packed
     return raw[0] == 232 if len(raw) == 4 else raw[1] >> 4 == 3 and raw[2:4] == b"\0\0"
 
@@ -230,7 +235,7 @@ def _struct(*fields: tuple[str, object]) -> np.dtype[np.void]:
 
 
 _IOVEC = _struct(("base", np.uintp), ("length", c_size_t))
-# The only control message that is turned on is UDP_GRO's: the size of the coalesced datagrams.
+# Only UDP_GRO's control message is turned on. It gives the size of the coalesced datagrams.
 _CONTROL = _struct(("length", c_size_t), ("level", c_int), ("type", c_int), ("segment", c_int))
 _MSGHDR = _struct(
     ("name", np.uintp),
@@ -265,7 +270,7 @@ class BatchReader:
         self._segments, self._most = self._controls["segment"], _MESSAGES
 
     def read(self) -> tuple[list[Train], bool]:
-        """The waiting datagrams, in order, and whether more may wait."""
+        """Return the waiting datagrams in order, and whether more may be waiting."""
         self._control_lengths[:] = _CONTROL.itemsize
         self._segments[:] = 0
         count = _libc.recvmmsg(self._socket.fileno(), self._address, self._most, 0, None)

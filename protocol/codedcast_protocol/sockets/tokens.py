@@ -36,11 +36,11 @@ class Token:
         return f"codedcast1:{self.role}:{self.fingerprint.hex()}:{self.secret.hex()}\n".encode()
 
     def greeting(self, role: str, certificate: bytes | None) -> bytes:
-        """The first frame, once the peer has proved to be the token's server."""
+        """Return the Hello frame, or raise RefusedError if the certificate is not the token's."""
         if hashlib.sha256(certificate or b"").digest() != self.fingerprint:
             raise RefusedError(
                 "the server's certificate does not match the token: "
-                "this is another server, or the token is another server's",
+                "either the address or the token is another server's",
                 "token",
             )
         return HELLO.frame(Hello(PROTOCOL_VERSION, role, self.secret))
@@ -62,7 +62,11 @@ def read_token(path: Path) -> Token:
 
 
 def pinning_context() -> ssl.SSLContext:
-    """No authority signs for a server. `Token.greeting` checks its certificate instead."""
+    """Return a TLS context that accepts any certificate.
+
+    No certificate authority signs a server's certificate, so `Token.greeting` checks its
+    fingerprint instead.
+    """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
