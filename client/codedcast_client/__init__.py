@@ -1,1 +1,4 @@
-"""The client daemon: cache store, decoding and the HTTP gateway. Internal: use `codedcast`."""
+"""The client daemon: the cache store, decoding and the HTTP gateway.
+
+This package is internal. The public API is in `codedcast`.
+"""

@@ -34,7 +34,8 @@ class Counters:
     plain_bytes: int = 0
     waited_seconds: float = 0.0
     buffer_hinted: bool = False
-    run: int = field(default_factory=lambda: secrets.randbits(48))  # The server tells starts apart.
+    # This random number lets the server tell that the client has restarted.
+    run: int = field(default_factory=lambda: secrets.randbits(48))
 
 
 class Client:

@@ -44,12 +44,15 @@ from .store.shares import DIGESTS_PER_MESSAGE
 log = logging.getLogger(__name__)
 
 _BUSY_HEARTBEAT_SECONDS = 0.4
-_REJOIN_SECONDS = 8.0  # Rejoin after this silence: a recreated interface forgets its groups.
+# Rejoin the group after this much silence, because a recreated interface forgets its groups.
+_REJOIN_SECONDS = 8.0
 _SHORT_STEP_BYTES = 256 << 10  # The event loop can check this much in a fraction of a millisecond.
 _SMALL_BUFFER_BYTES = 1 << 20
-_USABLE_BUFFER = 0.8  # The kernel's own charge for a datagram varies, so promise less.
-_DEAF_BUFFER_BYTES = 200_000  # What any host has. It is promised while we cannot listen yet.
-# After a missed beacon, report often for a while, so that the server soon turns to unicast.
+# Advertise only this share of the buffer, because the kernel's overhead for a datagram varies.
+_USABLE_BUFFER = 0.8
+# Every host has a buffer this large. The client advertises it while it cannot join the group.
+_DEAF_BUFFER_BYTES = 200_000
+# After a missed beacon, report often for a while, so that the server soon switches to unicast.
 _MISSED_FROM_SECONDS, _MISSED_UNTIL_SECONDS = 1.4, 6.0
 
 
@@ -68,7 +71,8 @@ class Conversation:
         self._fetches: dict[int, trio.CancelScope] = {}
         self._surveyor = Surveyor(client.store, client.uplink, client.leases)
         self._reported_at = -inf
-        self._storing: set[int] = set()  # These long steps are queued, and no reader wants them.
+        # These large steps are queued only to be stored, and no reader is waiting for them.
+        self._storing: set[int] = set()
         self._nursery: trio.Nursery
         # The server bounds how many payloads can be waiting here.
         self._queue, self._work = trio.open_memory_channel[Callable[[], Awaitable[None]]](inf)
@@ -176,7 +180,7 @@ class Conversation:
             case Refused(reason, kind):
                 raise RefusedError(reason, kind)
             case _:
-                raise ProtocolError(f"{type(message).__name__} is out of place")
+                raise ProtocolError(f"the server sent an unexpected {type(message).__name__}")
 
     async def _listen(self, task_status: trio.TaskStatus[tuple[int, int, str | None]]) -> None:
         group, started = Address(self._welcome.group, self._welcome.port), False
@@ -250,7 +254,10 @@ class Conversation:
             self._collect()
 
     def _on_payload(self, announce: messages.Announce, payload: Data) -> None:
-        """Live updates and objects need no disk, and so do not queue behind the steps that do."""
+        """Use a complete payload, or queue it for the worker.
+
+        Live updates and objects need no disk, so they do not queue behind the steps that do.
+        """
         client = self._client
         if isinstance(announce.step, ObjectStep):
             client.counters.plain_bytes += len(payload) * (not announce.step.overheard)
@@ -265,7 +272,10 @@ class Conversation:
         self._receiver.finish(announce.extent.first_block)
 
     def _enqueue(self, announce: messages.Announce, payload: Data) -> None:
-        """A page must not wait while the disk takes large steps that nobody is waiting for."""
+        """Queue a step for the worker, and let a short plain step reach its readers out of turn.
+
+        A web page must not wait while the disk stores large steps that nobody is waiting for.
+        """
         client, step = self._client, announce.step
         stripes = step.stripes(announce.role) if isinstance(step, Step) else []
         wanted = sum(stripe.size for stripe in stripes if client.downloads.wants(stripe))
@@ -293,16 +303,18 @@ class Conversation:
         for path, metadata in order.metadata:
             with suppress(InputError):
                 key = CacheKey.parse(metadata.name).base
-                if path == metadata.name:  # A slice may be of a version that has been replaced.
+                # Skip a slice, which may belong to a version that has been replaced.
+                if path == metadata.name:
                     origins.remember(key, metadata, received_at)
-                self._client.recorder.on_change(key, metadata.name)  # A later answer must stand.
+                # Save the metadata that is in memory, which may be newer than the order's.
+                self._client.recorder.on_change(key, metadata.name)
         await self._surveyor.on_learned(manifest.path for manifest in order.learn)
 
     async def _answer_inquiry(self, inquiry: Inquiry) -> None:
         self._client.uplink.send(await self._client.objects.count(inquiry))
 
     async def _renew_lease(self, lease: messages.Vouch, epoch: int) -> None:
-        # A store that could not be written may still have what it was told to forget.
+        # If a write has failed, the catalog may still have manifests that it was told to delete.
         if not self._client.worker.catalog_stale:
             self._client.leases.renew(epoch, watched=lease.watched)
             await self._surveyor.on_lease(lease.edition)
@@ -326,7 +338,10 @@ class Conversation:
         self._client.uplink.send(self._receiver.report(self._reported_at))
 
     async def _heartbeat(self) -> None:
-        """Probes prompt most reports. These tell the server when no probe gets through."""
+        """Send reports on a timer, so that the server learns when no probe gets through.
+
+        Most other reports are answers to probes.
+        """
         while True:
             await trio.sleep(_BUSY_HEARTBEAT_SECONDS)
             now, receiver = trio.current_time(), self._receiver
@@ -339,14 +354,17 @@ class Conversation:
 
     def _on_scrubbed(self, audits: int) -> None:
         if self._client.store.catalog.damaged:
-            raise CodedcastError("the store has lost manifests, which a new connection restores")
+            raise CodedcastError("the store has lost manifests; reconnecting will restore them")
         self._client.worker.report_holdings()
         for _ in range(audits):
             self._client.uplink.send(messages.Audited())
 
 
 async def _reconcile(store: Store, connection: Connection, level: int) -> messages.Digests:
-    """Report the shares that the server does not know of; return the keys of such manifests."""
+    """Report the shares that the server does not know of.
+
+    Return the keys of the manifests that it does not know of.
+    """
     contents = await trio.to_thread.run_sync(store.take_contents)
     comparison = Comparison({kind: _heads(names) for kind, names in contents.items()})
     while level >= SUMS_LEVEL and (question := comparison.question()):
@@ -379,4 +397,4 @@ async def _answer(connection: Connection) -> messages.Differing:
             case messages.Ping():
                 pass  # The next question shows that we are alive.
             case other:
-                raise ProtocolError(f"{type(other).__name__} is out of place")
+                raise ProtocolError(f"the server sent an unexpected {type(other).__name__}")

@@ -32,10 +32,11 @@ from .store import Store
 log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.2, 8.0
-_HANDSHAKE_SECONDS = GREETING_SECONDS - 1  # Before the server gives up, which would hide the cause.
+# Time out before the server does, because its closing the connection would hide the cause.
+_HANDSHAKE_SECONDS = GREETING_SECONDS - 1
 _SILENT = (
-    "it takes the connection and then says nothing; it is hashing its library or frozen, "
-    "or the path's MTU is very small and it needs --mtu"
+    "the server accepts the connection and then says nothing; it may be hashing its library or "
+    "be frozen, or it may need --mtu because the path's MTU is very small"
 )
 _TRANSIENT = (CodedcastError, OSError, trio.TooSlowError, trio.BrokenResourceError)
 
@@ -48,7 +49,7 @@ class ClientSettings:
     output: Path
     server: Address
     token_file: Path
-    interface: str | None  # By default, the one that leads to the server.
+    interface: str | None  # None means the interface that leads to the server.
     ports: Ports
     dscp: int = 0
 
@@ -59,7 +60,8 @@ async def run_client(
     task_status: trio.TaskStatus[Reconfigure] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     check_name(settings.name)
-    with trio.move_on_after(3):  # A server that was started just now is about to write it.
+    # A server that has only just started may be about to write the token file.
+    with trio.move_on_after(3):
         while not settings.token_file.exists():
             await trio.sleep(0.1)
     read_token(settings.token_file)
@@ -134,7 +136,7 @@ class _Connector:
             log.info("connected to %s as %s", settings.server, settings.name)
             self._ever_welcomed, self._backoff, self._complaint = True, _FIRST_BACKOFF, ""
             own = stream.socket.getsockname()[0]
-            # On the server's own host, listen where it sends.
+            # On the server's own host, listen on the interface that the server sends from.
             nearest = welcome.source if ipaddress.ip_address(own).is_loopback else own
             await Conversation(
                 self._client, connection, welcome, settings.interface or nearest

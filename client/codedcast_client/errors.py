@@ -20,4 +20,4 @@ class OfflineError(RequestError):
 
 
 class FileChangedError(RequestError):
-    """The version that was found is gone. A request that has sent nothing yet can start again."""
+    """The file's version is gone. A request that has sent nothing to its reader can start again."""

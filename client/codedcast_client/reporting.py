@@ -8,11 +8,16 @@ from codedcast_protocol.control.objects import Usage
 from .components import Client
 
 _USAGE_SECONDS, _USAGE_REPEAT_SECONDS = 0.5, 30.0
-_SERVED_SECONDS = 1.0  # A client that is killed takes this much of its traffic out of the history.
+# If a client is killed, the history misses up to this many seconds of its traffic.
+_SERVED_SECONDS = 1.0
 
 
 async def report_usage(client: Client) -> None:
-    """The same report is repeated, since the server may not have granted all of it."""
+    """Report the objects' use of the cache whenever it changes.
+
+    An unchanged report is repeated now and then, because the server may not have granted all the
+    room that it asked for.
+    """
     reported, reported_at = Usage(), trio.current_time()
     while True:
         usage, now = client.objects.take_usage(), trio.current_time()
@@ -24,7 +29,7 @@ async def report_usage(client: Client) -> None:
 
 
 async def report_served(client: Client) -> None:
-    """The first report also covers what the site has served while it was cut off."""
+    """Report the bytes served. The first report includes what was served while offline."""
     counters = client.counters
     reported = Served(counters.run, 0, 0)
     while True:

@@ -19,23 +19,25 @@ class ClientMetrics(Collector):
     def collect(self) -> list[Metric]:
         store, counters = self._client.store, self._client.counters
         objects = self._client.objects.cache
-        responses = CounterMetricFamily("codedcast_http_replies", "By status", labels=["code"])
+        responses = CounterMetricFamily(
+            "codedcast_http_replies", "HTTP responses, by status code", labels=["code"]
+        )
         for status, count in sorted(self.responses.items()):
             responses.add_metric([str(status)], count)
         levels = (
-            ("connected", "Connected to the server", self._client.uplink.online),
+            ("connected", "1 if the client is connected to the server", self._client.uplink.online),
             ("cache_bytes", "Bytes in the cache", store.used + objects.used),
             ("cache_objects", "Small objects in the cache", objects.count),
-            ("cache_size_bytes", "The cache's limit", store.capacity),
+            ("cache_size_bytes", "The most bytes that the cache may hold", store.capacity),
         )
         counts = (
             ("damaged_shares", "Cached shares found damaged", store.damaged),
             ("datagrams", "Genuine datagrams received", counters.datagrams),
-            ("dropped_datagrams", "Other datagrams", counters.dropped_datagrams),
+            ("dropped_datagrams", "Invalid or repeated datagrams", counters.dropped_datagrams),
             ("served_bytes", "Bytes sent by the gateway", counters.served_bytes),
-            ("hit_bytes", "Those that came whole from the cache", counters.hit_bytes),
-            ("coded_bytes", "Wanted bytes that came in coded steps", counters.coded_bytes),
-            ("plain_bytes", "Wanted bytes that came plain", counters.plain_bytes),
+            ("hit_bytes", "Bytes served wholly from the cache", counters.hit_bytes),
+            ("coded_bytes", "Requested bytes that arrived coded", counters.coded_bytes),
+            ("plain_bytes", "Requested bytes that arrived uncoded", counters.plain_bytes),
             ("wait_seconds", "Time that readers waited for stripes", counters.waited_seconds),
         )
         return [

@@ -18,20 +18,21 @@ from codedcast_protocol.control.messages import FromClient, Gone, Manifest, Reti
 from ..errors import FileChangedError
 from .recent import RecentStripes
 
-# The server is told of a new due time only if it is this far from the old: seconds, and a share of
-# the time that is left.
+# The server is told of a new due time only if it differs from the old one by more than these
+# seconds plus this share of the time that is left.
 _SLACK_SECONDS, _SLACK_SHARE = 0.5, 0.15
-Sink = Callable[[int, Data], Awaitable[None]]  # Takes a stripe's index and its checked content.
+# A sink takes a stripe's index and its verified content.
+Sink = Callable[[int, Data], Awaitable[None]]
 _TRIES = 6
-_MOST_CANCELLED = 4096  # More than can be on their way.
+_MOST_CANCELLED = 4096  # This is more stripes than can be in flight at once.
 
 
 class Deadline(NamedTuple):
-    urgency: Urgency  # Bulk, awaited or held.
+    urgency: Urgency  # This is BULK, AWAITED or HELD.
     due: float = inf
 
     def differs(self, told: "Deadline", now: float) -> bool:
-        """Whether the change from what the server was `told` is worth a message."""
+        """Return whether the change from what the server was `told` is worth a message."""
         if self.urgency != told.urgency or self.due == told.due:
             return self != told
         return abs(self.due - told.due) > _SLACK_SECONDS + _SLACK_SHARE * max(self.due - now, 0)
@@ -41,7 +42,7 @@ SOON = Deadline(Urgency.BULK)
 
 
 def most_urgent(deadlines: Iterable[Deadline]) -> Deadline:
-    """A deadline for all these readers: the earliest, and not held back if any of them waits."""
+    """Combine readers' deadlines into the earliest, which is not held back if any reader waits."""
     urgencies, dues = zip(*deadlines, strict=True)
     if min(dues) == inf:
         return SOON
@@ -55,9 +56,9 @@ class Download:
     manifest: Manifest
     sink: Sink
     fetch: int
-    pending: dict[int, Deadline] = field(default_factory=dict)  # By index.
+    pending: dict[int, Deadline] = field(default_factory=dict)  # The key is the stripe's index.
     asked: set[int] = field(default_factory=set)  # These were asked for since the last Reset.
-    failures: dict[int, int] = field(default_factory=dict)  # By index.
+    failures: dict[int, int] = field(default_factory=dict)  # This counts each stripe's failures.
     error: Exception | None = None
     changed: Signal = field(default_factory=Signal)
 
@@ -66,7 +67,7 @@ class Download:
         self.changed.notify()
 
     async def wait(self, seconds: float | None = None) -> None:
-        """Until a stripe arrives. Raises whatever has ended the download."""
+        """Wait for a stripe, or for `seconds`. Raise any error that has ended the download."""
         if self.error is None:
             await self.changed.wait(seconds)
         if self.error is not None:
@@ -79,10 +80,13 @@ class Downloads:
     def __init__(self, send: Callable[[FromClient], None]) -> None:
         self._send = send
         self._waiting: dict[bytes, set[tuple[Download, int]]] = {}
-        self._told: dict[bytes, Deadline] = {}  # The deadlines that the server was last sent.
+        # These are the deadlines that the server was last sent.
+        self._told: dict[bytes, Deadline] = {}
         self.recent = RecentStripes()
-        self._cancelled: dict[bytes, None] = {}  # Lately, by gateways. These may come all the same.
-        self._announced: set[bytes] = set()  # On their way, so not to be asked for again.
+        # The gateway's readers have recently cancelled these stripes, which may still arrive.
+        self._cancelled: dict[bytes, None] = {}
+        # These stripes are on their way, so they must not be requested again.
+        self._announced: set[bytes] = set()
 
     @contextmanager
     def open(self, manifest: Manifest, sink: Sink, fetch: int = 0) -> Iterator[Download]:
@@ -96,21 +100,25 @@ class Downloads:
         return stripe.digest in self._waiting
 
     def expects(self, stripe: Stripe) -> bool:
-        """Whether it is worth decoding. A reader that has given it up may soon be back."""
+        """Return whether to decode a stripe. A reader that has cancelled it may soon be back."""
         return stripe.digest in self._waiting or stripe.digest in self._cancelled
 
     def on_announced(self, stripes: Iterable[Stripe]) -> None:
         self._announced.update(digests := [stripe.digest for stripe in stripes])
-        # One that was cancelled too late, and then asked for again, is queued a second time.
+        # A stripe that was cancelled too late and then requested again is queued a second time at
+        # the server, so cancel that second request.
         if twice := tuple(d for d in digests if d in self._cancelled and d in self._waiting):
             self._send(Unwant(twice))
 
     def on_landed(self, stripes: Iterable[Stripe] | None = None) -> None:
-        """These announced stripes, or all of them, are no longer on their way."""
+        """Record that these announced stripes, or all if None, are no longer on their way."""
         self._announced -= self._announced if stripes is None else {s.digest for s in stripes}
 
     def ask(self, download: Download, indices: Iterable[int]) -> None:
-        """Ask without a deadline. A round waits for this message, so even an empty one is sent."""
+        """Ask for stripes without a deadline.
+
+        A round waits for this message, so send it even if there are no stripes.
+        """
         if asked := dict.fromkeys(indices, SOON):
             self.need(download, asked)
         else:
@@ -146,7 +154,7 @@ class Downloads:
             del self._cancelled[next(iter(self._cancelled))]
 
     def on_reset(self) -> None:
-        """The server has forgotten the requests so far. It will answer any from now on."""
+        """Record that the server has forgotten all requests so far. It will answer later ones."""
         for download in self._unfinished():
             download.asked.clear()
 

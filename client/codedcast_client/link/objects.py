@@ -11,7 +11,8 @@ from codedcast_protocol.control.objects import MAX_STEP_BYTES, OBJECTS, ObjectSt
 from codedcast_protocol.control.resources import Metadata
 
 _MEMORY_BYTES, _ENTRY_BYTES = 8 << 20, 400
-_STAY_SECONDS = 30.0  # The server does not send the same content again for a part of this time.
+# Content is kept this long, because for part of this time the server does not send it again.
+_STAY_SECONDS = 30.0
 
 
 class ArrivingObjects:
@@ -19,14 +20,15 @@ class ArrivingObjects:
         self._bodies = TTLCache[bytes, bytes](
             _MEMORY_BYTES, _STAY_SECONDS, getsizeof=lambda body: len(body) + _ENTRY_BYTES
         )
-        self._announced: dict[int, float] = {}  # Each step on its way has the time of that news.
+        # This maps each step that is on its way to the time of its announcement.
+        self._announced: dict[int, float] = {}
         self._landed = Signal()
 
     def on_announce(self, announce: Announce) -> None:
         self._announced[announce.extent.first_block] = trio.current_time()
 
     def on_payload(self, announce: Announce, payload: Data) -> tuple[list[Metadata], float]:
-        """Return the objects that the site may keep unasked, and when they were announced."""
+        """Keep a step's content. Return the overheard objects, and when the step was announced."""
         step, objects = announce.step, tuple[Metadata, ...]()
         assert isinstance(step, ObjectStep)
         if checksum(payload).startswith(step.checksum):
@@ -41,7 +43,7 @@ class ArrivingObjects:
         return overheard, self._announced.pop(announce.extent.first_block, 0)
 
     def on_reset(self) -> None:
-        """The steps that were announced will not arrive."""
+        """Forget the announced steps, which will not arrive."""
         self._announced.clear()
         self._landed.notify()
 
@@ -50,7 +52,7 @@ class ArrivingObjects:
             self._bodies[metadata.tag] = metadata.body
 
     async def body(self, tag: bytes) -> bytes | None:
-        """Return None if none of the steps that have been announced so far brings it."""
+        """Wait for the content with this tag. Return None if no step announced so far brings it."""
         awaited = set(self._announced)
         while (body := self._bodies.get(tag)) is None and not awaited.isdisjoint(self._announced):
             await self._landed.wait()

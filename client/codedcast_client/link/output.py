@@ -40,7 +40,8 @@ class Output:
                 if path.lstat().st_mtime < time.time() - _ABANDONED_SECONDS:
                     path.unlink()
         except OSError as error:
-            if error.errno != errno.EROFS:  # Then only rounds fail, and the gateway serves.
+            # On a read-only disk only rounds fail, and the gateway still works.
+            if error.errno != errno.EROFS:
                 raise CodedcastError(f"cannot use {folder} for output: {describe(error)}") from None
 
     async def fetch(self, fetch: Fetch) -> Fetched:
@@ -125,7 +126,7 @@ class _Partial:
         os.ftruncate(self._descriptor, self.manifest.size)
         os.fdatasync(self._descriptor)
         *parents, name = self.manifest.path.split("/")
-        # Step by step and following no link, so that nothing can lead out of the folder.
+        # Open one folder at a time and follow no links, so that the path cannot lead outside.
         here = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             for parent in parents:

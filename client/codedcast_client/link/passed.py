@@ -11,11 +11,12 @@ from codedcast_protocol.control.messages import Body, Credit, Response
 from ..errors import FileChangedError, RequestError
 from .uplink import Uplink
 
-_PIECE_BYTES = 1 << 15  # A piece of an upload delays other messages only briefly.
+# An upload goes in pieces this small, so that it delays other messages only briefly.
+_PIECE_BYTES = 1 << 15
 
 
 class Passage(AsyncIterator[bytes]):
-    """Both bodies of one request. Iterating it gives the response's, should that be private."""
+    """The upload and the response body of one request. Iterate it to read a private response."""
 
     def __init__(self, uplink: Uplink, number: int, registry: dict[int, "Passage"]) -> None:
         self._uplink, self.number, self.is_answered = uplink, number, False
@@ -24,14 +25,14 @@ class Passage(AsyncIterator[bytes]):
         self.credit, self.credited, self.uploading = 0, Signal(), trio.CancelScope()
 
     def close(self, *, tell: bool) -> None:
-        """With `tell`, the server hears that no more of the response is wanted."""
+        """End the passage. With `tell`, tell the server that no more of the response is wanted."""
         del self._registry[self.number]
         self.uploading.cancel()
         if tell:
             self._uplink.send(Credit(self.number, 0))
 
     def arrive(self, body: Body | None) -> None:
-        """None says that the connection is lost."""
+        """Queue the next Body frame. None means that the connection is lost."""
         self._bodies.append(body)
         self._arrived.notify()
 
@@ -66,13 +67,16 @@ class Passage(AsyncIterator[bytes]):
 
 
 class PassedBodies:
-    """Each end sends a body only a window ahead of its taker, so the queues stay short."""
+    """Routes Body and Credit frames to their requests.
+
+    Each end sends a body only one window ahead of its consumer, so the queues stay short.
+    """
 
     def __init__(self, uplink: Uplink) -> None:
         self._uplink, self._open = uplink, dict[int, Passage]()
 
     def open(self, number: int) -> Passage:
-        """The caller must close it."""
+        """Return a new passage for a request. The caller must close it."""
         self._open[number] = passage = Passage(self._uplink, number, self._open)
         return passage
 
@@ -92,7 +96,10 @@ class PassedBodies:
             passage.credited.notify()
 
     def on_disconnect(self) -> None:
-        """A request that has no answer yet is asked again, so its response may still come."""
+        """Stop all uploads, and fail the responses that have begun.
+
+        A request that has no response yet is sent again, so its response may still come.
+        """
         for passage in self._open.values():
             passage.uploading.cancel()
             if passage.is_answered:

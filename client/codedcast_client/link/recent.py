@@ -6,12 +6,13 @@ import trio
 
 from codedcast_coding.stripes import Data
 
-_STAY_SECONDS = 30.0  # Players come back, and classmates follow, within this time of a use.
+# Players re-read a stripe, and classmates ask for it, within this time of its last use.
+_STAY_SECONDS = 30.0
 _LEAST_BYTES = 32 << 20  # This is the minimum size, even when read-ahead has filled the memory.
 
 
 class RecentStripes:
-    """A small LRU cache in memory, by digest. It is apart from the store and its policy."""
+    """A small LRU cache in memory, keyed by digest and separate from the store and its policy."""
 
     def __init__(self) -> None:
         self._stripes: OrderedDict[bytes, tuple[bytes, float]] = OrderedDict()

@@ -1,4 +1,4 @@
-"""Speaking to the server: a way to send that outlives connections, and questions with answers."""
+"""Sending messages to the server across reconnections, and waiting for its answers."""
 
 from collections import deque
 from itertools import count
@@ -29,7 +29,8 @@ from ..errors import OfflineError, RequestError
 
 _ANSWER_SECONDS = 600.0  # The server may have to hash a large new file first.
 _CUT = "the connection to the server was lost, so the request may or may not have been carried out"
-_TIMED_ANSWERS = 4  # The quickest of these is the round trip. Others may have waited for a file.
+# The quickest of this many answers gives the round trip. Slower ones may have waited for a file.
+_TIMED_ANSWERS = 4
 _LEVELS: dict[type, int] = {messages.Retime: DEADLINES_LEVEL, messages.Offer: OFFERING_LEVEL}
 _LEVELS |= {Request: ORIGINS_LEVEL, messages.Credit: ORIGINS_LEVEL, Watch: LIVE_LEVEL}
 _LEVELS |= {messages.Body: PROXY_LEVEL, messages.Hits: OBJECTS_LEVEL, Usage: OBJECTS_LEVEL}
@@ -44,16 +45,18 @@ class Uplink:
 
     def __init__(self) -> None:
         self._connection: Connection | None = None
-        self.level = FIRST_LEVEL  # The server's.
+        self.level = FIRST_LEVEL  # This is the server's protocol level.
         self.numbers = count(1)
         self.heard_at = 0.0
-        self.rate: float | None = None  # The link's bytes a second, as the server last said.
+        # This is the link's rate in bytes a second, as the server last reported it.
+        self.rate: float | None = None
         self._answer_times: deque[float] = deque(maxlen=_TIMED_ANSWERS)
         self._unanswered_since: float | None = None
         self._asked: tuple[int, float] = 0, 0.0
         self._offline_since = trio.current_time()
         self._answers: dict[int, Answer] = {}
-        self._waiting: dict[int, Signal] = {}  # Each has its own, so that an answer wakes no other.
+        # Each question has its own signal, so that an answer wakes only the task that asked.
+        self._waiting: dict[int, Signal] = {}
 
     @property
     def online(self) -> bool:
@@ -69,7 +72,7 @@ class Uplink:
 
     @property
     def offline_for(self) -> float:
-        """The seconds since the connection was lost, if it is."""
+        """Return the seconds since the connection was lost. This is valid only while offline."""
         return trio.current_time() - self._offline_since
 
     def connect(self, connection: Connection | None, level: int = FIRST_LEVEL) -> None:
@@ -80,9 +83,9 @@ class Uplink:
             changed.notify()
 
     def send(self, message: messages.FromClient) -> None:
-        """A message is dropped while offline, since each new connection says everything again."""
+        """Send a message, or drop it while offline, since a new connection repeats all state."""
         if isinstance(message, Request) and self.level < PROXY_LEVEL and not message.is_repeatable:
-            return  # An old server would take it for a GET.
+            return  # An old server would mistake this request for a plain GET.
         if isinstance(message, Request) and self.level < ONE_REQUEST_LEVEL:
             message = released.for_old_server(message)
         if self._connection is not None and self.level >= _LEVELS.get(type(message), FIRST_LEVEL):
@@ -102,10 +105,12 @@ class Uplink:
             changed.notify()
 
     async def ask(self, question: Question, timeout: float) -> Answer:
-        """Raises OfflineError once the server has shown no sign of life for `timeout` seconds.
+        """Send a question, and return its answer.
 
-        The time counts from the first unanswered question, so later ones do not each wait anew.
-        A question that is not repeatable fails if the connection that it was sent on is lost.
+        Raise OfflineError once the server has shown no sign of life for `timeout` seconds. The time
+        counts from the first unanswered question, so later questions do not each wait the full
+        timeout. A question that is not repeatable fails if the connection that it was sent on is
+        lost.
         """
         self._waiting[question.number] = changed = Signal()
         asked_at, asked_on = trio.current_time(), self._connection

@@ -26,7 +26,9 @@ class Worker:
     def __init__(self, store: Store, downloads: Downloads, uplink: Uplink) -> None:
         self._store, self._downloads, self._uplink = store, downloads, uplink
         self._writing, self._delivering = False, trio.Lock()
-        self.catalog_stale = False  # An update failed, so no lease holds until the next connection.
+        # This is true once a catalog update has failed. No lease is then valid until the next
+        # connection.
+        self.catalog_stale = False
 
     async def use(self, announce: Announce, payload: Data) -> None:
         step = announce.step
@@ -41,7 +43,7 @@ class Worker:
         decoded = await trio.to_thread.run_sync(
             lambda: self._decode(step, announce.role, _plain(announce, step, payload))
         )
-        if announce.keeps:  # They are stored first, so that the reader's next request finds them.
+        if announce.keeps:  # Store the shares first, so that the reader's next request finds them.
             await self._write(
                 lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
             )
@@ -51,7 +53,10 @@ class Worker:
         await self._deliver(decoded)
 
     async def overtake(self, announce: Announce, payload: Data) -> None:
-        """Give readers a short plain step out of turn. `use` must follow, and stores it."""
+        """Give readers a short plain step out of turn.
+
+        The caller must still pass the step to `use`, which stores it.
+        """
         step = announce.step
         assert isinstance(step, PlainStep)
         await self._deliver(self._decode(step, 0, _plain(announce, step, payload)))
@@ -62,7 +67,7 @@ class Worker:
                 await self._downloads.deliver(stripe, data)
 
     async def keep(self, order: Keep) -> None:
-        """Store stripes that are in memory."""
+        """Store the ordered shares of stripes that are still in memory."""
         recent, keeps = self._downloads.recent, dict(order.shares)
         at_hand: dict[Stripe, Data] = {s: data for s in keeps if (data := recent.get(s.digest))}
         await self._write(lambda: self._keep(keeps, at_hand))
@@ -105,22 +110,22 @@ class Worker:
         self.report_holdings(always=True)
 
     def _decode(self, step: Step, role: int, payload: Data) -> dict[Stripe, Data]:
-        """Only stripes that match their digests leave this method."""
+        """Decode a step, and return only the stripes that match their digests."""
         good: dict[Stripe, Data] = {}
         if step.size() != len(payload):
             return good
-        # The second try differs only in checking the cache, which finds and drops a bad share.
+        # The second try also verifies the cached shares, which finds and drops a damaged one.
         for verify in (False, True):
             try:
                 decoded = step.decode(payload, role, partial(self._store.read, verify=verify))
             except MissingPiecesError as error:
-                log.info("cannot decode a step (%s); asking for its stripes plain", error)
+                log.info("cannot decode a step (%s); requesting its stripes uncoded", error)
                 return good
             pairs = zip(step.stripes(role), decoded, strict=True)
             good = {stripe: data for stripe, data in pairs if stripe.matches(data)}
             if good.keys() >= set(step.stripes(role)):
                 return good
-        log.warning("a decoded stripe does not match its digest; asking for it plain")
+        log.warning("a decoded stripe does not match its digest; requesting it uncoded")
         return good
 
     def _keep(self, keeps: dict[Stripe, Share], decoded: dict[Stripe, Data]) -> None:
@@ -161,7 +166,7 @@ class Worker:
 
 
 def _plain(announce: Announce, step: Step | Fill, payload: Data) -> Data:
-    """A payload expands to no more than its announcement says."""
+    """Decompress a payload if necessary, to no more than the size that its step announces."""
     if not announce.coding:
         return payload
     size = (

@@ -1,4 +1,4 @@
-"""The windows of live channels, in memory. No network I/O.
+"""The sliding windows of live channels, which are kept in memory. This module does no I/O.
 
 A file is found only through the playlist's newest version, by the number that it has there.
 """
@@ -17,8 +17,11 @@ from codedcast_protocol.caching.headers import Headers
 from codedcast_protocol.control.live import Edition, Listed, Unavailable, Update, recent_contents
 
 _MOST_BYTES = 64 << 20  # The files of all channels share this much memory.
-_FRESH_TARGETS = 1.5  # A playlist that is older may have stopped coming.
-_LEAST_LIFE_SECONDS, _LIFE_TARGETS = 10.0, 4  # Then a channel is forgotten.
+# A playlist older than this many target durations may no longer be getting updates.
+_FRESH_TARGETS = 1.5
+# A channel is forgotten after it has been silent for both this many seconds and this many target
+# durations.
+_LEAST_LIFE_SECONDS, _LIFE_TARGETS = 10.0, 4
 _MOST_EARLY = 16
 
 
@@ -40,10 +43,12 @@ class LiveWindow:
     target: float = 1
     watched_at: float = -inf
     listed: dict[int, Listed] = field(default_factory=dict)
-    by_path: dict[str, dict[int, Listed]] = field(default_factory=dict)  # Then they go by offset.
-    files: dict[int, LiveFile] = field(default_factory=dict)  # They are in order of arrival.
+    # The files are keyed by path, and then by offset.
+    by_path: dict[str, dict[int, Listed]] = field(default_factory=dict)
+    files: dict[int, LiveFile] = field(default_factory=dict)  # The files are in order of arrival.
     unavailable: set[int] = field(default_factory=set)
-    early: dict[int, Edition] = field(default_factory=dict)  # These wait for their base versions.
+    # These editions arrived before their base versions, and are keyed by those.
+    early: dict[int, Edition] = field(default_factory=dict)
 
     def is_fresh(self, now: float) -> bool:
         return now < self.playlist_at + _FRESH_TARGETS * self.target
@@ -132,7 +137,7 @@ class LiveWindows:
         self.changed.notify()
 
     def on_connect(self) -> None:
-        """The new connection may be to another server, whose numbers are lower."""
+        """Forget the playlists' versions, since a new server's numbers may be lower."""
         for window in self.by_name.values():
             window.version, window.playlist_at, window.early = 0, -inf, {}
 
@@ -143,7 +148,7 @@ class LiveWindows:
             self._unfilled.clear()  # The recent contents stay, since the server counts on them.
 
     def _make_room(self, now: float) -> None:
-        """Drop files of the channels that are only overheard, and then of the largest."""
+        """Drop files to fit the memory limit: first from unwatched channels, then the largest."""
         sizes = {w: sum(len(f.data) for f in w.files.values()) for w in self.by_name.values()}
         while sum(sizes.values()) > _MOST_BYTES:
             window = max(
