@@ -36,7 +36,7 @@ _HOMES = {"CodedcastError": "errors", "InputError": "errors", "zipf": "formats.p
 
 
 def __getattr__(name: str) -> object:
-    # On first use only, so that the command line starts without numpy.
+    # Import on first use only, so that the command line starts without numpy.
     if name not in __all__:
         raise AttributeError(f"module 'codedcast' has no attribute {name!r}")
     return getattr(import_module("codedcast_coding." + _HOMES.get(name, "planning.analysis")), name)

@@ -6,7 +6,7 @@ def main() -> None:
         from . import cli
 
         cli.main()
-    except KeyboardInterrupt:  # While still importing; later, typer handles it.
+    except KeyboardInterrupt:  # This catches Ctrl-C during the imports. Later, typer handles it.
         sys.exit(130)
 
 

@@ -1,4 +1,4 @@
-"""The `codedcast` command. Commands import what is heavy only when they run."""
+"""The `codedcast` command. Each subcommand imports heavy modules only when it runs."""
 
 import os
 import sys
@@ -83,7 +83,7 @@ def main() -> None:
     if sys.getfilesystemencoding() != "utf-8":
         # Hosts must agree on what a file is called, whatever their locales.
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
-    # No linear algebra is done here, and a pool of threads in every daemon only costs memory.
+    # We do no linear algebra, so OpenBLAS's thread pool would only cost each daemon memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="codedcast")

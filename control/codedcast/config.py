@@ -23,10 +23,12 @@ from codedcast_protocol.sockets.dscp import parse_dscp
 if TYPE_CHECKING:
     from codedcast_server.library.origin import OriginSettings
 
-Place = tuple[str | int, ...]  # Of a value: its keys, and its numbers in arrays of tables.
+# A place locates a value by its keys, and by its indices in arrays of tables.
+Place = tuple[str | int, ...]
 
 _MOST_BYTES = 1 << 20
-# Options that are text to the command line. They are checked here, where their line is known.
+# The command line takes these options as plain text. They are checked here too, so that an error
+# can name its line in the file.
 _CHECKS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("cache_size", "spool_size"), parse_size),
     **dict.fromkeys(("listen", "group", "server"), lambda text: parse_address(text, 1)),
@@ -49,7 +51,7 @@ _TOKEN = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 
 
 class Config:
-    """One file. Paths in it count from its folder."""
+    """One configuration file. Relative paths in it start from the file's folder."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -72,14 +74,14 @@ class Config:
             raise InputError(f"{path}: line {number}: {cause}") from None
 
     def defaults(self, context: typer.Context) -> dict[str, Any]:
-        """The values for a command's options, which the command line then overrides."""
+        """Return the file's values as the command's defaults, which the command line overrides."""
         options = {p.name: p for p in context.command.params if p.name and p.name != "config"}
         defaults: dict[str, Any] = {}
         for key, value in self._values.items():
             with self._at(key):
                 name = _known(key, options, defaults)
                 if name == "origin":
-                    defaults[name] = []  # See `origins`.
+                    defaults[name] = []  # The method `origins` reads these.
                 elif options[name].multiple:
                     defaults[name] = [self._scalar(name, each) for each in _listed(value)]
                 else:
@@ -91,7 +93,7 @@ class Config:
         return defaults
 
     def origins(self, pass_through: bool = False) -> list["OriginSettings"]:
-        """An origin that says nothing of it has `pass_through`."""
+        """Return the file's origins. `pass_through` is the default for those that do not set it."""
         from codedcast_server.library.origin.settings import parse_origin
 
         found: dict[str, OriginSettings] = {}
@@ -174,7 +176,11 @@ class Config:
             raise InputError(f"{self._path}: line {self._line(place)}: {key}: {error}") from None
 
     def _line(self, place: Place) -> int:
-        """tomllib keeps no positions. A value follows the longest start that parses without it."""
+        """Return the number of the line on which a value begins.
+
+        tomllib keeps no positions, so find the longest prefix of the file that parses and lacks the
+        value. The value begins on the next line.
+        """
         line = 1
         for count in range(1, len(self._lines)):
             try:
@@ -196,7 +202,7 @@ def _known(key: str, names: Any, taken: Mapping[str, Any], advice: str = "") -> 
         raise InputError("it is given twice")
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
-        hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(names)}{advice}"
+        hint = f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}{advice}"
         raise InputError(f"there is no such setting here; {hint.replace('_', '-')}")
     return name
 
@@ -207,18 +213,18 @@ def _listed(value: Any) -> list[Any]:
 
 def _text(value: Any) -> str:
     if isinstance(value, list | dict):
-        raise InputError("it takes one value, and no list or table")
+        raise InputError("it takes one value, not a list or a table")
     if "\0" in (text := str(value).lower() if isinstance(value, bool) else str(value)):
-        raise InputError("it has a NUL in it")
+        raise InputError("it contains a NUL character")
     return text
 
 
 def _header(name: str, value: str) -> tuple[str, str]:
-    """No error repeats the value, which may be a secret."""
+    """Check a header for an origin. No error quotes the value, which may be a secret."""
     if not _TOKEN.fullmatch(name) or name.lower() in _OUR_HEADERS:
-        raise InputError("that is no header that can be set")
+        raise InputError("this is not a header that can be set")
     if not (value.isascii() and value.isprintable()):
-        raise InputError("a header's value is one line of ASCII")
+        raise InputError("a header's value must be one line of ASCII")
     return name.lower(), value.strip()
 
 

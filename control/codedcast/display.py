@@ -25,7 +25,7 @@ def note(text: str) -> None:
 
 
 def show(*lines: str) -> None:
-    """Prose is wrapped for a terminal; pipes and logs get whole lines."""
+    """Print lines. Wrap them on a terminal, but leave them whole for pipes and logs."""
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
     for line in map(printable, lines):
         print(textwrap.fill(line, width) if len(line) > width > 0 else line)
@@ -35,7 +35,10 @@ def show(*lines: str) -> None:
 def table(
     titles: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int]
 ) -> list[str]:
-    """`numbers` lists the columns that align right. Not by rich, which would slow `status`."""
+    """Return the lines of a table. `numbers` lists the columns to align right.
+
+    This does not use rich, whose import would slow down `status`.
+    """
     cells = [[printable(cell) for cell in row] for row in (titles, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     aligns = [str.rjust if place in numbers else str.ljust for place in range(len(titles))]
@@ -60,7 +63,11 @@ def saving(payload: int, hpf: int) -> str:
 
 @contextmanager
 def progress_bar(*, lines: bool = False) -> Iterator[Reporter]:
-    """A bar that appears with the first progress. Off a terminal: nothing, or a few `lines`."""
+    """Yield a reporter that draws a progress bar from its first call on.
+
+    If stderr is not a terminal, there is no bar. With `lines`, a line of progress is then printed
+    every few seconds.
+    """
     noted: set[str] = set()
 
     def explain(progress: Progress) -> None:

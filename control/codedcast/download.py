@@ -17,7 +17,10 @@ _PATIENCE_SECONDS = 900.0  # The link may be slow and busy.
 
 
 def choose_target(path: str, given: str | None) -> Path | None:
-    """None stands for standard output. Only a file that was named is ever overwritten."""
+    """Return the file to write, or None for standard output.
+
+    An existing file is overwritten only if the user has named it.
+    """
     if given == "-":
         return None
     output = Path(given or ".")
@@ -34,7 +37,7 @@ def choose_target(path: str, given: str | None) -> Path | None:
 def download(gateway: Address, path: str, target: Path | None, report: Reporter) -> int:
     if target is None:
         return _copy(gateway, path, sys.stdout.buffer, report)
-    if target.exists() and not target.is_file():  # Such as /dev/null, which must stay what it is.
+    if target.exists() and not target.is_file():  # A device like /dev/null must not be replaced.
         with target.open("wb") as stream:
             return _copy(gateway, path, stream, report)
     partial = target.with_name(f".codedcast-{os.getpid()}.part")

@@ -11,7 +11,7 @@ PACKAGED_STATE = Path("/var/lib/codedcast/server")  # deploy/server.toml names t
 
 
 def _xdg_folder(variable: str, default: str) -> Path:
-    """By the XDG base directory specification, which ignores a relative path."""
+    """Return our folder under an XDG base directory. The specification ignores relative paths."""
     given = os.environ.get(variable, "").strip()
     return Path(given if os.path.isabs(given) else os.path.expanduser(default), "codedcast")
 
@@ -25,13 +25,16 @@ def client_folder(name: str) -> Path:
 
 
 def shown(path: Path) -> str:
-    """A path as --help shows it, with ~ for the home folder."""
+    """Return a path as --help shows it, with ~ for the home folder."""
     home = os.path.expanduser("~")
     return f"~/{path.relative_to(home)}" if path.is_relative_to(home) else str(path)
 
 
 def find_server(server: str | None, token_file: Path | None, role: str) -> tuple[Address, Path]:
-    """A server leaves its address beside its tokens, so on its own host the token is enough."""
+    """Return the server's address and the token file, with defaults for those not given.
+
+    A server writes its address beside its tokens, so on its own host the token file is enough.
+    """
     if token_file is None:
         is_packaged = not os.path.isdir(server_state()) and os.path.isdir(PACKAGED_STATE)
         token_file = (PACKAGED_STATE if is_packaged else server_state()) / f"{role}.token"

@@ -1,4 +1,4 @@
-"""Users' tables, logs and lists; and from those and a command's options to a scenario."""
+"""Reading users' tables, logs and lists, and building a scenario from them and the options."""
 
 import gc
 import re
@@ -33,11 +33,14 @@ _Given = popularity.Counts | str
 def load_popularity(
     names: Sequence[str], encoding: str | None, columns: NamedColumns = NO_COLUMNS
 ) -> _Given:
-    """The sum of tables and logs, or a law. A law adds up with nothing: the last given holds."""
+    """Return the sum of the named tables and logs, or the name of a popularity law.
+
+    A law cannot be added to anything, so the last name decides which of the two is returned.
+    """
     laws = [name for name in names if name == "learned" or popularity.is_law(name)]
     if names[-1] in laws:
         if files := [name for name in names if name not in laws]:
-            note(f"Left out {', '.join(files)}: {names[-1]} comes last, and adds up with nothing.")
+            note(f"Left out {', '.join(files)}: {names[-1]} comes last, and replaces them.")
         return names[-1]
     total = popularity.Counts()
     hint = "popularity is uniform, zipf:ALPHA, learned, a table or an access log"
@@ -63,7 +66,10 @@ def load_trace(
     columns: NamedColumns = NO_COLUMNS,
     file_size: int | None = None,
 ) -> tuple[popularity.Trace, _Given | None]:
-    """With the popularity in `popular`. A column's option is for whichever table has its title."""
+    """Return the trace, and the popularity that `popular` names.
+
+    A column option applies to whichever table has a column with that heading.
+    """
     tables = [each for each in popular if not popularity.is_law(each)]
     either = {each.casefold() for each in columns.options if each and tables}
     with _opened(name, "trace", "a trace is an access log or a table") as stream:
@@ -85,7 +91,10 @@ def load_list(name: str, encoding: str | None) -> list[Item]:
 
 
 def _add_sizes(trace: popularity.Trace, given: _Given | None, file_size: int | None) -> None:
-    """Where a log has no sizes, as IIS's by default, they are `given`'s or else `file_size`."""
+    """Fill in missing file sizes from `given`, or else with `file_size`.
+
+    Some logs have no sizes at all, such as IIS's by default.
+    """
     if isinstance(given, popularity.Counts):
         for other, own in popularity.spell_as(given.sizes, trace.names).items():
             trace.enlarge(own, given.sizes[other])
@@ -98,8 +107,10 @@ def _add_sizes(trace: popularity.Trace, given: _Given | None, file_size: int | N
 
 @contextmanager
 def _opened(name: str, what: str, hint: str) -> Iterator[BinaryIO]:
-    """`-` is standard input."""
-    gc.disable()  # Reading makes millions of objects and no cycles, and this saves a tenth.
+    """Open a file, or standard input for `-`, and add its name to any error."""
+    # Reading makes millions of objects and no cycles, so turning off the collector saves a tenth of
+    # the time.
+    gc.disable()
     try:
         with open(0 if name == "-" else name, "rb", closefd=name != "-") as stream:
             yield stream
@@ -208,6 +219,6 @@ def _for_clients(caches: list[int], clients: int | None) -> Ints:
 
 
 def _repeated(item: str) -> list[int]:
-    """`2GiB`, or `10x2GiB` for ten of them."""
+    """Parse one size like `2GiB`, or a repeated one like `10x2GiB`."""
     found = re.fullmatch(r"\s*([1-9][0-9]{0,4})x(.+)", item)
     return [parse_size(found[2])] * int(found[1]) if found else [parse_size(item)]

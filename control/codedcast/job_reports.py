@@ -1,4 +1,4 @@
-"""How jobs are printed, and waited for."""
+"""Printing jobs, and waiting for them."""
 
 import time
 from collections.abc import Iterator
@@ -69,7 +69,7 @@ def print_jobs(found: JobList, *, detailed: bool, json: bool) -> None:
 
 
 def wait_for(remote: Remote, job: JobStatus) -> JobStatus:
-    """Until each site is complete or has failed. The server may be restarted meanwhile."""
+    """Wait until each site is complete or has failed, even across a restart of the server."""
     told = {*job.warnings, *_reasons(job)}
     with progress_bar(lines=True) as report:
         try:
@@ -87,7 +87,7 @@ def wait_for(remote: Remote, job: JobStatus) -> JobStatus:
                     report(Progress(task, done, total, (f"{error}; waiting for it",)))
                     time.sleep(_POLL_SECONDS)
         except KeyboardInterrupt:
-            note(f"The job goes on in the server; `codedcast jobs {job.name}` shows it.")
+            note(f"The job continues on the server; `codedcast jobs {job.name}` shows it.")
             raise
     return job
 
@@ -143,7 +143,7 @@ def _detail(job: JobStatus) -> list[str]:
 
 
 def _reasons(job: JobStatus) -> Iterator[str]:
-    """Sites that are held up for one reason share a line."""
+    """Yield a line for each reason why sites are waiting or have failed."""
     alike = dict[tuple[str, str], list[str]]()
     for site in job.sites:
         if site.state in (WAITING, FAILED) and site.reason:
@@ -162,5 +162,5 @@ def _bar(done: int, total: int) -> str:
 
 
 def _when(moment: str | None) -> str:
-    """The time stays in the server's zone."""
+    """Format a time, and leave it in the server's time zone."""
     return datetime.fromisoformat(moment).strftime("%a %Y-%m-%d %H:%M") if moment else "-"

@@ -17,14 +17,14 @@ def die_with_parent() -> None:
 
 @contextmanager
 def alongside(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """Do some work in a child process, and give a function that waits for the result.
+    """Do some work in a child process, and yield a function that waits for the result.
 
-    If the child fails, as for want of memory, that function does the work itself.
+    If the child fails, for example for lack of memory, that function does the work itself.
     """
 
     def run() -> None:
         die_with_parent()
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends it.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the parent ends the child.
         with suppress(Exception):  # The parent then meets the same error, and reports it.
             writer.send(work())
 

@@ -28,7 +28,7 @@ class Reloader:
         self.apply: Apply | None = None  # This is set once the daemon has started.
 
     async def reload(self) -> str:
-        """Return what has changed, in words. After an error, the old settings stay."""
+        """Reload, and return what has changed, in words. After an error, the old settings stay."""
         async with self._turn:
             try:
                 outcome = await self._reload()

@@ -32,7 +32,7 @@ class Remote:
         return self.call(admin.GetStatus(), admin.Status)
 
     def wait_for(self, clients: int, timeout: float) -> admin.Status:
-        """The status, once the server answers and has this many clients."""
+        """Wait until the server answers and has this many clients, and return its status."""
         deadline = time.monotonic() + timeout
         while True:
             try:

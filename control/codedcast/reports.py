@@ -1,4 +1,4 @@
-"""How the server's status, and the results of the other commands to it, are printed."""
+"""Printing the server's status, and the results of the other commands to the server."""
 
 import sys
 import time
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 
 
 def print_explanation(result: Explanation) -> None:
-    """Sites that are alike share a row."""
+    """Print the result of `explain`, with one row for all sites that are in the same state."""
     alike = defaultdict(list)
     for site in result.sites:
         status = site.cache_status.removeprefix("codedcast; ")

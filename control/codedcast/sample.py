@@ -8,7 +8,10 @@ SEGMENT_SECONDS, _SEGMENT_SIGMA = 4, 0.3
 
 
 def generate_title(folder: Path, seconds: int, pace: float, seed: int) -> None:
-    """An HLS title of noise, with segments as uneven as an encoder's. `pace` is bytes a second."""
+    """Write an HLS title of random bytes, with segments as uneven as an encoder's.
+
+    `pace` is in bytes a second.
+    """
     noise = random.Random(seed)
     spread = [noise.lognormvariate(0, _SEGMENT_SIGMA) for _ in range(seconds // SEGMENT_SECONDS)]
     folder.mkdir(parents=True, exist_ok=True)

@@ -43,7 +43,7 @@ def run_daemon(command: Callable[..., Daemon], options: dict[str, Any]) -> None:
 
 
 def _tune_process() -> None:
-    # The socket loop lets go of the interpreter at every call, and must get it back quickly.
+    # The socket loop releases the GIL at every system call, and must get it back quickly.
     sys.setswitchinterval(0.001)
     gc.freeze()
     gc.set_threshold(10_000)
@@ -56,18 +56,18 @@ def _tune_process() -> None:
 
 
 async def _return_memory() -> None:
-    """Without this, free gaps in the heap would stay ours, and its size would creep up."""
+    """Return the heap's free gaps to the kernel regularly, or the process would slowly grow."""
     while trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         await trio.sleep(20)
         trim(0)
 
 
 async def _start(daemon: Daemon, reloader: Reloader, nursery: trio.Nursery) -> None:
-    """A SIGHUP that comes during the start is acted on afterwards."""
+    """Start the daemon, and reload it on each SIGHUP, even one that came during the start."""
     with trio.open_signal_receiver(signal.SIGHUP) as hangups:
         reloader.apply = await daemon.start(nursery, reloader.reload)
         async for _ in hangups:
-            with contained("reloading"), suppress(CodedcastError):  # It has been logged.
+            with contained("reloading"), suppress(CodedcastError):  # The reloader logs its errors.
                 await reloader.reload()
 
 

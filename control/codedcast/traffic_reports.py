@@ -12,7 +12,8 @@ from codedcast_protocol.control.history import ReportRow, TrafficReport
 from .display import print_json, show, table
 
 TABLES = "day", "month", "site"
-# A spreadsheet would take a name that fails this for a formula, a number, a date or a truth value.
+# A spreadsheet would take a name that does not match `_PLAIN_TEXT` for a formula, a number, a date
+# or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _PLAIN_TEXT = re.compile(rf"(?!(true|false)$|({_MONTHS})[a-z]*\W*\d)[^\W\d]", re.IGNORECASE)
 # Where the list separator is a semicolon, a spreadsheet would begin a new cell after one.
@@ -60,7 +61,7 @@ def _rows(report: TrafficReport, by: str) -> tuple[ReportRow, ...]:
 
 
 def _fields(row: ReportRow, by: str) -> dict[str, Any]:
-    """The name of every figure that is not counted says so."""
+    """Return a row's fields for JSON or CSV. The name of every estimate says that it is one."""
     ratio = None if row.hit_ratio is None else round(row.hit_ratio, 4)
     presence = {key: asdict(row)[key] for key in ("last_seen", "online") if by == "site"}
     return {

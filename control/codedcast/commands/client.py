@@ -11,40 +11,72 @@ _FOLDER = shown(client_folder("NAME"))
 
 @daemon
 def client(
-    name: Annotated[str, option("This client's name, unique on its server.", "NAME", "--name")],
-    cache_size: Annotated[str, option("The most that it may cache, like 2GiB.", "SIZE")],
-    store: Annotated[Path | None, option(f"The cache. Default: {_FOLDER}/store", "DIR")] = None,
+    name: Annotated[
+        str, option("This client's name, which must be unique on its server.", "NAME", "--name")
+    ],
+    cache_size: Annotated[
+        str, option("The most disk space that cached data may take, like 2GiB.", "SIZE")
+    ],
+    store: Annotated[
+        Path | None, option(f"The folder that holds the cache. Default: {_FOLDER}/store", "DIR")
+    ] = None,
     output: Annotated[
         Path | None,
-        option(f"For a round's files. Default: {_FOLDER}/output, or in a given --store.", "DIR"),
+        option(
+            "The folder where the `round` command delivers files. "
+            f"Default: {_FOLDER}/output, or inside --store if that is given.",
+            "DIR",
+        ),
     ] = None,
     interface: Annotated[
-        str | None, option("Where to listen. Default: the way to the server.", "NAME_OR_ADDR")
+        str | None,
+        option(
+            "The network interface on which to listen for multicast. "
+            "Default: the one that leads to the server.",
+            "NAME_OR_ADDR",
+        ),
     ] = None,
-    http: Annotated[str | None, option("Serve the library at /files/PATH.", "HOST:PORT")] = None,
+    http: Annotated[
+        str | None,
+        option("Serve the library over HTTP at this address, under /files/.", "HOST:PORT"),
+    ] = None,
     server: Server = None,
     token_file: TokenFile = None,
     verbose: Verbose = False,
     site: Annotated[
-        str | None, option("Serve the library at /, as a web site.", "HOST:PORT")
+        str | None,
+        option("Serve the library over HTTP at this address, as a web site at /.", "HOST:PORT"),
     ] = None,
     allow_origin: Annotated[
         list[str] | None,
-        option("Let this origin's pages read, or * for all. Repeatable.", "ORIGIN"),
+        option(
+            "Let web pages from this origin read from the gateway (CORS); * allows all. "
+            "Repeatable.",
+            "ORIGIN",
+        ),
     ] = None,
-    access_log: Annotated[Path | None, option("In combined format; - for stdout.", "FILE")] = None,
+    access_log: Annotated[
+        Path | None,
+        option("Write an access log in the combined format to this file; - is stdout.", "FILE"),
+    ] = None,
     metrics: Annotated[
-        str | None, option("Serve /metrics and /healthz alone.", "HOST:PORT")
+        str | None, option("Serve only /metrics and /healthz at this address.", "HOST:PORT")
     ] = None,
     config: ConfigFile = None,
-    site_tls: Annotated[str | None, option("As --site, over HTTPS.", "HOST:PORT")] = None,
-    tls_cert: Annotated[
-        Path | None, option("For --site-tls: the certificate and its chain, in PEM.", "FILE")
+    site_tls: Annotated[
+        str | None,
+        option("Serve the library over HTTPS at this address, as a web site at /.", "HOST:PORT"),
     ] = None,
-    tls_key: Annotated[Path | None, option("For --site-tls: the private key.", "FILE")] = None,
+    tls_cert: Annotated[
+        Path | None,
+        option("The PEM file with the certificate and its chain, for --site-tls.", "FILE"),
+    ] = None,
+    tls_key: Annotated[
+        Path | None, option("The PEM file with the private key, for --site-tls.", "FILE")
+    ] = None,
     dscp: Dscp = "0",
 ) -> Daemon:
-    """Run a client daemon: keep a cache, and decode."""
+    """Run a site's client, which keeps its cache and serves readers."""
     import trio
 
     from codedcast_client.daemon import ClientSettings, run_client
@@ -59,7 +91,7 @@ def client(
         None if a is None else parse_address(a) for a in (http, site, metrics, site_tls)
     )
     if len({site_tls is None, tls_cert is None, tls_key is None}) > 1:
-        raise InputError("--site-tls, --tls-cert and --tls-key go together")
+        raise InputError("--site-tls, --tls-cert and --tls-key must be given together")
     origins = tuple(map(check_origin, allow_origin or ()))
     settings = ClientSettings(
         name=name,

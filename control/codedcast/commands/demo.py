@@ -11,17 +11,24 @@ from .options import Json, option
 def demo(
     library: Annotated[
         Path | None,
-        typer.Argument(help="A folder of yours. Default: a generated one.", metavar="[LIBRARY]"),
+        typer.Argument(
+            help="The folder of files to use. Default: a generated library.", metavar="[LIBRARY]"
+        ),
     ] = None,
-    clients: Annotated[int, option("How many client processes.", "K", min=1, max=200)] = 12,
-    rounds: Annotated[int, option("How many random rounds.", "R", min=1)] = 10,
-    seed: Annotated[int, option("For the requests.", "N", min=0, max=2**32)] = 0,
+    clients: Annotated[int, option("The number of clients to start.", "K", min=1, max=200)] = 12,
+    rounds: Annotated[int, option("The number of rounds of random requests.", "R", min=1)] = 10,
+    seed: Annotated[int, option("The seed for the random requests.", "N", min=0, max=2**32)] = 0,
     json: Json = False,
     viewers: Annotated[
-        bool, option("Paced viewers of films, in place of rounds: two minutes.", None, "--viewers")
+        bool,
+        option(
+            "Simulate viewers who watch films, instead of rounds. This takes two minutes.",
+            None,
+            "--viewers",
+        ),
     ] = False,
     push: Annotated[
-        bool, option("A job of four files for each site, in place of rounds.", None, "--push")
+        bool, option("Push four files to each site, instead of running rounds.", None, "--push")
     ] = False,
 ) -> None:
     """Run a server and clients on this host, and show the saving."""

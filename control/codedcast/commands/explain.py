@@ -8,13 +8,14 @@ from .options import Json, Server, TokenFile
 
 def explain(
     path: Annotated[
-        str, typer.Argument(help="A file or a folder of the library, or a URL.", metavar="PATH")
+        str,
+        typer.Argument(help="The library file, library folder or URL to explain.", metavar="PATH"),
     ],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Say whether something is cached, at which sites, in what form, and why."""
+    """Show which sites cache a file, in what form, and why."""
     from codedcast_protocol.control.admin import Explain, Explanation
 
     from ..display import print_json

@@ -6,13 +6,23 @@ from .options import Json, option
 
 
 def get(
-    path: Annotated[str, typer.Argument(help="A path in the library.", metavar="PATH")],
+    path: Annotated[str, typer.Argument(help="The file's path in the library.", metavar="PATH")],
     gateway: Annotated[
-        str, option("A client's --http address.", "HOST:PORT", envvar="CODEDCAST_GATEWAY")
+        str,
+        option(
+            "The gateway to download from, which is a client's --http address.",
+            "HOST:PORT",
+            envvar="CODEDCAST_GATEWAY",
+        ),
     ] = "127.0.0.1:8080",
     output: Annotated[
         str | None,
-        option("A file, a folder, or - for stdout. Default: here.", "FILE", "--output", "-o"),
+        option(
+            "The file or folder to save to; - is stdout. Default: the current folder.",
+            "FILE",
+            "--output",
+            "-o",
+        ),
     ] = None,
     json: Json = False,
 ) -> None:

@@ -15,24 +15,50 @@ if TYPE_CHECKING:
 def push(
     paths: Annotated[
         list[str] | None,
-        typer.Argument(help="Files, folders, playlists or origins' URLs.", metavar="[PATH]..."),
+        typer.Argument(
+            help="The files, folders, playlists or origins' URLs to push.", metavar="[PATH]..."
+        ),
     ] = None,
     to: Annotated[
-        list[str] | None, option("Sites, like 'school-*'. Repeatable. Default: all.", "PATTERN")
+        list[str] | None,
+        option(
+            "Push to the sites whose names match, like 'school-*'. Repeatable. Default: all sites.",
+            "PATTERN",
+        ),
     ] = None,
     listed: Annotated[
         list[str] | None,
-        option("A path on each line, or a table with the columns site and path.", "FILE", "--list"),
+        option(
+            "Read paths from this file, which has one path on each line, or is a table with the "
+            "columns site and path. Repeatable.",
+            "FILE",
+            "--list",
+        ),
     ] = None,
     name: Annotated[str | None, option("The job's name. Default: job-N.", "JOB", "--name")] = None,
     by: Annotated[
-        str | None, option("A deadline, like Mon-08:00, 2031-01-06 or 36h.", "TIME")
+        str | None, option("The deadline for delivery, like Mon-08:00, 2031-01-06 or 36h.", "TIME")
     ] = None,
-    keep: Annotated[str | None, option("End the job then. Default: never.", "TIME")] = None,
-    now: Annotated[bool, option("Do not wait for the fill hours.", None, "--now")] = False,
-    wait: Annotated[bool, option("Return only when every site is done.", None, "--wait")] = False,
-    dry_run: Annotated[bool, option("Only say what would happen.", None, "--dry-run")] = False,
-    encoding: Annotated[str | None, option("The list's, if the guess is wrong.", "NAME")] = None,
+    keep: Annotated[
+        str | None,
+        option(
+            "End the job at this time, like 90d, so that its files may be evicted. Default: never.",
+            "TIME",
+        ),
+    ] = None,
+    now: Annotated[
+        bool, option("Start sending now, even outside the server's --fill-hours.", None, "--now")
+    ] = False,
+    wait: Annotated[
+        bool, option("Wait until every site has the files or has failed.", None, "--wait")
+    ] = False,
+    dry_run: Annotated[
+        bool,
+        option("Show what would be sent and evicted, but do not save the job.", None, "--dry-run"),
+    ] = False,
+    encoding: Annotated[
+        str | None, option("The text encoding of the --list files. Default: detected.", "NAME")
+    ] = None,
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
@@ -47,7 +73,9 @@ def push(
     from ..remote import Remote
 
     if "" in (name, by, keep, *(paths or ()), *(to or ())):
-        raise InputError("a path, a site, a name or a time is empty; the whole library is /")
+        raise InputError(
+            "a path, a site, a name or a time is empty; to push the whole library, give /"
+        )
     parts = _parts(paths or [], to, listed or [], encoding)
     command = Push(parts, name or "", by or "", keep or "", now, dry_run)
     with progress_bar() as report:
@@ -74,17 +102,21 @@ def push(
 
 def jobs(
     name: Annotated[
-        str | None, typer.Argument(help="Show each site of this job.", metavar="[JOB]")
+        str | None,
+        typer.Argument(
+            help="Show this job's progress at each site. Default: list all jobs.", metavar="[JOB]"
+        ),
     ] = None,
-    watch: Annotated[bool, option("Show progress until Ctrl-C.", None, "--watch")] = False,
+    watch: Annotated[bool, option("Refresh every second until Ctrl-C.", None, "--watch")] = False,
     check: Annotated[
-        bool, option("First have the sites read all they hold.", None, "--check")
+        bool,
+        option("First make the sites read their whole caches, to find damage.", None, "--check"),
     ] = False,
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Show the jobs, and which sites have them."""
+    """Show the jobs, and which sites have their files."""
     from codedcast_protocol.control.jobs import GetJobs, JobList
 
     from ..job_reports import print_jobs, watch_jobs
@@ -98,7 +130,7 @@ def jobs(
 
 
 def cancel(
-    name: Annotated[str, typer.Argument(help="The job.", metavar="JOB")],
+    name: Annotated[str, typer.Argument(help="The name of the job to cancel.", metavar="JOB")],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
@@ -112,7 +144,7 @@ def cancel(
 def _parts(
     paths: list[str], to: list[str] | None, lists: list[str], encoding: str | None
 ) -> "tuple[Part, ...]":
-    """Sites that get the same files share a part."""
+    """Return the parts of the job. Sites that get the same files share a part."""
     from codedcast_protocol.control.jobs import Part
 
     common, own = dict.fromkeys(paths), dict[str, dict[str, None]]()

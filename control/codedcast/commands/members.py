@@ -7,12 +7,15 @@ from .simple import run_simple
 
 
 def token(
-    name: Annotated[str, typer.Argument(help="The site's --name.", metavar="NAME")],
+    name: Annotated[str, typer.Argument(help="The --name of the site's client.", metavar="NAME")],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Print a token that works for one site only. It stays the same until `remove`."""
+    """Print a token that works for one site only.
+
+    The token stays the same until you `remove` the site.
+    """
     from codedcast_protocol.control.admin import Done, GetToken
 
     from ..display import print_json
@@ -23,19 +26,26 @@ def token(
 
 
 def remove(
-    name: Annotated[str, typer.Argument(help="The client.", metavar="NAME")],
+    name: Annotated[
+        str, typer.Argument(help="The --name of the client to remove.", metavar="NAME")
+    ],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Shut a site out: revoke its own token, end its client, and free its name."""
+    """Remove a site from the server.
+
+    This revokes the site's own token, stops its client, and frees its name.
+    """
     from codedcast_protocol.control.admin import Remove
 
     run_simple(Remove(name), server, token_file, json=json)
 
 
 def rotate(
-    role: Annotated[str, typer.Argument(help="client or admin.", metavar="TOKEN")],
+    role: Annotated[
+        str, typer.Argument(help="The token to replace: client or admin.", metavar="TOKEN")
+    ],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,

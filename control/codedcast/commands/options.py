@@ -17,33 +17,66 @@ def option(text: str, metavar: str | None = None, *names: str, **more: Any) -> A
     return typer.Option(*names, help=text, metavar=metavar, **more)
 
 
-SCHEME_HELP = "auto, hpf, decentralized, grouped, grouped-equal, two-group or two-group-threshold."
+SCHEME_HELP = (
+    "The caching scheme: auto, hpf, decentralized, grouped, grouped-equal, two-group or "
+    "two-group-threshold."
+)
 
-Json = Annotated[bool, option("Print one JSON object.", None, "--json")]
-Verbose = Annotated[bool, option("Log more.", None, "--verbose")]
+Json = Annotated[bool, option("Print the result as one JSON object.", None, "--json")]
+Verbose = Annotated[bool, option("Log debug messages too.", None, "--verbose")]
 Server = Annotated[
     str | None,
-    option("The server. Default: the one on this host.", "HOST:PORT", envvar="CODEDCAST_SERVER"),
+    option(
+        "The server's address. Default: the server on this host.",
+        "HOST:PORT",
+        envvar="CODEDCAST_SERVER",
+    ),
 ]
 TokenFile = Annotated[
     Path | None,
-    option(f"Default: in {shown(server_state())}", "FILE", envvar="CODEDCAST_TOKEN_FILE"),
+    option(
+        f"The file with the token for the server. Default: the one in {shown(server_state())}",
+        "FILE",
+        envvar="CODEDCAST_TOKEN_FILE",
+    ),
 ]
-Dscp = Annotated[str, option("Mark what is sent over the link: 0 to 63, or like CS1.", "CLASS")]
-Wait = Annotated[float, option("How long to wait for an absent client.", "SECONDS", min=0, max=1e6)]
+Dscp = Annotated[
+    str, option("Mark packets on the link with this DSCP: 0 to 63, or a name like CS1.", "CLASS")
+]
+Wait = Annotated[
+    float, option("How long to wait for a client that is offline.", "SECONDS", min=0, max=1e6)
+]
 Scheme = Annotated[str, option(SCHEME_HELP, "NAME")]
-Encoding = Annotated[str | None, option("The popularity file's, if the guess is wrong.", "NAME")]
-Batch = Annotated[int, option("Files that a client asks for at once.", "N", min=1, max=1000)]
-NameColumn = Annotated[
-    str | None, option("A table's names: a title, or a number from 1.", "COLUMN")
+Encoding = Annotated[
+    str | None, option("The text encoding of the popularity files. Default: detected.", "NAME")
 ]
-CountColumn = Annotated[str | None, option("A table's counts.", "COLUMN")]
-SizeColumn = Annotated[str | None, option("A table's sizes.", "COLUMN")]
+Batch = Annotated[
+    int, option("The number of files that each client asks for at once.", "N", min=1, max=1000)
+]
+NameColumn = Annotated[
+    str | None,
+    option("The table column with the file names: its heading, or its number from 1.", "COLUMN"),
+]
+CountColumn = Annotated[
+    str | None, option("The table column with the request counts: its heading or number.", "COLUMN")
+]
+SizeColumn = Annotated[
+    str | None, option("The table column with the file sizes: its heading or number.", "COLUMN")
+]
 Prefetch = Annotated[
-    bool, option("Send the next episodes ahead: more bytes, a lower peak.", None, "--prefetch")
+    bool,
+    option(
+        "Send the next episodes before viewers ask for them. "
+        "This lowers the peak, but sends more bytes in total.",
+        None,
+        "--prefetch",
+    ),
 ]
 FollowLinks = Annotated[
-    bool, option("Follow links to folders, and out of the library.", None, "--follow-links")
+    bool,
+    option(
+        "Follow symbolic links that lead to folders or out of the library.", None, "--follow-links"
+    ),
 ]
 
 
@@ -52,29 +85,52 @@ class Setting:
     """The options that describe a scenario, for `plan` and `simulate`."""
 
     popularity: Annotated[
-        list[str], option("uniform, zipf:ALPHA, or tables and access logs, which add up.", "P")
+        list[str],
+        option(
+            "How popular each file is: uniform, zipf:ALPHA, a table or an access log. "
+            "Repeat the option to add up several tables or logs.",
+            "P",
+        ),
     ]
     clients: Annotated[int | None, option("The number of clients.", "K")] = None
-    files: Annotated[int | None, option("The number of files; for a table, its top N.", "N")] = None
+    files: Annotated[
+        int | None,
+        option(
+            "The number of files in the library. With a table, use its N most popular files.", "N"
+        ),
+    ] = None
     library: Annotated[
         Path | None, option("Take the files and their sizes from a folder.", "DIR")
     ] = None
-    cache_files: Annotated[float | None, option("Each cache, in files of the mean size.", "M")] = (
-        None
-    )
-    cache_size: Annotated[
-        str | None, option("Each cache, like 2GiB; or unequal ones, like 10x2GiB,2x100MB.", "SIZE")
+    cache_files: Annotated[
+        float | None, option("The size of each cache, counted in files of the mean size.", "M")
     ] = None
-    file_size: Annotated[str | None, option("Default: the table's sizes, or 8MiB.", "SIZE")] = None
+    cache_size: Annotated[
+        str | None,
+        option(
+            "The size of each cache, like 2GiB, or a list of sizes, like 10x2GiB,2x100MB.", "SIZE"
+        ),
+    ] = None
+    file_size: Annotated[
+        str | None, option("The size of each file. Default: the table's sizes, or 8MiB.", "SIZE")
+    ] = None
     size_sigma: Annotated[
-        float, option("Spread sizes log-normally around --file-size.", "SIGMA")
+        float,
+        option("Spread the file sizes log-normally around --file-size, with this sigma.", "SIGMA"),
     ] = 0
-    active: Annotated[float, option("The share of the clients that ask at once.", "SHARE")] = 1.0
+    active: Annotated[float, option("The fraction of the clients that ask at once.", "SHARE")] = 1.0
     batch: Batch = 1
-    factor: Annotated[float, option("The popularity factor within a group.", "X")] = 2
+    factor: Annotated[
+        float, option("The factor by which popularity may differ within one group of files.", "X")
+    ] = 2
     encoding: Encoding = None
     rate: Annotated[
-        str | None, option("The link's, like 50Mbit. It limits a viewer's wait.", "R")
+        str | None,
+        option(
+            "The link's rate, like 50Mbit. With it, the plan limits how long a viewer waits for a "
+            "coded step.",
+            "R",
+        ),
     ] = None
     name_column: NameColumn = None
     count_column: CountColumn = None
@@ -83,7 +139,10 @@ class Setting:
 
 
 def with_setting(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer reads options from a signature, so spell out the command's first argument there."""
+    """Turn the fields of a command's first argument, a `Setting`, into options.
+
+    Typer reads options from a function's signature, so the wrapper lists them there.
+    """
     shared, own = signature(Setting).parameters, list(signature(command).parameters.values())[1:]
 
     def spelled_out(**values: Any) -> None:
@@ -98,13 +157,15 @@ Apply = Callable[[Any], Awaitable[None]]  # This gives a running daemon new sett
 
 @dataclass(frozen=True)
 class Daemon:
-    """What a daemon's options stand for. Making it starts nothing."""
+    """A daemon's settings, and the function that starts it. Creating this starts nothing."""
 
     settings: Any
-    # This takes a nursery and the daemon's way to reload itself, and returns once it has started.
+    # This takes a nursery and a function that reloads the daemon, and returns once the daemon has
+    # started.
     start: Callable[[Any, Callable[[], Awaitable[str]]], Awaitable[Apply]]
     reloadable: tuple[str, ...]  # These options change without a restart.
-    parsed: dict[str, Any] = field(default_factory=dict)  # A reload compares these in this form.
+    # A reload compares these options by their parsed values, and not by their text.
+    parsed: dict[str, Any] = field(default_factory=dict)
 
 
 def daemon(command: Callable[..., Daemon]) -> Callable[..., None]:
@@ -112,7 +173,7 @@ def daemon(command: Callable[..., Daemon]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**options: Any) -> None:
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # The daemon will listen for it.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Ignore SIGHUP until the daemon handles it.
         from ..service import run_daemon
 
         run_daemon(command, options)
@@ -130,5 +191,10 @@ def _read_config(context: typer.Context, path: Path | None) -> Path | None:
 
 ConfigFile = Annotated[
     Path | None,
-    option("Options in TOML. The command line wins.", "FILE", is_eager=True, callback=_read_config),
+    option(
+        "Read options from this TOML file. Options on the command line override it.",
+        "FILE",
+        is_eager=True,
+        callback=_read_config,
+    ),
 ]

@@ -13,19 +13,25 @@ def place(
     popularity: Annotated[
         list[str] | None,
         option(
-            "uniform (the default), zipf:ALPHA, learned; or tables and logs, which add up.", "P"
+            "How popular each file is: uniform (the default), zipf:ALPHA, learned, a table or an "
+            "access log. Repeat the option to add up several tables or logs.",
+            "P",
         ),
     ] = None,
     active: Annotated[
         float | None,
-        option("The share of the clients that ask at once. Default: as measured, or 1.", "SHARE"),
+        option(
+            "The fraction of the clients that ask at once. Default: as measured, or 1.", "SHARE"
+        ),
     ] = None,
     batch: options.Batch = 1,
-    dry_run: Annotated[bool, option("Only show the plan.", None, "--dry-run")] = False,
+    dry_run: Annotated[
+        bool, option("Show the plan, but change nothing.", None, "--dry-run")
+    ] = False,
     min_gain: Annotated[
         float | None,
         option(
-            "Keep the plan in force unless this share of the load is saved. "
+            "Keep the current plan unless the new one saves this fraction of the load. "
             "Default: 0.05 for learned, else 0.",
             "SHARE",
             min=0,
@@ -38,19 +44,28 @@ def place(
     token_file: options.TokenFile = None,
     json: options.Json = False,
     check: Annotated[
-        bool, option("Have every client read its whole cache first.", None, "--check/--no-check")
+        bool,
+        option(
+            "First make every client read its whole cache, to find damage.",
+            None,
+            "--check/--no-check",
+        ),
     ] = True,
     pin: Annotated[
-        list[str] | None, option("Hold a file or folder whole everywhere. Repeatable.", "PATH")
+        list[str] | None,
+        option("Keep this file or folder whole at every site. Repeatable.", "PATH"),
     ] = None,
-    unpin: Annotated[list[str] | None, option("End a pin. Repeatable.", "PATH")] = None,
+    unpin: Annotated[
+        list[str] | None, option("Undo an earlier --pin of this path. Repeatable.", "PATH")
+    ] = None,
     name_column: options.NameColumn = None,
     count_column: options.CountColumn = None,
     size_column: options.SizeColumn = None,
     viewers: Annotated[
         int,
         option(
-            "Plan for streams: the viewers at the peak. Default: as measured.",
+            "Plan for streaming, with this many viewers at the peak at all sites together. "
+            "Default: as measured.",
             "N",
             min=0,
             max=100_000,
@@ -58,7 +73,7 @@ def place(
         ),
     ] = 0,
 ) -> None:
-    """Plan and fill the caches. Returns when they are full."""
+    """Make a plan, fill the caches, and wait until they are full."""
     from codedcast_coding.formats.popularity import NamedColumns
     from codedcast_protocol.control.admin import MIN_GAIN, Place, PlaceResult
 
@@ -68,7 +83,7 @@ def place(
     from ..reports import print_placement
 
     if not isfinite((active or 0) + wait + (min_gain or 0)):
-        raise InputError("--active, --wait and --min-gain take ordinary numbers")
+        raise InputError("--active, --wait and --min-gain must be finite numbers")
     names = popularity or ["uniform"]
     given = load_popularity(names, encoding, NamedColumns(name_column, count_column, size_column))
     counts = None if isinstance(given, str) else tuple(given.counts.items())
@@ -81,11 +96,11 @@ def place(
         try:
             result = Remote(server, token_file).call(command, PlaceResult, report)
         except KeyboardInterrupt:
-            note("Placement that has begun goes on in the server; `codedcast status` shows it.")
+            note("If placement has begun, it continues on the server; see `codedcast status`.")
             raise
     report_unmatched(result.unmatched, result.unmatched_names)
     if result.offline:
-        note(f"Offline, and filled when they return: {', '.join(result.offline)}")
+        note(f"These offline clients will be filled when they return: {', '.join(result.offline)}")
     if result.warning:
         note(f"Warning: {result.warning}")
     if json:

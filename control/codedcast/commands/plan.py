@@ -8,10 +8,13 @@ from .options import option
 @options.with_setting
 def plan(
     setting: options.Setting,
-    plot: Annotated[Path | None, option("Draw popularity and loads to a picture.", "FILE")] = None,
+    plot: Annotated[
+        Path | None,
+        option("Save a chart of the popularity and the loads as a PNG, SVG or PDF file.", "FILE"),
+    ] = None,
     json: options.Json = False,
 ) -> None:
-    """Predict each scheme's load. It needs no server."""
+    """Predict each scheme's load on the link, without a server."""
     from codedcast_coding.planning import analysis
     from codedcast_coding.planning.schemes import explain, paper_setting
 

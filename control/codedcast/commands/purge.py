@@ -10,14 +10,15 @@ def purge(
     path: Annotated[
         str,
         typer.Argument(
-            help="A file or a prefix, or its URL at the origin; / for all.", metavar="PATH"
+            help="The file or prefix to purge, or its URL at the origin; / purges everything.",
+            metavar="PATH",
         ),
     ],
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Have an origin's files fetched afresh, at the server and at every site."""
+    """Make the server and every site fetch an origin's files again."""
     from codedcast_protocol.control.admin import Purge
 
     run_simple(Purge(path), server, token_file, json=json)

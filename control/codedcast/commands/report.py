@@ -10,12 +10,17 @@ def report(
         str | None, option("The month to report. Default: this month.", "YYYY-MM")
     ] = None,
     since: Annotated[
-        str | None, option("The first day or month, in place of that.", "DATE")
+        str | None, option("Report from this day or month on, instead of one --month.", "DATE")
     ] = None,
-    until: Annotated[str | None, option("The last day or month. Default: today.", "DATE")] = None,
+    until: Annotated[
+        str | None, option("The last day or month to report. Default: today.", "DATE")
+    ] = None,
     site: Annotated[str | None, option("Report on this site only.", "NAME")] = None,
     by: Annotated[
-        str | None, option("Print one table: by day, month or site. CSV is by day.", "WHAT")
+        str | None,
+        option(
+            "Print only one table: by day, month or site. For --csv, the default is day.", "WHAT"
+        ),
     ] = None,
     csv: Annotated[bool, option("Print CSV, for a spreadsheet.", None, "--csv")] = False,
     server: Server = None,

@@ -11,18 +11,25 @@ from .options import Json, Server, TokenFile, Wait, option
 
 def round(
     requests: Annotated[
-        list[str] | None, typer.Argument(help="Who asks for what.", metavar="CLIENT=PATH...")
+        list[str] | None,
+        typer.Argument(
+            help="The requests. Each names a client and the file to deliver to it.",
+            metavar="CLIENT=PATH...",
+        ),
     ] = None,
     random: Annotated[
-        bool, option("Each client asks for one file, by the plan's popularity.", None, "--random")
+        bool,
+        option(
+            "Give each client one random file, drawn by the plan's popularity.", None, "--random"
+        ),
     ] = False,
-    seed: Annotated[int | None, option("For --random.", "N", min=0, max=2**61)] = None,
+    seed: Annotated[int | None, option("The seed for --random.", "N", min=0, max=2**61)] = None,
     wait: Wait = 30,
     server: Server = None,
     token_file: TokenFile = None,
     json: Json = False,
 ) -> None:
-    """Deliver files to clients, and compare the bytes with ordinary caches'."""
+    """Deliver files to several clients at once, and show the saving."""
     from codedcast_protocol.control.admin import Round, RoundResult
 
     from ..display import print_json, progress_bar

@@ -34,68 +34,127 @@ def serve(
         typer.Argument(help="The folder to serve. Optional with --origin.", metavar="[LIBRARY]"),
     ] = None,
     state: Annotated[
-        Path | None, option(f"For tokens, index and plan. Default: {shown(server_state())}", "DIR")
+        Path | None,
+        option(
+            f"The folder for the server's tokens, index and plan. Default: {shown(server_state())}",
+            "DIR",
+        ),
     ] = None,
     listen: Annotated[
         str | None,
-        option(f"Default: port {DEFAULT_PORT}, on loopback only without --interface.", "HOST:PORT"),
+        option(
+            f"The address that clients and commands connect to. Default: port {DEFAULT_PORT}, on "
+            "all addresses with --interface, and otherwise on loopback.",
+            "HOST:PORT",
+        ),
     ] = None,
-    group: Annotated[str, option("The multicast group.", "ADDR:PORT")] = DEFAULT_GROUP,
+    group: Annotated[str, option("The multicast group to send to.", "ADDR:PORT")] = DEFAULT_GROUP,
     interface: Annotated[
-        str | None, option("Where to multicast. Default: loopback.", "NAME_OR_ADDR")
+        str | None,
+        option(
+            "The network interface to multicast on. "
+            "Default: loopback, so nothing leaves this host.",
+            "NAME_OR_ADDR",
+        ),
     ] = None,
     ttl: Annotated[
-        int | None, option("Default: 1 with --interface, else 0.", "HOPS", min=0, max=255)
+        int | None,
+        option(
+            "The datagrams' time to live. Raise it to cross multicast routers. "
+            "Default: 1 with --interface, else 0.",
+            "HOPS",
+            min=0,
+            max=255,
+        ),
     ] = None,
     rate: Annotated[
         str | None,
         option(
-            'A fixed rate like 200Mbit, or ceilings like "08:00,2Mbit 17:00,off". '
-            "Default: found from feedback.",
+            "Send at this fixed rate, like 200Mbit, or follow a timetable of maximum rates, "
+            'like "08:00,2Mbit 17:00,off". '
+            "Default: the rate is found from the clients' feedback.",
             "R",
         ),
     ] = None,
     mtu: Annotated[
-        int | None, option("For a path narrower than the hosts' interfaces.", "BYTES", min=576)
+        int | None,
+        option(
+            "The largest packet to send, for a path whose MTU is below that of the hosts' "
+            "interfaces. Default: found by probing.",
+            "BYTES",
+            min=576,
+        ),
     ] = None,
     window: Annotated[
-        float, option("How long a request waits for others to code with.", "SECONDS", min=0, max=20)
+        float,
+        option(
+            "The longest that a request waits for other requests to be coded with.",
+            "SECONDS",
+            min=0,
+            max=20,
+        ),
     ] = 0.3,
     replace_at: Annotated[
-        str | None, option("Place by learned popularity daily, at this local time.", "HH:MM")
+        str | None,
+        option("Refill the caches by learned popularity every day at this local time.", "HH:MM"),
     ] = None,
-    half_life: Annotated[str, option("After this, a request counts half.", "TIME")] = "7d",
+    half_life: Annotated[
+        str, option("The age at which a request counts half in learned popularity.", "TIME")
+    ] = "7d",
     metrics: Annotated[
-        str | None, option("Serve a status page, /metrics and /healthz.", "HOST:PORT")
+        str | None,
+        option("Serve a status page, /metrics and /healthz at this address.", "HOST:PORT"),
     ] = None,
     copy_client_token: Annotated[
-        Path | None, option("Keep a copy of client.token here, away from the admin's.", "FILE")
+        Path | None,
+        option(
+            "Keep a current copy of client.token in this file, apart from the admin token.", "FILE"
+        ),
     ] = None,
     verbose: Verbose = False,
     show_names: Annotated[
-        bool, option("Let the status page show paths.", None, "--show-names")
+        bool, option("Let the status page show files' paths.", None, "--show-names")
     ] = False,
     follow_links: FollowLinks = False,
     origin: Annotated[
-        list[str] | None, option("Serve a web server's content too. Repeatable.", "[PREFIX=]URL")
+        list[str] | None,
+        option(
+            "Serve this web server's content, under PREFIX if one is given. Repeatable.",
+            "[PREFIX=]URL",
+        ),
     ] = None,
-    spool_size: Annotated[str, option("The most that is kept of origins.", "SIZE")] = "4GiB",
+    spool_size: Annotated[
+        str, option("The disk space for the server's copies of origins' content.", "SIZE")
+    ] = "4GiB",
     config: ConfigFile = None,
     pass_through: Annotated[
         bool,
-        option("Let any method, cookies and credentials reach origins.", None, "--pass-through"),
+        option(
+            "Let readers log in and write: pass all HTTP methods, cookies and credentials on to "
+            "the origins.",
+            None,
+            "--pass-through",
+        ),
     ] = False,
     fill_hours: Annotated[
-        str, option("When jobs, refills and prefetch may send, like 01:00-06:00.", "HOURS")
+        str,
+        option(
+            "The hours in which jobs, cache refills and prefetch may use the link, like "
+            "01:00-06:00.",
+            "HOURS",
+        ),
     ] = "always",
     dscp: Dscp = "0",
     prefetch: Prefetch = False,
     exclude: Annotated[
         list[str] | None,
-        option("Leave matching paths out of the folder, like .git. Repeatable.", "PATTERN"),
+        option(
+            "Do not serve the paths in LIBRARY that match this pattern, like .git. Repeatable.",
+            "PATTERN",
+        ),
     ] = None,
 ) -> Daemon:
-    """Serve a folder of files, and web servers."""
+    """Run the server, for a folder of files or for web servers."""
     import trio
 
     from codedcast_host.timetable import parse_hours, parse_rates
@@ -157,7 +216,7 @@ def serve(
 def _origins(
     given: list[str], config: Path | None, pass_through: bool
 ) -> "tuple[OriginSettings, ...]":
-    """One on the command line replaces the file's with that prefix."""
+    """Return the origins. One on the command line replaces the file's with the same prefix."""
     from codedcast_server.library.origin.settings import parse_origin
 
     from ..config import Config

@@ -11,11 +11,13 @@ from .options import option
 def simulate(
     setting: options.Setting,
     scheme: options.Scheme = "auto",
-    rounds: Annotated[int, option("How many random rounds.", "R", min=1)] = 10,
-    seed: Annotated[int, option("For the requests and the files' content.", "N", min=0)] = 0,
+    rounds: Annotated[int, option("The number of rounds of random requests.", "R", min=1)] = 10,
+    seed: Annotated[
+        int, option("The seed for the random requests and the files' content.", "N", min=0)
+    ] = 0,
     json: options.Json = False,
 ) -> None:
-    """Measure a scheme on real bytes, without sockets."""
+    """Measure a scheme's load by coding real bytes, without a network."""
     import numpy as np
 
     from codedcast_coding.planning.schemes import PAPER_SCHEMES, explain, make_plan
@@ -64,4 +66,4 @@ def simulate(
             f"{verified:,} requests verified, {failed:,} failed.",
         )
     if failed:
-        raise CodedcastError(f"{failed:,} requests were not decoded to their source")
+        raise CodedcastError(f"{failed:,} requests did not decode to the original file")

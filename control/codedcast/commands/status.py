@@ -5,9 +5,14 @@ from .options import Json, Server, TokenFile, option
 
 def status(
     wait_clients: Annotated[
-        int | None, option("First wait for the server and this many clients.", "K", min=0)
+        int | None,
+        option(
+            "First wait until the server is up and this many clients are connected.", "K", min=0
+        ),
     ] = None,
-    timeout: Annotated[float, option("The limit on that wait.", "SECONDS", min=0)] = 120,
+    timeout: Annotated[
+        float, option("The longest that --wait-clients waits.", "SECONDS", min=0)
+    ] = 120,
     watch: Annotated[bool, option("Refresh every second until Ctrl-C.", None, "--watch")] = False,
     server: Server = None,
     token_file: TokenFile = None,

@@ -37,7 +37,7 @@ class LocalNetwork:
         self._folder, self.library, self._report = folder, library, report
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._remote = Remote(None, folder / "state" / "admin.token")
-        # A group of its own, so that two demos at once do not hear each other.
+        # Each demo picks its own multicast group, so that two demos at once do not hear each other.
         self._group = f"239.255.{random.randrange(256)}.{random.randrange(1, 255)}:7461"
         self.names: list[str] = []
 
@@ -79,7 +79,7 @@ class LocalNetwork:
         return result
 
     def round(self, seed: int) -> admin.RoundResult:
-        """A random round, in which a file counts as delivered only if it equals its source."""
+        """Run a random round, and check that every delivered file equals its source."""
         result = self._remote.call(admin.Round(seed=seed), admin.RoundResult)
         for request in result.requests:
             copy = self._folder / request.client / "output" / request.path
@@ -110,7 +110,7 @@ class LocalNetwork:
 
     def stop(self) -> None:
         for process in self._processes.values():
-            process.kill()  # Their folders are about to go, so there is nothing to save.
+            process.kill()  # The folders are about to be deleted, so nothing needs saving.
         for process in self._processes.values():
             process.wait()
 
@@ -154,9 +154,10 @@ def local_network(
     report: admin.Reporter,
     cached: float = 0.25,
 ) -> Iterator[LocalNetwork]:
-    """A running network, with caches that hold this share of the library. It leaves nothing.
+    """Yield a running network, and remove all its processes and files afterwards.
 
-    `library` is a folder, or makes one.
+    Each cache holds the share `cached` of the library. `library` is a folder, or a function that
+    makes one.
     """
     with ExitStack() as cleanup:
         for number in (signal.SIGTERM, signal.SIGHUP):
@@ -186,7 +187,7 @@ def local_network(
         )
         network = LocalNetwork(folder, library.resolve(), report)
         cleanup.callback(network.stop)
-        # A second Ctrl-C must not cut the cleaning short.
+        # A second Ctrl-C must not interrupt the clean-up.
         cleanup.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)
         network.start(clients, cache_size)
         yield network

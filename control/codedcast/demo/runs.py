@@ -1,4 +1,4 @@
-"""The demos, of random rounds, of paced viewers and of a job, and what each prints."""
+"""The three demos (random rounds, paced viewers and a job), and what each prints."""
 
 from dataclasses import asdict
 from functools import partial

@@ -1,4 +1,4 @@
-"""Paced viewers who compare every byte, and the demo in which each gateway has one."""
+"""Simulated viewers that check every byte, and the demo in which each gateway has one."""
 
 import threading
 import time
@@ -24,10 +24,11 @@ from ..sample import generate_title
 from .network import POPULARITY, LocalNetwork
 
 _READ_BYTES = 1 << 16
-CACHED = 0.254  # A quarter, and room for the padding of segments.
+CACHED = 0.254  # A cache holds a quarter of the library, plus room for the segments' padding.
 FILM_SECONDS = 88
-_PACE = 250_000  # Bytes a second: 2 Mbit/s.
-_LINK_PER_VIEWER = 2  # Mbit/s: enough to send every film by itself, so stalls are our own fault.
+_PACE = 250_000  # This is in bytes a second, and equals 2 Mbit/s.
+# This many Mbit/s are enough to send every film uncoded, so any stall is our own fault.
+_LINK_PER_VIEWER = 2
 _APART_SECONDS = 1.3
 _PATIENCE_SECONDS = 120
 
@@ -38,14 +39,15 @@ class Viewer:
     def __init__(self, gateway: HTTPConnection, library: Path) -> None:
         self._gateway, self._library = gateway, library
         self.player: Player | None = None
-        self.stopped = False  # Another thread may set it.
+        self.stopped = False  # Another thread may set this, to stop the viewer.
 
     def watch(
         self, path: str, pace: float, seconds: float = inf, *, start: float = 0, stay: float = inf
     ) -> Player:
-        """A playlist's first rendition, or a file at `pace` bytes a second, from `start` seconds.
+        """Play a playlist's first rendition, or a file at `pace` bytes a second.
 
-        It loads `seconds` at most, and leaves once it has played for `stay` seconds.
+        Begin `start` seconds in, load at most `seconds`, and leave after playing for `stay`
+        seconds.
         """
         opened_at, size = time.monotonic(), (self._library / path).stat().st_size
         try:
@@ -140,7 +142,7 @@ def watch(network: LocalNetwork, seed: int, report: admin.Reporter) -> list[View
             results[number].set_exception(error)
 
     for number in range(viewers):
-        # Not a pool, whose threads would hold up the exit after Ctrl-C.
+        # A thread pool would delay the exit after Ctrl-C, so use daemon threads.
         threading.Thread(target=view, args=(number,), daemon=True).start()
     began, expected = time.monotonic(), int(viewers * _APART_SECONDS + FILM_SECONDS - KEEP_SECONDS)
     while not all(result.done() for result in results):

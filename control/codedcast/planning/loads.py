@@ -17,7 +17,7 @@ from codedcast_protocol.control.admin import Progress, Reporter
 
 from ..display import table
 
-# The paper's schemes, in the order shown. They assume infinite files of one size.
+# These are the paper's schemes, in the order shown. They assume infinitely large files of one size.
 PAPER_RATES = {
     "decentralized": "Algorithm 1 over the whole library",
     "grouped-equal": "popularity groups, equal memory",
@@ -42,13 +42,13 @@ _LABELS = {"hpf-unicast": "ordinary, unicast", "hpf": "ordinary, multicast", "au
 
 @dataclass(frozen=True)
 class Loads:
-    plan: Plan  # What `auto` picks.
+    plan: Plan  # This is the plan that `auto` picks.
     rates: dict[str, float]
     placement_bytes: int
     hpf_placement_bytes: int
 
     def rounds_to_repay(self, file_bytes: float) -> float | None:
-        """How many rounds' savings pay for what placement costs beyond HPF's."""
+        """Return how many rounds of savings repay the extra cost of placement over HPF's."""
         saved = (self.rates["hpf"] - self.rates["auto"]) * file_bytes
         if not self.plan.layouts or saved <= 0:
             return None
@@ -117,7 +117,7 @@ def _verdict(scenario: Scenario, result: Loads) -> str:
 
 
 def new_figure(path: Path, width: float) -> "Figure":
-    """An empty figure. It fails early if matplotlib is missing or `path` is unusable."""
+    """Return an empty figure. Fail early if matplotlib is missing or `path` is unusable."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -130,7 +130,7 @@ def new_figure(path: Path, width: float) -> "Figure":
 
 
 def draw(path: Path, scenario: Scenario, factor: float, report: Reporter, size: str | None) -> None:
-    """Plot to `path`: in the units of `size` if the cache was given in bytes, else in files."""
+    """Plot to `path`. The axes count bytes if the cache was given as `size`, and else files."""
     figure = new_figure(path, 13)
     left, right = figure.subplots(1, 2)
     _popularity(left, scenario, factor)
@@ -180,7 +180,7 @@ def _loads(
 
 
 def _unit(file_bytes: float, most: float, decimal: bool) -> tuple[str, float]:
-    """A unit that suits the size of `most` files, and one file's size in that unit."""
+    """Return a unit that suits the size of `most` files, and one file's size in that unit."""
     base, names = (1000, "B kB MB GB TB") if decimal else (1024, "B KiB MiB GiB TiB")
     power = max(n for n in range(5) if n == 0 or most * file_bytes >= base**n)
     return names.split()[power], file_bytes / base**power

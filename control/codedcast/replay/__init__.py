@@ -1,1 +1,1 @@
-"""`replay`: a trace through the daemons' scheduler and cache policy, beside LRU and HPF."""
+"""`replay`: running a trace through the daemons' scheduler and cache policy, and LRU and HPF."""

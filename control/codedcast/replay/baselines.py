@@ -12,18 +12,22 @@ from codedcast_coding.stripes import Floats, Ints
 
 from .workload import DAY, Arrival, Workload
 
-_HALF_LIFE_DAYS = 7  # As the server's, by default.
-_REFILL_SECONDS = 3600  # With no rate to go by, a night's refill is spread over this.
-REFILL = -1  # In place of a cache's number.
+_HALF_LIFE_DAYS = 7  # This is the same as the server's default.
+_REFILL_SECONDS = 3600  # Without a link rate, a nightly refill is spread over this time.
+REFILL = -1  # A refill has this in place of a cache's number.
 
 
 class Miss(NamedTuple):
     request: Arrival
-    size: int  # What the cache lacks of the bytes that are read, taken to be the last of them.
+    # The cache lacks this many of the bytes that are read. They are taken to be the last ones.
+    size: int
 
 
 def lru(work: Workload) -> Iterator[Miss]:
-    """Each cache keeps what it last fetched, as nginx does. Of a file read in part, that part."""
+    """Yield the misses of caches that keep what they last fetched, as nginx does.
+
+    If a file is read in part, the cache keeps only that part.
+    """
     sizes, rooms = work.sizes.tolist(), work.cache_sizes.tolist()
     held: list[OrderedDict[int, list[range]]] = [OrderedDict() for _ in rooms]
     if work.counts is not None:
@@ -55,7 +59,7 @@ class PopularFiles:
     """The most popular files, refilled each midnight by one multicast for all caches."""
 
     def __init__(self, work: Workload, share: float = 1) -> None:
-        """They get this `share` of each cache."""
+        """The popular files get this `share` of each cache."""
         self._sizes, self._midnight = work.sizes, work.midnight
         self._rooms = [size - int(size * (1 - share)) for size in work.cache_sizes.tolist()]
         self._counts = np.zeros(len(work.sizes)) if work.counts is None else work.counts.copy()
@@ -73,7 +77,7 @@ class PopularFiles:
             self._midnight += days * DAY
 
     def on_request(self, request: Arrival) -> int:
-        """Return the bytes that it misses."""
+        """Count a request, and return the bytes that it misses."""
         self._counts[file := request.file] += not request.follows
         return self.lacking(request.cache, file, request.span(int(self._sizes[file])))
 
@@ -93,7 +97,10 @@ def _size(spans: list[range]) -> int:
 
 
 def _starts(counts: Floats, sizes: Ints) -> Ints:
-    """Where each file begins, with the library laid out by rank. Far off, if nobody has asked."""
+    """Return each file's offset in a library that is laid out in order of popularity.
+
+    A file that nobody has requested gets an offset beyond any cache.
+    """
     order = np.argsort(-counts, kind="stable")
     return np.where(counts > 0, running(sizes[order])[:-1][order.argsort()], 1 << 62)
 

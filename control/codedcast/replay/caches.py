@@ -1,4 +1,4 @@
-"""The caches of a replay, to scale: ordinary ones, or codedcast's as placed or as they adapt."""
+"""A replay's caches, to scale: ordinary ones, and codedcast's, either static or adapting."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -31,28 +31,31 @@ from .readers import Reader, number_of
 from .workload import Arrival, Workload
 
 _PATH_LENGTH = 30
-_OFFERED_STRIPES = 32  # A viewer's stripes are offered to the caches so many at a time, for speed.
-_CHUNK_NUMBERS = range((1 << 32) - (1 << 16), 1 << 32)  # No stripe has these, and no cache.
+# For speed, a viewer's stripes are offered to the caches this many at a time.
+_OFFERED_STRIPES = 32
+# These numbers stand for chunks. No stripe has one of them, and no cache holds one.
+_CHUNK_NUMBERS = range((1 << 32) - (1 << 16), 1 << 32)
 _OPENING = _CHUNK_NUMBERS.start - 1  # This number stands for any stripe of an opening.
 
 Wants = Sequence[QueuedWant[Reader]]
 
 
 class Opened(NamedTuple):
-    stripes: list[tuple[int, int]]  # Numbers and sizes, from the first that is read.
-    skipped: int  # Of the first, before the start of playing.
-    pace: float  # Bytes a second, or 0 for a download.
+    # Each stripe is a number and a size. The list begins with the first stripe that is read.
+    stripes: list[tuple[int, int]]
+    skipped: int  # Playing starts this many bytes into the first stripe.
+    pace: float  # This is in bytes a second, or 0 for a download.
     stride: int = CHUNK_BYTES
 
 
 class Placed(NamedTuple):
     plan: Plan
-    scenario: Scenario | None  # None if nothing is placed.
+    scenario: Scenario | None  # This is None if nothing is placed.
     rate: float | None
 
 
 def place(work: Workload, rate: float | None, window: float, plan: Plan | None) -> Placed:
-    """As `place` would, for the concurrency that the trace has."""
+    """Make the plan that the `place` command would make for the trace's concurrency."""
     if work.counts is None:
         return Placed(Plan("auto"), None, rate)
     active, batch, viewers = work.concurrency(rate or np.inf, window)
@@ -66,7 +69,7 @@ def place(work: Workload, rate: float | None, window: float, plan: Plan | None) 
 
 
 class Caches:
-    """Ordinary ones, whose misses are known beforehand. No two requests share a stripe."""
+    """Ordinary caches, whose misses are known beforehand. No two requests share a stripe."""
 
     def __init__(self, work: Workload) -> None:
         self._work, self._scale = work, work.scale
@@ -86,34 +89,34 @@ class Caches:
         return WHOLE if number_of(digest) in self._hits else None
 
     def has_lost(self, want: QueuedWant[Reader]) -> bool:
-        """Whether it goes plain though its cache was placed with a share of it."""
+        """Return whether the cache was placed with a share of this stripe, but cannot use it."""
         return False
 
     def goes_plain(self, reader: Reader) -> bool:
         return False
 
     def on_watching(self, reader: Reader, now: float) -> None:
-        """A viewer wants more."""
+        """Record that a viewer has asked for more stripes."""
 
     def on_leave(self, reader: Reader, now: float) -> None:
-        """A viewer has left."""
+        """Record that a viewer has left."""
 
     def on_step(
         self, wants: Wants, waiting: Collection[str], payload: float, now: float, *, plain: bool
     ) -> None:
-        """A step goes out, while these clients wait for others."""
+        """Record that a step goes out, while the clients in `waiting` wait for other steps."""
 
     def ride(self, dispatch: Dispatch[Reader], payload: float, spare: float, now: float) -> float:
         """Return what prefetch adds to a readers' step, which may grow to `spare` bytes."""
         return 0
 
     def fill(self, now: float) -> tuple[float, float]:
-        """The link is idle. Return the payload of a step of prefetch, and when to ask again."""
+        """Use the idle link. Return the payload of a prefetch step, and when to call again."""
         return 0, inf
 
 
 class PlacedCaches(Caches):
-    """codedcast's, left as they were placed."""
+    """codedcast's caches, left as they were placed."""
 
     def __init__(self, work: Workload, placed: Placed) -> None:
         super().__init__(work)
@@ -121,7 +124,8 @@ class PlacedCaches(Caches):
             placed.plan,
             "Nothing was placed: the caches filled from traffic.",
         )
-        # An opening cannot be scaled, so it is kept apart, and only its room is taken off.
+        # An opening cannot be scaled, so it is kept apart, and its size is subtracted from each
+        # cache.
         self._openings = dict(self._plan.openings)
         array = self_planning.array_of(self._plan)
         room = int(sum(self._openings.values()) * (1 - array.cached / array.rows)) if array else 0
@@ -148,7 +152,8 @@ class PlacedCaches(Caches):
         first, whole = start // file.stride, first_whole(start, file.stride) // file.stride
         stripes = [(number, file.size_of(number)) for number in file.stripes[first:stop]]
         if spliced:
-            # It takes whole stripes, and the next one makes up for the rounding.
+            # A spliced viewing takes whole stripes, and the next such viewing makes up for the
+            # rounding.
             self._rounding += request.watched * request.pace(size) / self._scale
             length = max(round(self._rounding / file.stride), 0)
             stripes = [(number, file.stride) for number, _ in stripes[:length]]
@@ -156,11 +161,12 @@ class PlacedCaches(Caches):
             return Opened(stripes, 0, request.pace(size), file.stride)
         if self._plan.admits(int(self._work.cache_sizes[request.cache])):
             hits = max(-(-self._openings.get(request.file, 0) // file.stride) - first, 0)
-            # A download's start is not spliced, so a model gives one in `scale` its opening.
+            # Downloads are not spliced, so a scale model gives only one in `scale` of them its
+            # opening.
             hits *= bool(request.seconds) or not next(self._downloads) % self._scale
             stripes[:hits] = [(_OPENING, length) for _, length in stripes[:hits]]
         entered, skipped = list[tuple[int, int]](), start % file.stride
-        for number, length in stripes[: whole - first]:  # A seek takes these in chunks.
+        for number, length in stripes[: whole - first]:  # A seek fetches these in chunks.
             cached = number == _OPENING or held.share_of(number) == WHOLE
             chunks = zip(self._chunk_numbers, stripe_sizes(length, CHUNK_BYTES), strict=False)
             entered += [(number, length)] if cached else chunks
@@ -173,7 +179,10 @@ class PlacedCaches(Caches):
     def _covering(
         self, stripes: list[tuple[int, int]], span: range, skipped: int
     ) -> list[tuple[int, int]]:
-        """Keep the stripes that a range needs. In a model, later ranges make up for the excess."""
+        """Return the stripes that a range needs.
+
+        In a scale model, later ranges make up for any excess.
+        """
         needed = -(-span.stop // CHUNK_BYTES) - span.start // CHUNK_BYTES
         left, count = needed * CHUNK_BYTES / self._scale + self._excess, 0
         left += skipped // CHUNK_BYTES * CHUNK_BYTES
@@ -203,7 +212,7 @@ class PlacedCaches(Caches):
 
 
 class AdaptingCaches(PlacedCaches):
-    """codedcast's, changed by the server's cache policy."""
+    """codedcast's caches, which the server's cache policy changes as traffic passes."""
 
     def __init__(self, work: Workload, placed: Placed, rules: CacheRules) -> None:
         super().__init__(work, placed)

@@ -37,7 +37,7 @@ def compare(
 ) -> dict[str, Outcome]:
     """Return the outcomes by policy. The rules and the plan default to a server's.
 
-    `static` needs a popularity, and `hpf-prefetch` needs `prefetch`.
+    The policy `static` runs only with a popularity, and `hpf-prefetch` only with `prefetch`.
     """
 
     def replay(name: str, report: Reporter) -> Outcome:

@@ -1,4 +1,4 @@
-"""The server's delivery loop and a link, on a virtual clock. Payloads are counted, and not made."""
+"""The server's delivery loop and a link, on a virtual clock. Payloads are counted, not built."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -21,10 +21,13 @@ from .readers import Reader
 from .summary import Outcome
 
 _UNLIMITED = 1e13
-_PAYLOAD_SHARE = 0.945  # Of a link's bytes; the rest is headers.
+_PAYLOAD_SHARE = 0.945  # This share of a link's bytes is payload, and the rest is headers.
 _INSTANT = 1e-6
-_BLURRED_SHARE = 0.8  # Of a viewer's read-ahead. With this, a model's peaks match full-size ones.
-_HITS = 32  # A run of cached stripes is handed over this many at a time, which saves turns.
+# A scale model's load is smoothed over this share of a viewer's read-ahead, which makes its peaks
+# match those at full size.
+_BLURRED_SHARE = 0.8
+# Cached stripes are handed to a reader this many at a time, which saves turns of the loop.
+_HITS = 32
 
 
 @dataclass(eq=False)
@@ -55,9 +58,10 @@ class Engine:
         self._rate = rate * _PAYLOAD_SHARE if rate else _UNLIMITED
         rules = replace(rules, window=rules.window / scale)
         self._loop: DeliveryLoop[Reader] = DeliveryLoop(caches.share_of, rules)
-        self._lead = rules.most_lead_seconds + 1  # No held want goes sooner before its due time.
+        # No held want is sent more than this long before its due time.
+        self._lead = rules.most_lead_seconds + 1
         self._now, self._look_at, self._fill_at = 0.0, inf, 0.0
-        self._sending: list[_Sending] = []  # The earliest due first.
+        self._sending: list[_Sending] = []  # The step that is due earliest comes first.
         self._sleeping: list[tuple[float, int, Reader]] = []
         self._order = count()
         self._awaited: dict[tuple[str, bytes], list[tuple[Reader, int]]] = {}
@@ -152,7 +156,7 @@ class Engine:
             heappush(self._sleeping, (time, next(self._order), reader))
 
     def _leave(self, reader: Reader) -> None:
-        """Its read-ahead is given up, unless another reader at its site waits for that too."""
+        """Remove a reader, and cancel its read-ahead unless another at its site waits for it."""
         reader.gone, outcome = True, self._outcome
         sending = {(want.client, want.stripe.digest) for s in self._sending for want in s.wants}
         for index in range(reader.loaded, reader.asked):
@@ -181,7 +185,7 @@ class Engine:
         while step := loop.next_step(link, self._has_room):
             self._submit(*step)
         time = loop.wake_at(link)
-        if loop.blocked:  # Something more pressing may fall due before the link has room.
+        if loop.blocked:  # A more urgent want may fall due before the link has room.
             half = self._sending[0].left / self._rate / 2
             time = min(time, self._now + max(half, BACKLOG_SECONDS))
         self._look_at = max(time, self._now) + _INSTANT
@@ -216,7 +220,10 @@ class Engine:
         self._sending.sort(key=lambda step: step.due)
 
     def _count_when_played(self, wants: list[QueuedWant[Reader]], size: float) -> None:
-        """One sweep of a model stands for `scale` real ones, so it must not count as one burst."""
+        """Count a step's bytes at the times when they are played.
+
+        One sweep of a scale model stands for `scale` real ones, so it must not count as one burst.
+        """
         scale, outcome = self._scale, self._outcome
         price = scale * size / sum(want.stripe.size for want in wants)
         for want in wants:
@@ -226,7 +233,7 @@ class Engine:
         outcome.blur = max(outcome.blur, wants[0].note.window * (scale - 1) * _BLURRED_SHARE)
 
     def _account(self, wants: list[QueuedWant[Reader]], size: float, *, plain: bool) -> None:
-        """A step's bytes are shared among its wants by their sizes."""
+        """Divide a step's bytes among its wants by their sizes, and count each under its cause."""
         price = size / sum(want.stripe.size for want in wants)
         for want in wants:
             cause, cost = "coded", price * want.stripe.size
@@ -240,7 +247,10 @@ class Engine:
 
 
 def _payload(step: Step) -> tuple[float, bool]:
-    """Its size, and whether it goes plain. As `cheapest`, but without laying the payload out."""
+    """Return a step's payload size, and whether the step goes plain.
+
+    This makes the same choice as `cheapest`, but without laying out the payload.
+    """
     if not isinstance(step, ArrayStep):
         return step.size(), True
     coded, plain = payload(step.array, step.widths()), sum(s.size for s in step.stripes())

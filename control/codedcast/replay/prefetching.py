@@ -1,4 +1,4 @@
-"""Prefetch in a replay: the server's own for codedcast, and the same foresight for HPF."""
+"""Prefetch in a replay: the server's own code for codedcast, and the same predictions for HPF."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -33,7 +33,10 @@ class Prefetch(NamedTuple):
 
 
 class _Titles:
-    """The trace's titles as a server would know them, with what it has learned. Times are real."""
+    """The trace's titles as a server would know them, and what it has learned about them.
+
+    Times here are real, and not scaled.
+    """
 
     def __init__(self, work: Workload, prefetch: Prefetch) -> None:
         self._work, self._hours, self.now = work, prefetch.hours, 0.0
@@ -47,7 +50,7 @@ class _Titles:
         self.tick = prefetch.rules.day / _TICKS_A_DAY
 
     def advance(self, time: float) -> float:
-        """Return the time, which never goes back."""
+        """Move the clock forward to `time`, but never back, and return the clock's time."""
         self.now = max(self.now, time)
         while self._releases and self._releases[-1] <= self.now:
             self._releases.pop()
@@ -64,7 +67,7 @@ class _Titles:
         return self._work.is_within(self._hours, self.now)
 
     def wait(self) -> float:
-        """Return for how long prefetch may send nothing of its own."""
+        """Return how long prefetch must wait before it sends a step of its own."""
         return self.foresight.level.wait(self.now) if self.is_open else self.tick
 
     def _listing(self, prefix: str, most: int) -> Iterator[str]:
@@ -75,7 +78,7 @@ class _Titles:
 
 
 class PrefetchingCaches(AdaptingCaches):
-    """codedcast's, with `--prefetch`."""
+    """codedcast's caches, with `--prefetch`."""
 
     def __init__(
         self, work: Workload, placed: Placed, rules: CacheRules, prefetch: Prefetch
@@ -135,7 +138,10 @@ class PrefetchingCaches(AdaptingCaches):
 
 
 class PrefetchingHpf:
-    """HPF in the rest of each cache. A title is sent whole, once for all the sites that want it."""
+    """Caches with room for prefetched titles, and HPF in the rest.
+
+    A title is sent whole, once for all the sites that want it.
+    """
 
     def __init__(self, work: Workload, prefetch: Prefetch) -> None:
         self._work, self._titles = work, _Titles(work, prefetch)

@@ -31,26 +31,30 @@ CAUSES = {
     "unplayed": "read-ahead that was never played",
     "prefetch": "prefetch",
 }
-_SAME = 0.05  # A prediction is no finer than this.
-_SAME_PEAK = 0.005  # A peak that is a little higher is still worth knowing.
+# Totals within this share of each other count as equal, since a prediction is no more exact.
+_SAME = 0.05
+# The margin for peaks is smaller, because even a slightly higher peak is worth knowing about.
+_SAME_PEAK = 0.005
 _POINTS = 300
 
 
 @dataclass
 class Outcome:
-    """What one policy sends in each minute and why, and what its viewers go through."""
+    """What one policy sends in each minute and why, and its viewers' start-up times and stalls."""
 
     start: float  # Nothing earlier is counted.
     start_ups: list[float] = field(default_factory=list)
-    stalls: list[float] = field(default_factory=list)  # Seconds, for each viewer.
+    # These are the seconds for which each viewer stalled.
+    stalls: list[float] = field(default_factory=list)
     plan: str = ""
     causes: dict[str, float] = field(default_factory=lambda: dict.fromkeys(CAUSES, 0.0))
-    blur: float = 0  # A scale model cannot tell apart the times within so many seconds.
-    prefetched: tuple[int, int] | None = None  # Sites got so many bytes, and so many were watched.
+    blur: float = 0  # A scale model cannot tell apart times that are within this many seconds.
+    # These are the bytes that sites got by prefetch, and how many of those were watched.
+    prefetched: tuple[int, int] | None = None
     _bins: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def send(self, size: float, time: float, seconds: float = 0) -> None:
-        """`size` bytes, evenly over these seconds."""
+        """Count `size` bytes, spread evenly over `seconds` from `time`."""
         first, last = time - self.start, time + seconds - self.start
         if first // BIN_SECONDS == last // BIN_SECONDS:
             if first >= 0:
@@ -61,7 +65,10 @@ class Outcome:
             self._bins[number] += size * overlap / seconds
 
     def count_prefetched(self, foresight: Foresight, scale: int) -> None:
-        """These count the warm-up too, since much is sent in it and watched after it."""
+        """Record prefetch's totals.
+
+        They include the warm-up, since much is sent during it and watched after it.
+        """
         self.prefetched = foresight.sent_bytes * scale, foresight.used_bytes * scale
 
     @property
@@ -70,11 +77,11 @@ class Outcome:
 
     @property
     def peak(self) -> float:
-        """Bits a second, in the busiest ten minutes."""
+        """Return the bits a second in the busiest ten minutes."""
         return float(self.load(PEAK_SECONDS).max())
 
     def load(self, seconds: int, until: float = 0) -> Floats:
-        """For each minute, the bits a second over the `seconds` that end with it."""
+        """Return, for each minute, the bits a second over the `seconds` that end with it."""
         length = max(max(self._bins, default=0), int((until - self.start) // BIN_SECONDS)) + 1
         bins = np.zeros(length)
         bins[list(self._bins)] = list(self._bins.values())
@@ -127,7 +134,7 @@ def lines(policies: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def verdict(outcomes: dict[str, Outcome]) -> str:
-    """The total and the peak, each against the ordinary cache that is better at it."""
+    """Compare codedcast's total and its peak, each with the ordinary cache that is better at it."""
     ours, rivals = outcomes["codedcast"], ("lru", "hpf")
     name = min(rivals, key=lambda name: outcomes[name].size)
     other = min(rivals, key=lambda each: (outcomes[each].peak, each != name))

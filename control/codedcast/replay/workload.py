@@ -1,4 +1,4 @@
-"""A trace as the caches meet it: in order of time, dealt to them, with a library behind it."""
+"""A trace prepared for replay: sorted by time, assigned to caches, and joined to a library."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,14 +22,15 @@ DAY = 86_400
 _LONGEST_DAYS = 4000
 _FIRST_DATE = _LONGEST_DAYS * DAY  # No trace lasts this long, so a later time is a date.
 _LONG_STRIPES = 64
-# Beyond so many stripes of long requests, a replay goes by a scale model, as far as those requests
-# stay so long on average. The first model costs no accuracy. The second blurs the peak by a few
-# percent, so it is only for what would take many minutes.
+# Each pair is a number of stripes and a size. If the long requests have more stripes than that, a
+# replay uses a scale model, but shrinks them to no less than that size on average. The first model
+# costs no accuracy. The second blurs the peak by a few percent, so it is only for replays that
+# would take many minutes.
 _MODELS = (100_000, 256 << 20), (1_000_000, 28 << 20)
 
 
 class Arrival(NamedTuple):
-    """One request. A download has 0 for all that is in seconds."""
+    """One request. For a download, `seconds`, `start` and `watched` are 0."""
 
     time: float
     cache: int
@@ -38,14 +39,14 @@ class Arrival(NamedTuple):
     start: float = 0
     watched: float = 0
     offset: int = 0
-    length: int = 0  # A download of a range has so many bytes. Any other request has 0.
+    length: int = 0  # A download of a range has this many bytes. Any other request has 0.
     follows: int = 0  # This is 1 for a reader's later ranges, which add nothing to popularity.
 
     def pace(self, size: int) -> float:
         return size / self.seconds if self.seconds else 0
 
     def span(self, size: int) -> range:
-        """The bytes that are read: those that are played, and the player's buffer beyond."""
+        """Return the bytes that are read, which include the player's buffer beyond those played."""
         if self.length:
             return range(self.offset, self.offset + self.length)
         if self.start + self.watched + KEEP_SECONDS >= self.seconds:
@@ -56,7 +57,11 @@ class Arrival(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
-    """Files are numbered by the given popularity, if there is one. Times count from the start."""
+    """A trace's requests and files, as arrays.
+
+    Files are numbered in order of the given popularity, if there is one. Times count from the
+    trace's start.
+    """
 
     times: Floats
     caches: Ints
@@ -65,14 +70,15 @@ class Workload:
     starts: Floats
     watched: Floats
     sizes: Ints
-    counts: Floats | None  # The given popularity, as requests.
+    counts: Floats | None  # This is the given popularity, as a number of requests for each file.
     cache_sizes: Ints
-    midnight: float  # When the first day ends.
+    midnight: float  # The first day ends at this time.
     given_scale: int | None = None
     names: Sequence[str] = ()
-    # A table's files can be listed from these times on. The others are known once they are seen.
+    # Each file of a popularity table appears in the library at this time. Other files are known
+    # once they are requested.
     listed_at: Floats | None = None
-    date: float = 0  # This is when the trace starts, or 0 if its times are no dates.
+    date: float = 0  # This is when the trace starts, or 0 if its times are not dates.
     ranges: Sequence[Ints] = ()  # If some requests have ranges, these are Arrival's last columns.
 
     def __iter__(self) -> Iterator[Arrival]:
@@ -87,7 +93,7 @@ class Workload:
 
     @cached_property
     def read(self) -> Ints:
-        """The bytes of each request."""
+        """Return the bytes that each request reads."""
         sizes = self.sizes[self.files]
         shares = (self.watched + KEEP_SECONDS).clip(max=self.seconds - self.starts)
         read = sizes * np.where(self.seconds > 0, shares / self.seconds.clip(1e-9), 1)
@@ -96,7 +102,7 @@ class Workload:
 
     @cached_property
     def scale(self) -> int:
-        """How many real stripes each of the replay's stands for."""
+        """Return how many real stripes each stripe of the replay stands for."""
         long = self.read[self.read > _LONG_STRIPES * CHUNK_BYTES]
         if self.given_scale or not len(long):
             return self.given_scale or 1
@@ -104,11 +110,14 @@ class Workload:
         return max(1, *(min(-(-stripes // n), int(long.mean()) // size) for n, size in _MODELS))
 
     def is_within(self, hours: Hours, time: float) -> bool:
-        """Dates are in local time, as at a server. A trace without them begins on a Monday."""
+        """Return whether a time in the trace is within the hours.
+
+        Dates are in local time, as at a server. A trace without dates begins on a Monday.
+        """
         return hours.at(self.date + time) if self.date else hours.at_second(time)
 
     def concurrency(self, rate: float, window: float) -> Busy:
-        """As a server would have measured it on days like this."""
+        """Return the concurrency that a server would have measured for this traffic."""
         ends: list[tuple[float, int]] = []
         reading: Counter[int] = Counter()
         weights = clients = streams = viewers = squares = 0.0
@@ -128,7 +137,7 @@ class Workload:
 
 
 def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Workload:
-    """`given` is a table of popularity, or the name of a law."""
+    """Make a workload from a trace. `given` is a table of popularity, or the name of a law."""
     order = np.argsort(trace.times, kind="stable")
     times, clients = np.array(trace.times)[order], np.array(trace.clients)[order]
     # Small numbers are seconds from the trace's own start. Others are dates.
@@ -164,7 +173,7 @@ def prepare(trace: Trace, cache_sizes: Ints, given: Counts | str | None) -> Work
 
 
 def _ranges(trace: Trace, order: Ints, sizes: Ints) -> list[Ints]:
-    """Return each request's offset and length, and whether it follows another of its reading."""
+    """Return each request's offset and length, and whether it continues an earlier request."""
     columns, given = np.zeros((3, len(order)), np.int64), trace.ranges
     columns[:, given.requests] = given.offsets, given.lengths, given.follows
     offsets, lengths, follows = columns[:, order]
@@ -172,7 +181,10 @@ def _ranges(trace: Trace, order: Ints, sizes: Ints) -> list[Ints]:
 
 
 def _library(trace: Trace, given: Counts | str) -> tuple[Floats, Ints, list[str], Floats]:
-    """Return counts, sizes, names and releases: of the trace's files, and then of the table's."""
+    """Return the library's request counts, sizes, names and release times.
+
+    The trace's files come first, and then those that only the popularity table has.
+    """
     names, sizes = list(trace.names), list(trace.sizes)
     if isinstance(given, str):
         chances = popularity.law(given, len(names))[np.argsort(np.argsort(names))]
