@@ -58,7 +58,8 @@ class _Watch:
                 await self._until_gone()
             except _READER_GONE:
                 self._wire.scope.cancel()
-        self.ended.set()
+            finally:
+                self.ended.set()  # The connection waits for this even when the daemon stops.
 
     async def _until_gone(self) -> None:
         """Raise an error once the reader has gone.
