@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import trio
+from cachetools import LRUCache
 
 from codedcast_host.tasks import keep_running
 
@@ -21,6 +22,8 @@ from .lookup.origins import KnownOrigins
 from .lookup.recording import Recorder
 from .store import Scrubber, Store
 
+_MOST_CONTENTS = 20_000  # These take about 5 MB of memory.
+
 
 @dataclass
 class Counters:
@@ -36,6 +39,14 @@ class Counters:
     buffer_hinted: bool = False
     # This random number lets the server tell that the client has restarted.
     run: int = field(default_factory=lambda: secrets.randbits(48))
+    reread_bytes: int = 0
+    _unread: LRUCache[bytes, int] = field(default_factory=lambda: LRUCache(_MOST_CONTENTS))
+
+    def on_read(self, tag: bytes, total: int, size: int) -> None:
+        """A reader has taken `size` bytes of some content. What exceeds its `total` is reread."""
+        unread = self._unread.get(tag, total)
+        self._unread[tag] = max(unread - size, 0)
+        self.reread_bytes += max(size - unread, 0)
 
 
 class Client:

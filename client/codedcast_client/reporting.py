@@ -33,6 +33,7 @@ async def report_served(client: Client) -> None:
     counters = client.counters
     reported = Served(counters.run, 0, 0)
     while True:
-        if (served := Served(counters.run, counters.served_bytes, counters.hit_bytes)) != reported:
+        totals = counters.served_bytes, counters.hit_bytes, counters.reread_bytes
+        if (served := Served(counters.run, *totals)) != reported:
             client.uplink.send(reported := served)
         await trio.sleep(_SERVED_SECONDS)

@@ -53,7 +53,7 @@ def print_explanation(result: Explanation) -> None:
 def print_placement(result: PlaceResult, *, dry_run: bool) -> None:
     if result.kept:
         show("The plan in force stays, since a new one would gain little.")
-    ideal = "" if result.scheme in ("auto", "hpf") else " if files were infinite"
+    ideal = "" if result.scheme in ("auto", "hpf") else " if files were infinitely large"
     show(
         f"Plan: {result.scheme}. {result.plan}",
         f"Predicted load: {result.predicted_rate:.2f} files a round{ideal}; "

@@ -68,9 +68,12 @@ class Database:
                         raise OSError(f"{self._path.name}: {error}") from None
                     log.warning("%s is damaged (%s); starting it afresh", self._path, error)
                     self._abandoned = is_read_only(self._path)
-                    for suffix in () if self._abandoned else ("", "-journal"):
-                        self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
+                    for suffix in () if self._abandoned else ("", "-journal", "-wal", "-shm"):
+                        self._discard(self._path.with_name(self._path.name + suffix))
         raise AssertionError("unreachable")
+
+    def _discard(self, damaged: Path) -> None:
+        damaged.unlink(missing_ok=True)
 
     def _bad_header(self, code: int) -> bool:
         """Return whether a read-only error is really due to a damaged version byte."""

@@ -2,8 +2,8 @@
 
 import hashlib
 import hmac
+import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -15,9 +15,12 @@ from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_coding.planning.plan import Plan
 from codedcast_host.files import read_record, write_record
 from codedcast_host.tasks import Signal
+from codedcast_host.text import describe
 from codedcast_protocol.control.messages import Join
 from codedcast_protocol.limits import MAX_CLIENTS, check_name
 from codedcast_protocol.sockets.tokens import RefusedError
+
+log = logging.getLogger(__name__)
 
 STATE_FORMAT = 1  # This is the format version of the whole state folder.
 _RETRY_SECONDS = 15.0
@@ -51,12 +54,18 @@ class Registry:
         self.flush()
 
     async def run(self) -> None:
+        has_failed = False
         while True:
             await self._changed.wait(_RETRY_SECONDS)
             # A failed save does little harm: at worst, a restart brings the caches back to the
             # plan.
-            with suppress(OSError):
+            try:
                 await self.save()
+                has_failed = False
+            except OSError as error:
+                if not has_failed:
+                    log.warning("cannot save %s: %s", self._path, describe(error))
+                has_failed = True
 
     async def save(self) -> None:
         async with self._saving:

@@ -31,7 +31,7 @@ def test_plan_sets_the_schemes_side_by_side(tmp_path):
         "plan --popularity uniform --files 6 --clients 3 --cache-files 2 --plot p.png", tmp_path
     ).stdout
     assert "subset(3,1)" in text
-    assert "infinite files" in text
+    assert "infinitely large files" in text
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 

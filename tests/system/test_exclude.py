@@ -1,5 +1,7 @@
 """`serve --exclude`, and the warning about secrets in a library."""
 
+from pathlib import Path
+
 import pytest
 
 from codedcast_coding.errors import InputError
@@ -26,10 +28,10 @@ def test_patterns_work_as_in_gitignore(pattern, excluded, kept):
     ] == excluded.split()
 
 
-@pytest.mark.parametrize("pattern", ["", "/", "../a", "!a"])
+@pytest.mark.parametrize("pattern", ["", "/", "../a", "!a", "/srv/library/a"])
 def test_a_pattern_that_can_match_nothing_is_refused(pattern):
-    with pytest.raises(InputError, match="--exclude takes"):
-        Exclusions([pattern])
+    with pytest.raises(InputError, match="--exclude "):
+        Exclusions([pattern], Path("/srv/library"))
 
 
 def test_excluded_files_leave_the_caches_and_no_link_brings_them_back(site):

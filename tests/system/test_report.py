@@ -59,13 +59,31 @@ def test_ordinary_caches_pay_for_each_sites_first_copy_and_for_nothing_else(site
     site.push(pushed)
     site.wait_job()
     served = sum(read_everywhere(site, [path] * 3) for path in (shared, shared, pushed))
-    served += len(site.get("c000", "text").read())
+    served += sum(len(site.get(name, "text").read()) for name in site.names)
     total = settled(site, served)["total"]
-    assert total["estimated_ordinary_bytes"] == pytest.approx(1.046 * 12 * MIB, rel=0.03)
+    assert total["estimated_ordinary_bytes"] == pytest.approx(12 * MIB, rel=0.03)
     assert total["sent_bytes"] < 0.6 * total["estimated_ordinary_bytes"]
     assert total["hit_bytes"] >= 12 * MIB
     text = site.cli("report").stdout
     assert "an estimated 12." in text and str(date.today()) in text and " now" in text
+
+
+def test_hits_that_any_cache_would_have_had_save_nothing(site):
+    own, pushed, film = site.fill([2 * MIB] * 3)
+    site.start(2, 20 * MIB, gateways=True)
+    site.push(pushed, to=["c000"], name="job")
+    site.wait_job()
+    site.cli("cancel", "job")
+    served = sum(len(site.get("c000", path).read()) for path in (own, pushed))
+    settled(site, served)
+    site.kill("server")
+    site.restart("server")
+    site.wait_ready()
+    served += len(site.get("c001", film).read())
+    eventually(lambda: site.client("c000").cached_bytes >= 6 * MIB)  # It has overheard the film.
+    served += len(site.get("c000", film, {"Range": "bytes=0-999"}).read())
+    served += sum(len(site.get("c000", own).read()) for _ in range(3))
+    assert abs(settled(site, served)["total"]["estimated_saved_bytes"]) < 0.3 * MIB
 
 
 def test_names_stay_text_and_bad_dates_are_named(site):

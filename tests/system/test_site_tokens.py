@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import signal
+
+import pytest
 
 from ..testbed import MIB, eventually
 
@@ -107,3 +110,20 @@ def test_a_released_client_takes_a_site_token_and_gets_a_new_key(site, release):
     site.wait_ready()
     site.round({"c000": path})
     assert site.client("c000").transport == "multicast"
+
+
+@pytest.mark.parametrize("code", [3, 0])
+def test_a_client_exits_in_the_middle_of_a_download(site, code):
+    path = site.write("film", 8 * MIB)
+    site.start(1, MIB, "--rate", "8Mbit", gateways=True)
+    with site.get("c000", path) as download:
+        download.read(1000)
+        site.cli("remove", "c000") if code else site.kill("c000", signal.SIGTERM)
+        assert site.processes["c000"].wait(30) == code
+
+
+def test_the_shared_token_cannot_take_a_name_that_has_its_own(site):
+    site.serve()
+    token_for(site, "c000")
+    assert site.processes[site.add_client(MIB)].wait(30) == 1
+    assert "needs the token" in site.log("c000")

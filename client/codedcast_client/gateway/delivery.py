@@ -77,6 +77,8 @@ class Delivery:
             await exchange.write(data)
             self._counters.served_bytes += (size := len(data) * (status < 300))
             self._counters.hit_bytes += size * is_hit
+            if response.tag and body.seekable:
+                self._counters.on_read(response.tag, body.size, size)
 
         has_body = exchange.method != "HEAD" and status not in _BODILESS
         if not body.seekable and "text/event-stream" in dict(layout.headers).get(

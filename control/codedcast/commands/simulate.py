@@ -56,7 +56,7 @@ def simulate(
             }
         )
     else:
-        ideal = ", for infinite files" * (scheme in PAPER_SCHEMES)
+        ideal = ", for infinitely large files" * (scheme in PAPER_SCHEMES)
         show(
             f"{scheme}: {explain(plan, scenario)}",
             f"Measured load: {loads.mean():.2f} files a round over {rounds:,} rounds "

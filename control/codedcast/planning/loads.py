@@ -92,7 +92,7 @@ def describe(
         "files whole. If requests do not come together, `codedcast replay` predicts better.",
         f"The plan: {plan}",
         "",
-        "For study only: the paper's schemes, if there were infinite files of one size. At real "
+        "For study only: the paper's schemes, for infinitely large files of one size. At real "
         "sizes they send more than this, often more than ordinary caches; `codedcast simulate` "
         "measures them.",
         "",
@@ -175,7 +175,10 @@ def _loads(
     axes.set(xlim=(0, top * across[1]), ylim=(0, None))
     axes.set_title(f"Load for {len(scenario.caches)} clients")
     axes.legend(
-        title="dashed: infinite files", fontsize="small", title_fontsize="small", loc=(1.02, 0)
+        title="dashed: infinitely large files",
+        fontsize="small",
+        title_fontsize="small",
+        loc=(1.02, 0),
     )
 
 

@@ -10,6 +10,7 @@ class Served:
     run: int  # This differs after each start of the client.
     served_bytes: int
     hit_bytes: int
+    reread_bytes: int = 0  # These were served of files that the site had already read in full.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from codedcast_coding.steps import PlainStep, Step
 from codedcast_coding.stripes import CHUNK_BYTES, Stripe
 from codedcast_protocol.control.messages import Keep, Want
 from codedcast_protocol.control.objects import Usage
-from codedcast_protocol.limits import KEEPING_LEVEL
+from codedcast_protocol.limits import KEEPING_LEVEL, MAX_CLIENTS
 
 from ..library import Entry, Location
 from ..link.channels import Channel
@@ -57,6 +57,7 @@ class Traffic:
     def __init__(self, caches: Caches) -> None:
         self._caches = caches
         self._readings: LRUCache[tuple[str, int], Reading] = LRUCache(_MOST_READINGS)
+        self._unasked: LRUCache[str, BitMap] = LRUCache(MAX_CLIENTS)
 
     def on_request(self, session: Session, entry: Entry) -> Present:
         """Count a request, and return what traffic has brought of the file to the site's cache."""
@@ -73,9 +74,20 @@ class Traffic:
         cache = self._caches.connected[session]
         held, unasked = file.stripes & cache.whole, BitMap()
         if not reading.is_repeat:
-            unasked = (held | (file.stripes & cache.in_flight)) - desired.required - reading.charged
+            present = held | (file.stripes & cache.in_flight)
+            unasked = (present & self.unasked(session)) - desired.required - reading.charged
             reading.charged |= unasked
+        self.unasked(session).difference_update(file.stripes)
         return Present(*(min(len(each) * file.stride, entry.size) for each in (held, unasked)))
+
+    def unasked(self, session: Session) -> BitMap:
+        """Return the stripes that a site has overheard or prefetched, and has not asked for yet.
+
+        The caller may change the set. A restart loses it, which only understates the saving.
+        """
+        if session.name not in self._unasked:
+            self._unasked[session.name] = BitMap()
+        return self._unasked[session.name]
 
     def reading(self, session: Session, entry: Entry) -> Reading | None:
         file = self._caches.targets.file(entry) if self._caches.targets else None

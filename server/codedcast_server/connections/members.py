@@ -25,6 +25,8 @@ async def enrol(server: Server, hello: Hello, join: Join) -> Enrolment:
     registry, site = server.registry, server.credentials.check(hello)
     if site not in (None, join.name):
         raise RefusedError(f"this token is for the site {site!r}, not {join.name[:80]!r}", "input")
+    if not site and join.name in server.credentials.sites and join.name not in registry.clients:
+        raise RefusedError(f"the name {join.name!r} needs the token from `codedcast token`")
     if site and registry.has_other_store(join):
         await _make_way(server, site)
         if registry.has_other_store(join):
@@ -55,7 +57,8 @@ async def remove(server: Server, name: str) -> Done:
         await server.registry.save()
     log.info("%s was removed", name)
     outcome = (
-        "Its token is revoked, and the other sites have a new datagram key."
+        "Its token is revoked, and the other sites have a new datagram key. If it has a copy of "
+        "the shared token too, run `codedcast rotate client`."
         if had_token
         else "It used the shared token, so it joins again if somebody starts it."
     )

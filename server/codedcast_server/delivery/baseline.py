@@ -6,6 +6,8 @@ history compares with caches that share nothing, and that also keep what their o
 
 from collections.abc import Iterable, Sequence
 
+from cachetools import LRUCache
+
 from codedcast_coding.planning.prediction import Demanded, hpf_bytes
 
 from ..caches.group import Caches
@@ -15,11 +17,16 @@ from ..link.accounts import Accounts
 from ..link.session import Session
 from .encoding import Note
 
+_MOST_TEXTS = 50_000
+_MOST_OVERHEARD_BYTES = 1 << 32  # No true report is larger, since one comes every half second.
+
 
 class Baseline:
     def __init__(self, caches: Caches, traffic: Traffic, accounts: Accounts) -> None:
         self._caches, self._traffic, self._accounts = caches, traffic, accounts
         self.hpf_bytes = 0
+        # Each version of a text file has the share of its size that compression has left.
+        self._compression: LRUCache[bytes, float] = LRUCache(_MOST_TEXTS)
 
     def on_request(self, session: Session, entry: Entry, present: Present) -> None:
         """Count a request.
@@ -30,7 +37,7 @@ class Baseline:
         place = self._caches.start(entry.path), session.client.cache_size
         self.hpf_bytes += hpf_bytes([Demanded(entry.path, present.kept, *place)])
         if missed := hpf_bytes([Demanded(entry.path, present.unasked, *place)]):
-            self._accounts.charge_read(session, missed)
+            self._accounts.charge_unasked(session, missed * self._compression.get(entry.version, 1))
 
     def on_wants(self, notes: Sequence[Note], compression: float) -> None:
         """Count a step for these wants. `compression` is the share left after compression."""
@@ -38,6 +45,8 @@ class Baseline:
         self.hpf_bytes += hpf_bytes(demands)
         for (session, _, location, of_round), demand in zip(notes, demands, strict=True):
             missed = hpf_bytes([demand]) * compression
+            if compression < 1:
+                self._compression[location.entry.version] = compression
             if of_round:
                 self._accounts.charge_ordinary(session, missed)
             elif self._is_owed(session, location, is_wanted=True):
@@ -46,19 +55,19 @@ class Baseline:
     def on_overheard(
         self, sessions: Iterable[Session], locations: Sequence[Location], compression: float
     ) -> None:
-        """Count overheard stripes of files that a site is reading.
-
-        The site may get such stripes before it has asked for them.
-        """
+        """Charge overheard stripes now if their site is reading them, or else when it asks."""
         stripes = {location.stripe: location for location in locations}.values()
+        numbers = (self._caches.table.find(location.stripe.digest) for location in stripes)
+        known = [number for number in numbers if number is not None]
         for session in sessions:
+            self._traffic.unasked(session).update(known)
             read = (at for at in stripes if self._is_owed(session, at, is_wanted=False))
             if missed := hpf_bytes(self._demand(session, location) for location in read):
-                self._accounts.charge_read(session, missed * compression)
+                self._accounts.charge_unasked(session, missed * compression)
 
-    def on_overheard_hits(self, session: Session, size: int) -> None:
-        self.hpf_bytes += size
-        self._accounts.charge_read(session, size)
+    def on_overheard_hits(self, session: Session, size: int, compression: float) -> None:
+        self.hpf_bytes += (size := min(size, _MOST_OVERHEARD_BYTES))
+        self._accounts.charge_unasked(session, size * compression)
 
     def on_passed(self, session: Session, size: int, compressed_size: int) -> None:
         self.hpf_bytes += size
@@ -78,6 +87,7 @@ class Baseline:
         if number in reading.charged or (reading.is_repeat and (has_share or not is_wanted)):
             return False
         reading.charged.add(number)
+        self._traffic.unasked(session).discard(number)
         return True
 
     def _demand(self, session: Session, location: Location) -> Demanded:

@@ -59,7 +59,13 @@ class ObjectDelivery:
         # This maps each object's tag to the sites that were sent it lately.
         self._sent: TTLCache[bytes, set[str]] = TTLCache(_MOST_SENT, _SENT_SECONDS)
         self._queued = Signal()
+        self._plain_bytes = self._compressed_bytes = 0
         self.unshared_bytes = 0  # Ordinary caches would have been sent this much.
+
+    @property
+    def compression(self) -> float:
+        """Return the share of all objects' bytes that compression has left so far."""
+        return self._compressed_bytes / self._plain_bytes if self._plain_bytes else 1
 
     async def send(
         self, session: Session, metadata: Metadata, *, is_repeated: bool, inline: bool
@@ -141,7 +147,8 @@ class ObjectDelivery:
             if self._has(it.session, it.metadata):
                 it.is_sent = True
                 self.unshared_bytes += it.metadata.size
-                self._channel.link.accounts.charge_read(it.session, it.metadata.size)
+                size = it.metadata.size * self.compression
+                self._channel.link.accounts.charge_read(it.session, size)
             elif it.session.route.transport == MULTICAST:
                 by_tag[it.metadata.tag].append(it)
         steps: dict[frozenset[Session] | None, list[list[_Asked]]] = defaultdict(list)
@@ -172,6 +179,8 @@ class ObjectDelivery:
             payload = bytes(smaller)
         askers, digest = [{it.session for it in alike} for alike in objects], checksum(payload)
         wanting, compression = set().union(*askers), len(payload) / plain_size
+        self._plain_bytes += plain_size
+        self._compressed_bytes += len(payload)
         told = dict.fromkeys(wanting, (ObjectStep(digest[:_CHECKSUM_BYTES]), 0))
         for session in hearers:
             if places := tuple(n for n, some in enumerate(askers) if session not in some):

@@ -98,6 +98,8 @@ class Prefetching:
             if (file := traffic.lacked(want.note.session, want.note.location, item.number))
         ]
         admitted = prefetcher.admit(load, items, able, trio.current_time())
+        for site, kept in admitted.items():
+            traffic.unasked(self._channel.link.sessions[site]).update(kept)
         stripes = {item.number: want.stripe for item, want in zip(load.items, wants, strict=True)}
         self._prefetch.on_sent()
         return traffic.keeps(self._channel, admitted, stripes, step, dispatch.roles)

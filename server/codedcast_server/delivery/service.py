@@ -125,7 +125,7 @@ class Delivery:
         self._baseline.on_request(session, entry, self.traffic.on_request(session, entry))
 
     def on_usage(self, session: Session, usage: Usage) -> None:
-        self._baseline.on_overheard_hits(session, usage.overheard)
+        self._baseline.on_overheard_hits(session, usage.overheard, self.objects.compression)
         self.traffic.on_usage(self._multicast, session, usage)
 
     def on_passed(self, session: Session, size: int, wire: int) -> None:

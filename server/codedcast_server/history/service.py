@@ -11,12 +11,12 @@ from math import inf
 from pathlib import Path
 
 import trio
+from cachetools import LRUCache
 
 from codedcast_coding.errors import CodedcastError, InputError
 from codedcast_protocol.control.history import GetReport, ReportRow, Served, TrafficReport
-from codedcast_protocol.limits import check_name
+from codedcast_protocol.limits import MAX_CLIENTS, check_name
 
-from ..link.accounts import HEADERS
 from ..link.sending import Link
 from ..registry import Registry
 from .table import WHOLE_LINK, Counts, HistoryTable, combined
@@ -26,9 +26,9 @@ log = logging.getLogger(__name__)
 _TICK_SECONDS = 1.0
 # A busy link is saved at every tick, so that a crash loses little. An idle one spares the disk.
 _SAVE_BYTES, _SAVE_SECONDS = 64 << 10, 60.0
-# Each tick keeps this share. A film is read for hours after it was charged, so its charge has a
-# half-life of two hours. A charge that follows its reading comes within a second or two.
-_UNREAD_KEPT, _UNCHARGED_KEPT = 0.5 ** (_TICK_SECONDS / 7200), 0.8
+# A film is read for hours after it was charged, so its charge fades slowly. A charge that follows
+# its reading comes within a second or two.
+_UNREAD_HALF_LIFE, _UNCHARGED_HALF_LIFE = 7200.0, 10.0
 _MOST_REPORTED_BYTES = 1 << 44  # No site serves more in one outage, so a larger claim is ignored.
 _NOTHING = Served(0, 0, 0)
 
@@ -40,11 +40,12 @@ class _Balance:
     unread: float = 0
     uncharged: float = 0
 
-    def settle(self, charged: float, read: float) -> float:
-        unread, uncharged = self.unread + charged, self.uncharged + read
-        paired = min(unread, uncharged)
-        self.unread = (unread - paired) * _UNREAD_KEPT
-        self.uncharged = (uncharged - paired) * _UNCHARGED_KEPT
+    def settle(self, charged: float, read: float, seconds: float) -> float:
+        """The last call was so many seconds ago."""
+        unread = self.unread * 0.5 ** (seconds / _UNREAD_HALF_LIFE) + charged
+        uncharged = self.uncharged * 0.5 ** (seconds / _UNCHARGED_HALF_LIFE) + read
+        paired: float = min(unread, uncharged)
+        self.unread, self.uncharged = unread - paired, uncharged - paired
         return paired
 
 
@@ -54,15 +55,21 @@ class TrafficHistory:
     def __init__(self, state: Path, link: Link, registry: Registry) -> None:
         self._link, self._registry = link, registry
         self._table = HistoryTable(state / "history.sqlite")
-        self._totals: dict[str, Served] = {}
+        # A site that is removed may come back and report the same totals again.
+        self._totals: LRUCache[str, Served] = LRUCache(2 * MAX_CLIENTS)
         with suppress(OSError):  # The first save warns of this.
-            self._totals = {site: totals for site, (_, totals) in self._table.sites().items()}
+            self._totals.update({site: it for site, (_, it) in self._table.sites().items()})
         self._unsaved: defaultdict[str, Counts] = defaultdict(Counts)
         self._seen: dict[str, int] = {}
         self._read: defaultdict[str, float] = defaultdict(float)
         self._balances: dict[str, _Balance] = {}
         self._counted, self._saved_at, self._saving = 0, -inf, trio.Lock()
-        self.trouble = ""
+        self._gathered_at, self._failure = time.monotonic(), ""
+
+    @property
+    def trouble(self) -> str:
+        damage = "the history was damaged; its old file is now damaged-history.sqlite"
+        return self._failure or damage * self._table.was_damaged
 
     def close(self) -> None:
         self._gather()
@@ -75,7 +82,9 @@ class TrafficHistory:
         last = last if last.run == totals.run else _NOTHING
         served, hit = totals.served_bytes - last.served_bytes, totals.hit_bytes - last.hit_bytes
         if 0 <= served < _MOST_REPORTED_BYTES and 0 <= hit < _MOST_REPORTED_BYTES:
-            self._read[site] += served * HEADERS
+            # An ordinary cache would not have fetched what the site has read before and still has.
+            reread = min(max(totals.reread_bytes - last.reread_bytes, 0), hit, served)
+            self._read[site] += (served - reread) * self._link.accounts.headers
             self._seen[site] = int(time.time())
             for counts in (self._unsaved[site], self._unsaved[WHOLE_LINK]):
                 counts.served, counts.hit = counts.served + served, counts.hit + hit
@@ -117,10 +126,12 @@ class TrafficHistory:
         link, whole = self._link, self._unsaved[WHOLE_LINK]
         earlier, self._counted = self._counted, link.sender.sent_bytes + link.count_connections()
         whole.sent += self._counted - earlier
+        seconds, self._gathered_at = time.monotonic() - self._gathered_at, time.monotonic()
         accounts, read, self._read = link.accounts.take(), self._read, defaultdict(float)
         for site in accounts.keys() | read.keys() | self._balances.keys():
             balance, account = self._balances.setdefault(site, _Balance()), accounts.get(site)
-            ordinary = balance.settle(account.ordinary_if_read if account else 0, read[site])
+            charged = account.ordinary_if_read if account else 0
+            ordinary = balance.settle(charged, read[site], seconds)
             if account:
                 self._unsaved[site].sent += account.sent
                 self._seen.setdefault(site, int(time.time()))
@@ -135,8 +146,6 @@ class TrafficHistory:
 
     def _take(self) -> tuple[dict[str, Counts], dict[str, tuple[int, Served]]]:
         sites = {site: (at, self._totals.get(site, _NOTHING)) for site, at in self._seen.items()}
-        for site in self._totals.keys() - self._registry.clients.keys():
-            del self._totals[site]
         counts, self._unsaved, self._seen = self._unsaved, defaultdict(Counts), {}
         return counts, sites
 
@@ -147,11 +156,11 @@ class TrafficHistory:
             try:
                 with trio.CancelScope(shield=True):
                     await trio.to_thread.run_sync(self._table.add, time.time(), counts, sites)
-                self.trouble = ""
+                self._failure = ""
             except OSError as error:
-                if not self.trouble:
+                if not self._failure:
                     log.warning("cannot save the history: %s", error)
-                self.trouble = f"the history cannot be saved: {error}"
+                self._failure = f"the history cannot be saved: {error}"
                 self._seen = {site: at for site, (at, _) in sites.items()} | self._seen
                 for site, old in counts.items():
                     self._unsaved[site].add(old)

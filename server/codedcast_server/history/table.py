@@ -2,15 +2,19 @@
 
 import sqlite3
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import astuple, dataclass
 from datetime import date
+from itertools import starmap
 from pathlib import Path
+from typing import Any
 
 from codedcast_host.database import Database
 from codedcast_protocol.control.history import ReportRow, Served
 
 WHOLE_LINK = ""  # No site can have this name.
 PEAK_SECONDS = 600
+_MOST_BYTES = 1 << 53  # Whatever a client claims, a sum over all days then fits in a message.
 _MOST_DAYS = 400  # This is 13 months. Days are counted, so a clock that jumps deletes nothing.
 _MOST_ROWS = 450_000  # This has room for the most clients on every day.
 # With a write-ahead log, a crash or a power cut loses only the latest writes.
@@ -21,7 +25,7 @@ CREATE TABLE IF NOT EXISTS days (
     slot INT, slot_sent INT, slot_ordinary INT, peak INT, ordinary_peak INT,
     PRIMARY KEY (day, site)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS sites (
-    site TEXT PRIMARY KEY, seen INT, run INT, served INT, hit INT) WITHOUT ROWID;
+    site TEXT PRIMARY KEY, seen INT, run INT, served INT, hit INT, reread INT) WITHOUT ROWID;
 """
 # A slot is the present ten minutes. The peak is the fullest slot so far.
 _ADD = """
@@ -69,7 +73,13 @@ class Counts:
 class HistoryTable(Database):
     def __init__(self, path: Path) -> None:
         super().__init__(path, _SCHEMA, _PRAGMAS)
-        self._pruned_on = ""
+        self._pruned_on, self.was_damaged = "", False
+
+    def _discard(self, damaged: Path) -> None:
+        """The history cannot be rebuilt, so the file is kept for sqlite3's `.recover`."""
+        self.was_damaged = True
+        with suppress(FileNotFoundError):
+            damaged.replace(damaged.with_name(f"damaged-{damaged.name}"))
 
     def sites(self) -> dict[str, tuple[int, Served]]:
         """Return when each site was last seen, and the totals that it last reported."""
@@ -82,14 +92,14 @@ class HistoryTable(Database):
         """One transaction has the counts and the totals behind them, so nothing counts twice."""
         day, slot = date.fromtimestamp(at).isoformat(), int(at // PEAK_SECONDS)
         rows = [
-            (day, site, *map(round, (it.served, it.hit, it.sent, it.ordinary)), slot)
+            (day, site, *map(_bounded, (it.served, it.hit, it.sent, it.ordinary)), slot)
             for site, it in counts.items()
         ]
-        seen = [(site, t, it.run, it.served_bytes, it.hit_bytes) for site, (t, it) in sites.items()]
+        seen = [(site, seen_at, *astuple(it)) for site, (seen_at, it) in sites.items()]
 
         def write(connection: sqlite3.Connection) -> None:
             connection.executemany(_ADD, rows)
-            connection.executemany("INSERT OR REPLACE INTO sites VALUES (?, ?, ?, ?, ?)", seen)
+            connection.executemany("INSERT OR REPLACE INTO sites VALUES (?, ?, ?, ?, ?, ?)", seen)
             for statement in _PRUNE if day != self._pruned_on else ():
                 connection.execute(statement)
 
@@ -104,7 +114,12 @@ class HistoryTable(Database):
 
     def _sums(self, group: str, sites: str, *values: str) -> list[ReportRow]:
         rows = self.read(_SUMS.format(group=group, sites=sites), *values)
-        return [ReportRow(name, *map(round, sums)) for name, *sums in rows]
+        bounded: Any = ((name, *map(_bounded, sums)) for name, *sums in rows)
+        return list(starmap(ReportRow, bounded))
+
+
+def _bounded(count: float) -> int:
+    return min(round(count), _MOST_BYTES)
 
 
 def combined(name: str, rows: list[ReportRow]) -> ReportRow:

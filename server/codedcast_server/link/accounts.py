@@ -12,7 +12,7 @@ from codedcast_protocol.limits import HISTORY_LEVEL
 
 from .session import Session
 
-HEADERS = 1.046  # A full TCP segment takes 1,514 bytes on the wire for 1,448 of payload.
+_ETHERNET_BYTES, _TCP_IP_BYTES = 14, 52  # The second includes TCP's time stamps.
 
 
 @dataclass(slots=True)
@@ -31,7 +31,9 @@ class Accounts:
     The history empties the accounts every second, so only recently connected sites have one.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, mtu: int) -> None:
+        # A byte of payload takes this many bytes on the wire, in full TCP segments.
+        self.headers = (mtu + _ETHERNET_BYTES) / (mtu - _TCP_IP_BYTES)
         self._by_site: defaultdict[str, Account] = defaultdict(Account)
         self.connection_bytes = 0
 
@@ -46,10 +48,10 @@ class Accounts:
 
     def share_multicast(self, sessions: Collection[Session], payload: int) -> None:
         for session in sessions:
-            self._by_site[session.name].sent += HEADERS * payload / len(sessions)
+            self._by_site[session.name].sent += self.headers * payload / len(sessions)
 
     def charge_ordinary(self, session: Session, payload: float) -> None:
-        self._by_site[session.name].ordinary += HEADERS * payload
+        self._by_site[session.name].ordinary += self.headers * payload
 
     def charge_read(self, session: Session, payload: float) -> None:
         """Charge an ordinary cache for content that is sent for a reader.
@@ -57,6 +59,11 @@ class Accounts:
         An older client cannot report how much its readers took, so all of its content counts.
         """
         if session.level >= HISTORY_LEVEL:
-            self._by_site[session.name].ordinary_if_read += HEADERS * payload
+            self._by_site[session.name].ordinary_if_read += self.headers * payload
         else:
             self.charge_ordinary(session, payload)
+
+    def charge_unasked(self, session: Session, payload: float) -> None:
+        """Charge for content that a site had without asking, if its client can confirm the use."""
+        if session.level >= HISTORY_LEVEL:
+            self.charge_read(session, payload)

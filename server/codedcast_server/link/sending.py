@@ -55,7 +55,7 @@ class Link:
         overhead = datagram.header_bytes(self.ip_version) + datagram.ETHERNET_BYTES
         seal = datagram.Seal(secrets.randbits(16), secrets.token_bytes(datagram.KEY_BYTES))
         self.sender = Sender(seal, None, overhead)
-        self.schedule, self.accounts = Schedule(self.sender), Accounts()
+        self.schedule, self.accounts = Schedule(self.sender), Accounts(self._mtu)
         self.compressor = Compressor()
         self.changed = Signal()  # This fires when there may be room, or work, for another step.
         self.wake = Signal()  # This fires when there may be a datagram to send.

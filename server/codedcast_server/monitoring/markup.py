@@ -20,9 +20,16 @@ class View:
     def get(self, name: str) -> str:
         return self._query.get(name, "")
 
+    @property
+    def is_live(self) -> bool:
+        """A page does not refresh while somebody reads a long table or another month."""
+        return not (self.get("all") or self.get("month"))
+
     def link(self, text: str, anchor: str, **changes: str) -> str:
-        query = urlencode({name: value for name, value in (self._query | changes).items() if value})
-        return f'<a href="?{as_html(query)}#{anchor}">{as_html(text)}</a>'
+        """A browser does not refresh a URL with an anchor, so a live page's link has none."""
+        query = {name: value for name, value in (self._query | changes).items() if value}
+        url = f"?{urlencode(query)}" + f"#{anchor}" * (not View(query).is_live)
+        return f'<a href="{as_html(url)}">{as_html(text)}</a>'
 
     def table(self, name: str, titles: Iterable[str], rows: Sequence[str]) -> str:
         """Return a table as HTML.

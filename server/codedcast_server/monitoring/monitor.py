@@ -17,7 +17,6 @@ from codedcast_protocol.reports import days_of
 
 from ..components import Server
 from ..library import AWAY
-from ..link.accounts import HEADERS
 from ..link.session import MULTICAST
 from . import page
 from .chart import SAMPLE_SECONDS, LoadHistory, Totals, chart
@@ -183,7 +182,8 @@ class Monitor:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(serve_http, listeners, allowing((), self._handle))
             while True:
-                totals = delivery.total.wire, filling.total.wire, delivery.hpf_bytes * HEADERS
+                ordinary = delivery.hpf_bytes * self._server.link.accounts.headers
+                totals = delivery.total.wire, filling.total.wire, ordinary
                 self._load.add(Totals(trio.current_time(), *totals))
                 await trio.sleep(SAMPLE_SECONDS)
 

@@ -67,8 +67,9 @@ def render(content: Content, view: View, *, names: bool) -> str:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>codedcast status</title>',
         '<meta name="viewport" content="width=device-width">',
-        f'<meta http-equiv="refresh" content="{_REFRESH_SECONDS}">',
+        f'<meta http-equiv="refresh" content="{_REFRESH_SECONDS}">' * view.is_live,
         f"<style>{_STYLE}{chart.STYLE}</style><h1>codedcast</h1>",
+        '<p>This view does not refresh. <a href="?">Show the present.</a></p>' * (not view.is_live),
         f'<p class="dim" id="library">{as_html(" ".join(_library(now, names=names)))}</p>',
         f"{figures(_figures(now, report))}<h2>Needs attention</h2>",
         f'<ul id="attention">{concerns}</ul>' if concerns else "<p>Nothing.</p>",

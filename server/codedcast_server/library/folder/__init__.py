@@ -87,6 +87,9 @@ class FolderSource(Source):
     async def changes(self) -> list[str]:
         await trio.sleep_until(self._told_at + _GATHER_SECONDS)
         paths, made = await self._watcher.changes(denied=self._folder.denied)
+        # Sites are told of changes, and must not learn the names of excluded files.
+        excluded = self._folder.excluded
+        paths, made = ([p for p in each if not p or p not in excluded] for each in (paths, made))
         # Watch new folders at once: their scan would be too late to see a first file opened.
         with trio.move_on_after(_GATHER_SECONDS):
             await self._each(made, lambda n: self._watcher.watch(made[n]))

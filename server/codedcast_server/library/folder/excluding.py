@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from fnmatch import translate
+from pathlib import Path
 
 from codedcast_coding.errors import InputError
 from codedcast_host.text import printable
@@ -20,7 +21,13 @@ class Exclusions:
     excluded too.
     """
 
-    def __init__(self, patterns: Iterable[str] = ()) -> None:
+    def __init__(self, patterns: Collection[str] = (), root: Path | None = None) -> None:
+        for pattern in patterns:
+            if root and root != Path("/") and Path(pattern).is_relative_to(root):
+                raise InputError(
+                    f"--exclude counts paths from the library's folder, so leave {root} out of "
+                    f"{pattern!r}"
+                )
         self._rules = [_Rule(pattern) for pattern in patterns]
 
     def __contains__(self, path: str) -> bool:

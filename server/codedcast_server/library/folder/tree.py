@@ -71,7 +71,7 @@ class Folder:
         follow_links: bool = False,
         exclude: Collection[str] = (),
     ) -> None:
-        self._excluded = Exclusions(exclude)
+        self.excluded = Exclusions(exclude, root)
         self.root, self._following = check_folder(root), follow_links
         self._inside = os.path.join(self.root, "")
         self._private, self._disks, self._keeps_inodes = private, disks, keeps_inodes
@@ -90,7 +90,7 @@ class Folder:
 
     def locate(self, path: str, resolved: Resolved) -> str:
         """Return the real path of a file, or of a folder if the path ends in a slash."""
-        if path in self._excluded:
+        if path in self.excluded:
             raise FileNotFoundError(_EXCLUDED)
         folder, slash, name = path.rpartition("/")
         if folder not in resolved:
@@ -156,7 +156,7 @@ class Folder:
         A link's target is not examined, because it may hang. If links are followed, each link is
         therefore listed both as a file and as a folder.
         """
-        if folder and folder in self._excluded:
+        if folder and folder in self.excluded:
             return []
         real, paths, links = self._resolve(folder), [], {}
         prepare(folder)
@@ -173,7 +173,7 @@ class Folder:
                     paths += [path + "/"] * bool(target and self._following)
         self._links.pop(folder, None)
         self._links.update({folder: links} if links else {})
-        return sorted(path for path in paths if path not in self._excluded)
+        return sorted(path for path in paths if path not in self.excluded)
 
     def present(self) -> bool:
         """Return False if the root is gone or empty, like the mount point of a missing disk."""
@@ -263,7 +263,7 @@ class Folder:
 
     def _check_target(self, real: str) -> None:
         """Raise FileNotFoundError for an excluded target, so that a link cannot expose it."""
-        if real.startswith(self._inside) and real.removeprefix(self._inside) in self._excluded:
+        if real.startswith(self._inside) and real.removeprefix(self._inside) in self.excluded:
             raise FileNotFoundError(_EXCLUDED)
 
     def _skip(self, path: str, reason: str) -> None:
