@@ -43,11 +43,12 @@ served() { codedcast report --json | grep -q "\"total\": {\"served_bytes\": $1,"
 has_exited() { [ "$(state ActiveState) $(state ExecMainStatus)" = "failed 3" ]; }
 
 if command -v gcc; then exit 1; fi
-dpkg --install /root/1.deb
+apt-get install --yes /root/1.deb
 systemd-analyze verify /usr/lib/systemd/system/codedcast-*.service
 codedcast --version
 head -c 3000000 /dev/urandom > /srv/library/film
 systemctl enable --now $units
+codedcast status > /dev/null
 codedcast status --wait-clients 1
 download
 eventually served 3000000

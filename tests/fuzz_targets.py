@@ -242,8 +242,8 @@ def playlists(data):
     path = "a/b.mpd" if data.startswith(b"<") else "a/b.m3u8"
     dynamic = b'<MPD type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"'
     with suppress(PlaylistError):
-        window = parse_window(path, data.replace(b"<MPD", dynamic), 99)
-        Numbering(path, count(1), str).update(window, 0)
+        window = parse_window(path, data.replace(b"<MPD", dynamic), lambda began: 99)
+        Numbering(count(1), str).update(window, 0)
     try:
         playlist = parse_playlist(path, data)
     except PlaylistError:

@@ -61,6 +61,7 @@ def test_only_a_part_that_is_named_is_run_again(monkeypatch):
     measured = []
     monkeypatch.setattr(runs, "measure", measured.append)
     monkeypatch.setattr(runs, "is_current", lambda command: False)
+    monkeypatch.setattr(runs, "load", lambda command: {"source": "an earlier commit"})
     monkeypatch.setattr(pages, "write", lambda: None)
     for parts in ([], ["capacity"]):
         monkeypatch.setattr("sys.argv", ["figures", *parts])

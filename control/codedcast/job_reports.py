@@ -40,8 +40,8 @@ def print_push(result: PushResult, *, dry_run: bool, waits: bool) -> None:
     verb = "would" if dry_run else "will"
     if job.predicted_end and result.predicted_bytes:
         show(
-            f"Predicted: it {verb} send {size}, and end {_when(job.predicted_end)} if readers "
-            f"leave it the link and that carries up to {format_rate(result.predicted_rate)}."
+            f"Predicted: it {verb} send {size}, and end {_when(job.predicted_end)}. This assumes "
+            f"{format_rate(result.predicted_rate)} and no other traffic."
         )
     else:
         show(f"Predicted: it {verb} send {size}.")
@@ -135,7 +135,7 @@ def _detail(job: JobStatus) -> list[str]:
     ]
     return [
         f"{job.name}: {job.count(COMPLETE)} of {len(job.sites)} sites are complete. "
-        f"It has {', '.join(job.paths[:3])}{' and more' * (len(job.paths) > 3)}.",
+        f"Files: {', '.join(job.paths[:3])}{' and more' * (len(job.paths) > 3)}.",
         *(f"{title}: {_when(moment)}" for title, moment in times if moment),
         *(f"Warning: {warning}" for warning in job.warnings),
         *table(("site", "state", "progress", "held", ""), rows, (3,)),

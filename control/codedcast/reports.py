@@ -163,8 +163,9 @@ def _render(now: Status) -> list[str]:
         f"Saved since the server started: {format_size(now.saved_bytes)}. "
         + saving(now.payload_bytes, now.hpf_bytes),
         f"On the wire: {format_size(now.wire_bytes)} for delivery and "
-        f"{format_size(now.placement_wire_bytes)} for placement. "
+        f"{format_size(now.placement_wire_bytes)} for jobs and placement. "
         f"Rate: {now.rate / 1e6:,.1f} Mbit/s.",
+        "This saving counts readers' requests only. For the whole link, run `codedcast report`.",
         *([_prefetched(now)] if now.prefetch else []),
         *([f"Advice: {now.advice}"] if now.advice else []),
     ]
@@ -211,10 +212,8 @@ def _traffic(now: Status) -> list[str]:
     if now.added_files:
         since = "the last placement" if now.scheme else "the server started"
         follows = now.scheme in (None, "auto")
-        how = "kept as they are read" if follows else "cached where there is spare room"
-        lines.append(
-            f"Files added since {since}: {now.added_files:,}. They are taken in, and {how}."
-        )
+        how = "when somebody reads them" if follows else "where they have spare room"
+        lines.append(f"Files added since {since}: {now.added_files:,}. Sites cache them {how}.")
     if now.busy_clients:
         lines.append(f"Clients busy at once: {now.busy_clients:.1f}, as measured.")
     return lines

@@ -3,8 +3,10 @@
 import ctypes
 import gc
 import logging
+import os
 import resource
 import signal
+import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +22,7 @@ from .reloading import Reloader
 
 log = logging.getLogger(__name__)
 
+_LONGEST_START_SECONDS = 15.0  # Hashing a new library can take hours, and must not hold up a boot.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -62,10 +65,21 @@ async def _return_memory() -> None:
         trim(0)
 
 
+async def _tell_systemd(started: trio.Event) -> None:
+    """`systemctl start` waits for this message, and so fails if the daemon cannot start."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with trio.move_on_after(_LONGEST_START_SECONDS):
+            await started.wait()
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
+            notices.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+
+
 async def _start(daemon: Daemon, reloader: Reloader, nursery: trio.Nursery) -> None:
     """Start the daemon, and reload it on each SIGHUP, even one that came during the start."""
     with trio.open_signal_receiver(signal.SIGHUP) as hangups:
+        nursery.start_soon(_tell_systemd, started := trio.Event())
         reloader.apply = await daemon.start(nursery, reloader.reload)
+        started.set()
         async for _ in hangups:
             with contained("reloading"), suppress(CodedcastError):  # The reloader logs its errors.
                 await reloader.reload()

@@ -23,6 +23,9 @@ _LATER_FORMULA = re.compile(r"(?<=[;,])(?=[\s\"]*[=+@-])")
 def print_as_text(report: TrafficReport, by: str | None) -> None:
     where = f"{report.site}, " if report.site else ""
     show(f"Traffic of {where or 'all sites, '}{report.since} to {report.until}")
+    if not report.days:
+        show("The history has nothing for those days.")
+        return
     for kind in [by] if by else ["month" if len(report.months) > 2 else "day", "site"]:
         rows, is_of_sites = _rows(report, kind), kind == "site"
         titles = [kind, *reports.TITLES, *["last seen"] * is_of_sites]

@@ -32,7 +32,7 @@ ORIGIN = '# Ours\n[[origin]]\nurl = "http://a.example"\n'
         (ORIGIN + 'ca = "my.toml"', "line 4: ca: .* no certificate"),
         (ORIGIN + 'redirect-hosts = ["http://b"]', "line 4: redirect-hosts: .* is no host"),
         (ORIGIN + 'headers = "x"', "line 4: headers: it takes a table"),
-        (ORIGIN + '[origin.headers]\nA = "1"\nB = "secret\\n"', "line 6: B: a header's value is"),
+        (ORIGIN + '[origin.headers]\nA = "1"\nB = "secret\\n"', "line 6: B: a header's value must"),
         (ORIGIN + '[origin.lifetimes]\n"*.a" = 0\n"*.b" = "ages"', r"line 6: \*.b: .*ages"),
         ('[[origin]]\nurl = "http://me:secret@a.example:x"', "line 2: url: an origin is a URL"),
         ("# caf\udce9", "line 1: it is not UTF-8"),

@@ -20,6 +20,7 @@ from codedcast_protocol.sockets.connection import Connection, ConnectionLostErro
 from codedcast_protocol.sockets.tokens import RefusedError
 
 from ..components import Server
+from ..credentials import REMOVED
 from .client import serve_client
 from .command import serve_command
 from .routing import Routing
@@ -92,7 +93,8 @@ class Acceptor:
             is_due = (
                 greeting not in self._unauthenticated or trio.current_time() > self._quiet_until
             )
-            if is_due and isinstance(error, CodedcastError | OSError):
+            was_ended = isinstance(error, RefusedError) and refusal.reason == REMOVED
+            if is_due and not was_ended and isinstance(error, CodedcastError | OSError):
                 self._quiet_until = trio.current_time() + 1
                 log.warning("a request from %s failed: %s", host, printable(refusal.reason))
 

@@ -120,7 +120,7 @@ def _check(server: Server, command: Push) -> None:
     strange = (pattern for pattern in patterns if pattern not in names)
     if unknown := [repr(p) for p in strange if not any(matches(name, p) for name in names)]:
         raise InputError(
-            f"no site matches {abridged(unknown)}; the sites are {abridged(sorted(names))}"
+            f"no site matches {abridged(unknown)}; these have joined: {abridged(sorted(names))}"
         )
 
 
@@ -137,7 +137,8 @@ def _numbered(server: Server, job: SavedJob) -> SavedJob:
     if earlier := server.jobs.get(job.name):
         if _unordered(earlier.saved) != _unordered(job):
             raise InputError(
-                f"the job {job.name} has other paths or sites; cancel it, or give another --name"
+                f"the job {job.name} has other paths or sites. To change its times, repeat its "
+                "paths and its --to. Otherwise cancel it, or give another --name"
             )
         old = earlier.saved
         by = job.by or (old.by if (old.by or 0) > time.time() else None)

@@ -56,13 +56,12 @@ async def remove(server: Server, name: str) -> Done:
             server.link.change_key()
         await server.registry.save()
     log.info("%s was removed", name)
-    outcome = (
-        "Its token is revoked, and the other sites have a new datagram key. If it has a copy of "
-        "the shared token too, run `codedcast rotate client`."
-        if had_token
-        else "It used the shared token, so it joins again if somebody starts it."
+    if not had_token:
+        return Done(f"Removed {name}. It used the shared token, so it can join again.")
+    return Done(
+        f"Removed {name}. Its token is revoked, and it cannot read new multicasts. "
+        "If you ever gave it the shared token, also run `codedcast rotate client`."
     )
-    return Done(f"Removed {name}. Its name and its slot are free. {outcome}")
 
 
 def _forget(server: Server, name: str) -> None:

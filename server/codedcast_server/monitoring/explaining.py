@@ -78,6 +78,11 @@ def _request(library: Library, given: str) -> tuple[Request | None, str]:
     routes, url = library.origins.routes, None
     if "://" in given:
         url = url_at(routes, authority_of(given), target := target_of(given))
+        # Readers may reach an origin by its name on another port, but not by its address.
+        name = authority_of(given).partition(":")[0]
+        for route in routes if name != "localhost" and name[-1:].isalpha() else ():
+            if route.authority.partition(":")[0] == name:
+                url = url or url_at(routes, route.authority, target)
         target = target.removeprefix("/files") if target.startswith("/files/") else target
         url, path = url or url_under(routes, target), unquote(target[1:].partition("?")[0])
     else:
