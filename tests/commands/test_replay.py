@@ -149,6 +149,7 @@ def test_a_log_on_standard_input_with_its_own_spelling_of_the_names(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("", "the file is empty"),
         ("time,client,size\n1,u,5", "line 1: the header lacks name"),
         ("time,client,name,size\n", "line 1: no request"),
         ("time,client,name,size\n1,u,a,5\n\nsoon,u,a,5", "line 4: the time 'soon' is neither"),

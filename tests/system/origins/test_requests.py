@@ -234,6 +234,26 @@ def test_explain_takes_urls_and_folders_and_gives_true_reasons(site, origin):
     assert outcome(get(site, "none")) == 404 and site.cli("explain", "web/none").returncode == 2
 
 
+def test_explain_takes_an_origins_name_on_the_port_that_readers_use(site, origin):
+    origin.pages = {"/page": Page(b"page", HOUR)}
+    config = site.folder / "server.toml"
+    named = origin.url.replace("127.0.0.1", "school.example")
+    config.write_text(f'[[origin]]\nprefix = "web"\nurl = "{named}"\n')
+    resolving = (
+        "import socket\nresolve = socket.getaddrinfo\n"
+        "socket.getaddrinfo = lambda host, *a, **k: resolve("
+        "'127.0.0.1' if host in ('school.example', b'school.example') else host, *a, **k)\n"
+    )
+    site.serve("--config", config, folder=False, patch=resolving)
+    site.add_client(MIB, *PORTS)
+    site.wait_ready()
+    assert read(site, "page") == b"page"
+
+    done = site.cli("explain", "http://school.example:8081/page", "--json")
+    assert json.loads(done.stdout)["path"] == "web/page"
+    assert site.cli("explain", "http://other.example:8081/page").returncode == 2
+
+
 def test_explain_says_that_a_pinned_file_is_still_being_sent(site, background):
     small, large = site.write("pins/a", 1000), site.write("pins/b", 20 * MIB)
     site.start(1, 30 * MIB, "--rate", "4Mbit")

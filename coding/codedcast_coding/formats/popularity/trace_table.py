@@ -29,6 +29,8 @@ Places = dict[str, int]  # This maps each role to its column.
 
 def read_trace_table(head: Sequence[str], lines: Iterable[str], named: NamedColumns) -> Trace:
     """Read a trace from `lines`. `head` is a copy of the first lines, used to find the header."""
+    if not any(line.strip() for line in head):
+        raise InputError("the file is empty, so there is nothing to replay")
     separator, header, places = _find_header(head, named)
     trace = Trace(titles={cell.casefold() for cell in header.cells})
     trace.anonymous = "client" not in places
