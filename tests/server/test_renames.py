@@ -1,5 +1,9 @@
-import pytest
+from math import inf
 
+import pytest
+from pyroaring import BitMap
+
+from codedcast_server.caches.backoff import Backoff
 from codedcast_server.library import Entry
 from codedcast_server.library.journal import Journal
 from codedcast_server.library.source import Stamp
@@ -23,3 +27,24 @@ def test_renames_are_told_by_content(story, moves):
         entry = Entry(path, Stamp(1, 0, 0), b"", content.encode())
         found += journal.record(path, *((None, entry) if event[0] == "+" else (entry, None)))
     assert list(map(">".join, found)) == moves
+
+
+def test_a_deletion_waits_only_for_the_files_of_its_size_that_were_already_there():
+    journal = Journal()
+    journal.record("old", Entry("old", Stamp(7, 0, 0), b"", b"content"), None)
+    assert journal.release(inf, {7: {"a", "b"}, 8: {"other"}}) == []
+    assert journal.release(inf, {7: {"b", "later"}}) == []
+    assert journal.release(inf, {7: {"later"}, 8: {"other"}}) == ["old"]
+    assert journal.take({}) == ({"old": None}, [])
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_file_that_was_deleted_during_placement_is_no_fault(is_deleted):
+    backoff = Backoff()
+    for now in range(0, 50, 10):
+        backoff.expire(now)
+        backoff.hold("old", BitMap([1]))
+        backoff.on_failure("old", None, now, is_deleted=is_deleted)
+        assert backoff.stripes == BitMap([1])
+        assert bool(backoff.retrying or backoff.troubles()) != is_deleted
+    assert backoff.troubles() == ["old is not placed: it cannot be read"] * (not is_deleted)

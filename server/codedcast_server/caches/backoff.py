@@ -1,6 +1,6 @@
 """Backoff for files that placement cannot read. It goes on without them, and retries later."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
 
@@ -20,6 +20,8 @@ class _Hold:
     reason: str
     failures: int
     until: float
+    # A deleted file is no fault. It stays in the plan only while it may have been renamed.
+    is_deleted: bool = False
 
 
 class Backoff:
@@ -32,23 +34,24 @@ class Backoff:
     @property
     def retrying(self) -> bool:
         """Whether some file is being retried, and has not failed often enough to be reported."""
-        return any(h.stripes and h.failures < _TELLING_FAILURES for h in self._holds.values())
+        return any(hold.failures < _TELLING_FAILURES for _, hold in self._failing())
 
     def troubles(self) -> list[str]:
         return [
             f"{printable(path)} is not placed: {hold.reason}"
-            for path, hold in self._holds.items()
-            if hold.stripes and hold.failures >= _TELLING_FAILURES
+            for path, hold in self._failing()
+            if hold.failures >= _TELLING_FAILURES
         ]
 
     def hold(self, path: str, stripes: BitMap) -> None:
         """Leave a file out until `on_failure` sets its next try, or it is forgotten."""
-        failures = self._holds[path].failures if path in self._holds else 0
-        self._holds[path] = _Hold(stripes, "it cannot be read", failures, inf)
+        hold = self._holds.setdefault(path, _Hold(stripes, "it cannot be read", 0, inf))
+        hold.stripes, hold.until = stripes, inf
         self.stripes |= stripes
 
-    def on_failure(self, path: str, reason: str | None, now: float) -> None:
+    def on_failure(self, path: str, reason: str | None, now: float, *, is_deleted: bool) -> None:
         if hold := self._holds.get(path):
+            hold.is_deleted = is_deleted
             hold.until = now + min(_FIRST_PAUSE * 2 ** min(hold.failures, 20), _LONGEST_PAUSE)
             hold.reason, hold.failures = reason or hold.reason, hold.failures + 1
 
@@ -64,3 +67,8 @@ class Backoff:
             self.stripes, hold.stripes = self.stripes - hold.stripes, BitMap()
         self.forget([p for p, hold in self._holds.items() if now > hold.until + _CURED_SECONDS])
         return bool(due)
+
+    def _failing(self) -> Iterator[tuple[str, _Hold]]:
+        return (
+            (p, hold) for p, hold in self._holds.items() if hold.stripes and not hold.is_deleted
+        )

@@ -153,7 +153,8 @@ class Filling:
         answer = await self._library.check(entry)
         if await self._library.indexer.check_presence():
             reason = str(answer) if isinstance(answer, UnavailableError) else None
-            self._caches.backoff.on_failure(entry.path, reason, trio.current_time())
+            now = trio.current_time()
+            self._caches.backoff.on_failure(entry.path, reason, now, is_deleted=answer is None)
         else:
             self._obstacle = f"{entry.path} cannot be read; is the library mounted?"
             self._blocked_until = trio.current_time() + _AWAY_SECONDS

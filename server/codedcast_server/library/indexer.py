@@ -266,9 +266,13 @@ class Indexer:
     def _release(self, before: float) -> None:
         """Make deletions final, unless a file that is yet to be indexed may be their new name."""
         if self.index.journal.held:
-            sizes = {each.size for each in self._postponed.values()}
-            sizes.update(job.stamp.size for job in self.hasher.jobs.values())
-            self.requests.forget(self.index.journal.release(before, sizes))
+            awaited: dict[int, set[str]] = defaultdict(set)
+            closed = ((path, each.size) for path, each in self._postponed.items())
+            hashing = ((path, job.stamp.size) for path, job in self.hasher.jobs.items())
+            for path, size in chain(closed, hashing):
+                if size:
+                    awaited[size].add(path)
+            self.requests.forget(self.index.journal.release(before, awaited))
 
     async def _update(self, paths: Iterable[str]) -> None:
         """Check these files and folders again. Hashing goes on after this returns."""

@@ -8,7 +8,8 @@ backup, and the journal reverses it.
 
 import time
 from collections import OrderedDict
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable, Mapping, Set
+from dataclasses import dataclass
 from itertools import takewhile
 from operator import eq
 from typing import Generic, TypeVar
@@ -65,14 +66,20 @@ class _Recent(Generic[Value]):
             self.pop(path)
 
 
+@dataclass(slots=True)
+class _Deletion:
+    size: int
+    at: float
+    candidates: Set[str] | None = None  # These files may turn out to be its new name.
+
+
 class Journal:
     """Collects changes, and holds deletions back until it is clear that they were no renames."""
 
     def __init__(self) -> None:
         self._changes: Changes = {}
         self._moves: Moves = []
-        # These deletions are held back. Each has the file's size and the time.
-        self.held: dict[str, tuple[int, float]] = {}
+        self.held: dict[str, _Deletion] = {}  # These deletions are held back.
         self._gone = _Recent[bytes](MAX_FILES, _PAIRING_SECONDS)
         self._come = _Recent[bytes](_MOST_ARRIVALS, _PAIRING_SECONDS)
         self._moved = _Recent[str](MAX_FILES, _BACKUP_SECONDS)
@@ -87,7 +94,7 @@ class Journal:
         if new:
             self._changes[path] = new
         elif old:
-            self.held[path] = old.size, time.monotonic()
+            self.held[path] = _Deletion(old.size, time.monotonic())
         self._moves += (moves := self._pair(path, old, new))
         for source, _ in moves:
             self.held.pop(source, None)
@@ -97,16 +104,20 @@ class Journal:
         self.held.pop(path, None)
         self._changes[path] = new
 
-    def release(self, before: float, awaited_sizes: Collection[int | None]) -> list[str]:
+    def release(self, before: float, awaited: Mapping[int, Set[str]]) -> list[str]:
         """Make the deletions up to the time `before` final, and return their paths.
 
-        A deletion stays held while a file of the same size has yet to be indexed.
+        `awaited` gives the files that have yet to be indexed, by size. A deletion stays held for
+        those of its size. It does not wait for later ones, which may keep coming for ever.
         """
-        final = [
-            path
-            for path, (size, at) in self.held.items()
-            if at <= before and not (size and size in awaited_sizes)
-        ]
+        final = []
+        for path, deletion in self.held.items():
+            if deletion.at <= before:
+                alike = awaited.get(deletion.size, frozenset())
+                if deletion.candidates is None:
+                    deletion.candidates = alike
+                if deletion.candidates.isdisjoint(alike):
+                    final.append(path)
         for path in final:
             self._changes[path] = None
             del self.held[path]
