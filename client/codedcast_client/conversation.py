@@ -34,6 +34,7 @@ from codedcast_protocol.sockets.tokens import RefusedError
 
 from .components import Client
 from .link.coalescing import Coalescing
+from .link.keeping import Keeps, PendingKeeps
 from .lookup.origins import Record
 from .lookup.surveying import Surveyor
 from .reporting import report_served, report_usage
@@ -68,6 +69,7 @@ class Conversation:
         self._receiver = Receiver(self._seal, trio.current_time())
         self._announced: dict[int, messages.Announce] = {}
         self._inline: tuple[messages.Announce, bytearray] | None = None
+        self._keeps = PendingKeeps()
         self._fetches: dict[int, trio.CancelScope] = {}
         self._surveyor = Surveyor(client.store, client.uplink, client.leases)
         self._reported_at = -inf
@@ -110,10 +112,12 @@ class Conversation:
 
     def _handle(self, message: messages.FromServer, nursery: trio.Nursery) -> None:
         client = self._client
-        if isinstance(message, messages.Announce) and isinstance(message.step, Step):
-            client.downloads.on_announced(message.step.stripes(message.role))
-        elif isinstance(message, messages.Announce) and isinstance(message.step, ObjectStep):
-            client.arriving.on_announce(message)
+        if isinstance(message, messages.Announce):
+            self._keeps.on_announce(message)
+            if isinstance(message.step, Step):
+                client.downloads.on_announced(message.step.stripes(message.role))
+            elif isinstance(message.step, ObjectStep):
+                client.arriving.on_announce(message)
         match message:
             case messages.Announce(extent, step, role) if extent.symbol_size:
                 self._announced[extent.first_block] = message
@@ -160,7 +164,8 @@ class Conversation:
             case messages.Gone():
                 client.downloads.on_gone(message)
             case messages.Tidy():
-                self._queue.send_nowait(partial(self._evict, message, trio.current_time()))
+                order = self._keeps.on_tidy(message)
+                self._queue.send_nowait(partial(self._evict, order, trio.current_time()))
             case messages.Keep():
                 self._queue.send_nowait(partial(client.worker.keep, message))
             case messages.Sync():
@@ -172,7 +177,7 @@ class Conversation:
                 client.downloads.on_reset()
                 client.arriving.on_reset()
                 self._announced, self._inline = {}, None
-                self._queue.send_nowait(self._start_over)
+                self._queue.send_nowait(partial(self._start_over, self._keeps.on_reset()))
             case messages.Ping():
                 self._report()
             case messages.Rekey(key):
@@ -287,10 +292,10 @@ class Conversation:
                 self._nursery.start_soon(client.worker.overtake, announce, payload)
         elif not wanted and len(payload) > _SHORT_STEP_BYTES:
             self._storing.add(announce.extent.first_block)
-        self._queue.send_nowait(partial(self._use, announce, payload))
+        self._queue.send_nowait(partial(self._use, announce, payload, self._keeps.take(announce)))
 
-    async def _use(self, announce: messages.Announce, payload: Data) -> None:
-        await self._client.worker.use(announce, payload)
+    async def _use(self, announce: messages.Announce, payload: Data, keeps: Keeps) -> None:
+        await self._client.worker.use(announce, payload, keeps)
         self._storing.discard(announce.extent.first_block)
         self._receiver.finish(announce.extent.first_block)
         self._collect()
@@ -319,7 +324,9 @@ class Conversation:
             self._client.leases.renew(epoch, watched=lease.watched)
             await self._surveyor.on_lease(lease.edition)
 
-    async def _start_over(self) -> None:
+    async def _start_over(self, order: messages.Tidy) -> None:
+        if order.trim:
+            await self._client.worker.evict(order)
         self._report()
         self._client.downloads.on_landed()
         self._client.downloads.ask_again()

@@ -15,6 +15,7 @@ from codedcast_protocol.control.messages import Announce, Fill, Keep, Synced, Ti
 
 from ..store import Store
 from .downloads import Downloads
+from .keeping import Keeps
 from .uplink import Uplink
 
 log = logging.getLogger(__name__)
@@ -30,23 +31,21 @@ class Worker:
         # connection.
         self.catalog_stale = False
 
-    async def use(self, announce: Announce, payload: Data) -> None:
+    async def use(self, announce: Announce, payload: Data, keeps: Keeps) -> None:
         step = announce.step
         assert isinstance(step, Step | Fill)
         if isinstance(step, Fill):
-            await self._write(lambda: self._fill(step, _plain(announce, step, payload)))
+            await self._write(lambda: self._fill(step, _plain(announce, step, payload), keeps))
             return
         stripes = step.stripes(announce.role)
-        if not (announce.keeps or any(map(self._downloads.expects, stripes))):
+        if not (keeps or any(map(self._downloads.expects, stripes))):
             self._downloads.on_landed(stripes)
             return
         decoded = await trio.to_thread.run_sync(
             lambda: self._decode(step, announce.role, _plain(announce, step, payload))
         )
-        if announce.keeps:  # Store the shares first, so that the reader's next request finds them.
-            await self._write(
-                lambda: self._keep({stripes[n]: s for n, s in announce.keeps}, decoded)
-            )
+        if keeps:  # Store the shares first, so that the reader's next request finds them.
+            await self._write(lambda: self._keep(keeps, decoded))
         self.report_holdings()  # The server must first stop coding with what was damaged.
         self._downloads.on_landed(stripes)
         self._downloads.retry_plain(stripe for stripe in stripes if stripe not in decoded)
@@ -128,22 +127,21 @@ class Worker:
         log.warning("a decoded stripe does not match its digest; requesting it uncoded")
         return good
 
-    def _keep(self, keeps: dict[Stripe, Share], decoded: dict[Stripe, Data]) -> None:
+    def _keep(self, keeps: Keeps, decoded: dict[Stripe, Data]) -> None:
         self._store.drop(stripe.digest for stripe in keeps)  # What is not stored counts as lost.
         self._store.put((s, k, k.cut(s, decoded[s])) for s, k in keeps.items() if s in decoded)
 
-    def _fill(self, fill: Fill, payload: Data) -> None:
+    def _fill(self, fill: Fill, payload: Data, keeps: Keeps) -> None:
         rest = memoryview(payload)
         shares: list[tuple[Stripe, Share, Data]] = []
         for item in fill.items:
             stripe, size = item.stripe, item.sent.size(item.stripe.size)
             data, rest = rest[:size], rest[size:]
             sound = stripe.matches(data) if item.sent == WHOLE else checksum(data) == item.checksum
-            if sound and covers(item.sent, item.keep):
-                kept = data if item.sent == item.keep else item.keep.cut(stripe, data)
-                shares.append((stripe, item.keep, kept))
+            if sound and (keep := keeps.get(stripe)) is not None and covers(item.sent, keep):
+                shares.append((stripe, keep, data if item.sent == keep else keep.cut(stripe, data)))
         # Whatever is not stored after this counts as lost, and is sent again.
-        self._store.drop(item.stripe.digest for item in fill.items)
+        self._store.drop(stripe.digest for stripe in keeps)
         self._store.put(shares)
 
     def _evict(self, order: Tidy, received_at: float) -> None:
