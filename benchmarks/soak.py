@@ -120,6 +120,7 @@ class Soak:
             # The server lives through the later rounds, so that its memory can level off too.
             self.round(number, spare_server=number > rounds / 4)
             if number % 50 == 0:
+                assert not self.site.tracebacks(), self.site.tracebacks()[0]
                 usage = self.usage("server") | self.usage(self.site.names[0])
                 show("soak", round=number, slowest_seconds=max(self.seconds), **usage)
         for each in self.slowest:

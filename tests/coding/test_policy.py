@@ -143,6 +143,17 @@ def test_the_price_of_a_coded_byte_is_measured():
     assert concurrency.price(ARRAY, 4, 0) == pytest.approx(0.6)
 
 
+@pytest.mark.parametrize("price", [1, 1.3])
+def test_shares_that_are_measured_to_save_nothing_give_way_to_whole_files(price):
+    group = Group(CODED)
+    group.read("a", 9, 10)
+    group.policy.utility.set_price(ARRAY, price)
+    group.policy.coded.invalidate()
+    group.read("a", *[11] * 10)
+    assert group.held("a")[11] == WHOLE
+    assert 0 < group.policy.utility.forecast.horizon < np.inf
+
+
 def test_shares_that_a_viewer_is_using_are_not_evicted():
     group = Group(CODED)
     group.policy.on_watching("b", group.ranked.file(7), "film", 0)

@@ -298,7 +298,8 @@ class AdmissionPolicy:
     def _follow_price(self, cache: SiteCache, file: File) -> bool:
         """Adjust the forecast's horizon to the price of room. Return False if nothing can go."""
         forecast, rules = self.utility.forecast, self.rules
-        if (least := self._evictor.least(cache, file)) < inf:
+        # Shares that save nothing are as good as free room, so they set no price.
+        if 0 < (least := self._evictor.least(cache, file)) < inf:
             gain = rules.horizon_gain if self.pressed else 1
             change = rules.horizon / least / forecast.horizon
             forecast.set_horizon(forecast.horizon * change**gain)

@@ -43,7 +43,8 @@ class Utility:
     as_rest: float = 1.0  # A byte of the rest is worth this multiple of the chance: c / (1 - f).
 
     def set_price(self, array: Array, price: float) -> None:
-        part = array.cached / array.rows
+        # Padding can raise the measured price above 1, but at worst a share saves nothing.
+        part, price = array.cached / array.rows, min(price, 1)
         self.array, self.as_share, self.as_rest = array, (1 - price) / part, price / (1 - part)
 
     def prior(self, rank: int) -> float:
