@@ -101,7 +101,7 @@ def capacity():
             generate_title(site.library / f"f{rank:04}", SECONDS, PACE, rank)
         site.paths = [f"f{rank:04}/index.m3u8" for rank in range(FILMS)]
         plan = place(site, CACHE_BYTES).plan
-        ours = most(partial(codedcast_carries, site), 33)
+        ours = most(partial(codedcast_carries, site), 26)
         for name in site.processes:
             site.kill(name)
         theirs = most(partial(nginx_carries, site), 13)
